@@ -1,0 +1,1 @@
+"""Multiwave Predict-Then-Debias estimation for any JAX loss."""
