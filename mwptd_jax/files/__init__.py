@@ -1,0 +1,17 @@
+"""Tables on disk, as people and spreadsheets save them. Nothing here imports JAX."""
+
+from mwptd_jax.files.export import export_table, portable_table
+from mwptd_jax.files.ids import match_ids
+from mwptd_jax.files.reading import read_table
+from mwptd_jax.files.sheets import read_sheet, write_sheet
+from mwptd_jax.files.writing import write_table
+
+__all__ = [
+    "export_table",
+    "match_ids",
+    "portable_table",
+    "read_sheet",
+    "read_table",
+    "write_sheet",
+    "write_table",
+]

@@ -1,0 +1,176 @@
+"""Decide what a column of text cells holds: numbers, vectors or text."""
+
+import json
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import compress
+
+import numpy as np
+import pandas as pd
+
+from mwptd_jax.errors import InputError, warn
+from mwptd_jax.files import numbers
+from mwptd_jax.files.guard import unguard
+from mwptd_jax.files.request import PackedCells, RawTable, Request, cell_text
+
+
+def _any_case(*words: str) -> frozenset[str]:
+    return frozenset(form for word in words for form in (word, word.lower(), word.upper()))
+
+
+_MISSING_TEXT = _any_case("", "NA", "N/A", "#N/A", "<NA>", "NaN", "Null", r"\N")
+# These can be real categories, so they mean "missing" only among numbers.
+_MISSING_NUMBER = _MISSING_TEXT | _any_case(
+    "None", "Nil", "Missing", "N.A.", "#NV", ".", "..", "-", "--", "–", "—", "?"
+)
+_ZERO_PADDED = re.compile(r"\x000\d")
+_SAMPLE = 2000
+
+
+def stripped_cells(column: PackedCells | pd.Series) -> list[str]:
+    if isinstance(column, PackedCells):
+        return list(map(str.strip, column.unpack()))
+    values = column.astype(object).where(column.notna(), None)
+    return [cell_text(value).strip() for value in values]
+
+
+@dataclass
+class Interpreter:
+    """Turns the columns of one table into values."""
+
+    table: RawTable
+    request: Request
+
+    def values(self, name: str, column: PackedCells | pd.Series) -> pd.Series:
+        request = self.request
+        if isinstance(column, pd.Series) and not self._needs_reading(name, column):
+            return column
+        if isinstance(column, PackedCells) and name not in request.text and not request.missing:
+            for mark in request.decimal or ".,":
+                if (plain := numbers.parse_plain_decimals(column.batches, mark)) is not None:
+                    return pd.Series(plain)
+        return self._inspected(name, stripped_cells(column))
+
+    def _inspected(self, name: str, cells: list[str]) -> pd.Series:
+        request = self.request
+        if name in request.text:
+            return self._text(name, cells)
+        missing = _MISSING_NUMBER if request.missing is None else {"", *request.missing}
+        present = [cell not in missing for cell in cells]
+        filled, rows = list(compress(cells, present)), np.flatnonzero(present)
+        if name not in request.names and _ZERO_PADDED.search("\0" + "\0".join(filled[:_SAMPLE])):
+            return self._text(name, cells)  # postcodes and the like, which nobody computes with
+        try:
+            parsed = self._numbers(name, filled, rows)
+            if parsed is None:
+                parsed = self._vectors(name, filled, rows)
+            if parsed is None:
+                self._refuse_stray_text(name, filled, rows)
+                return self._text(name, cells)
+        except InputError as error:
+            if name in request.names or not (request.columns or request.optional):
+                raise
+            warn(f"{error} It was kept as text.")
+            return self._text(name, cells)
+        if len(filled) == len(cells):
+            return pd.Series(parsed)
+        padded = np.full(len(cells), None if parsed.dtype == object else np.nan)
+        padded[rows] = parsed
+        return pd.Series(padded)
+
+    def _needs_reading(self, name: str, typed: pd.Series) -> bool:
+        if name in self.request.text:
+            return not isinstance(typed.dtype, pd.CategoricalDtype)
+        return name in self.request.names and pd.api.types.infer_dtype(typed) == "string"
+
+    def _error(self, name: str, row: int, cell: str, problem: str) -> InputError:
+        return InputError(f"Column {name!r}, {self.table.place(row)}: {cell[:60]!r} {problem}")
+
+    def _numbers(self, name: str, cells: list[str], rows: np.ndarray) -> np.ndarray | None:
+        truths = numbers.parse_truths(cells, letters=name in self.request.numeric)
+        if truths is not None:
+            return truths
+        if self.request.decimal:
+            return numbers.parse_numbers(cells, self.request.decimal)
+        if not re.search("[.,]", "".join(cells)):
+            return numbers.parse_numbers(cells, ".")
+        point, comma = (numbers.parse_numbers(cells, mark) for mark in ".,")
+        if point is None or comma is None or np.array_equal(point, comma):
+            return comma if point is None else point
+        # Like 1.234 or 1,234. The rest of the file can show that this mark is the decimal one.
+        # It cannot show the opposite, since whoever typed this column may have other habits.
+        at = int(np.argmax(point != comma))
+        mark = "." if "." in cells[at] else ","
+        usual = set() if self.table.delimiter == ";" else {"."}
+        if (self._evident_marks or usual) == {mark} or (mark, self.table.delimiter) == (".", ","):
+            return point if mark == "." else comma
+        problem = f"could be {point[at]:g} or {comma[at]:g}. Set the decimal option to '.' or ','."
+        raise self._error(name, rows[at], cells[at], problem)
+
+    @cached_property
+    def _evident_marks(self) -> set[str]:
+        """The decimal marks used by numbers in this table that can be read in only one way."""
+        marks = set()
+        for column in self.table.columns:
+            if isinstance(column, PackedCells):
+                cells = [cell for cell in column.unpack()[:_SAMPLE] if cell not in _MISSING_NUMBER]
+                fits = [mark for mark in ".," if numbers.parse_numbers(cells, mark) is not None]
+                if len(fits) == 1:
+                    marks.add(fits[0])
+        return marks
+
+    def _vectors(self, name: str, cells: list[str], rows: np.ndarray) -> np.ndarray | None:
+        if not cells or _vector(cells[0]) is None:
+            return None
+        vectors = np.empty(len(cells), dtype=object)
+        for at, cell in enumerate(cells):
+            vectors[at] = vector = _vector(cell)
+            if vector is None or vector.shape != vectors[0].shape:
+                problem = f"is not a list of {vectors[0].size} numbers like the first. Correct it."
+                raise self._error(name, rows[at], cell, problem)
+        return vectors
+
+    def _refuse_stray_text(self, name: str, cells: list[str], rows: np.ndarray) -> None:
+        """A column that is mostly numbers must not become a category because of a few cells."""
+        sample = cells[:: len(cells) // _SAMPLE + 1]
+        is_numeric = name in self.request.numeric
+        if not is_numeric and 2 * sum(map(numbers.resembles_number, sample)) < len(sample):
+            return
+        mark = self.request.decimal or max(".,", key=lambda mark: _count_numbers(sample, mark))
+        at = next(at for at, cell in enumerate(cells) if not numbers.is_number(cell, mark))
+        if numbers.is_number(cells[at], "," if mark == "." else "."):
+            problem = f"does not use {mark!r} as its decimal mark. Use one mark in a column."
+        else:
+            problem = "is not a plain number. Correct it or leave the cell empty"
+            problem += "." if is_numeric else "; or, for categories, name the column as text."
+        raise self._error(name, rows[at], cells[at], problem)
+
+    def _text(self, name: str, cells: list[str]) -> pd.Series:
+        missing = _MISSING_TEXT if self.request.missing is None else {"", *self.request.missing}
+        spelt_out = missing.intersection(cells) - {""}
+        if spelt_out and self.request.missing is None:
+            at = min(map(cells.index, spelt_out))
+            problem = "was read as missing. If it is a real value, set the missing option."
+            warn(str(self._error(name, at, cells[at], problem)))
+        # macOS can store an accent apart from its letter, which would split one category in two.
+        cells = [unicodedata.normalize("NFC", cell) for cell in cells]
+        if self.table.delimiter:
+            return pd.Series([None if cell in missing else unguard(cell) for cell in cells])
+        return pd.Series([None if cell in missing else cell for cell in cells])
+
+
+def _count_numbers(cells: Sequence[str], mark: str) -> int:
+    return sum(numbers.is_number(cell, mark) for cell in cells)
+
+
+def _vector(cell: str) -> np.ndarray | None:
+    if not cell.startswith("[") or '"' in cell:
+        return None
+    try:
+        vector = np.array(json.loads(cell), dtype=np.float64)
+    except (ValueError, TypeError, OverflowError, RecursionError):
+        return None
+    return vector if vector.size else None

@@ -1,0 +1,71 @@
+"""Read CSV and TSV.
+
+The standard library's reader is used rather than pandas', which pads short rows without a word
+and cannot say on which line a value stood.
+"""
+
+import csv
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+from typing import TextIO
+
+from mwptd_jax.errors import InputError
+from mwptd_jax.files.decoding import open_text
+from mwptd_jax.files.formats import LIMITS, format_of
+from mwptd_jax.files.grid import table_from_records
+from mwptd_jax.files.header import SEARCHED_ROWS, Record, count_expected, find_header
+from mwptd_jax.files.request import RawTable, Request
+
+_EXCEL_HINT = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
+
+
+def read_delimited(path: Path, request: Request) -> RawTable:
+    previous_limit = csv.field_size_limit(LIMITS["characters in a cell"])
+    try:
+        with open_text(path, request.encoding) as text:
+            hint = _EXCEL_HINT.fullmatch(text.readline(20))
+            skip = 1 if hint else 0
+            candidates = "\t,;|" if format_of(path) == "tsv" else ",;\t|"
+            delimiter = request.delimiter or (hint[1] if hint else None)
+            delimiter = delimiter or max(candidates, key=lambda mark: _merit(text, mark, request))
+            return table_from_records(_records(text, delimiter, skip), request, delimiter)
+    finally:
+        csv.field_size_limit(previous_limit)
+
+
+def _records(text: TextIO, delimiter: str, skip: int = 0) -> Iterator[Record]:
+    text.seek(0)
+    for _ in range(skip):
+        text.readline()
+    reader = csv.reader(text, delimiter=delimiter, strict=True, skipinitialspace=delimiter != " ")
+    line = skip + 1
+    try:
+        for cells in reader:
+            if cells and (cells[0].strip(" \t\xa0\x1a") or "".join(cells[1:]).strip()):
+                yield line, cells
+            line = skip + reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(
+            f"The row that starts on line {line} cannot be read ({error}). Look for a quote that "
+            'is not closed; a quote inside a quoted value is written twice ("").'
+        ) from None
+
+
+def _merit(text: TextIO, delimiter: str, request: Request) -> tuple[int, ...]:
+    """How well the delimiter splits the first rows into a table. Larger is better."""
+    records: list[Record] = []
+    with suppress(InputError):  # a wrong delimiter trips over quotes; judge the rows before that
+        for record in islice(_records(text, delimiter), SEARCHED_ROWS):
+            records.append(record)
+    at = find_header(records, request)
+    if at < 0:
+        return (-1,)
+    header = records[at][1]
+    regular = sum(len(cells) == len(header) for _, cells in records[at:])
+    is_split = len(header) > 1
+    is_unmixed = not re.search(r"[;\t]", "".join(header))
+    mostly_regular = 2 * regular > len(records) - at
+    return count_expected(header, request), is_split, is_unmixed, mostly_regular, regular

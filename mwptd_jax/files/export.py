@@ -1,0 +1,83 @@
+"""Tables in the plain form that R and Stata read without options."""
+
+import re
+import unicodedata
+
+import numpy as np
+import pandas as pd
+
+from mwptd_jax.errors import InputError
+from mwptd_jax.files.formats import FilePath
+from mwptd_jax.files.writing import with_index_column, write_table
+
+_STATA_NAME_LENGTH = 32
+_RESERVED = re.compile(
+    "byte|double|float|if|in|int|long|strL|str[0-9]+|using|with"  # Stata
+    "|else|repeat|while|function|for|next|break|TRUE|FALSE|NULL|Inf|NaN|NA"  # R
+)
+
+
+def export_table(
+    frame: pd.DataFrame, path: FilePath, *, overwrite: bool = False, guard_text: bool = True
+) -> dict[str, str]:
+    """Write `portable_table(frame)`, and return the names that had to change, old to new."""
+    table, renamed = portable_table(frame)
+    write_table(table, path, overwrite=overwrite, guard_text=guard_text)
+    return renamed
+
+
+def portable_table(frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
+    """The frame with one scalar a cell and names valid in R and Stata, and the changed names.
+
+    A vector `v` becomes `v_1`, `v_2`, ...; true and false become 1 and 0; line breaks in text
+    become spaces, since Stata ends a row at one even inside quotes.
+    """
+    frame = with_index_column(frame)
+    taken = {name for name in frame.columns if name == _valid_name(name)}
+    columns, renamed = {}, {}
+    for name, column in frame.items():
+        for label, values in _scalar_columns(name, column).items():
+            new = label if label == name and name in taken else _unused_name(label, taken)
+            taken.add(new)
+            columns[new] = values
+            if new != label:
+                renamed[label] = new
+    return pd.DataFrame(columns, index=frame.index), renamed
+
+
+def _scalar_columns(name: str, column: pd.Series) -> dict[str, pd.Series]:
+    present = column.dropna()
+    kind = pd.api.types.infer_dtype(
+        present.astype(object) if column.dtype == "category" else present
+    )
+    if kind == "boolean":
+        return {name: column.astype("boolean").astype("Int8")}
+    if kind == "string":
+        return {name: column.str.replace(r"[\r\n]+", " ", regex=True)}
+    if len(present) and isinstance(present.iloc[0], np.ndarray | list | tuple):
+        try:
+            matrix = np.array(present.tolist(), dtype=np.float64).reshape(len(present), -1)
+        except (ValueError, TypeError):
+            raise InputError(f"Column {name!r} must hold numeric vectors of one length.") from None
+        return {
+            f"{name}_{number}": pd.Series(values, index=present.index)
+            for number, values in enumerate(matrix.T, start=1)
+        }
+    return {name: column}
+
+
+def _valid_name(name: str) -> str:
+    letters = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
+    valid = re.sub(r"\W+", "_", letters)
+    if not valid[:1].isalpha() or _RESERVED.fullmatch(valid):
+        valid = "v_" + valid.lstrip("_")
+    return valid[:_STATA_NAME_LENGTH]
+
+
+def _unused_name(name: str, taken: set[str]) -> str:
+    candidate = stem = _valid_name(name)
+    number = 1
+    while candidate in taken:
+        number += 1
+        candidate = f"{stem[: _STATA_NAME_LENGTH - len(str(number)) - 1]}_{number}"
+    return candidate

@@ -1,0 +1,65 @@
+"""Rows of text cells to a header and columns, for delimited files and workbooks alike."""
+
+import re
+from array import array
+from collections.abc import Iterator
+from itertools import chain, islice
+
+from mwptd_jax.errors import InputError, listed
+from mwptd_jax.files.formats import check_shape
+from mwptd_jax.files.header import SEARCHED_ROWS, Record, checked_header, filled_width
+from mwptd_jax.files.request import PackedCells, RawTable, Request
+
+_BATCH_ROWS = 500  # small batches stay in the processor's cache while they are transposed
+_TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
+
+
+def table_from_records(
+    records: Iterator[Record], request: Request, delimiter: str | None = None
+) -> RawTable:
+    """Collect the rows below the header. A workbook has no `delimiter` and may have short rows."""
+    first = list(islice(records, SEARCHED_ROWS))
+    at = checked_header(first, request)
+    header = first[at][1]
+    check_shape(0, len(header))
+    columns = [PackedCells() for _ in header]
+    lines = array("q")
+    body = chain(first[at + 1 :], records)
+    while batch := list(islice(body, _BATCH_ROWS)):
+        rows = [
+            cells if len(cells) == len(header) else _fit(line, cells, header, delimiter)
+            for line, cells in batch
+        ]
+        lines.extend([line for line, _ in batch])
+        check_shape(len(lines), len(header))
+        for column, values in zip(columns, zip(*rows, strict=True), strict=True):
+            column.extend(values)
+    table = RawTable(header, columns, lines, "line" if delimiter else "row", delimiter)
+    if lines:
+        _refuse_totals(rows[-1], columns, table.place(-1))
+    return table
+
+
+def _fit(line: int, cells: list[str], header: list[str], delimiter: str | None) -> list[str]:
+    too_long = filled_width(cells) > len(header)
+    if delimiter and (too_long or len(cells) < filled_width(header)):
+        raise InputError(
+            f"Line {line} has {len(cells)} cells ({listed(cell[:30] for cell in cells)}) but the "
+            f"header has {len(header)}. Complete or delete the line, and put quotes around any "
+            f"value that contains {delimiter!r}."
+        )
+    if too_long:
+        raise InputError(
+            f"Row {line} has {cells[filled_width(cells) - 1][:60]!r} to the right of the last "
+            "named column. Give that column a name, or clear the cell."
+        )
+    return (cells + [""] * len(header))[: len(header)]
+
+
+def _refuse_totals(last_row: list[str], columns: list[PackedCells], place: str) -> None:
+    at, label = next((at, cell) for at, cell in enumerate(last_row) if cell.strip())
+    if _TOTAL.fullmatch(label.strip()) and columns[at].unpack().count(label) == 1:
+        raise InputError(
+            f"The last row ({place}) starts with {label!r} and looks like a row of totals. "
+            "Delete it, or move it up if it is a real unit."
+        )

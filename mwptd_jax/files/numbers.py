@@ -1,0 +1,100 @@
+"""Numbers as people write them: either decimal mark, thousands separators, yes and no."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+TRUE_WORDS = frozenset({"true", "yes", "wahr", "vrai", "verdadero"})
+FALSE_WORDS = frozenset({"false", "no", "falsch", "faux", "falso"})
+_TRUE_LETTERS, _FALSE_LETTERS = frozenset("ty"), frozenset("fn")
+_DIGITS = {"1": True, "1.0": True, "0": False, "0.0": False}
+
+_SPACES = " \xa0\u202f\u2009'’"
+_DOTTED_DATE = re.compile(r"\d+\.\d\d?\.\d+")
+_PLAIN_BYTES = b"0123456789+-eE\0"
+_DECORATED = re.compile(rf"[-+−(<>≤≥~$€£¥\s]*[.,]?\d[\d.,{_SPACES}]*[%)$€£¥\s]*")
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{thousands}{_SPACES}]\d{{3}})+"
+    mantissa = rf"(?:{grouped}|\d+)(?:[{decimal}]\d*)?|[{decimal}]\d+"
+    return re.compile(rf"[-+−]?(?:(?:{mantissa})(?:e[-+]?\d+)?|inf|infinity)", re.I | re.A)
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_TO_PYTHON = {
+    ".": str.maketrans("−", "-", "," + _SPACES),
+    ",": str.maketrans("−,", "-.", "." + _SPACES),
+}
+
+
+def is_number(text: str, decimal: str) -> bool:
+    return _PATTERNS[decimal].fullmatch(text) is not None
+
+
+def python_spelling(text: str, decimal: str) -> str:
+    """A text that passed `is_number`, as `float` takes it."""
+    return text.translate(_TO_PYTHON[decimal])
+
+
+def resembles_number(text: str) -> bool:
+    """Whether it is a number under either mark, or one with a currency or a percent sign."""
+    if _DOTTED_DATE.fullmatch(text):
+        return False
+    return is_number(text, ".") or is_number(text, ",") or bool(_DECORATED.fullmatch(text))
+
+
+def parse_numbers(cells: Sequence[str], decimal: str) -> np.ndarray | None:
+    """The cells as int64 or exactly rounded float64; None if one is not a number."""
+    joined = "\0".join(cells)
+    if joined.isascii() and not joined.encode().translate(None, _PLAIN_BYTES + decimal.encode()):
+        if decimal == "," and cells:
+            cells = joined.replace(",", ".").split("\0")
+    elif all(map(_PATTERNS[decimal].fullmatch, cells)):
+        cells = [python_spelling(cell, decimal) for cell in cells]
+    else:
+        return None
+    for convert, dtype in ((int, np.int64), (float, np.float64)):
+        try:
+            return np.fromiter(map(convert, cells), dtype, len(cells))
+        except (ValueError, OverflowError):
+            continue
+    return None
+
+
+def parse_plain_decimals(batches: Sequence[str], decimal: str) -> np.ndarray | None:
+    """A short cut for the usual column: bare numbers with this decimal mark, and blanks.
+
+    None if the column needs a closer look: it has other text, or its marks could be thousands.
+    """
+    allowed = _PLAIN_BYTES + decimal.encode()
+    proof = re.compile(rf"[{decimal}](?:\d\d?(?!\d)|\d{{4}})")
+    if not any(map(proof.search, batches)):
+        return None
+    parts = []
+    for batch in batches:
+        if not batch.isascii() or batch.encode().translate(None, allowed):
+            return None
+        cells = batch.replace(decimal, ".").split("\0")
+        try:
+            parts.append(np.array([float(cell or "nan") for cell in cells]))
+        except ValueError:
+            return None
+    return np.concatenate(parts)
+
+
+def parse_truths(cells: Sequence[str], *, letters: bool) -> np.ndarray | None:
+    """TRUE, yes and 1 as 1 and their opposites as 0; None for any other column.
+
+    A column of only "F" or only "N" is more likely a category, so it needs `letters`.
+    """
+    if not cells or len(cells[0]) > 9 or len(distinct := set(cells)) > 50:
+        return None
+    spellings = {cell.casefold() for cell in distinct}
+    meanings = _DIGITS | dict.fromkeys(TRUE_WORDS, True) | dict.fromkeys(FALSE_WORDS, False)
+    if letters or {"t", "f"} <= spellings or {"y", "n"} <= spellings:
+        meanings |= dict.fromkeys(_TRUE_LETTERS, True) | dict.fromkeys(_FALSE_LETTERS, False)
+    if not spellings <= meanings.keys():
+        return None
+    return np.array([meanings[cell.casefold()] for cell in cells], dtype=np.int64)

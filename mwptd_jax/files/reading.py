@@ -1,0 +1,142 @@
+"""Read a table from any supported format."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from mwptd_jax.errors import InputError
+from mwptd_jax.files.cells import Interpreter, stripped_cells
+from mwptd_jax.files.delimited import read_delimited
+from mwptd_jax.files.formats import FilePath, check_limit, format_of
+from mwptd_jax.files.guard import unguard
+from mwptd_jax.files.header import column_names
+from mwptd_jax.files.json_lines import read_json_lines
+from mwptd_jax.files.parquet import read_parquet
+from mwptd_jax.files.request import RawTable, Request
+from mwptd_jax.files.workbook import read_workbook
+
+_READERS = {
+    "csv": read_delimited,
+    "tsv": read_delimited,
+    "jsonl": read_json_lines,
+    "parquet": read_parquet,
+    "xlsx": read_workbook,
+}
+_WHOLE_NUMBER = re.compile(r"(0|-?[1-9]\d{0,18})([.,]0)?", re.ASCII)
+
+
+def read_table(
+    path: FilePath,
+    *,
+    id_column: str | None = None,
+    columns: Sequence[str] = (),
+    optional: Sequence[str] = (),
+    numeric: Sequence[str] = (),
+    text: Sequence[str] = (),
+    missing: Sequence[str] | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    delimiter: str | None = None,
+    sheet: str | None = None,
+    header_line: int | None = None,
+) -> pd.DataFrame:
+    """Read every column of a CSV, TSV, JSON Lines, Parquet or xlsx file.
+
+    Names are matched without regard to case and spaces, and come back as given here.
+
+    Args:
+        id_column: Becomes the index: unique integers, or else text as written.
+        columns: Columns that must be there.
+        optional: Columns that will be used if they are there.
+        numeric: Columns that must hold numbers or vectors, if they are there.
+        text: Columns to keep as text even if they look like numbers.
+        missing: The spellings of a missing value besides a blank, in place of the usual ones.
+        encoding, decimal, delimiter, sheet, header_line: Detected when left out.
+
+    Raises:
+        InputError: The file cannot be read, or can be read in more than one way.
+    """
+    request = Request(
+        id_column=id_column,
+        columns=columns,
+        optional=optional,
+        numeric=numeric,
+        text=text,
+        missing=missing,
+        encoding=encoding,
+        decimal=decimal,
+        delimiter=delimiter,
+        sheet=sheet,
+        header_line=header_line,
+    )
+    with naming_file(path):
+        table = read_raw(Path(path), request)
+        if not table.lines:
+            raise InputError("The file has a header but no rows.")
+        columns_by_name = dict(zip(table.header, table.columns, strict=True))
+        index = pd.RangeIndex(len(table.lines))
+        if id_column is not None:
+            index = _id_index(id_column, stripped_cells(columns_by_name.pop(id_column)), table)
+        interpreter = Interpreter(table, request)
+        values = {name: interpreter.values(name, cells) for name, cells in columns_by_name.items()}
+        return pd.DataFrame(values, index=range(len(index)), copy=False).set_axis(index)
+
+
+@contextmanager
+def naming_file(path: FilePath) -> Iterator[None]:
+    """Put the file's name in front of any problem met while reading it."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error.__cause__
+
+
+def read_raw(path: Path, request: Request) -> RawTable:
+    """The file's columns under their final names, not yet interpreted."""
+    check_limit("bytes", path.stat().st_size)
+    if not path.is_file():
+        raise InputError("This is a folder or a device, not a file.")
+    table = _READERS[format_of(path)](path, request)
+    names = column_names(table.header, request)
+    kept = {}
+    for number, (name, column) in enumerate(zip(names, table.columns, strict=True), start=1):
+        if not name and any(stripped_cells(column)):
+            name = f"unnamed_{number}"
+            while name in names:
+                name += "_"
+        if name:
+            kept[name] = column
+    return replace(table, header=list(kept), columns=list(kept.values()))
+
+
+def _id_index(name: str, cells: list[str], table: RawTable) -> pd.Index:
+    if "" in cells:
+        raise InputError(f"Column {name!r}, {table.place(cells.index(''))}: the id is missing.")
+    index = _integer_ids(cells)
+    if index is None:
+        index = pd.Index(list(map(unguard, cells)) if table.delimiter else cells)
+    if not index.is_unique:
+        second = int(np.argmax(index.duplicated()))
+        first = int(np.argmax(index == index[second]))
+        raise InputError(
+            f"Column {name!r} has the id {cells[second]!r} on both {table.place(first)} and "
+            f"{table.place(second)}. Every row needs an id of its own."
+        )
+    return index.rename(name)
+
+
+def _integer_ids(cells: list[str]) -> pd.Index | None:
+    if not all(map(_WHOLE_NUMBER.fullmatch, cells)):
+        return None
+    digits = "\0".join(cells).replace(".0", "").replace(",0", "").split("\0")
+    try:
+        return pd.Index(np.fromiter(map(int, digits), np.int64, len(cells)))
+    except OverflowError:
+        return None

@@ -1,0 +1,91 @@
+"""What a caller asks of a file, and what a format's reader hands back."""
+
+import datetime
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from mwptd_jax.errors import InputError
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `read_table`."""
+
+    id_column: str | None = None
+    columns: Sequence[str] = ()
+    optional: Sequence[str] = ()
+    numeric: Sequence[str] = ()
+    text: Sequence[str] = ()
+    missing: Sequence[str] | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    delimiter: str | None = None
+    sheet: str | None = None
+    header_line: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"The decimal option is '.' or ',', not {self.decimal!r}.")
+        if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
+            raise InputError(f"The delimiter is one character such as ';', not {self.delimiter!r}.")
+        for option in ("columns", "optional", "numeric", "text", "missing"):
+            if isinstance(getattr(self, option), str):
+                raise InputError(f"The {option} option takes a list, not one string.")
+
+    @property
+    def required(self) -> list[str]:
+        return [*([] if self.id_column is None else [self.id_column]), *self.columns]
+
+    @property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys([*self.required, *self.optional, *self.numeric, *self.text]))
+
+
+class PackedCells:
+    """A column of text held as a few long strings, a fifth of the memory of a list."""
+
+    def __init__(self) -> None:
+        self._batches: list[str] = []
+
+    def extend(self, cells: Sequence[str]) -> None:
+        self._batches.append("\0".join(cells))  # readers refuse NUL in a cell
+
+    @property
+    def batches(self) -> Sequence[str]:
+        """Runs of cells, each joined by NUL."""
+        return self._batches
+
+    def unpack(self) -> list[str]:
+        return "\0".join(self._batches).split("\0") if self._batches else []
+
+
+@dataclass(frozen=True)
+class RawTable:
+    """A header and its columns: text still to be interpreted, or values typed by the file."""
+
+    header: list[str]
+    columns: Sequence[PackedCells | pd.Series]
+    lines: Sequence[int]
+    line_word: str = "line"
+    delimiter: str | None = None
+
+    def place(self, row: int) -> str:
+        return f"{self.line_word} {self.lines[row]}"
+
+
+def cell_text(value: object, decimal: str | None = None) -> str:
+    """A typed cell as text that reads back to the same value under this decimal mark."""
+    if value is None:
+        return ""
+    if isinstance(value, str):
+        return value.replace("\0", "\ufffd")
+    if isinstance(value, float):
+        return "" if value != value else repr(float(value)).replace(".", decimal or ".")
+    if isinstance(value, list | dict):
+        return json.dumps(value)
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(" ").removesuffix(" 00:00:00")
+    return str(value)

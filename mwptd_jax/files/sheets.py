@@ -1,0 +1,109 @@
+"""The labelling sheet: written with empty gold columns, and read back once filled in."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mwptd_jax.errors import InputError, MwptdWarning, listed
+from mwptd_jax.files.cells import Interpreter, stripped_cells
+from mwptd_jax.files.formats import FilePath, format_of
+from mwptd_jax.files.guard import looks_like_formula
+from mwptd_jax.files.ids import UnitId, fragile_ids, match_ids
+from mwptd_jax.files.reading import naming_file, read_raw
+from mwptd_jax.files.request import Request
+from mwptd_jax.files.workbook import count_sheets
+from mwptd_jax.files.writing import write_table
+
+
+def write_sheet(
+    rows: pd.DataFrame,
+    path: FilePath,
+    *,
+    id_column: str,
+    gold: Sequence[str],
+    known_ids: Iterable[UnitId] = (),
+) -> None:
+    """Write the ids (the index of `rows`), the columns of `rows` and empty `gold` columns.
+
+    A file at `path` is replaced only if it is such a sheet and nothing has been filled in.
+    `known_ids` are those sent out earlier; ids that a spreadsheet could confuse with them, or
+    with each other, are written after an apostrophe.
+    """
+    path = Path(path)
+    sheet = rows.drop(columns=[id_column, *gold], errors="ignore").rename_axis(id_column)
+    for name in gold:
+        sheet[name] = np.nan
+    if format_of(path) != "parquet":
+        sheet.index = _protected_ids(sheet.index, known_ids)
+    replacing = path.exists()
+    if replacing:
+        _refuse_unless_blank(path, id_column, gold, [str(name) for name in sheet.columns])
+    texts = [
+        sheet.index,
+        sheet.columns,
+        *(sheet[name] for name in sheet.select_dtypes(None, "number")),
+    ]
+    is_ascii = id_column.isascii() and all(str(cell).isascii() for part in texts for cell in part)
+    write_table(sheet, path, overwrite=replacing, byte_order_mark=not is_ascii)
+
+
+def _protected_ids(index: pd.Index, known_ids: Iterable[UnitId]) -> pd.Index:
+    ids = index.tolist()
+    fragile = fragile_ids(ids, known_ids)
+    marked = [
+        f"'{unit}" if unit in fragile and not looks_like_formula(str(unit)) else unit
+        for unit in ids
+    ]
+    return pd.Index(marked, name=index.name, dtype=object) if fragile else index
+
+
+def _refuse_unless_blank(path: Path, id_column: str, gold: Sequence[str], names: list[str]) -> None:
+    def refusal(reason: str) -> InputError:
+        return InputError(f"{path} was not overwritten: {reason}. Choose another name.")
+
+    try:
+        with warnings.catch_warnings(), naming_file(path):
+            warnings.simplefilter("ignore", MwptdWarning)
+            table = read_raw(path, Request(id_column=id_column, columns=gold, optional=names))
+    except InputError as error:
+        raise refusal("it exists and is not a blank sheet of this study") from error
+    for name, column in zip(table.header, table.columns, strict=True):
+        if name in gold or name not in (id_column, *names):
+            filled = [at for at, cell in enumerate(stripped_cells(column)) if cell]
+            if filled:
+                raise refusal(f"its column {name!r} is filled in on {table.place(filled[0])}")
+    if format_of(path) == "xlsx" and count_sheets(path) > 1:
+        raise refusal("it holds other sheets")
+
+
+def read_sheet(
+    path: FilePath,
+    *,
+    id_column: str,
+    gold: Sequence[str],
+    known_ids: Iterable[UnitId],
+    **options: Any,
+) -> pd.DataFrame:
+    """The gold columns of a returned sheet, indexed by the ids as they are in `known_ids`.
+
+    Rows with no label are left out, and other columns are not looked at. `options` are those of
+    `read_table`; pass `numeric` and `text` so that a few rows need not reveal a column's type.
+    """
+    request = Request(id_column=id_column, columns=gold, **options)
+    with naming_file(path):
+        table = read_raw(Path(path), request)
+        columns = dict(zip(table.header, table.columns, strict=True))
+        interpreter = Interpreter(table, request)
+        labels = pd.DataFrame({name: interpreter.values(name, columns[name]) for name in gold})
+        ids = np.array(stripped_cells(columns[id_column]), dtype=object)
+        labelled = labels.notna().any(axis=1).to_numpy()
+        if (nameless := np.flatnonzero(labelled & (ids == ""))).size:
+            raise InputError(
+                f"There is a label but no id on {listed(map(table.place, nameless.tolist()))}."
+            )
+        matched = match_ids(ids[labelled], known_ids, beside=ids[~labelled])
+        return labels[labelled].set_axis(pd.Index(matched, name=id_column))

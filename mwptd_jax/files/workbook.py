@@ -1,0 +1,139 @@
+"""Read and write xlsx workbooks with openpyxl."""
+
+import math
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+from mwptd_jax.errors import InputError, listed, unknown_name
+from mwptd_jax.files.formats import check_limit, optional_module
+from mwptd_jax.files.grid import table_from_records
+from mwptd_jax.files.guard import looks_like_formula
+from mwptd_jax.files.header import SEARCHED_ROWS, Record, count_expected
+from mwptd_jax.files.request import RawTable, Request, cell_text
+
+EXCEL_ROWS, EXCEL_COLUMNS, EXCEL_CHARACTERS, EXCEL_DIGITS = 1_048_576, 16_384, 32_767, 15
+
+
+def read_workbook(path: Path, request: Request) -> RawTable:
+    openpyxl = optional_module("openpyxl")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            unpacked = sum(member.file_size for member in archive.infolist())
+        check_limit("bytes of unpacked workbook", unpacked)
+        with warnings.catch_warnings():
+            # It warns of styles and extensions that it would lose on saving; we only read.
+            warnings.filterwarnings("ignore", module="openpyxl")
+            with (
+                closing(openpyxl.load_workbook(path, read_only=True)) as written,
+                closing(openpyxl.load_workbook(path, read_only=True, data_only=True)) as computed,
+            ):
+                title = _choose_sheet(written, computed, request)
+                records = _records(written[title], computed[title], request)
+                return table_from_records(records, request)
+    except (InputError, PermissionError, MemoryError):
+        raise
+    except Exception as error:  # a damaged part raises whatever its parser happens to raise
+        raise InputError(
+            f"This is not a readable xlsx workbook ({error}). If it has a password or another "
+            "format, save it again as a plain .xlsx file."
+        ) from error
+
+
+def count_sheets(path: Path) -> int:
+    with zipfile.ZipFile(path) as archive:
+        return sum(name.startswith("xl/worksheets/sheet") for name in archive.namelist())
+
+
+def _choose_sheet(written: Any, computed: Any, request: Request) -> str:
+    titles = [sheet.title for sheet in written.worksheets]
+    if request.sheet is not None:
+        if request.sheet not in titles:
+            raise unknown_name("sheet", request.sheet, titles)
+        return request.sheet
+    if len(titles) == 1:
+        return titles[0]
+    merits = {}
+    for title in titles:
+        first = islice(_records(computed[title], computed[title], request), SEARCHED_ROWS)
+        found = max((count_expected(cells, request) for _, cells in first), default=-1)
+        merits[title] = (found, written[title].sheet_state == "visible")
+    best = [title for title in titles if merits[title] == max(merits.values())]
+    if len(best) > 1 and merits[best[0]][0] >= 0:
+        raise InputError(
+            f"The table could be on any of the sheets {listed(map(repr, best))}. "
+            "Name one with the sheet option."
+        )
+    return best[0]
+
+
+def _records(written: Any, computed: Any, request: Request) -> Iterator[Record]:
+    for sheet in (written, computed):
+        sheet.reset_dimensions()  # some programs record a wrong size, which would cut rows off
+    results = enumerate(computed.iter_rows(), start=1)  # parsed only as far as the last formula
+    cell_count = characters = 0
+    for line, row in enumerate(written.iter_rows(), start=1):
+        values = [cell.value for cell in row]
+        formulas = [at for at, cell in enumerate(row) if cell.data_type == "f"]
+        if formulas:
+            saved = next(cells for number, cells in results if number == line)
+            for at in formulas:
+                values[at] = _formula_result(saved[at], row[at].coordinate)
+        cells = [cell_text(value, request.decimal) for value in values]
+        cell_count += len(cells) + 1
+        characters += sum(map(len, cells))
+        check_limit("workbook cells", cell_count)
+        check_limit("bytes of unpacked workbook", characters)  # cells can share one long string
+        if line > EXCEL_ROWS:
+            raise InputError(f"The sheet has more than the {EXCEL_ROWS:,} rows that xlsx allows.")
+        if any(map(str.strip, cells)):
+            yield line, cells
+
+
+def _formula_result(cell: Any, coordinate: str) -> object:
+    if cell.value is None and cell.data_type == "n":
+        raise InputError(
+            f"Cell {coordinate} holds a formula with no saved result. Open the workbook in a "
+            "spreadsheet program and save it again."
+        )
+    return cell.value
+
+
+def write_workbook(header: Sequence[str], rows: Iterable[Sequence[object]], path: Path) -> None:
+    openpyxl = optional_module("openpyxl")
+    book = openpyxl.Workbook()
+    sheet = book.active
+    sheet.freeze_panes = "A2"
+    for line, row in enumerate(chain([header], rows), start=1):
+        for at, value in enumerate(row):
+            if value is None:
+                continue
+            if isinstance(value, str) and (
+                len(value) > EXCEL_CHARACTERS
+                or openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.search(value)
+            ):
+                raise InputError(
+                    f"Column {header[at]!r}, row {line}: xlsx cannot hold control characters or "
+                    f"more than {EXCEL_CHARACTERS:,} characters in a cell. Use a .csv file."
+                )
+            _fill(sheet.cell(line, at + 1), value)
+    with path.open("wb") as file:
+        book.save(file)
+
+
+def _fill(cell: Any, value: object) -> None:
+    if isinstance(value, float) and math.isfinite(value):
+        cell.value = repr(value)  # given a float, openpyxl would keep only 16 digits
+        cell.data_type = "n"
+    elif isinstance(value, int) and abs(value) < 10**EXCEL_DIGITS:
+        cell.value = value
+    else:
+        cell.value = str(value)
+        cell.data_type = "s"
+        cell.number_format = "@"
+        if looks_like_formula(cell.value):
+            cell.quotePrefix = True

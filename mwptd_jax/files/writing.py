@@ -1,0 +1,130 @@
+"""Write a table in any supported format, whole or not at all."""
+
+import csv
+import json
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from mwptd_jax.errors import InputError, listed
+from mwptd_jax.files.atomic import atomic_file
+from mwptd_jax.files.formats import FilePath, format_of, optional_module
+from mwptd_jax.files.guard import guard
+from mwptd_jax.files.request import cell_text
+from mwptd_jax.files.workbook import EXCEL_COLUMNS, EXCEL_ROWS, write_workbook
+
+_BATCH_ROWS = 10_000
+
+
+def write_table(
+    frame: pd.DataFrame,
+    path: FilePath,
+    *,
+    overwrite: bool = False,
+    guard_text: bool = True,
+    byte_order_mark: bool = False,
+) -> None:
+    """Write `frame` in the format that the extension names. A named index is the first column.
+
+    Args:
+        overwrite: Replace a file that exists.
+        guard_text: In CSV and TSV, put an apostrophe before text that a spreadsheet would run
+            as a formula. `read_table` takes it off again.
+        byte_order_mark: Start CSV and TSV with the mark by which Excel recognises UTF-8.
+    """
+    path = Path(path)
+    kind = format_of(path)
+    frame = with_index_column(frame)
+    if kind == "xlsx" and (len(frame) >= EXCEL_ROWS or frame.shape[1] > EXCEL_COLUMNS):
+        raise InputError(
+            f"An xlsx sheet holds {EXCEL_ROWS:,} rows and {EXCEL_COLUMNS:,} columns, too few for "
+            "this table. Use a .csv or .parquet file."
+        )
+    try:
+        with atomic_file(path, overwrite=overwrite) as scratch:
+            if kind == "parquet":
+                _write_parquet(frame, scratch)
+            elif kind == "jsonl":
+                _write_json_lines(frame, scratch)
+            elif kind == "xlsx":
+                write_workbook(list(frame.columns), _flat_rows(frame), scratch)
+            else:
+                encoding = "utf-8-sig" if byte_order_mark else "utf-8"
+                _write_delimited(frame, scratch, kind, encoding, guard_text)
+    except FileExistsError:
+        raise InputError(f"{path} already exists. Choose another name, or remove it.") from None
+    except (OSError, UnicodeError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"Cannot write {path}: {reason}. Nothing was changed.") from error
+
+
+def with_index_column(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with text column names, and its index, if it has a name, as the first column."""
+    frame = frame.reset_index(drop=frame.index.name is None, allow_duplicates=True)
+    frame = frame.rename(columns=str)
+    if not frame.columns.is_unique:
+        repeated = frame.columns[frame.columns.duplicated()]
+        raise InputError(f"More than one column is named {listed(map(repr, repeated))}.")
+    return frame
+
+
+def _python_values(column: pd.Series) -> list[object]:
+    values = column.astype(object).where(column.notna(), None).tolist()
+    return values if column.dtype.kind in "biuf" else list(map(_python_value, values))
+
+
+def _python_value(value: object) -> object:
+    if isinstance(value, np.ndarray | np.number | np.bool_):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return list(map(_python_value, value))
+    if isinstance(value, float) and math.isnan(value):
+        return None
+    return value if value is None or isinstance(value, str | int | float) else cell_text(value)
+
+
+def _rows(frame: pd.DataFrame) -> Iterator[tuple[object, ...]]:
+    for start in range(0, len(frame), _BATCH_ROWS):
+        batch = frame.iloc[start : start + _BATCH_ROWS]
+        yield from zip(*(_python_values(batch[name]) for name in batch), strict=True)
+
+
+def _flat_rows(frame: pd.DataFrame) -> Iterator[list[object]]:
+    for row in _rows(frame):
+        yield [json.dumps(value) if isinstance(value, list) else value for value in row]
+
+
+def _write_delimited(
+    frame: pd.DataFrame, path: Path, kind: str, encoding: str, guard_text: bool
+) -> None:
+    def safe(row: list[object]) -> list[object]:
+        return [guard(value) if isinstance(value, str) else value for value in row]
+
+    header, rows = list(frame.columns), _flat_rows(frame)
+    with path.open("w", encoding=encoding, newline="") as file:
+        writer = csv.writer(file, delimiter="\t" if kind == "tsv" else ",")
+        writer.writerow(safe(header) if guard_text else header)
+        writer.writerows(map(safe, rows) if guard_text else rows)
+
+
+def _write_json_lines(frame: pd.DataFrame, path: Path) -> None:
+    names = list(frame.columns)
+    with path.open("w", encoding="utf-8", newline="\n") as file:
+        for row in _rows(frame):
+            # JSON has no infinity, so it goes as text.
+            values = [str(value) if value in (math.inf, -math.inf) else value for value in row]
+            file.write(json.dumps(dict(zip(names, values, strict=True)), ensure_ascii=False) + "\n")
+
+
+def _write_parquet(frame: pd.DataFrame, path: Path) -> None:
+    arrow, parquet = optional_module("pyarrow"), optional_module("pyarrow.parquet")
+    arrays = {}
+    for name, column in frame.items():
+        try:
+            arrays[name] = arrow.array(_python_values(column) if column.dtype == object else column)
+        except (arrow.ArrowException, OverflowError) as error:
+            raise InputError(f"Parquet cannot hold column {name!r}: {error}.") from error
+    parquet.write_table(arrow.table(arrays), path)
