@@ -1,0 +1,303 @@
+"""Decide whether a formula from an untrusted study file is safe to hand to formulaic.
+
+formulaic passes the Python inside a formula to `eval`, some of it already while parsing. So the
+code is checked token by token first, in exactly the form in which it would be compiled.
+"""
+
+import ast
+import math
+import operator
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.algos.sanitize_tokens import sanitize_tokens
+from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import Token
+from formulaic.utils.code import sanitize_variable_names
+
+from mwptd_jax.errors import InputError
+
+MAX_LENGTH = 20_000
+MAX_COLUMNS = 20_000
+MAX_ORDER = 8
+MAX_BASIS = 100
+MAX_EXPONENT = 100
+_COLUMNS_OF_DOT = 25
+
+# Each function's number of arguments. One more would be NumPy's `out`, which overwrites a column.
+_UNARY = "abs sqrt cbrt square exp exp2 expm1 log log2 log10 log1p sign floor ceil sin cos tan"
+_ELEMENTWISE = {
+    **dict.fromkeys(["log", "log2", "log10", "exp", "np.tanh", "np.arcsinh"], 1),
+    **{f"np.{name}": 1 for name in _UNARY.split()},
+    **{"np.minimum": 2, "np.maximum": 2, "np.power": 2, "np.clip": 3, "np.where": 3},
+}
+_BOUNDS = ["lower_bound", "upper_bound"]
+# The options that may follow the column, in their positional order.
+_STATEFUL = {
+    "center": [],
+    "scale": ["center", "scale", "ddof"],
+    "standardize": ["center", "rescale", "ddof"],
+    "poly": ["degree", "raw"],
+    "bs": ["df", "knots", "degree", "include_intercept", *_BOUNDS, "extrapolation"],
+    **{
+        name: ["df", "knots", *_BOUNDS, "constraints", "extrapolation"]
+        for name in ("cr", "cs", "cc")
+    },
+}
+_CONTRASTS = ("treatment", "SAS", "sum", "helmert", "diff", "poly", "custom")
+_CODINGS = {f"contr.{name}" for name in _CONTRASTS}
+_CODINGS |= {"Treatment", "Sum", "Helmert", "Diff", "Poly"}
+_ARITHMETIC: dict[type, Any] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
+}
+_COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
+
+
+class _Value(NamedTuple):
+    """What is known of an expression without running it. `constant` is None for a column."""
+
+    is_text: bool = False
+    constant: float | None = None
+
+
+def check_formula(formula: str, *, text_columns: Collection[str] = ()) -> None:
+    """Raise InputError unless the formula only transforms columns, at a modest cost.
+
+    Name the data's `text_columns` to refuse arithmetic on them too: `name * 10**9` repeats text.
+    """
+    if not isinstance(formula, str) or not formula.strip() or len(formula) > MAX_LENGTH:
+        raise InputError(f"A formula must be text of 1 to {MAX_LENGTH:,} characters.")
+    try:
+        widths = {
+            token.token: _Code(token.token, text_columns).width()
+            for token in sanitize_tokens(tokenize(formula))
+            if token.kind is Token.Kind.PYTHON
+        }
+        _check_expansion(DefaultFormulaParser().get_ast(formula), widths)
+    except InputError as error:
+        raise InputError(
+            f"The formula {formula!r:.200} cannot be kept in a study: {error}."
+        ) from None
+    except (
+        FormulaicError,
+        SyntaxError,
+        ValueError,
+        LookupError,
+        RecursionError,
+        MemoryError,
+    ) as error:
+        reason = str(error).partition("\n")[0][:200]
+        raise InputError(f"The formula {formula!r:.200} cannot be parsed: {reason}") from None
+
+
+def _refusal(node: ast.AST, why: str = "is not allowed") -> InputError:
+    return InputError(f"{ast.unparse(node)[:80]} {why}; compute the column beforehand")
+
+
+def _dotted(node: ast.AST) -> str:
+    if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
+        return f"{node.value.id}.{node.attr}"
+    return node.id if isinstance(node, ast.Name) else ""
+
+
+def _contains(node: ast.AST, *kinds: type) -> bool:
+    return any(isinstance(part, kinds) for part in ast.walk(node))
+
+
+def _literal(node: ast.AST) -> Any:
+    """The value of an option, which has to be written out."""
+    try:
+        return ast.literal_eval(node)
+    except (ValueError, TypeError):
+        raise _refusal(node, "is not a plain number, text or list") from None
+
+
+def _constant(node: ast.AST, number: float) -> _Value:
+    # NumPy leaves an integer beyond 64 bits to Python, where it can grow without limit.
+    if isinstance(number, complex) or not abs(number) < (
+        2**63 if type(number) is int else math.inf
+    ):
+        raise _refusal(node, "is too large or not a real number")
+    return _Value(constant=number)
+
+
+def _check_power(node: ast.AST, base: ast.AST, exponent: ast.AST, constant: float | None) -> None:
+    if constant is not None and abs(constant) > MAX_EXPONENT:
+        raise _refusal(node, f"has an exponent above {MAX_EXPONENT}")
+    # A comparison such as `np == np` passes for a column, yet gives one of Python's integers.
+    is_single_power = constant is not None and not _contains(base, ast.Pow, ast.Call)
+    if _contains(exponent, ast.Compare) or (_contains(base, ast.Compare) and not is_single_power):
+        raise _refusal(node, "mixes powers and comparisons")
+
+
+class _Code:
+    """One piece of Python from a formula."""
+
+    def __init__(self, code: str, text_columns: Collection[str]) -> None:
+        self._aliases: dict[str, str] = {}
+        self._tree = ast.parse(sanitize_variable_names(code, {}, self._aliases), mode="eval").body
+        self._text_columns = text_columns
+
+    def width(self) -> int:
+        """Check the code, and bound its number of columns (taking a category as one)."""
+        node = self._tree
+        name = _dotted(node.func) if isinstance(node, ast.Call) else ""
+        if isinstance(node, ast.Call) and name == "C":
+            self._categorical(node)
+        elif isinstance(node, ast.Call) and name in _STATEFUL:
+            return self._stateful(node, name)
+        else:
+            self._value(node)
+        return 1
+
+    def _value(self, node: ast.AST) -> _Value:
+        match node:
+            case ast.Name(name) if not name.startswith("__"):
+                return _Value(self._aliases.get(name, name) in self._text_columns)
+            case ast.Constant(str()):
+                return _Value(True, 0)
+            case ast.Constant(int() | float() as number):
+                return _constant(node, number)
+            case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
+                value = self._number(operand)
+                if value.constant is None or isinstance(sign, ast.UAdd):
+                    return value
+                return _Value(constant=-value.constant)
+            case ast.UnaryOp(ast.Invert(), operand):
+                return self._of_columns(node, [self._number(operand)])
+            case ast.BinOp(left, ast.BitAnd() | ast.BitOr(), right):
+                return self._of_columns(node, [self._number(left), self._number(right)])
+            case ast.BinOp(op=op) if type(op) in _ARITHMETIC:
+                return self._arithmetic(node)
+            case ast.Compare(left, [op], [right]) if isinstance(op, _COMPARISONS):
+                return self._of_columns(node, [self._value(left), self._value(right)])
+            case ast.Call():
+                return self._call(node, _dotted(node.func))
+        raise _refusal(node)
+
+    def _number(self, node: ast.AST) -> _Value:
+        value = self._value(node)
+        if value.is_text:
+            raise _refusal(node, "is text, which cannot be used in arithmetic")
+        return value
+
+    def _of_columns(self, node: ast.AST, operands: list[_Value]) -> _Value:
+        if all(operand.constant is not None for operand in operands):
+            raise _refusal(node, "uses no column")
+        return _Value()
+
+    def _arithmetic(self, node: ast.BinOp) -> _Value:
+        left, right = self._number(node.left).constant, self._number(node.right).constant
+        if isinstance(node.op, ast.Pow):
+            _check_power(node, node.left, node.right, right)
+        if left is None or right is None:
+            return _Value()
+        try:
+            return _constant(node, _ARITHMETIC[type(node.op)](left, right))
+        except ArithmeticError:
+            raise _refusal(node, "is not a finite number") from None
+
+    def _call(self, node: ast.Call, name: str) -> _Value:
+        if name in ("center", "scale", "standardize"):
+            self._stateful(node, name)
+            return _Value()
+        if name == "I" and len(node.args) == 1 and not node.keywords:
+            return self._value(node.args[0])
+        if name not in _ELEMENTWISE:
+            raise _refusal(node.func, "is not a function that is allowed here")
+        if len(node.args) != _ELEMENTWISE[name] or node.keywords:
+            raise _refusal(node, f"must have {_ELEMENTWISE[name]} plain argument(s)")
+        if name == "np.where":
+            self._of_columns(node, [self._number(node.args[0])])
+            return _Value(any([self._value(branch).is_text for branch in node.args[1:]]))
+        constants = [self._number(argument).constant for argument in node.args]
+        if name == "np.power":
+            _check_power(node, node.args[0], node.args[1], constants[1])
+        return _Value()
+
+    def _stateful(self, node: ast.Call, name: str) -> int:
+        # formulaic pastes the call's source between double quotes and compiles that.
+        if any(mark in ast.unparse(node) for mark in '"\\'):
+            raise _refusal(node, "has a quote or a backslash inside its text")
+        names = [option.arg for option in node.keywords]
+        allowed = _STATEFUL[name]
+        if not 1 <= len(node.args) <= len(allowed) + 1 or not set(names) <= set(allowed):
+            raise _refusal(node, f"takes a column and the options {allowed}")
+        self._number(node.args[0])
+        options = dict(zip(allowed, map(_literal, node.args[1:]), strict=False))
+        options |= {str(option.arg): _literal(option.value) for option in node.keywords}
+        knots = options.get("knots")
+        sizes = [options.get("df") or 0, options.get("degree") or 0]
+        sizes.append(len(knots) if isinstance(knots, list | tuple) else 0)
+        if not all(isinstance(size, int) and 0 <= size <= MAX_BASIS for size in sizes):
+            raise _refusal(node, f"needs a degree, df and knot count from 0 to {MAX_BASIS}")
+        return max(1, sum(sizes))
+
+    def _categorical(self, node: ast.Call) -> None:
+        options = {option.arg: option.value for option in node.keywords}
+        if not 1 <= len(node.args) <= 2 or options.keys() - {
+            "contrasts",
+            "levels",
+            "spans_intercept",
+        }:
+            raise _refusal(node, "takes a column, a coding and levels")
+        self._value(node.args[0])
+        for option in [*node.args[1:], *options.values()]:
+            if isinstance(option, ast.Call) and _dotted(option.func) in _CODINGS:
+                for argument in [*option.args, *(keyword.value for keyword in option.keywords)]:
+                    _literal(argument)
+            elif _dotted(option) not in _CODINGS:
+                _literal(option)
+
+
+class _Size(NamedTuple):
+    """Upper bounds for a part of a formula: columns, factors in one term, factors in all."""
+
+    columns: int
+    order: int
+    factors: int
+
+
+def _check_expansion(tree: Any, widths: dict[str, int]) -> None:
+    """Bound the work of multiplying out the terms, without doing it."""
+    nodes = [] if tree is None else [tree]
+    for node in nodes:  # parents before children; a long sum is too deep for recursion
+        nodes.extend(getattr(node, "args", ()))
+    sizes: dict[int, _Size] = {}
+    for node in reversed(nodes):
+        if isinstance(node, Token):
+            size = _Size(widths.get(node.token, 1), 1, 1)
+        else:
+            size = _expanded_size(node, [sizes[id(part)] for part in node.args])
+        if size.columns > MAX_COLUMNS or min(size.order, size.factors) > MAX_ORDER:
+            raise InputError(
+                f"it expands to more than {MAX_COLUMNS:,} columns or to interactions of more than "
+                f"{MAX_ORDER} factors"
+            )
+        sizes[id(node)] = size
+
+
+def _expanded_size(node: Any, parts: list[_Size]) -> _Size:
+    if not parts:
+        return _Size(_COLUMNS_OF_DOT, 1, _COLUMNS_OF_DOT)
+    symbol = node.operator.symbol
+    columns, orders, factors = zip(*parts, strict=True)
+    if symbol in ("**", "^"):
+        power = node.args[1]
+        if not isinstance(power, Token) or power.token not in map(str, range(1, MAX_ORDER + 1)):
+            raise InputError(f"terms can be raised only to a power from 1 to {MAX_ORDER}")
+        return _Size(columns[0] ** int(power.token), orders[0] * int(power.token), factors[0])
+    if symbol == ":":
+        return _Size(math.prod(columns), sum(orders), sum(factors))
+    if symbol in ("*", "/", "in"):
+        order = sum(orders if symbol == "*" else factors)  # nesting joins all of the parents
+        return _Size(math.prod(columns) + sum(columns), order, sum(factors))
+    return _Size(sum(columns), max(orders), sum(factors))
