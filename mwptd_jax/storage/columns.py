@@ -1,0 +1,136 @@
+"""The cheap table and its ids, stored a column at a time."""
+
+from sqlite3 import Connection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype
+
+from mwptd_jax.errors import InputError, listed
+from mwptd_jax.storage.database import DamageError
+from mwptd_jax.storage.parts import decoding, get_array, get_document, put_array, put_document
+
+_NUMERIC = {"boolean", "integer", "floating", "mixed-integer-float", "decimal"}
+_TEXTUAL = {"string", "empty", "date", "time", "period", "interval"}
+
+
+def put_table(connection: Connection, table: pd.DataFrame) -> None:
+    ids = _checked_ids(table.index)
+    bad = [name for name in table.columns if not isinstance(name, str)]
+    if bad := bad + list(table.columns[table.columns.duplicated()]):
+        raise InputError(f"Column names must be distinct text: {listed(map(repr, bad))}.")
+    layouts = {}
+    for number, (name, column) in enumerate(table.items()):
+        try:
+            layouts[name] = _put_column(connection, f"column/{number}", column)
+        except InputError as error:
+            raise InputError(f"Column {name!r}: {error}. Convert it or drop it.") from None
+    put_document(
+        connection, "table", {"ids": _put_column(connection, "ids", ids), "columns": layouts}
+    )
+
+
+def get_ids(connection: Connection, name: str | None) -> pd.Index:
+    with decoding("the ids"):
+        layout = get_document(connection, "table")["ids"]
+        return pd.Index(_get_column(connection, "ids", layout)).rename(name)
+
+
+def get_table(connection: Connection, ids: pd.Index) -> pd.DataFrame:
+    with decoding("the table"):
+        layouts = get_document(connection, "table")["columns"]
+        columns = {
+            name: _get_column(connection, f"column/{number}", layout)
+            for number, (name, layout) in enumerate(layouts.items())
+        }
+        if any(len(column) != len(ids) for column in columns.values()):
+            raise DamageError("its columns differ in length")
+        return pd.DataFrame(columns, index=range(len(ids)), copy=False).set_axis(ids)
+
+
+def _checked_ids(index: pd.Index) -> pd.Series:
+    if len(index) == 0:
+        raise InputError("The table has no rows.")
+    if isinstance(index, pd.MultiIndex):
+        raise InputError("Unit ids must be one column. Join the levels of the index into one.")
+    ids = pd.Series(np.asarray(index))
+    if ids.isna().any():
+        raise InputError(f"The id of row {ids.isna().argmax() + 1} is missing.")
+    if not ids.is_unique:
+        repeated = ids[ids.duplicated()].unique().tolist()
+        raise InputError(f"Unit ids must be unique. Repeated: {listed(map(repr, repeated))}.")
+    kind = infer_dtype(ids)
+    if kind == "string":
+        return ids
+    largest = {"integer": 2**63 - 1, "floating": 2**53 - 1}.get(kind)
+    if largest and ids.between(-largest, largest).all() and (ids % 1 == 0).all():
+        return ids.astype(np.int64)
+    raise InputError(
+        f"Unit ids must be all text or all 64-bit whole numbers, not {listed(map(repr, ids), 3)}. "
+        "Convert them to text."
+    )
+
+
+def _put_column(connection: Connection, name: str, column: pd.Series) -> dict[str, Any]:
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        codes = put_array(connection, name, column.cat.codes.to_numpy())
+        levels = _put_column(connection, f"{name}/levels", pd.Series(dtype.categories))
+        return {"kind": "category", **codes, "levels": levels, "ordered": bool(dtype.ordered)}
+    if isinstance(dtype, pd.DatetimeTZDtype):
+        return {"kind": "utc", **put_array(connection, name, column.dt.tz_convert(None).to_numpy())}
+    if isinstance(dtype, np.dtype) and dtype.kind != "O":
+        return {"kind": "array", **put_array(connection, name, column.to_numpy())}
+    present = column.dropna()
+    kind = infer_dtype(present)
+    if kind in _TEXTUAL:
+        positions, distinct = _factorize(column)
+        put_document(connection, f"{name}/text", distinct)
+        return {"kind": "text", **put_array(connection, name, positions)}
+    if kind in _NUMERIC:
+        values = np.array(present.tolist())
+        values = values.astype(np.float64) if values.dtype == object else values
+    else:
+        values = _stacked(present)
+    if len(present) < len(column):
+        padded = np.full((len(column), *values.shape[1:]), np.nan)
+        padded[column.notna().to_numpy()] = values
+        values = padded
+    return {"kind": "array", **put_array(connection, name, values)}
+
+
+def _factorize(column: pd.Series) -> tuple[np.ndarray, list[str]]:
+    positions, distinct = pd.factorize(column)
+    return positions.astype(np.int32), list(map(str, distinct.tolist()))
+
+
+def _stacked(vectors: pd.Series) -> np.ndarray:
+    problem = "it must hold only numbers, only text, or numeric vectors of one length"
+    try:
+        values = np.array(vectors.tolist())
+    except ValueError:
+        raise InputError(problem) from None
+    if values.ndim < 2 or values.size == 0 or values.dtype.kind not in "biuf":
+        raise InputError(problem)
+    return values
+
+
+def _get_column(connection: Connection, name: str, layout: dict[str, Any]) -> pd.Series:
+    values, kind = get_array(connection, name, layout), layout["kind"]
+    if kind == "array":
+        return pd.Series(values, copy=False) if values.ndim == 1 else vector_column(values)
+    if kind == "utc":
+        return pd.Series(values).dt.tz_localize("UTC")
+    if kind == "text":
+        texts = [*get_document(connection, f"{name}/text"), None]  # -1 marks a missing value
+        return pd.Series(np.array(texts, dtype=object)[values])
+    if kind == "category":
+        levels = _get_column(connection, f"{name}/levels", layout["levels"])
+        return pd.Series(pd.Categorical.from_codes(values, levels, layout["ordered"]))
+    raise DamageError(f"{name} is of an unknown kind")
+
+
+def vector_column(matrix: np.ndarray) -> pd.Series:
+    """A column whose cells are the rows of `matrix`, which they share memory with."""
+    return pd.Series(np.fromiter(matrix, dtype=object, count=len(matrix)))

@@ -1,0 +1,103 @@
+"""Start a study, and copy one to a file, without ever replacing another."""
+
+import hashlib
+import os
+import sqlite3
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from mwptd_jax.errors import InputError
+from mwptd_jax.files.atomic import atomic_file
+from mwptd_jax.storage.columns import put_table
+from mwptd_jax.storage.database import connect, create_tables, write_failure
+from mwptd_jax.storage.gold import Gold
+from mwptd_jax.storage.parts import decoding, get_bytes, get_document, put_bytes, put_document
+from mwptd_jax.storage.records import Header
+from mwptd_jax.storage.schema import TABLES
+
+
+def initialise(
+    connection: sqlite3.Connection,
+    table: pd.DataFrame,
+    gold: Sequence[Gold | str],
+    settings: Mapping[str, Any],
+) -> None:
+    columns = [Gold(column) if isinstance(column, str) else column for column in gold]
+    names = [column.name for column in columns]
+    if isinstance(gold, str) or not names or len(set(names)) < len(names):
+        raise InputError(f"A study needs a list of distinct gold columns, not {gold!r}.")
+    put_table(connection, table)
+    put_document(connection, "settings", dict(settings))
+    id_name = None if table.index.name is None else str(table.index.name)
+    study = {"gold": list(map(asdict, columns)), "id_name": id_name, "n_rows": len(table)}
+    put_document(connection, "study", study)
+    digest = hashlib.sha256()
+    for name, data in connection.execute("SELECT name, data FROM parts ORDER BY name, part"):
+        digest.update(f"{name}\n{len(data)}\n".encode())
+        digest.update(data)
+    put_bytes(connection, "fingerprint", digest.hexdigest().encode())
+
+
+def read_fingerprint(connection: sqlite3.Connection) -> str:
+    return get_bytes(connection, "fingerprint").decode("latin-1")
+
+
+def read_header(connection: sqlite3.Connection) -> Header:
+    study, settings = get_document(connection, "study"), get_document(connection, "settings")
+    with decoding("its description"):
+        gold = tuple(Gold(**column) for column in study["gold"])
+        n_rows = int(study["n_rows"])
+        return Header(dict(settings), gold, study["id_name"], n_rows, read_fingerprint(connection))
+
+
+def write_new_file(path: Path, fill: Callable[[sqlite3.Connection], None]) -> bool:
+    """Build a study under another name and then give it `path`. False if `path` is taken."""
+    journal = Path(os.path.realpath(path) + "-journal")
+    try:
+        # SQLite would play an old journal back into the new file and wreck it.
+        if journal.exists() and not path.exists():
+            raise InputError(
+                f"{journal} is left from an interrupted study of this name. Move it to where "
+                "that study now is, or delete it if the study is gone."
+            )
+        if path.exists():
+            return False
+        with atomic_file(path, overwrite=False) as scratch, closing(connect(scratch)) as connection:
+            # Nobody sees the scratch file until it is complete and synced.
+            connection.execute("PRAGMA journal_mode = OFF")
+            connection.execute("PRAGMA synchronous = OFF")
+            connection.execute("BEGIN")
+            create_tables(connection)
+            fill(connection)
+            connection.commit()
+    except FileExistsError:
+        return False
+    except (OSError, sqlite3.Error) as error:
+        raise write_failure(path, error) from error
+    return True
+
+
+def is_continuation(source: sqlite3.Connection, target: sqlite3.Connection) -> bool:
+    """Whether everything that happened to `target` also happened to `source`."""
+    query = "SELECT action, unit, old, new, reason FROM history ORDER BY revision"
+    earlier = target.execute(query).fetchall()
+    return source.execute(query).fetchall()[: len(earlier)] == earlier
+
+
+def copy_rows(source: sqlite3.Connection, target: sqlite3.Connection) -> None:
+    """Bring `target`, empty or an earlier state of `source`, up to date."""
+    present = {name for (name,) in target.execute("SELECT name FROM parts")}
+    for (name,) in source.execute("SELECT DISTINCT name FROM parts").fetchall():
+        if name not in present:
+            parts = source.execute("SELECT * FROM parts WHERE name = ?", (name,))
+            target.executemany("INSERT INTO parts VALUES (?, ?, ?, ?)", parts)
+    for table in sorted(TABLES.keys() - {"parts"}):
+        rows = source.execute(f"SELECT * FROM {table}")
+        slots = ", ".join("?" * len(rows.description))
+        on_conflict = "REPLACE" if table == "outcomes" else "IGNORE"
+        target.executemany(f"INSERT OR {on_conflict} INTO {table} VALUES ({slots})", rows)

@@ -1,0 +1,123 @@
+"""Connections and transactions, with SQLite's failures put into words."""
+
+import sqlite3
+import threading
+import weakref
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from mwptd_jax.errors import InputError, MwptdError
+from mwptd_jax.storage.schema import APPLICATION_ID, FORMAT_VERSION, STATEMENTS
+
+LOCK_WAIT_SECONDS = 60.0
+
+
+class StudyFileError(InputError):
+    """The file is missing, is not a study, is damaged or has a newer format."""
+
+
+class StorageError(MwptdError):
+    """The study could not be read or written just now. It is as it was before."""
+
+
+class DamageError(Exception):
+    """Stored content fails a check. A transaction reports it as a `StudyFileError`."""
+
+
+class Database:
+    """A study file, opened anew for each transaction, or a database in memory."""
+
+    def __init__(self, path: Path | None) -> None:
+        self.path = None if path is None else path.absolute()
+        self.name = "The study in memory" if path is None else str(path)
+        self._lock = threading.Lock()
+        if path is None:
+            self._memory = connect(None)
+            weakref.finalize(self, self._memory.close)
+            create_tables(self._memory)
+
+    @contextmanager
+    def transaction(self, *, write: bool = False) -> Iterator[sqlite3.Connection]:
+        """All of the block's changes are kept, or none. Writers take turns from the start."""
+        try:
+            with self._connection() as connection:
+                try:
+                    connection.execute("BEGIN IMMEDIATE" if write else "BEGIN")
+                    self._check_format(connection)
+                    yield connection
+                    connection.commit()
+                finally:
+                    connection.rollback()
+        except (sqlite3.Error, DamageError) as error:
+            raise self._explain(error) from error
+
+    @contextmanager
+    def _connection(self) -> Iterator[sqlite3.Connection]:
+        if self.path is None:
+            with self._lock:
+                yield self._memory
+        elif not self.path.is_file():
+            raise StudyFileError(f"There is no study file at {self.name}.")
+        else:
+            with closing(connect(self.path)) as connection:
+                yield connection
+
+    def _check_format(self, connection: sqlite3.Connection) -> None:
+        if connection.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
+            raise StudyFileError(f"{self.name} is not a study file.")
+        version = connection.execute("PRAGMA user_version").fetchone()[0]
+        if version > FORMAT_VERSION:
+            raise StudyFileError(
+                f"{self.name} has format version {version}, and this release reads up to version "
+                f"{FORMAT_VERSION}. Run pip install --upgrade mwptd-jax."
+            )
+        # An exact match leaves no room for a trigger or a view that would run when we read.
+        found = connection.execute("SELECT sql FROM sqlite_master WHERE sql IS NOT NULL")
+        if version != FORMAT_VERSION or {sql for (sql,) in found} != set(STATEMENTS):
+            raise DamageError("its tables are not those of a study")
+
+    def _explain(self, error: Exception) -> MwptdError:
+        code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
+        if code == sqlite3.SQLITE_NOTADB:
+            return StudyFileError(f"{self.name} is not a study file.")
+        if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_ERROR, sqlite3.SQLITE_CONSTRAINT):
+            return StudyFileError(f"{self.name} is damaged: {error}. Restore it from a copy.")
+        if code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):
+            return StorageError(
+                f"{self.name} is in use by another program. Nothing was changed; try again."
+            )
+        return write_failure(self.name, error)
+
+
+def write_failure(name: object, error: Exception) -> StorageError:
+    return StorageError(
+        f"Cannot use {name}: {getattr(error, 'strerror', None) or error}. Nothing was changed. "
+        "Check the folder, its free space and its permissions, and try again."
+    )
+
+
+def connect(path: Path | None) -> sqlite3.Connection:
+    """Connect to a file that exists, or to a new database in memory."""
+    connection = sqlite3.connect(
+        ":memory:" if path is None else f"{path.absolute().as_uri()}?mode=rw",
+        uri=True,
+        timeout=LOCK_WAIT_SECONDS,
+        isolation_level=None,
+        check_same_thread=False,
+    )
+    try:
+        # EXTRA also syncs the folder, without which a power cut can undo an acknowledged commit.
+        for setting in ("trusted_schema = OFF", "cell_size_check = ON", "synchronous = EXTRA"):
+            connection.execute(f"PRAGMA {setting}")
+    except sqlite3.Error:
+        connection.close()
+        raise
+    return connection
+
+
+def create_tables(connection: sqlite3.Connection) -> None:
+    connection.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+    connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+    for statement in STATEMENTS:
+        connection.execute(statement)

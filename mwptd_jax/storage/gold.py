@@ -1,0 +1,93 @@
+"""What a gold column may hold, and when two labels are the same."""
+
+import numbers
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from mwptd_jax.errors import InputError, listed
+
+Label = dict[str, Any]  # gold column to a float, a text, or nested lists of floats
+
+# A spreadsheet rounds or cuts a number to 15 significant digits.
+_SPREADSHEET_ERROR = 1.1e-14
+
+
+@dataclass(frozen=True)
+class Gold:
+    """A gold column: numbers, arrays of numbers with this `shape`, or text.
+
+    With `levels`, any other value is refused, which catches a mistyped category.
+    """
+
+    name: str
+    kind: Literal["number", "text"] = "number"
+    shape: tuple[int, ...] = ()
+    levels: tuple[str | float, ...] | None = None
+
+    def __post_init__(self) -> None:
+        if self.kind not in ("number", "text"):
+            raise InputError(f"A gold column's kind is 'number' or 'text', not {self.kind!r}.")
+        if self.shape and (self.kind == "text" or self.levels is not None):
+            raise InputError(f"The vector {self.name!r} can hold only numbers, without levels.")
+        object.__setattr__(self, "shape", tuple(self.shape))
+        if self.levels is not None:
+            object.__setattr__(self, "levels", tuple(self.levels))
+
+    @classmethod
+    def like(cls, name: str, proxy: pd.Series) -> "Gold":
+        """A gold column of the same kind and shape as its proxy."""
+        first = next(iter(proxy.dropna()), 0.0)
+        return cls(name, "text") if isinstance(first, str) else cls(name, shape=np.shape(first))
+
+    def clean(self, value: object) -> Any:
+        """The value as it is stored, or None for a blank. Raises InputError with the reason."""
+        if _is_blank(value):
+            return None
+        cleaned = self._text(value) if self.kind == "text" else self._numbers(value)
+        if self.levels is not None and cleaned not in self.levels:
+            raise InputError(f"is not one of {listed(map(repr, self.levels), 12)}")
+        return cleaned
+
+    def _text(self, value: object) -> str:
+        if isinstance(value, str):
+            return value if value in (self.levels or ()) else value.strip()
+        if isinstance(value, numbers.Real) and float(value).is_integer():
+            return str(value).removesuffix(".0")  # the category "3", read by pandas as a number
+        raise InputError("is not text")
+
+    def _numbers(self, value: object) -> Any:
+        try:
+            array = np.asarray(float(value) if isinstance(value, Decimal) else value)
+        except (ValueError, TypeError):
+            raise InputError("is not a number or a vector of numbers") from None
+        if array.dtype.kind not in "biuf":
+            raise InputError(
+                "is text, not a number" if isinstance(value, str) else "is not numeric"
+            )
+        if np.isnan(array).all() and array.size:
+            return None
+        if array.shape != self.shape:
+            raise InputError(f"has shape {array.shape}, not {self.shape}")
+        if not np.isfinite(array).all():
+            raise InputError("is not finite")
+        return array.astype(np.float64).tolist()
+
+
+def _is_blank(value: object) -> bool:
+    if isinstance(value, str):
+        return not value.strip()
+    return pd.api.types.is_scalar(value) and bool(pd.isna(value))
+
+
+def same_label(first: Label, second: Label) -> bool:
+    """Whether they differ by no more than a trip through a spreadsheet explains."""
+    return first == second or all(
+        value == second[name]
+        if isinstance(value, str)
+        else np.allclose(value, second[name], rtol=_SPREADSHEET_ERROR, atol=0)
+        for name, value in first.items()
+    )

@@ -1,0 +1,169 @@
+"""What became of each drawn unit: a label, or a reason why it cannot have one."""
+
+import json
+import zlib
+from collections.abc import Iterable, Sequence
+from sqlite3 import Connection
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from mwptd_jax.errors import InputError, listed, unknown_name
+from mwptd_jax.storage import history
+from mwptd_jax.storage.columns import get_ids
+from mwptd_jax.storage.database import DamageError
+from mwptd_jax.storage.gold import Gold, Label, same_label
+from mwptd_jax.storage.parts import decoding, to_json
+from mwptd_jax.storage.records import Receipt, UnitId
+from mwptd_jax.storage.waves import drawn_units, status
+
+
+class Outcome(NamedTuple):
+    label: Label | None = None
+    reason: str | None = None
+
+
+def load(connection: Connection) -> dict[int, Outcome]:
+    """The outcomes by row position, in table order."""
+    outcomes = {}
+    with decoding("a label"):
+        for row, label, reason, crc in connection.execute(
+            "SELECT * FROM outcomes ORDER BY position"
+        ):
+            if crc != _checksum(row, label, reason):
+                raise DamageError(f"the label of row {row + 1} fails its checksum")
+            outcomes[row] = Outcome(None if label is None else json.loads(label), reason)
+    return outcomes
+
+
+def record(connection: Connection, gold: Sequence[Gold], frame: pd.DataFrame) -> Receipt:
+    labels, blank = _labels_in(frame, gold)
+    stored, changed = load(connection), 0
+    conflicts = []
+    for unit, row, label in _located(connection, labels):
+        old = stored.get(row, Outcome()).label
+        if old is None:
+            _store(connection, row, Outcome(label))
+            history.append(connection, "label", unit=unit, new=label)
+            changed += 1
+        elif not same_label(old, label):
+            conflicts.append(f"{unit!r} (recorded {_shown(old)}, now {_shown(label)})")
+    _refuse("These units already have another label", conflicts, "Make a correction to change one.")
+    return Receipt(changed, len(frame) - blank - changed, blank, status(connection).pending)
+
+
+def correct(
+    connection: Connection, gold: Sequence[Gold], frame: pd.DataFrame, reason: str
+) -> Receipt:
+    _check_reason(reason)
+    labels, blank = _labels_in(frame, gold)
+    stored, changed = load(connection), 0
+    unlabelled = []
+    for unit, row, label in _located(connection, labels):
+        old = stored.get(row, Outcome()).label
+        if old is None:
+            unlabelled.append(repr(unit))
+        elif not same_label(old, label):
+            _store(connection, row, Outcome(label))
+            history.append(connection, "correction", unit=unit, old=old, new=label, reason=reason)
+            changed += 1
+    _refuse("These units have no label to correct", unlabelled, "Record them instead.")
+    return Receipt(changed, len(frame) - blank - changed, blank, status(connection).pending)
+
+
+def declare_unmeasurable(
+    connection: Connection, units: Iterable[UnitId], reason: str, withdraw: bool
+) -> Receipt:
+    _check_reason(reason)
+    asked = dict.fromkeys(map(_plain_id, [units] if isinstance(units, str | int) else units))
+    stored, changed = load(connection), 0
+    labelled = []
+    for unit, row, _ in _located(connection, asked):
+        old = stored.get(row, Outcome())
+        if old.label is not None and not withdraw:
+            labelled.append(repr(unit))
+        elif old.reason != reason:
+            _store(connection, row, Outcome(reason=reason))
+            history.append(connection, "unmeasurable", unit=unit, old=old.label, reason=reason)
+            changed += 1
+    _refuse("These units have a label", labelled, "Withdraw it explicitly if it is wrong.")
+    return Receipt(changed, len(asked) - changed, 0, status(connection).pending)
+
+
+def _labels_in(frame: pd.DataFrame, gold: Sequence[Gold]) -> tuple[dict[Any, Label], int]:
+    """The frame's labels by unit, and the number of its rows that are blank."""
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"Labels must be a DataFrame indexed by id, not {type(frame).__name__}.")
+    for column in gold:
+        if column.name not in frame.columns:
+            raise unknown_name("column", column.name, frame.columns)
+        if list(frame.columns).count(column.name) > 1:
+            raise InputError(f"The labels have more than one column named {column.name!r}.")
+    labels: dict[Any, Label] = {}
+    invalid, partial, twice, blank = [], [], [], 0
+    cells = [frame[column.name].tolist() for column in gold]
+    for unit, *values in zip(map(_plain_id, frame.index), *cells, strict=True):
+        label = {}
+        for column, value in zip(gold, values, strict=True):
+            try:
+                label[column.name] = column.clean(value)
+            except InputError as error:
+                invalid.append(f"{unit!r} ({column.name} = {value!r:.60} {error})")
+        if invalid:
+            continue
+        empty = [name for name, value in label.items() if value is None]
+        if len(empty) == len(gold):
+            blank += 1
+        elif empty:
+            partial.append(f"{unit!r} (no {' or '.join(empty)})")
+        elif not same_label(labels.setdefault(unit, label), label):
+            twice.append(repr(unit))
+    _refuse("These units have a value that cannot be a label", invalid, "Correct it or clear it.")
+    _refuse("These units are half filled", partial, "Fill in every gold column of a row, or none.")
+    _refuse("These units appear twice with different values", twice, "Keep one row for each.")
+    return labels, blank
+
+
+def _located(connection: Connection, values: dict[Any, Any]) -> list[tuple[UnitId, int, Any]]:
+    """Each unit as the ledger spells it, its row position and its value."""
+    drawn = drawn_units(connection)
+    if strangers := [unit for unit in values if unit not in drawn]:
+        ids = get_ids(connection, None)
+        known = set(ids.tolist())
+        unknown = [repr(unit) for unit in strangers if unit not in known]
+        _refuse("These ids are not in the study", unknown, f"Its ids look like {ids[:1].item()!r}.")
+        advice = "Only units that were drawn can be used."
+        _refuse("These units were not selected", list(map(repr, strangers)), advice)
+    return [(unit, drawn[unit], value) for unit, value in values.items()]
+
+
+def _plain_id(unit: Any) -> Any:
+    unit = unit.item() if hasattr(unit, "item") else unit
+    if isinstance(unit, bool):
+        return str(unit)  # as a dictionary key, True would find unit 1
+    return int(unit) if isinstance(unit, float) and unit.is_integer() else unit
+
+
+def _store(connection: Connection, row: int, outcome: Outcome) -> None:
+    label = None if outcome.label is None else to_json(outcome.label)
+    values = (row, label, outcome.reason, _checksum(row, label, outcome.reason))
+    connection.execute("INSERT OR REPLACE INTO outcomes VALUES (?, ?, ?, ?)", values)
+
+
+def _checksum(row: int, label: str | None, reason: str | None) -> int:
+    return zlib.crc32(f"{row}\n{label or ''}\n{reason or ''}".encode())
+
+
+def _shown(label: Label) -> str:
+    return " and ".join(f"{name} = {value!r:.60}" for name, value in label.items())
+
+
+def _check_reason(reason: str) -> None:
+    if not isinstance(reason, str) or not reason.strip():
+        raise InputError("Give a reason; it is kept in the study's history.")
+
+
+def _refuse(problem: str, units: Sequence[str], advice: str) -> None:
+    if units:
+        count = f" ({len(units)} in all)" if len(units) > 10 else ""
+        raise InputError(f"{problem}: {listed(units, 10)}{count}. {advice} Nothing was recorded.")

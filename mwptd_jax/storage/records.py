@@ -1,0 +1,124 @@
+"""What the ledger takes and gives: plain immutable values."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mwptd_jax.storage.gold import Gold
+
+UnitId = int | str
+
+
+@dataclass(frozen=True)
+class Header:
+    """What is fixed when a study is created, apart from the table."""
+
+    settings: dict[str, Any]
+    gold: tuple[Gold, ...]
+    id_name: str | None
+    n_rows: int
+    fingerprint: str
+
+
+@dataclass(frozen=True, eq=False)
+class Wave:
+    """One draw. `number` counts from 1, and `drawn` holds row positions in the table."""
+
+    number: int
+    probabilities: np.ndarray
+    drawn: np.ndarray
+    planned: float
+    expected: float
+    notes: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class WaveStatus:
+    number: int
+    planned: float
+    expected: float
+    drawn: int
+    labelled: int
+    unmeasurable: int
+    pending: int
+    notes: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Status:
+    waves: tuple[WaveStatus, ...]
+    corrections: int
+    revision: int
+
+    @property
+    def labelled(self) -> int:
+        return sum(wave.labelled for wave in self.waves)
+
+    @property
+    def unmeasurable(self) -> int:
+        return sum(wave.unmeasurable for wave in self.waves)
+
+    @property
+    def pending(self) -> int:
+        return sum(wave.pending for wave in self.waves)
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """Rows that changed the ledger, that it already had, and that were blank; units still due."""
+
+    changed: int
+    repeated: int
+    blank: int
+    pending: int
+
+
+@dataclass(frozen=True)
+class Event:
+    """A line of the history: "wave", "label", "correction" or "unmeasurable"."""
+
+    revision: int
+    time: str
+    action: str
+    unit: UnitId | None
+    old: dict[str, Any] | None
+    new: dict[str, Any] | None
+    reason: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """The whole record at one moment.
+
+    Attributes:
+        table: The cheap columns, indexed by unit id.
+        labels: The gold columns of the labelled units, indexed by unit id, in table order.
+        labelled: The positions in `table` of the rows of `labels`.
+        unmeasurable: The reason for each such unit, by position.
+        pending: The positions drawn and not yet settled, in order.
+        revision: Grows with every change. `Ledger.add_wave` takes it.
+    """
+
+    table: pd.DataFrame
+    waves: tuple[Wave, ...]
+    labels: pd.DataFrame
+    labelled: np.ndarray
+    unmeasurable: dict[int, str]
+    pending: np.ndarray
+    revision: int
+
+    @property
+    def probabilities(self) -> np.ndarray:
+        """Shape (rows, waves)."""
+        columns = [wave.probabilities for wave in self.waves]
+        return np.column_stack(columns) if columns else np.empty((len(self.table), 0))
+
+    @property
+    def wave_of_row(self) -> np.ndarray:
+        """The wave in which each row was drawn, or 0."""
+        numbers = np.zeros(len(self.table), dtype=np.int64)
+        for wave in self.waves:
+            numbers[wave.drawn] = wave.number
+        return numbers

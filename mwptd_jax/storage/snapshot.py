@@ -1,0 +1,45 @@
+"""Read the whole record, checking that its parts agree."""
+
+import json
+from sqlite3 import Connection
+
+import numpy as np
+import pandas as pd
+
+from mwptd_jax.storage import history, outcomes, waves
+from mwptd_jax.storage.columns import get_table, vector_column
+from mwptd_jax.storage.database import DamageError
+from mwptd_jax.storage.gold import Gold, Label
+from mwptd_jax.storage.parts import decoding
+from mwptd_jax.storage.records import Header, Snapshot
+
+
+def read_snapshot(connection: Connection, header: Header, ids: pd.Index) -> Snapshot:
+    stored_waves = waves.load(connection, header.n_rows)
+    settled = outcomes.load(connection)
+    drawn = waves.drawn_units(connection)
+    labels = {row: outcome.label for row, outcome in settled.items() if outcome.label is not None}
+    labelled = np.array(list(labels), dtype=np.int64)
+    with decoding("the labels"):
+        query = "SELECT DISTINCT unit FROM history WHERE unit IS NOT NULL"
+        in_history = {drawn[json.loads(unit)] for (unit,) in connection.execute(query)}
+        if in_history != set(settled) or ids[list(drawn.values())].tolist() != list(drawn):
+            raise DamageError("its labels differ from those in its history")
+        columns = {gold.name: _gold_column(gold, list(labels.values())) for gold in header.gold}
+    return Snapshot(
+        table=get_table(connection, ids),
+        waves=stored_waves,
+        labels=pd.DataFrame(columns).set_axis(ids[labelled]),
+        labelled=labelled,
+        unmeasurable={row: outcome.reason for row, outcome in settled.items() if outcome.reason},
+        pending=np.array([row for row in drawn.values() if row not in settled], dtype=np.int64),
+        revision=history.revision(connection),
+    )
+
+
+def _gold_column(gold: Gold, labels: list[Label]) -> pd.Series:
+    values = [label[gold.name] for label in labels]
+    if gold.kind == "text":
+        return pd.Series(values, dtype=str)
+    array = np.array(values, dtype=np.float64).reshape(len(values), *gold.shape)
+    return vector_column(array) if gold.shape else pd.Series(array)

@@ -1,0 +1,104 @@
+"""Store and load the draws."""
+
+import hashlib
+import json
+import math
+from sqlite3 import Connection
+
+import numpy as np
+import pandas as pd
+
+from mwptd_jax.errors import InputError, listed
+from mwptd_jax.storage import history
+from mwptd_jax.storage.database import DamageError
+from mwptd_jax.storage.parts import decoding, get_array, put_array, to_json
+from mwptd_jax.storage.records import Status, UnitId, Wave, WaveStatus
+
+_COUNTS = """
+    SELECT waves.wave, planned, expected, drawn, notes, count(draws.position), count(label),
+           count(outcomes.position)
+    FROM waves LEFT JOIN draws USING (wave) LEFT JOIN outcomes USING (position)
+    GROUP BY waves.wave ORDER BY waves.wave
+"""
+
+
+def status(connection: Connection) -> Status:
+    waves: list[WaveStatus] = []
+    for row in connection.execute(_COUNTS):
+        number, planned, expected, drawn, notes, found, labelled, settled = row
+        if found != drawn or number != len(waves) + 1:
+            raise DamageError(f"the draws of wave {len(waves) + 1} are incomplete")
+        counts = (drawn, labelled, settled - labelled, drawn - settled)
+        with decoding(f"the notes of wave {number}"):
+            waves.append(WaveStatus(number, planned, expected, *counts, json.loads(notes)))
+    query = "SELECT count(*) FROM history WHERE action = 'correction'"
+    return Status(
+        tuple(waves), connection.execute(query).fetchone()[0], history.revision(connection)
+    )
+
+
+def drawn_units(connection: Connection, *, only_pending: bool = False) -> dict[UnitId, int]:
+    """The position of each unit drawn so far, in table order."""
+    unsettled = "WHERE position NOT IN (SELECT position FROM outcomes)" if only_pending else ""
+    rows = connection.execute(f"SELECT unit, position FROM draws {unsettled} ORDER BY position")
+    with decoding("a drawn id"):
+        return {json.loads(unit): position for unit, position in rows}
+
+
+def insert(connection: Connection, wave: Wave, ids: pd.Index) -> None:
+    probabilities, drawn = _checked(wave, len(ids))
+    units = ids[drawn].tolist()
+    earlier = drawn_units(connection)
+    if again := [unit for unit in units if unit in earlier]:
+        raise InputError(f"These units were drawn in an earlier wave: {listed(map(repr, again))}.")
+    number, notes = int(wave.number), to_json(wave.notes, "The wave's notes")
+    put_array(connection, f"wave/{number}", probabilities)
+    connection.execute(
+        "INSERT INTO waves VALUES (?, ?, ?, ?, ?)",
+        (number, float(wave.planned), float(wave.expected), len(drawn), notes),
+    )
+    connection.executemany(
+        "INSERT INTO draws VALUES (?, ?, ?)",
+        [(row, to_json(unit), number) for row, unit in zip(drawn.tolist(), units, strict=True)],
+    )
+    summary = {"wave": number, "drawn": len(drawn), "digest": _digest(probabilities, drawn)}
+    history.append(connection, "wave", new=summary)
+
+
+def _checked(wave: Wave, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
+    probabilities, drawn = np.asarray(wave.probabilities, np.float64), np.asarray(wave.drawn)
+    if probabilities.shape != (n_rows,) or not ((probabilities >= 0) & (probabilities <= 1)).all():
+        raise InputError(f"A wave needs a probability from 0 to 1 for each of {n_rows} rows.")
+    if drawn.ndim != 1 or (drawn.size and drawn.dtype.kind not in "iu"):
+        raise InputError("A wave's drawn rows must be a list of integer positions.")
+    distinct = np.unique(drawn).astype(np.int64)
+    if len(distinct) < len(drawn) or ((distinct < 0) | (distinct >= n_rows)).any():
+        raise InputError(f"A wave's drawn rows must be distinct positions below {n_rows}.")
+    if (probabilities[distinct] == 0).any():
+        raise InputError("A row with probability 0 cannot have been drawn.")
+    if not all(math.isfinite(count) and count >= 0 for count in (wave.planned, wave.expected)):
+        raise InputError("A wave's planned and expected counts must be finite and not negative.")
+    return probabilities, distinct
+
+
+def _digest(probabilities: np.ndarray, drawn: np.ndarray) -> str:
+    content = probabilities.astype("<f8").tobytes() + drawn.astype("<i8").tobytes()
+    return hashlib.sha256(content).hexdigest()
+
+
+def load(connection: Connection, n_rows: int) -> tuple[Wave, ...]:
+    query = "SELECT new FROM history WHERE action = 'wave' ORDER BY revision"
+    with decoding("the history"):
+        digests = [json.loads(new)["digest"] for (new,) in connection.execute(query)]
+    waves = []
+    for wave in status(connection).waves:
+        layout = {"dtype": "<f8", "shape": [n_rows]}
+        probabilities = get_array(connection, f"wave/{wave.number}", layout)
+        query = "SELECT position FROM draws WHERE wave = ? ORDER BY position"
+        drawn = np.array([row for (row,) in connection.execute(query, (wave.number,))], np.int64)
+        waves.append(
+            Wave(wave.number, probabilities, drawn, wave.planned, wave.expected, wave.notes)
+        )
+    if digests != [_digest(wave.probabilities, wave.drawn) for wave in waves]:
+        raise DamageError("its waves differ from those in its history")
+    return tuple(waves)

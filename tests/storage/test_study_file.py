@@ -1,0 +1,104 @@
+import shutil
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from mwptd_jax.errors import InputError
+from mwptd_jax.storage import Gold, Ledger, StorageError, StudyFileError, database
+
+VERSION_1 = Path(__file__).with_name("version1.mwptd")
+TABLE = pd.DataFrame({"x": [1.0, 2.0]})
+
+
+@pytest.fixture
+def path(tmp_path):
+    return Path(shutil.copy(VERSION_1, tmp_path / "study"))
+
+
+def test_a_version_1_file_opens_and_continues(path):
+    ledger = Ledger.open(path)
+    snapshot = ledger.snapshot()
+    assert (ledger.settings, ledger.gold) == ({"seed": 7}, (Gold("z"),))
+    assert snapshot.table.index.tolist() == ["007", "b", "c", "d"]
+    assert snapshot.table.loc["b", ["x", "town", "size"]].tolist() == [0.2, "Köln", "large"]
+    assert snapshot.table.loc["b", "v"].tolist() == [2, 3]
+    assert snapshot.probabilities.tolist() == [[0.5, 0.25]] * 4
+    assert snapshot.labels["z"].to_dict() == {"007": 1.5}
+    assert snapshot.unmeasurable == {1: "demolished"}
+    actions = [event.action for event in ledger.history()]
+    assert actions == ["wave", "label", "correction", "unmeasurable", "wave"]
+    assert ledger.record(pd.DataFrame({"z": [2]}, index=["d"])).pending == 0
+
+
+@pytest.mark.parametrize(
+    ("statement", "message"),
+    [
+        ("PRAGMA application_id = 1", "not a study"),
+        ("PRAGMA user_version = 2", "format version 2"),
+        ("DROP TABLE history", "damaged"),
+        ("CREATE TRIGGER t AFTER INSERT ON outcomes BEGIN DELETE FROM draws; END", "damaged"),
+        ("UPDATE outcomes SET label = replace(label, '1.5', '2.5')", "checksum"),
+        ("UPDATE parts SET data = zeroblob(32) WHERE name = 'wave/1'", "checksum"),
+        ("DELETE FROM parts WHERE name = 'column/0'", "incomplete"),
+        ("DELETE FROM parts WHERE name = 'settings'", "damaged"),
+        ("DELETE FROM outcomes WHERE position = 0", "damaged"),
+        ("DELETE FROM draws WHERE position = 3", "damaged"),
+        ("UPDATE draws SET position = 2 WHERE position = 3", "damaged"),
+    ],
+)
+def test_altered_files_are_refused(path, statement, message):
+    with closing(sqlite3.connect(path, isolation_level=None)) as connection:
+        connection.execute(statement)
+    with pytest.raises(StudyFileError, match=message):
+        Ledger.open(path).snapshot()
+
+
+@pytest.mark.parametrize(
+    "content", [b"", b"id,x\n1,2\n" * 50, VERSION_1.read_bytes()[:9000]], ids=len
+)
+def test_other_files_are_neither_opened_nor_replaced(path, content):
+    path.write_bytes(content)
+    with pytest.raises(StudyFileError, match=r"not a study|damaged"):
+        Ledger.open(path)
+    with pytest.raises(InputError, match="not overwritten"):
+        Ledger.create(path, TABLE, gold=["z"], settings={})
+    assert path.read_bytes() == content
+
+
+def test_opening_a_missing_file_creates_nothing(tmp_path):
+    with pytest.raises(StudyFileError, match="no study file"):
+        Ledger.open(tmp_path / "absent")
+    assert not list(tmp_path.iterdir())
+
+
+def test_creating_again_resumes_only_the_same_study(tmp_path):
+    Ledger.create(tmp_path / "s", TABLE, gold=["z"], settings={"seed": 0})
+    before = (tmp_path / "s").read_bytes()
+    assert Ledger.create(tmp_path / "s", TABLE, gold=["z"], settings={"seed": 0}).n_rows == 2
+    for table, seed in [(TABLE, 1), (TABLE + 1, 0)]:
+        with pytest.raises(InputError, match="different study"):
+            Ledger.create(tmp_path / "s", table, gold=["z"], settings={"seed": seed})
+    assert (tmp_path / "s").read_bytes() == before
+
+
+def test_a_stale_journal_and_a_swapped_file_are_noticed(path):
+    ledger = Ledger.open(path)
+    path.unlink()
+    path.with_name("study-journal").touch()
+    with pytest.raises(InputError, match="interrupted study"):
+        Ledger.create(path, TABLE, gold=["z"], settings={})
+    path.with_name("study-journal").unlink()
+    Ledger.create(path, TABLE, gold=["z"], settings={})
+    with pytest.raises(StudyFileError, match="replaced"):
+        ledger.status()
+
+
+def test_a_lock_that_is_never_released_is_reported(path, monkeypatch):
+    monkeypatch.setattr(database, "LOCK_WAIT_SECONDS", 0.01)
+    with closing(sqlite3.connect(path, isolation_level=None)) as other:
+        other.execute("BEGIN EXCLUSIVE")
+        with pytest.raises(StorageError, match="in use"):
+            Ledger.open(path)

@@ -1,0 +1,145 @@
+"""Scenarios for test_processes.py, which runs this file and reads the JSON that it prints.
+
+Each writer is a fork of this process, so that pandas is imported once, and not inside pytest,
+where JAX's threads make forking unsafe.
+"""
+
+import itertools
+import json
+import multiprocessing
+import os
+import resource
+import signal
+import sqlite3
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from mwptd_jax.errors import MwptdError
+from mwptd_jax.storage import Ledger, Wave
+
+FORK = multiprocessing.get_context("fork")
+ROWS, DRAWN = 20_000, 40
+
+
+def create(path):
+    table = pd.DataFrame({"x": np.arange(ROWS, dtype=float)})
+    return Ledger.create(path, table, gold=["z"], settings={})
+
+
+def draw(path, first=0):
+    wave = Wave(1, np.full(ROWS, 0.5), first + np.arange(DRAWN), DRAWN, DRAWN)
+    return Ledger.open(path).add_wave(wave, revision=0)
+
+
+def record(path, units=range(10, 13), value=1.0):
+    return Ledger.open(path).record(pd.DataFrame({"z": value}, index=units)).changed
+
+
+def prepare(path, step):
+    if step is not create:
+        create(path)
+    if step is record:
+        draw(path)
+        record(path, range(10))
+
+
+def state(path):
+    if not path.exists():
+        return "absent"
+    snapshot = Ledger.open(path).snapshot()
+    return f"{len(snapshot.waves)} waves, {len(snapshot.labels)} labels"
+
+
+def together(*jobs):
+    """Start the jobs at the same moment, each in a process; return what each returned or raised."""
+    barrier, results = FORK.Barrier(len(jobs)), FORK.SimpleQueue()
+
+    def run(job):
+        barrier.wait()
+        try:
+            results.put(str(job()))
+        except MwptdError as error:
+            results.put(type(error).__name__)
+
+    processes = [FORK.Process(target=run, args=[job]) for job in jobs]
+    for process in processes:
+        process.start()
+    for process in processes:
+        process.join()
+    return sorted("killed" if process.exitcode < 0 else results.get() for process in processes)
+
+
+def die_at_write(count):
+    """SIGKILL this process as it starts its `count`th writing statement."""
+    connect, seen = sqlite3.connect, itertools.count(1)
+
+    def trace(sql):
+        is_write = sql.startswith(("INSERT INTO parts", "INSERT INTO history", "COMMIT"))
+        if is_write and next(seen) == count:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    def traced(*arguments, **options):
+        connection = connect(*arguments, **options)
+        connection.execute("PRAGMA cache_size = 1")  # unfinished changes then reach the file
+        connection.set_trace_callback(trace)
+        return connection
+
+    sqlite3.connect = traced
+
+
+def kills(folder, step):
+    """The state after a kill at each statement in turn, until the step gets through."""
+    states = []
+    for count in itertools.count(1):
+        path = folder / f"{step.__name__}{count}"
+        prepare(path, step)
+        result = together(lambda count=count, path=path: (die_at_write(count), step(path)))
+        states.append(state(path))
+        if result != ["killed"]:
+            return states
+
+
+def failed_writes(folder, step, fatal):
+    """Stop the step at a file size limit, with an error or, if `fatal`, dead in mid-write."""
+    path = folder / f"{step.__name__}-limit-{fatal}"
+    prepare(path, step)
+
+    def limited():
+        signal.signal(signal.SIGXFSZ, signal.SIG_DFL if fatal else signal.SIG_IGN)
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))  # inside the file's tables
+        step(path)
+
+    outcome = [*together(limited), state(path)]
+    step(path)
+    return [*outcome, state(path)]
+
+
+def races(folder):
+    path = folder / "race"
+
+    def one_by_one(units):
+        return sum(record(path, [unit]) for unit in units)
+
+    return {
+        "create": together(lambda: create(path).n_rows, lambda: create(path).n_rows),
+        "draw": together(lambda: draw(path), lambda: draw(path)),
+        "disjoint": together(lambda: one_by_one(range(15)), lambda: one_by_one(range(15, 30))),
+        "conflict": together(lambda: record(path, [30, 31], 1), lambda: record(path, [31, 32], 2)),
+        "state": state(path),
+    }
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1])
+    report = {"races": races(folder)}
+    for step in (create, draw, record):
+        report[step.__name__] = {
+            "kills": kills(folder, step),
+            "error": failed_writes(folder, step, fatal=False),
+            "death": failed_writes(folder, step, fatal=True),
+        }
+    print(json.dumps(report))
