@@ -1,1 +1,63 @@
-"""Multiwave Predict-Then-Debias estimation for any JAX loss."""
+"""Multiwave Predict-Then-Debias estimation for any JAX loss (Kluger and Bates 2026)."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .design import Design
+from .errors import FitError, InputError, MwptdError, MwptdWarning
+from .rules import Knn, Regressor, Rule, Stratified, Uniform
+
+if TYPE_CHECKING:
+    from .fitting import fit, multiwave_weights
+    from .models import Model, huber, logit, mean, mnlogit, ols, poisson, quantile, quantreg
+    from .results import Estimates, FitResult, SimulationGrid, SimulationResult
+    from .simulation import simulate
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Design",
+    "Estimates",
+    "FitError",
+    "FitResult",
+    "InputError",
+    "Knn",
+    "Model",
+    "MwptdError",
+    "MwptdWarning",
+    "Regressor",
+    "Rule",
+    "SimulationGrid",
+    "SimulationResult",
+    "Stratified",
+    "Uniform",
+    "fit",
+    "huber",
+    "logit",
+    "mean",
+    "mnlogit",
+    "multiwave_weights",
+    "ols",
+    "poisson",
+    "quantile",
+    "quantreg",
+    "simulate",
+]
+
+# These load on first use, so that `mwptd --help` and `mwptd status` do not wait for JAX.
+_LAZY_MODULES = ("models", "results", "fitting", "simulation")
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("core", "sampling"):
+        return import_module(f".{name}", __name__)
+    for module in _LAZY_MODULES if name in __all__ else ():
+        value = getattr(import_module(f".{module}", __name__), name, None)
+        if callable(value):  # not a submodule of the same name
+            globals()[name] = value
+            return value
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,26 @@
+"""Checks of simple arguments."""
+
+from numbers import Real
+from typing import Any
+
+from .errors import InputError
+
+
+def whole_number(value: Any, what: str, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Real) or value % 1 != 0 or value < least:
+        raise InputError(f"{what} must be a whole number, {least} or more, not {value!r}.")
+    return int(value)  # type: ignore[call-overload]
+
+
+def between(value: Any, what: str, low: float = 0.0, high: float = 1.0) -> float:
+    """A number strictly between two others."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
+        limits = f"above {low:g}" if high == float("inf") else f"between {low:g} and {high:g}"
+        raise InputError(f"{what} must be a number {limits}, not {value!r}.")
+    return float(value)
+
+
+def checked_seed(seed: Any) -> int:
+    if whole_number(seed, "seed", 0) >= 2**63:
+        raise InputError("seed must be below 2**63.")
+    return int(seed)

@@ -1,0 +1,82 @@
+"""The tuning matrix and the covariance of an estimate with a control variate."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .linalg import inverse, ratio, spectrum
+from .objective import outer_sum
+
+TUNINGS = ("diagonal", "full", "identity", "zero")
+# The paper's B and variance are distrusted below this share of their influence forms.
+TRUSTED_SHARE = 0.5
+
+
+class Control(NamedTuple):
+    """A quantity b that is known on every unit, and that tracks the influence a."""
+
+    labelled: Array  # (d, labels)
+    moment: Array  # mean of b bᵀ over all units
+    correction: Array  # what the estimate gains when Ω is the identity
+
+
+class Tuned(NamedTuple):
+    omega: Array
+    covariance: Array
+    labels_only: Array  # the covariance at Ω = 0
+    influence_form: Array
+
+
+def tune(
+    influence: Array,
+    control: Control,
+    weights: Array,
+    units: int,
+    tuning: str | Array,
+    influence_form: Array | bool = False,
+) -> Tuned:
+    """Choose Ω and give (A + ΩBΩᵀ - CΩᵀ - ΩCᵀ)/N.
+
+    The paper's B = Σ(W² - 1)bbᵀ/N can be indefinite in a finite sample. The influence
+    form, B = Σ(W - 1)²bbᵀ/N, has the same limit and cannot; it is used where the paper's
+    form fails, or on request.
+    """
+    b, size = control.labelled, len(influence)
+    own = outer_sum(influence, weights**2 / units)
+    cross = outer_sum(influence, (weights**2 - weights) / units, b)
+    squares = outer_sum(b, weights**2 / units)
+    paper = squares - control.moment
+    safe = squares + control.moment - 2 * outer_sum(b, weights / units)
+    # Below this, b or W - 1 is rounding error, and a ratio of two such errors is noise.
+    live = jnp.diag(safe) > 1e-10 * jnp.diag(control.moment) + 1e-20 * jnp.diag(own)
+    both_live = jnp.outer(live, live)
+    paper, safe = jnp.where(both_live, paper, 0.0), jnp.where(both_live, safe, 0.0)
+    cross = jnp.where(live[None], cross, 0.0)
+
+    def best(spread: Array) -> Array:
+        if not isinstance(tuning, str):
+            return tuning
+        if tuning == "diagonal":
+            return jnp.diag(ratio(jnp.diag(cross), jnp.diag(spread)))
+        if tuning == "full":
+            return cross @ inverse(spread + 1e-12 * jnp.diag(jnp.diag(spread)))
+        return jnp.eye(size) * (tuning == "identity")
+
+    def covariance(omega: Array, spread: Array) -> Array:
+        shared = cross @ omega.T
+        return (own + omega @ spread @ omega.T - shared - shared.T) / units
+
+    omega = best(paper)
+    trusted = jnp.all(
+        jnp.diag(covariance(omega, paper)) >= TRUSTED_SHARE * jnp.diag(covariance(omega, safe))
+    )
+    trusted &= spectrum(lax.stop_gradient(covariance(omega, paper))).values[0] > 0
+    if isinstance(tuning, str) and tuning == "diagonal":
+        trusted &= jnp.all(jnp.diag(paper) >= TRUSTED_SHARE * jnp.diag(safe))
+    if isinstance(tuning, str) and tuning == "full":
+        trusted &= spectrum(lax.stop_gradient(paper - TRUSTED_SHARE * safe)).values[0] > 0
+    fall_back = (~trusted | influence_form) & live.any()
+    spread = jnp.where(fall_back, safe, paper)
+    omega = best(spread)
+    return Tuned(omega, covariance(omega, spread), own / units, fall_back)

@@ -1,0 +1,192 @@
+"""The Multiwave Predict-Then-Debias estimator (Kluger and Bates 2026)."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .covariance import Control, tune
+from .linalg import inverse, ratio
+from .minimise import Solution, minimise
+from .objective import Objective
+from .rows import Rows
+from .small_sample import corrected
+from .status import Status, first_failure
+
+
+class ProxyFit(NamedTuple):
+    """The unweighted fit to every proxy row."""
+
+    solution: Solution
+    bread: Array  # the inverse Hessian, or zero if the fit cannot be used
+    moment: Array  # mean of b bᵀ
+
+
+class Labelled(NamedTuple):
+    """Labelled units. Spare slots repeat a labelled unit with weight zero."""
+
+    gold: Rows
+    proxy: Rows | None
+    weights: Array
+
+
+class Estimate(NamedTuple):
+    params: Array
+    covariance: Array
+    freedom: Array  # degrees of freedom of each interval; infinite means normal
+    support: Array  # how many equal terms each variance is, in effect, a sum of
+    omega: Array
+    gold: Solution
+    gold_covariance: Array
+    labelled_proxy: Solution | None
+    influence_form: Array
+    status: Array
+
+
+def usable(solution: Solution) -> Array:
+    """Whether a proxy fit moves linearly with the weights, as a control variate must."""
+    solved = (solution.status == Status.OK) | (solution.status == Status.IDLE_PARAMETER)
+    return solved & ~solution.tied
+
+
+def bread(solution: Solution, solved: Array) -> Array:
+    """H⁻¹, or zero where the fit failed."""
+    return inverse(jnp.where(solved, solution.hessian, 0.0))
+
+
+def fit_proxy(objective: Objective, proxy: Rows, start: Array) -> ProxyFit:
+    """γ_I, and what the covariance needs to know of the unlabelled units."""
+    weights = jnp.full(proxy.units, 1 / proxy.units)
+    solution = minimise(objective, proxy, weights, start)
+    solved = usable(solution) & ~at_bound(objective, solution.params).any()
+    outer = bread(solution, solved)
+    meat = jnp.where(solved, objective.gradient_moment(solution.params, proxy, weights), 0.0)
+    moment = outer @ meat @ outer
+    varies = jnp.diag(moment) > 1e-24 * solution.params**2  # else the proxy is constant
+    moment = jnp.where(jnp.outer(varies, varies), moment, 0.0)
+    return ProxyFit(solution, jnp.where(varies[:, None], outer, 0.0), moment)
+
+
+def at_bound(objective: Objective, theta: Array) -> Array:
+    if objective.bounds is None:
+        return jnp.zeros(len(theta), bool)
+    return (theta <= jnp.array(objective.bounds[0])) | (theta >= jnp.array(objective.bounds[1]))
+
+
+def proxy_gradients(objective: Objective, proxy_fit: ProxyFit, rows: Rows) -> Array:
+    gradients = objective.gradients(proxy_fit.solution.params, rows)
+    return jnp.where(jnp.any(proxy_fit.bread != 0), gradients, 0.0)
+
+
+def disagreement(gold: Rows, proxy: Rows) -> Array:
+    """Which units have a proxy that differs from the gold value."""
+    unequal = jax.tree.map(
+        lambda g, p: (g != p).reshape(len(g), -1).any(axis=1), gold.columns, proxy.columns
+    )
+    return gold.collect(sum(jnp.int32(u) for u in jax.tree.leaves(unequal))) > 0  # type: ignore[arg-type]
+
+
+def estimate(
+    objective: Objective,
+    labelled: Labelled,
+    proxy_fit: ProxyFit | None,
+    units: int,
+    start: Array,
+    tuning: str | Array = "diagonal",
+    small_sample: bool = False,
+) -> Estimate:
+    """θ + Ω(γ_I - γ_II) and its covariance. With no proxy fit, the weighted estimate θ."""
+    gold, proxy, weights = labelled
+    if proxy is None or proxy_fit is None:
+        solution = minimise(objective, gold, weights / units, start)
+        nothing = Control(
+            jnp.zeros((objective.size, len(weights))),
+            jnp.zeros((objective.size,) * 2),
+            jnp.zeros(objective.size),
+        )
+        return debias(objective, labelled, solution, nothing, units, "zero", False, small_sample)
+
+    everywhere = proxy_fit.solution
+    pair = jax.tree.map(lambda *a: jnp.stack(a), gold, proxy)
+    starts = jnp.stack([start, jnp.where(usable(everywhere), everywhere.params, start)])
+    # Mapping over the pair compiles the solver once.
+    both = lax.map(
+        lambda one: minimise(objective, one[0], weights / units, one[1]),
+        (pair, lax.stop_gradient(starts)),
+    )
+    solution, on_labels = (jax.tree.map(lambda a, i=i: a[i], both) for i in (0, 1))
+    same_idle = (jnp.diag(on_labels.hessian) == 0) == (jnp.diag(everywhere.hessian) == 0)
+    solved = usable(on_labels) & same_idle.all() & jnp.any(proxy_fit.bread != 0)
+    solved &= ~at_bound(objective, on_labels.params).any()
+    control = Control(
+        proxy_fit.bread @ proxy_gradients(objective, proxy_fit, proxy),
+        proxy_fit.moment,
+        everywhere.params - on_labels.params,
+    )
+    control = jax.tree.map(lambda a: jnp.where(solved, a, 0.0), control)
+    result = debias(objective, labelled, solution, control, units, tuning, False, small_sample)
+    result = result._replace(labelled_proxy=on_labels, omega=jnp.where(solved, result.omega, 0.0))
+    if isinstance(tuning, str) and tuning != "zero":
+        result = accept_exact_proxy(result, labelled, proxy_fit, units)
+    return result
+
+
+def accept_exact_proxy(
+    result: Estimate, labelled: Labelled, proxy_fit: ProxyFit, units: int
+) -> Estimate:
+    """If the proxy matched every label, the best estimate is the fit to all proxy rows."""
+    assert labelled.proxy is not None
+    exact = ~jnp.any(disagreement(labelled.gold, labelled.proxy) & (labelled.weights > 0))
+    exact &= (result.status == Status.OK) & jnp.all(jnp.diag(proxy_fit.moment) > 0)
+    return result._replace(
+        params=jnp.where(exact, proxy_fit.solution.params, result.params),
+        covariance=jnp.where(exact, proxy_fit.moment / units, result.covariance),
+        omega=jnp.where(exact, jnp.eye(len(result.params)), result.omega),
+        influence_form=result.influence_form & ~exact,
+    )
+
+
+def debias(
+    objective: Objective,
+    labelled: Labelled,
+    solution: Solution,
+    control: Control,
+    units: int,
+    tuning: str | Array,
+    influence_form: bool,
+    small_sample: bool,
+) -> Estimate:
+    """Improve a weighted fit with a control variate."""
+    gold, _, weights = labelled
+    outer = bread(solution, solution.status == Status.OK)
+    influence = outer @ objective.gradients(solution.params, gold)
+    tuned = tune(influence, control, weights, units, tuning, influence_form or small_sample)
+    terms = weights[None] * influence + (1 - weights)[None] * (tuned.omega @ control.labelled)
+    terms = jnp.where(weights[None] > 0, terms, 0.0)
+    squares = terms**2
+    covariance, freedom = tuned.covariance, jnp.full(objective.size, jnp.inf)
+    if small_sample:
+        covariance, freedom = corrected(
+            objective, gold, solution.params, outer, terms, control, tuned, weights, units
+        )
+    params = solution.params + tuned.omega @ control.correction
+    variance = jnp.diag(tuned.labels_only)
+    status = first_failure(
+        (jnp.sum(weights > 0) <= objective.size, Status.TOO_FEW_LABELS),
+        (solution.status != Status.OK, solution.status),
+        (~jnp.isfinite(params.sum() + covariance.sum()), Status.NOT_FINITE),
+        (jnp.any(variance <= 1e-28 * solution.params**2), Status.ZERO_VARIANCE),
+    )
+    return Estimate(
+        params,
+        covariance,
+        freedom,
+        ratio(squares.sum(axis=1) ** 2, jnp.sum(squares**2, axis=1)),
+        tuned.omega,
+        solution,
+        tuned.labels_only,
+        None,
+        tuned.influence_form,
+        status,
+    )

@@ -1,0 +1,58 @@
+"""Symmetric matrices whose rows have very different units."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+SINGULAR_BELOW = 1e-12  # smallest eigenvalue at unit diagonal; an inverse keeps four digits there
+
+
+class Spectrum(NamedTuple):
+    """The eigen-decomposition of a matrix scaled to unit diagonal."""
+
+    scale: Array
+    values: Array
+    vectors: Array
+    idle: Array  # rows that are all zero; they are left out of the rest
+
+    @property
+    def singular(self) -> Array:
+        return ~(self.values[0] > SINGULAR_BELOW)
+
+    def inverse(self) -> Array:
+        """The inverse, with eigenvalues made positive so that it gives a descent direction."""
+        root = self.vectors / self.scale[:, None]
+        return (root / jnp.maximum(jnp.abs(self.values), SINGULAR_BELOW)[None]) @ root.T
+
+    def root(self, power: float) -> Array:
+        """R with R Rᵀ equal to the matrix (power 1) or its inverse (power -1)."""
+        values = jnp.maximum(jnp.abs(self.values), SINGULAR_BELOW) ** (power / 2)
+        return self.scale[:, None] ** power * ((self.vectors * values[None]) @ self.vectors.T)
+
+    def null_share(self) -> Array:
+        """How much each coordinate takes part in the null and negative directions."""
+        null = jnp.where(self.values > SINGULAR_BELOW, 0.0, 1.0)
+        return jnp.where(self.idle, 1.0, jnp.sqrt(self.vectors**2 @ null))
+
+
+def spectrum(matrix: Array) -> Spectrum:
+    diagonal = jnp.abs(jnp.diagonal(matrix))
+    idle = diagonal == 0
+    scale = jnp.sqrt(jnp.where(idle, 1.0, diagonal))
+    scaled = matrix / jnp.outer(scale, scale) + jnp.diag(jnp.where(idle, 1.0, 0.0))
+    values, vectors = jnp.linalg.eigh(jnp.where(jnp.isfinite(scaled), scaled, 0.0))
+    return Spectrum(scale, values, vectors, idle)
+
+
+def inverse(matrix: Array) -> Array:
+    """A differentiable inverse in which all-zero rows stay zero. Check the rank first."""
+    idle = jnp.diagonal(matrix) == 0
+    scale = jnp.sqrt(jnp.where(idle, 1.0, jnp.abs(jnp.diagonal(matrix))))
+    outer, filler = jnp.outer(scale, scale), jnp.diag(jnp.where(idle, 1.0, 0.0))
+    return (jnp.linalg.inv(matrix / outer + filler) - filler) / outer
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    """top / bottom where bottom is positive, else zero, with finite gradients."""
+    return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1.0), 0.0)

@@ -1,0 +1,140 @@
+"""One weighted minimisation: choose the solver, check its answer, attach the curvature."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .curvature import gradient_slope
+from .iteration import iterate, limited_memory_bfgs, optax_descent
+from .linalg import inverse, spectrum
+from .newton import SLOW_STEPS_THAT_DIVERGE, DampedNewton
+from .nonsmooth import descend
+from .objective import Objective
+from .rows import Columns, Rows
+from .status import Status, first_failure
+
+
+class Solution(NamedTuple):
+    params: Array
+    hessian: Array
+    status: Array
+    iterations: Array
+    blame: Array  # on failure, each parameter's part in it
+    tied: Array  # the minimum sits on a heavily tied kink
+
+
+def minimise(objective: Objective, rows: Rows, weights: Array, start: Array) -> Solution:
+    """Minimise Σ weight × loss over units. Differentiable in the data if the loss is smooth."""
+    return _minimise(objective, rows.columns, rows.spread(weights), start)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _minimise(objective: Objective, columns: Columns, weights: Array, start: Array) -> Solution:
+    solve = _smooth if objective.smooth else _kinked
+    return solve(objective, columns, weights, objective.clip(start))
+
+
+@_minimise.defjvp
+def _implicit_derivative(objective: Objective, primals: Any, tangents: Any) -> Any:
+    if not objective.smooth or objective.curvature is not None:
+        raise TypeError("Only a smooth loss with its autodiff Hessian can be differentiated.")
+    solution = _minimise(objective, *primals)
+    theta = solution.params
+    pull = jax.jvp(partial(objective.evaluate, theta), primals[:2], tangents[:2])[1].gradient
+    free = jnp.ones(objective.size, bool)
+    if objective.bounds is not None:
+        free = (theta > jnp.array(objective.bounds[0])) & (theta < jnp.array(objective.bounds[1]))
+    moved = -inverse(jnp.where(jnp.outer(free, free), solution.hessian, 0.0)) @ pull
+    bent = jax.jvp(objective.expand, (theta, *primals[:2]), (moved, *tangents[:2]))[1][1]
+    discrete = np.zeros((), jax.dtypes.float0)
+    return solution, Solution(moved, bent, discrete, discrete, jnp.zeros_like(moved), discrete)
+
+
+def _approach(objective: Objective, columns: Columns, weights: Array, start: Array) -> Array:
+    """Get near the minimum with the first-order solver, if one is chosen."""
+    if objective.solver == "newton":
+        return start
+    if objective.solver == "bfgs":
+        return descend(objective, columns, weights, start)[0]
+    if objective.solver == "lbfgs":
+        at_start, hessian = objective.expand(start, columns, weights)
+        size = jnp.where(at_start.scale > 0, at_start.scale, 1.0)
+        unit = jnp.sqrt(size) / spectrum(hessian).scale
+    else:
+        size, unit = jnp.float64(1), jnp.ones_like(start)
+
+    def function(point: Array) -> tuple[Array, Array]:
+        value, _, gradient = objective.evaluate(objective.clip(point * unit), columns, weights)
+        return value / size, gradient * unit / size
+
+    if objective.solver != "lbfgs":
+        point = optax_descent(function, start, objective.solver)
+    elif objective.bounds is None:
+        point = limited_memory_bfgs(function, start / unit, None)
+    else:
+        lower, upper = (jnp.array(side) / unit for side in objective.bounds)
+        point = limited_memory_bfgs(function, start / unit, (lower, upper))
+    improved = function(point)[0] <= function(start / unit)[0]
+    return jnp.where(improved, objective.clip(point * unit), start)
+
+
+def _smooth(objective: Objective, columns: Columns, weights: Array, start: Array) -> Solution:
+    # Newton finishes every solver's work, so one test of convergence holds for all.
+    near = _approach(objective, columns, weights, start)
+    theta, state = iterate(DampedNewton(objective), near, columns, weights)
+    converged = state.error <= 1
+    diverged = converged & (state.slow_steps >= SLOW_STEPS_THAT_DIVERGE)
+    theta = jnp.where(converged, objective.clip(theta - state.step), theta)
+    hessian, singular, blame = state.hessian, state.singular, state.null_share
+    if objective.curvature is not None:
+        hessian = objective.curvature(theta, columns, weights)
+    if objective.curvature is not None or objective.bounds is not None:
+        singular, blame = spectrum(hessian).singular, spectrum(hessian).null_share()
+    if objective.solver != "newton":
+        # Another solver may have run so far out that Newton sees no slow steps.
+        first = jnp.diag(objective.expand(start, columns, weights)[1])
+        faded = spectrum(state.hessian).inverse().diagonal() * first * state.scale
+        diverged |= ~singular & jnp.any(
+            faded > 1e10 * objective.evaluate(start, columns, weights).scale
+        )
+    status = first_failure(
+        (~jnp.isfinite(state.value + hessian.sum()), Status.NOT_FINITE),
+        (diverged, Status.SEPARATION),
+        (singular, Status.SINGULAR),
+        (~converged, Status.NOT_CONVERGED),
+        (jnp.any(jnp.diag(hessian) == 0), Status.IDLE_PARAMETER),
+    )
+    running = jnp.abs(state.step) / (jnp.abs(theta) + jnp.abs(state.step) + 1e-300)
+    blame = jnp.where(diverged, running, blame)
+    return Solution(theta, hessian, status, state.iter_num, blame, jnp.bool_(False))
+
+
+def _kinked(objective: Objective, columns: Columns, weights: Array, start: Array) -> Solution:
+    if objective.minimiser is not None:
+        theta, iterations = objective.minimiser(columns, weights), jnp.int32(0)
+    else:
+        theta, iterations = descend(objective, columns, weights, start)
+    hessian, axes, tied = gradient_slope(objective, theta, columns, weights)
+    beaten, value = jnp.bool_(False), jnp.float64(0)
+    if objective.minimiser is None:
+        # No point a little way along any axis may be better by a noticeable amount.
+        probes = theta[None] + 0.02 * jnp.concatenate([0 * axes.T[:1], axes.T, -axes.T])
+        values = lax.map(
+            lambda p: objective.evaluate(objective.clip(p), columns, weights).value, probes
+        )
+        value, noticeable = values[0], 1e-4 * jnp.trace(axes.T @ hessian @ axes) / len(theta)
+        beaten = jnp.any(values < value - noticeable - 1e-13 * jnp.abs(value))
+    if objective.curvature is not None:
+        hessian = objective.curvature(theta, columns, weights)
+    decomposed = spectrum(hessian)
+    status = first_failure(
+        (~jnp.isfinite(value + theta.sum() + hessian.sum()), Status.NOT_FINITE),
+        (decomposed.singular, Status.SINGULAR),
+        (beaten, Status.NOT_CONVERGED),
+        (decomposed.idle.any(), Status.IDLE_PARAMETER),
+    )
+    return Solution(theta, hessian, status, iterations, decomposed.null_share(), tied)

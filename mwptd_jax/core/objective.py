@@ -1,0 +1,101 @@
+"""A per-row loss of a flat parameter vector, and its weighted sums and derivatives."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .rows import Columns, Rows, block_sum
+
+
+class Evaluation(NamedTuple):
+    value: Array
+    scale: Array  # the weighted sum of |loss|, which makes tolerances relative
+    gradient: Array
+
+
+@dataclass(frozen=True)
+class Objective:
+    """What to minimise and how. Hashable, so it can be a static argument of `jit`.
+
+    Weights in this layer are already divided by N, so weighted sums are means. Rows of
+    weight zero must still hold values at which the loss is finite, as 0 × NaN is NaN.
+    """
+
+    loss: Callable[[Array, Columns], Array]
+    size: int
+    smooth: bool = True
+    bounds: tuple[tuple[float, ...], tuple[float, ...]] | None = None
+    solver: Any = "newton"  # "newton", "lbfgs", "bfgs" or an optax optimiser
+    minimiser: Callable[[Columns, Array], Array] | None = None  # an exact solution
+    curvature: Callable[[Array, Columns, Array], Array] | None = None  # replaces the Hessian
+    tolerance: float = 1e-15  # on the Newton decrement, relative to the loss
+
+    @property
+    def block(self) -> int:
+        """Rows at a time: a Hessian's intermediates can take size² numbers a row."""
+        return max(256, min(2**15, 2**23 // self.size**2))
+
+    def clip(self, theta: Array) -> Array:
+        if self.bounds is None:
+            return theta
+        return jnp.clip(theta, jnp.array(self.bounds[0]), jnp.array(self.bounds[1]))
+
+    def _evaluate(self, theta: Array, columns: Columns, weights: Array) -> Evaluation:
+        def total(theta: Array) -> tuple[Array, Array]:
+            losses = jax.vmap(self.loss, (None, 0))(theta, columns)
+            # On CPU a dot product is several times faster than a product and a sum.
+            return losses @ weights, jnp.abs(losses) @ weights
+
+        (value, scale), gradient = jax.value_and_grad(total, has_aux=True)(theta)
+        return Evaluation(value, scale, gradient)
+
+    def evaluate(self, theta: Array, columns: Columns, weights: Array) -> Evaluation:
+        """The weighted loss and its gradient."""
+        return block_sum(lambda c, w: self._evaluate(theta, c, w), columns, weights, self.block)
+
+    def expand(self, theta: Array, columns: Columns, weights: Array) -> tuple[Evaluation, Array]:
+        """The weighted loss, its gradient and its autodiff Hessian."""
+
+        def summand(columns: Columns, weights: Array) -> tuple[Evaluation, Array]:
+            def gradient(theta: Array) -> tuple[Array, Evaluation]:
+                evaluation = self._evaluate(theta, columns, weights)
+                return evaluation.gradient, evaluation
+
+            hessian, evaluation = jax.jacfwd(gradient, has_aux=True)(theta)
+            return evaluation, hessian
+
+        return block_sum(summand, columns, weights, self.block)
+
+    def row_gradients(self, theta: Array, columns: Columns) -> Array:
+        """Each row's gradient, as (size, rows): rows last suits vector instructions."""
+        if self.size > 16:
+            return jax.vmap(jax.grad(self.loss), (None, 0), 1)(theta, columns)
+
+        def of_scalars(scalars: list[Array], row: Columns) -> Array:
+            return self.loss(jnp.stack(scalars), row)
+
+        return jnp.stack(jax.vmap(jax.grad(of_scalars), (None, 0))(list(theta), columns))
+
+    def gradients(self, theta: Array, rows: Rows) -> Array:
+        """Each unit's gradient, as (size, units)."""
+        return rows.collect(self.row_gradients(theta, rows.columns))
+
+    def gradient_moment(self, theta: Array, rows: Rows, weights: Array) -> Array:
+        """The weighted sum over units of the gradient's outer product."""
+        if rows.grouping is not None:
+            return outer_sum(self.gradients(theta, rows), weights)
+        return block_sum(
+            lambda columns, w: outer_sum(self.row_gradients(theta, columns), w),
+            rows.columns,
+            weights,
+            self.block,
+        )
+
+
+def outer_sum(left: Array, weights: Array, right: Array | None = None) -> Array:
+    """Σ w_i l_i r_iᵀ over the last axis."""
+    return (left * weights[None]) @ (left if right is None else right).T

@@ -1,0 +1,101 @@
+"""Columns of equal length, optionally grouped into sampling units."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Columns = dict[str, Any]
+
+
+class Grouping(NamedTuple):
+    """Clusters of adjacent rows. Padding rows belong to unit `len(sizes)`."""
+
+    unit: Array  # (rows,)
+    sizes: Array  # (units,)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Rows:
+    """Arrays with one leading entry a row. Without `grouping`, each row is its own unit."""
+
+    columns: Columns
+    grouping: Grouping | None = None
+    largest: int = field(default=1, metadata={"static": True})  # rows in the largest unit
+
+    @property
+    def length(self) -> int:
+        return len(jax.tree.leaves(self.columns)[0])
+
+    @property
+    def units(self) -> int:
+        return self.length if self.grouping is None else len(self.grouping.sizes)
+
+    def spread(self, per_unit: Array) -> Array:
+        """Give each row its unit's value, and padding rows zero."""
+        if self.grouping is None:
+            return per_unit
+        return per_unit.at[self.grouping.unit].get(mode="fill", fill_value=0)
+
+    def collect(self, per_row: Array) -> Array:
+        """Sum over each unit's rows, which lie along the last axis."""
+        if self.grouping is None:
+            return per_row
+        return jax.ops.segment_sum(per_row.T, self.grouping.unit, self.units).T
+
+    def locate(self, units: Array, length: int | None = None) -> tuple[Array, Grouping | None]:
+        """The row numbers of some units, padded to `length`, and their new grouping.
+
+        The default length suffices for distinct units. Later ones are cut off beyond it.
+        """
+        if self.grouping is None:
+            return units, None
+        length = length or min(len(units) * self.largest, self.length)
+        starts = jnp.cumsum(self.grouping.sizes) - self.grouping.sizes
+        sizes = self.grouping.sizes[units]
+        ends, place = jnp.cumsum(sizes), jnp.arange(length)
+        unit = jnp.cumsum(jnp.zeros(length, int).at[ends].add(1, mode="drop"))
+        first = (starts[units] - ends + sizes).at[unit].get(mode="clip")
+        rows = jnp.where(unit < len(units), first + place, starts[units[0]])
+        return rows, Grouping(unit, sizes)
+
+    def take(self, units: Array, length: int | None = None) -> "Rows":
+        """The rows of some units."""
+        rows, grouping = self.locate(units, length)
+        return Rows(gather(self.columns, rows), grouping, self.largest)
+
+
+def gather(arrays: Any, index: Array) -> Any:
+    """Index every array of a pytree along its first axis. The index must be in range."""
+    return jax.tree.map(
+        lambda a: (
+            jnp.asarray(a).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        ),
+        arrays,
+    )
+
+
+def block_sum(
+    summand: Callable[[Columns, Array], Any], columns: Columns, weights: Array, block: int
+) -> Any:
+    """Add `summand(columns, weights)` over blocks of rows, which bounds the memory used."""
+    length = len(weights)
+    if length <= block:
+        return summand(columns, weights)
+    count = -(-length // block)
+    block = -(-length // count)
+
+    def part(number: Array) -> Any:
+        start = jnp.minimum(number * block, length - block)
+        some, weight = jax.tree.map(
+            lambda a: lax.dynamic_slice_in_dim(a, start, block), (columns, weights)
+        )
+        # The last block overlaps the one before it.
+        return summand(some, jnp.where(start + jnp.arange(block) >= number * block, weight, 0.0))
+
+    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(part, jnp.int64(0)))
+    return lax.fori_loop(0, count, lambda i, total: jax.tree.map(jnp.add, total, part(i)), zero)

@@ -1,0 +1,58 @@
+"""Leverage and degrees-of-freedom corrections for small numbers of labels."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .covariance import Control, Tuned
+from .linalg import inverse, ratio
+from .objective import Objective, outer_sum
+from .rows import Columns, Rows
+
+MOST_LEVERAGE = 0.9
+
+
+def leverage(objective: Objective, gold: Rows, theta: Array, bread: Array, weights: Array) -> Array:
+    """Each unit's share of the curvature, w tr(H⁻¹∇²loss): the hat value in a regression."""
+    if not objective.smooth or objective.curvature is not None:
+        # A row has no curvature of its own here; its share of the gradients stands in.
+        gradients = objective.gradients(theta, gold)
+        whitened = inverse(outer_sum(gradients, weights)) @ gradients
+        return weights * jnp.sum(gradients * whitened, axis=0)
+
+    def trace(row: Columns) -> Array:
+        return jnp.vdot(bread, jax.hessian(objective.loss)(theta, row))
+
+    batch = min(objective.block, gold.length)
+    return weights * gold.collect(lax.map(trace, gold.columns, batch_size=batch))
+
+
+def corrected(
+    objective: Objective,
+    gold: Rows,
+    theta: Array,
+    bread: Array,
+    plain: Array,
+    control: Control,
+    tuned: Tuned,
+    weights: Array,
+    units: int,
+) -> tuple[Array, Array]:
+    """A jackknife-like (HC3) covariance, and Satterthwaite's degrees of freedom.
+
+    `plain` holds the labelled units' terms φ = Wa + (1 - W)Ωb.
+    """
+    fitted = leverage(objective, gold, theta, bread, weights / units)
+    tuned_control = tuned.omega @ control.labelled
+    # Ω is a regression slope, so a unit has leverage on it too.
+    pull = ((weights - 1) * (weights > 0))[None] ** 2 * tuned_control**2
+    total = jnp.clip(fitted[None] + ratio(pull, pull.sum(1, keepdims=True)), 0, MOST_LEVERAGE)
+    inflated = plain / (1 - total)
+    covariance = tuned.covariance + (inflated @ inflated.T - plain @ plain.T) / units**2
+    # The variance is a sum of squares; few large terms mean few degrees of freedom.
+    labels = jnp.sum(weights > 0)
+    squares = inflated**2 / units**2
+    wobble = jnp.sum(squares**2, axis=1) - squares.sum(axis=1) ** 2 / labels
+    most = jnp.maximum(labels - objective.size, 1)
+    freedom = jnp.where(wobble > 0, ratio(2 * jnp.diag(covariance) ** 2, wobble), most)
+    return covariance, jnp.clip(freedom, 1, most)

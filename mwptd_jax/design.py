@@ -1,0 +1,186 @@
+"""How to spend a labelling budget."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, fields
+from itertools import accumulate
+from typing import Any
+
+from .checks import between, whole_number
+from .errors import InputError, unknown_name
+from .rules import Knn, Regressor, Rule, Stratified, Uniform
+
+METHODS = ("paper", "efficient")
+FILLABLE = 1 / 1.01  # the share of the remaining units that one wave can ask for
+CODE = "<code>"  # stands in a stored design for a function or an object
+
+
+@dataclass(frozen=True)
+class Design:
+    """A budget of labels, split over waves.
+
+    Args:
+        budget: the expected number of labels (of clusters, if there are clusters).
+        waves: the number of waves, pilot included. Four by default.
+        pilot: the pilot's share of the budget. The other waves share the rest evenly.
+        target: what to estimate well: a parameter's name, a contrast such as
+            `{"a": 1, "b": -1}`, a JAX function of the parameters, or a list of these.
+            By default every parameter but the intercept.
+        rule: `Knn`, `Stratified`, `Uniform`, a `Regressor` or your own `Rule`. By default
+            one is chosen from the data.
+        method: "paper", or "efficient", which needs no rule.
+        target_weights: how much each item of a target list counts, relative to its variance.
+        wave_budgets: each wave's expected labels, in place of `waves` and `pilot`.
+        wave_weights: the c_k of the paper's weights. By default each wave's budget share.
+        overlap: probabilities stay within [overlap, 1 - overlap]. By default it is a
+            hundredth of the uniform probability.
+        auxiliary: cheap columns outside the model that help to predict its errors.
+        prior: a column of prior uncertainty, on the scale of a standard deviation, that
+            guides the pilot.
+        prior_share: the part of the pilot that follows `prior`; the rest is uniform.
+
+    >>> Design(1000, waves=4, pilot=0.4).budgets
+    (400.0, 200.0, 200.0, 200.0)
+    """
+
+    budget: float = None  # type: ignore[assignment]
+    waves: int = None  # type: ignore[assignment]
+    pilot: float = 0.25
+    target: Any = None
+    rule: Any = None
+    method: str = "paper"
+    _: KW_ONLY
+    target_weights: Sequence[float] | None = None
+    wave_budgets: Sequence[float] | None = None
+    wave_weights: Sequence[float] | None = None
+    overlap: float | None = None
+    auxiliary: Sequence[str] = ()
+    prior: str | None = None
+    prior_share: float = 0.5
+
+    def __post_init__(self) -> None:
+        for name, value in (self._checked_budgets() | self._checked_method()).items():
+            object.__setattr__(self, name, value)
+
+    def _checked_budgets(self) -> dict[str, Any]:
+        budget, waves = self.budget, self.waves
+        budgets = _positive(self.wave_budgets, "wave_budgets")
+        if budgets is not None:
+            if not math.isclose(budget or sum(budgets), sum(budgets)):
+                raise InputError(f"wave_budgets sum to {sum(budgets):g}, but budget is {budget}.")
+            budget, waves = sum(budgets), len(budgets) if waves is None else waves
+        budget = between(budget, "budget", 0, math.inf)
+        waves = whole_number(4 if waves is None else waves, "waves", 1)
+        weights = _positive(self.wave_weights, "wave_weights")
+        for name, values in (("wave_budgets", budgets), ("wave_weights", weights)):
+            if values is not None and len(values) != waves:
+                raise InputError(f"{name} has {len(values)} entries for {waves} waves.")
+        return {
+            "budget": int(budget) if budget.is_integer() else budget,
+            "waves": waves,
+            "pilot": 1.0 if waves == 1 == self.pilot else between(self.pilot, "pilot"),
+            "wave_budgets": budgets,
+            "wave_weights": weights,
+            "overlap": None if self.overlap is None else between(self.overlap, "overlap", 0, 0.5),
+            "prior_share": between(self.prior_share, "prior_share"),
+        }
+
+    def _checked_method(self) -> dict[str, Any]:
+        if self.method not in METHODS:
+            raise unknown_name("method", self.method, METHODS)
+        rule = self.rule
+        if isinstance(rule, type):
+            raise InputError(f"rule must be an instance: write {rule.__name__}().")
+        if hasattr(rule, "fit") and not isinstance(rule, Rule):
+            rule = Regressor(rule)
+        if rule is not None and not isinstance(rule, Uniform | Knn | Stratified | Regressor | Rule):
+            raise InputError(
+                "rule must be mw.Knn(), mw.Stratified(...), mw.Uniform(), a regressor, or an "
+                f"object with an expected_error method, not {rule!r}."
+            )
+        if self.method == "efficient" and (rule is not None or self.wave_weights is not None):
+            raise InputError('method="efficient" has its own rule and weights; leave those out.')
+        target = tuple(self.target) if isinstance(self.target, list) else self.target
+        weights = _positive(self.target_weights, "target_weights")
+        if weights is not None and not (isinstance(target, tuple) and len(target) == len(weights)):
+            raise InputError("target_weights needs a list of targets, and one weight for each.")
+        auxiliary = (self.auxiliary,) if isinstance(self.auxiliary, str) else tuple(self.auxiliary)
+        return {"rule": rule, "target": target, "target_weights": weights, "auxiliary": auxiliary}
+
+    @property
+    def budgets(self) -> tuple[float, ...]:
+        """Each wave's expected number of labels."""
+        if self.wave_budgets is not None:
+            return tuple(self.wave_budgets)
+        if self.waves == 1:
+            return (float(self.budget),)
+        later = self.budget * (1 - self.pilot) / (self.waves - 1)
+        return (self.budget * self.pilot, *[later] * (self.waves - 1))
+
+    @property
+    def shares(self) -> tuple[float, ...]:
+        """The c_k, which sum to one."""
+        weights = self.wave_weights or self.budgets
+        return tuple(weight / sum(weights) for weight in weights)
+
+    def check_fits(self, units: int) -> None:
+        """Refuse a budget that `units` units cannot fill."""
+        fillable = FILLABLE if self.overlap is None else 1 - self.overlap
+        needed = max(
+            spent - wave + wave / fillable
+            for wave, spent in zip(self.budgets, accumulate(self.budgets), strict=True)
+        )
+        if needed >= units:
+            largest = math.ceil(self.budget * units / needed) - 1
+            raise InputError(
+                f"A budget of {self.budget} cannot be drawn from {units} units in these waves. "
+                f"The largest workable budget is {largest}."
+            )
+        if self.overlap is not None and self.overlap > min(self.budgets) / units:
+            raise InputError(
+                f"overlap={self.overlap:g} alone would overspend the smallest wave. With {units} "
+                f"units it can be {min(self.budgets) / units:.3g} at most."
+            )
+
+    def spec(self) -> dict[str, Any]:
+        """The design in plain JSON values. Functions and objects become `CODE`."""
+        return {item.name: _plain(getattr(self, item.name)) for item in fields(self)}
+
+    @classmethod
+    def from_spec(cls, spec: Mapping[str, Any]) -> "Design":
+        """The inverse of `spec`, for a design that holds no code."""
+        targets = spec["target"] if isinstance(spec["target"], list) else [spec["target"]]
+        if spec["rule"] == CODE or CODE in targets:
+            raise InputError(
+                "This design has a rule or a target written in Python, which is never stored. "
+                "Pass the design again."
+            )
+        rule = spec["rule"]
+        if rule is not None:
+            kinds: dict[str, Any] = {"uniform": Uniform, "knn": Knn, "stratified": Stratified}
+            rule = kinds[rule["kind"]](**{k: v for k, v in rule.items() if k != "kind"})
+        return cls(**{**spec, "rule": rule})
+
+
+def _positive(values: Any, what: str) -> tuple[float, ...] | None:
+    if values is None:
+        return None
+    if not hasattr(values, "__len__") or len(values) == 0:
+        raise InputError(f"{what} must be a list of positive numbers.")
+    return tuple(between(value, f"Each of {what}", 0, math.inf) for value in values)
+
+
+def _plain(value: Any) -> Any:
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, Mapping):
+        return {name: float(weight) for name, weight in value.items()}
+    if isinstance(value, Uniform):
+        return {"kind": "uniform"}
+    if isinstance(value, Knn):
+        return {"kind": "knn", "k": value.k, "columns": _plain(value.columns)}
+    if isinstance(value, Stratified):
+        return {"kind": "stratified", "by": dict(value.bins)}
+    return CODE

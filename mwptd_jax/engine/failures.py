@@ -1,0 +1,27 @@
+"""Statuses in words."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..core import Solution, Status
+from ..errors import listed
+
+
+def explain(status: int, solution: Solution, names: Sequence[str]) -> str:
+    """Why a minimisation failed, naming the parameters at fault."""
+    blame = np.nan_to_num(np.asarray(solution.blame))
+    terms = listed((n for n, b in zip(names, blame, strict=True) if b >= 0.02 * blame.max()), 12)
+    return {
+        Status.NOT_CONVERGED: "the solver did not converge. Try an init nearer the answer, and "
+        "check that the loss has a minimum; if it has kinks, pass smooth=False",
+        Status.NOT_FINITE: "the loss or its derivatives are NaN or infinite",
+        Status.SINGULAR: f"the terms {terms} are collinear (or the loss is not convex in them). "
+        "Drop or combine some of them",
+        Status.IDLE_PARAMETER: f"no row informs {terms}: the term is always zero, or the loss "
+        "does not curve in it",
+        Status.SEPARATION: f"the loss keeps falling as {terms} run to infinity. In a logistic "
+        "model this is separation: these terms predict the outcome perfectly, or all labels "
+        "are the same. Label more rows, or simplify the model",
+        Status.TOO_FEW_LABELS: "there are no more labels than parameters",
+    }.get(Status(int(status)), Status(int(status)).name.lower())

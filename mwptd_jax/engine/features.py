@@ -1,0 +1,87 @@
+"""Cheap columns as the numbers that rules and imputation models learn from."""
+
+import hashlib
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..errors import InputError
+from ..sampling import random
+from ..sampling.imputation import Categories, Imputer, Numbers
+from ..tables import Column
+from ..tables.frames import is_text
+from .problem import Problem
+
+MOST_INDICATORS = 30  # for a text column; rarer levels share the all-zero code
+MOST_CATEGORIES = 16
+MOST_GRID_POINTS = 32
+MOST_LEARNED_FEATURES = 300
+
+
+def feature_names(problem: Problem, auxiliary: Sequence[str]) -> list[str]:
+    """The proxies first, since the imputation model gives early columns more terms."""
+    views = problem.views
+    own = [name for name in views.cheap if name not in views.gold]
+    return list(dict.fromkeys([*views.proxies.values(), *views.roles.further, *own, *auxiliary]))
+
+
+def _numeric(values: Column) -> list[np.ndarray]:
+    if not is_text(values):
+        return list(values.reshape(len(values), -1).T)
+    counts = np.bincount(values.codes)
+    common = np.argsort(-counts, kind="stable")[: min(MOST_INDICATORS, np.count_nonzero(counts))]
+    return [(values.codes == level) * 1.0 for level in common[: 1 if len(common) == 2 else None]]
+
+
+def rule_features(problem: Problem, names: Sequence[str]) -> np.ndarray:
+    columns = [part for name in names for part in _numeric(problem.views.cheap_column(name))]
+    if not columns:
+        raise InputError("There is no cheap column to learn from. Name some as auxiliary=[...].")
+    return np.column_stack(columns)
+
+
+def learned_features(problem: Problem, auxiliary: Sequence[str]) -> np.ndarray:
+    """The cheap columns and the formula's transforms of them, each once."""
+    encoded, names = problem.encoded, feature_names(problem, auxiliary)
+    # A transformed proxy, such as log(z_pred), is the best guide to the transformed gold value.
+    sources = [encoded.cheap[entry] for entry in encoded.gold if problem.has_proxy]
+    sources += [problem.views.cheap_column(name) for name in names]
+    sources += [
+        v for entry, v in encoded.cheap.items() if entry not in encoded.gold and v.ndim == 1
+    ]
+    distinct = {
+        hashlib.sha1(np.ascontiguousarray(part), usedforsecurity=False).digest(): part
+        for source in sources
+        for part in _numeric(source)
+        if part.min() < part.max()
+    }
+    if len(distinct) > MOST_LEARNED_FEATURES:
+        raise InputError(
+            f"The learned control variate takes up to {MOST_LEARNED_FEATURES} cheap columns, not "
+            f"{len(distinct)}. Reduce them first, to principal components for example."
+        )
+    return np.column_stack(list(distinct.values()) or [np.zeros(len(problem.views.table))])
+
+
+def imputer_for(problem: Problem, labelled: np.ndarray) -> Imputer:
+    """Tell categories from scales by the values that the labels take."""
+    rows = np.flatnonzero(labelled)
+    rows = rows[:: max(1, len(rows) // 50_000)]
+    categories, numbers = [], []
+    for name, values in problem.encoded.gold.items():
+        shape = values.shape[1:]
+        levels = np.unique(values[rows].reshape(len(rows), -1), axis=0)
+        few = len(levels) <= min(MOST_GRID_POINTS, len(rows) / 3)
+        if len(levels) <= 2 or (few and shape and len(levels) <= MOST_CATEGORIES):
+            categories.append(Categories(name, shape, tuple(map(tuple, levels.tolist()))))
+        else:
+            grid = tuple(levels[:, 0].tolist()) if few and not shape else ()
+            numbers.append(Numbers(name, shape, grid))
+    return Imputer(tuple(categories), tuple(numbers))
+
+
+def fold_order(seed: int, units: int) -> np.ndarray:
+    """The shuffle that deals units into folds. It depends on the seed alone."""
+    draws = random.uniform(random.derive(jnp.uint64(seed), 0, random.FOLDS), units)
+    return np.argsort(np.asarray(draws), kind="stable")

@@ -1,0 +1,159 @@
+"""A model and a table, checked and arranged by sampling unit."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from ..core import Grouping, Objective, Rows
+from ..core.rows import Columns
+from ..errors import FitError, InputError
+from ..models import BaseModel, Encoded
+from ..sampling import Sample
+from ..sampling.sample import Population
+from ..tables import Roles, Table, Views, missing, split
+from .compiling import capacity_for, compiled
+from .smoothness import settle_smoothness
+
+
+@dataclass(frozen=True)
+class Units:
+    """The sampling units: rows, or clusters numbered in order of first appearance."""
+
+    table: Table
+    of_row: np.ndarray | None = None
+    order: np.ndarray | None = None  # the rows, with each cluster's adjacent
+    sizes: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, table: Table, cluster: Any) -> "Units":
+        if cluster is None:
+            return cls(table)
+        codes = table.codes(cluster, "cluster")
+        return cls(table, codes, np.argsort(codes, kind="stable"), np.bincount(codes))
+
+    def __len__(self) -> int:
+        return len(self.table if self.sizes is None else self.sizes)
+
+    def arrange(self, arrays: Any) -> Any:
+        return arrays if self.order is None else jax.tree.map(lambda a: a[self.order], arrays)
+
+    def rows(self, columns: Columns) -> Rows:
+        if self.of_row is None or self.sizes is None:
+            return Rows(columns)
+        grouping: Any = Grouping(self.arrange(self.of_row), self.sizes)  # type: ignore[arg-type]
+        return Rows(self.arrange(columns), grouping, int(self.sizes.max()))
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        if self.of_row is None:
+            return values
+        return pd.Series(values).groupby(self.of_row).mean().to_numpy()
+
+    def shared(self, values: np.ndarray, what: str) -> np.ndarray:
+        """One value a unit, from values that must agree within each cluster."""
+        if self.of_row is None:
+            return values
+        first = values[np.unique(self.of_row, return_index=True)[1]]
+        wrong = ~np.isclose(first[self.of_row], values, rtol=1e-12, atol=0)
+        if wrong.any():
+            raise InputError(
+                f"All rows of a cluster must share their {what}, but rows "
+                f"{self.table.rows(wrong)} differ from their cluster's first row."
+            )
+        return first
+
+    def to_rows(self, values: np.ndarray) -> np.ndarray:
+        return values if self.of_row is None else values[self.of_row]
+
+
+@dataclass(frozen=True)
+class Problem:
+    model: BaseModel
+    views: Views
+    units: Units
+    encoded: Encoded
+
+    @property
+    def objective(self) -> Objective:
+        return self.encoded.objective
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.encoded.layout.names)
+
+    @property
+    def has_proxy(self) -> bool:
+        return bool(self.views.proxies)
+
+    def probe(self, theta: np.ndarray) -> np.ndarray:
+        """The loss on some rows, by which stored work recognises it."""
+        rows = np.linspace(0, len(self.views.table) - 1, 32).astype(int)
+        columns = jax.tree.map(lambda a: a[rows], self.encoded.cheap | self.encoded.gold)
+        return np.asarray(jax.jit(jax.vmap(self.objective.loss, (None, 0)))(theta, columns))
+
+    def population(self, features: np.ndarray | None = None, **per_unit: Any) -> Population:
+        features = np.zeros((len(self.views.table), 0)) if features is None else features
+        rows = self.units.rows(self.encoded.cheap)
+        sample = Sample(rows, self.units.arrange(features), **per_unit)
+        return Population(sample, self.units.arrange(self.encoded.gold))
+
+
+def read(model: BaseModel, data: Any, roles: Roles, cluster: Any) -> tuple[Views, Units]:
+    if not isinstance(model, BaseModel):
+        raise InputError(
+            f'model must be mw.Model(loss, init) or a built-in one such as mw.ols("y ~ x"), not '
+            f"{type(model).__name__}."
+        )
+    table = data if isinstance(data, Table) else Table(data)
+    for name in roles.expensive:
+        if name in table and roles.proxies.get(name) in table and missing(table[name]).all():
+            table.blank_like(name, roles.proxies[name])
+    return split(table, model.columns(table), roles), Units.of(table, cluster)
+
+
+def bind(model: BaseModel, views: Views, units: Units, weights: np.ndarray) -> Problem:
+    """Encode the model, and check it on the rows that have positive `weights`."""
+    counted = weights > 0
+    labels = int(np.count_nonzero(units.shared(counted, "being labelled")))
+    known = counted if labels else ~counted  # with no labels, only to count the parameters
+    encoded = model.encode(replace(views, labelled=known)) if labels or views.proxies else None
+    size = encoded.objective.size if encoded else "the"
+    if encoded is None or labels <= encoded.objective.size:
+        raise FitError(
+            f"There are {labels} labels{'' if units.sizes is None else ' (clusters)'} for {size} "
+            "parameters. A fit needs more labels than parameters."
+        )
+    if encoded.may_be_kinked:
+        encoded = settle_smoothness(encoded, weights, bool(views.proxies))
+    return Problem(model, views, units, encoded)
+
+
+@compiled("objective")
+def _finite_rows(objective: Objective, theta: Any, columns: Columns) -> Any:
+    values, gradients = jax.vmap(jax.value_and_grad(objective.loss), (None, 0))(theta, columns)
+    return jax.numpy.isfinite(values), jax.numpy.isfinite(gradients).all(axis=1)
+
+
+def check_start(problem: Problem) -> None:
+    """Name the rows at which the loss is not finite at its starting values, if there are any."""
+    encoded, table = problem.encoded, problem.views.table
+    sides = [("gold", encoded.cheap | encoded.gold, problem.views.labelled)]
+    sides += [("proxy", encoded.cheap, np.ones(len(table), bool))] * problem.has_proxy
+    for side, columns, rows in sides:
+        finite = _finite_rows(problem.objective, encoded.start, columns)
+        for good, what in zip(finite, ("loss", "gradient of the loss"), strict=True):
+            if (rows & ~good).any():
+                raise FitError(
+                    f"The {what} is NaN or infinite at init, on the {side} values of rows "
+                    f"{table.rows(rows & ~good)}. Choose an init inside the loss's domain (a "
+                    "scale of 1, say), give bounds, or guard log, sqrt and division."
+                )
+
+
+def buffer(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The units of positive weight, and their weights, padded to a common size."""
+    chosen = np.flatnonzero(weights > 0)
+    spare = (0, min(capacity_for(len(chosen)), len(weights)) - len(chosen))
+    return np.pad(chosen, spare, mode="edge").astype(np.int32), np.pad(weights[chosen], spare)

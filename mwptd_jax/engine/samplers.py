@@ -1,0 +1,183 @@
+"""From a `Design` to the sampler and the arrays that the wave step needs."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from ..design import Design
+from ..errors import InputError
+from ..models.parameters import Layout, OfParameters
+from ..models.tracing import doubles, trace
+from ..rules import Knn, Regressor, Stratified, Uniform
+from ..sampling import Sampler
+from ..sampling.neighbours import NeighbourMeans
+from ..sampling.rules import Regression, StratumMeans
+from ..sampling.sample import Population
+from ..sampling.target import Linear, Target
+from ..tables import Views
+from ..tables.frames import is_text
+from .features import feature_names, imputer_for, learned_features, rule_features
+from .problem import Problem, Units
+
+MOST_STRATA = 10_000
+FEW_COMBINATIONS = 32  # of cheap values: then strata lose nothing, and neighbours all tie
+
+
+class Prepared(NamedTuple):
+    sampler: Sampler
+    population: Population
+    rule: Any  # the design's, or the one chosen for it; None for the efficient method
+    feature_names: list[str]
+
+
+def prepare(problem: Problem, design: Design, labelled: np.ndarray) -> Prepared:
+    names = feature_names(problem, design.auxiliary)
+    features = strata = imputer = rule = None
+    kernel: Any = None
+    if design.method == "efficient":
+        features = learned_features(problem, design.auxiliary)
+        imputer = imputer_for(problem, labelled)
+    elif problem.views.roles.further:
+        raise InputError('Several proxies for one column need Design(method="efficient").')
+    else:
+        rule = design.rule or choose_rule(problem, names)
+    if isinstance(rule, Stratified):
+        strata = stratify(problem, rule)
+        kernel = StratumMeans(int(strata.max()) + 1)
+    elif rule is not None and not isinstance(rule, Uniform):
+        names = list(rule.columns or names) if isinstance(rule, Knn) else names
+        features = rule_features(problem, names)
+        kernel = _kernel(rule, features.shape[1] + (problem.units.sizes is not None))
+    sampler = Sampler(
+        problem.objective,
+        resolve_target(design.target, design.target_weights, problem.encoded.layout),
+        problem.has_proxy,
+        kernel,
+        imputer,
+        design.overlap,
+        design.prior_share,
+    )
+    prior = prior_of(problem.views, problem.units, design.prior)
+    return Prepared(sampler, problem.population(features, strata=strata, prior=prior), rule, names)
+
+
+def choose_rule(problem: Problem, names: list[str]) -> Any:
+    if not names:
+        return Uniform()
+    columns = [problem.views.cheap_column(name) for name in names]
+    if problem.units.sizes is None and all(values.ndim == 1 for values in columns):
+        frame = pd.DataFrame(dict(zip(names, columns, strict=True)))
+        if all(len(part.drop_duplicates()) <= FEW_COMBINATIONS for part in (frame[:1000], frame)):
+            return Stratified(names)
+    return Knn()
+
+
+def cut_points(values: np.ndarray, bins: int | None) -> np.ndarray:
+    """The upper ends of all bins but the last."""
+    distinct = pd.unique(values)
+    if bins is None or len(distinct) <= bins:
+        return np.sort(distinct)[:-1]
+    return np.unique(np.quantile(values, np.arange(1, bins) / bins))
+
+
+def stratify(problem: Problem, rule: Stratified) -> np.ndarray:
+    strata = np.zeros(len(problem.units), int)
+    for name, bins in rule.bins:
+        values = problem.views.cheap_column(name)
+        if values.ndim > 1:
+            raise InputError(f"Cannot stratify by {name!r}, which holds vectors.")
+        if is_text(values):
+            values, bins = values.codes.astype(float), None
+        if bins is None:
+            values = problem.units.shared(values, f"stratum {name!r}")
+        else:
+            values = problem.units.mean(values)
+        cuts = cut_points(values, bins)
+        strata = pd.factorize(strata * (len(cuts) + 1) + np.searchsorted(cuts, values))[0]
+    if strata.max() >= min(MOST_STRATA, max(len(strata) / 2, FEW_COMBINATIONS)):
+        raise InputError(
+            f"{rule} makes {strata.max() + 1} strata of {len(strata)} units. Give a continuous "
+            'column a number of bins, as in Stratified({"x": 5}).'
+        )
+    return strata.astype(np.int32)
+
+
+def prior_of(views: Views, units: Units, name: str | None) -> np.ndarray | None:
+    if name is None:
+        return None
+    values = views.table.numbers(views.cheap_column(name), f"The prior {name!r}")
+    if values.ndim > 1 or (values < 0).any():
+        raise InputError(f"The prior {name!r} must be one number a row, 0 or more.")
+    return units.mean(values)
+
+
+def _kernel(rule: Any, width: int) -> Any:
+    if isinstance(rule, Knn):
+        return NeighbourMeans(rule.k)
+    if isinstance(rule, Regressor):
+        return Regression(_OnHost(rule.estimator), width)
+    shapes = doubles(64, width), doubles(32, width), doubles(32), doubles(32)
+    try:
+        shape = jax.eval_shape(lambda *args: rule.expected_error(*args), *shapes).shape
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            "A rule must be written with jax.numpy. For NumPy code, use mw.Regressor."
+        ) from error
+    if shape != (64,):
+        raise InputError("A rule's expected_error must return one number for each unit.")
+    return Regression(trace(rule.expected_error, *shapes), width)
+
+
+@dataclass(frozen=True, eq=False)
+class _OnHost:
+    estimator: Any
+
+    def __call__(self, features: Any, labelled: Any, errors: Any, weights: Any) -> Any:
+        # The callback's thread is outside our float64 scope; single precision serves for ρ.
+        single = [jnp.float32(a) for a in (features, labelled, errors, weights > 0)]
+        shape = jax.ShapeDtypeStruct((len(features),), jnp.float32)
+        return jax.pure_callback(self._predict, shape, *single, vmap_method="sequential").astype(
+            float
+        )
+
+    def _predict(self, *arrays: Any) -> np.ndarray:
+        features, labelled, errors, used = (np.asarray(array, float) for array in arrays)
+        if not errors.any():
+            return np.ones(len(features), np.float32)
+        estimator = copy.deepcopy(self.estimator)
+        estimator.fit(labelled[used > 0], errors[used > 0])
+        return np.asarray(estimator.predict(features), np.float32).reshape(len(features))
+
+
+def resolve_target(target: Any, weights: Any, layout: Layout) -> Target:
+    size = len(layout.names)
+    if target is None:
+        slopes = [name for name in layout.names if name.split(":")[-1].lower() != "intercept"]
+        target = tuple(slopes or layout.names)
+    items = target if isinstance(target, tuple | list) else (target,)
+    if not items:
+        raise InputError("The list of targets is empty.")
+    rows: list[tuple[np.ndarray, float]] = []
+    functions: list[tuple[Any, list[float]]] = []
+    for item, weight in zip(items, weights or [1.0] * len(items), strict=True):
+        if isinstance(item, str | Mapping):
+            rows += [(row, weight) for row in layout.rows(item, "target")]
+        elif callable(item):
+            function = OfParameters(item, layout)
+            count = len(function.value_layout().names)
+            functions.append((trace(function, doubles(size)), [weight] * count))
+        else:
+            raise InputError(
+                f"A target is a name, a contrast as a dict, or a function, not {item!r}."
+            )
+    if rows:
+        linear = Linear(tuple(tuple(row.tolist()) for row, _ in rows))
+        functions.append((linear, [weight for _, weight in rows]))
+    importance = tuple(weight for _, each in functions for weight in each)
+    return Target(tuple(function for function, _ in functions), importance)

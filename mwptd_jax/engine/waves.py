@@ -1,0 +1,127 @@
+"""One wave of a real study, on the same step as a simulated one."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import sampling
+from ..core import Status, fit_proxy, multiwave_weights
+from ..core.weights import inclusion_weight
+from ..design import Design
+from ..errors import FitError
+from ..models import BaseModel
+from ..sampling import Record, Sampler, random
+from ..sampling.sample import Population
+from ..tables import Roles
+from .compiling import compiled
+from .features import fold_order
+from .problem import Units, bind, buffer, read
+from .samplers import prepare, prior_of
+
+
+@dataclass(frozen=True)
+class Wave:
+    """One entry a row. All rows of a cluster share theirs."""
+
+    probabilities: np.ndarray
+    drawn: np.ndarray
+    expected: float  # units
+    rule: str  # what set the probabilities
+    warning: str | None = None
+
+
+def record_weights(design: Design, probabilities: np.ndarray, wave: np.ndarray) -> np.ndarray:
+    """Each row's weight after the waves in the (N, k) `probabilities`."""
+    if design.method == "efficient":
+        survival: Any = np.prod(1 - probabilities, axis=1)
+        return np.where(wave > 0, inclusion_weight(survival), 0.0)
+    shares = np.array(design.shares[: probabilities.shape[1]])
+    with jax.enable_x64(True):
+        return np.asarray(jax.jit(multiwave_weights)(probabilities, wave, shares / shares.sum()))
+
+
+def draw_wave(
+    model: BaseModel,
+    data: Any,
+    roles: Roles,
+    design: Design,
+    probabilities: np.ndarray,
+    wave: np.ndarray,
+    *,
+    seed: int,
+    budget: float | None = None,
+    cluster: str | None = None,
+) -> Wave:
+    """Draw the wave that follows those in the (N, k) `probabilities`.
+
+    `data` has the gold columns, empty where there is no label. `wave` is the wave that drew
+    each row, or 0. `budget` replaces the design's for this wave. The result is a function of
+    the arguments alone.
+    """
+    number = probabilities.shape[1]
+    budget = design.budgets[number] if budget is None else budget
+    with jax.enable_x64(True):
+        views, units = read(model, data, roles, cluster)
+        design.check_fits(len(units))
+        unlabelled = units.shared(wave == 0, "wave")
+        warning, rule = None, "Uniform()"
+        if number == 0:
+            prior = prior_of(views, units, design.prior)
+            chances = sampling.pilot_probabilities(
+                len(units), budget, prior, design.prior_share, design.overlap
+            )
+            rule = rule if prior is None else f"prior {design.prior!r}"
+        else:
+            weights = record_weights(design, probabilities, wave) * views.labelled
+            try:
+                problem = bind(model, views, units, weights)
+                sampler, population, chosen, _ = prepare(problem, design, weights > 0)
+                if sampler.imputer is not None:
+                    sample = population.sample._replace(order=fold_order(seed, len(units)))
+                    population = population._replace(sample=sample)
+                record = _record(units, probabilities, unlabelled, weights)
+                chances, status = _next(sampler, population, record, problem.encoded.start, budget)
+                if status != Status.OK:
+                    raise FitError(f"Its status is {Status(int(status)).name.lower()}.")
+                rule = "efficient" if chosen is None else repr(chosen)
+            except FitError as error:
+                warning = f"Wave {number + 1} is uniform, as the fit so far failed. {error}"
+                ones = jnp.ones(len(units))
+                chances = sampling.within_budget(ones, unlabelled, budget, design.overlap)
+        key = random.derive(jnp.uint64(seed), 0, random.WAVES, number)
+        chances = np.asarray(chances)
+        drawn = np.asarray(sampling.select(key, chances, unlabelled))
+    expected = float(chances @ unlabelled)
+    return Wave(units.to_rows(chances), units.to_rows(drawn), expected, rule, warning)
+
+
+def _record(
+    units: Units, probabilities: np.ndarray, unlabelled: Any, weights: np.ndarray
+) -> Record:
+    survival = units.shared(np.prod(1 - probabilities, axis=1), "probabilities")
+    weights = units.shared(weights, "weight")
+    labels = np.count_nonzero(weights)
+    fields: Any = (survival, unlabelled, *buffer(weights), np.int32(labels), np.float64(1))
+    return Record(*fields)
+
+
+@compiled("sampler")
+def _next(
+    sampler: Sampler, population: Population, record: Record, start: Array, budget: Array
+) -> tuple[Array, Array]:
+    sample = population.sample
+    proxy_fit = fit_proxy(sampler.objective, sample.cheap, start) if sampler.has_proxy else None
+    chances, _, status = sampling.next_probabilities(
+        sampler,
+        sample,
+        proxy_fit,
+        sampling.labelled_units(sampler, sample, population.gold_rows, record),
+        record,
+        sampling.start_learner(sampler, sample, len(record.slots), start),
+        budget,
+    )
+    return chances, status

@@ -1,0 +1,184 @@
+"""Estimates from labels in hand."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from . import core
+from .checks import checked_seed
+from .core import Estimate, ProxyFit, Status
+from .engine import cautions
+from .engine.estimation import checked_tuning, run_fit
+from .engine.failures import explain
+from .engine.features import fold_order, imputer_for, learned_features
+from .engine.problem import Problem, bind, buffer, check_start, read
+from .errors import FitError, InputError, unknown_name, warn
+from .models import BaseModel
+from .results import Diagnostics, Estimates, FitResult
+from .tables import Roles
+from .tables.views import as_names
+from .tables.weights import check_scale, checked_record, row_weights
+
+CONTROLS = ("proxy", "learned")
+
+
+def multiwave_weights(probabilities: Any, wave: Any, wave_weights: Any) -> Any:
+    """The paper's weights: c_k / (p_k ∏_{j<k}(1 - p_j)) for a row labelled in wave k, else 0.
+
+    Args:
+        probabilities: (N, K), each wave's probability for every row.
+        wave: (N,), the wave that labelled each row, from 1; 0 for never.
+        wave_weights: (K,), the c_k, fixed before sampling. They are scaled to sum to one, so
+            the waves' budgets will do.
+
+    Returns an array, or a Series if `wave` is one.
+
+    >>> multiwave_weights([[0.5, 0.2]] * 3, [1, 2, 0], [0.5, 0.5])
+    array([1., 5., 0.])
+    """
+    with jax.enable_x64(True):
+        record = checked_record(probabilities, wave, wave_weights)
+        weights = np.array(jax.jit(core.multiwave_weights)(*record))
+    return pd.Series(weights, wave.index, name="weight") if isinstance(wave, pd.Series) else weights
+
+
+def fit(
+    model: BaseModel,
+    data: Any,
+    proxies: Mapping[str, str | Sequence[str]] | None = None,
+    weights: Any = None,
+    tuning: Any = "diagonal",
+    *,
+    expensive: Sequence[str] | None = None,
+    cluster: Any = None,
+    control: str | None = None,
+    auxiliary: Sequence[str] = (),
+    small_sample: bool = False,
+    seed: int = 0,
+) -> FitResult:
+    """The Multiwave Predict-Then-Debias estimate θ + Ω(γ_I - γ_II) (Kluger and Bates 2026).
+
+    Args:
+        model: `Model(loss, init)`, or a built-in model.
+        data: every row, labelled or not, as a pandas or polars frame, an Arrow table or a dict
+            of arrays. Gold columns are empty on unlabelled rows.
+        proxies: each gold column's proxy, or a list of them. With none, the result is the
+            weighted estimate θ alone.
+        weights: inverse probability weights, or their column's name. Left out, the labelled
+            rows count as one uniform sample.
+        tuning: "diagonal", "full", "identity", "zero" or the matrix Ω.
+        expensive: the gold columns, when there are no proxies. By default, those with gaps.
+        cluster: a column of ids whose rows were sampled, and labelled, together.
+        control: "proxy" is the paper's estimator. "learned" predicts each row's influence from
+            all cheap columns; it is the default with `auxiliary` or several proxies.
+        auxiliary: further cheap columns for the learned control variate.
+        small_sample: correct the intervals for leverage and degrees of freedom.
+        seed: fixes the folds of the learned control variate.
+    """
+    roles, auxiliary = Roles.of(proxies, expensive), as_names(auxiliary, "auxiliary")
+    control = control or ("learned" if auxiliary or roles.further else "proxy")
+    if control not in CONTROLS:
+        raise unknown_name("control", control, CONTROLS)
+    if control == "proxy" and (auxiliary or roles.further):
+        raise InputError('Auxiliary columns and several proxies need control="learned".')
+    with jax.enable_x64(True):
+        views, units = read(model, data, roles, cluster)
+        notes = []
+        if weights is None:
+            share = units.shared(views.labelled, "being labelled").mean()
+            weights = views.labelled / (share or 1)
+            if share < 1:
+                notes.append("No weights were given: the labels count as one uniform sample.")
+        else:
+            weights = row_weights(views.table, weights, views.labelled)
+        problem = bind(model, views, units, weights)
+        unit_weights = units.shared(weights, "weight")
+        check_scale(unit_weights)
+        tuning = checked_tuning(tuning, problem.names)
+        population, imputer = problem.population(), None
+        if control == "learned" and views.gold:
+            order = fold_order(checked_seed(seed), len(units))
+            population = problem.population(learned_features(problem, auxiliary), order=order)
+            imputer = imputer_for(problem, weights > 0)
+        named = isinstance(tuning, str)
+        result, proxy_fit = run_fit(
+            problem.objective,
+            population,
+            *buffer(unit_weights),
+            problem.encoded.start,
+            None if named else np.array(tuning),
+            tuning=tuning if named else None,
+            has_proxy=problem.has_proxy,
+            imputer=imputer,
+            small_sample=bool(small_sample),
+        )
+        raise_if_failed(problem, result, proxy_fit)
+    control = "learned" if imputer else "proxy" if problem.has_proxy else "none"
+    options = {"control": control, "tuning": tuning if named else "fixed"}
+    facts = _diagnostics(problem, result, unit_weights, bool(small_sample), options)
+    return _assemble(problem, result, proxy_fit, facts, notes)
+
+
+def raise_if_failed(problem: Problem, result: Estimate, proxy_fit: ProxyFit | None) -> None:
+    statuses = [result.status] + ([proxy_fit.solution.status] if proxy_fit else [])
+    if Status.NOT_FINITE in statuses:
+        check_start(problem)
+    if result.status not in (Status.OK, Status.ZERO_VARIANCE):
+        cause = explain(int(result.status), result.gold, problem.names)
+        raise FitError(f"The fit to the labelled rows failed: {cause}.")
+
+
+def _diagnostics(
+    problem: Problem, result: Estimate, weights: np.ndarray, small_sample: bool, options: Any
+) -> Diagnostics:
+    objective = problem.objective
+    automatic = "autodiff" if objective.smooth else "gradient slope"
+    return Diagnostics(
+        units=len(weights),
+        labels=int(np.count_nonzero(weights)),
+        effective_labels=float(weights.sum() ** 2 / np.sum(weights**2)),
+        mean_weight=float(weights.mean()),
+        largest_weight=float(weights.max()),
+        converged=bool(result.gold.status == Status.OK),
+        iterations=int(result.gold.iterations),
+        curvature=automatic if objective.curvature is None else "user",
+        influence_form=bool(result.influence_form),
+        small_sample=small_sample,
+        clustered=problem.units.sizes is not None,
+        **options,
+    )
+
+
+def _assemble(
+    problem: Problem, result: Any, proxy_fit: Any, facts: Diagnostics, notes: list[str]
+) -> FitResult:
+    layout, normal = problem.encoded.layout, np.full(problem.objective.size, np.inf)
+    proxy_only = labelled_proxy = None
+    if proxy_fit is not None and proxy_fit.solution.status == Status.OK:
+        proxy_only = Estimates(
+            proxy_fit.solution.params, proxy_fit.moment / facts.units, normal, layout
+        )
+    if result.labelled_proxy is not None and result.labelled_proxy.status == Status.OK:
+        labelled_proxy = result.labelled_proxy.params
+    notes += cautions.notes(problem, result, facts)
+    notes += cautions.proxy_notes(problem, result, proxy_fit)
+    warnings = tuple(cautions.warnings(problem, result, proxy_fit, facts))
+    for message in warnings:
+        warn(message)
+    return FitResult(
+        result.params,
+        (result.covariance + result.covariance.T) / 2,
+        result.freedom,
+        layout,
+        repr(problem.model),
+        Estimates(result.gold.params, result.gold_covariance, normal, layout),
+        proxy_only,
+        labelled_proxy,
+        result.omega,
+        facts,
+        tuple(notes),
+        warnings,
+    )

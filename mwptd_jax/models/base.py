@@ -1,0 +1,46 @@
+"""What the engine needs of a model."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..core import Objective
+from ..core.rows import Columns
+from ..tables import Table, Views
+from .parameters import Layout
+
+NEWTON_UP_TO = 100  # parameters; beyond that L-BFGS does the bulk of the work
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """A model applied to a table: the loss, and the entries of the rows that it reads."""
+
+    objective: Objective
+    layout: Layout
+    start: np.ndarray
+    cheap: Columns
+    gold: Columns  # only the entries that depend on an expensive column
+    encode: Callable[[Columns], Columns]  # the same encoding, for traced columns
+    may_be_kinked: bool = False  # the data have to decide
+    notes: list[str] = field(default_factory=list)
+
+
+class BaseModel(ABC):
+    @abstractmethod
+    def columns(self, table: Table) -> list[str]:
+        """The columns that the loss reads."""
+
+    @abstractmethod
+    def encode(self, views: Views) -> Encoded: ...
+
+    @abstractmethod
+    def spec(self) -> dict[str, Any]:
+        """A description in plain JSON values."""
+
+
+def default_solver(size: int, bounded: bool = False) -> str:
+    return "lbfgs" if bounded or size > NEWTON_UP_TO else "newton"

@@ -1,0 +1,223 @@
+"""A model from any per-row JAX loss."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core import Objective
+from ..core.rows import Columns
+from ..errors import InputError, MwptdError, unknown_name
+from ..tables import Table, Views
+from .base import BaseModel, Encoded, default_solver
+from .parameters import Layout
+from .tracing import doubles, trace
+
+
+@dataclass(frozen=True, eq=False)
+class Model(BaseModel):
+    """The parameters that minimise the mean of `loss(theta, row)`.
+
+    Args:
+        loss: a JAX function of the parameters and one row that returns one number. `row` maps
+            a column's name to its value, a scalar or a vector.
+        init: starting values, as any pytree. Its keys name the parameters.
+        bounds: `{name: (lower, upper)}` with None for no bound, or a pair of pytrees.
+        smooth: whether the autodiff Hessian is right. By default the data decide.
+        curvature: `curvature(theta, columns, weights)`, the (d, d) Hessian of the mean loss,
+            to use in place of an estimate. The weights are already divided by N.
+        solver: "newton", "lbfgs" or an optax optimiser, for a smooth loss. By default Newton
+            for small problems, and L-BFGS for large or bounded ones.
+
+    >>> def loss(theta, row):
+    ...     return (row["y"] - theta["a"] - theta["b"] * row["z"]) ** 2
+    >>> Model(loss, init={"a": 0.0, "b": 0.0}).names
+    ('a', 'b')
+    """
+
+    loss: Callable[[Any, Mapping[str, Array]], Any]
+    init: Any
+    _: KW_ONLY
+    bounds: Any = None
+    smooth: bool | None = None
+    curvature: Callable[[Any, Columns, Array], Any] | None = None
+    solver: Any = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.loss):
+            raise InputError("loss must be a function loss(theta, row); for a formula use mw.ols.")
+        if self.solver not in (None, "newton", "lbfgs") and not hasattr(self.solver, "update"):
+            raise InputError(
+                f'solver must be "newton", "lbfgs" or an optax optimiser, not {self.solver!r}.'
+            )
+        if not np.isfinite(self.start).all():
+            raise InputError("init must hold finite numbers.")
+        self._limits()
+
+    @property
+    def layout(self) -> Layout:
+        return Layout.of(self._init_tree)
+
+    @property
+    def _init_tree(self) -> Any:
+        def is_vector(node: Any) -> bool:
+            return isinstance(node, list) and all(map(np.isscalar, node))
+
+        return _keep_order(self.init, lambda n: np.array(n) if is_vector(n) else n)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.layout.names
+
+    @property
+    def start(self) -> np.ndarray:
+        return self.layout.flatten(self._init_tree, "init")
+
+    def __repr__(self) -> str:
+        return f"Model({getattr(self.loss, '__name__', 'loss')})"
+
+    def spec(self) -> dict[str, Any]:
+        limits = self._limits()
+        return {
+            "family": "custom",
+            "names": list(self.names),
+            "bounds": limits and [[str(value) for value in side] for side in limits],
+            "smooth": self.smooth,
+            "curvature": self.curvature is not None,
+        }
+
+    def _limits(self) -> tuple[tuple[float, ...], tuple[float, ...]] | None:
+        if self.bounds is None:
+            return None
+        layout = self.layout
+        limits = np.tile([[-np.inf], [np.inf]], len(layout.names))
+        pairs = self.bounds.values() if isinstance(self.bounds, Mapping) else [self.bounds]
+        if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
+            raise InputError("bounds must be {name: (lower, upper)} or a pair (lower, upper).")
+        for side in (0, 1):
+            if isinstance(self.bounds, Mapping):
+                for name, pair in self.bounds.items():
+                    if pair[side] is not None:
+                        limits[side, layout.positions(name)] = pair[side]
+            elif (given := self.bounds[side]) is not None:
+                limits[side] = given if np.isscalar(given) else layout.flatten(given, "A bound")
+        if not (limits[0] < limits[1]).all():
+            raise InputError("Each lower bound must be below its upper bound.")
+        return tuple(limits[0].tolist()), tuple(limits[1].tolist())
+
+    def columns(self, table: Table) -> list[str]:
+        row, layout = _RecordingRow(table), self.layout
+        try:
+            with jax.enable_x64(True):
+                value = jax.eval_shape(
+                    lambda theta: jnp.asarray(self.loss(layout.unflatten(theta), row(theta))),
+                    doubles(len(layout.names)),
+                )
+        except MwptdError:
+            raise
+        except Exception as error:
+            raise _explained(error, layout) from error
+        if value.size != 1:
+            raise InputError(
+                f"The loss must return one number for a row, but returned a vector of shape "
+                f"{value.shape}. Add it up with jnp.sum."
+            )
+        if not row.used:
+            raise InputError('The loss reads no column. Read one with row["name"].')
+        return list(row.used)
+
+    def encode(self, views: Views) -> Encoded:
+        cheap, gold = (
+            {name: views.table.numbers(v, f"Column {name!r}") for name, v in columns.items()}
+            for columns in (views.cheap, views.gold)
+        )
+        layout, limits, curvature = self.layout, self._limits(), None
+        theta = doubles(len(layout.names))
+        row = {name: doubles(*values.shape[1:]) for name, values in cheap.items()}
+        loss = trace(partial(_flat_loss, self.loss, layout), theta, row)
+        if self.curvature is not None:
+            rows = {name: doubles(8, *shape.shape) for name, shape in row.items()}
+            curvature = trace(
+                partial(_flat_curvature, self.curvature, layout), theta, rows, doubles(8)
+            )
+        objective = Objective(
+            loss,
+            theta.size,
+            smooth=self.smooth is not False,
+            bounds=limits,
+            solver=self.solver or default_solver(theta.size, limits is not None),
+            curvature=curvature,
+        )
+        start = self.start if limits is None else np.clip(self.start, *limits)
+        undecided = self.smooth is None and not loss.plainly_smooth
+        return Encoded(objective, layout, start, cheap, gold, partial(_pick, list(row)), undecided)
+
+
+def _keep_order(tree: Any, change: Callable[[Any], Any]) -> Any:
+    """Apply `change` below any dicts, which keep their order."""
+    if type(tree) is dict:
+        return {key: _keep_order(value, change) for key, value in tree.items()}
+    return change(tree)
+
+
+def _pick(names: list[str], columns: Columns) -> Columns:
+    return {name: columns[name] for name in names}
+
+
+def _flat_loss(loss: Any, layout: Layout, theta: Array, row: Columns) -> Array:
+    return jnp.asarray(loss(layout.unflatten(theta), row), float).reshape(())
+
+
+def _flat_curvature(curvature: Any, layout: Layout, theta: Array, *data: Any) -> Array:
+    matrix = jnp.asarray(curvature(layout.unflatten(theta), *data), float)
+    if matrix.size != len(theta) ** 2:
+        raise InputError(
+            f"curvature must return a {len(theta)} × {len(theta)} matrix, not {matrix.shape}."
+        )
+    return matrix.reshape(len(theta), len(theta))
+
+
+class _RecordingRow(Mapping[str, Array]):
+    """A row of tracers that notes which columns are read."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        self.used: dict[str, None] = {}
+
+    def __call__(self, theta: Array) -> "_RecordingRow":
+        self.tracer = theta[0]
+        return self
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self.table:
+            raise unknown_name("column in the loss:", name, self.table.names)
+        self.used[name] = None
+        return jnp.full(self.table[name].shape[1:], self.tracer)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.table
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.table.names)
+
+    def __len__(self) -> int:
+        return len(self.table.names)
+
+
+def _explained(error: Exception, layout: Layout) -> InputError:
+    if isinstance(error, jax.errors.TracerBoolConversionError):
+        return InputError("The loss uses `if`, `min` or `max` on a JAX tracer. Use jnp.where.")
+    if isinstance(error, jax.errors.JAXTypeError):
+        return InputError(
+            "The loss calls NumPy, SciPy or math on a JAX tracer. Use jax.numpy instead: "
+            "jnp.exp for np.exp, and so on."
+        )
+    if isinstance(error, KeyError):
+        return unknown_name("parameter in the loss:", error.args[0], layout.names)
+    hint = " Columns arrive as floats; index with .astype(int)." if "ndex" in str(error) else ""
+    return InputError(f"The loss failed on one row: {type(error).__name__}: {error}{hint}")

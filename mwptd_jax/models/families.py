@@ -1,0 +1,94 @@
+"""The built-in losses, as functions of a linear predictor."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.nonsmooth import weighted_quantile
+from ..core.rows import Columns
+
+OUTCOME = "~outcome"  # no factor's text can start with "~"
+
+
+def _squared(eta: Array, y: Array, _: float) -> Array:
+    return (y - eta) ** 2 / 2
+
+
+def _logistic(eta: Array, y: Array, _: float) -> Array:
+    return jnp.logaddexp(0.0, eta) - y * eta
+
+
+def _poisson(eta: Array, y: Array, _: float) -> Array:
+    return jnp.exp(eta) - y * eta
+
+
+def _multinomial(eta: Array, y: Array, _: float) -> Array:
+    """`y` holds the indicators of all levels but the first, which is the reference."""
+    return jax.nn.logsumexp(jnp.append(eta, 0.0)) - jnp.vdot(y, eta)
+
+
+def _huber(eta: Array, y: Array, delta: float) -> Array:
+    size = jnp.abs(y - eta)
+    return jnp.where(size <= delta, (y - eta) ** 2 / 2, delta * (size - delta / 2))
+
+
+def _pinball(eta: Array, y: Array, q: float) -> Array:
+    return (y - eta) * jnp.where(y <= eta, q - 1, q)
+
+
+LOSSES: dict[str, Callable[[Array, Array, float], Array]] = {
+    "mean": _squared,
+    "ols": _squared,
+    "logit": _logistic,
+    "poisson": _poisson,
+    "mnlogit": _multinomial,
+    "huber": _huber,
+    "quantile": _pinball,
+    "quantreg": _pinball,
+}
+
+
+class Product(NamedTuple):
+    """Columns of the design matrix that are products of row entries."""
+
+    entries: tuple[str, ...]
+    positions: tuple[int, ...]
+    scale: float = 1.0
+
+
+@dataclass(frozen=True)
+class LinearLoss:
+    """A built-in loss. Interactions are formed here, so imputed entries pass through them."""
+
+    family: str
+    option: float
+    products: tuple[Product, ...]
+
+    def __call__(self, theta: Array, row: Columns) -> Array:
+        width = sum(len(product.positions) for product in self.products)
+        # A multinomial model has one set of coefficients for each level but the first.
+        coefficients = theta.reshape(-1, width).T if self.family == "mnlogit" else theta
+        terms = []
+        for entries, positions, scale in self.products:
+            values = [row[entry] for entry in reversed(entries)]
+            if len(positions) == 1:
+                term = reduce(jnp.multiply, values, coefficients[positions[0]])
+            else:
+                columns = reduce(jnp.kron, map(jnp.atleast_1d, values))
+                term = columns @ coefficients[np.array(positions)]
+            terms.append(term if scale == 1 else scale * term)
+        return LOSSES[self.family](reduce(jnp.add, terms), row[OUTCOME], self.option)
+
+
+@dataclass(frozen=True)
+class ExactQuantile:
+    level: float
+
+    def __call__(self, columns: Columns, weights: Array) -> Array:
+        return weighted_quantile(columns[OUTCOME], weights, self.level)[None]

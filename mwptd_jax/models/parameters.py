@@ -1,0 +1,133 @@
+"""Between a pytree of named parameters and the flat vector that the engine uses."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from ..checks import between
+from ..errors import InputError, unknown_name
+
+
+@dataclass(frozen=True)
+class Layout:
+    names: tuple[str, ...]
+    structure: Any
+    leaves: tuple[tuple[int, tuple[int, ...]], ...]  # each leaf's offset and shape
+
+    @classmethod
+    def of(cls, tree: Any) -> "Layout":
+        """Name parameters by their keys, in the order that the user wrote them."""
+        found, structure = jax.tree.flatten_with_path(tree)
+        names: list[str] = []
+        leaves = {}
+        for number in sorted(range(len(found)), key=lambda i: _position(tree, found[i][0])):
+            path, leaf = found[number]
+            leaves[number] = (len(names), np.shape(leaf))
+            stem = "".join(map(_label, path))
+            stem = stem[1:] if stem.startswith(".") else f"theta{stem}"
+            for cell in np.ndindex(np.shape(leaf)):
+                names.append(f"{stem}[{','.join(map(str, cell))}]" if cell else stem)
+        if not names or len(set(names)) < len(names):
+            raise InputError("A model needs at least one parameter, and distinct names for them.")
+        return cls(tuple(names), structure, tuple(leaves[i] for i in range(len(found))))
+
+    def unflatten(self, theta: Array) -> Any:
+        parts = [
+            theta[start : start + math.prod(shape)].reshape(shape) for start, shape in self.leaves
+        ]
+        return jax.tree.unflatten(self.structure, parts)
+
+    def flatten(self, tree: Any, what: str) -> np.ndarray:
+        """A vector from a pytree like `init`, a mapping by name, or a plain sequence."""
+        try:
+            if isinstance(tree, Mapping | pd.Series) and set(tree.keys()) == set(self.names):
+                return np.array([tree[name] for name in self.names], dtype=float)
+            if isinstance(tree, list | tuple | np.ndarray | Array) and all(
+                np.ndim(value) == 0 for value in np.atleast_1d(np.asarray(tree, dtype=object))
+            ):
+                return np.asarray(tree, dtype=float).reshape(len(self.names))
+            if len(self.names) == 1 and np.isscalar(tree):
+                return np.array([tree], dtype=float)
+            flat = np.empty(len(self.names))
+            for (start, shape), leaf in zip(
+                self.leaves, self.structure.flatten_up_to(tree), strict=True
+            ):
+                flat[start : start + math.prod(shape)] = np.broadcast_to(leaf, shape).ravel()
+            return flat
+        except (TypeError, ValueError):
+            names = ", ".join(self.names)
+            raise InputError(f"{what} must give a number for each of: {names}.") from None
+
+    def position(self, name: str, kind: str = "parameter") -> int:
+        if name not in self.names:
+            raise unknown_name(kind, name, self.names)
+        return self.names.index(name)
+
+    def positions(self, name: str, kind: str = "parameter") -> list[int]:
+        """One parameter, or all those of an array or a branch."""
+        within = [i for i, n in enumerate(self.names) if n.startswith((f"{name}[", f"{name}."))]
+        return within if within and name not in self.names else [self.position(name, kind)]
+
+    def contrast(self, weights: Mapping[str, float]) -> np.ndarray:
+        row = np.zeros(len(self.names))
+        for name, weight in weights.items():
+            row[self.position(name)] = between(weight, f"The weight of {name!r}", -np.inf, np.inf)
+        if not row.any():
+            raise InputError("A contrast needs a weight that is not zero.")
+        return row
+
+    def rows(self, item: Any, kind: str = "parameter") -> np.ndarray:
+        """The linear combinations that a name, a contrast or a vector of weights stands for."""
+        if isinstance(item, str):
+            return np.eye(len(self.names))[self.positions(item, kind)]
+        if isinstance(item, Mapping):
+            return self.contrast(item)[None]
+        return self.flatten(item, "A contrast")[None]
+
+
+def _label(step: Any) -> str:
+    if isinstance(step, jax.tree_util.SequenceKey):
+        return f"[{step.idx}]"
+    return f".{getattr(step, 'key', getattr(step, 'name', step))}"
+
+
+def _position(tree: Any, path: tuple[Any, ...]) -> list[int]:
+    """Where a leaf stands in the order written; JAX itself sorts a dict's keys."""
+    if path and isinstance(tree, Mapping):
+        return [list(tree).index(path[0].key), *_position(tree[path[0].key], path[1:])]
+    return []
+
+
+@dataclass(frozen=True, eq=False)
+class OfParameters:
+    """A user's function of the named parameters, as a vector function of the flat ones."""
+
+    function: Any
+    layout: Layout
+
+    def __call__(self, theta: Array) -> Array:
+        value = self.function(self.layout.unflatten(theta))
+        result = Layout.of(value)
+        leaves = sorted(zip(result.leaves, jax.tree.leaves(value), strict=True), key=lambda p: p[0])
+        return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, float)) for _, leaf in leaves])
+
+    def value_layout(self) -> Layout:
+        """The names and shapes of what the function returns."""
+        try:
+            with jax.enable_x64(True):
+                theta = jax.ShapeDtypeStruct((len(self.layout.names),), jnp.float64)
+                shapes = jax.eval_shape(lambda t: self.function(self.layout.unflatten(t)), theta)
+        except KeyError as error:
+            raise unknown_name("parameter", error.args[0], self.layout.names) from None
+        except jax.errors.JAXTypeError as error:
+            raise InputError(
+                "A function of the parameters must use jax.numpy, not NumPy, math or `if`."
+            ) from error
+        return Layout.of(shapes)

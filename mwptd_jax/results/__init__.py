@@ -1,0 +1,14 @@
+"""Results: tables, summaries and plots."""
+
+from .estimates import Estimates, WaldTest
+from .fit import Diagnostics, FitResult
+from .simulation import SimulationGrid, SimulationResult
+
+__all__ = [
+    "Diagnostics",
+    "Estimates",
+    "FitResult",
+    "SimulationGrid",
+    "SimulationResult",
+    "WaldTest",
+]

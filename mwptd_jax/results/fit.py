@@ -1,0 +1,148 @@
+"""The result of a fit."""
+
+import html
+import textwrap
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .estimates import Estimates
+
+HELPED_FROM = 1.05  # tuning on pure noise gains a little by chance
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """How the weights and the solver behaved."""
+
+    units: int  # rows, or clusters
+    labels: int
+    effective_labels: float  # Kish's (ΣW)² / ΣW²
+    mean_weight: float  # over all units; near 1
+    largest_weight: float
+    converged: bool
+    iterations: int
+    curvature: str  # "autodiff", "gradient slope" or "user"
+    control: str  # "proxy", "learned" or "none"
+    tuning: str
+    influence_form: bool  # the covariance is the mean of φφᵀ, not the paper's form
+    small_sample: bool
+    clustered: bool
+
+
+class Text(str):
+    """Text that shows as itself at a prompt."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FitResult(Estimates):
+    """The debiased estimate θ + Ω(γ_I - γ_II), with its parts.
+
+    `labels_only` is θ. `proxy_only` is γ_I: it treats the proxy as gold, so its intervals are
+    not for the gold parameter. Without a usable proxy fit it is None.
+    """
+
+    model: str
+    labels_only: Estimates
+    proxy_only: Estimates | None
+    _labelled_proxy: np.ndarray | None
+    _omega: np.ndarray
+    diagnostics: Diagnostics
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    interim: bool = False
+
+    @property
+    def omega(self) -> pd.DataFrame:
+        """The tuning matrix Ω."""
+        return self._square(self._omega)
+
+    @property
+    def components(self) -> pd.DataFrame:
+        """The fits `labels_only` (θ), `proxy_only` (γ_I) and `proxy_on_labels` (γ_II)."""
+        table = self.labels_only.params.to_frame("labels_only")
+        if self.proxy_only is not None:
+            table["proxy_only"] = self.proxy_only.params
+        if self._labelled_proxy is not None:
+            table["proxy_on_labels"] = self._labelled_proxy
+        return table
+
+    @property
+    def converged(self) -> bool:
+        return self.diagnostics.converged
+
+    @property
+    def labels_gained(self) -> pd.Series:
+        """How many more labels the labels-only estimate would need to be as precise."""
+        gain = (self.labels_only.bse / self.bse).where(self.bse > 0, 1.0) ** 2 - 1
+        return (self.diagnostics.labels * gain).rename("labels_gained")
+
+    def _heading(self) -> list[str]:
+        facts = self.diagnostics
+        return [
+            f"{'INTERIM fit' if self.interim else 'Fit'} of {self.model}",
+            f"{facts.labels:,} of {facts.units:,} {'clusters' if facts.clustered else 'rows'} "
+            f"labelled; effective labels {facts.effective_labels:,.0f}; largest weight "
+            f"{facts.largest_weight:.4g}; {facts.tuning} tuning",
+        ]
+
+    def _comparison(self, alpha: float) -> pd.DataFrame:
+        table = self.tidy(alpha)[["estimate", "se", "lower", "upper", "pvalue"]]
+        level = f"{100 * (1 - alpha):g}%"
+        table = table.rename(columns={"lower": f"{level} lower", "upper": f"{level} upper"})
+        if self.diagnostics.control != "none":
+            table["labels-only"], table["(se)"] = self.labels_only.params, self.labels_only.bse
+        if self.proxy_only is not None:
+            table["proxy-only"] = self.proxy_only.params
+        return table.rename_axis(None)
+
+    def _remarks(self) -> list[str]:
+        remarks, gained, facts = [], self.labels_gained, self.diagnostics
+        if facts.control != "none" and facts.labels < facts.units:
+            if gained.max() < (HELPED_FROM - 1) * facts.labels + 5:
+                remarks.append("The proxy did not help: it gains nothing on the labels alone.")
+            else:
+                worth = ", ".join(f"{n:,.0f} for {name}" for name, n in gained.iloc[:8].items())
+                more = ", ..." if len(gained) > 8 else ""
+                remarks.append(f"The proxy was worth this many more labels: {worth}{more}.")
+        return [*remarks, *self.notes, *(f"Warning: {text}" for text in self.warnings)]
+
+    def summary(self, alpha: float = 0.05) -> str:
+        """The estimate beside the labels-only and proxy-only ones, with notes and warnings."""
+        table = self._comparison(alpha).to_string(float_format="{:.4g}".format)
+        remarks = [textwrap.fill(text, 100, subsequent_indent="  ") for text in self._remarks()]
+        return Text("\n".join([*self._heading(), "", table, "", *remarks]).rstrip())
+
+    def to_dict(self, alpha: float = 0.05) -> dict[str, Any]:
+        """Plain JSON values, keyed by parameter."""
+        interval = self.conf_int(alpha)
+        return {
+            "model": self.model,
+            "interim": self.interim,
+            "params": self.params.to_dict(),
+            "bse": self.bse.to_dict(),
+            "pvalues": self.pvalues.to_dict(),
+            "alpha": alpha,
+            "conf_int": {name: row.tolist() for name, row in interval.iterrows()},
+            **self.components.to_dict(),
+            "labels_gained": self.labels_gained.to_dict(),
+            "diagnostics": vars(self.diagnostics).copy(),
+            "notes": list(self.notes),
+            "warnings": list(self.warnings),
+        }
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        heading, remarks = (
+            "".join(f"<p>{html.escape(line)}</p>" for line in lines)
+            for lines in (self._heading(), self._remarks())
+        )
+        table = self._comparison(0.05).to_html(float_format="{:.4g}".format, border=0)
+        return f"<div>{heading}{table}{remarks}</div>"

@@ -1,0 +1,158 @@
+"""The results of Monte Carlo studies."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core import Status
+from ..errors import warn
+from .estimates import critical_value
+
+DESIGN, BASELINE = 0, 1
+
+
+class _Tabulated:
+    def _table(self) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._table().to_string(float_format="{:.4g}".format)
+
+    def _repr_html_(self) -> str:
+        return self._table().to_html(float_format="{:.4g}".format, border=0)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SimulationResult(_Tabulated):
+    """Replications of a design, each with a uniform baseline on the same Phase I sample."""
+
+    truth: pd.Series
+    alpha: float
+    design: Any
+    rule: Any  # the design's rule, or the one chosen for it
+    _outcome: Any  # arrays of shape (replications, 2, ...)
+    notes: tuple[str, ...] = ()
+
+    def _frame(self, arm: int) -> pd.DataFrame:
+        outcome, size = self._outcome, len(self.truth)
+        status = outcome.status[:, arm]
+        words = np.array([Status(code).name.lower() for code in range(len(Status))])
+        solved = (status == Status.OK)[:, None]
+        estimate, se = (np.where(solved, a[:, arm], np.nan) for a in (outcome.estimate, outcome.se))
+        reach = critical_value(self.alpha / 2, outcome.freedom[:, arm]) * se
+        return pd.DataFrame(
+            {
+                "replication": np.repeat(np.arange(len(status)), size),
+                "parameter": np.tile(self.truth.index, len(status)),
+                "estimate": estimate.ravel(),
+                "se": se.ravel(),
+                "labels": np.repeat(outcome.labels[:, arm], size),
+                "status": np.repeat(words[status], size),
+                "lower": (estimate - reach).ravel(),
+                "upper": (estimate + reach).ravel(),
+            }
+        )
+
+    @property
+    def replications(self) -> pd.DataFrame:
+        """One row a replication and parameter. A failed one has its status and no numbers."""
+        return self._frame(DESIGN)
+
+    @property
+    def baseline(self) -> pd.DataFrame:
+        """The same for one uniform wave with the Predict-Then-Debias estimator."""
+        return self._frame(BASELINE)
+
+    def _table(self) -> pd.DataFrame:
+        ours, theirs = self.replications, self.baseline
+        truth = ours.parameter.map(self.truth)
+
+        def covers(frame: pd.DataFrame) -> pd.Series:
+            return (1.0 * truth.between(frame.lower, frame.upper)).where(frame.status == "ok")
+
+        width = ours.upper - ours.lower
+        measures = pd.DataFrame(
+            {
+                "error": ours.estimate - truth,
+                "squared": (ours.estimate - truth) ** 2,
+                "covered": covers(ours),
+                "width": width,
+                "ess": ((theirs.upper - theirs.lower) / width) ** 2 * theirs.labels / ours.labels,
+                "baseline_squared": (theirs.estimate - truth) ** 2,
+                "baseline_covered": covers(theirs),
+                "failed": ours.status != "ok",
+            }
+        ).groupby(ours.parameter, sort=False)
+        mean, error = measures.mean(), measures.sem()
+        return pd.DataFrame(
+            {
+                "truth": self.truth,
+                "bias": mean.error,
+                "rmse": np.sqrt(mean.squared),
+                "coverage": mean.covered,
+                "mean_width": mean.width,
+                "ess_ratio": mean.ess,
+                "rmse_se": error.squared / (2 * np.sqrt(mean.squared)),
+                "coverage_se": error.covered,
+                "ess_ratio_se": error.ess,
+                "baseline_rmse": np.sqrt(mean.baseline_squared),
+                "baseline_coverage": mean.baseline_covered,
+                "failed": measures.failed.sum(),
+            }
+        ).rename_axis("parameter")
+
+    def failures(self) -> list[str]:
+        """What went wrong, and how often."""
+        messages = []
+        for arm, name in ((DESIGN, "replications"), (BASELINE, "uniform baselines")):
+            status = self._outcome.status[:, arm]
+            codes, counts = np.unique(status[status != Status.OK], return_counts=True)
+            if len(codes):
+                causes = (
+                    f"{n} {Status(c).name.lower()}" for c, n in zip(codes, counts, strict=True)
+                )
+                messages.append(
+                    f"{counts.sum()} of {len(status)} {name} failed ({', '.join(causes)}); the "
+                    "summary describes the others."
+                )
+        return messages
+
+    def summary(self) -> pd.DataFrame:
+        """One row a parameter, with Monte Carlo standard errors in the `_se` columns.
+
+        `ess_ratio` is the mean of (uniform width / width)² × (uniform labels / labels).
+        """
+        for message in self.failures():
+            warn(message)
+        return self._table()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SimulationGrid(_Tabulated, Mapping[str, SimulationResult]):
+    """The results of several designs on shared Phase I samples, by name."""
+
+    _results: dict[str, SimulationResult]
+
+    def __getitem__(self, name: str) -> SimulationResult:
+        return self._results[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def _table(self) -> pd.DataFrame:
+        return pd.concat({name: r._table() for name, r in self.items()}, names=["design"])
+
+    def summary(self) -> pd.DataFrame:
+        """One row a design and parameter."""
+        return pd.concat({name: r.summary() for name, r in self.items()}, names=["design"])
+
+    @property
+    def replications(self) -> pd.DataFrame:
+        frames = {name: result.replications for name, result in self.items()}
+        return pd.concat(frames, names=["design"]).reset_index(0).reset_index(drop=True)

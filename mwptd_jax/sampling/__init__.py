@@ -1,0 +1,23 @@
+"""Rules, the budget and the wave step: pure JAX functions of fixed-shape arrays.
+
+Like `mwptd_jax.core`, they work under `jit` and `vmap` inside `jax.enable_x64(True)`.
+"""
+
+from .budget import within_budget
+from .labels import Record, add_wave, empty_record, select
+from .sample import Sample
+from .wave import Sampler, labelled_units, next_probabilities, pilot_probabilities, start_learner
+
+__all__ = [
+    "Record",
+    "Sample",
+    "Sampler",
+    "add_wave",
+    "empty_record",
+    "labelled_units",
+    "next_probabilities",
+    "pilot_probabilities",
+    "select",
+    "start_learner",
+    "within_budget",
+]

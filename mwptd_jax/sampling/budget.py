@@ -1,0 +1,32 @@
+"""From scores to probabilities that spend a wave's budget."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from ..core.linalg import ratio
+
+FLOOR_SHARE = 0.01  # the paper's overlap bound, as a share of the uniform probability
+
+
+def within_budget(
+    score: Array, unlabelled: Array, budget: ArrayLike, overlap: float | None = None
+) -> Array:
+    """Probabilities in [f, 1 - f] that follow `score` and sum to `budget` over `unlabelled`.
+
+    Scale, clip, then shrink linearly toward the bound that restores the sum. The bound f is
+    `overlap`, by default a hundredth of the uniform probability.
+    """
+    mask = jnp.where(unlabelled, 1.0, 0.0)
+    count = jnp.maximum(mask @ mask, 1.0)
+    # Earlier waves can leave fewer rows than planned; then label nearly all of them.
+    rate = jnp.minimum(budget / count, 1 / (1 + FLOOR_SHARE))
+    floor = FLOOR_SHARE * rate if overlap is None else jnp.minimum(overlap, rate)
+    rate = jnp.minimum(rate, 1 - floor)
+    total = score @ mask
+    scaled = jnp.where(jnp.isfinite(total) & (total > 0), score * (rate * count / total), rate)
+    clipped = jnp.clip(scaled, floor, 1 - floor)
+    spent = clipped @ mask / count
+    anchor = jnp.where(spent > rate, floor, 1 - floor)
+    slope = jnp.minimum(ratio(jnp.abs(rate - anchor), jnp.abs(spent - anchor)), 1.0)
+    return anchor + slope * (clipped - anchor)

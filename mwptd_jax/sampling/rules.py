@@ -1,0 +1,78 @@
+"""Estimators of ρ(x̃), the expected squared error of the proxy's influence at each unit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.linalg import ratio
+from .sample import Sample
+
+
+class Evidence(NamedTuple):
+    """The labelled units, in a buffer whose spare slots hold zeros."""
+
+    units: Array
+    labels: Array  # the number of slots in use
+    errors: Array  # (a - b)²
+    weights: Array
+    differs: Array  # the proxy was wrong in a way that the loss sees
+    pooled: Array  # the estimate of the mean error over all units
+
+
+class RuleKernel(Protocol):
+    """A rule as the wave step sees it. `memory` carries work from wave to wave."""
+
+    def start(self, sample: Sample, capacity: int) -> Any: ...
+
+    def __call__(self, memory: Any, sample: Sample, evidence: Evidence) -> tuple[Array, Any]: ...
+
+
+def with_pooled(rho: Array, labels: Array | int, any_error: Array, pooled: Array) -> Array:
+    """Where no error was seen, count the pooled error as one more observation.
+
+    Otherwise such a region gets the floor probability, and its first error a huge weight.
+    """
+    return jnp.where(
+        any_error & (rho > 1e-12 * pooled), rho, (labels * rho + pooled) / (labels + 1)
+    )
+
+
+@dataclass(frozen=True)
+class StratumMeans:
+    """ΣW(a - b)² over each stratum, divided by its number of units."""
+
+    strata: int
+
+    def start(self, sample: Sample, capacity: int) -> Array:
+        assert sample.strata is not None
+        return jax.ops.segment_sum(jnp.ones(len(sample.strata)), sample.strata, self.strata)
+
+    def __call__(self, sizes: Array, sample: Sample, evidence: Evidence) -> tuple[Array, Array]:
+        assert sample.strata is not None
+        parts = [evidence.weights * evidence.errors, evidence.weights > 0, evidence.differs]
+        total, labels, errors = jax.ops.segment_sum(
+            jnp.stack(parts, axis=1), sample.strata[evidence.units], self.strata
+        ).T
+        rho = with_pooled(ratio(total, sizes), labels, errors > 0, evidence.pooled)
+        return rho[sample.strata], sizes
+
+
+@dataclass(frozen=True)
+class Regression:
+    """Any function with the signature of `Rule.expected_error`."""
+
+    predict: Callable[[Array, Array, Array, Array], Array]
+    width: int  # the number of features
+
+    def start(self, sample: Sample, capacity: int) -> Array:
+        return sample.unit_features().T
+
+    def __call__(self, features: Array, sample: Sample, evidence: Evidence) -> tuple[Array, Array]:
+        errors = ratio(evidence.errors, evidence.pooled)
+        rho = self.predict(features, features[evidence.units], errors, evidence.weights)
+        # A regression can predict zero or less where errors are merely rare.
+        return jnp.maximum(rho, 0.01), features

@@ -1,0 +1,49 @@
+"""What is known of every unit before any is labelled."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.linalg import ratio
+from ..core.rows import Columns, Rows, gather
+
+
+class Sample(NamedTuple):
+    """A Phase I sample."""
+
+    cheap: Rows  # the proxy rows; with no proxies, expensive entries hold placeholders
+    features: Array  # (rows, F) cheap columns as numbers
+    strata: Array | None = None  # (units,)
+    prior: Array | None = None  # (units,) a prior guess of each unit's error
+    order: Array | None = None  # (units,) a shuffle that deals units into folds
+
+    def unit_features(self) -> Array:
+        """Standardised features, as (F, units). A cluster has its rows' means and its size."""
+        features = self.features.T
+        if self.cheap.grouping is not None:
+            sizes = self.cheap.grouping.sizes[None]
+            features = jnp.concatenate([self.cheap.collect(features) / sizes, sizes])
+        return standardise(features, jnp.ones(features.shape[1]))
+
+
+class Population(NamedTuple):
+    """A sample with its gold values. Only those of labelled units are ever read."""
+
+    sample: Sample
+    gold: Columns  # only the entries that differ from the cheap rows
+
+    def gold_rows(self, units: Array, source: Array | None = None) -> Rows:
+        """The gold rows of some units. `source` maps the sample's rows to those of `gold`."""
+        cheap = self.sample.cheap
+        rows, grouping = cheap.locate(units)
+        gold = gather(self.gold, rows if source is None else gather(source, rows))
+        return Rows(gather(cheap.columns, rows) | gold, grouping, cheap.largest)
+
+
+def standardise(features: Array, present: Array) -> Array:
+    """Give each row of (F, N) mean 0 and variance 1 over `present`; constant rows become 0."""
+    share = present / present.sum()
+    shifted = features - features[:, :1]  # a constant row becomes exactly zero
+    centred = shifted - (shifted @ share)[:, None]
+    return centred * ratio(jnp.float64(1), jnp.sqrt(centred**2 @ share))[:, None]

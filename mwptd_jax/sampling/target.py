@@ -1,0 +1,36 @@
+"""The quantities whose variance a design tries to reduce."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.linalg import ratio
+
+
+@dataclass(frozen=True)
+class Linear:
+    """Fixed combinations of the parameters. Equal ones share compiled code."""
+
+    rows: tuple[tuple[float, ...], ...]
+
+    def __call__(self, theta: Array) -> Array:
+        return jnp.array(self.rows) @ theta
+
+
+@dataclass(frozen=True)
+class Target:
+    """Functions of the parameters, and how much each one's relative variance counts."""
+
+    parts: tuple[Callable[[Array], Array], ...]
+    importance: tuple[float, ...]  # one for each number that the parts return
+
+    def jacobian(self, theta: Array) -> Array:
+        return jnp.concatenate([jax.jacfwd(part)(theta) for part in self.parts])
+
+    def emphasis(self, influence: Array, residual: Array, weights: Array) -> Array:
+        """Each quantity's importance over its current variance (weighted A-optimality)."""
+        variance = influence**2 @ weights + residual**2 @ (weights * jnp.maximum(weights - 1, 0))
+        return ratio(jnp.array(self.importance), variance)

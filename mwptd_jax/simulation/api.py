@@ -1,0 +1,168 @@
+"""`simulate`: many replications of a whole study."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from ..checks import between, checked_seed, whole_number
+from ..design import Design
+from ..engine.cautions import TIED
+from ..engine.estimation import checked_tuning
+from ..engine.problem import Problem, bind, read
+from ..errors import InputError, warn
+from ..models import BaseModel
+from ..results import SimulationGrid, SimulationResult
+from ..sampling.replication import Outcome
+from ..tables import Roles
+from .checkpoint import Checkpoint, Chunk, identity
+from .cluster import run_on_cluster
+from .generated import reference_table
+from .jobs import Job, fit_population, make_job
+from .running import join, run_locally
+
+
+def simulate(
+    model: BaseModel,
+    population: Any,
+    proxies: Mapping[str, str | Sequence[str]] | None = None,
+    *,
+    design: Design | Mapping[str, Design] | Sequence[Design],
+    n: int | None = None,
+    replications: int = 1000,
+    seed: int = 0,
+    alpha: float = 0.05,
+    truth: Any = None,
+    expensive: Sequence[str] | None = None,
+    cluster: Any = None,
+    tuning: Any = "diagonal",
+    small_sample: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    executor: Any = None,
+    workers: int | None = None,
+    chunk_size: int | None = None,
+    vectorize: bool | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """Run a design many times, each beside uniform labelling of the same Phase I sample.
+
+    Replication r depends on the seed and r alone. The result is a `SimulationResult`, or for
+    several designs a `SimulationGrid`.
+
+    Args:
+        population: a fully labelled table, drawn from with replacement, or a JAX function
+            `(key, n) -> columns`, which needs `truth`.
+        design: a design, or a dict or list of designs to run on shared Phase I samples.
+        n: the Phase I size, in clusters if there are clusters. By default the table's.
+        alpha: intervals are at level 1 - alpha.
+        truth: the true parameters. By default the fit to the whole table.
+        checkpoint: a file that keeps finished replications, to resume from.
+        executor: a `dask.distributed.Client`.
+        workers: local threads. By default one a core.
+        chunk_size: replications in each piece of work.
+        vectorize: batch replications with `vmap`, sharded over the local devices. By default
+            that is done on accelerators, and on several CPU devices.
+        progress: show a progress bar. By default, on a terminal.
+
+    The other arguments are those of `fit`.
+    """
+    designs, roles = _named(design), Roles.of(proxies, expensive)
+    replications, seed = whole_number(replications, "replications", 1), checked_seed(seed)
+    alpha = between(alpha, "alpha")
+    workers = None if workers is None else whole_number(workers, "workers", 1)
+    chunk_size = None if chunk_size is None else whole_number(chunk_size, "chunk_size", 1)
+    draw = population if callable(population) else None
+    if draw is not None and (truth is None or n is None or cluster is not None):
+        raise InputError("A population function needs truth= and n=, and cannot have clusters.")
+    with jax.enable_x64(True):
+        problem = _problem(model, reference_table(draw) if draw else population, roles, cluster)
+        n = len(problem.units) if n is None else whole_number(n, "n", 2)
+        options = {"tuning": checked_tuning(tuning, problem.names), "small_sample": small_sample}
+        starts, jobs, rules = fit_population(problem), {}, {}
+        for name, each in designs.items():
+            jobs[name], rules[name] = make_job(problem, each, starts, n, seed, draw, **options)
+        values = starts.gold.params
+        values = values if truth is None else problem.encoded.layout.flatten(truth, "truth")
+        store = None
+        if checkpoint is not None:
+            store = Checkpoint(checkpoint, identity(problem, designs, jobs, seed))
+    if starts.gold.tied:
+        warn(TIED)
+
+    def run(job: Job, numbers: np.ndarray) -> Iterator[Chunk]:
+        if executor is not None:
+            return run_on_cluster(executor, job, numbers, chunk_size, vectorize)
+        return run_locally(job, numbers, chunk_size, workers, vectorize)
+
+    results, hidden = {}, None if progress is None else not progress
+    with tqdm(total=replications * len(jobs), unit="rep", disable=hidden, leave=False) as bar:
+        for name, job in jobs.items():
+            outcome = _complete(job, name, replications, run, store, bar.update)
+            notes = (*problem.encoded.notes, *_uninformed(outcome))
+            true = pd.Series(values, problem.names, name="truth")
+            results[name] = SimulationResult(
+                true, alpha, designs[name], rules[name], outcome, notes
+            )
+    for result in results.values():
+        for message in result.failures():
+            warn(message)
+    return results["design"] if isinstance(design, Design) else SimulationGrid(results)
+
+
+def _named(design: Any) -> dict[str, Design]:
+    if isinstance(design, Design):
+        return {"design": design}
+    if isinstance(design, Sequence):
+        design = dict(enumerate(design))
+    if not (design and isinstance(design, Mapping)) or not all(
+        isinstance(each, Design) for each in design.values()
+    ):
+        raise InputError("design must be a mw.Design, or a dict or list of them.")
+    return dict(design)
+
+
+def _problem(model: BaseModel, table: Any, roles: Roles, cluster: Any) -> Problem:
+    if not roles.expensive:
+        raise InputError("Say which columns are expensive: give proxies={...} or expensive=[...].")
+    views, units = read(model, table, roles, cluster)
+    if not views.labelled.all():
+        raise InputError(
+            "A simulation needs a fully labelled population, but rows "
+            f"{views.table.rows(~views.labelled)} have no gold value."
+        )
+    return bind(model, views, units, np.ones(len(views.table)))
+
+
+def _complete(
+    job: Job,
+    name: str,
+    replications: int,
+    run: Callable[[Job, np.ndarray], Any],
+    store: Checkpoint | None,
+    advance: Callable[[int], Any],
+) -> Outcome:
+    """Replications 0 to `replications` - 1, running those that are not stored."""
+    chunks = store.load(str(name)) if store else []
+    wanted = np.arange(replications)
+    left = np.setdiff1d(wanted, np.concatenate([wanted[:0], *(done for done, _ in chunks)]))
+    advance(replications - len(left))
+    if len(left):
+        with closing(run(job, left)) as finished:
+            for chunk in finished:
+                if store:
+                    store.save(str(name), chunk)
+                chunks.append(chunk)
+                advance(len(chunk[0]))
+    order = np.unique(np.concatenate([numbers for numbers, _ in chunks]), return_index=True)[1]
+    return jax.tree.map(lambda a: a[order[:replications]], join([part for _, part in chunks]))
+
+
+def _uninformed(outcome: Outcome) -> list[str]:
+    count = np.count_nonzero(outcome.uninformed_waves[:, 0])
+    note = f"In {count} replications a wave was uniform, as the fit before it failed."
+    return [note] if count else []

@@ -1,0 +1,97 @@
+"""Populations given as a JAX function (key, n) -> columns."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core import Rows
+from ..core.rows import Columns
+from ..design import Design
+from ..engine.problem import Problem
+from ..engine.samplers import Prepared, cut_points
+from ..errors import InputError
+from ..models.tracing import trace
+from ..rules import Stratified
+from ..sampling import Sample, Sampler
+from ..sampling.rules import StratumMeans
+from ..sampling.sample import Population
+
+REFERENCE_ROWS = 100_000
+
+
+def _columns(draw: Any, key: Array, n: int) -> Columns:
+    columns = draw(key, n)
+    if not isinstance(columns, Mapping):
+        raise InputError("A population function must return a dict of columns.")
+    arrays = {name: jnp.asarray(values, float) for name, values in columns.items()}
+    if any(values.shape[:1] != (n,) for values in arrays.values()):
+        raise InputError("A population function (key, n) must return columns of n rows.")
+    return {name: a[:, 0] if a.shape[1:] == (1,) else a for name, a in arrays.items()}
+
+
+def reference_table(draw: Any) -> Columns:
+    """One large draw, for checks, cut points and warm starts."""
+    try:
+        key = jax.random.key(0, impl="threefry2x32")
+        return jax.device_get(jax.jit(lambda key: _columns(draw, key, REFERENCE_ROWS))(key))
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            "A population function must draw with jax.random and compute with jax.numpy."
+        ) from error
+
+
+def generator(
+    draw: Any, n: int, problem: Problem, design: Design, prepared: Prepared
+) -> tuple[Sampler, Any]:
+    """The sampler, and a function from a key to a Phase I sample with its gold values."""
+    table, encoded, proxies = problem.views.table, problem.encoded, problem.views.proxies
+    _check_encoding(problem)
+    encode, cheap_entries, gold_entries = encoded.encode, list(encoded.cheap), list(encoded.gold)
+    sampler, names, prior = prepared.sampler, prepared.feature_names, design.prior
+    cuts = {}
+    if isinstance(prepared.rule, Stratified):
+        cuts = {name: cut_points(table[name], bins) for name, bins in prepared.rule.bins}
+        sampler = replace(sampler, rule=StratumMeans(math.prod(len(c) + 1 for c in cuts.values())))
+
+    def generate(key: Array) -> Population:
+        columns = _columns(draw, key, n)
+        gold = encode(columns)
+        cheap = encode(columns | {name: columns[proxy] for name, proxy in proxies.items()})
+        features = [columns[name].reshape(n, -1) for name in names] or [jnp.zeros((n, 1))]
+        strata = jnp.zeros(n, jnp.int32)
+        for name, points in cuts.items():
+            bins = jnp.searchsorted(points, columns[name], method="compare_all")
+            strata = strata * (len(points) + 1) + bins
+        sample = Sample(
+            Rows({entry: cheap[entry] for entry in cheap_entries}),
+            jnp.concatenate(features, axis=1),
+            strata,
+            None if prior is None else columns[prior],
+        )
+        return Population(sample, {entry: gold[entry] for entry in gold_entries})
+
+    return sampler, trace(generate, jax.random.key(0, impl="threefry2x32"))
+
+
+def _check_encoding(problem: Problem) -> None:
+    """JAX has to reproduce the formula's columns, which it can for elementwise numeric terms."""
+    views, expected = problem.views, problem.encoded.cheap | problem.encoded.gold
+    try:
+        found = problem.encoded.encode(views.cheap | views.gold)
+        same = all(
+            found[entry].shape == values.shape and np.allclose(found[entry], values)
+            for entry, values in expected.items()
+        )
+    except (NameError, AttributeError, TypeError):
+        same = False
+    if not same:
+        raise InputError(
+            "With a population function, a formula can use numeric columns, their products and "
+            "elementwise functions. Compute other terms in the function, or pass a table."
+        )

@@ -1,0 +1,103 @@
+"""From the arguments of `simulate` to a job that any worker can run."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..core import Objective, Rows, Solution, Status, minimise
+from ..core.rows import Columns
+from ..design import Design
+from ..engine.compiling import compiled
+from ..engine.failures import explain
+from ..engine.problem import Problem, check_start
+from ..engine.samplers import prepare
+from ..errors import FitError
+from ..sampling.replication import Experiment, Inputs
+from .generated import generator
+
+# Far below sampling noise (d / n), and the last Newton step then squares what is left.
+TOLERANCE = 1e-9
+SPARE_DEVIATIONS = 5  # room in the label buffer; the rare overflow is run again with more
+
+
+class Job(NamedTuple):
+    experiment: Experiment
+    inputs: Inputs
+
+
+class Starts(NamedTuple):
+    """The fits to the whole population."""
+
+    gold: Solution
+    proxy: np.ndarray
+
+
+@compiled("objective")
+def _fit_all(objective: Objective, columns: Columns, weights: Any, start: Any) -> Solution:
+    return minimise(objective, Rows(columns), weights, start)
+
+
+def fit_population(problem: Problem) -> Starts:
+    encoded, count = problem.encoded, len(problem.views.table)
+    weights = np.full(count, 1 / count)
+    gold = _fit_all(problem.objective, encoded.cheap | encoded.gold, weights, encoded.start)
+    proxy = gold
+    if problem.has_proxy:
+        proxy = _fit_all(problem.objective, encoded.cheap, weights, encoded.start)
+    if Status.NOT_FINITE in (gold.status, proxy.status):
+        check_start(problem)
+    if gold.status != Status.OK:
+        cause = explain(gold.status, gold, problem.names)
+        raise FitError(f"The fit to the whole population failed: {cause}.")
+    return Starts(gold, proxy.params if proxy.status == Status.OK else gold.params)
+
+
+def make_job(
+    problem: Problem, design: Design, starts: Starts, n: int, seed: int, draw: Any, **options: Any
+) -> tuple[Job, Any]:
+    """The job, and the rule that it uses. `draw` is the population if that is a function."""
+    design.check_fits(n)
+    prepared = prepare(problem, design, problem.views.labelled)
+    objective = replace(problem.objective, tolerance=TOLERANCE)
+    if objective.solver == "bfgs":
+        objective = replace(objective, solver="newton")  # a warm start is near enough
+    sampler, generate = prepared.sampler, None
+    if draw is not None:
+        sampler, generate = generator(draw, n, problem, design, prepared)
+    deviation = math.sqrt(design.budget * (1 - design.budget / n))
+    capacity = min(n, math.ceil((design.budget + SPARE_DEVIATIONS * deviation) / 8 + 1) * 8)
+    experiment = Experiment(
+        replace(sampler, objective=objective),
+        units=n,
+        rows=_room_for_rows(problem.units.sizes, n),
+        capacity=capacity,
+        generate=generate,
+        **options,
+    )
+    inputs: Any = (
+        prepared.population if draw is None else None,
+        np.array(design.budgets),
+        np.array(design.shares),
+        starts.gold.params,
+        starts.proxy,
+        np.uint64(seed),
+    )
+    return Job(experiment, Inputs(*inputs)), prepared.rule
+
+
+def _room_for_rows(sizes: np.ndarray | None, n: int) -> int:
+    if sizes is None:
+        return n
+    # By Bernstein's inequality, n clusters exceed this with probability below 1e-10.
+    likely = n * sizes.mean() + 7 * sizes.std() * math.sqrt(n) + 16 * sizes.max()
+    return int(min(n * sizes.max(), likely))
+
+
+def with_full_buffers(job: Job) -> Job:
+    """The same job with buffers that cannot overflow."""
+    experiment, population = job.experiment, job.inputs.population
+    largest = 1 if population is None else population.sample.cheap.largest
+    roomy = replace(experiment, capacity=experiment.units, rows=experiment.units * largest)
+    return job._replace(experiment=roomy)

@@ -1,0 +1,6 @@
+"""Frames of any library to checked arrays."""
+
+from .frames import Column, Table, missing
+from .views import Roles, Views, split
+
+__all__ = ["Column", "Roles", "Table", "Views", "missing", "split"]
