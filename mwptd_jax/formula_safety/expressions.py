@@ -1,8 +1,4 @@
-"""Decide whether a formula from an untrusted study file is safe to hand to formulaic.
-
-formulaic passes the Python inside a formula to `eval`, some of it already while parsing. So the
-code is checked token by token first, in exactly the form in which it would be compiled.
-"""
+"""The allow-list for the Python inside a formula."""
 
 import ast
 import math
@@ -10,21 +6,12 @@ import operator
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
-from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.algos.sanitize_tokens import sanitize_tokens
-from formulaic.parser.algos.tokenize import tokenize
-from formulaic.parser.types import Token
 from formulaic.utils.code import sanitize_variable_names
 
 from mwptd_jax.errors import InputError
 
-MAX_LENGTH = 20_000
-MAX_COLUMNS = 20_000
-MAX_ORDER = 8
 MAX_BASIS = 100
 MAX_EXPONENT = 100
-_COLUMNS_OF_DOT = 25
 
 # Each function's number of arguments. One more would be NumPy's `out`, which overwrites a column.
 _UNARY = "abs sqrt cbrt square exp exp2 expm1 log log2 log10 log1p sign floor ceil sin cos tan"
@@ -68,36 +55,6 @@ class _Value(NamedTuple):
     constant: float | None = None
 
 
-def check_formula(formula: str, *, text_columns: Collection[str] = ()) -> None:
-    """Raise InputError unless the formula only transforms columns, at a modest cost.
-
-    Name the data's `text_columns` to refuse arithmetic on them too: `name * 10**9` repeats text.
-    """
-    if not isinstance(formula, str) or not formula.strip() or len(formula) > MAX_LENGTH:
-        raise InputError(f"A formula must be text of 1 to {MAX_LENGTH:,} characters.")
-    try:
-        widths = {
-            token.token: _Code(token.token, text_columns).width()
-            for token in sanitize_tokens(tokenize(formula))
-            if token.kind is Token.Kind.PYTHON
-        }
-        _check_expansion(DefaultFormulaParser().get_ast(formula), widths)
-    except InputError as error:
-        raise InputError(
-            f"The formula {formula!r:.200} cannot be kept in a study: {error}."
-        ) from None
-    except (
-        FormulaicError,
-        SyntaxError,
-        ValueError,
-        LookupError,
-        RecursionError,
-        MemoryError,
-    ) as error:
-        reason = str(error).partition("\n")[0][:200]
-        raise InputError(f"The formula {formula!r:.200} cannot be parsed: {reason}") from None
-
-
 def _refusal(node: ast.AST, why: str = "is not allowed") -> InputError:
     return InputError(f"{ast.unparse(node)[:80]} {why}; compute the column beforehand")
 
@@ -138,7 +95,7 @@ def _check_power(node: ast.AST, base: ast.AST, exponent: ast.AST, constant: floa
         raise _refusal(node, "mixes powers and comparisons")
 
 
-class _Code:
+class Code:
     """One piece of Python from a formula."""
 
     def __init__(self, code: str, text_columns: Collection[str]) -> None:
@@ -256,48 +213,3 @@ class _Code:
                     _literal(argument)
             elif _dotted(option) not in _CODINGS:
                 _literal(option)
-
-
-class _Size(NamedTuple):
-    """Upper bounds for a part of a formula: columns, factors in one term, factors in all."""
-
-    columns: int
-    order: int
-    factors: int
-
-
-def _check_expansion(tree: Any, widths: dict[str, int]) -> None:
-    """Bound the work of multiplying out the terms, without doing it."""
-    nodes = [] if tree is None else [tree]
-    for node in nodes:  # parents before children; a long sum is too deep for recursion
-        nodes.extend(getattr(node, "args", ()))
-    sizes: dict[int, _Size] = {}
-    for node in reversed(nodes):
-        if isinstance(node, Token):
-            size = _Size(widths.get(node.token, 1), 1, 1)
-        else:
-            size = _expanded_size(node, [sizes[id(part)] for part in node.args])
-        if size.columns > MAX_COLUMNS or min(size.order, size.factors) > MAX_ORDER:
-            raise InputError(
-                f"it expands to more than {MAX_COLUMNS:,} columns or to interactions of more than "
-                f"{MAX_ORDER} factors"
-            )
-        sizes[id(node)] = size
-
-
-def _expanded_size(node: Any, parts: list[_Size]) -> _Size:
-    if not parts:
-        return _Size(_COLUMNS_OF_DOT, 1, _COLUMNS_OF_DOT)
-    symbol = node.operator.symbol
-    columns, orders, factors = zip(*parts, strict=True)
-    if symbol in ("**", "^"):
-        power = node.args[1]
-        if not isinstance(power, Token) or power.token not in map(str, range(1, MAX_ORDER + 1)):
-            raise InputError(f"terms can be raised only to a power from 1 to {MAX_ORDER}")
-        return _Size(columns[0] ** int(power.token), orders[0] * int(power.token), factors[0])
-    if symbol == ":":
-        return _Size(math.prod(columns), sum(orders), sum(factors))
-    if symbol in ("*", "/", "in"):
-        order = sum(orders if symbol == "*" else factors)  # nesting joins all of the parents
-        return _Size(math.prod(columns) + sum(columns), order, sum(factors))
-    return _Size(sum(columns), max(orders), sum(factors))
