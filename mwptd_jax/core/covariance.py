@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from .linalg import inverse, ratio, spectrum
+from .linalg import inverse, positive_definite, ratio
 from .objective import outer_sum
 
 TUNINGS = ("diagonal", "full", "identity", "zero")
@@ -71,11 +71,11 @@ def tune(
     trusted = jnp.all(
         jnp.diag(covariance(omega, paper)) >= TRUSTED_SHARE * jnp.diag(covariance(omega, safe))
     )
-    trusted &= spectrum(lax.stop_gradient(covariance(omega, paper))).values[0] > 0
+    trusted &= positive_definite(covariance(omega, paper))
     if isinstance(tuning, str) and tuning == "diagonal":
         trusted &= jnp.all(jnp.diag(paper) >= TRUSTED_SHARE * jnp.diag(safe))
     if isinstance(tuning, str) and tuning == "full":
-        trusted &= spectrum(lax.stop_gradient(paper - TRUSTED_SHARE * safe)).values[0] > 0
+        trusted &= positive_definite(paper - TRUSTED_SHARE * safe)
     fall_back = (~trusted | influence_form) & live.any()
     spread = jnp.where(fall_back, safe, paper)
     omega = best(spread)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .covariance import Control, tune
-from .linalg import inverse, ratio
+from .linalg import ratio
 from .minimise import Solution, minimise
 from .objective import Objective
 from .rows import Rows
@@ -52,7 +52,7 @@ def usable(solution: Solution) -> Array:
 
 def bread(solution: Solution, solved: Array) -> Array:
     """H⁻¹, or zero where the fit failed."""
-    return inverse(jnp.where(solved, solution.hessian, 0.0))
+    return jnp.where(solved, solution.inverse, 0.0)
 
 
 def fit_proxy(objective: Objective, proxy: Rows, start: Array) -> ProxyFit:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 SINGULAR_BELOW = 1e-12  # smallest eigenvalue at unit diagonal; an inverse keeps four digits there
 
@@ -25,6 +25,16 @@ class Spectrum(NamedTuple):
         root = self.vectors / self.scale[:, None]
         return (root / jnp.maximum(jnp.abs(self.values), SINGULAR_BELOW)[None]) @ root.T
 
+    def solve(self, vector: Array) -> Array:
+        """`inverse() @ vector`, in fewer operations."""
+        along = jnp.sum(self.vectors * (vector / self.scale)[:, None], axis=0)
+        along /= jnp.maximum(jnp.abs(self.values), SINGULAR_BELOW)
+        return jnp.sum(self.vectors * along[None], axis=1) / self.scale
+
+    def strict_inverse(self) -> Array:
+        """The inverse in which idle rows stay zero."""
+        return jnp.where(jnp.outer(~self.idle, ~self.idle), self.inverse(), 0.0)
+
     def root(self, power: float) -> Array:
         """R with R Rᵀ equal to the matrix (power 1) or its inverse (power -1)."""
         values = jnp.maximum(jnp.abs(self.values), SINGULAR_BELOW) ** (power / 2)
@@ -41,7 +51,10 @@ def spectrum(matrix: Array) -> Spectrum:
     idle = diagonal == 0
     scale = jnp.sqrt(jnp.where(idle, 1.0, diagonal))
     scaled = matrix / jnp.outer(scale, scale) + jnp.diag(jnp.where(idle, 1.0, 0.0))
-    values, vectors = jnp.linalg.eigh(jnp.where(jnp.isfinite(scaled), scaled, 0.0))
+    scaled = jnp.where(jnp.isfinite(scaled), scaled, 0.0)
+    if len(matrix) == 1:
+        return Spectrum(scale, scaled[0], jnp.ones((1, 1)), idle)
+    vectors, values = lax.linalg.eigh(scaled, symmetrize_input=False)
     return Spectrum(scale, values, vectors, idle)
 
 
@@ -51,6 +64,12 @@ def inverse(matrix: Array) -> Array:
     scale = jnp.sqrt(jnp.where(idle, 1.0, jnp.abs(jnp.diagonal(matrix))))
     outer, filler = jnp.outer(scale, scale), jnp.diag(jnp.where(idle, 1.0, 0.0))
     return (jnp.linalg.inv(matrix / outer + filler) - filler) / outer
+
+
+def positive_definite(matrix: Array) -> Array:
+    """Whether a matrix is, leaving out its all-zero rows."""
+    filled = lax.stop_gradient(matrix + jnp.diag(jnp.where(jnp.diagonal(matrix) == 0, 1.0, 0.0)))
+    return jnp.isfinite(lax.linalg.cholesky(filled, symmetrize_input=False)[-1, -1])
 
 
 def ratio(top: Array, bottom: Array) -> Array:

@@ -21,6 +21,7 @@ from .status import Status, first_failure
 class Solution(NamedTuple):
     params: Array
     hessian: Array
+    inverse: Array  # of the Hessian; meaningful only if the status allows
     status: Array
     iterations: Array
     blame: Array  # on failure, each parameter's part in it
@@ -51,7 +52,8 @@ def _implicit_derivative(objective: Objective, primals: Any, tangents: Any) -> A
     moved = -inverse(jnp.where(jnp.outer(free, free), solution.hessian, 0.0)) @ pull
     bent = jax.jvp(objective.expand, (theta, *primals[:2]), (moved, *tangents[:2]))[1][1]
     discrete = np.zeros((), jax.dtypes.float0)
-    return solution, Solution(moved, bent, discrete, discrete, jnp.zeros_like(moved), discrete)
+    inverted = -solution.inverse @ bent @ solution.inverse
+    return solution, Solution(moved, bent, inverted, discrete, discrete, 0 * theta, discrete)
 
 
 def _approach(objective: Objective, columns: Columns, weights: Array, start: Array) -> Array:
@@ -86,31 +88,31 @@ def _smooth(objective: Objective, columns: Columns, weights: Array, start: Array
     # Newton finishes every solver's work, so one test of convergence holds for all.
     near = _approach(objective, columns, weights, start)
     theta, state = iterate(DampedNewton(objective), near, columns, weights)
-    converged = state.error <= 1
-    diverged = converged & (state.slow_steps >= SLOW_STEPS_THAT_DIVERGE)
+    converged = state.error == 0
+    diverged = converged & (state.progress.slow_steps >= SLOW_STEPS_THAT_DIVERGE)
     theta = jnp.where(converged, objective.clip(theta - state.step), theta)
-    hessian, singular, blame = state.hessian, state.singular, state.null_share
+    hessian, decomposed = state.hessian, state.decomposed
+    running = jnp.abs(state.step) / (jnp.abs(theta) + jnp.abs(state.step) + 1e-300)
+    if objective.solver != "newton":
+        # Another solver may have run so far out that Newton sees no slow steps.
+        at_start, first = objective.expand(start, columns, weights)
+        faded = jnp.diag(decomposed.inverse()) / jnp.diag(spectrum(first).inverse()) > 1e9
+        faded &= ~spectrum(first).idle & (state.progress.value < at_start.value)
+        running, diverged = jnp.where(faded, 1.0, running), diverged | faded.any()
     if objective.curvature is not None:
         hessian = objective.curvature(theta, columns, weights)
     if objective.curvature is not None or objective.bounds is not None:
-        singular, blame = spectrum(hessian).singular, spectrum(hessian).null_share()
-    if objective.solver != "newton":
-        # Another solver may have run so far out that Newton sees no slow steps.
-        first = jnp.diag(objective.expand(start, columns, weights)[1])
-        faded = spectrum(state.hessian).inverse().diagonal() * first * state.scale
-        diverged |= ~singular & jnp.any(
-            faded > 1e10 * objective.evaluate(start, columns, weights).scale
-        )
+        decomposed = spectrum(hessian)
     status = first_failure(
-        (~jnp.isfinite(state.value + hessian.sum()), Status.NOT_FINITE),
+        (~jnp.isfinite(state.progress.value + hessian.sum()), Status.NOT_FINITE),
         (diverged, Status.SEPARATION),
-        (singular, Status.SINGULAR),
         (~converged, Status.NOT_CONVERGED),
-        (jnp.any(jnp.diag(hessian) == 0), Status.IDLE_PARAMETER),
+        (decomposed.singular, Status.SINGULAR),
+        (decomposed.idle.any(), Status.IDLE_PARAMETER),
     )
-    running = jnp.abs(state.step) / (jnp.abs(theta) + jnp.abs(state.step) + 1e-300)
-    blame = jnp.where(diverged, running, blame)
-    return Solution(theta, hessian, status, state.iter_num, blame, jnp.bool_(False))
+    blame = jnp.where(diverged, running, decomposed.null_share())
+    inverted = decomposed.strict_inverse()
+    return Solution(theta, hessian, inverted, status, state.iter_num, blame, jnp.bool_(False))
 
 
 def _kinked(objective: Objective, columns: Columns, weights: Array, start: Array) -> Solution:
@@ -137,4 +139,5 @@ def _kinked(objective: Objective, columns: Columns, weights: Array, start: Array
         (beaten, Status.NOT_CONVERGED),
         (decomposed.idle.any(), Status.IDLE_PARAMETER),
     )
-    return Solution(theta, hessian, status, iterations, decomposed.null_share(), tied)
+    inverted = decomposed.strict_inverse()
+    return Solution(theta, hessian, inverted, status, iterations, decomposed.null_share(), tied)

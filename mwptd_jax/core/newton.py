@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .iteration import IterativeSolver, OptStep
-from .linalg import spectrum
+from .linalg import Spectrum, spectrum
 from .objective import Objective
 from .rows import Columns
 
@@ -19,19 +19,28 @@ SLOW_STEPS_THAT_DIVERGE = 5
 MOST_SLOW_STEPS = 60
 
 
+class Progress(NamedTuple):
+    error: Any  # 0 when finished, NaN when stuck, else above 1
+    value: Any
+    decrement: Any
+    length: Any  # the share of the step to try next
+    slow_steps: Any
+
+
 class NewtonState(NamedTuple):
     iter_num: Array
-    error: Array  # the decrement over its tolerance
-    value: Array
-    scale: Array
-    gradient: Array
-    hessian: Array
+    packed: Array  # a `Progress` in one array, which compiles and runs faster than five
     step: Array
-    decrement: Array
-    length: Array  # the share of `step` to try next
-    slow_steps: Array
-    singular: Array
-    null_share: Array
+    hessian: Array  # at the last point tried, as is `decomposed`
+    decomposed: Spectrum
+
+    @property
+    def progress(self) -> Progress:
+        return Progress(*self.packed)
+
+    @property
+    def error(self) -> Array:
+        return self.packed[0]
 
 
 @dataclass(eq=False)
@@ -44,58 +53,42 @@ class DampedNewton(IterativeSolver):
     jit: bool = False
 
     def init_state(self, theta: Array, columns: Columns, weights: Array) -> NewtonState:
-        zero, huge, count = jnp.zeros_like(theta), jnp.float64(jnp.inf), jnp.int32(0)
-        hessian, one = jnp.zeros((len(theta),) * 2), jnp.float64(1)
-        return NewtonState(
-            count, huge, huge, one, zero, hessian, zero, huge, one, count, jnp.bool_(False), zero
-        )
+        hessian = jnp.zeros((len(theta),) * 2)
+        decomposed = jax.tree.map(jnp.zeros_like, jax.eval_shape(spectrum, hessian))
+        packed = jnp.array(Progress(jnp.inf, jnp.inf, 1e300, 1.0, 0.0))
+        return NewtonState(jnp.int32(0), packed, jnp.zeros_like(theta), hessian, decomposed)
 
     def update(self, theta: Array, state: NewtonState, columns: Columns, weights: Array) -> Any:
-        trial = self.objective.clip(theta - state.length * state.step)
-        (value, scale, gradient), hessian = self.objective.expand(trial, columns, weights)
-        free = self._free(trial, gradient)
-        decomposed = spectrum(jnp.where(jnp.outer(free, free), hessian, 0.0))
-        step = decomposed.inverse() @ jnp.where(free, gradient, 0.0)
+        objective, last = self.objective, state.progress
+        trial = objective.clip(theta - last.length * state.step)
+        (value, scale, gradient), hessian = objective.expand(trial, columns, weights)
+        free, promised = hessian, 1e-4 * last.length * last.decrement
+        if objective.bounds is not None:
+            lower, upper = map(jnp.array, objective.bounds)
+            pressed = ((trial <= lower) & (gradient > 0)) | ((trial >= upper) & (gradient < 0))
+            gradient = jnp.where(pressed, 0.0, gradient)
+            free, promised = jnp.where(jnp.outer(~pressed, ~pressed), hessian, 0.0), 0.0
+        decomposed = spectrum(free)
         # With no curvature to go by, try a step that would remove the whole loss.
-        flat = decomposed.idle & free & (gradient != 0)
-        step = jnp.where(flat, scale / jnp.where(flat, gradient, 1.0), step)
-        decrement = step @ gradient
+        flat = decomposed.idle & (gradient != 0)
+        step = jnp.where(flat, scale / gradient, decomposed.solve(gradient))
+        decrement = jnp.sum(step * gradient)
         # The second term is what rounding leaves when the fit is exact or far from zero.
-        enough = self.objective.tolerance * scale + 1e-26 * jnp.abs(jnp.diag(hessian)) @ trial**2
-        error = jnp.where(decrement <= enough, 0.0, 1.0 + decrement / enough)
-        slow = jnp.where(decrement > SLOW_RATIO * state.decrement, state.slow_steps + 1, 0)
-        slow = jnp.where(state.length < 1, jnp.minimum(slow, state.slow_steps), slow)
-        taken = NewtonState(
-            iter_num=state.iter_num + 1,
-            error=jnp.where(slow >= MOST_SLOW_STEPS, 0.0, error),
-            value=value,
-            scale=scale,
-            gradient=gradient,
-            hessian=hessian,
-            step=step,
-            decrement=decrement,
-            length=jnp.float64(1),
-            slow_steps=jnp.where(error == 0, state.slow_steps, slow),
-            singular=decomposed.singular,
-            null_share=decomposed.null_share(),
-        )
-        finite = jnp.isfinite(value + decrement + hessian.sum())
-        hopeless = (state.iter_num == 0) | (state.length < 1e-40)
-        shortened = state._replace(
-            iter_num=state.iter_num + 1,
-            error=jnp.where(hopeless, jnp.nan, state.error),
-            length=state.length * jnp.where(finite, 0.3, 0.05),
-        )
-        promised = 1e-4 * state.gradient @ (trial - theta)
-        better = finite & (value <= state.value + promised + 1e-12 * state.scale + enough)
-        chosen = jax.tree.map(
-            lambda a, b: jnp.where(better, a, b), (trial, taken), (theta, shortened)
-        )
-        return OptStep(*chosen)
+        enough = objective.tolerance * scale + 1e-26 * jnp.sum((decomposed.scale * trial) ** 2)
 
-    def _free(self, theta: Array, gradient: Array) -> Array:
-        """Parameters that are not pressed against a bound."""
-        if self.objective.bounds is None:
-            return jnp.ones(len(theta), bool)
-        lower, upper = map(jnp.array, self.objective.bounds)
-        return ~(((theta <= lower) & (gradient > 0)) | ((theta >= upper) & (gradient < 0)))
+        slow = jnp.where(decrement > SLOW_RATIO * last.decrement, last.slow_steps + 1, 0)
+        slow = jnp.where(last.length < 1, jnp.minimum(slow, last.slow_steps), slow)
+        done = (decrement <= enough) | (slow >= MOST_SLOW_STEPS)
+        slow = jnp.where(done, last.slow_steps, slow)
+        taken = Progress(jnp.where(done, 0.0, 2.0), value, decrement, 1.0, slow)
+
+        finite = jnp.isfinite(value + decrement + jnp.sum(hessian))
+        stuck = (state.iter_num == 0) | (last.length < 1e-40)
+        shortened = last._replace(
+            error=jnp.where(stuck, jnp.nan, 2.0), length=last.length * jnp.where(finite, 0.3, 0.05)
+        )
+        better = finite & (value <= last.value - promised + 1e-12 * scale + enough)
+        packed = jnp.where(better, jnp.array(taken), jnp.array(shortened))
+        step = jnp.where(better, step, state.step)
+        new = NewtonState(state.iter_num + 1, packed, step, hessian, decomposed)
+        return OptStep(jnp.where(better, trial, theta), new)

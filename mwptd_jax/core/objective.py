@@ -47,7 +47,6 @@ class Objective:
     def _evaluate(self, theta: Array, columns: Columns, weights: Array) -> Evaluation:
         def total(theta: Array) -> tuple[Array, Array]:
             losses = jax.vmap(self.loss, (None, 0))(theta, columns)
-            # On CPU a dot product is several times faster than a product and a sum.
             return losses @ weights, jnp.abs(losses) @ weights
 
         (value, scale), gradient = jax.value_and_grad(total, has_aux=True)(theta)
@@ -72,13 +71,14 @@ class Objective:
 
     def row_gradients(self, theta: Array, columns: Columns) -> Array:
         """Each row's gradient, as (size, rows): rows last suits vector instructions."""
-        if self.size > 16:
+        if self.size > 8:
             return jax.vmap(jax.grad(self.loss), (None, 0), 1)(theta, columns)
 
-        def of_scalars(scalars: list[Array], row: Columns) -> Array:
-            return self.loss(jnp.stack(scalars), row)
+        def along(direction: Array) -> Array:
+            losses = jax.vmap(self.loss, (None, 0))
+            return jax.jvp(lambda theta: losses(theta, columns), (theta,), (direction,))[1]
 
-        return jnp.stack(jax.vmap(jax.grad(of_scalars), (None, 0))(list(theta), columns))
+        return jax.vmap(along)(jnp.eye(self.size))
 
     def gradients(self, theta: Array, rows: Rows) -> Array:
         """Each unit's gradient, as (size, units)."""
@@ -91,11 +91,14 @@ class Objective:
         return block_sum(
             lambda columns, w: outer_sum(self.row_gradients(theta, columns), w),
             rows.columns,
-            weights,
+            rows.spread(weights),
             self.block,
         )
 
 
 def outer_sum(left: Array, weights: Array, right: Array | None = None) -> Array:
     """Σ w_i l_i r_iᵀ over the last axis."""
-    return (left * weights[None]) @ (left if right is None else right).T
+    right = left if right is None else right
+    if len(left) <= 6:  # so thin a product is faster fused with its inputs
+        return jnp.sum((left * weights[None])[:, None] * right[None], axis=2)
+    return (left * weights[None]) @ right.T

@@ -21,11 +21,16 @@ class Grouping(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Rows:
-    """Arrays with one leading entry a row. Without `grouping`, each row is its own unit."""
+    """Arrays with one leading entry a row. By default each row is its own unit.
+
+    With `grouping`, a unit is several rows. With `pattern`, the rows are the few distinct ones
+    of discrete data and each unit names its own; only smooth losses may be used that way.
+    """
 
     columns: Columns
     grouping: Grouping | None = None
     largest: int = field(default=1, metadata={"static": True})  # rows in the largest unit
+    pattern: Array | None = None  # (units,)
 
     @property
     def length(self) -> int:
@@ -33,16 +38,22 @@ class Rows:
 
     @property
     def units(self) -> int:
+        if self.pattern is not None:
+            return len(self.pattern)
         return self.length if self.grouping is None else len(self.grouping.sizes)
 
     def spread(self, per_unit: Array) -> Array:
         """Give each row its unit's value, and padding rows zero."""
+        if self.pattern is not None:
+            return jax.ops.segment_sum(per_unit, self.pattern, self.length)
         if self.grouping is None:
             return per_unit
         return per_unit.at[self.grouping.unit].get(mode="fill", fill_value=0)
 
     def collect(self, per_row: Array) -> Array:
         """Sum over each unit's rows, which lie along the last axis."""
+        if self.pattern is not None:
+            return gather(per_row.T, self.pattern).T
         if self.grouping is None:
             return per_row
         return jax.ops.segment_sum(per_row.T, self.grouping.unit, self.units).T
@@ -65,6 +76,8 @@ class Rows:
 
     def take(self, units: Array, length: int | None = None) -> "Rows":
         """The rows of some units."""
+        if self.pattern is not None:
+            return Rows(self.columns, pattern=gather(self.pattern, units))
         rows, grouping = self.locate(units, length)
         return Rows(gather(self.columns, rows), grouping, self.largest)
 

@@ -6,34 +6,43 @@ from typing import Any
 
 import jax
 
-# Threads work best on whole replications; XLA's own splitting of small loops only adds waits.
+# Threads work best on whole replications, so XLA's own splitting of small loops only adds
+# waits. Its tree reductions and library calls double the time of sums over a few thousand rows.
 CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_multi_thread_eigen": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_cpu_experimental_ynn_fusion_type": "",
 }
+# Where XLA still has its older emitters, they compile in half the time but vectorise less.
+QUICK_TO_COMPILE = "xla_cpu_use_fusion_emitters", False
 
 
 @cache
-def compiler_options() -> dict[str, Any]:
+def _known(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: 0, compiler_options={name: value})()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def compiler_options(runs_long: bool) -> dict[str, Any]:
     """The CPU options that this release of XLA knows."""
-    known = {}
-    for name, value in CPU_OPTIONS.items() if jax.default_backend() == "cpu" else ():
-        try:
-            jax.jit(lambda: 0, compiler_options={name: value})()
-        except jax.errors.JaxRuntimeError:
-            continue
-        known[name] = value
-    return known
+    wanted = [*CPU_OPTIONS.items(), *([] if runs_long else [QUICK_TO_COMPILE])]
+    on_cpu = jax.default_backend() == "cpu"
+    return {name: value for name, value in wanted if on_cpu and _known(name, value)}
 
 
-def compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def compiled(*static: str, runs_long: bool = False) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Like `jax.jit` with these static arguments, but returning NumPy arrays."""
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @cache
         def jitted() -> Any:  # on first use, so that importing starts no backend
-            return jax.jit(function, static_argnames=static, compiler_options=compiler_options())
+            options = compiler_options(runs_long)
+            return jax.jit(function, static_argnames=static, compiler_options=options)
 
         @wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:

@@ -109,7 +109,7 @@ def _record(
     return Record(*fields)
 
 
-@compiled("sampler")
+@compiled("sampler", runs_long=True)
 def _next(
     sampler: Sampler, population: Population, record: Record, start: Array, budget: Array
 ) -> tuple[Array, Array]:

@@ -10,7 +10,11 @@ import numpy as np
 
 # Operations with a continuous second derivative wherever they are finite.
 SMOOTH = frozenset(
-    ["add", "add_any", "sub", "mul", "div", "neg", "integer_pow", "square", "exp", "exp2", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos", "sinh", "cosh", "atan", "asinh", "erf", "erfc", "lgamma", "digamma", "dot_general", "reduce_sum", "cumsum", "reshape", "squeeze", "slice", "broadcast_in_dim", "transpose", "concatenate", "stack", "unstack", "split", "rev", "iota", "copy", "copy_p", "convert_element_type"]
+    {"add", "add_any", "sub", "mul", "div", "neg", "integer_pow", "square", "dot_general"}
+    | {"exp", "exp2", "expm1", "log", "log1p", "logistic", "erf", "erfc", "lgamma", "digamma"}
+    | {"sin", "cos", "sinh", "cosh", "tanh", "atan", "asinh", "reduce_sum", "cumsum"}
+    | {"reshape", "squeeze", "slice", "broadcast_in_dim", "transpose", "concatenate", "stack"}
+    | {"unstack", "split", "rev", "iota", "copy"}
 )
 # Smooth functions that are built from kinked parts for the sake of rounding.
 SMOOTH_WHOLES = frozenset({"logaddexp", "softplus", "log_sigmoid", "log_softmax"})
@@ -45,7 +49,10 @@ def _operations(jaxpr: Any) -> Iterator[str]:
         inner = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
         if equation.params.get("name") in SMOOTH_WHOLES:
             continue
-        if inner is None:
+        if equation.primitive.name == "convert_element_type":
+            if equation.params["new_dtype"].kind != "f":
+                yield "round"
+        elif inner is None:
             yield equation.primitive.name
         else:
             yield from _operations(inner)

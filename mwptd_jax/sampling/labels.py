@@ -69,15 +69,13 @@ def _append(slots: Array, used: Array, drawn: Array) -> tuple[Array, Array]:
 
     Peeling bits off packed words is ten times faster on CPU than `jnp.nonzero`.
     """
-    width = -(-len(drawn) // WORD)
-    bits = jnp.pad(drawn, (0, WORD * width - len(drawn))).reshape(WORD, width)
-    words = lax.fori_loop(
-        0,
-        WORD,
-        lambda j, packed: packed | (bits[j].astype(jnp.uint32) << jnp.uint32(j)),
-        jnp.zeros(width, jnp.uint32),
-        unroll=True,
-    )
+
+    def pack(bits: Array) -> Array:
+        shifts = jnp.arange(bits.shape[1], dtype=jnp.uint32)[None]
+        return jnp.sum(bits.astype(jnp.uint32) << shifts, axis=1, dtype=jnp.uint32)
+
+    whole = len(drawn) - len(drawn) % WORD
+    words = jnp.concatenate([pack(drawn[:whole].reshape(-1, WORD)), pack(drawn[None, whole:])])
     counts = lax.population_count(words).astype(jnp.int32)
     ends = used + jnp.cumsum(counts, dtype=jnp.int32)
 
@@ -86,7 +84,7 @@ def _append(slots: Array, used: Array, drawn: Array) -> tuple[Array, Array]:
         left = lax.population_count(words).astype(jnp.int32)
         lowest = lax.population_count(~words & (words - 1)).astype(jnp.int32)
         place = jnp.where(left > 0, ends - left, len(slots))
-        unit = lowest * width + jnp.arange(width, dtype=jnp.int32)
+        unit = WORD * jnp.arange(len(words), dtype=jnp.int32) + lowest
         return slots.at[place].set(unit, mode="drop"), words & (words - 1)
 
     return lax.while_loop(lambda c: c[1].max() > 0, peel, (slots, words))[0], ends[-1]

@@ -20,7 +20,7 @@ from .sample import Sample
 
 PLACE = np.int64(2**24 - 1)  # the low bits; distances keep eight digits
 FAR = np.int64(2**63 - 1)
-TILE, BATCH = 64, 32  # units and labels compared at a time: this fits the first-level cache
+TILE, BATCH = 128, 40  # units and labels compared at a time, so that the work stays in cache
 
 
 class Neighbours(NamedTuple):

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core import Estimate, Labelled, Rows, Status, estimate, fit_proxy
+from ..core import Estimate, Labelled, Status, estimate, fit_proxy
 from ..core.rows import gather
 from . import random
 from .efficient import learned_estimate
@@ -41,7 +41,7 @@ class Experiment:
 
 class Inputs(NamedTuple):
     population: Population | None
-    budgets: Array
+    budgets: Array  # padded with zeros, so that other numbers of waves share the compilation
     shares: Array
     gold_start: Array  # warm starts: they change the solver's path, not its answer
     proxy_start: Array
@@ -69,8 +69,8 @@ def draw_phase_one(
     assert population is not None
     (cheap, features, *per_unit), gold = population
     picked = (random.uniform(key, experiment.units) * cheap.units).astype(jnp.int32)
-    source, grouping = cheap.locate(picked, experiment.rows)
-    rows = Rows(gather(cheap.columns, source), grouping, cheap.largest)
+    source = cheap.locate(picked, experiment.rows)[0]
+    rows = cheap.take(picked, experiment.rows)
     sample = Sample(rows, gather(features, source), *gather(per_unit, picked))
     return sample, partial(Population(sample, gold).gold_rows, source=source)
 
@@ -91,13 +91,14 @@ def replicate(experiment: Experiment, inputs: Inputs, number: Array) -> Outcome:
         drawn = select(random.derive(key, *path), probabilities, record.unlabelled)
         return add_wave(record, drawn, probabilities, share)
 
-    def wave(carry: tuple[Record, Learner], k: Array) -> tuple[tuple[Record, Learner], Array]:
-        record, learner = carry
+    def wave(k: Array, carry: tuple[Record, Learner, Array]) -> tuple[Record, Learner, Array]:
+        record, learner, uninformed = carry
         labelled = labelled_units(sampler, sample, gold, record)
         probabilities, learner, status = next_probabilities(
             sampler, sample, proxy_fit, labelled, record, learner, budgets[k]
         )
-        return (draw(record, probabilities, inputs.shares[k], random.WAVES, k), learner), status
+        record = draw(record, probabilities, inputs.shares[k], random.WAVES, k)
+        return record, learner, uninformed + (status != Status.OK)
 
     pilot = pilot_probabilities(
         units, budgets[0], sample.prior, sampler.prior_share, sampler.overlap
@@ -105,8 +106,9 @@ def replicate(experiment: Experiment, inputs: Inputs, number: Array) -> Outcome:
     first = (
         draw(empty, pilot, inputs.shares[0], random.WAVES, 0),
         start_learner(sampler, sample, experiment.capacity, inputs.gold_start),
+        jnp.int32(0),
     )
-    (record, learner), statuses = lax.scan(wave, first, jnp.arange(1, len(budgets)))
+    record, _, uninformed = lax.fori_loop(1, jnp.sum(budgets > 0), wave, first)
     uniform = draw(empty, jnp.full(units, budgets.sum() / units), 1.0, random.BASELINE)
 
     tuning = (
@@ -136,7 +138,7 @@ def replicate(experiment: Experiment, inputs: Inputs, number: Array) -> Outcome:
     if sample.cheap.grouping is not None:
         overflow |= sample.cheap.grouping.sizes.sum() > experiment.rows
     status = jnp.where(overflow, jnp.int32(Status.OVERFLOW), results[3])
-    uninformed = jnp.array([1, 0]) * jnp.sum(statuses != Status.OK)
+    uninformed = jnp.array([1, 0]) * uninformed
     return Outcome(results[0], results[1], results[2], labels, status, uninformed)
 
 

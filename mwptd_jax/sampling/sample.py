@@ -36,6 +36,8 @@ class Population(NamedTuple):
     def gold_rows(self, units: Array, source: Array | None = None) -> Rows:
         """The gold rows of some units. `source` maps the sample's rows to those of `gold`."""
         cheap = self.sample.cheap
+        if cheap.pattern is not None:
+            return Rows(cheap.columns | self.gold, pattern=gather(cheap.pattern, units))
         rows, grouping = cheap.locate(units)
         gold = gather(self.gold, rows if source is None else gather(source, rows))
         return Rows(gather(cheap.columns, rows) | gold, grouping, cheap.largest)

@@ -4,7 +4,9 @@ import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+import pandas as pd
 
 from ..core import Objective, Rows, Solution, Status, minimise
 from ..core.rows import Columns
@@ -15,10 +17,12 @@ from ..engine.problem import Problem, check_start
 from ..engine.samplers import prepare
 from ..errors import FitError
 from ..sampling.replication import Experiment, Inputs
+from ..sampling.sample import Population
 from .generated import generator
 
 # Far below sampling noise (d / n), and the last Newton step then squares what is left.
 TOLERANCE = 1e-9
+WAVE_ROOM = 32
 SPARE_DEVIATIONS = 5  # room in the label buffer; the rare overflow is run again with more
 
 
@@ -63,9 +67,13 @@ def make_job(
     objective = replace(problem.objective, tolerance=TOLERANCE)
     if objective.solver == "bfgs":
         objective = replace(objective, solver="newton")  # a warm start is near enough
-    sampler, generate = prepared.sampler, None
+    sampler, generate, population = prepared.sampler, None, None
     if draw is not None:
         sampler, generate = generator(draw, n, problem, design, prepared)
+    elif objective.smooth and objective.curvature is None and sampler.imputer is None:
+        population = _merge_repeats(prepared.population, design.budget)
+    else:
+        population = prepared.population
     deviation = math.sqrt(design.budget * (1 - design.budget / n))
     capacity = min(n, math.ceil((design.budget + SPARE_DEVIATIONS * deviation) / 8 + 1) * 8)
     experiment = Experiment(
@@ -77,14 +85,32 @@ def make_job(
         **options,
     )
     inputs: Any = (
-        prepared.population if draw is None else None,
-        np.array(design.budgets),
-        np.array(design.shares),
+        population,
+        np.pad(design.budgets, (0, -design.waves % WAVE_ROOM)),
+        np.pad(design.shares, (0, -design.waves % WAVE_ROOM)),
         starts.gold.params,
         starts.proxy,
         np.uint64(seed),
     )
     return Job(experiment, Inputs(*inputs)), prepared.rule
+
+
+def _merge_repeats(population: Population, budget: float) -> Population:
+    """Discrete data have few distinct rows, and the loss need only see each once."""
+    sample, gold = population
+    if sample.cheap.grouping is not None:
+        return population
+    pattern = np.zeros(sample.cheap.length, int)
+    for values in (*sample.cheap.columns.values(), *gold.values()):
+        for column in values.reshape(len(values), -1).T:
+            codes, distinct = pd.factorize(column)
+            pattern, distinct = pd.factorize(pattern * len(distinct) + codes)
+            if len(distinct) > budget / 4:
+                return population
+    first = np.unique(pattern, return_index=True)[1]
+    cheap, gold = jax.tree.map(lambda values: values[first], (sample.cheap.columns, gold))
+    rows = Rows(cheap, pattern=pattern.astype(np.int32))  # type: ignore[arg-type]
+    return Population(sample._replace(cheap=rows), gold)
 
 
 def _room_for_rows(sizes: np.ndarray | None, n: int) -> int:

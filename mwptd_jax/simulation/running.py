@@ -57,7 +57,7 @@ def _program(experiment: Experiment, mesh: Mesh | None, structure: Any, *shapes:
             out_specs=split,
             check_vma=False,
         )
-    jitted = jax.jit(function, compiler_options=compiler_options())
+    jitted = jax.jit(function, compiler_options=compiler_options(runs_long=True))
     return jitted.lower(*jax.tree.unflatten(structure, shapes)).compile()
 
 
