@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .models import Model, huber, logit, mean, mnlogit, ols, poisson, quantile, quantreg
     from .results import Estimates, FitResult, SimulationGrid, SimulationResult
     from .simulation import simulate
+    from .study import Study
 
 __version__ = "0.1.0"
 
@@ -30,6 +31,7 @@ __all__ = [
     "SimulationGrid",
     "SimulationResult",
     "Stratified",
+    "Study",
     "Uniform",
     "fit",
     "huber",
@@ -45,7 +47,7 @@ __all__ = [
 ]
 
 # These load on first use, so that `mwptd --help` and `mwptd status` do not wait for JAX.
-_LAZY_MODULES = ("models", "results", "fitting", "simulation")
+_LAZY_MODULES = ("models", "results", "fitting", "simulation", "study")
 
 
 def __getattr__(name: str) -> Any:

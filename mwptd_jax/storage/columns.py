@@ -16,7 +16,7 @@ _TEXTUAL = {"string", "empty", "date", "time", "period", "interval"}
 
 
 def put_table(connection: Connection, table: pd.DataFrame) -> None:
-    ids = _checked_ids(table.index)
+    ids = checked_ids(table.index)
     bad = [name for name in table.columns if not isinstance(name, str)]
     if bad := bad + list(table.columns[table.columns.duplicated()]):
         raise InputError(f"Column names must be distinct text: {listed(map(repr, bad))}.")
@@ -31,10 +31,31 @@ def put_table(connection: Connection, table: pd.DataFrame) -> None:
     )
 
 
+def is_storable(column: pd.Series) -> bool:
+    """Whether `put_table` takes the column as it is."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return is_storable(pd.Series(column.dtype.categories))
+    if column.dtype.kind in "biufmM":
+        return True
+    present = column.dropna()
+    if infer_dtype(present) in _TEXTUAL | _NUMERIC:
+        return True
+    try:
+        _stacked(present)
+    except InputError:
+        return False
+    return True
+
+
 def get_ids(connection: Connection, name: str | None) -> pd.Index:
     with decoding("the ids"):
         layout = get_document(connection, "table")["ids"]
         return pd.Index(_get_column(connection, "ids", layout)).rename(name)
+
+
+def get_column_names(connection: Connection) -> tuple[str, ...]:
+    with decoding("the table"):
+        return tuple(get_document(connection, "table")["columns"])
 
 
 def get_table(connection: Connection, ids: pd.Index) -> pd.DataFrame:
@@ -49,7 +70,7 @@ def get_table(connection: Connection, ids: pd.Index) -> pd.DataFrame:
         return pd.DataFrame(columns, index=range(len(ids)), copy=False).set_axis(ids)
 
 
-def _checked_ids(index: pd.Index) -> pd.Series:
+def checked_ids(index: pd.Index) -> pd.Series:
     if len(index) == 0:
         raise InputError("The table has no rows.")
     if isinstance(index, pd.MultiIndex):
@@ -109,7 +130,7 @@ def _stacked(vectors: pd.Series) -> np.ndarray:
     problem = "it must hold only numbers, only text, or numeric vectors of one length"
     try:
         values = np.array(vectors.tolist())
-    except ValueError:
+    except (ValueError, TypeError):
         raise InputError(problem) from None
     if values.ndim < 2 or values.size == 0 or values.dtype.kind not in "biuf":
         raise InputError(problem)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from mwptd_jax.errors import InputError
 from mwptd_jax.storage import creation, history, outcomes, waves
-from mwptd_jax.storage.columns import get_ids
+from mwptd_jax.storage.columns import get_column_names, get_ids
 from mwptd_jax.storage.database import Database, StudyFileError
 from mwptd_jax.storage.gold import Gold
 from mwptd_jax.storage.records import Event, Receipt, Snapshot, Status, UnitId, Wave
@@ -31,6 +31,7 @@ class Ledger:
         self._database = database
         with database.transaction() as connection:
             self._header = creation.read_header(connection)
+            self.column_names = get_column_names(connection)
         self.path = database.path
         self.settings = self._header.settings
         self.gold = self._header.gold
@@ -115,10 +116,13 @@ class Ledger:
         with self._transaction(write=True) as connection:
             return outcomes.record(connection, self.gold, labels)
 
-    def correct(self, labels: pd.DataFrame, reason: str) -> Receipt:
-        """Replace labels, keeping the old values and the reason in the history."""
+    def correct(self, labels: pd.DataFrame, reason: str, *, add_new: bool = False) -> Receipt:
+        """Replace labels, keeping the old values and the reason in the history.
+
+        A unit that has no label yet is refused, unless `add_new` records it.
+        """
         with self._transaction(write=True) as connection:
-            return outcomes.correct(connection, self.gold, labels, reason)
+            return outcomes.correct(connection, self.gold, labels, reason, add_new)
 
     def declare_unmeasurable(
         self, units: Iterable[UnitId], reason: str, *, withdraw: bool = False

@@ -53,7 +53,7 @@ def record(connection: Connection, gold: Sequence[Gold], frame: pd.DataFrame) ->
 
 
 def correct(
-    connection: Connection, gold: Sequence[Gold], frame: pd.DataFrame, reason: str
+    connection: Connection, gold: Sequence[Gold], frame: pd.DataFrame, reason: str, add_new: bool
 ) -> Receipt:
     _check_reason(reason)
     labels, blank = _labels_in(frame, gold)
@@ -61,7 +61,11 @@ def correct(
     unlabelled = []
     for unit, row, label in _located(connection, labels):
         old = stored.get(row, Outcome()).label
-        if old is None:
+        if old is None and add_new:
+            _store(connection, row, Outcome(label))
+            history.append(connection, "label", unit=unit, new=label)
+            changed += 1
+        elif old is None:
             unlabelled.append(repr(unit))
         elif not same_label(old, label):
             _store(connection, row, Outcome(label))

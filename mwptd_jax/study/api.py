@@ -1,0 +1,199 @@
+"""`Study`: draw a wave, label it, draw the next, and fit."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..checks import whole_number
+from ..design import Design
+from ..engine.waves import draw_wave
+from ..errors import InputError, listed, warn
+from ..fitting import fit
+from ..models import BaseModel
+from ..results import FitResult
+from ..storage import Ledger, Snapshot, Wave
+from ..storage.ledger import FilePath
+from .intake import as_frame, indexed_by_id
+from .logbook import Logbook
+from .opening import recover_design, recover_model, start_ledger
+from .spending import wave_budget
+from .weighting import stage_after, unit_of_row, with_gold
+
+
+class Study(Logbook):
+    """A labelling study in waves, which can last weeks and outlive any process.
+
+    Args:
+        model: what to estimate.
+        data: every row's cheap columns. Gold columns, if there are any, are dropped: labels
+            enter through `record` alone.
+        proxies: each gold column's proxy, or a list of them.
+        design: how to spend the budget.
+        seed: fixes the draws.
+        expensive: the gold columns, when there are no proxies.
+        id: the column of unit ids. By default the data's index.
+        cluster: a column whose equal values are drawn together. Budgets then count clusters.
+        levels: the only values that a gold column may take, such as `{"ok": [0, 1]}`.
+        path: a file to keep the study in. If it holds this very study, that is resumed.
+    """
+
+    def __init__(
+        self,
+        model: BaseModel,
+        data: Any,
+        proxies: Mapping[str, str | Sequence[str]] | None = None,
+        *,
+        design: Design,
+        seed: int = 0,
+        expensive: Sequence[str] | None = None,
+        id: str | None = None,
+        cluster: str | None = None,
+        levels: Mapping[str, Sequence[Any]] | None = None,
+        path: FilePath | None = None,
+    ) -> None:
+        ledger, unstored = start_ledger(
+            model,
+            indexed_by_id(as_frame(data), id),
+            proxies,
+            design=design,
+            seed=seed,
+            expensive=expensive,
+            levels=levels,
+            cluster=cluster,
+            path=path,
+        )
+        super().__init__(ledger)
+        self.model, self.design, self._unstored = model, design, unstored
+
+    @classmethod
+    def load(
+        cls, path: FilePath, model: BaseModel | None = None, design: Design | None = None
+    ) -> "Study":
+        """Continue the study in a file. Opening it runs no code.
+
+        A custom `model`, and a `design` with a Python rule or target, must be passed again, and
+        are checked against what the study began with.
+        """
+        study = cls.__new__(cls)
+        Logbook.__init__(study, Ledger.open(path))
+        table = study._snapshot().table
+        study.model = recover_model(model, study.settings, table, study.ledger.gold)
+        study.design = recover_design(design, study.settings, study.model)
+        return study
+
+    @property
+    def proxies(self) -> dict[str, Any]:
+        return dict(self.settings.proxies)
+
+    @property
+    def expensive(self) -> list[str]:
+        """Every gold column, with or without a proxy."""
+        return list(self.settings.expensive)
+
+    @property
+    def cluster(self) -> str | None:
+        return self.settings.cluster
+
+    @property
+    def seed(self) -> int:
+        return self.settings.seed
+
+    def next_wave(self) -> pd.DataFrame:
+        """The cheap columns of the rows to label, indexed by unit id.
+
+        While rows are pending it returns those, and draws nothing. A wave that draws no row is
+        passed over, so the result is empty only when the study is done.
+        """
+        while True:
+            snapshot = self._snapshot()
+            if len(snapshot.pending) or len(snapshot.waves) == self.design.waves:
+                return self.pending()
+            wave = self._draw(snapshot)
+            if self.ledger.add_wave(wave, revision=snapshot.revision) and wave.notes["warning"]:
+                warn(wave.notes["warning"])
+
+    def run(
+        self, labeller: Callable[[pd.DataFrame], Any], *, batch_size: int | None = None
+    ) -> "Study":
+        """Record `labeller(rows)` until the study is done, and return the study.
+
+        With `batch_size` the labeller gets that many rows at a time, so a failure loses one batch
+        at most. After a failure, call `run` again.
+        """
+        size = None if batch_size is None else whole_number(batch_size, "batch_size", 1)
+        while len(rows := self.next_wave()):
+            step = size or len(rows)
+            for start in range(0, len(rows), step):
+                labels = labeller(rows.iloc[start : start + step].copy())
+                if labels is not None:
+                    self.record(labels)
+            if len(self.ledger.pending()) == len(rows):
+                raise InputError(
+                    f"The labeller gave no label for units {listed(map(repr, rows.index))}. All "
+                    "other labels are kept. Label these, or declare them unmeasurable, and run "
+                    "again."
+                )
+        return self
+
+    def fit(
+        self, model: BaseModel | None = None, *, waves: int | None = None, **options: Any
+    ) -> FitResult:
+        """Fit the study's model, or another, to the labels of the complete waves.
+
+        `waves` limits the fit to the first so many. `options` are those of `mw.fit`, such as
+        `tuning` and `small_sample`. A fit that leaves out a planned wave is marked as interim.
+        """
+        if fixed := options.keys() & {"data", "weights", "expensive", "cluster"}:
+            raise InputError(
+                f"The study sets {listed(sorted(fixed))}. Call mw.fit on study.labelled_data()."
+            )
+        data, used, notes = self._weighted(waves)
+        status = self.status()
+        if not used:
+            raise InputError(
+                f"There is nothing to fit until the first wave is complete. It has "
+                f"{status.labelled} labels, and {status.pending} rows are pending."
+            )
+        defaults: dict[str, Any] = {"proxies": self.proxies, "seed": self.seed}
+        if self.design.method == "efficient" and options.get("control") != "proxy":
+            defaults |= {"control": "learned", "auxiliary": self.design.auxiliary}
+        options = defaults | options
+        result = fit(
+            self.model if model is None else model,
+            data,
+            weights=self.weight_column,
+            expensive=None if options["proxies"] else self.expensive,
+            cluster=self.cluster,
+            **options,
+        )
+        interim = used < self.design.waves
+        if interim:
+            notes += (
+                f"This fit uses {used} of {self.design.waves} waves, and no label from a later "
+                "one. Stopping a study because of what such a fit shows invalidates its interval.",
+            )
+        return replace(result, interim=interim, notes=(*notes, *status.warnings, *result.notes))
+
+    def _draw(self, snapshot: Snapshot) -> Wave:
+        earlier = len(snapshot.waves)
+        stage = stage_after(snapshot, self.settings, earlier)
+        data = with_gold(snapshot, self.settings, stage.usable)
+        wave = draw_wave(
+            self.model,
+            data,
+            self.settings.roles,
+            self.design,
+            stage.probabilities,
+            stage.wave,
+            seed=self.seed,
+            budget=wave_budget(self.design, [each.notes["units"] for each in snapshot.waves]),
+            cluster=self.cluster,
+        )
+        drawn = np.flatnonzero(wave.drawn)
+        units = len(np.unique(unit_of_row(snapshot, self.settings)[drawn]))
+        notes = {"units": units, "rule": wave.rule, "warning": wave.warning}
+        planned = self.design.budgets[earlier]
+        return Wave(earlier + 1, wave.probabilities, drawn, planned, wave.expected, notes)

@@ -1,0 +1,116 @@
+"""Users' tables, of any library, as the pandas frames that a study keeps."""
+
+from collections.abc import Collection, Mapping
+from datetime import date, timedelta
+from numbers import Number
+from pathlib import PurePath
+from typing import Any
+from uuid import UUID
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, unknown_name
+from ..storage.columns import checked_ids, is_storable, vector_column
+from ..tables import Table
+
+# The text of any other object may hold its address, which differs from run to run.
+_PRINTABLE = (str, bytes, Number, date, timedelta, PurePath, UUID, list, tuple, dict, np.ndarray)
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        return data
+    index = Table(data).index
+    if not isinstance(data, Mapping):
+        data = {
+            column.name: column.to_numpy() if _is_plain(column) else column.to_list()
+            for column in nw.from_native(data, eager_only=True).iter_columns()
+        }
+    columns = {name: _as_series(name, values, index) for name, values in data.items()}
+    return pd.DataFrame(columns).set_axis(index)
+
+
+def _is_plain(column: Any) -> bool:
+    return column.dtype.is_integer() or column.dtype.is_float()
+
+
+def _as_series(name: str, values: Any, index: pd.Index) -> pd.Series:
+    count = len(values) if hasattr(values, "__len__") and not isinstance(values, str) else 1
+    if count != len(index):
+        raise InputError(
+            f"Column {name!r} has {count} values, but the data have {len(index)} rows."
+        )
+    if isinstance(values, pd.Series):
+        if not values.index.equals(index):
+            if values.index.has_duplicates or len(values.index.symmetric_difference(index)):
+                raise InputError(f"Column {name!r} has another index than the first column.")
+            values = values.reindex(index)
+        return values.reset_index(drop=True)
+    if isinstance(values, list | tuple | range | pd.api.extensions.ExtensionArray):
+        return pd.Series(values)
+    array = values if isinstance(values, np.ndarray) else np.asarray(values)
+    array = array[:, 0] if array.shape[1:] == (1,) else array
+    return pd.Series(array) if array.ndim == 1 else vector_column(array)
+
+
+def indexed_by_id(frame: pd.DataFrame, id_column: str | None) -> pd.DataFrame:
+    if id_column is not None and id_column in frame.columns:
+        if list(frame.columns).count(id_column) > 1:
+            raise InputError(f"The data have more than one column named {id_column!r}.")
+        frame = frame.set_index(id_column)
+    elif id_column is not None and id_column != frame.index.name:
+        raise unknown_name("id column", id_column, frame.columns)
+    # A sheet cannot have the id and a column under one name.
+    name = None if frame.index.name in frame.columns else frame.index.name
+    return frame.set_axis(pd.Index(checked_ids(frame.index)).rename(name))
+
+
+def unused_name(name: str, taken: Collection[str]) -> str:
+    """A name for one of the study's own columns that is none of the user's."""
+    return unused_name(f"study_{name}", taken) if name in taken else name
+
+
+def split_storable(frame: pd.DataFrame, used: Table) -> tuple[pd.DataFrame, dict[str, pd.Series]]:
+    """The frame as a file can hold it, and the original of each column that had to change.
+
+    `used` has read the columns that the model and the design need.
+    """
+    stored: dict[str, pd.Series] = {}
+    originals = {}
+    for label, column in frame.reset_index(drop=True).items():
+        name = str(label)
+        while name in stored or name in originals:
+            name += "_"
+        if is_storable(column):
+            stored[name] = column
+        elif label in used.read:
+            values = used[label]
+            stored[name] = pd.Series(values) if values.ndim == 1 else vector_column(values)
+        else:
+            originals[name] = column
+            if all(isinstance(cell, _PRINTABLE) for cell in column.dropna()):
+                stored[name] = column.astype(object).map(str, na_action="ignore")
+    table = pd.DataFrame(stored, index=range(len(frame)), copy=False)
+    return table.set_axis(frame.index), originals
+
+
+def as_labels(labels: Any, gold: list[str], id_column: str) -> pd.DataFrame:
+    """Labels as a frame indexed by unit id."""
+    if isinstance(labels, pd.Series) and len(gold) == 1:
+        return labels.to_frame(gold[0])
+    if not isinstance(labels, pd.DataFrame):
+        is_indexed = isinstance(labels, Mapping) and any(
+            isinstance(values, pd.Series) for values in labels.values()
+        )
+        is_table = isinstance(labels, Mapping) or hasattr(labels, "schema")
+        if not is_indexed and not (is_table and id_column in Table(labels)):
+            raise InputError(
+                "Labels must say which unit each belongs to: pass a DataFrame with the index of "
+                f"next_wave(), or a table with the column {id_column!r}."
+            )
+        labels = as_frame(labels)
+    if id_column in labels.columns and labels.index.name != id_column:
+        labels = labels.set_index(id_column)
+    return labels if len(labels) else pd.DataFrame(columns=gold)

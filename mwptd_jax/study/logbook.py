@@ -1,0 +1,170 @@
+"""The part of a study that needs no model: labels in, progress and the record out."""
+
+from collections.abc import Iterable
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..checks import whole_number
+from ..errors import InputError
+from ..storage import Event, Ledger, Receipt, Snapshot
+from ..storage.ledger import FilePath
+from .gold_columns import warn_of_misspelt_levels
+from .intake import as_labels, unused_name
+from .settings import Settings
+from .status import StudyStatus
+from .weighting import Stage, stage_after, weights_at, with_gold
+
+
+class Logbook:
+    """A study's labels and progress. Every change is stored whole, or refused whole."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self.ledger = ledger
+        self.settings = Settings.of(ledger)
+        self._cached: Snapshot | None = None
+        self._unstored: dict[str, pd.Series] = {}
+
+    @staticmethod
+    def open(path: FilePath) -> "Logbook":
+        return Logbook(Ledger.open(path))
+
+    @property
+    def path(self) -> Path | None:
+        """The file that the study lives in, or None if it is only in memory."""
+        return self.ledger.path
+
+    @property
+    def id_column(self) -> str:
+        """The name of the ids in sheets and in the export."""
+        return self.ledger.id_name or self._own_column("id")
+
+    @property
+    def weight_column(self) -> str:
+        """The name of the weights: "weight", or "study_weight" if the data have that one."""
+        return self._own_column("weight")
+
+    @property
+    def done(self) -> bool:
+        """Whether every wave is drawn, and no row is pending."""
+        return self.status().done
+
+    @property
+    def waves(self) -> pd.DataFrame:
+        """Each wave's planned, expected and drawn counts, and what became of its rows."""
+        return self.status().table()
+
+    def status(self) -> StudyStatus:
+        return StudyStatus.of(self.ledger.status(), self.settings)
+
+    def pending(self) -> pd.DataFrame:
+        """The cheap columns of the rows that are drawn and await a label. This draws nothing."""
+        snapshot = self._snapshot()
+        rows = snapshot.table.iloc[snapshot.pending].copy()
+        for name, column in self._unstored.items():
+            rows[name] = column.array[snapshot.pending]
+        return rows
+
+    def record(self, labels: Any) -> Receipt:
+        """Add labels for some or all of the pending rows.
+
+        `labels` holds the gold columns, indexed by unit id or with the id column. Blank rows and
+        repeats are skipped. An id that was not drawn, or a conflicting value, refuses them all.
+        """
+        frame = as_labels(labels, self.settings.expensive, self.id_column)
+        return self._after_recording(frame, self.ledger.record(frame))
+
+    def correct(self, labels: Any, reason: str, *, add_new: bool = False) -> Receipt:
+        """Change labels. The history keeps the old values and the reason.
+
+        A row that has no label yet is refused, unless `add_new` records it.
+        """
+        frame = as_labels(labels, self.settings.expensive, self.id_column)
+        return self._after_recording(frame, self.ledger.correct(frame, reason, add_new=add_new))
+
+    def declare_unmeasurable(
+        self, units: Iterable[Any], reason: str, *, withdraw: bool = False
+    ) -> Receipt:
+        """Settle drawn rows that cannot be labelled. `withdraw` also takes their labels back.
+
+        Fits assume that such rows are missing completely at random, and say so.
+        """
+        units = [units] if np.isscalar(units) else units
+        return self.ledger.declare_unmeasurable(units, reason, withdraw=withdraw)
+
+    def history(self) -> pd.DataFrame:
+        """Every wave, label, correction and declaration, oldest first."""
+        events = [vars(event) for event in self.ledger.history()]
+        columns = [field.name for field in fields(Event)]
+        return pd.DataFrame(events, columns=columns, dtype=object).set_index("revision")
+
+    def labelled_data(self, waves: int | None = None) -> pd.DataFrame:
+        """What a fit uses: every row's cheap columns, gold columns and `weight_column`.
+
+        Labels are those of the first `waves` waves; by default, of all the complete ones.
+        """
+        return self._weighted(waves)[0]
+
+    def export(self) -> pd.DataFrame:
+        """The whole record, indexed by id: cheap and gold columns, wave, p1 to pK, and weight.
+
+        `wave` is 0 for a row never drawn. Labels of a wave under way have weight 0. If any row
+        is unmeasurable, a last column gives the reasons.
+        """
+        snapshot, stage = self._stage(None)
+        frame = with_gold(snapshot, self.settings, None).rename_axis(self.id_column)
+        frame[self._own_column("wave")] = snapshot.wave_of_row
+        for wave in snapshot.waves:
+            frame[self._own_column(f"p{wave.number}")] = wave.probabilities.copy()
+        frame[self.weight_column] = weights_at(stage, snapshot, self.settings).values
+        if snapshot.unmeasurable:
+            reasons = pd.Series(snapshot.unmeasurable).reindex(range(len(frame)))
+            frame[self._own_column("unmeasurable")] = reasons.array
+        return frame.copy()
+
+    def save(self, path: FilePath) -> None:
+        """Move the study to a file, where every later change is stored at once.
+
+        A file already there is replaced only if it is an earlier state of this study.
+        """
+        self.ledger = self.ledger.save(path)
+
+    def __repr__(self) -> str:
+        return repr(self.status())
+
+    def _snapshot(self) -> Snapshot:
+        # Another process may have changed the file.
+        if self._cached is None or self._cached.revision != self.ledger.status().revision:
+            self._cached = None  # frees the old table before the new one is read
+            self._cached = self.ledger.snapshot()
+        return self._cached
+
+    def _own_column(self, name: str) -> str:
+        taken = [*self.ledger.column_names, *self.settings.expensive, *self._unstored]
+        return unused_name(name, [*taken, self.ledger.id_name or ""])
+
+    def _stage(self, waves: int | None) -> tuple[Snapshot, Stage]:
+        snapshot = self._snapshot()
+        complete = len(snapshot.waves) - bool(len(snapshot.pending))
+        waves = complete if waves is None else whole_number(waves, "waves", 1)
+        if waves > complete:
+            raise InputError(f"Wave {waves} is not complete; {complete} waves are.")
+        return snapshot, stage_after(snapshot, self.settings, waves)
+
+    def _weighted(self, waves: int | None) -> tuple[pd.DataFrame, int, tuple[str, ...]]:
+        """The labelled data, the number of waves in them, and what their weights assume."""
+        snapshot, stage = self._stage(waves)
+        frame = with_gold(snapshot, self.settings, stage.usable).copy()
+        frame[self.weight_column], notes = weights_at(stage, snapshot, self.settings)
+        return frame, stage.probabilities.shape[1], notes
+
+    def _after_recording(self, labels: pd.DataFrame, receipt: Receipt) -> Receipt:
+        proxies = self.settings.roles.proxies
+        for gold in self.ledger.gold if receipt.changed else ():
+            if gold.kind == "text" and gold.levels is None and gold.name in proxies:
+                proxy = (self._cached or self._snapshot()).table[proxies[gold.name]]
+                warn_of_misspelt_levels(gold.name, labels[gold.name], proxy)
+        return receipt

@@ -1,0 +1,143 @@
+"""Try a study's model and design on stand-in labels, before any real one is bought."""
+
+import difflib
+import re
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+import pandas as pd
+
+from ..design import Design
+from ..engine.problem import Problem, check_start, read
+from ..engine.samplers import prepare
+from ..errors import InputError, listed, warn
+from ..models import BaseModel, FormulaModel
+from ..models.families import OUTCOME
+from ..storage import Gold
+from ..storage.columns import vector_column
+from ..tables import Roles, Table
+from ..tables.views import complete
+from .gold_columns import like_its_proxy
+
+# A gold column with no proxy has an unknown range, so a model need only work in one of these.
+RANGES = ((0.1, 0.9), (2.0, 9.0), (1e4, 1e5), (-9.0, -2.0))
+MOST_CHECKED_TERMS = 1000
+_CHUNK_ROWS = 4096
+_COLLINEAR_BELOW = 1e-13
+
+
+def with_stand_ins(
+    frame: pd.DataFrame, gold: Sequence[Gold], roles: Roles, numbers: np.ndarray
+) -> pd.DataFrame:
+    """The frame with every gold cell filled from its levels, its proxy, or else `numbers`."""
+    filled = frame.copy(deep=False)
+    for column in gold:
+        proxy = frame.get(roles.proxies.get(column.name))
+        if column.levels is not None:
+            values = like_its_proxy(pd.Series(np.resize(column.levels, len(frame))), proxy)
+        elif proxy is not None:
+            values = proxy
+        elif column.kind == "text":
+            values = frame[column.name].ffill().bfill()
+        else:
+            array = np.resize(numbers, (len(frame), *column.shape))
+            values = vector_column(array) if column.shape else pd.Series(array)
+        filled[column.name] = values.array
+    return filled
+
+
+def rehearse(
+    model: BaseModel,
+    frame: pd.DataFrame,
+    gold: Sequence[Gold],
+    roles: Roles,
+    design: Design,
+    cluster: str | None,
+) -> Problem:
+    """Raise now the errors that a later wave or the fit would raise on any labels."""
+    unknown = [c for c in gold if c.name not in roles.proxies and c.levels is None]
+    _require_levels(model, [column.name for column in unknown if column.kind == "number"])
+    errors = []
+    for low, high in RANGES if unknown else RANGES[:1]:
+        data = with_stand_ins(frame, gold, roles, np.linspace(low, high, 23))
+        try:
+            with jax.enable_x64(True):
+                problem = _checked_problem(model, data, roles, design, cluster)
+        except InputError as error:
+            errors.append(error)
+        else:
+            _warn_of_misspelt_gold(problem, frame)
+            return problem
+    raise errors[0]
+
+
+def _checked_problem(
+    model: BaseModel, data: pd.DataFrame, roles: Roles, design: Design, cluster: str | None
+) -> Problem:
+    table = Table(data)
+    for proxy in roles.proxies.values():
+        complete(table, proxy)  # or the blame would fall on the gold column that copies it
+    views, units = read(model, table, roles, cluster)
+    design.check_fits(len(units))
+    problem = Problem(model, views, units, model.encode(views))
+    if design.budget <= len(problem.names):
+        raise InputError(
+            f"A budget of {design.budget} labels cannot estimate {len(problem.names)} parameters. "
+            "A fit needs more labels than parameters."
+        )
+    for name in design.auxiliary:
+        views.cheap_column(name)
+    prepare(problem, design, views.labelled)
+    if isinstance(model, FormulaModel):
+        _refuse_collinear_terms(problem)
+    else:
+        check_start(problem)
+    return problem
+
+
+def _require_levels(model: BaseModel, names: list[str]) -> None:
+    if not isinstance(model, FormulaModel):
+        return
+    for name in names:
+        is_outcome = model.family == "mnlogit" and model.sides[0].expr == name
+        if is_outcome or re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", model.formula):
+            raise InputError(
+                f"The gold column {name!r} is a category and has no proxy to show its levels. "
+                f'List them, as in levels={{"{name}": [...]}}.'
+            )
+
+
+def _refuse_collinear_terms(problem: Problem) -> None:
+    """Find terms that are collinear even with noise for labels, from the gradients' rank."""
+    encoded, count, size = problem.encoded, len(problem.views.table), len(problem.names)
+    if not 1 < size <= MOST_CHECKED_TERMS:
+        return
+    gradient = jax.jit(jax.vmap(jax.grad(problem.objective.loss), (None, 0)))
+    noise, gram = np.random.default_rng(0), np.zeros((size, size))
+    for start in range(0, count, _CHUNK_ROWS):
+        rows = np.arange(start, start + _CHUNK_ROWS) % count
+        columns = {name: values[rows] for name, values in encoded.cheap.items()}
+        columns |= {name: noise.random(columns[name].shape) for name in (*encoded.gold, OUTCOME)}
+        gradients = np.asarray(gradient(encoded.start, columns))
+        gram += gradients.T @ gradients
+    scale = np.sqrt(np.diag(gram)) + (np.diag(gram) == 0)
+    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+    if values[0] < _COLLINEAR_BELOW:
+        terms = np.array(problem.names)[np.abs(vectors[:, 0]) > 0.01]
+        raise InputError(
+            f"The terms {listed(terms, 12)} are collinear or always zero, whatever the labels. "
+            "Drop or combine some of them."
+        )
+
+
+def _warn_of_misspelt_gold(problem: Problem, frame: pd.DataFrame) -> None:
+    views = problem.views
+    cheap = [name for name in views.cheap if name not in views.gold]
+    for name in views.roles.expensive:
+        if name not in views.gold and name not in frame.columns:
+            for near in difflib.get_close_matches(name, cheap, n=1):
+                warn(
+                    f"The model does not use the gold column {name!r}, and takes {near!r} from "
+                    f"the data as a cheap column. Did you mean {near!r}?"
+                )

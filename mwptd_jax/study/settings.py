@@ -1,0 +1,59 @@
+"""What is fixed when a study starts, as its file holds it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..checks import checked_seed
+from ..design import Design
+from ..storage import Ledger, StudyFileError
+from ..tables import Roles
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Plain JSON values. The fields are the keys of the file's `settings` document."""
+
+    model: dict[str, Any]
+    design: dict[str, Any]
+    proxies: dict[str, str | list[str]]
+    expensive: list[str]
+    cluster: str | None
+    seed: int
+    units: int
+    parameters: list[str]
+    probes: dict[str, Any]
+
+    @classmethod
+    def of(cls, ledger: Ledger) -> "Settings":
+        try:
+            settings = cls(**ledger.settings)
+            checked_seed(settings.seed)
+            is_whole = (
+                settings.roles.expensive == tuple(gold.name for gold in ledger.gold)
+                and settings.schedule.waves <= settings.units
+                and isinstance(settings.model_name, str)
+            )
+        except (TypeError, ValueError, LookupError):
+            is_whole = False
+        if not is_whole:
+            raise StudyFileError(f"{ledger.path} is damaged: its settings are not a study's.")
+        return settings
+
+    @property
+    def roles(self) -> Roles:
+        return Roles.of(self.proxies, self.expensive)
+
+    @property
+    def schedule(self) -> Design:
+        """The design's budgets and weights, which need none of its Python code."""
+        return Design.from_spec(self.design | dict.fromkeys(["rule", "target", "target_weights"]))
+
+    @property
+    def has_custom_loss(self) -> bool:
+        return self.model["family"] == "custom"
+
+    @property
+    def model_name(self) -> str:
+        if self.has_custom_loss:
+            return "a custom loss"
+        return f"{self.model['family']}({self.model['formula']!r})"
