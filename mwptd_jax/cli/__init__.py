@@ -1,0 +1,102 @@
+"""The `mwptd` command. Modules here import pandas and JAX only inside the functions that run."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import NoReturn
+
+from .. import __version__
+from ..errors import InputError, MwptdError, MwptdWarning
+from .commands import COMMANDS
+from .output import BAD_INPUT, FAILED, INTERRUPTED, Outcome, as_json, in_command_words
+
+_EPILOG = """\
+a study, start to finish:
+  mwptd init s.mwptd data.csv --id id --formula "y ~ x + z" --proxy z=z_pred --budget 1000
+  mwptd next s.mwptd -o wave1.csv     # fill in the sheet, then
+  mwptd record s.mwptd wave1.csv      # and repeat for each wave
+  mwptd report s.mwptd
+
+exit codes: 0 success; 1 failure, such as a locked study; 2 bad input; 3 no wave left to draw
+"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See {self.prog} --help.")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="mwptd",
+        description="Choose which rows to label, and get valid intervals from few labels.",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"mwptd {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, module in COMMANDS.items():
+        description = module.__doc__ or ""
+        command = commands.add_parser(
+            name,
+            help=description.partition("\n")[0],
+            description=description,
+            epilog=f"examples:\n{module.EXAMPLES}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        command.add_argument("--json", action="store_true", help="print the result as JSON")
+        module.configure(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit code."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", MwptdWarning)
+        outcome = _outcome(words)
+    cautions = list(dict.fromkeys(str(warning.message) for warning in caught))
+    is_json, data = "--json" in words, outcome.data
+    for caution in cautions:
+        if is_json or caution not in data.get("warnings", ()):  # the text repeats those
+            print(f"mwptd: warning: {in_command_words(caution)}", file=sys.stderr)
+    if "error" in data:
+        print(f"mwptd: error: {data['error']}", file=sys.stderr)
+    if cautions:
+        data = data | {"warnings": list(dict.fromkeys([*data.get("warnings", ()), *cautions]))}
+    return _print(as_json(data) if is_json else outcome.text) or outcome.code
+
+
+def _outcome(words: list[str]) -> Outcome:
+    def failure(message: str, code: int) -> Outcome:
+        return Outcome("", {"error": in_command_words(message)}, code)
+
+    try:
+        arguments = build_parser().parse_args(words)
+        return arguments.run(arguments)
+    except MwptdError as error:
+        return failure(str(error), BAD_INPUT if isinstance(error, InputError) else FAILED)
+    except OSError as error:
+        return failure(str(error), FAILED)
+    except MemoryError:
+        return failure("There is not enough memory.", FAILED)
+    except KeyboardInterrupt:
+        return failure("Interrupted. A study keeps each change whole or not at all.", INTERRUPTED)
+
+
+def _print(text: str) -> int:
+    encoding = sys.stdout.encoding or "utf-8"
+    try:
+        if text:
+            print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    except OSError as error:
+        # Python would try to flush again as it exits, and print a traceback.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):
+            print(f"mwptd: error: Cannot print the result: {error.strerror}.", file=sys.stderr)
+        return FAILED
+    return 0

@@ -1,0 +1,21 @@
+"""One module a subcommand.
+
+A module has a docstring whose first line is its help, `EXAMPLES`, `configure(parser)`, and
+`run(arguments)`, which returns an `Outcome` and prints nothing.
+"""
+
+from types import ModuleType
+
+from . import demo, export, fit, init, next_wave, record, report, simulate, status
+
+COMMANDS: dict[str, ModuleType] = {
+    "fit": fit,
+    "init": init,
+    "next": next_wave,
+    "record": record,
+    "status": status,
+    "report": report,
+    "export": export,
+    "simulate": simulate,
+    "demo": demo,
+}

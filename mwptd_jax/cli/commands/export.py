@@ -1,0 +1,46 @@
+"""Write the whole record, with probabilities and weights, for R, Stata or Python.
+
+The columns are the id, the cheap and gold columns, wave, p1 to pK, and weight.
+"""
+
+import os
+import tempfile
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from ...errors import InputError, warn
+from ..options.study import add_study, open_logbook
+from ..output import Outcome
+
+EXAMPLES = """\
+  mwptd export s.mwptd -o record.csv
+  mwptd export s.mwptd > record.csv
+"""
+
+
+def configure(parser: ArgumentParser) -> None:
+    add_study(parser)
+    parser.add_argument("-o", "--output", metavar="FILE", help="default: print it as CSV")
+    parser.add_argument("--overwrite", action="store_true", help="replace FILE if it exists")
+
+
+def run(arguments: Namespace) -> Outcome:
+    from ...files import export_table
+
+    book, output = open_logbook(arguments), arguments.output
+    if output and os.path.exists(output) and os.path.samefile(output, arguments.study):
+        raise InputError(f"{output} is the study itself. Choose another name.")
+    record = book.export()
+    if not book.done:
+        warn(f"The weights are interim: they cover {book.status().completed_waves} waves.")
+    if output is None and arguments.json:
+        cells = record.reset_index().astype(object)
+        return Outcome("", {"record": cells.where(cells.notna(), None).to_dict("records")})
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(output or Path(folder, "record.csv"))
+        renamed = export_table(record, path, overwrite=arguments.overwrite)
+        text = f"Wrote {len(record):,} rows to {output}." if output else path.read_text("utf-8")
+    if renamed:
+        changes = ", ".join(f"{old!r} is {new}" for old, new in renamed.items())
+        warn(f"Some names were changed to suit R and Stata: {changes}.")
+    return Outcome(text.rstrip("\n"), {"file": output, "rows": len(record), "renamed": renamed})

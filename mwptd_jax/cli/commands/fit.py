@@ -1,0 +1,49 @@
+"""Estimate from labels that are already in a table.
+
+DATA holds every row, labelled or not. Gold columns are empty on unlabelled rows.
+"""
+
+from argparse import ArgumentParser, Namespace
+
+from ..options.estimate import add_estimate, estimate_options, fit_outcome
+from ..options.files import add_data, read_data
+from ..options.model import add_model, add_roles, model_from, proxies_from
+from ..output import Outcome
+
+EXAMPLES = """\
+  mwptd fit data.csv --model ols --formula "y ~ x + z" --proxy z=z_pred --weights weight
+  mwptd fit evals.jsonl --model mean --formula correct --proxy correct=judge --json
+  mwptd fit data.csv --loss my_loss.py:loss --init a=0,b=0 --proxy z=z_pred
+"""
+
+
+def configure(parser: ArgumentParser) -> None:
+    add_model(parser)
+    add_roles(parser)
+    parser.add_argument(
+        "--weights",
+        metavar="COLUMN",
+        help="inverse probability weights (default: the labels are one uniform sample)",
+    )
+    parser.add_argument("--seed", type=int, default=0, help="fixes the folds of --control learned")
+    add_estimate(parser)
+    add_data(parser)
+
+
+def run(arguments: Namespace) -> Outcome:
+    model = model_from(arguments)
+    data = read_data(arguments, model, [arguments.weights] if arguments.weights else [])
+    from ...fitting import fit
+
+    result = fit(
+        model,
+        data,
+        proxies_from(arguments),
+        arguments.weights,
+        expensive=arguments.expensive,
+        cluster=arguments.cluster,
+        auxiliary=arguments.auxiliary,
+        seed=arguments.seed,
+        **estimate_options(arguments),
+    )
+    return fit_outcome(result, arguments)

@@ -1,0 +1,1 @@
+"""Groups of options that several subcommands share. Each module adds a group and reads it."""

@@ -1,0 +1,107 @@
+"""Options that say how to spend the budget."""
+
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from typing import Any
+
+from ...design import METHODS, Design
+from ...errors import InputError
+from ...rules import Knn, Stratified, Uniform
+from .values import from_python_file, named_numbers, numbers
+
+_AS_IN_PYTHON = (
+    *("budget", "waves", "pilot", "method", "prior", "prior_share"),
+    *("wave_budgets", "overlap", "target", "auxiliary"),
+)
+
+
+def add_design(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("design")
+    add = group.add_argument
+    add("--budget", type=float, help="the expected number of labels, or of clusters")
+    add("--waves", type=int, help="the number of waves, pilot included (default: 4)")
+    add("--pilot", type=float, metavar="SHARE", help="the pilot's share (default: 0.25)")
+    add("--wave-budgets", type=numbers, metavar="N1,N2", help="in place of the three above")
+    add(
+        "--target",
+        action="append",
+        metavar="NAME",
+        help="a parameter to estimate well; repeat for more (default: all but the intercept)",
+    )
+    add(
+        "--contrast",
+        action="append",
+        dest="target",
+        type=named_numbers,
+        metavar="A=1,B=-1",
+        help="a weighted sum of parameters as a target",
+    )
+    add("--method", choices=METHODS, help="default: paper")
+    add("--rule", choices=("knn", "stratified", "uniform"), help="default: chosen from the data")
+    add("--k", type=int, help="the neighbours of the knn rule (default: 20)")
+    add(
+        "--strata",
+        action="extend",
+        type=_strata,
+        metavar="COLUMN[=BINS]",
+        help="stratify by a column's values or quantile bins; repeat to cross columns",
+    )
+    add("--prior", metavar="COLUMN", help="prior uncertainty that guides the pilot")
+    add("--prior-share", type=float, metavar="SHARE", help="of the pilot (default: 0.5)")
+    add("--overlap", type=float, help="the smallest probability that any row may have")
+    add_design_file(group)
+    add("--seed", type=int, default=0, help="fixes the draws (default: 0)")
+
+
+def add_design_file(group: Any) -> None:
+    group.add_argument(
+        "--design", metavar="FILE.py:NAME", help="a mw.Design, for a rule or target in Python"
+    )
+
+
+def _strata(text: str) -> list[tuple[str, int | None]]:
+    parts = [part.partition("=") for part in text.split(",")]
+    try:
+        return [(name.strip(), int(bins) if sign else None) for name, sign, bins in parts]
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not like region or price=5") from None
+
+
+def design_from(arguments: Namespace) -> Design:
+    given = {name: getattr(arguments, name) for name in _AS_IN_PYTHON} | {"rule": _rule(arguments)}
+    given = {name: value for name, value in given.items() if value not in (None, [])}
+    if arguments.design:
+        if given:
+            raise InputError("--design holds the whole design; leave out the other design options.")
+        return design_in_file(arguments.design)
+    if not given.keys() & {"budget", "wave_budgets"}:
+        raise InputError("Give --budget, the number of labels to spend.")
+    if len(given.get("target", ())) == 1:
+        given["target"] = given["target"][0]
+    return Design(**given)
+
+
+def design_in_file(reference: str) -> Design:
+    design, _ = from_python_file(reference)
+    if not isinstance(design, Design):
+        raise InputError(f"{reference} must be a mw.Design, not a {type(design).__name__}.")
+    return design
+
+
+def _rule(arguments: Namespace) -> Any:
+    rules = {arguments.rule} - {None}
+    rules |= {"stratified"} if arguments.strata else set()
+    rules |= {"knn"} if arguments.k is not None else set()
+    if len(rules) > 1:
+        raise InputError("Choose one rule: --k goes with knn, and --strata with stratified.")
+    if "stratified" in rules:
+        if not arguments.strata:
+            raise InputError("--rule stratified needs --strata COLUMN or --strata COLUMN=BINS.")
+        return Stratified(dict(arguments.strata))
+    if "knn" in rules:
+        return Knn() if arguments.k is None else Knn(arguments.k)
+    return Uniform() if rules else None
+
+
+def design_columns(design: Design) -> list[str]:
+    strata = [name for name, _ in design.rule.bins] if isinstance(design.rule, Stratified) else []
+    return [*strata, *design.auxiliary, *([design.prior] if design.prior else [])]

@@ -1,0 +1,70 @@
+"""Options for files that can be read in more than one way."""
+
+from argparse import ArgumentParser, Namespace
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from .model import formula_columns
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from ...models import BaseModel
+
+
+def add_data(parser: ArgumentParser) -> None:
+    parser.add_argument("data", metavar="DATA", help="a CSV, TSV, JSON Lines, Parquet or xlsx file")
+    parser.add_argument(
+        "--id", metavar="COLUMN", help="the column of unit ids (default: row numbers from 1)"
+    )
+    group = add_reading(parser)
+    repeated: dict[str, Any] = {"action": "append", "default": [], "metavar": "COLUMN"}
+    group.add_argument("--text", help="a column of categories that look like numbers", **repeated)
+    group.add_argument("--numeric", help="a column that must hold numbers", **repeated)
+
+
+def add_reading(parser: ArgumentParser) -> Any:
+    group = parser.add_argument_group("reading the file (detected when left out)")
+    group.add_argument("--encoding", help="such as utf-8 or cp1252")
+    group.add_argument("--delimiter", metavar="CHARACTER", help='such as ";", or tab')
+    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help='"." or ","')
+    group.add_argument("--sheet", metavar="NAME", help="the worksheet of an xlsx file")
+    group.add_argument("--header-line", type=int, metavar="N", help="the line of column names")
+    group.add_argument(
+        "--missing",
+        action="append",
+        metavar="TEXT",
+        help='a spelling of a missing value, in place of NA and the like; "" for blanks only',
+    )
+    return group
+
+
+def reading_options(arguments: Namespace) -> dict[str, Any]:
+    names = ("encoding", "decimal", "sheet", "header_line", "missing")
+    delimiter = "\t" if arguments.delimiter in ("tab", r"\t") else arguments.delimiter
+    return {name: getattr(arguments, name) for name in names} | {"delimiter": delimiter}
+
+
+def read_data(arguments: Namespace, model: "BaseModel", further: Sequence[str]) -> "pd.DataFrame":
+    """The data file, with its header matched to every name that the options mention."""
+    import pandas as pd
+
+    from ...files import read_table
+    from ...study.intake import unused_name
+
+    used = [*formula_columns(model), *further, *arguments.auxiliary, *arguments.expensive]
+    used += [gold for gold, _ in arguments.proxy]
+    clusters = [arguments.cluster] if arguments.cluster else []
+    frame = read_table(
+        arguments.data,
+        id_column=arguments.id,
+        columns=[*(proxy for _, proxy in arguments.proxy), *arguments.text, *arguments.numeric],
+        optional=used,
+        numeric=arguments.numeric,
+        # As numbers, the clusters 07 and 7 would be one.
+        text=[*arguments.text, *(name for name in clusters if name not in used)],
+        **reading_options(arguments),
+    )
+    if arguments.id is None:
+        frame.index = pd.RangeIndex(1, len(frame) + 1, name=unused_name("row", frame.columns))
+    return frame

@@ -1,0 +1,125 @@
+"""Options that say what to estimate, and which columns are expensive."""
+
+from argparse import ArgumentParser, Namespace
+from typing import TYPE_CHECKING, Any
+
+from ...errors import InputError
+from .values import from_python_file, named_numbers, pair
+
+if TYPE_CHECKING:
+    from ...models import BaseModel
+
+FAMILIES = ("ols", "logit", "poisson", "mnlogit", "huber", "quantreg", "mean", "quantile")
+
+
+def add_model(parser: ArgumentParser, title: str = "model") -> None:
+    group = parser.add_argument_group(title)
+    group.add_argument("--model", choices=FAMILIES, help="a built-in model (default: ols)")
+    group.add_argument("--formula", help='such as "y ~ x + z"; for mean and quantile, a column')
+    group.add_argument("--q", type=float, help="the level of quantile and quantreg (default: 0.5)")
+    group.add_argument("--delta", type=float, help="the threshold of huber (default: 1.345)")
+    add_loss(group)
+
+
+def add_loss(group: Any) -> None:
+    group.add_argument(
+        "--loss", metavar="FILE.py:NAME", help="a mw.Model, or a function loss(theta, row)"
+    )
+    group.add_argument(
+        "--init",
+        type=named_numbers,
+        metavar="A=0,B=1",
+        help="a loss function's starting values, also as JSON (default: the file's `init`)",
+    )
+
+
+def add_roles(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("columns")
+    repeated: dict[str, Any] = {"action": "append", "default": []}
+    group.add_argument(
+        "--proxy",
+        type=pair,
+        metavar="GOLD=PROXY",
+        help="a gold column and its proxy; repeat for more columns, or more proxies of one",
+        **repeated,
+    )
+    group.add_argument(
+        "--expensive", metavar="COLUMN", help="a gold column, when there are no proxies", **repeated
+    )
+    group.add_argument("--cluster", metavar="COLUMN", help="rows that are labelled together")
+    group.add_argument(
+        "--auxiliary", metavar="COLUMN", help="a further cheap column to learn from", **repeated
+    )
+
+
+def proxies_from(arguments: Namespace) -> dict[str, list[str]]:
+    proxies: dict[str, list[str]] = {}
+    for gold, proxy in arguments.proxy:
+        proxies.setdefault(gold, []).append(proxy)
+    return proxies
+
+
+def model_from(arguments: Namespace, *, stored: bool = False) -> "BaseModel":
+    """The model. One that will be `stored` in a study is checked before it is parsed."""
+    if arguments.loss and names_built_in(arguments):
+        raise InputError("Give either --loss, or --model and --formula.")
+    if arguments.loss:
+        return custom_model(arguments)
+    if arguments.init is not None:
+        raise InputError("--init goes with --loss.")
+    return built_in_model(arguments, stored=stored)
+
+
+def names_built_in(arguments: Namespace) -> bool:
+    return any(getattr(arguments, n) is not None for n in ("model", "formula", "q", "delta"))
+
+
+def built_in_model(arguments: Namespace, *, stored: bool = False) -> "BaseModel":
+    family, formula = arguments.model or "ols", arguments.formula
+    if not formula:
+        raise InputError('Give a model: --formula "y ~ x + z", or --loss FILE.py:NAME.')
+    options = {n: value for n in ("q", "delta") if (value := getattr(arguments, n)) is not None}
+    takes = {"quantile": "q", "quantreg": "q", "huber": "delta"}.get(family)
+    for name in options.keys() - {takes}:
+        raise InputError(f"--{name} does not apply to --model {family}.")
+    if family in ("mean", "quantile"):
+        column, _, terms = (part.strip() for part in formula.partition("~"))
+        if terms not in ("", "1"):
+            raise InputError(f"--model {family} takes one column, as in --formula {column}.")
+        formula = column.strip("`")
+    elif stored:
+        from ...formula_safety import check_formula
+
+        check_formula(formula)
+    from ... import models
+
+    return getattr(models, family)(formula, **options)
+
+
+def custom_model(arguments: Namespace) -> "BaseModel":
+    from ...models import BaseModel, Model
+
+    value, defined = from_python_file(arguments.loss)
+    if isinstance(value, BaseModel):
+        if arguments.init is not None:
+            raise InputError(f"{arguments.loss} is a model with its own init; leave out --init.")
+        return value
+    init = defined.get("init") if arguments.init is None else arguments.init
+    if not callable(value) or init is None:
+        raise InputError(
+            f"{arguments.loss} must be a mw.Model, or a function loss(theta, row) with starting "
+            "values: give --init a=0,b=0, or define `init` in the file."
+        )
+    return Model(value, init)
+
+
+def formula_columns(model: "BaseModel") -> list[str]:
+    """The columns that a built-in model reads. A custom loss names its own only as it runs."""
+    from ...models import FormulaModel
+    from ...models.factors import variables
+
+    if not isinstance(model, FormulaModel):
+        return []
+    outcome, terms = model.sides
+    factors = [outcome, *(factor for term in terms for factor in term.factors)]
+    return [name for factor in factors for name in variables(factor, [])]
