@@ -123,18 +123,23 @@ class Design:
         weights = self.wave_weights or self.budgets
         return tuple(weight / sum(weights) for weight in weights)
 
-    def check_fits(self, units: int) -> None:
-        """Refuse a budget that `units` units cannot fill."""
+    def _units_needed(self) -> float:
         fillable = FILLABLE if self.overlap is None else 1 - self.overlap
-        needed = max(
+        return max(
             spent - wave + wave / fillable
             for wave, spent in zip(self.budgets, accumulate(self.budgets), strict=True)
         )
-        if needed >= units:
-            largest = math.ceil(self.budget * units / needed) - 1
+
+    def largest_budget(self, units: int) -> int:
+        """The most that waves in these proportions can draw from `units` units."""
+        return math.ceil(self.budget * units / self._units_needed()) - 1
+
+    def check_fits(self, units: int) -> None:
+        """Refuse a budget that `units` units cannot fill."""
+        if self._units_needed() >= units:
             raise InputError(
                 f"A budget of {self.budget} cannot be drawn from {units} units in these waves. "
-                f"The largest workable budget is {largest}."
+                f"The largest workable budget is {self.largest_budget(units)}."
             )
         if self.overlap is not None and self.overlap > min(self.budgets) / units:
             raise InputError(

@@ -14,13 +14,13 @@ from .engine import cautions
 from .engine.estimation import checked_tuning, run_fit
 from .engine.failures import explain
 from .engine.features import fold_order, imputer_for, learned_features
-from .engine.problem import Problem, bind, buffer, check_start, read
+from .engine.problem import Problem, buffer, check_start, weighted_problem
 from .errors import FitError, InputError, unknown_name, warn
 from .models import BaseModel
 from .results import Diagnostics, Estimates, FitResult
 from .tables import Roles
 from .tables.views import as_names
-from .tables.weights import check_scale, checked_record, row_weights
+from .tables.weights import checked_record
 
 CONTROLS = ("proxy", "learned")
 
@@ -85,24 +85,14 @@ def fit(
     if control == "proxy" and (auxiliary or roles.further):
         raise InputError('Auxiliary columns and several proxies need control="learned".')
     with jax.enable_x64(True):
-        views, units = read(model, data, roles, cluster)
-        notes = []
-        if weights is None:
-            share = units.shared(views.labelled, "being labelled").mean()
-            weights = views.labelled / (share or 1)
-            if share < 1:
-                notes.append("No weights were given: the labels count as one uniform sample.")
-        else:
-            weights = row_weights(views.table, weights, views.labelled)
-        problem = bind(model, views, units, weights)
-        unit_weights = units.shared(weights, "weight")
-        check_scale(unit_weights)
+        problem, unit_weights = weighted_problem(model, data, roles, cluster, weights)
+        views, units = problem.views, problem.units
         tuning = checked_tuning(tuning, problem.names)
         population, imputer = problem.population(), None
         if control == "learned" and views.gold:
             order = fold_order(checked_seed(seed), len(units))
             population = problem.population(learned_features(problem, auxiliary), order=order)
-            imputer = imputer_for(problem, weights > 0)
+            imputer = imputer_for(problem, units.to_rows(unit_weights) > 0)
         named = isinstance(tuning, str)
         result, proxy_fit = run_fit(
             problem.objective,
@@ -119,6 +109,9 @@ def fit(
     control = "learned" if imputer else "proxy" if problem.has_proxy else "none"
     options = {"control": control, "tuning": tuning if named else "fixed"}
     facts = _diagnostics(problem, result, unit_weights, bool(small_sample), options)
+    notes = []
+    if weights is None and facts.labels < facts.units:
+        notes.append("No weights were given: the labels count as one uniform sample.")
     return _assemble(problem, result, proxy_fit, facts, notes)
 
 

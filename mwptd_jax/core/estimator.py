@@ -50,6 +50,11 @@ def usable(solution: Solution) -> Array:
     return solved & ~solution.tied
 
 
+def fit_status(objective: Objective, solution: Solution, weights: Array) -> Array:
+    enough = jnp.sum(weights > 0) > objective.size
+    return jnp.where(enough, solution.status, jnp.int32(Status.TOO_FEW_LABELS))
+
+
 def bread(solution: Solution, solved: Array) -> Array:
     """H⁻¹, or zero where the fit failed."""
     return jnp.where(solved, solution.inverse, 0.0)
@@ -59,19 +64,13 @@ def fit_proxy(objective: Objective, proxy: Rows, start: Array) -> ProxyFit:
     """γ_I, and what the covariance needs to know of the unlabelled units."""
     weights = jnp.full(proxy.units, 1 / proxy.units)
     solution = minimise(objective, proxy, weights, start)
-    solved = usable(solution) & ~at_bound(objective, solution.params).any()
+    solved = usable(solution) & ~objective.at_bound(solution.params).any()
     outer = bread(solution, solved)
     meat = jnp.where(solved, objective.gradient_moment(solution.params, proxy, weights), 0.0)
     moment = outer @ meat @ outer
     varies = jnp.diag(moment) > 1e-24 * solution.params**2  # else the proxy is constant
     moment = jnp.where(jnp.outer(varies, varies), moment, 0.0)
     return ProxyFit(solution, jnp.where(varies[:, None], outer, 0.0), moment)
-
-
-def at_bound(objective: Objective, theta: Array) -> Array:
-    if objective.bounds is None:
-        return jnp.zeros(len(theta), bool)
-    return (theta <= jnp.array(objective.bounds[0])) | (theta >= jnp.array(objective.bounds[1]))
 
 
 def proxy_gradients(objective: Objective, proxy_fit: ProxyFit, rows: Rows) -> Array:
@@ -100,12 +99,7 @@ def estimate(
     gold, proxy, weights = labelled
     if proxy is None or proxy_fit is None:
         solution = minimise(objective, gold, weights / units, start)
-        nothing = Control(
-            jnp.zeros((objective.size, len(weights))),
-            jnp.zeros((objective.size,) * 2),
-            jnp.zeros(objective.size),
-        )
-        return debias(objective, labelled, solution, nothing, units, "zero", False, small_sample)
+        return debias(objective, labelled, solution, None, units, "zero", False, small_sample)
 
     everywhere = proxy_fit.solution
     pair = jax.tree.map(lambda *a: jnp.stack(a), gold, proxy)
@@ -118,7 +112,7 @@ def estimate(
     solution, on_labels = (jax.tree.map(lambda a, i=i: a[i], both) for i in (0, 1))
     same_idle = (jnp.diag(on_labels.hessian) == 0) == (jnp.diag(everywhere.hessian) == 0)
     solved = usable(on_labels) & same_idle.all() & jnp.any(proxy_fit.bread != 0)
-    solved &= ~at_bound(objective, on_labels.params).any()
+    solved &= ~objective.at_bound(on_labels.params).any()
     control = Control(
         proxy_fit.bread @ proxy_gradients(objective, proxy_fit, proxy),
         proxy_fit.moment,
@@ -151,14 +145,19 @@ def debias(
     objective: Objective,
     labelled: Labelled,
     solution: Solution,
-    control: Control,
+    control: Control | None,
     units: int,
     tuning: str | Array,
-    influence_form: bool,
-    small_sample: bool,
+    influence_form: bool = False,
+    small_sample: bool = False,
 ) -> Estimate:
     """Improve a weighted fit with a control variate."""
     gold, _, weights = labelled
+    if control is None:
+        size = objective.size
+        control = Control(*map(jnp.zeros, [(size, len(weights)), (size, size), size]))
+    # A fit that is stuck on a tied value has no small error to correct.
+    control = jax.tree.map(lambda a: jnp.where(solution.tied, 0.0, a), control)
     outer = bread(solution, solution.status == Status.OK)
     influence = outer @ objective.gradients(solution.params, gold)
     tuned = tune(influence, control, weights, units, tuning, influence_form or small_sample)
@@ -171,10 +170,9 @@ def debias(
             objective, gold, solution.params, outer, terms, control, tuned, weights, units
         )
     params = solution.params + tuned.omega @ control.correction
-    variance = jnp.diag(tuned.labels_only)
+    variance, fitted = jnp.diag(tuned.labels_only), fit_status(objective, solution, weights)
     status = first_failure(
-        (jnp.sum(weights > 0) <= objective.size, Status.TOO_FEW_LABELS),
-        (solution.status != Status.OK, solution.status),
+        (fitted != Status.OK, fitted),
         (~jnp.isfinite(params.sum() + covariance.sum()), Status.NOT_FINITE),
         (jnp.any(variance <= 1e-28 * solution.params**2), Status.ZERO_VARIANCE),
     )

@@ -13,6 +13,7 @@ with warnings.catch_warnings():
     import jaxopt
     import jaxopt.base
 
+HAND_OVER = 1e-5  # the gradient at which a first-order solver leaves the rest to Newton
 IterativeSolver: Any = jaxopt.base.IterativeSolver
 OptStep = jaxopt.OptStep
 ValueAndGradient = Callable[[Array], tuple[Array, Array]]
@@ -39,7 +40,7 @@ def limited_memory_bfgs(
     function: ValueAndGradient, start: Array, bounds: tuple[Array, Array] | None
 ) -> Array:
     """L-BFGS, or L-BFGS-B within bounds, on a problem scaled to order one."""
-    options = {"value_and_grad": True, "tol": 1e-7, "maxiter": 500, "implicit_diff": False}
+    options = {"value_and_grad": True, "tol": HAND_OVER, "maxiter": 500, "implicit_diff": False}
     # jaxopt's default line search prints from the host when it fails.
     options |= {"linesearch": "backtracking", "unroll": False}  # type: ignore[dict-item]
     if bounds is None:
@@ -72,7 +73,7 @@ def optax_descent(function: ValueAndGradient, start: Array, optimiser: Any) -> A
         function,
         WithLineSearchInputs,
         value_and_grad=True,
-        tol=1e-7,
+        tol=HAND_OVER,
         maxiter=2000,
         implicit_diff=False,
         unroll=False,

@@ -1,5 +1,6 @@
 """One weighted minimisation: choose the solver, check its answer, attach the curvature."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from jax import Array, lax
 
 from .curvature import gradient_slope
 from .iteration import iterate, limited_memory_bfgs, optax_descent
-from .linalg import inverse, spectrum
+from .linalg import Spectrum, inverse, positive_definite, spectrum
 from .newton import SLOW_STEPS_THAT_DIVERGE, DampedNewton
 from .nonsmooth import descend
 from .objective import Objective
@@ -46,9 +47,7 @@ def _implicit_derivative(objective: Objective, primals: Any, tangents: Any) -> A
     solution = _minimise(objective, *primals)
     theta = solution.params
     pull = jax.jvp(partial(objective.evaluate, theta), primals[:2], tangents[:2])[1].gradient
-    free = jnp.ones(objective.size, bool)
-    if objective.bounds is not None:
-        free = (theta > jnp.array(objective.bounds[0])) & (theta < jnp.array(objective.bounds[1]))
+    free = ~objective.at_bound(theta)
     moved = -inverse(jnp.where(jnp.outer(free, free), solution.hessian, 0.0)) @ pull
     bent = jax.jvp(objective.expand, (theta, *primals[:2]), (moved, *tangents[:2]))[1][1]
     discrete = np.zeros((), jax.dtypes.float0)
@@ -61,7 +60,7 @@ def _approach(objective: Objective, columns: Columns, weights: Array, start: Arr
     if objective.solver == "newton":
         return start
     if objective.solver == "bfgs":
-        return descend(objective, columns, weights, start)[0]
+        return descend(replace(objective, tolerance=1e-7), columns, weights, start)[0]
     if objective.solver == "lbfgs":
         at_start, hessian = objective.expand(start, columns, weights)
         size = jnp.where(at_start.scale > 0, at_start.scale, 1.0)
@@ -84,21 +83,44 @@ def _approach(objective: Objective, columns: Columns, weights: Array, start: Arr
     return jnp.where(improved, objective.clip(point * unit), start)
 
 
+def _escaped(
+    objective: Objective,
+    columns: Columns,
+    weights: Array,
+    start: Array,
+    end: Array,
+    at_end: Spectrum,
+) -> Array:
+    """Parameters that a first-order solver took so far out that Newton saw no slow steps.
+
+    Their curvature has vanished on the way, and going as far again costs nothing.
+    """
+    at_start = spectrum(objective.expand(start, columns, weights)[1])
+    faded = jnp.diag(at_end.inverse()) > 1e9 * jnp.diag(at_start.inverse())
+    faded &= ~at_start.idle & ~objective.at_bound(end)
+    points = jnp.stack([end, objective.clip(end + faded * (end - start))])
+    value, scale, _ = lax.map(lambda p: objective.evaluate(p, columns, weights), points)
+    return faded & (value[1] <= value[0] + 1e-9 * scale[0])
+
+
 def _smooth(objective: Objective, columns: Columns, weights: Array, start: Array) -> Solution:
     # Newton finishes every solver's work, so one test of convergence holds for all.
     near = _approach(objective, columns, weights, start)
     theta, state = iterate(DampedNewton(objective), near, columns, weights)
-    converged = state.error == 0
-    diverged = converged & (state.progress.slow_steps >= SLOW_STEPS_THAT_DIVERGE)
+    converged, slow_steps = state.error == 0, state.progress.slow_steps
+    # Rounding can also stop a long run of slow steps, once the loss is near zero.
+    diverged = slow_steps >= SLOW_STEPS_THAT_DIVERGE * jnp.where(converged, 1, 3)
     theta = jnp.where(converged, objective.clip(theta - state.step), theta)
     hessian, decomposed = state.hessian, state.decomposed
     running = jnp.abs(state.step) / (jnp.abs(theta) + jnp.abs(state.step) + 1e-300)
     if objective.solver != "newton":
-        # Another solver may have run so far out that Newton sees no slow steps.
-        at_start, first = objective.expand(start, columns, weights)
-        faded = jnp.diag(decomposed.inverse()) / jnp.diag(spectrum(first).inverse()) > 1e9
-        faded &= ~spectrum(first).idle & (state.progress.value < at_start.value)
-        running, diverged = jnp.where(faded, 1.0, running), diverged | faded.any()
+        escaped = _escaped(objective, columns, weights, start, theta, decomposed)
+        running, diverged = jnp.where(escaped, 1.0, running), diverged | escaped.any()
+    if objective.bounds is not None:
+        # Across an active bound a minimum need not be convex.
+        free = ~objective.at_bound(theta)
+        apart = jnp.where(jnp.outer(free, free), hessian, jnp.diag(jnp.abs(jnp.diag(hessian))))
+        hessian = jnp.where(positive_definite(hessian), hessian, apart)
     if objective.curvature is not None:
         hessian = objective.curvature(theta, columns, weights)
     if objective.curvature is not None or objective.bounds is not None:

@@ -44,6 +44,11 @@ class Objective:
             return theta
         return jnp.clip(theta, jnp.array(self.bounds[0]), jnp.array(self.bounds[1]))
 
+    def at_bound(self, theta: Array) -> Array:
+        if self.bounds is None:
+            return jnp.zeros(self.size, bool)
+        return (theta <= jnp.array(self.bounds[0])) | (theta >= jnp.array(self.bounds[1]))
+
     def _evaluate(self, theta: Array, columns: Columns, weights: Array) -> Evaluation:
         def total(theta: Array) -> tuple[Array, Array]:
             losses = jax.vmap(self.loss, (None, 0))(theta, columns)

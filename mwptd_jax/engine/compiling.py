@@ -35,7 +35,9 @@ def compiler_options(runs_long: bool) -> dict[str, Any]:
     return {name: value for name, value in wanted if on_cpu and _known(name, value)}
 
 
-def compiled(*static: str, runs_long: bool = False) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def compiled(
+    *static: str, runs_long: bool = False
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Like `jax.jit` with these static arguments, but returning NumPy arrays."""
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -9,7 +9,8 @@ from jax import Array
 from ..core import Estimate, Labelled, Objective, ProxyFit, estimate, fit_proxy
 from ..core.covariance import TUNINGS
 from ..errors import InputError, unknown_name
-from ..sampling.efficient import learned_estimate
+from ..sampling.folds import CrossFit
+from ..sampling.learned import learned_estimate
 from ..sampling.imputation import Imputer
 from ..sampling.sample import Population
 from .compiling import compiled
@@ -55,7 +56,9 @@ def fit_arrays(
     labelled = Labelled(population.gold_rows(units), proxy, weights)
     options: Any = (start, tuning or matrix, small_sample)
     if imputer is not None:
-        return learned_estimate(objective, imputer, sample, labelled, units, *options), proxy_fit
+        return learned_estimate(
+            CrossFit(objective, imputer, sample, labelled, units), *options
+        ), proxy_fit
     return estimate(objective, labelled, proxy_fit, sample.cheap.units, *options), proxy_fit
 
 

@@ -14,6 +14,7 @@ from ..models import BaseModel, Encoded
 from ..sampling import Sample
 from ..sampling.sample import Population
 from ..tables import Roles, Table, Views, missing, split
+from ..tables.weights import check_scale, row_weights
 from .compiling import capacity_for, compiled
 from .smoothness import settle_smoothness
 
@@ -117,17 +118,36 @@ def bind(model: BaseModel, views: Views, units: Units, weights: np.ndarray) -> P
     """Encode the model, and check it on the rows that have positive `weights`."""
     counted = weights > 0
     labels = int(np.count_nonzero(units.shared(counted, "being labelled")))
-    known = counted if labels else ~counted  # with no labels, only to count the parameters
-    encoded = model.encode(replace(views, labelled=known)) if labels or views.proxies else None
-    size = encoded.objective.size if encoded else "the"
-    if encoded is None or labels <= encoded.objective.size:
+    tally = f"There are {labels} labels{'' if units.sizes is None else ' (clusters)'}"
+    try:
+        # With no labels, the model is encoded only to count its parameters.
+        encoded = model.encode(replace(views, labelled=counted if labels else ~counted))
+    except InputError:
+        if labels or views.proxies:
+            raise
+        raise FitError(f"{tally}. A fit needs more labels than parameters.") from None
+    if labels <= encoded.objective.size:
         raise FitError(
-            f"There are {labels} labels{'' if units.sizes is None else ' (clusters)'} for {size} "
-            "parameters. A fit needs more labels than parameters."
+            f"{tally} for {encoded.objective.size} parameters. A fit needs more labels than "
+            "parameters."
         )
     if encoded.may_be_kinked:
         encoded = settle_smoothness(encoded, weights, bool(views.proxies))
     return Problem(model, views, units, encoded)
+
+
+def weighted_problem(
+    model: BaseModel, data: Any, roles: Roles, cluster: Any, weights: Any
+) -> tuple[Problem, np.ndarray]:
+    """Labels in hand, and each unit's weight. With no `weights` they are a uniform sample."""
+    views, units = read(model, data, roles, cluster)
+    if weights is None:
+        weights = views.labelled / (units.shared(views.labelled, "being labelled").mean() or 1)
+    else:
+        weights = row_weights(views.table, weights, views.labelled)
+    problem, unit_weights = bind(model, views, units, weights), units.shared(weights, "weight")
+    check_scale(unit_weights)
+    return problem, unit_weights
 
 
 @compiled("objective")

@@ -2,12 +2,14 @@
 
 from .estimates import Estimates, WaldTest
 from .fit import Diagnostics, FitResult
+from .plan import Plan
 from .simulation import SimulationGrid, SimulationResult
 
 __all__ = [
     "Diagnostics",
     "Estimates",
     "FitResult",
+    "Plan",
     "SimulationGrid",
     "SimulationResult",
     "WaldTest",

@@ -2,12 +2,15 @@
 
 import html
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..errors import listed
+from . import plots
 from .estimates import Estimates
 
 HELPED_FROM = 1.05  # tuning on pure noise gains a little by chance
@@ -104,12 +107,12 @@ class FitResult(Estimates):
     def _remarks(self) -> list[str]:
         remarks, gained, facts = [], self.labels_gained, self.diagnostics
         if facts.control != "none" and facts.labels < facts.units:
-            if gained.max() < (HELPED_FROM - 1) * facts.labels + 5:
-                remarks.append("The proxy did not help: it gains nothing on the labels alone.")
-            else:
-                worth = ", ".join(f"{n:,.0f} for {name}" for name, n in gained.iloc[:8].items())
-                more = ", ..." if len(gained) > 8 else ""
-                remarks.append(f"The proxy was worth this many more labels: {worth}{more}.")
+            helped = gained >= (HELPED_FROM - 1) * facts.labels + 5
+            if helped.any():
+                worth = listed((f"{n:,.0f} for {name}" for name, n in gained[helped].items()), 8)
+                remarks.append(f"The proxy was worth this many more labels: {worth}.")
+            if not helped.all():
+                remarks.append(f"The proxy did not help for {listed(gained.index[~helped], 8)}.")
         return [*remarks, *self.notes, *(f"Warning: {text}" for text in self.warnings)]
 
     def summary(self, alpha: float = 0.05) -> str:
@@ -139,10 +142,23 @@ class FitResult(Estimates):
     def __repr__(self) -> str:
         return str(self.summary())
 
+    def to_html(self, alpha: float = 0.05) -> str:
+        """The summary as a fragment of HTML."""
+
+        def paragraph(text: str) -> str:
+            kind = ' class="warning"' if text.startswith(("Warning:", "INTERIM")) else ""
+            return f"<p{kind}>{html.escape(text)}</p>"
+
+        table = self._comparison(alpha).to_html(float_format="{:.4g}".format, border=0)
+        parts = [*map(paragraph, self._heading()), table, *map(paragraph, self._remarks())]
+        return f"<div>{''.join(parts)}</div>"
+
     def _repr_html_(self) -> str:
-        heading, remarks = (
-            "".join(f"<p>{html.escape(line)}</p>" for line in lines)
-            for lines in (self._heading(), self._remarks())
-        )
-        table = self._comparison(0.05).to_html(float_format="{:.4g}".format, border=0)
-        return f"<div>{heading}{table}{remarks}</div>"
+        return self.to_html()
+
+    def plot(self, alpha: float = 0.05, parameters: Sequence[str] | None = None) -> Any:
+        """Intervals beside the labels-only and proxy-only ones, for up to 12 parameters."""
+        fits = {"estimate": self, "labels only": self.labels_only, "proxy only": self.proxy_only}
+        names = [parameters] if isinstance(parameters, str) else parameters or self.layout.names
+        rows = [self.layout.position(name) for name in names]
+        return plots.coefficients({k: f.tidy(alpha).iloc[rows] for k, f in fits.items() if f})

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..core import Status
-from ..errors import warn
+from ..errors import unknown_name, warn
+from . import plots
 from .estimates import critical_value
 
 DESIGN, BASELINE = 0, 1
@@ -129,6 +130,15 @@ class SimulationResult(_Tabulated):
             warn(message)
         return self._table()
 
+    def plot(self, parameter: str | None = None) -> Any:
+        """Coverage and efficiency, and the normality of one parameter (by default the target)."""
+        names, target = list(self.truth.index), self.design.target
+        parameter = parameter or (target if target in names else names[-1])
+        if parameter not in names:
+            raise unknown_name("parameter", parameter, names)
+        estimates = self.replications.query("parameter == @parameter").estimate
+        return plots.simulation(self._table(), 1 - self.alpha, estimates.rename(parameter))
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SimulationGrid(_Tabulated, Mapping[str, SimulationResult]):
@@ -151,6 +161,10 @@ class SimulationGrid(_Tabulated, Mapping[str, SimulationResult]):
     def summary(self) -> pd.DataFrame:
         """One row a design and parameter."""
         return pd.concat({name: r.summary() for name, r in self.items()}, names=["design"])
+
+    def plot(self) -> Any:
+        """Coverage and efficiency of each design."""
+        return plots.simulation(self._table(), 1 - next(iter(self.values())).alpha)
 
     @property
     def replications(self) -> pd.DataFrame:

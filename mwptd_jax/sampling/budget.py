@@ -17,8 +17,8 @@ def within_budget(
     Scale, clip, then shrink linearly toward the bound that restores the sum. The bound f is
     `overlap`, by default a hundredth of the uniform probability.
     """
-    mask = jnp.where(unlabelled, 1.0, 0.0)
-    count = jnp.maximum(mask @ mask, 1.0)
+    mask = jnp.asarray(unlabelled, float)
+    count = jnp.maximum(mask.sum(), 1.0)
     # Earlier waves can leave fewer rows than planned; then label nearly all of them.
     rate = jnp.minimum(budget / count, 1 / (1 + FLOOR_SHARE))
     floor = FLOOR_SHARE * rate if overlap is None else jnp.minimum(overlap, rate)

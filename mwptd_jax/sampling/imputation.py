@@ -28,7 +28,7 @@ class Categories(NamedTuple):
 
 
 class Numbers(NamedTuple):
-    """An entry on a scale. Imputed values stay in the labels' range, and on `grid` if given."""
+    """An entry on a scale. Imputed values are rounded to `grid`, if there is one."""
 
     name: str
     shape: tuple[int, ...]
@@ -127,12 +127,19 @@ def _location_scale(
     # Quantiles of uncorrelated residuals can be paired freely, then correlated again.
     moment = (residuals * share[None]) @ residuals.T
     colour = jnp.linalg.cholesky(moment + 1e-6 * jnp.eye(len(values)))
-    white = jax.scipy.linalg.solve_triangular(colour, residuals, lower=True)
+    white = jax.scipy.linalg.solve_triangular(colour, jnp.eye(len(values)), lower=True) @ residuals
     quantiles = _slice_means(white, mask, draws)
     offsets = colour @ jnp.take_along_axis(quantiles, _latin(draws, len(values)), axis=1)
-    low = jnp.min(jnp.where(mask[None] > 0, values, jnp.inf), axis=1, keepdims=True)
-    high = jnp.max(jnp.where(mask[None] > 0, values, -jnp.inf), axis=1, keepdims=True)
+    low, high = _lower_limit(values, mask), -_lower_limit(-values, mask)
     return lambda draw: jnp.clip(mean + scale * offsets[:, draw, None], low, high)
+
+
+def _lower_limit(values: Array, mask: Array) -> Array:
+    """The smallest label, if labels pile up on it. Otherwise values only keep their sign."""
+    known = jnp.where(mask[None] > 0, values, jnp.inf)
+    least = known.min(axis=1, keepdims=True)
+    piled = jnp.sum(known == least, axis=1, keepdims=True) >= 3
+    return jnp.where(piled, least, jnp.where(least > 0, least / 2, -jnp.inf))
 
 
 def _slice_means(values: Array, mask: Array, slices: int) -> Array:

@@ -12,7 +12,8 @@ from jax import Array, lax
 from ..core import Estimate, Labelled, Status, estimate, fit_proxy
 from ..core.rows import gather
 from . import random
-from .efficient import learned_estimate
+from .folds import CrossFit
+from .learned import learned_estimate
 from .labels import Record, add_wave, empty_record, select
 from .sample import Population, Sample
 from .wave import (
@@ -129,10 +130,8 @@ def replicate(experiment: Experiment, inputs: Inputs, number: Array) -> Outcome:
         results = lax.map(paper, _stack(ours, theirs))
     else:
         labelled = labelled_units(sampler, sample, gold, record)
-        learned = learned_estimate(
-            objective, sampler.imputer, sample, labelled, record.units, *options
-        )
-        results = _stack(report(learned), paper(theirs))
+        cross_fit = CrossFit(objective, sampler.imputer, sample, labelled, record.units)
+        results = _stack(report(learned_estimate(cross_fit, *options)), paper(theirs))
     labels = jnp.stack([record.labels, uniform.labels])
     overflow = labels > experiment.capacity
     if sample.cheap.grouping is not None:

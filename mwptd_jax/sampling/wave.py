@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..core import Labelled, Objective, ProxyFit, Rows, Status, minimise
-from ..core.estimator import bread, disagreement, proxy_gradients
+from ..core import Labelled, Objective, ProxyFit, Rows, Solution, Status, minimise
+from ..core.estimator import bread, disagreement, fit_status, proxy_gradients
 from ..core.linalg import ratio
-from ..core.status import first_failure
 from .budget import within_budget
-from .efficient import efficient_scores
+from .efficient import inclusion_aims, top_up
+from .folds import CrossFit
 from .imputation import Imputer
 from .labels import Record
 from .rules import Evidence, RuleKernel
@@ -78,51 +78,56 @@ def next_probabilities(
 
     The wave is uniform if that fit failed, or if the proxy has matched every label.
     """
-    status = jnp.int32(Status.OK)
+    status, score = jnp.int32(Status.OK), jnp.ones(sample.cheap.units)
     if sampler.imputer is not None:
-        score, status = efficient_scores(
-            sampler.objective,
-            sampler.imputer,
-            sampler.target,
-            sample,
-            labelled,
-            record,
-            learner.theta,
-            budget,
-        )
+        cross_fit = CrossFit(sampler.objective, sampler.imputer, sample, labelled, record.units)
+        aims, status = inclusion_aims(cross_fit, sampler.target, learner.theta)
+        score = top_up(aims, record.survival, record.unlabelled, budget)
     elif sampler.rule is not None:
-        evidence, theta, status = _evidence(sampler, proxy_fit, labelled, record, learner.theta)
+        found = influences(sampler, proxy_fit, labelled, len(score), learner.theta)
+        evidence, status = gather_evidence(sampler, found, labelled, record), found.status
         rho, memory = sampler.rule(learner.memory, sample, evidence)
-        informed = (status == Status.OK) & (evidence.pooled > 0) & evidence.differs.any()
+        informed = (evidence.pooled > 0) & evidence.differs.any()
         score = jnp.where(informed, jnp.sqrt(rho / record.survival), 1.0)
-        learner = Learner(theta, memory)
-    else:
-        score = jnp.ones(sample.cheap.units)
+        learner = Learner(found.theta, memory)
     return within_budget(score, record.unlabelled, budget, sampler.overlap), learner, status
 
 
-def _evidence(
-    sampler: Sampler, proxy_fit: ProxyFit | None, labelled: Labelled, record: Record, start: Array
-) -> tuple[Evidence, Array, Array]:
+class Influences(NamedTuple):
+    """The target's influences on the labelled units, as (quantities, labels)."""
+
+    solution: Solution
+    status: Array
+    theta: Array  # the fit, or the start if it failed
+    influence: Array  # a
+    residual: Array  # a - b
+    differs: Array
+
+
+def influences(
+    sampler: Sampler, proxy_fit: ProxyFit | None, labelled: Labelled, units: int, start: Array
+) -> Influences:
     objective, (gold, proxy, weights) = sampler.objective, labelled
-    units, counted = len(record.survival), weights > 0
     solution = minimise(objective, gold, weights / units, start)
-    status = first_failure(
-        (counted.sum() <= objective.size, Status.TOO_FEW_LABELS),
-        (solution.status != Status.OK, solution.status),
-    )
-    solved = status == Status.OK
-    theta = jnp.where(solved, solution.params, start)
+    status = fit_status(objective, solution, weights)
+    theta = jnp.where(status == Status.OK, solution.params, start)
     jacobian, gradients = sampler.target.jacobian(theta), objective.gradients(theta, gold)
-    influence = residual = jacobian @ bread(solution, solved) @ gradients
-    differs = counted
+    influence = residual = jacobian @ bread(solution, status == Status.OK) @ gradients
+    differs = weights > 0
     if proxy is not None and proxy_fit is not None:
         predicted = proxy_gradients(objective, proxy_fit, proxy)
         residual -= jacobian @ proxy_fit.bread @ predicted
         differs &= disagreement(gold, proxy)
         if not objective.smooth:
-            differs &= jnp.any(gradients != predicted, axis=0)  # same side of the kink
-    errors = sampler.target.emphasis(influence, residual, weights) @ residual**2
-    errors = jnp.where(counted & solved, errors, 0.0)
-    pooled = weights @ errors / units
-    return Evidence(record.units, record.labels, errors, weights, differs, pooled), theta, status
+            differs &= jnp.any(gradients != predicted, axis=0)  # not on the same side of the kink
+    return Influences(solution, status, theta, influence, residual, differs)
+
+
+def gather_evidence(
+    sampler: Sampler, found: Influences, labelled: Labelled, record: Record
+) -> Evidence:
+    weights = labelled.weights
+    errors = sampler.target.emphasis(found.influence, found.residual, weights) @ found.residual**2
+    errors = jnp.where((weights > 0) & (found.status == Status.OK), errors, 0.0)
+    pooled = weights @ errors / len(record.survival)
+    return Evidence(record.units, record.labels, errors, weights, found.differs, pooled)

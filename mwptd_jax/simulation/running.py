@@ -5,6 +5,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from functools import lru_cache, partial
+from importlib import import_module
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from threadpoolctl import threadpool_limits
 
 from ..core import Status
 from ..engine.compiling import compiler_options
@@ -135,7 +137,9 @@ def run_locally(
     try:
         chunks = (numbers[i : i + size] for i in range(0, len(numbers), size))
         futures = {pool.submit(runner, chunk): chunk for chunk in chunks}
-        for future in as_completed(futures):
-            yield futures.pop(future), future.result()
+        import_module("scipy.linalg")  # JAX's LAPACK must be loaded for the limit to reach it
+        with threadpool_limits(1, user_api="blas"):  # its threads would fight ours for the cores
+            for future in as_completed(futures):
+                yield futures.pop(future), future.result()
     finally:
         pool.shutdown(cancel_futures=True)

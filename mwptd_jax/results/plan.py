@@ -1,0 +1,130 @@
+"""Interval width and power against budget."""
+
+import html
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, special
+
+from ..checks import between
+from ..errors import InputError, unknown_name
+from . import plots
+from .fit import Text
+
+LABELLINGS = ("uniform", "adaptive")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan:
+    """A forecast for one quantity. Budgets are totals, pilot included; widths are full widths."""
+
+    target: str
+    estimate: float  # from the pilot's labels alone
+    units: int
+    pilot_labels: int
+    alpha: float
+    rule: str
+    uncertainty: float  # the relative standard error of a forecast width
+    _budgets: np.ndarray
+    _errors: np.ndarray  # (budgets, labellings) standard errors
+    _floor: float
+
+    @property
+    def _z(self) -> float:
+        return float(-special.ndtri(self.alpha / 2))
+
+    @property
+    def floor(self) -> float:
+        """The width with every unit labelled. No budget does better."""
+        return 2 * self._z * self._floor
+
+    def se(self, budget: float, labelling: str = "adaptive") -> float:
+        if labelling not in LABELLINGS:
+            raise unknown_name("labelling", labelling, LABELLINGS)
+        low, high = self._budgets[[0, -1]]
+        if not low <= between(budget, "budget", 0, math.inf) <= high:
+            raise InputError(f"The plan covers budgets from {low:g} to {high:g}, not {budget:g}.")
+        errors = np.log(self._errors[:, LABELLINGS.index(labelling)])
+        return float(np.exp(np.interp(np.log(budget), np.log(self._budgets), errors)))
+
+    def width(self, budget: float, labelling: str = "adaptive") -> float:
+        return 2 * self._z * self.se(budget, labelling)
+
+    def _power(self, effect: float, se: float) -> float:
+        return float(special.ndtr(effect / se - self._z) + special.ndtr(-effect / se - self._z))
+
+    def power(self, budget: float, effect: float, labelling: str = "adaptive") -> float:
+        """The chance that the two-sided test detects a true difference of `effect`."""
+        return self._power(
+            between(effect, "effect", -math.inf, math.inf), self.se(budget, labelling)
+        )
+
+    def budget_for(
+        self,
+        width: float | None = None,
+        *,
+        power: float | None = None,
+        effect: float | None = None,
+        labelling: str = "adaptive",
+    ) -> int:
+        """The smallest budget that gives this `width`, or this `power` against `effect`."""
+        if (width is None) == (power is None) or (power is not None and not effect):
+            raise InputError("Give width=, or else power= and an effect= that is not zero.")
+        if width is None:
+            wanted = between(power, "power", self.alpha)
+            score = optimize.brentq(lambda z: self._power(z, 1.0) - wanted, 0, 50)
+            width = 2 * self._z * abs(effect or 0) / score
+        width = between(width, "width", 0, math.inf)
+        enough = [self.width(budget, labelling) <= width for budget in self._budgets]
+        if not any(enough):
+            best = min(self.width(budget, labelling) for budget in self._budgets)
+            raise InputError(
+                f"That needs a width of {width:.3g}, and {labelling} labelling reaches {best:.3g} "
+                f"at best. With all {self.units:,} units labelled the floor is {self.floor:.3g}."
+            )
+        first = enough.index(True)
+        if first == 0:
+            return math.ceil(self._budgets[0])
+        bracket = self._budgets[first - 1 : first + 1]
+        return math.ceil(optimize.brentq(lambda b: self.width(b, labelling) - width, *bracket))
+
+    def curve(self, budgets: Any = None, effect: float | None = None) -> pd.DataFrame:
+        """Widths by budget, and power too if an `effect` is given."""
+        if budgets is None:
+            low, high = min(max(self.pilot_labels / 2, 10), self.units / 10), self._budgets[-1]
+            rounded = [step * 10**power for power in range(1, 10) for step in (1, 2, 5)]
+            budgets = [b for b in rounded if low <= b <= high] or [int(high)]
+        budgets = np.atleast_1d(budgets)
+        table = {f"{way}_width": [self.width(b, way) for b in budgets] for way in LABELLINGS}
+        if effect is not None:
+            for way in LABELLINGS:
+                table[f"{way}_power"] = [self.power(b, effect, way) for b in budgets]
+        return pd.DataFrame(table, pd.Index(budgets, name="budget"))
+
+    def _lines(self) -> tuple[str, str]:
+        return (
+            f"Plan for {self.target}: {100 * (1 - self.alpha):g}% intervals on {self.units:,} "
+            f"units; adaptive means {self.rule}.",
+            f"The floor, with every unit labelled, is {self.floor:.4g}. From {self.pilot_labels:,} "
+            f"labels, widths are uncertain by about {self.uncertainty:.0%} (one standard error).",
+        )
+
+    def summary(self, budgets: Any = None, effect: float | None = None) -> str:
+        table = self.curve(budgets, effect).reset_index()
+        text = table.to_string(float_format="{:.4g}".format, index=False)
+        return Text("\n\n".join([self._lines()[0], text, self._lines()[1]]))
+
+    def plot(self) -> Any:
+        """Width against budget. Returns a matplotlib figure."""
+        shown = self._budgets[self._budgets >= self.curve().index[0]]
+        return plots.planning_curve(self.curve(shown), self.floor, self.target, self.uncertainty)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        above, below = (f"<p>{html.escape(line)}</p>" for line in self._lines())
+        return above + self.curve().to_html(float_format="{:.4g}".format, border=0) + below

@@ -1,0 +1,150 @@
+"""Figures from plain tables. Each function returns a matplotlib figure."""
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import MwptdError
+
+BLUE, GREY, ORANGE = "#0072b2", "#777777", "#d55e00"  # distinct under colour blindness
+MOST_PANELS = 12
+STYLE = {
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": "medium",
+    "legend.frameon": False,
+    "text.parse_math": False,  # a "$" in a column's name is just text
+}
+
+
+@contextmanager
+def panels(count: int, columns: int, size: tuple[float, float]) -> Iterator[tuple[Any, Any]]:
+    """A figure and its axes, each of `size` inches."""
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise MwptdError('Plots need matplotlib: install the "plot" extra.') from None
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    with pyplot.rc_context(STYLE):  # type: ignore[arg-type]
+        inches = (size[0] * columns, size[1] * rows)
+        figure, axes = pyplot.subplots(
+            rows, columns, figsize=inches, layout="constrained", squeeze=False
+        )
+        for spare in axes.flat[count:]:
+            spare.remove()
+        yield figure, axes.ravel()[:count]
+
+
+def _plain_log(axis: Any) -> None:
+    from matplotlib import ticker
+
+    axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5), numticks=12))
+    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:,g}"))
+    axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def coefficients(fits: Mapping[str, pd.DataFrame]) -> Any:
+    """One panel a parameter, as their units differ. `fits` holds `tidy` tables by name."""
+    names = next(iter(fits.values())).index[:MOST_PANELS]
+    with panels(len(names), 3, (3.1 if len(names) > 1 else 5, 1.7)) as (figure, axes):
+        for place, (name, ax) in enumerate(zip(names, axes, strict=True)):
+            for height, (table, colour) in enumerate(
+                zip(fits.values(), (BLUE, GREY, ORANGE), strict=False)
+            ):
+                row = table.loc[name]
+                ax.plot([row.lower, row.upper], [height] * 2, color=colour)
+                ax.plot(row.estimate, height, "o", color=colour)
+            ax.set_yticks(range(len(fits)), list(fits) if place % 3 == 0 else [""] * len(fits))
+            ax.set(title=name, ylim=(len(fits) - 0.5, -0.5))
+            ax.locator_params(axis="x", nbins=4)
+    return figure
+
+
+def width_by_wave(widths: pd.DataFrame) -> Any:
+    """`widths` has the columns wave, parameter, width and labels_only."""
+    groups = list(widths.groupby("parameter", sort=False))[:MOST_PANELS]
+    with panels(len(groups), 3, (3.1 if len(groups) > 1 else 5, 2.5)) as (figure, axes):
+        for (name, rows), ax in zip(groups, axes, strict=True):
+            ax.plot(rows.wave, rows.labels_only, "o--", color=GREY, label="labels only")
+            ax.plot(rows.wave, rows.width, "o-", color=BLUE, label="estimate")
+            top = 1.1 * max(rows.width.max(), rows.labels_only.max()) or 1
+            ax.set(title=name, xlabel="wave", ylim=(0, top))
+            ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+        axes[0].set_ylabel("interval width")
+        axes[0].legend()
+    return figure
+
+
+def probabilities_and_weights(probabilities: np.ndarray, weights: np.ndarray) -> Any:
+    """The spread of each wave's (N, K) probabilities, and the labelled rows' weights."""
+    with panels(2, 2, (4.6, 2.8)) as (figure, (left, right)):
+        waves = np.arange(1, probabilities.shape[1] + 1)
+        low, lower, middle, upper, high = np.quantile(
+            probabilities, [0, 0.25, 0.5, 0.75, 1], axis=0
+        )
+        left.vlines(waves, low, high, color=GREY, linewidth=1)
+        left.vlines(waves, lower, upper, color=BLUE, linewidth=6)
+        left.plot(waves, middle, "_", color="black", markersize=12)
+        left.set(yscale="log", xlabel="wave", xlim=(0.5, len(waves) + 0.5))
+        left.set_title("Probabilities: median, quartiles and range")
+        left.locator_params(axis="x", integer=True, min_n_ticks=1)
+        used = weights[weights > 0]
+        if len(used):
+            right.hist(used, np.geomspace(used.min() / 1.1, used.max() * 1.1, 30), color=BLUE)
+        right.set(xscale="log", xlabel="weight", ylabel="labelled rows", title="Weights")
+        _plain_log(left.yaxis)
+        _plain_log(right.xaxis)
+    return figure
+
+
+def normality(ax: Any, estimates: pd.Series, title: str) -> None:
+    """A histogram under the normal density of equal mean and variance."""
+    from scipy import stats
+
+    values = estimates.dropna().to_numpy()
+    if len(values) < 3 or values.std() == 0:
+        ax.set_title(f"{title}: too few estimates")
+        return
+    ax.hist(values, 30, density=True, color=BLUE, alpha=0.6)
+    grid = np.linspace(values.min(), values.max(), 200)
+    ax.plot(grid, stats.norm.pdf(grid, values.mean(), values.std()), color=ORANGE)
+    ax.set(title=f"{title}\nShapiro-Wilk p = {stats.shapiro(values[:5000]).pvalue:.3f}", yticks=[])
+
+
+def simulation(summary: pd.DataFrame, level: float, estimates: pd.Series | None = None) -> Any:
+    """Coverage and efficiency for each row of a summary, and the normality of `estimates`."""
+    names = [" / ".join(map(str, np.atleast_1d(key))) for key in summary.index]
+    size = (3.4, max(2.6, 0.8 + 0.25 * len(names)))
+    with panels(2 + (estimates is not None), 3, size) as (figure, axes):
+        for ax, measure, reference in zip(
+            axes, ("coverage", "ess_ratio"), (level, 1), strict=False
+        ):
+            reach = 2 * summary[f"{measure}_se"]
+            ax.errorbar(summary[measure], range(len(names)), xerr=reach, fmt="o", color=BLUE)
+            ax.axvline(reference, color=GREY, linestyle="--")
+            ax.set(yticks=range(len(names)), yticklabels=[], ylim=(len(names) - 0.5, -0.5))
+        axes[0].set(title="Coverage (±2 SE)", yticklabels=names)
+        axes[1].set_title("Efficiency against uniform (±2 SE)")
+        if estimates is not None:
+            normality(axes[2], estimates, str(estimates.name))
+    return figure
+
+
+def planning_curve(curve: pd.DataFrame, floor: float, target: str, uncertainty: float) -> Any:
+    with panels(1, 1, (5.5, 3.6)) as (figure, (ax,)):
+        for name, colour in (("uniform", GREY), ("adaptive", BLUE)):
+            width = curve[f"{name}_width"]
+            ax.plot(curve.index, width, color=colour, label=name)
+            band = (width * (1 - uncertainty), width * (1 + uncertainty))
+            ax.fill_between(curve.index, *band, color=colour, alpha=0.15, linewidth=0)
+        ax.axhline(floor, color=ORANGE, linestyle="--", label="every unit labelled")
+        ax.set(xscale="log", xlabel="budget", ylabel="interval width (±1 SE)", title=target)
+        ax.set_ylim(bottom=0)
+        _plain_log(ax.xaxis)
+        ax.legend()
+    return figure

@@ -1,0 +1,68 @@
+"""The estimator whose control variate m(x̃) is the influence that the cheap columns predict."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..core import Control, Estimate, Solution, Status, minimise
+from ..core.estimator import bread, debias
+from ..core.linalg import positive_definite, spectrum
+from .folds import CrossFit, Fold
+
+STEPS = 2
+
+
+def learned_control(cross_fit: CrossFit, solution: Solution, theta: Array) -> tuple[Control, Array]:
+    """The control variate at `theta`, and the inverse Hessian that it is scaled by."""
+    objective, (gold, _, weights) = cross_fit.objective, cross_fit.labelled
+    count, units = cross_fit.sample.cheap.units, cross_fit.units
+    curved = objective.smooth and objective.curvature is None
+    shortfall = jnp.ones(count).at[units].add(-weights) / count  # (1 - W) / N
+
+    def predict(fold: Fold) -> tuple[Array, Array | None]:
+        return fold.moments(theta)[0], fold.hessian(theta, shortfall) if curved else None
+
+    gradient, hessians = cross_fit.map(predict)
+    outer = bread(solution, solution.status == Status.OK)
+    if curved:
+        # The predictions steady the Hessian too, which uneven weights make noisy.
+        weighted = objective.expand(theta, gold.columns, gold.spread(weights / count))[1]
+        hessian = weighted + hessians.sum(axis=0)
+        sound = positive_definite(hessian - 0.25 * weighted) & (solution.status == Status.OK)
+        outer = jnp.where(sound, spectrum(hessian).strict_inverse(), outer)
+    predicted = outer @ (gradient - gradient.mean(axis=1, keepdims=True))
+    on_labels = predicted[:, units]
+    return Control(on_labels, predicted @ predicted.T / count, on_labels @ weights / count), outer
+
+
+def learned_estimate(
+    cross_fit: CrossFit, start: Array, tuning: str | Array = "diagonal", small_sample: bool = False
+) -> Estimate:
+    """Newton steps from the weighted fit on the equation mean(Wa + (1 - W)Ωm) = 0.
+
+    One step is asymptotically enough, but keeps a bias of the order of the weighted fit's
+    variance, which matters when the control variate removes most of that variance.
+    """
+    objective, labelled = cross_fit.objective, cross_fit.labelled
+    gold, count = labelled.gold, cross_fit.sample.cheap.units
+    solution = minimise(objective, gold, labelled.weights / count, start)
+    first = jnp.where(solution.status == Status.OK, solution.params, start)
+    # Not quite zero at a kink or a bound, and that part is no reason to move.
+    leftover = objective.gradients(first, gold) @ labelled.weights / count
+    plain = debias(objective, labelled, solution, None, count, "zero", small_sample=small_sample)
+
+    def step(number: Array, last: Estimate) -> Estimate:
+        theta = objective.clip(jnp.where(number == 0, first, last.params))
+        control, outer = learned_control(cross_fit, solution, theta)
+        pull = objective.gradients(theta, gold) @ labelled.weights / count - leftover
+        here = solution._replace(params=theta, inverse=outer)
+        result = debias(objective, labelled, here, control, count, tuning, True, small_sample)
+        result = result._replace(params=result.params - outer @ pull)
+        # A step must not be longer than the one before it.
+        unit = jnp.sqrt(jnp.diag(plain.covariance))
+        moved, before = (jnp.sum((d / unit) ** 2) for d in (result.params - theta, theta - first))
+        taken = (result.status == Status.OK) & ((number == 0) | (moved <= before))
+        return jax.tree.map(lambda a, b: jnp.where(taken, a, b), result, last)
+
+    result = lax.fori_loop(0, STEPS, step, plain)
+    return result._replace(gold=solution, gold_covariance=plain.covariance, status=plain.status)
