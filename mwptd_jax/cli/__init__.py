@@ -1,6 +1,7 @@
 """The `mwptd` command. Modules here import pandas and JAX only inside the functions that run."""
 
 import argparse
+import io
 import os
 import sys
 import warnings
@@ -89,10 +90,13 @@ def _outcome(words: list[str]) -> Outcome:
 
 
 def _print(text: str) -> int:
-    encoding = sys.stdout.encoding or "utf-8"
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A redirected export is data, which the locale's encoding would mangle.
+        encoding = None if sys.stdout.isatty() else "utf-8"
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     try:
         if text:
-            print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+            print(text, flush=True)
     except OSError as error:
         # Python would try to flush again as it exits, and print a traceback.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

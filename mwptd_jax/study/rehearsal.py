@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import unicodedata
 from collections.abc import Sequence
 
 import jax
@@ -17,6 +18,7 @@ from ..models.families import OUTCOME
 from ..storage import Gold
 from ..storage.columns import vector_column
 from ..tables import Roles, Table
+from ..tables.frames import is_text
 from ..tables.views import complete
 from .gold_columns import like_its_proxy
 
@@ -68,6 +70,7 @@ def rehearse(
             errors.append(error)
         else:
             _warn_of_misspelt_gold(problem, frame)
+            _warn_of_twin_levels(problem)
             return problem
     raise errors[0]
 
@@ -135,9 +138,25 @@ def _warn_of_misspelt_gold(problem: Problem, frame: pd.DataFrame) -> None:
     views = problem.views
     cheap = [name for name in views.cheap if name not in views.gold]
     for name in views.roles.expensive:
-        if name not in views.gold and name not in frame.columns:
+        # A proxy that is named after it vouches for the spelling.
+        is_vouched_for = name in frame.columns or f"{name}_" in views.roles.proxies.get(name, "")
+        if name not in views.gold and not is_vouched_for:
             for near in difflib.get_close_matches(name, cheap, n=1):
                 warn(
                     f"The model does not use the gold column {name!r}, and takes {near!r} from "
                     f"the data as a cheap column. Did you mean {near!r}?"
                 )
+
+
+def _warn_of_twin_levels(problem: Problem) -> None:
+    """A stray spelling is a level that may never get a label, and then no fit is possible."""
+    for name, values in problem.views.cheap.items():
+        first: dict[str, object] = {}
+        for level in values.categories if is_text(values) else ():
+            plain = unicodedata.normalize("NFKC", str(level)).casefold().strip(" .")
+            if first.setdefault(plain, level) != level:
+                warn(
+                    f"Column {problem.views.proxies.get(name, name)!r} has both {first[plain]!r} "
+                    f"and {level!r}, which count as different categories."
+                )
+                break

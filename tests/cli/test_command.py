@@ -1,3 +1,4 @@
+import os
 import shlex
 import subprocess
 import sys
@@ -99,3 +100,11 @@ assert "jax" not in sys.modules
 """
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
+
+
+def test_a_redirected_export_is_utf8_in_any_locale(mwptd):
+    FULL.assign(town="Köln").to_csv("towns.csv")
+    assert "not used" in mwptd(f"init s.mwptd towns.csv {OLS} --budget 100").err
+    command = [sys.executable, "-m", "mwptd_jax", "export", "s.mwptd"]
+    environment = os.environ | {"PYTHONIOENCODING": "ascii"}
+    assert "Köln".encode() in subprocess.run(command, capture_output=True, env=environment).stdout

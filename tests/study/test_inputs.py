@@ -93,6 +93,12 @@ def test_a_misspelt_gold_name_is_pointed_out():
         new_study(FULL, proxies={"y": "x", "zz": "z_pred"})
 
 
+def test_two_spellings_of_a_category_are_pointed_out():
+    data = CHEAP.assign(tone=TONE.mask(TONE.index == "u0001", "Positive."))
+    with pytest.warns(mw.MwptdWarning, match=r"both 'Positive\.' and 'positive'"):
+        new_study(data, mw.ols("y ~ z + tone"))
+
+
 def test_labels_are_refused_whole_and_corrected_explicitly():
     study = new_study()
     labels = measure(study.next_wave())
