@@ -1,4 +1,4 @@
-"""Every benchmark, on made-up data. Name parts to run only those: simulation, fit, growth, study."""
+"""Every benchmark on made-up data, or the parts named: simulation, fit, growth, study."""
 
 import resource
 import runpy

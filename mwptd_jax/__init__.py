@@ -10,7 +10,8 @@ from .rules import Knn, Regressor, Rule, Stratified, Uniform
 if TYPE_CHECKING:
     from .fitting import fit, multiwave_weights
     from .models import Model, huber, logit, mean, mnlogit, ols, poisson, quantile, quantreg
-    from .results import Estimates, FitResult, SimulationGrid, SimulationResult
+    from .planning import plan
+    from .results import Estimates, FitResult, Plan, SimulationGrid, SimulationResult
     from .simulation import simulate
     from .study import Study
 
@@ -26,6 +27,7 @@ __all__ = [
     "Model",
     "MwptdError",
     "MwptdWarning",
+    "Plan",
     "Regressor",
     "Rule",
     "SimulationGrid",
@@ -40,6 +42,7 @@ __all__ = [
     "mnlogit",
     "multiwave_weights",
     "ols",
+    "plan",
     "poisson",
     "quantile",
     "quantreg",
@@ -47,7 +50,7 @@ __all__ = [
 ]
 
 # These load on first use, so that `mwptd --help` and `mwptd status` do not wait for JAX.
-_LAZY_MODULES = ("models", "results", "fitting", "simulation", "study")
+_LAZY_MODULES = ("models", "results", "fitting", "simulation", "study", "planning")
 
 
 def __getattr__(name: str) -> Any:

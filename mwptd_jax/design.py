@@ -185,7 +185,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Uniform):
         return {"kind": "uniform"}
     if isinstance(value, Knn):
-        return {"kind": "knn", "k": value.k, "columns": _plain(value.columns)}
+        return {"kind": "knn", **{name: _plain(item) for name, item in vars(value).items()}}
     if isinstance(value, Stratified):
         return {"kind": "stratified", "by": dict(value.bins)}
     return CODE

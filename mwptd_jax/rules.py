@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
-from .checks import whole_number
+from .checks import between, whole_number
 from .errors import InputError
 
 
@@ -28,17 +28,24 @@ class Uniform:
     """Every unlabelled unit is equally likely."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Knn:
     """The mean error of the `k` nearest labelled units, on standardised cheap columns.
 
     `columns` defaults to the model's cheap columns and proxies, and the design's auxiliary ones.
+    `pooling` mixes in that share of the overall mean error. The paper has none, but it protects
+    against rare large errors that the nearest labels have not met.
     """
 
     k: int = 20
     columns: Sequence[str] | None = None
+    pooling: float = 0.0
+
+    def __repr__(self) -> str:
+        return f"Knn({', '.join(f'{name}={value}' for name, value in vars(self).items() if value)})"
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "pooling", self.pooling and between(self.pooling, "pooling"))
         object.__setattr__(self, "k", whole_number(self.k, "k", 1))
         if self.columns is not None:
             names = (self.columns,) if isinstance(self.columns, str) else tuple(self.columns)

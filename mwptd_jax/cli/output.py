@@ -19,6 +19,7 @@ _COMMAND_WORDS = {
     r"Study\.load\(path, model=\.\.\.\)": "--loss FILE.py:NAME",
     r"Pass the design again": "Pass it again: --design FILE.py:NAME",
     r'mw\.logit\("(.*?)"\)': r'--model logit --formula "\1"',
+    r"with target=": "with --target",
     r"header_line option": "--header-line option",
     r"\b(decimal|encoding|delimiter|sheet|missing) option": r"--\1 option",
     r"name the column as text": "name the column with --text",

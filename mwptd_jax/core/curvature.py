@@ -14,8 +14,8 @@ from .linalg import inverse, spectrum
 from .objective import Objective
 from .rows import Columns, Rows
 
-# Steps span REACH n^(1/6) standard errors, the rate of Hall and Sheather (1988).
-REACH = 1.25
+# Steps span REACH n^(1/6) standard errors, about Hall and Sheather's (1988) bandwidth.
+REACH = 1.7
 # Evenly spread step lengths make the kernel close to Epanechnikov's.
 LENGTHS = (0.25, 0.65, 1.05, 1.45)
 MOST_ROUNDS = 30

@@ -10,8 +10,8 @@ from ..core import Estimate, Labelled, Objective, ProxyFit, estimate, fit_proxy
 from ..core.covariance import TUNINGS
 from ..errors import InputError, unknown_name
 from ..sampling.folds import CrossFit
-from ..sampling.learned import learned_estimate
 from ..sampling.imputation import Imputer
+from ..sampling.learned import learned_estimate
 from ..sampling.sample import Population
 from .compiling import compiled
 

@@ -75,7 +75,7 @@ def choose_rule(problem: Problem, names: list[str]) -> Any:
         frame = pd.DataFrame(dict(zip(names, columns, strict=True)))
         if all(len(part.drop_duplicates()) <= FEW_COMBINATIONS for part in (frame[:1000], frame)):
             return Stratified(names)
-    return Knn()
+    return Knn(pooling=0.3)
 
 
 def cut_points(values: np.ndarray, bins: int | None) -> np.ndarray:
@@ -119,7 +119,7 @@ def prior_of(views: Views, units: Units, name: str | None) -> np.ndarray | None:
 
 def _kernel(rule: Any, width: int) -> Any:
     if isinstance(rule, Knn):
-        return NeighbourMeans(rule.k)
+        return NeighbourMeans(rule.k, rule.pooling)
     if isinstance(rule, Regressor):
         return Regression(_OnHost(rule.estimator), width)
     shapes = doubles(64, width), doubles(32, width), doubles(32), doubles(32)

@@ -66,5 +66,5 @@ def optional_module(name: str) -> Any:
     except ImportError:
         raise InputError(
             f"This format needs {name.partition('.')[0]}. "
-            "Run pip install 'mwptd-jax[files]', or use a .csv file."
+            "Install the 'files' extra, or use a .csv file."
         ) from None

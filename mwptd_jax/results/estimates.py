@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any, NamedTuple
 
 import jax
@@ -155,7 +156,7 @@ class Estimates:
             tested = self.transform(hypothesis)
         else:
             many = isinstance(hypothesis, Sequence | np.ndarray) and not isinstance(hypothesis, str)
-            many = many and not all(np.isreal(item) and np.isscalar(item) for item in hypothesis)
+            many = many and not all(isinstance(item, Real) for item in hypothesis)
             rows = np.concatenate(
                 [self.layout.rows(h) for h in (hypothesis if many else [hypothesis])]
             )

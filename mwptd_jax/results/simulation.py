@@ -50,7 +50,7 @@ class SimulationResult(_Tabulated):
                 "parameter": np.tile(self.truth.index, len(status)),
                 "estimate": estimate.ravel(),
                 "se": se.ravel(),
-                "labels": np.repeat(outcome.labels[:, arm], size),
+                "labels": np.repeat(outcome.labels[:, arm].astype(np.int64), size),
                 "status": np.repeat(words[status], size),
                 "lower": (estimate - reach).ravel(),
                 "upper": (estimate + reach).ravel(),

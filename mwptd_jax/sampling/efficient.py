@@ -10,12 +10,14 @@ from .folds import CrossFit, Fold
 from .target import Target
 
 UNIFORM_SHARE = 0.15  # of the score, as insurance against a wrong variance model
+HALF_TRUSTED_AT = 150  # labels; a model from few of them has not met the rare errors yet
 
 
 def inclusion_aims(cross_fit: CrossFit, target: Target, start: Array) -> tuple[Array, Array]:
     """What total inclusion probabilities should be proportional to; OK if any fold learned."""
     objective, (gold, _, weights) = cross_fit.objective, cross_fit.labelled
-    units_per_label = cross_fit.sample.cheap.units / jnp.sum(weights > 0)
+    labels = jnp.sum(weights > 0)
+    units_per_label = cross_fit.sample.cheap.units / labels
 
     def deviation(fold: Fold) -> tuple[Array, Array]:
         shares = ratio(fold.others, fold.others.sum())
@@ -31,7 +33,8 @@ def inclusion_aims(cross_fit: CrossFit, target: Target, start: Array) -> tuple[A
         return jnp.where(informed, root / root.mean(), 1.0)[None], status
 
     root, statuses = cross_fit.map(deviation)
-    return UNIFORM_SHARE + (1 - UNIFORM_SHARE) * root[0], statuses.min()
+    trust = (1 - UNIFORM_SHARE) * labels / (labels + HALF_TRUSTED_AT)
+    return 1 - trust + trust * root[0], statuses.min()
 
 
 def top_up(aim: Array, survival: Array, unlabelled: Array, budget: Array) -> Array:

@@ -58,6 +58,12 @@ class Imputer:
         return 16 if self.combinations == 1 else 8
 
     @property
+    def single_scale(self) -> bool:
+        """Whether the draws serve one number and nothing else."""
+        sizes = [math.prod(entry.shape) for entry in self.numbers]
+        return sizes == [1] and self.enumerated == len(self.categories)
+
+    @property
     def scenarios(self) -> int:
         return self.combinations * self.draws
 
@@ -68,14 +74,15 @@ class Imputer:
             _level_chances(entry, train, gold[entry.name], mask, terms, columns)
             for entry in self.categories
         ]
+        edges = _slice_edges(self.draws, fine_tails=self.single_scale)
         if self.numbers:
             values = jnp.concatenate([gold[e.name].reshape(len(mask), -1).T for e in self.numbers])
-            spread = _location_scale(train, values, mask, terms, columns, self.draws)
+            spread = _location_scale(train, values, mask, terms, columns, edges)
         shuffles = jnp.asarray(_latin(self.draws, len(self.categories) + 1))
 
         def scenario(number: Array) -> tuple[Columns, Array]:
             combination, draw = jnp.divmod(number, self.draws)
-            entries, weight = {}, jnp.full(terms.shape[1], 1 / self.draws)
+            entries, weight = {}, jnp.full(terms.shape[1], jnp.diff(edges)[draw])
             for place, (entry, chance) in enumerate(zip(self.categories, chances, strict=True)):
                 if place < self.enumerated:
                     combination, level = jnp.divmod(combination, len(entry.levels))
@@ -106,7 +113,7 @@ def _level_chances(
 
 
 def _location_scale(
-    train: Array, values: Array, mask: Array, terms: Array, columns: int, draws: int
+    train: Array, values: Array, mask: Array, terms: Array, columns: int, edges: Array
 ) -> Callable[[Array], Array]:
     """A mean and a scale for each of the (C, labels) `values`, and residual quantiles."""
     share = ratio(mask, mask.sum())
@@ -128,8 +135,8 @@ def _location_scale(
     moment = (residuals * share[None]) @ residuals.T
     colour = jnp.linalg.cholesky(moment + 1e-6 * jnp.eye(len(values)))
     white = jax.scipy.linalg.solve_triangular(colour, jnp.eye(len(values)), lower=True) @ residuals
-    quantiles = _slice_means(white, mask, draws)
-    offsets = colour @ jnp.take_along_axis(quantiles, _latin(draws, len(values)), axis=1)
+    quantiles = _slice_means(white, mask, edges)
+    offsets = colour @ jnp.take_along_axis(quantiles, _latin(len(edges) - 1, len(values)), axis=1)
     low, high = _lower_limit(values, mask), -_lower_limit(-values, mask)
     return lambda draw: jnp.clip(mean + scale * offsets[:, draw, None], low, high)
 
@@ -142,12 +149,23 @@ def _lower_limit(values: Array, mask: Array) -> Array:
     return jnp.where(piled, least, jnp.where(least > 0, least / 2, -jnp.inf))
 
 
-def _slice_means(values: Array, mask: Array, slices: int) -> Array:
-    """The means of equal slices of each sorted row: quantiles that keep the overall mean."""
+def _slice_edges(count: int, fine_tails: bool) -> Array:
+    """Rare large errors can carry most of the variance, so tails get narrow slices.
+
+    Several columns need equal slices, which can be paired in any order.
+    """
+    even = jnp.linspace(0, 1, count + 1)
+    return (1 - jnp.cos(jnp.pi * even)) / 2 if fine_tails else even
+
+
+def _slice_means(values: Array, mask: Array, edges: Array) -> Array:
+    """The means of slices of each sorted row: quantiles that keep the overall mean."""
     ordered = jnp.sort(jnp.where(mask[None] > 0, values, jnp.inf), axis=1)
-    edges = jnp.linspace(0, 1, slices + 1)[:, None] * mask.sum()
-    inside = jnp.diff(jnp.clip(edges - jnp.arange(len(mask))[None], 0, 1), axis=0)
-    return ratio(jnp.where(jnp.isfinite(ordered), ordered, 0.0) @ inside.T * slices, mask.sum())
+    ranks = edges[:, None] * mask.sum() - jnp.arange(len(mask))[None]
+    inside = jnp.diff(jnp.clip(ranks, 0, 1), axis=0)
+    return ratio(
+        jnp.where(jnp.isfinite(ordered), ordered, 0.0) @ inside.T, inside.sum(axis=1)[None]
+    )
 
 
 def _split(numbers: tuple[Numbers, ...], values: Array) -> Columns:

@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from ..core import Control, Estimate, Solution, Status, minimise
 from ..core.estimator import bread, debias
-from ..core.linalg import positive_definite, spectrum
+from ..core.linalg import positive_definite, ratio, spectrum
 from .folds import CrossFit, Fold
 
 STEPS = 2
@@ -65,4 +65,11 @@ def learned_estimate(
         return jax.tree.map(lambda a, b: jnp.where(taken, a, b), result, last)
 
     result = lax.fori_loop(0, STEPS, step, plain)
+    if not small_sample:
+        # The variance of Student's t: an allowance for the noise in the variance itself.
+        sampled = ratio(
+            labelled.weights @ (labelled.weights - 1), labelled.weights @ labelled.weights
+        )
+        widen = jnp.sqrt(1 + ratio(jnp.maximum(sampled, 0), result.support))
+        result = result._replace(covariance=result.covariance * jnp.outer(widen, widen))
     return result._replace(gold=solution, gold_covariance=plain.covariance, status=plain.status)

@@ -39,6 +39,7 @@ class NeighbourMeans:
     """
 
     k: int
+    pooling: float = 0.0
 
     def start(self, sample: Sample, capacity: int) -> Neighbours:
         features = sample.unit_features()
@@ -81,6 +82,7 @@ class NeighbourMeans:
             return with_pooled(total / size, size, largest > 0, evidence.pooled)
 
         rho = average(nearest).reshape(-1)[: sample.cheap.units]
+        rho += self.pooling * (evidence.pooled - rho)
         return rho, Neighbours(memory.tiles, nearest, slots, labels)
 
 

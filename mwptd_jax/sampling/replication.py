@@ -13,8 +13,8 @@ from ..core import Estimate, Labelled, Status, estimate, fit_proxy
 from ..core.rows import gather
 from . import random
 from .folds import CrossFit
-from .learned import learned_estimate
 from .labels import Record, add_wave, empty_record, select
+from .learned import learned_estimate
 from .sample import Population, Sample
 from .wave import (
     GoldRows,

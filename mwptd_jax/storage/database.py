@@ -70,7 +70,7 @@ class Database:
         if version > FORMAT_VERSION:
             raise StudyFileError(
                 f"{self.name} has format version {version}, and this release reads up to version "
-                f"{FORMAT_VERSION}. Run pip install --upgrade mwptd-jax."
+                f"{FORMAT_VERSION}. Upgrade mwptd-jax."
             )
         # An exact match leaves no room for a trigger or a view that would run when we read.
         found = connection.execute("SELECT sql FROM sqlite_master WHERE sql IS NOT NULL")

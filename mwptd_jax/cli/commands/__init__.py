@@ -6,7 +6,7 @@ A module has a docstring whose first line is its help, `EXAMPLES`, `configure(pa
 
 from types import ModuleType
 
-from . import demo, export, fit, init, next_wave, record, report, simulate, status
+from . import demo, export, fit, init, next_wave, plan, record, report, simulate, status
 
 COMMANDS: dict[str, ModuleType] = {
     "fit": fit,
@@ -16,6 +16,7 @@ COMMANDS: dict[str, ModuleType] = {
     "status": status,
     "report": report,
     "export": export,
+    "plan": plan,
     "simulate": simulate,
     "demo": demo,
 }

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from ...study import Study
 
 EXAMPLES = """\
-  mwptd report s.mwptd
+  mwptd report s.mwptd --html report.html
   mwptd report s.mwptd --alpha 0.1 --small-sample --json
   mwptd report s.mwptd --model quantreg --formula "y ~ z" --q 0.9
 """
@@ -26,6 +26,7 @@ EXAMPLES = """\
 def configure(parser: ArgumentParser) -> None:
     add_study(parser)
     parser.add_argument("--waves", type=int, metavar="K", help="use the first K waves only")
+    parser.add_argument("--html", metavar="FILE", help="also write a self-contained web page")
     add_design_file(parser)
     add_estimate(parser)
     add_model(parser, "another model, or the study's own --loss")
@@ -34,7 +35,10 @@ def configure(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> Outcome:
     study = open_study(arguments)
     model = _other_model(study, arguments)
-    result = study.fit(model, waves=arguments.waves, **estimate_options(arguments))
+    options = {"waves": arguments.waves, **estimate_options(arguments)}
+    result = study.fit(model, **options)
+    if arguments.html:
+        study.to_html(arguments.html, model, alpha=arguments.alpha, **options)
     outcome = fit_outcome(result, arguments)
     return outcome._replace(data=outcome.data | {"study": study.status().to_dict()})
 

@@ -88,7 +88,7 @@ def _client(address: str | None) -> AbstractContextManager[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError("--scheduler needs Dask: pip install 'mwptd-jax[cluster]'.") from None
+        raise InputError("--scheduler needs Dask: install the 'cluster' extra.") from None
     try:
         return Client(address, set_as_default=False)
     except (OSError, ValueError) as error:

@@ -66,17 +66,25 @@ def _strata(text: str) -> list[tuple[str, int | None]]:
         raise ArgumentTypeError(f"{text!r} is not like region or price=5") from None
 
 
-def design_from(arguments: Namespace) -> Design:
+def design_options(arguments: Namespace) -> dict[str, Any]:
+    """The arguments of `Design` that were given."""
     given = {name: getattr(arguments, name) for name in _AS_IN_PYTHON} | {"rule": _rule(arguments)}
     given = {name: value for name, value in given.items() if value not in (None, [])}
+    if len(given.get("target", ())) == 1:
+        given["target"] = given["target"][0]
+    return given
+
+
+def design_from(arguments: Namespace, default_budget: float | None = None) -> Design:
+    given = design_options(arguments)
     if arguments.design:
         if given:
             raise InputError("--design holds the whole design; leave out the other design options.")
         return design_in_file(arguments.design)
     if not given.keys() & {"budget", "wave_budgets"}:
-        raise InputError("Give --budget, the number of labels to spend.")
-    if len(given.get("target", ())) == 1:
-        given["target"] = given["target"][0]
+        if default_budget is None:
+            raise InputError("Give --budget, the number of labels to spend.")
+        given["budget"] = default_budget
     return Design(**given)
 
 

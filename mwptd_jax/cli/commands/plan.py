@@ -1,0 +1,93 @@
+"""Forecast interval width and power against budget.
+
+DATA is a study with a complete wave, or a table with a pilot's labels as for `mwptd fit`.
+"""
+
+from argparse import ArgumentParser, Namespace
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from ...design import Design
+from ...errors import InputError
+from ..options.design import add_design, design_columns, design_from, design_options
+from ..options.files import add_data, read_data
+from ..options.model import add_model, add_roles, model_from, names_built_in, proxies_from
+from ..options.study import open_study
+from ..options.values import numbers, share
+from ..output import Outcome
+
+if TYPE_CHECKING:
+    from ...results import Plan
+
+EXAMPLES = """\
+  mwptd plan s.mwptd --width 0.05
+  mwptd plan pilot.csv --formula "y ~ x + z" --proxy z=z_pred --target z --effect 0.1 --power 0.8
+  mwptd plan s.mwptd --method efficient --budgets 500,1000,2000
+"""
+LABELLINGS = ("uniform", "adaptive")
+
+
+def configure(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("plan").add_argument
+    add("--width", type=float, help="find the budget for an interval this wide")
+    add("--effect", type=float, help="show the power against this true difference")
+    add("--power", type=share, help="find the budget for this power against --effect")
+    add("--budgets", type=numbers, metavar="N1,N2", help="the budgets to show")
+    add("--n", type=int, help="the units that the planned study will have (default: the data's)")
+    add("--alpha", type=share, default=0.05, help="intervals are at level 1 - alpha")
+    add("--weights", metavar="COLUMN", help="a table's weights (default: a uniform pilot)")
+    add_model(parser)
+    add_roles(parser)
+    add_design(parser)
+    add_data(parser)
+
+
+def run(arguments: Namespace) -> Outcome:
+    if (arguments.power and not arguments.effect) or (arguments.power and arguments.width):
+        raise InputError("Give --width, or else --power with --effect.")
+    result = _plan(arguments)
+    budgets = arguments.budgets or (arguments.budget and [arguments.budget])
+    lines = [result.summary(budgets, arguments.effect)]
+    facts = ("target", "units", "alpha", "rule", "floor", "uncertainty")
+    data = {name: getattr(result, name) for name in facts}
+    data["curve"] = result.curve(budgets, arguments.effect).reset_index().to_dict("records")
+    if arguments.width is not None or arguments.power:
+        goal = {"width": arguments.width, "power": arguments.power, "effect": arguments.effect}
+        needed = {way: result.budget_for(**goal, labelling=way) for way in LABELLINGS}
+        lines.append(f"Labels needed: {', '.join(f'{n:,} {way}' for way, n in needed.items())}.")
+        data["budget"] = needed
+    return Outcome("\n".join(lines), data)
+
+
+def _plan(arguments: Namespace) -> "Plan":
+    from ...planning import plan
+
+    options: dict[str, Any] = {name: getattr(arguments, name) for name in ("n", "alpha", "seed")}
+    with open(arguments.data, "rb") as file:
+        is_study = file.read(15) == b"SQLite format 3"
+    if is_study:
+        if names_built_in(arguments) or arguments.proxy or arguments.weights or arguments.cluster:
+            raise InputError("A study brings its own model, proxies, weights and clusters.")
+        study = open_study(Namespace(**vars(arguments), study=arguments.data))
+        return plan(study, design=_changed(study.design, design_options(arguments)), **options)
+    model, design = model_from(arguments), design_from(arguments, default_budget=1)
+    further = [*design_columns(design), *([arguments.weights] if arguments.weights else [])]
+    data, proxies = read_data(arguments, model, further), proxies_from(arguments)
+    options |= {"expensive": arguments.expensive, "cluster": arguments.cluster}
+    return plan(model, data, proxies, arguments.weights, design=design, **options)
+
+
+def _changed(design: Design, given: dict[str, Any]) -> Design:
+    """The study's design with the options given, less whatever those contradict."""
+    cleared: dict[str, Any] = {}
+    if given.keys() & {"budget", "waves", "pilot", "wave_budgets"}:
+        cleared |= {"wave_budgets": None, "wave_weights": None}
+    if "wave_budgets" in given:
+        cleared |= {"budget": None, "waves": None}
+    if given.get("method") == "efficient":
+        cleared |= {"rule": None, "wave_weights": None}
+    if "rule" in given:
+        cleared |= {"method": "paper"}
+    if "target" in given:
+        cleared |= {"target_weights": None}
+    return replace(design, **cleared | given)
