@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from scipy.special import expit
@@ -86,6 +87,28 @@ def rare_gross_errors(rng: Rng) -> Setup:
     return Setup(table.assign(x=x), mw.ols("y ~ x"), ("y",), "x")
 
 
+def nonlinear_custom_loss(rng: Rng) -> Setup:
+    """The loss takes the log of a very skewed column, which is imputed on its own scale."""
+    log_z, error, noise = 1.5 * rng.normal(size=SIZE), *rng.normal(size=(2, SIZE))
+    table = pd.DataFrame(
+        {"y": log_z + noise, "z": np.exp(log_z), "z_pred": np.exp(log_z + 0.3 * error)}
+    )
+    model = mw.Model(
+        lambda t, row: (row["y"] - t["a"] - t["b"] * jnp.log(row["z"])) ** 2, {"a": 0, "b": 0}
+    )
+    return Setup(table, model, ("z",), "b")
+
+
+def rare_contrary_rows(rng: Rng) -> Setup:
+    """A strong predictor whose proxy, made from the outcome, misses the few exceptions."""
+    z, x = rng.integers(0, 7, SIZE), rng.normal(size=SIZE)
+    y = rng.random(SIZE) < expit(1.2 * (z - 3.5) + 0.2 * x)
+    table = pd.DataFrame(
+        {"y": y, "x": x, "z": z, "z_pred": 1.7 + 3 * y + 0.1 * z + rng.normal(0, 0.4, SIZE)}
+    )
+    return Setup(table, mw.logit("y ~ x + z"), ("z",), "z", n=5000, budget=400)
+
+
 def text_categories(rng: Rng) -> Setup:
     levels, x = np.array(["a", "b", "c"]), rng.normal(size=SIZE)
     group = rng.choice(3, SIZE, p=[0.6, 0.3, 0.1])
@@ -106,5 +129,7 @@ POPULATIONS: tuple[Callable[[Rng], Setup], ...] = (
     few_labels_nothing_to_learn,
     few_labels_logit,
     rare_gross_errors,
+    nonlinear_custom_loss,
+    rare_contrary_rows,
     text_categories,
 )

@@ -200,8 +200,11 @@ def test_fifty_zeros_are_not_passed_off_as_certain():
 
 def test_a_proportion_near_one_points_to_logit():
     data = labelled(FULL.assign(z=1.0 * (FULL.index != 3)), labels=60)
-    with pytest.warns(mw.MwptdWarning, match=r"leaves \[0, 1\].*logit"):
+    with pytest.warns(mw.MwptdWarning) as caught:
         mw.fit(MEAN, data, PROXIES)
+    rare, leaves = (str(warning.message) for warning in caught)
+    assert "one value of the outcome has 1 labels" in rare
+    assert "leaves [0, 1]" in leaves and "logit" in leaves
 
 
 def test_tied_quantiles():

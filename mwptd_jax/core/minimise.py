@@ -128,8 +128,8 @@ def _smooth(objective: Objective, columns: Columns, weights: Array, start: Array
     status = first_failure(
         (~jnp.isfinite(state.progress.value + hessian.sum()), Status.NOT_FINITE),
         (diverged, Status.SEPARATION),
-        (~converged, Status.NOT_CONVERGED),
         (decomposed.singular, Status.SINGULAR),
+        (~converged, Status.NOT_CONVERGED),
         (decomposed.idle.any(), Status.IDLE_PARAMETER),
     )
     blame = jnp.where(diverged, running, decomposed.null_share())

@@ -77,7 +77,9 @@ class DampedNewton(IterativeSolver):
         enough = objective.tolerance * scale + 1e-26 * jnp.sum((decomposed.scale * trial) ** 2)
 
         slow = jnp.where(decrement > SLOW_RATIO * last.decrement, last.slow_steps + 1, 0)
-        slow = jnp.where(last.length < 1, jnp.minimum(slow, last.slow_steps), slow)
+        # Shortened steps, and those of a singular Hessian, are slow for other reasons.
+        excused = (last.length < 1) | decomposed.singular
+        slow = jnp.where(excused, jnp.minimum(slow, last.slow_steps), slow)
         done = (decrement <= enough) | (slow >= MOST_SLOW_STEPS)
         slow = jnp.where(done, last.slow_steps, slow)
         taken = Progress(jnp.where(done, 0.0, 2.0), value, decrement, 1.0, slow)

@@ -6,13 +6,17 @@ import numpy as np
 
 from ..core import Estimate, ProxyFit, Status
 from ..errors import listed
+from ..models import FormulaModel
 from ..models.families import OUTCOME
+from ..models.formula import REDUCED
 from ..results import Diagnostics
 from ..results.estimates import critical_value
 from .failures import explain
 from .problem import Problem
 
 RELIABLE_LABELS = 30
+RARE_BELOW = 5
+LEAST_SUPPORT = 2
 COMFORTABLE_LABELS = 200
 COMFORTABLE_SUPPORT = 15
 TIED = (
@@ -52,6 +56,16 @@ def warnings(
             f"The interval is unreliable: it rests on {facts.labels} labels (in effect "
             f"{facts.effective_labels:.0f}), and the theory is for large samples."
         )
+    elif rare := list(_rare_values(problem)):
+        yield (
+            f"Intervals that rest on a rare value are unreliable: {listed(rare)}. Label more such "
+            "rows, or merge levels."
+        )
+    elif result.support.min() < LEAST_SUPPORT or _is_extreme_quantile(problem, facts):
+        yield (
+            "The interval is unreliable: a few labels decide it, as with outliers, rare errors of "
+            "the proxy, or a quantile far in the tail."
+        )
     if result.gold.tied:
         yield TIED
     reach = critical_value(0.025, result.freedom) * np.sqrt(np.abs(np.diag(result.covariance)))
@@ -71,6 +85,28 @@ def warnings(
         )
     if proxy_fit is not None and facts.labels < facts.units and facts.tuning != "zero":
         yield from _proxy_warnings(problem, result, proxy_fit, facts)
+
+
+def _rare_values(problem: Problem) -> Iterator[str]:
+    """Indicators that hardly vary among the labels; a sandwich error is then far too small."""
+    encoded, labelled = problem.encoded, np.flatnonzero(problem.views.labelled)
+    for entry, values in (encoded.cheap | encoded.gold).items():
+        if np.isin(values[labelled[:64]], (0, 1)).all():  # a quick look spares most columns
+            known = values[labelled].reshape(len(labelled), -1)
+            ones = known.sum(axis=0)
+            fewest = np.minimum(ones, len(known) - ones)
+            fewest = fewest[fewest > 0].min(initial=np.inf)
+            if fewest < RARE_BELOW and np.isin(known, (0, 1)).all():
+                name = "the outcome" if entry == OUTCOME else entry.removeprefix(REDUCED)
+                yield f"one value of {name} has {fewest:.0f} labels"
+
+
+def _is_extreme_quantile(problem: Problem, facts: Diagnostics) -> bool:
+    model = problem.model
+    if not (isinstance(model, FormulaModel) and model.family in ("quantile", "quantreg")):
+        return False
+    tail = 0.5 - abs((model.option or 0.5) - 0.5)
+    return facts.labels * tail < RARE_BELOW * problem.objective.size
 
 
 def _is_proportion(problem: Problem) -> bool:

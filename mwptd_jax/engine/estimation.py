@@ -56,9 +56,8 @@ def fit_arrays(
     labelled = Labelled(population.gold_rows(units), proxy, weights)
     options: Any = (start, tuning or matrix, small_sample)
     if imputer is not None:
-        return learned_estimate(
-            CrossFit(objective, imputer, sample, labelled, units), *options
-        ), proxy_fit
+        cross_fit = CrossFit(objective, imputer, sample, labelled, units)
+        return learned_estimate(cross_fit, proxy_fit, *options), proxy_fit
     return estimate(objective, labelled, proxy_fit, sample.cheap.units, *options), proxy_fit
 
 

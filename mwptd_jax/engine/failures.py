@@ -17,7 +17,7 @@ def explain(status: int, solution: Solution, names: Sequence[str]) -> str:
         "check that the loss has a minimum; if it has kinks, pass smooth=False",
         Status.NOT_FINITE: "the loss or its derivatives are NaN or infinite",
         Status.SINGULAR: f"the terms {terms} are collinear (or the loss is not convex in them). "
-        "Drop or combine some of them",
+        "Drop or combine some of them; centre any that lies far from zero",
         Status.IDLE_PARAMETER: f"no row informs {terms}: the term is always zero, or the loss "
         "does not curve in it",
         Status.SEPARATION: f"the loss keeps falling as {terms} run to infinity. In a logistic "

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from ..errors import InputError
 from ..sampling import random
@@ -41,6 +42,15 @@ def rule_features(problem: Problem, names: Sequence[str]) -> np.ndarray:
     return np.column_stack(columns)
 
 
+def is_multiplicative(values: Column) -> bool:
+    """Whether a column is positive and very skewed, and its log is much less so."""
+    if is_text(values) or values.ndim > 1 or values.min() <= 0 or values.min() == values.max():
+        return False
+    some = values[:: max(1, len(values) // 50_000)]
+    skew, log_skew = (pd.Series(v).skew() for v in (some, np.log(some)))
+    return bool(skew > 2 and abs(log_skew) < skew / 2)
+
+
 def learned_features(problem: Problem, auxiliary: Sequence[str]) -> np.ndarray:
     """The cheap columns and the formula's transforms of them, each once."""
     encoded, names = problem.encoded, feature_names(problem, auxiliary)
@@ -50,6 +60,7 @@ def learned_features(problem: Problem, auxiliary: Sequence[str]) -> np.ndarray:
     sources += [
         v for entry, v in encoded.cheap.items() if entry not in encoded.gold and v.ndim == 1
     ]
+    sources = [np.log(values) for values in sources if is_multiplicative(values)] + sources
     distinct = {
         hashlib.sha1(np.ascontiguousarray(part), usedforsecurity=False).digest(): part
         for source in sources
@@ -77,7 +88,8 @@ def imputer_for(problem: Problem, labelled: np.ndarray) -> Imputer:
             categories.append(Categories(name, shape, tuple(map(tuple, levels.tolist()))))
         else:
             grid = tuple(levels[:, 0].tolist()) if few and not shape else ()
-            numbers.append(Numbers(name, shape, grid))
+            pair = (values[rows], problem.encoded.cheap[name])[: 1 + problem.has_proxy]
+            numbers.append(Numbers(name, shape, grid, all(map(is_multiplicative, pair))))
     return Imputer(tuple(categories), tuple(numbers))
 
 

@@ -16,6 +16,7 @@ from .families import Product
 
 PACK_FROM = 24  # this many cheap terms are faster as one matrix than as separate columns
 PACKED = "~cheap"
+REDUCED = "~reduced "  # marks a factor coded without its reference level
 
 
 def parse(text: str) -> tuple[Factor, Formula]:
@@ -66,7 +67,7 @@ def _structure(right: Formula, views: Views) -> list[tuple[float, list[tuple[Fac
 def encode_terms(right: Formula, views: Views) -> Terms:
     terms, labels = Terms(), {}
     for scale, factors in _structure(right, views):
-        entries = [f"~reduced {f.expr}" if reduced else f.expr for f, reduced in factors]
+        entries = [REDUCED + f.expr if reduced else f.expr for f, reduced in factors]
         for entry, (factor, reduced) in zip(entries, factors, strict=True):
             if entry not in labels:
                 labels[entry], terms.cheap[entry], gold, _ = code(factor, reduced, views)

@@ -17,7 +17,9 @@ SMOOTH = frozenset(
     | {"unstack", "split", "rev", "iota", "copy"}
 )
 # Smooth functions that are built from kinked parts for the sake of rounding.
-SMOOTH_WHOLES = frozenset({"logaddexp", "softplus", "log_sigmoid", "log_softmax"})
+SMOOTH_WHOLES = frozenset(
+    {"logaddexp", "softplus", "log_sigmoid", "log_softmax", "_logsumexp_impl"}
+)
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,8 @@ def trace(function: Callable[..., Any], *shapes: Any) -> Traced:
 def _operations(jaxpr: Any) -> Iterator[str]:
     for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
         inner = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
-        if equation.params.get("name") in SMOOTH_WHOLES:
+        source = getattr(getattr(inner, "jaxpr", inner), "debug_info", None)
+        if equation.params.get("name", getattr(source, "func_name", None)) in SMOOTH_WHOLES:
             continue
         if equation.primitive.name == "convert_element_type":
             if equation.params["new_dtype"].kind != "f":

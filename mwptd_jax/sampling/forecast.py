@@ -47,7 +47,7 @@ def study_pilot(
     if sampler.imputer is not None:
         cross_fit = CrossFit(objective, sampler.imputer, sample, labelled, record.units)
         score = inclusion_aims(cross_fit, sampler.target, found.theta)[0]
-        learned, outer = learned_control(cross_fit, found.solution, found.theta)
+        learned, outer = learned_control(cross_fit, proxy_fit, found.solution, found.theta)
         rescale = found.solution.inverse @ inverse(outer)  # to the Hessian that `influence` has
         control = (sampler.target.jacobian(found.theta) @ rescale @ learned.labelled)[0]
     elif sampler.rule is not None:

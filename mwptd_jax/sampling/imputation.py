@@ -33,6 +33,12 @@ class Numbers(NamedTuple):
     name: str
     shape: tuple[int, ...]
     grid: tuple[float, ...] = ()
+    on_log_scale: bool = False
+
+    def scaled(self, values: Array) -> Array:
+        """As (numbers, rows), on the scale of the model."""
+        values = jnp.log(jnp.maximum(values, 1e-300)) if self.on_log_scale else values
+        return values.reshape(len(values), -1).T
 
 
 @dataclass(frozen=True)
@@ -76,7 +82,7 @@ class Imputer:
         ]
         edges = _slice_edges(self.draws, fine_tails=self.single_scale)
         if self.numbers:
-            values = jnp.concatenate([gold[e.name].reshape(len(mask), -1).T for e in self.numbers])
+            values = jnp.concatenate([entry.scaled(gold[entry.name]) for entry in self.numbers])
             spread = _location_scale(train, values, mask, terms, columns, edges)
         shuffles = jnp.asarray(_latin(self.draws, len(self.categories) + 1))
 
@@ -170,8 +176,9 @@ def _slice_means(values: Array, mask: Array, edges: Array) -> Array:
 
 def _split(numbers: tuple[Numbers, ...], values: Array) -> Columns:
     entries, start = {}, 0
-    for name, shape, grid in numbers:
+    for name, shape, grid, on_log_scale in numbers:
         entry = values[start : start + math.prod(shape)].T.reshape(-1, *shape)
+        entry = jnp.exp(entry) if on_log_scale else entry
         if grid:
             edges = (np.array(grid[1:]) + np.array(grid[:-1])) / 2
             entry = jnp.array(grid)[jnp.searchsorted(edges, entry, method="compare_all")]

@@ -4,15 +4,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core import Control, Estimate, Solution, Status, minimise
-from ..core.estimator import bread, debias
+from ..core import Control, Estimate, ProxyFit, Solution, Status, minimise
+from ..core.estimator import bread, debias, proxy_gradients
 from ..core.linalg import positive_definite, ratio, spectrum
 from .folds import CrossFit, Fold
 
 STEPS = 2
 
 
-def learned_control(cross_fit: CrossFit, solution: Solution, theta: Array) -> tuple[Control, Array]:
+def learned_control(
+    cross_fit: CrossFit, proxy_fit: ProxyFit | None, solution: Solution, theta: Array
+) -> tuple[Control, Array]:
     """The control variate at `theta`, and the inverse Hessian that it is scaled by."""
     objective, (gold, _, weights) = cross_fit.objective, cross_fit.labelled
     count, units = cross_fit.sample.cheap.units, cross_fit.units
@@ -30,13 +32,41 @@ def learned_control(cross_fit: CrossFit, solution: Solution, theta: Array) -> tu
         hessian = weighted + hessians.sum(axis=0)
         sound = positive_definite(hessian - 0.25 * weighted) & (solution.status == Status.OK)
         outer = jnp.where(sound, spectrum(hessian).strict_inverse(), outer)
-    predicted = outer @ (gradient - gradient.mean(axis=1, keepdims=True))
+    predicted = outer @ gradient
+    if proxy_fit is not None:
+        plain = proxy_fit.bread @ proxy_gradients(objective, proxy_fit, cross_fit.sample.cheap)
+        influence = outer @ objective.gradients(theta, gold)
+        predicted = _blend(influence, predicted, plain, units, weights)
+    predicted -= predicted.mean(axis=1, keepdims=True)
     on_labels = predicted[:, units]
     return Control(on_labels, predicted @ predicted.T / count, on_labels @ weights / count), outer
 
 
+def _blend(influence: Array, learned: Array, plain: Array, units: Array, weights: Array) -> Array:
+    """Move toward the paper's control variate b, as far as the labels show it to be better."""
+    cost = (weights * jnp.maximum(weights - 1, 0))[None]
+
+    def slope(response: Array, predictor: Array) -> tuple[Array, Array]:
+        """Each row's least-squares slope, and its variance."""
+        spread = jnp.sum(cost * predictor**2, axis=1, keepdims=True)
+        fitted = ratio(jnp.sum(cost * predictor * response, axis=1, keepdims=True), spread)
+        errors = cost * predictor * (response - fitted * predictor)
+        return fitted, ratio(jnp.sum(errors**2, axis=1, keepdims=True), spread**2)
+
+    learned -= learned.mean(axis=1, keepdims=True)
+    gap = slope(influence, plain[:, units])[0] * plain - learned
+    share, variance = slope(influence - learned[:, units], gap[:, units])
+    # The share stays zero until it is two standard errors from zero.
+    share *= jnp.maximum(ratio(share**2 - 4 * variance, share**2), 0)
+    return learned + jnp.clip(share, 0, 1) * jnp.any(plain != 0, axis=1, keepdims=True) * gap
+
+
 def learned_estimate(
-    cross_fit: CrossFit, start: Array, tuning: str | Array = "diagonal", small_sample: bool = False
+    cross_fit: CrossFit,
+    proxy_fit: ProxyFit | None,
+    start: Array,
+    tuning: str | Array = "diagonal",
+    small_sample: bool = False,
 ) -> Estimate:
     """Newton steps from the weighted fit on the equation mean(Wa + (1 - W)Ωm) = 0.
 
@@ -53,7 +83,7 @@ def learned_estimate(
 
     def step(number: Array, last: Estimate) -> Estimate:
         theta = objective.clip(jnp.where(number == 0, first, last.params))
-        control, outer = learned_control(cross_fit, solution, theta)
+        control, outer = learned_control(cross_fit, proxy_fit, solution, theta)
         pull = objective.gradients(theta, gold) @ labelled.weights / count - leftover
         here = solution._replace(params=theta, inverse=outer)
         result = debias(objective, labelled, here, control, count, tuning, True, small_sample)

@@ -5,6 +5,7 @@ integer: its squared distance in the high bits and its place in the low bits.
 """
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -109,7 +110,7 @@ def _merge(memory: Neighbours, points: Array, labels: Array) -> Array:
             start = memory.seen + batch * BATCH
             some = lax.dynamic_slice_in_dim(points, start, BATCH, axis=1)
             place = (start + jnp.arange(BATCH))[:, None]
-            squared = sum((tile[j][None] - some[j][:, None]) ** 2 for j in range(len(tile)))
+            squared = _squared_distances(some, tile)
             # The offset keeps round distances, where ties are common, off a rounding edge.
             bits = lax.bitcast_convert_type(squared, jnp.int64) + PLACE // 3
             return _insert(lists, jnp.where(place < labels, bits & ~PLACE | place, FAR))
@@ -119,6 +120,13 @@ def _merge(memory: Neighbours, points: Array, labels: Array) -> Array:
         return lax.dynamic_update_index_in_dim(nearest, lists, number, 0)
 
     return lax.fori_loop(0, len(memory.tiles), update_tile, memory.nearest)
+
+
+def _squared_distances(points: Array, tile: Array) -> Array:
+    """Between the columns of two arrays. A short sum is fastest written out."""
+    if len(tile) > 32:
+        return jnp.sum((points[:, :, None] - tile[:, None]) ** 2, axis=0)
+    return reduce(jnp.add, [(p[:, None] - t[None]) ** 2 for p, t in zip(points, tile, strict=True)])
 
 
 def _insert(lists: Array, candidates: Array) -> Array:

@@ -131,7 +131,7 @@ def replicate(experiment: Experiment, inputs: Inputs, number: Array) -> Outcome:
     else:
         labelled = labelled_units(sampler, sample, gold, record)
         cross_fit = CrossFit(objective, sampler.imputer, sample, labelled, record.units)
-        results = _stack(report(learned_estimate(cross_fit, *options)), paper(theirs))
+        results = _stack(report(learned_estimate(cross_fit, proxy_fit, *options)), paper(theirs))
     labels = jnp.stack([record.labels, uniform.labels])
     overflow = labels > experiment.capacity
     if sample.cheap.grouping is not None:

@@ -83,6 +83,8 @@ def next_probabilities(
         cross_fit = CrossFit(sampler.objective, sampler.imputer, sample, labelled, record.units)
         aims, status = inclusion_aims(cross_fit, sampler.target, learner.theta)
         score = top_up(aims, record.survival, record.unlabelled, budget)
+        if labelled.proxy is not None:
+            score = jnp.where(disagreement(labelled.gold, labelled.proxy).any(), score, 1.0)
     elif sampler.rule is not None:
         found = influences(sampler, proxy_fit, labelled, len(score), learner.theta)
         evidence, status = gather_evidence(sampler, found, labelled, record), found.status

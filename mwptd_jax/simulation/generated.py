@@ -13,6 +13,7 @@ from jax import Array
 from ..core import Rows
 from ..core.rows import Columns
 from ..design import Design
+from ..engine.features import is_multiplicative
 from ..engine.problem import Problem
 from ..engine.samplers import Prepared, cut_points
 from ..errors import InputError
@@ -54,6 +55,13 @@ def generator(
     _check_encoding(problem)
     encode, cheap_entries, gold_entries = encoded.encode, list(encoded.cheap), list(encoded.gold)
     sampler, names, prior = prepared.sampler, prepared.feature_names, design.prior
+    learns = sampler.imputer is not None and bool(proxies)
+    transformed = [
+        entry
+        for entry in gold_entries
+        if learns and not any(np.array_equal(encoded.cheap[entry], table[name]) for name in names)
+    ]
+    logged = [name for name in names if sampler.imputer and is_multiplicative(table[name])]
     cuts = {}
     if isinstance(prepared.rule, Stratified):
         cuts = {name: cut_points(table[name], bins) for name, bins in prepared.rule.bins}
@@ -63,7 +71,9 @@ def generator(
         columns = _columns(draw, key, n)
         gold = encode(columns)
         cheap = encode(columns | {name: columns[proxy] for name, proxy in proxies.items()})
-        features = [columns[name].reshape(n, -1) for name in names] or [jnp.zeros((n, 1))]
+        sources = [cheap[entry] for entry in transformed] + [columns[name] for name in names]
+        sources = [jnp.log(jnp.maximum(columns[name], 1e-300)) for name in logged] + sources
+        features = [values.reshape(n, -1) for values in sources] or [jnp.zeros((n, 1))]
         strata = jnp.zeros(n, jnp.int32)
         for name, points in cuts.items():
             bins = jnp.searchsorted(points, columns[name], method="compare_all")
