@@ -94,7 +94,7 @@ def fit() -> None:
     def stacked(theta):
         """The three fits as one set of estimating equations, which is Ω = I."""
         parts = zip(
-            theta.reshape(3, 4),
+            np.reshape(theta, (3, 4)),
             (np.nan_to_num(y), proxy, proxy),
             (weights, weights, 1),
             strict=True,

@@ -73,7 +73,7 @@ def read_authors_file(folder: Path, stem: str) -> pd.DataFrame:
         for part in ("GoodDat", "ProxyDat")
     )
     table = gold.join(proxy, rsuffix="_pred")
-    return table.assign(cluster=list(parts["ClusterIDs"])) if "ClusterIDs" in parts else table
+    return table.assign(cluster=list(parts["ClusterIDs"])) if stem == "Treecover" else table
 
 
 def paper_setup(name: str, folder: Path) -> Setup:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -59,7 +59,7 @@ class Model(BaseModel):
             raise InputError("init must hold finite numbers.")
         self._limits()
 
-    @property
+    @cached_property
     def layout(self) -> Layout:
         return Layout.of(self._init_tree)
 
@@ -114,10 +114,12 @@ class Model(BaseModel):
         row, layout = _RecordingRow(table), self.layout
         try:
             with jax.enable_x64(True):
-                value = jax.eval_shape(
-                    lambda theta: jnp.asarray(self.loss(layout.unflatten(theta), row(theta))),
-                    doubles(len(layout.names)),
+                theta = jax.tree.unflatten(
+                    layout.structure, [doubles(*s) for _, s in layout.leaves]
                 )
+                value = jax.make_jaxpr(
+                    lambda theta, tracer: jnp.asarray(self.loss(theta, row(tracer)))
+                )(theta, doubles()).out_avals[0]
         except MwptdError:
             raise
         except Exception as error:
@@ -189,15 +191,15 @@ class _RecordingRow(Mapping[str, Array]):
         self.table = table
         self.used: dict[str, None] = {}
 
-    def __call__(self, theta: Array) -> "_RecordingRow":
-        self.tracer = theta[0]
+    def __call__(self, tracer: Array) -> "_RecordingRow":
+        self.tracer = tracer
         return self
 
     def __getitem__(self, name: str) -> Array:
         if name not in self.table:
             raise unknown_name("column in the loss:", name, self.table.names)
         self.used[name] = None
-        return jnp.full(self.table[name].shape[1:], self.tracer)
+        return jax.lax.broadcast(self.tracer, self.table[name].shape[1:])
 
     def __contains__(self, name: object) -> bool:
         return name in self.table

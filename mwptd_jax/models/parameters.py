@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
+from jax import Array, lax
 
 from ..checks import between
 from ..errors import InputError, unknown_name
@@ -40,7 +40,8 @@ class Layout:
 
     def unflatten(self, theta: Array) -> Any:
         parts = [
-            theta[start : start + math.prod(shape)].reshape(shape) for start, shape in self.leaves
+            lax.reshape(lax.slice(theta, [start], [start + math.prod(shape)]), shape)
+            for start, shape in self.leaves
         ]
         return jax.tree.unflatten(self.structure, parts)
 
