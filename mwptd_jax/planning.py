@@ -73,13 +73,12 @@ def plan(
         )
         count = len(problem.units)
         n = count if n is None else whole_number(n, "n", 10)
-        sampler, population, rule, _ = prepare(problem, design, problem.units.to_rows(weights) > 0)
+        order, labelled = fold_order(checked_seed(seed), count), problem.units.to_rows(weights) > 0
+        sampler, population, rule, _ = prepare(problem, design, labelled, order)
         if len(sampler.target.importance) > 1:
             raise InputError(
                 f"A plan is for one quantity. Choose it with target=: {listed(problem.names, 12)}."
             )
-        order = fold_order(checked_seed(seed), count)
-        population = population._replace(sample=population.sample._replace(order=order))
         units, weights = buffer(weights)
         pilot = _study(sampler, population, units, weights, problem.encoded.start)
         if pilot.solution.status != Status.OK:
@@ -96,7 +95,7 @@ def plan(
             n,
         )
         estimate = float(sampler.target.parts[0](jnp.asarray(pilot.solution.params))[0])
-    labels = np.count_nonzero(weights)
+    labels = int(np.count_nonzero(weights))
     unbiased = labels / (labels - problem.objective.size)
     floor = unbiased * np.average(pilot.influence**2, weights=weights) / n
     _check_pilot(pilot, floor, labels)
@@ -104,7 +103,7 @@ def plan(
         target=_name(design.target, problem.names, sampler),
         estimate=estimate,
         units=n,
-        pilot_labels=int(labels),
+        pilot_labels=labels,
         alpha=alpha,
         rule="efficient" if rule is None else repr(rule),
         uncertainty=float(np.median(variances[:, 0, 1] / variances[:, 0, 0]) / 2),

@@ -150,6 +150,18 @@ def test_a_changed_global_is_not_served_from_the_cache():
     assert_allclose(mw.fit(model, DATA).params["theta"] - before, 1e-3)
 
 
+def test_losses_that_differ_only_in_their_columns_are_told_apart():
+    def difference(first, second):
+        def loss(theta, row):
+            values = {name: row[name] for name in ("x", "z")}
+            return (values[first] - values[second] - theta) ** 2
+
+        return mw.fit(mw.Model(loss, 0.0), DATA).params["theta"]
+
+    expected = np.mean(DATA.x - DATA.z)
+    assert_allclose([difference("x", "z"), difference("z", "x")], [expected, -expected])
+
+
 def test_a_new_label_count_does_not_compile(compilations):
     mw.fit(mw.ols("y ~ x + z"), labelled(DATA, labels=200), PROXIES)
     compilations.clear()

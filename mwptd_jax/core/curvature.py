@@ -71,7 +71,8 @@ def gradient_slope(objective: Objective, theta: Array, columns: Columns, weights
         # The slope is itself noisy, so the test of agreement relaxes as rounds go by.
         return (carry[1] > 0.03 * carry[2]) & (carry[2] < MOST_ROUNDS)
 
-    hessian, _, rounds = lax.while_loop(unsettled, refine, (guess, jnp.inf, 0))
+    first = guess, jnp.float64(jnp.inf), jnp.int64(0)
+    hessian, _, rounds = lax.while_loop(unsettled, refine, first)
 
     # A minimiser of continuous data sits on `size` kinks; a tie is many more than that.
     whiten = spectrum(spread).root(-1)

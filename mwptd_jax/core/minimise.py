@@ -50,7 +50,7 @@ def _implicit_derivative(objective: Objective, primals: Any, tangents: Any) -> A
     free = ~objective.at_bound(theta)
     moved = -inverse(jnp.where(jnp.outer(free, free), solution.hessian, 0.0)) @ pull
     bent = jax.jvp(objective.expand, (theta, *primals[:2]), (moved, *tangents[:2]))[1][1]
-    discrete = np.zeros((), jax.dtypes.float0)
+    discrete: Any = np.zeros((), jax.dtypes.float0)
     inverted = -solution.inverse @ bent @ solution.inverse
     return solution, Solution(moved, bent, inverted, discrete, discrete, 0 * theta, discrete)
 

@@ -1,6 +1,7 @@
 """Statuses in words."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from ..core import Solution, Status
 from ..errors import listed
 
 
-def explain(status: int, solution: Solution, names: Sequence[str]) -> str:
+def explain(status: Any, solution: Solution, names: Sequence[str]) -> str:
     """Why a minimisation failed, naming the parameters at fault."""
     blame = np.nan_to_num(np.asarray(solution.blame))
     terms = listed((n for n, b in zip(names, blame, strict=True) if b >= 0.02 * blame.max()), 12)

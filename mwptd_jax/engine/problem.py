@@ -88,7 +88,7 @@ class Problem:
     def has_proxy(self) -> bool:
         return bool(self.views.proxies)
 
-    def probe(self, theta: np.ndarray) -> np.ndarray:
+    def probe(self, theta: Any) -> np.ndarray:
         """The loss on some rows, by which stored work recognises it."""
         rows = np.linspace(0, len(self.views.table) - 1, 32).astype(int)
         columns = jax.tree.map(lambda a: a[rows], self.encoded.cheap | self.encoded.gold)

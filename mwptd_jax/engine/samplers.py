@@ -36,7 +36,8 @@ class Prepared(NamedTuple):
     feature_names: list[str]
 
 
-def prepare(problem: Problem, design: Design, labelled: np.ndarray) -> Prepared:
+def prepare(problem: Problem, design: Design, labelled: np.ndarray, order: Any = None) -> Prepared:
+    """`order` deals the units into folds; freshly drawn units need no shuffle."""
     names = feature_names(problem, design.auxiliary)
     features = strata = imputer = rule = None
     kernel: Any = None
@@ -64,7 +65,9 @@ def prepare(problem: Problem, design: Design, labelled: np.ndarray) -> Prepared:
         design.prior_share,
     )
     prior = prior_of(problem.views, problem.units, design.prior)
-    return Prepared(sampler, problem.population(features, strata=strata, prior=prior), rule, names)
+    return Prepared(
+        sampler, problem.population(features, strata=strata, prior=prior, order=order), rule, names
+    )
 
 
 def choose_rule(problem: Problem, names: list[str]) -> Any:

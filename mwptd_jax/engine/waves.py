@@ -67,7 +67,8 @@ def draw_wave(
     with jax.enable_x64(True):
         views, units = read(model, data, roles, cluster)
         design.check_fits(len(units))
-        unlabelled = units.shared(wave == 0, "wave")
+        unlabelled: Any = units.shared(wave == 0, "wave")
+        chances: Any
         warning, rule = None, "Uniform()"
         if number == 0:
             prior = prior_of(views, units, design.prior)
@@ -79,10 +80,8 @@ def draw_wave(
             weights = record_weights(design, probabilities, wave) * views.labelled
             try:
                 problem = bind(model, views, units, weights)
-                sampler, population, chosen, _ = prepare(problem, design, weights > 0)
-                if sampler.imputer is not None:
-                    sample = population.sample._replace(order=fold_order(seed, len(units)))
-                    population = population._replace(sample=sample)
+                order = fold_order(seed, len(units)) if design.method == "efficient" else None
+                sampler, population, chosen, _ = prepare(problem, design, weights > 0, order)
                 record = _record(units, probabilities, unlabelled, weights)
                 chances, status = _next(sampler, population, record, problem.encoded.start, budget)
                 if status != Status.OK:

@@ -1,20 +1,20 @@
 """A model from any per-row JAX loss."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property, partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..core import Objective
 from ..core.rows import Columns
-from ..errors import InputError, MwptdError, unknown_name
+from ..errors import InputError
 from ..tables import Table, Views
 from .base import BaseModel, Encoded, default_solver
+from .inspection import inspect_loss
 from .parameters import Layout
 from .tracing import doubles, trace
 
@@ -111,27 +111,7 @@ class Model(BaseModel):
         return tuple(limits[0].tolist()), tuple(limits[1].tolist())
 
     def columns(self, table: Table) -> list[str]:
-        row, layout = _RecordingRow(table), self.layout
-        try:
-            with jax.enable_x64(True):
-                theta = jax.tree.unflatten(
-                    layout.structure, [doubles(*s) for _, s in layout.leaves]
-                )
-                value = jax.make_jaxpr(
-                    lambda theta, tracer: jnp.asarray(self.loss(theta, row(tracer)))
-                )(theta, doubles()).out_avals[0]
-        except MwptdError:
-            raise
-        except Exception as error:
-            raise _explained(error, layout) from error
-        if value.size != 1:
-            raise InputError(
-                f"The loss must return one number for a row, but returned a vector of shape "
-                f"{value.shape}. Add it up with jnp.sum."
-            )
-        if not row.used:
-            raise InputError('The loss reads no column. Read one with row["name"].')
-        return list(row.used)
+        return list(inspect_loss(self.loss, self.layout, table).columns)
 
     def encode(self, views: Views) -> Encoded:
         cheap, gold = (
@@ -141,7 +121,7 @@ class Model(BaseModel):
         layout, limits, curvature = self.layout, self._limits(), None
         theta = doubles(len(layout.names))
         row = {name: doubles(*values.shape[1:]) for name, values in cheap.items()}
-        loss = trace(partial(_flat_loss, self.loss, layout), theta, row)
+        loss = inspect_loss(self.loss, layout, views.table).loss
         if self.curvature is not None:
             rows = {name: doubles(8, *shape.shape) for name, shape in row.items()}
             curvature = trace(
@@ -171,10 +151,6 @@ def _pick(names: list[str], columns: Columns) -> Columns:
     return {name: columns[name] for name in names}
 
 
-def _flat_loss(loss: Any, layout: Layout, theta: Array, row: Columns) -> Array:
-    return jnp.asarray(loss(layout.unflatten(theta), row), float).reshape(())
-
-
 def _flat_curvature(curvature: Any, layout: Layout, theta: Array, *data: Any) -> Array:
     matrix = jnp.asarray(curvature(layout.unflatten(theta), *data), float)
     if matrix.size != len(theta) ** 2:
@@ -182,44 +158,3 @@ def _flat_curvature(curvature: Any, layout: Layout, theta: Array, *data: Any) ->
             f"curvature must return a {len(theta)} × {len(theta)} matrix, not {matrix.shape}."
         )
     return matrix.reshape(len(theta), len(theta))
-
-
-class _RecordingRow(Mapping[str, Array]):
-    """A row of tracers that notes which columns are read."""
-
-    def __init__(self, table: Table) -> None:
-        self.table = table
-        self.used: dict[str, None] = {}
-
-    def __call__(self, tracer: Array) -> "_RecordingRow":
-        self.tracer = tracer
-        return self
-
-    def __getitem__(self, name: str) -> Array:
-        if name not in self.table:
-            raise unknown_name("column in the loss:", name, self.table.names)
-        self.used[name] = None
-        return jax.lax.broadcast(self.tracer, self.table[name].shape[1:])
-
-    def __contains__(self, name: object) -> bool:
-        return name in self.table
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.table.names)
-
-    def __len__(self) -> int:
-        return len(self.table.names)
-
-
-def _explained(error: Exception, layout: Layout) -> InputError:
-    if isinstance(error, jax.errors.TracerBoolConversionError):
-        return InputError("The loss uses `if`, `min` or `max` on a JAX tracer. Use jnp.where.")
-    if isinstance(error, jax.errors.JAXTypeError):
-        return InputError(
-            "The loss calls NumPy, SciPy or math on a JAX tracer. Use jax.numpy instead: "
-            "jnp.exp for np.exp, and so on."
-        )
-    if isinstance(error, KeyError):
-        return unknown_name("parameter in the loss:", error.args[0], layout.names)
-    hint = " Columns arrive as floats; index with .astype(int)." if "ndex" in str(error) else ""
-    return InputError(f"The loss failed on one row: {type(error).__name__}: {error}{hint}")

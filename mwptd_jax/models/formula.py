@@ -54,7 +54,7 @@ def _structure(right: Formula, views: Views) -> list[tuple[float, list[tuple[Fac
     # Only the factors' kinds matter here, so some of the rows will do.
     names = {name for factor in factors for name in variables(factor, views.table.names)}
     rows = slice(None, None, max(1, len(views.table) // 5000) if views.proxies else 1)
-    some = frame({name: views.gold.get(name, views.cheap[name])[rows] for name in names})
+    some = frame({name: (views.cheap | views.gold)[name][rows] for name in names})
     with formula_errors(str(right)):
         spec = model_matrix(right, some, context={}, na_action="ignore", output="sparse").model_spec
     return [

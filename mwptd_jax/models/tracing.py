@@ -64,7 +64,7 @@ def _describe(item: Any) -> str:
     if not hasattr(item, "eqns"):
         is_derivative_rule = hasattr(item, "call_wrapped") or isinstance(item, FunctionType)
         return "" if is_derivative_rule else repr(item)
-    jaxpr, numbers = getattr(item, "jaxpr", item), {}
+    jaxpr, numbers = getattr(item, "jaxpr", item), dict[Any, int]()
 
     def name(variable: Any) -> str:
         if hasattr(variable, "val"):

@@ -52,7 +52,7 @@ def fit_mean(terms: Array, values: Array, weights: Array, columns: int) -> Array
     total, count = values**2 @ weights, jnp.sum(weights > 0)
 
     def step(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        _, penalty, noise = carry
+        penalty, noise = carry[1:]
         beta, penalty, used = _solve(gram / noise, pull / noise, penalty, columns)
         left = total - 2 * beta @ pull + beta @ gram @ beta
         return beta, penalty, jnp.maximum(left / jnp.maximum(count - used, 1), 1e-10)
@@ -86,7 +86,7 @@ def fit_logit(terms: Array, outcome: Array, mask: Array, columns: int) -> Array:
         weights = mask * jnp.maximum(chance * (1 - chance), 0.1 * jnp.abs(outcome - chance))
         gram = (terms * weights[None]) @ terms.T
         pull = gram @ beta + terms @ (mask * (outcome - chance))
-        beta, penalty, _ = _solve(gram, pull, penalty, columns)
+        beta, penalty = _solve(gram, pull, penalty, columns)[:2]
         return beta, penalty.at[1:].max(0.02)  # separated data would take it to zero
 
     first = (jnp.zeros(len(terms)), _first_penalty(columns, 1.0, 3.0).at[0].set(0.1))

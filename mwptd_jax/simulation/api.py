@@ -86,7 +86,7 @@ def simulate(
         starts, jobs, rules = fit_population(problem), {}, {}
         for name, each in designs.items():
             jobs[name], rules[name] = make_job(problem, each, starts, n, seed, draw, **options)
-        values = starts.gold.params
+        values: Any = starts.gold.params
         values = values if truth is None else problem.encoded.layout.flatten(truth, "truth")
         store = None
         if checkpoint is not None:

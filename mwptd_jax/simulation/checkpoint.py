@@ -33,7 +33,8 @@ def identity(
     first = next(iter(jobs.values()))
     experiment, theta, table = first.experiment, first.inputs.gold_start, problem.views.table
     generated = experiment.generate is not None
-    digest, numbers = hashlib.sha256(), [theta, problem.probe(theta), problem.probe(theta * 1.1)]
+    digest = hashlib.sha256()
+    numbers: list[Any] = [theta, problem.probe(theta), problem.probe(theta * 1.1)]
     for name in sorted(table.read):
         values = table[name]
         if generated:

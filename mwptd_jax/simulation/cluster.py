@@ -30,7 +30,8 @@ class _Installed:
 def _run_on_worker(name: str, numbers: np.ndarray) -> Outcome:
     from distributed import get_worker
 
-    return get_worker().plugins[name].run(numbers)
+    installed: Any = get_worker().plugins[name]
+    return installed.run(numbers)
 
 
 def run_on_cluster(

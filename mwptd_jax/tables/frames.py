@@ -115,7 +115,7 @@ def _convert(values: Any, what: str, index: pd.Index) -> Column:
     if isinstance(values, pd.Series) and values.dtype.kind in "biuf":
         return values.to_numpy(dtype=float, na_value=np.nan)
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     if isinstance(values, list | tuple):
         values = pd.Series(values, dtype=object)
     array = np.asarray(values)
