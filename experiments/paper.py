@@ -40,7 +40,7 @@ def draw_comparison(table: pd.DataFrame, path: Path) -> None:
                     paper = part[f"{measure}_paper"] / unit
                     ax.plot(x + 0.07, paper, "x", c=colour, label=f"{design}, published")
                 ax.axhline(reference, color=plots.GREY, linestyle="--")
-                ax.set_xticks(range(3), ["2", "6", "26"])
+                ax.set(xticks=range(3), xticklabels=["2", "6", "26"], xlim=(-0.5, 2.5))
             column[0].set(title=name, ylim=(0.65, 1.15))
             column[1].set_ylim(0.95, 2)
             column[2].set(xlabel="waves", ylim=(0.85, 0.94))

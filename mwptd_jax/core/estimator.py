@@ -148,7 +148,7 @@ def debias(
     control: Control | None,
     units: int,
     tuning: str | Array,
-    influence_form: bool = False,
+    learned: bool = False,
     small_sample: bool = False,
 ) -> Estimate:
     """Improve a weighted fit with a control variate."""
@@ -160,15 +160,20 @@ def debias(
     control = jax.tree.map(lambda a: jnp.where(solution.tied, 0.0, a), control)
     outer = bread(solution, solution.status == Status.OK)
     influence = outer @ objective.gradients(solution.params, gold)
-    tuned = tune(influence, control, weights, units, tuning, influence_form or small_sample)
+    tuned = tune(influence, control, weights, units, tuning, learned or small_sample)
     terms = weights[None] * influence + (1 - weights)[None] * (tuned.omega @ control.labelled)
     terms = jnp.where(weights[None] > 0, terms, 0.0)
-    squares = terms**2
+    support = ratio(jnp.sum(terms**2, axis=1) ** 2, jnp.sum(terms**4, axis=1))
     covariance, freedom = tuned.covariance, jnp.full(objective.size, jnp.inf)
     if small_sample:
         covariance, freedom = corrected(
             objective, gold, solution.params, outer, terms, control, tuned, weights, units
         )
+    elif learned or not objective.smooth:
+        # Here rare rows carry the variance, so allow for its own noise as Student's t does.
+        sampled = jnp.maximum(ratio(weights @ (weights - 1), weights @ weights), 0)
+        widen = jnp.sqrt(1 + ratio(sampled, support))
+        covariance *= jnp.outer(widen, widen)
     params = solution.params + tuned.omega @ control.correction
     variance, fitted = jnp.diag(tuned.labels_only), fit_status(objective, solution, weights)
     status = first_failure(
@@ -180,7 +185,7 @@ def debias(
         params,
         covariance,
         freedom,
-        ratio(squares.sum(axis=1) ** 2, jnp.sum(squares**2, axis=1)),
+        support,
         tuned.omega,
         solution,
         tuned.labels_only,

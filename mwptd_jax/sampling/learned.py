@@ -89,17 +89,12 @@ def learned_estimate(
         result = debias(objective, labelled, here, control, count, tuning, True, small_sample)
         result = result._replace(params=result.params - outer @ pull)
         # A step must not be longer than the one before it.
-        unit = jnp.sqrt(jnp.diag(plain.covariance))
+        unit = jnp.sqrt(jnp.diag(plain.gold_covariance))
         moved, before = (jnp.sum((d / unit) ** 2) for d in (result.params - theta, theta - first))
         taken = (result.status == Status.OK) & ((number == 0) | (moved <= before))
         return jax.tree.map(lambda a, b: jnp.where(taken, a, b), result, last)
 
     result = lax.fori_loop(0, STEPS, step, plain)
-    if not small_sample:
-        # The variance of Student's t: an allowance for the noise in the variance itself.
-        sampled = ratio(
-            labelled.weights @ (labelled.weights - 1), labelled.weights @ labelled.weights
-        )
-        widen = jnp.sqrt(1 + ratio(jnp.maximum(sampled, 0), result.support))
-        result = result._replace(covariance=result.covariance * jnp.outer(widen, widen))
-    return result._replace(gold=solution, gold_covariance=plain.covariance, status=plain.status)
+    return result._replace(
+        gold=solution, gold_covariance=plain.gold_covariance, status=plain.status
+    )
