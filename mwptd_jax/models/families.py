@@ -81,9 +81,15 @@ class LinearLoss:
                 term = reduce(jnp.multiply, values, coefficients[positions[0]])
             else:
                 columns = reduce(jnp.kron, map(jnp.atleast_1d, values))
-                term = columns @ coefficients[np.array(positions)]
+                term = columns @ coefficients[_as_index(positions)]
             terms.append(term if scale == 1 else scale * term)
         return LOSSES[self.family](reduce(jnp.add, terms), row[OUTCOME], self.option)
+
+
+def _as_index(positions: tuple[int, ...]) -> slice | np.ndarray:
+    """A slice if one will do, as its gradient is much cheaper than a gather's."""
+    first, last = positions[0], positions[-1]
+    return slice(first, last + 1) if last - first + 1 == len(positions) else np.array(positions)
 
 
 @dataclass(frozen=True)

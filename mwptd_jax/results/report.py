@@ -17,9 +17,10 @@ from .fit import FitResult
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
        max-width: 58rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word; }
+h1 { font-size: 1.5rem; }
 h2 { margin-top: 2rem; font-size: 1.2rem; }
 table { border-collapse: collapse; display: block; overflow-x: auto; margin: 1rem 0;
-        font-variant-numeric: tabular-nums; }
+        font-variant-numeric: tabular-nums; font-size: .875rem; white-space: nowrap; }
 th, td { padding: .25rem .7rem; text-align: right; border-bottom: 1px solid #ddd; }
 tbody th { text-align: left; }
 img { max-width: 100%; }
@@ -41,7 +42,7 @@ def methods_paragraph(
     rules = [rule for rule in dict.fromkeys(waves.rule.iloc[1:]) if rule != repr(Uniform())]
     sentences = [
         f"Inexpensive measurements were available for {facts.units:,} {units}"
-        + (f", with the proxy {listed(stand_ins, 12)}." if stand_ins else "."),
+        + (f", with {' and '.join(stand_ins)} as proxies." if stand_ins else "."),
         f"Gold-standard labels were collected for {facts.labels:,} of them in {len(waves)} "
         + (f"of {design.waves} planned waves" if fit.interim else f"wave{'s' * (len(waves) > 1)}")
         + f" ({listed(waves.drawn, 30)} drawn), by independent draws with recorded probabilities.",
@@ -57,7 +58,7 @@ def methods_paragraph(
     elif rules:
         sentences.append(
             "Later waves followed the approximate greedy optimal rule of Kluger and Bates (2026), "
-            f"estimated from earlier waves by {listed(rules)}."
+            f"estimated from earlier waves by {listed(map(_in_words, rules))}."
         )
     weights = "total inclusion" if design.method == "efficient" else "multiwave inverse probability"
     estimator = {
@@ -78,6 +79,12 @@ def methods_paragraph(
         f"Computations used mwptd-jax {version('mwptd-jax')}.",
     ]
     return " ".join(sentences)
+
+
+def _in_words(rule: str) -> str:
+    kinds = {"Knn": "nearest-neighbour regression", "Stratified": "stratum means"}
+    kind = kinds.get(rule.partition("(")[0], "a regression")
+    return f"{kind}, {rule.split(' object at 0x')[0].lstrip('<')}"
 
 
 def _image(figure: Any, description: str) -> str:
