@@ -62,7 +62,7 @@ def learned_features(problem: Problem, auxiliary: Sequence[str]) -> np.ndarray:
     ]
     sources = [np.log(values) for values in sources if is_multiplicative(values)] + sources
     distinct = {
-        hashlib.sha1(np.ascontiguousarray(part), usedforsecurity=False).digest(): part
+        hashlib.sha1(part.tobytes(), usedforsecurity=False).digest(): part
         for source in sources
         for part in _numeric(source)
         if part.min() < part.max()

@@ -183,7 +183,7 @@ def as_numbers(values: Column, what: str, index: pd.Index) -> np.ndarray:
 
 
 def any_by_row(mask: np.ndarray) -> np.ndarray:
-    return mask if mask.ndim == 1 else mask.reshape(len(mask), -1).any(axis=1)
+    return mask if mask.ndim == 1 else np.asarray(mask.reshape(len(mask), -1).any(axis=1))
 
 
 def missing(values: Column) -> np.ndarray:
