@@ -1,6 +1,7 @@
 """Simulation: reproducibility, failures, designs, checkpoints and devices."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -218,7 +219,9 @@ def test_lowers_for_cuda_with_no_host_callback(model, choice, x64):
         (fit, (inputs.population, jnp.arange(256), jnp.ones(256), start, None)),
     ):
         text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
-        assert "callback" not in text and "lapack" not in text
+        targets = set(re.findall(r"custom_call @(\w+)", text))
+        assert any(name.startswith("cusolver") for name in targets)
+        assert not any("callback" in name or "lapack" in name for name in targets)
 
 
 def test_a_dask_cluster_gives_the_same_replications_when_a_worker_dies(monkeypatch):

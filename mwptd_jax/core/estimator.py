@@ -174,6 +174,7 @@ def debias(
         sampled = jnp.maximum(ratio(weights @ (weights - 1), weights @ weights), 0)
         widen = jnp.sqrt(1 + ratio(sampled, support))
         covariance *= jnp.outer(widen, widen)
+        tuned = tuned._replace(labels_only=tuned.labels_only * jnp.outer(widen, widen))
     params = solution.params + tuned.omega @ control.correction
     variance, fitted = jnp.diag(tuned.labels_only), fit_status(objective, solution, weights)
     status = first_failure(

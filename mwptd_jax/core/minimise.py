@@ -112,7 +112,7 @@ def _smooth(objective: Objective, columns: Columns, weights: Array, start: Array
     diverged = slow_steps >= SLOW_STEPS_THAT_DIVERGE * jnp.where(converged, 1, 3)
     theta = jnp.where(converged, objective.clip(theta - state.step), theta)
     hessian, decomposed = state.hessian, state.decomposed
-    running = jnp.abs(state.step) / (jnp.abs(theta) + jnp.abs(state.step) + 1e-300)
+    running = jnp.where(jnp.abs(state.step) > 1e-4 * jnp.abs(theta), 1.0, 0.0)
     if objective.solver != "newton":
         escaped = _escaped(objective, columns, weights, start, theta, decomposed)
         running, diverged = jnp.where(escaped, 1.0, running), diverged | escaped.any()

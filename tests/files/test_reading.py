@@ -167,7 +167,7 @@ def test_wrong_content_and_missing_files(read, tmp_path, name):
 @pytest.mark.parametrize(("suffix", "module"), [("xlsx", "openpyxl"), ("parquet", "pyarrow")])
 def test_missing_extra_is_named(read, monkeypatch, suffix, module):
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(InputError, match=r"mwptd-jax\[files\]"):
+    with pytest.raises(InputError, match="'files' extra"):
         read(CLEAN, f"data.{suffix}")
 
 
