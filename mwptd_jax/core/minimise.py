@@ -107,12 +107,17 @@ def _smooth(objective: Objective, columns: Columns, weights: Array, start: Array
     # Newton finishes every solver's work, so one test of convergence holds for all.
     near = _approach(objective, columns, weights, start)
     theta, state = iterate(DampedNewton(objective), near, columns, weights)
-    converged, slow_steps = state.error == 0, state.progress.slow_steps
-    # Rounding can also stop a long run of slow steps, once the loss is near zero.
-    diverged = slow_steps >= SLOW_STEPS_THAT_DIVERGE * jnp.where(converged, 1, 3)
+    converged, progress = state.error == 0, state.progress
+    diverged = converged & (progress.slow_steps >= SLOW_STEPS_THAT_DIVERGE)
+    # Once the loss is near zero, rounding can break off a long run of slow steps.
+    troubled = ~converged | state.decomposed.singular | state.decomposed.idle.any()
+    broken_off = ~diverged & troubled & (progress.longest_slow_run >= 4 * SLOW_STEPS_THAT_DIVERGE)
+    diverged |= broken_off
     theta = jnp.where(converged, objective.clip(theta - state.step), theta)
     hessian, decomposed = state.hessian, state.decomposed
-    running = jnp.where(jnp.abs(state.step) > 1e-4 * jnp.abs(theta), 1.0, 0.0)
+    # When the whole loss vanishes, every parameter grows in proportion.
+    vanishing = broken_off | (progress.decrement >= 1e-3 * jnp.abs(progress.value))
+    running = jnp.where(vanishing | (jnp.abs(state.step) > 1e-4 * jnp.abs(theta)), 1.0, 0.0)
     if objective.solver != "newton":
         escaped = _escaped(objective, columns, weights, start, theta, decomposed)
         running, diverged = jnp.where(escaped, 1.0, running), diverged | escaped.any()
@@ -126,7 +131,7 @@ def _smooth(objective: Objective, columns: Columns, weights: Array, start: Array
     if objective.curvature is not None or objective.bounds is not None:
         decomposed = spectrum(hessian)
     status = first_failure(
-        (~jnp.isfinite(state.progress.value + hessian.sum()), Status.NOT_FINITE),
+        (~jnp.isfinite(progress.value + hessian.sum()), Status.NOT_FINITE),
         (diverged, Status.SEPARATION),
         (decomposed.singular, Status.SINGULAR),
         (~converged, Status.NOT_CONVERGED),

@@ -25,6 +25,7 @@ class Progress(NamedTuple):
     decrement: Any
     length: Any  # the share of the step to try next
     slow_steps: Any
+    longest_slow_run: Any
 
 
 class NewtonState(NamedTuple):
@@ -55,7 +56,7 @@ class DampedNewton(IterativeSolver):
     def init_state(self, theta: Array, columns: Columns, weights: Array) -> NewtonState:
         hessian = jnp.zeros((len(theta),) * 2)
         decomposed = jax.tree.map(jnp.zeros_like, jax.eval_shape(spectrum, hessian))
-        packed = jnp.array(Progress(jnp.inf, jnp.inf, 1e300, 1.0, 0.0))
+        packed = jnp.array(Progress(jnp.inf, jnp.inf, 1e300, 1.0, 0.0, 0.0))
         return NewtonState(jnp.int32(0), packed, jnp.zeros_like(theta), hessian, decomposed)
 
     def update(self, theta: Array, state: NewtonState, columns: Columns, weights: Array) -> Any:
@@ -82,7 +83,8 @@ class DampedNewton(IterativeSolver):
         slow = jnp.where(excused, jnp.minimum(slow, last.slow_steps), slow)
         done = (decrement <= enough) | (slow >= MOST_SLOW_STEPS)
         slow = jnp.where(done, last.slow_steps, slow)
-        taken = Progress(jnp.where(done, 0.0, 2.0), value, decrement, 1.0, slow)
+        longest = jnp.maximum(slow, last.longest_slow_run)
+        taken = Progress(jnp.where(done, 0.0, 2.0), value, decrement, 1.0, slow, longest)
 
         finite = jnp.isfinite(value + decrement + jnp.sum(hessian))
         stuck = (state.iter_num == 0) | (last.length < 1e-40)
