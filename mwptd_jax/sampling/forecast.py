@@ -53,7 +53,11 @@ def study_pilot(
     elif sampler.rule is not None:
         evidence = gather_evidence(sampler, found, labelled, record)
         informed = (evidence.pooled > 0) & evidence.differs.any()
-        score = jnp.where(informed, jnp.sqrt(_held_out_rho(sampler, sample, evidence)), 1.0)
+        root = jnp.sqrt(_held_out_rho(sampler, sample, evidence))
+        # A study's later waves correct the extreme scores of a small pilot; a forecast has none.
+        reach = evidence.labels ** (1 / 6)
+        root = jnp.clip(root, root.mean() / reach, root.mean() * reach)
+        score = jnp.where(informed, root, 1.0)
     return Pilot(found.solution, found.influence[0], proxy, control, score)
 
 
