@@ -6,9 +6,9 @@ import numpy as np
 
 from ..core import Estimate, ProxyFit, Status
 from ..errors import listed
+from ..formulas.terms import REDUCED
 from ..models import FormulaModel
 from ..models.families import OUTCOME
-from ..models.formula import REDUCED
 from ..results import Diagnostics
 from ..results.estimates import critical_value
 from .failures import explain

@@ -12,12 +12,12 @@ from formulaic.parser.types import Factor
 from ..core import Objective
 from ..core.rows import Columns
 from ..errors import InputError, unknown_name
+from ..formulas.factors import Coded, code, is_lookup, traced_value, variables
+from ..formulas.terms import PACKED, encode_terms, parse
 from ..tables import Table, Views
 from ..tables.frames import is_text
 from .base import BaseModel, Encoded, default_solver
-from .factors import Coded, code, is_lookup, traced_value, variables
 from .families import LOSSES, OUTCOME, ExactQuantile, LinearLoss
-from .formula import PACKED, encode_terms, parse
 from .parameters import Layout
 
 

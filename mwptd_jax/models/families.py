@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jax import Array
 
 from ..core.nonsmooth import weighted_quantile
 from ..core.rows import Columns
+from ..formulas.terms import Product
 
 OUTCOME = "~outcome"  # no factor's text can start with "~"
 
@@ -52,14 +52,6 @@ LOSSES: dict[str, Callable[[Array, Array, float], Array]] = {
     "quantile": _pinball,
     "quantreg": _pinball,
 }
-
-
-class Product(NamedTuple):
-    """Columns of the design matrix that are products of row entries."""
-
-    entries: tuple[str, ...]
-    positions: tuple[int, ...]
-    scale: float = 1.0
 
 
 @dataclass(frozen=True)

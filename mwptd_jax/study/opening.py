@@ -11,7 +11,7 @@ import pandas as pd
 from ..checks import checked_seed
 from ..design import Design
 from ..errors import InputError, listed
-from ..formula_safety import check_formula
+from ..formulas.safety import check_formula
 from ..models import BaseModel, FormulaModel, Model
 from ..storage import Gold, Ledger, StudyFileError
 from ..storage.ledger import FilePath

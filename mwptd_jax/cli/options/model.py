@@ -88,7 +88,7 @@ def built_in_model(arguments: Namespace, *, stored: bool = False) -> "BaseModel"
             raise InputError(f"--model {family} takes one column, as in --formula {column}.")
         formula = column.strip("`")
     elif stored:
-        from ...formula_safety import check_formula
+        from ...formulas.safety import check_formula
 
         check_formula(formula)
     from ... import models
@@ -115,8 +115,8 @@ def custom_model(arguments: Namespace) -> "BaseModel":
 
 def formula_columns(model: "BaseModel") -> list[str]:
     """The columns that a built-in model reads. A custom loss names its own only as it runs."""
+    from ...formulas.factors import variables
     from ...models import FormulaModel
-    from ...models.factors import variables
 
     if not isinstance(model, FormulaModel):
         return []

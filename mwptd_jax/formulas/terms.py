@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from formulaic import Formula, model_matrix
@@ -12,11 +13,18 @@ from ..errors import InputError
 from ..tables import Views
 from ..tables.frames import is_text
 from .factors import code, formula_errors, frame, is_lookup, variables
-from .families import Product
 
 PACK_FROM = 24  # this many cheap terms are faster as one matrix than as separate columns
 PACKED = "~cheap"
 REDUCED = "~reduced "  # marks a factor coded without its reference level
+
+
+class Product(NamedTuple):
+    """Columns of the design matrix that are products of row entries."""
+
+    entries: tuple[str, ...]
+    positions: tuple[int, ...]
+    scale: float = 1.0
 
 
 def parse(text: str) -> tuple[Factor, Formula]:

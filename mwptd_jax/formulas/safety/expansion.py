@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from formulaic.parser.types import Token
 
-from mwptd_jax.errors import InputError
+from ...errors import InputError
 
 MAX_COLUMNS = 20_000
 MAX_ORDER = 8

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from formulaic.utils.code import sanitize_variable_names
 
-from mwptd_jax.errors import InputError
+from ...errors import InputError
 
 MAX_BASIS = 100
 MAX_EXPONENT = 100

@@ -12,9 +12,9 @@ from formulaic.parser.algos.sanitize_tokens import sanitize_tokens
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Token
 
-from mwptd_jax.errors import InputError
-from mwptd_jax.formula_safety.expansion import check_expansion
-from mwptd_jax.formula_safety.expressions import Code
+from ...errors import InputError
+from .expansion import check_expansion
+from .expressions import Code
 
 __all__ = ["check_formula"]
 

@@ -1,0 +1,1 @@
+"""Formulas: parsing them, encoding their terms, and deciding which are safe to store."""
