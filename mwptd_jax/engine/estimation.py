@@ -8,11 +8,11 @@ from jax import Array
 
 from ..core import Estimate, Labelled, Objective, ProxyFit, estimate, fit_proxy
 from ..core.covariance import TUNINGS
+from ..core.sample import Population
 from ..errors import InputError, unknown_name
-from ..sampling.folds import CrossFit
-from ..sampling.imputation import Imputer
-from ..sampling.learned import learned_estimate
-from ..sampling.sample import Population
+from ..learning.folds import CrossFit
+from ..learning.imputation import Imputer
+from ..learning.learned import learned_estimate
 from .compiling import compiled
 
 

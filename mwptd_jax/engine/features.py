@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
+from ..learning.imputation import Categories, Imputer, Numbers
 from ..sampling import random
-from ..sampling.imputation import Categories, Imputer, Numbers
 from ..tables import Column
 from ..tables.frames import is_text
 from .problem import Problem

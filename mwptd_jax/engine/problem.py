@@ -9,10 +9,10 @@ import pandas as pd
 
 from ..core import Grouping, Objective, Rows
 from ..core.rows import Columns
+from ..core.sample import Population
 from ..errors import FitError, InputError
 from ..models import BaseModel, Encoded
 from ..sampling import Sample
-from ..sampling.sample import Population
 from ..tables import Roles, Table, Views, missing, split
 from ..tables.weights import check_scale, row_weights
 from .compiling import capacity_for, compiled

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from ..core.sample import Population
 from ..design import Design
 from ..errors import InputError
 from ..models.parameters import Layout, OfParameters
@@ -18,7 +19,6 @@ from ..rules import Knn, Regressor, Stratified, Uniform
 from ..sampling import Sampler
 from ..sampling.neighbours import NeighbourMeans
 from ..sampling.rules import Regression, StratumMeans
-from ..sampling.sample import Population
 from ..sampling.target import Linear, Target
 from ..tables import Views
 from ..tables.frames import is_text

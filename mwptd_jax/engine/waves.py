@@ -10,12 +10,12 @@ from jax import Array
 
 from .. import sampling
 from ..core import Status, fit_proxy, multiwave_weights
+from ..core.sample import Population
 from ..core.weights import inclusion_weight
 from ..design import Design
 from ..errors import FitError
 from ..models import BaseModel
 from ..sampling import Record, Sampler, random
-from ..sampling.sample import Population
 from ..tables import Roles
 from .compiling import compiled
 from .features import fold_order

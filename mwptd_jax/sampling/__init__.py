@@ -3,9 +3,9 @@
 Like `mwptd_jax.core`, they work under `jit` and `vmap` inside `jax.enable_x64(True)`.
 """
 
+from ..core.sample import Sample
 from .budget import within_budget
 from .labels import Record, add_wave, empty_record, select
-from .sample import Sample
 from .wave import Sampler, labelled_units, next_probabilities, pilot_probabilities, start_learner
 
 __all__ = [

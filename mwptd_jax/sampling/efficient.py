@@ -6,7 +6,7 @@ from jax import Array, lax
 from ..core import Status, minimise
 from ..core.estimator import bread, fit_status
 from ..core.linalg import ratio
-from .folds import CrossFit, Fold
+from ..learning.folds import CrossFit, Fold
 from .target import Target
 
 UNIFORM_SHARE = 0.15  # of the score, as insurance against a wrong variance model

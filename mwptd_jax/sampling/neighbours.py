@@ -15,9 +15,9 @@ from jax import Array, lax
 
 from ..core.linalg import ratio
 from ..core.rows import gather
+from ..core.sample import Sample
 from .random import derive
 from .rules import Evidence, with_pooled
-from .sample import Sample
 
 PLACE = np.int64(2**24 - 1)  # the low bits; distances keep eight digits
 FAR = np.int64(2**63 - 1)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core.linalg import ratio
-from .sample import Sample
+from ..core.sample import Sample
 
 
 class Evidence(NamedTuple):

@@ -10,13 +10,13 @@ from jax import Array
 from ..core import Labelled, Objective, ProxyFit, Rows, Solution, Status, minimise
 from ..core.estimator import bread, disagreement, fit_status, proxy_gradients
 from ..core.linalg import ratio
+from ..core.sample import Sample
+from ..learning.folds import CrossFit
+from ..learning.imputation import Imputer
 from .budget import within_budget
 from .efficient import inclusion_aims, top_up
-from .folds import CrossFit
-from .imputation import Imputer
 from .labels import Record
 from .rules import Evidence, RuleKernel
-from .sample import Sample
 from .target import Target
 
 GoldRows = Callable[[Array], Rows]  # from labelled units to their gold rows

@@ -18,12 +18,12 @@ from ..engine.problem import Problem, bind, read
 from ..errors import InputError, warn
 from ..models import BaseModel
 from ..results import SimulationGrid, SimulationResult
-from ..sampling.replication import Outcome
 from ..tables import Roles
 from .checkpoint import Checkpoint, Chunk, identity
 from .cluster import run_on_cluster
 from .generated import reference_table
 from .jobs import Job, fit_population, make_job
+from .replication import Outcome
 from .running import join, run_locally
 
 

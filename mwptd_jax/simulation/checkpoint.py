@@ -13,10 +13,10 @@ import numpy as np
 from ..design import Design
 from ..engine.problem import Problem
 from ..errors import InputError
-from ..sampling.replication import Outcome
 from ..sampling.rules import Regression
 from ..tables.frames import is_text
 from .jobs import Job
+from .replication import Outcome
 
 APPLICATION_ID = 0x4D575043  # "MWPC"
 FORMAT_VERSION = 1

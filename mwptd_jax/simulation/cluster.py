@@ -7,8 +7,8 @@ from uuid import uuid4
 import numpy as np
 
 from ..errors import InputError
-from ..sampling.replication import Outcome
 from .jobs import Job
+from .replication import Outcome
 from .running import Runner
 
 CHUNK_SIZE = 32

@@ -12,6 +12,7 @@ from jax import Array
 
 from ..core import Rows
 from ..core.rows import Columns
+from ..core.sample import Population
 from ..design import Design
 from ..engine.features import is_multiplicative
 from ..engine.problem import Problem
@@ -21,7 +22,6 @@ from ..models.tracing import trace
 from ..rules import Stratified
 from ..sampling import Sample, Sampler
 from ..sampling.rules import StratumMeans
-from ..sampling.sample import Population
 
 REFERENCE_ROWS = 100_000
 

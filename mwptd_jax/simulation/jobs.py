@@ -10,15 +10,15 @@ import pandas as pd
 
 from ..core import Objective, Rows, Solution, Status, minimise
 from ..core.rows import Columns
+from ..core.sample import Population
 from ..design import Design
 from ..engine.compiling import compiled
 from ..engine.failures import explain
 from ..engine.problem import Problem, check_start
 from ..engine.samplers import prepare
 from ..errors import FitError
-from ..sampling.replication import Experiment, Inputs
-from ..sampling.sample import Population
 from .generated import generator
+from .replication import Experiment, Inputs
 
 # Far below sampling noise (d / n), and the last Newton step then squares what is left.
 TOLERANCE = 1e-9

@@ -17,8 +17,8 @@ from threadpoolctl import threadpool_limits
 
 from ..core import Status
 from ..engine.compiling import compiler_options
-from ..sampling.replication import Experiment, Inputs, Outcome, replicate
 from .jobs import Job, with_full_buffers
+from .replication import Experiment, Inputs, Outcome, replicate
 
 SEQUENCE = 16  # replications in one call on a CPU core
 BATCH_BYTES = 2**29  # what a batch may take on each device

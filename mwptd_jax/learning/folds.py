@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from ..core import Labelled, Objective, Rows
 from ..core.rows import gather
+from ..core.sample import Sample, standardise
 from .imputation import Imputer, Scenario
-from .sample import Sample, standardise
 
 FOLDS = 4
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.linalg import ratio
-from ..core.rows import Columns, Rows, gather
+from .linalg import ratio
+from .rows import Columns, Rows, gather
 
 
 class Sample(NamedTuple):

@@ -11,12 +11,12 @@ from jax import Array, lax
 
 from ..core import Estimate, Labelled, Status, estimate, fit_proxy
 from ..core.rows import gather
-from . import random
-from .folds import CrossFit
-from .labels import Record, add_wave, empty_record, select
-from .learned import learned_estimate
-from .sample import Population, Sample
-from .wave import (
+from ..core.sample import Population, Sample
+from ..learning.folds import CrossFit
+from ..learning.learned import learned_estimate
+from ..sampling import random
+from ..sampling.labels import Record, add_wave, empty_record, select
+from ..sampling.wave import (
     GoldRows,
     Learner,
     Sampler,

@@ -9,22 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .checks import between, checked_seed, whole_number
-from .core import Status, fit_proxy
-from .design import Design
-from .engine.cautions import RELIABLE_LABELS, TIED
-from .engine.compiling import compiled
-from .engine.failures import explain
-from .engine.features import fold_order
-from .engine.problem import buffer, weighted_problem
-from .engine.samplers import prepare
-from .errors import FitError, InputError, listed, warn
-from .results import Plan
-from .sampling import Record, Sampler, labelled_units
-from .sampling.forecast import Pilot, forecast, study_pilot, weight_moments
-from .sampling.sample import Population
-from .study import Study
-from .tables import Roles
+from ..checks import between, checked_seed, whole_number
+from ..core import Status, fit_proxy
+from ..core.sample import Population
+from ..design import Design
+from ..engine.cautions import RELIABLE_LABELS, TIED
+from ..engine.compiling import compiled
+from ..engine.failures import explain
+from ..engine.features import fold_order
+from ..engine.problem import buffer, weighted_problem
+from ..engine.samplers import prepare
+from ..errors import FitError, InputError, listed, warn
+from ..results import Plan
+from ..sampling import Record, Sampler, labelled_units
+from ..study import Study
+from ..tables import Roles
+from .forecast import Pilot, forecast, study_pilot, weight_moments
 
 GRID_POINTS = 80
 MOST_SCORES = 8192  # a sample of this many units' scores stands for all of them

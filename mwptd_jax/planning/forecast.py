@@ -11,14 +11,14 @@ from jax import Array, lax
 
 from ..core import Labelled, ProxyFit, Solution
 from ..core.linalg import inverse, ratio
-from .budget import within_budget
-from .efficient import inclusion_aims, top_up
-from .folds import CrossFit
-from .labels import Record
-from .learned import learned_control
-from .rules import Evidence
-from .sample import Sample
-from .wave import Sampler, gather_evidence, influences
+from ..core.sample import Sample
+from ..learning.folds import CrossFit
+from ..learning.learned import learned_control
+from ..sampling.budget import within_budget
+from ..sampling.efficient import inclusion_aims, top_up
+from ..sampling.labels import Record
+from ..sampling.rules import Evidence
+from ..sampling.wave import Sampler, gather_evidence, influences
 
 HELD_OUT_FOLDS = 5
 
