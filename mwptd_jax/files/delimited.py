@@ -31,16 +31,42 @@ def read_delimited(path: Path, request: Request) -> RawTable:
             candidates = "\t,;|" if format_of(path) == "tsv" else ",;\t|"
             delimiter = request.delimiter or (hint[1] if hint else None)
             delimiter = delimiter or max(candidates, key=lambda mark: _merit(text, mark, request))
-            return table_from_records(_records(text, delimiter, skip), request, delimiter)
+            records = (_indented_records if request.verbatim else _records)(text, delimiter, skip)
+            return table_from_records(records, request, delimiter)
     finally:
         csv.field_size_limit(previous_limit)
 
 
 def _records(text: TextIO, delimiter: str, skip: int = 0) -> Iterator[Record]:
     text.seek(0)
-    for _ in range(skip):
-        text.readline()
-    reader = csv.reader(text, delimiter=delimiter, strict=True, skipinitialspace=delimiter != " ")
+    return _split(islice(text, skip, None), delimiter, skip)
+
+
+def _indented_records(text: TextIO, delimiter: str, skip: int) -> Iterator[Record]:
+    """The same records with the spaces that start a cell, unless these only precede a quote."""
+    pending: list[str] = []
+
+    def remembered_lines() -> Iterator[str]:
+        for line in islice(text, skip, None):
+            pending.append(line)
+            yield line
+
+    text.seek(0)
+    passed = skip
+    for line, cells in _split(remembered_lines(), delimiter, skip):
+        source = pending[line - 1 - passed :]
+        passed += len(pending)
+        pending.clear()
+        if any(part.startswith(" ") or delimiter + " " in part for part in source):
+            spaced = next(csv.reader(source, delimiter=delimiter))
+            if len(spaced) == len(cells):
+                pairs = zip(spaced, cells, strict=True)
+                cells = [wide if wide.lstrip(" ") == cell else cell for wide, cell in pairs]
+        yield line, cells
+
+
+def _split(lines: Iterator[str], delimiter: str, skip: int) -> Iterator[Record]:
+    reader = csv.reader(lines, delimiter=delimiter, strict=True, skipinitialspace=delimiter != " ")
     line = skip + 1
     try:
         for cells in reader:

@@ -15,6 +15,9 @@ def read_json_lines(path: Path, request: Request) -> RawTable:
     columns: dict[str, PackedCells] = {}
     lines: list[int] = []
     batch: list[dict[str, object]] = []
+    decoder = json.JSONDecoder(
+        object_pairs_hook=_without_repeats, parse_float=_Spelt if request.verbatim else None
+    )
 
     def store_batch() -> None:
         for key in dict.fromkeys(key for row in batch for key in row if key not in columns):
@@ -24,12 +27,15 @@ def read_json_lines(path: Path, request: Request) -> RawTable:
                 columns[key].extend([""] * earlier)
         check_shape(len(lines), len(columns))
         for key, column in columns.items():
-            column.extend([cell_text(row.get(key), request.decimal) for row in batch])
+            if request.verbatim:
+                column.extend([_as_written(row.get(key)) for row in batch])
+            else:
+                column.extend([cell_text(row.get(key), request.decimal) for row in batch])
         batch.clear()
 
     with open_text(path, request.encoding) as text:
         for number, line in enumerate(text, start=1):
-            if line.strip() and (row := _parse_line(line, number)):
+            if line.strip() and (row := _parse_line(line, number, decoder)):
                 batch.append(row)
                 lines.append(number)
             if len(batch) == _BATCH_ROWS:
@@ -50,12 +56,24 @@ def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
     return row
 
 
-_DECODER = json.JSONDecoder(object_pairs_hook=_without_repeats)
+class _Spelt(float):
+    """A number that remembers how it was written, so that 3.10 is not shown as 3.1."""
+
+    def __init__(self, spelling: str) -> None:
+        self.spelling = spelling
 
 
-def _parse_line(line: str, number: int) -> dict[str, object]:
+def _as_written(value: object) -> str:
+    if isinstance(value, _Spelt):
+        return value.spelling
+    if value is None or isinstance(value, str):
+        return cell_text(value)
+    return json.dumps(value, ensure_ascii=False)
+
+
+def _parse_line(line: str, number: int, decoder: json.JSONDecoder) -> dict[str, object]:
     try:
-        row = _DECODER.decode(line)
+        row = decoder.decode(line)
         if not isinstance(row, dict):
             raise ValueError("it is not an object")
     except (ValueError, RecursionError) as error:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ from mwptd_jax.files.guard import unguard
 from mwptd_jax.files.header import column_names
 from mwptd_jax.files.json_lines import read_json_lines
 from mwptd_jax.files.parquet import read_parquet
-from mwptd_jax.files.request import RawTable, Request
+from mwptd_jax.files.request import PackedCells, RawTable, Request
 from mwptd_jax.files.workbook import read_workbook
 
 _READERS = {
@@ -74,17 +75,39 @@ def read_table(
         sheet=sheet,
         header_line=header_line,
     )
+    return _read_frame(path, request)
+
+
+def read_verbatim(path: FilePath, **options: Any) -> pd.DataFrame:
+    """The table that `read_table` gives for these options, with each cell as the file wrote it.
+
+    Text is neither trimmed nor interpreted: "Yes", "3.10" and "NA" stay as they are, and only an
+    empty cell is missing. Formats that store types, such as Parquet, keep their typed values.
+    """
+    return _read_frame(path, Request(**options, verbatim=True))
+
+
+def _read_frame(path: FilePath, request: Request) -> pd.DataFrame:
     with naming_file(path):
         table = read_raw(Path(path), request)
         if not table.lines:
             raise InputError("The file has a header but no rows.")
-        columns_by_name = dict(zip(table.header, table.columns, strict=True))
+        columns = dict(zip(table.header, table.columns, strict=True))
         index = pd.RangeIndex(len(table.lines))
-        if id_column is not None:
-            index = _id_index(id_column, stripped_cells(columns_by_name.pop(id_column)), table)
-        interpreter = Interpreter(table, request)
-        values = {name: interpreter.values(name, cells) for name, cells in columns_by_name.items()}
+        if (id_column := request.id_column) is not None:
+            index = _id_index(id_column, stripped_cells(columns.pop(id_column)), table)
+        if request.verbatim:
+            values = {name: _as_written(cells) for name, cells in columns.items()}
+        else:
+            interpreter = Interpreter(table, request)
+            values = {name: interpreter.values(name, cells) for name, cells in columns.items()}
         return pd.DataFrame(values, index=range(len(index)), copy=False).set_axis(index)
+
+
+def _as_written(column: PackedCells | pd.Series) -> pd.Series:
+    if isinstance(column, PackedCells):
+        return pd.Series([cell or None for cell in column.unpack()])
+    return column
 
 
 @contextmanager

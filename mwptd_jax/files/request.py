@@ -12,7 +12,7 @@ from mwptd_jax.errors import InputError
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments of `read_table`."""
+    """The arguments of `read_table`, and whether cells are wanted exactly as written."""
 
     id_column: str | None = None
     columns: Sequence[str] = ()
@@ -25,6 +25,7 @@ class Request:
     delimiter: str | None = None
     sheet: str | None = None
     header_line: int | None = None
+    verbatim: bool = False
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

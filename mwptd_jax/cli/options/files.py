@@ -1,7 +1,8 @@
 """Options for files that can be read in more than one way."""
 
+import warnings
 from argparse import ArgumentParser, Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from .model import formula_columns
@@ -47,15 +48,37 @@ def reading_options(arguments: Namespace) -> dict[str, Any]:
 
 def read_data(arguments: Namespace, model: "BaseModel", further: Sequence[str]) -> "pd.DataFrame":
     """The data file, with its header matched to every name that the options mention."""
+    from ...files import read_table
+
+    return _read_with(read_table, arguments, model, further)
+
+
+def read_verbatim_data(
+    arguments: Namespace, model: "BaseModel", further: Sequence[str]
+) -> "pd.DataFrame":
+    """The rows and columns of `read_data`, each cell as the file wrote it."""
+    from ...errors import MwptdWarning
+    from ...files import read_verbatim
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MwptdWarning)  # `read_data` gives the same ones
+        return _read_with(read_verbatim, arguments, model, further)
+
+
+def _read_with(
+    read: Callable[..., "pd.DataFrame"],
+    arguments: Namespace,
+    model: "BaseModel",
+    further: Sequence[str],
+) -> "pd.DataFrame":
     import pandas as pd
 
-    from ...files import read_table
     from ...study.intake import unused_name
 
     used = [*formula_columns(model), *further, *arguments.auxiliary, *arguments.expensive]
     used += [gold for gold, _ in arguments.proxy]
     clusters = [arguments.cluster] if arguments.cluster else []
-    frame = read_table(
+    frame = read(
         arguments.data,
         id_column=arguments.id,
         columns=[*(proxy for _, proxy in arguments.proxy), *arguments.text, *arguments.numeric],
