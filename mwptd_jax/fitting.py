@@ -73,20 +73,23 @@ def fit(
         expensive: the gold columns, when there are no proxies. By default, those with gaps.
         cluster: a column of ids whose rows were sampled, and labelled, together.
         control: "proxy" is the paper's estimator. "learned" predicts each row's influence from
-            all cheap columns; it is the default with `auxiliary` or several proxies.
+            all cheap columns; it is the default with `auxiliary`, with several proxies, and
+            with a proxy that has gaps or values that the gold column cannot have.
         auxiliary: further cheap columns for the learned control variate.
         small_sample: correct the intervals for leverage and degrees of freedom.
         seed: fixes the folds of the learned control variate.
     """
     roles, auxiliary = Roles.of(proxies, expensive), as_names(auxiliary, "auxiliary")
-    control = control or ("learned" if auxiliary or roles.further else "proxy")
-    if control not in CONTROLS:
+    if control not in (None, *CONTROLS):
         raise unknown_name("control", control, CONTROLS)
     if control == "proxy" and (auxiliary or roles.further):
         raise InputError('Auxiliary columns and several proxies need control="learned".')
     with jax.enable_x64(True):
         problem, unit_weights = weighted_problem(model, data, roles, cluster, weights)
         views, units = problem.views, problem.units
+        control = control or ("learned" if auxiliary or roles.further or views.unlike else "proxy")
+        if control == "proxy" and views.unlike and not views.proxies:
+            raise InputError(f'{views.notes[0]} That needs control="learned".')
         tuning = checked_tuning(tuning, problem.names)
         population, imputer = problem.population(), None
         if control == "learned" and views.gold:

@@ -154,7 +154,8 @@ def test_text_levels_share_one_coding():
     assert list(result.params.index) == ["Intercept", "x", "g[T.b]", "g[T.c]"]
     assert result.omega.loc["g[T.b]", "g[T.b]"] == 0 and result.omega.loc["x", "x"] > 0.5
     unsure = data.assign(guess=FULL.g.mask(FULL.index % 50 == 0, "unsure"))
-    refused("'unsure' of g has no labels", model, unsure, proxies)
+    mended = mw.fit(model, unsure, proxies, control="proxy")
+    assert mended.params.index.equals(result.params.index) and "'unsure' in 40" in mended.summary()
 
 
 @pytest.mark.parametrize("term", ["x * z", "log(z)", "center(z)", "bs(z, df=4)", "C(k)"])

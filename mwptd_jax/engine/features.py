@@ -24,7 +24,11 @@ def feature_names(problem: Problem, auxiliary: Sequence[str]) -> list[str]:
     """The proxies first, since the imputation model gives early columns more terms."""
     views = problem.views
     own = [name for name in views.cheap if name not in views.gold]
-    return list(dict.fromkeys([*views.proxies.values(), *views.roles.further, *own, *auxiliary]))
+    return list(dict.fromkeys([*views.guides, *own, *auxiliary]))
+
+
+def predictors(problem: Problem, names: Sequence[str]) -> list[Column]:
+    return [values for name in names for values in problem.views.predictors(name)]
 
 
 def _numeric(values: Column) -> list[np.ndarray]:
@@ -36,7 +40,7 @@ def _numeric(values: Column) -> list[np.ndarray]:
 
 
 def rule_features(problem: Problem, names: Sequence[str]) -> np.ndarray:
-    columns = [part for name in names for part in _numeric(problem.views.cheap_column(name))]
+    columns = [part for values in predictors(problem, names) for part in _numeric(values)]
     if not columns:
         raise InputError("There is no cheap column to learn from. Name some as auxiliary=[...].")
     return np.column_stack(columns)
@@ -56,7 +60,7 @@ def learned_features(problem: Problem, auxiliary: Sequence[str]) -> np.ndarray:
     encoded, names = problem.encoded, feature_names(problem, auxiliary)
     # A transformed proxy, such as log(z_pred), is the best guide to the transformed gold value.
     sources = [encoded.cheap[entry] for entry in encoded.gold if problem.has_proxy]
-    sources += [problem.views.cheap_column(name) for name in names]
+    sources += predictors(problem, names)
     sources += [
         v for entry, v in encoded.cheap.items() if entry not in encoded.gold and v.ndim == 1
     ]

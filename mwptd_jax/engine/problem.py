@@ -1,6 +1,7 @@
 """A model and a table, checked and arranged by sampling unit."""
 
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from ..errors import FitError, InputError
 from ..models import BaseModel, Encoded
 from ..sampling import Sample
 from ..tables import Roles, Table, Views, missing, split
+from ..tables.views import readings
 from ..tables.weights import check_scale, row_weights
 from .compiling import capacity_for, compiled
 from .smoothness import settle_smoothness
@@ -114,6 +116,20 @@ def read(model: BaseModel, data: Any, roles: Roles, cluster: Any) -> tuple[Views
     return split(table, model.columns(table), roles), Units.of(table, cluster)
 
 
+def encode(model: BaseModel, views: Views, counted: np.ndarray) -> tuple[Views, Encoded]:
+    """Encode the model with the best reading of the proxies that it can take."""
+    others = islice(readings(views.table, list(views.cheap), views.roles), 1, None)
+    while True:
+        try:
+            encoded = model.encode(replace(views, labelled=counted))
+        except InputError:
+            if not views.proxies:  # then the fault is not a proxy's
+                raise
+            views = next(others)
+        else:
+            return views, replace(encoded, notes=[*encoded.notes, *views.notes])
+
+
 def bind(model: BaseModel, views: Views, units: Units, weights: np.ndarray) -> Problem:
     """Encode the model, and check it on the rows that have positive `weights`."""
     counted = weights > 0
@@ -121,9 +137,9 @@ def bind(model: BaseModel, views: Views, units: Units, weights: np.ndarray) -> P
     tally = f"There are {labels} labels{'' if units.sizes is None else ' (clusters)'}"
     try:
         # With no labels, the model is encoded only to count its parameters.
-        encoded = model.encode(replace(views, labelled=counted if labels else ~counted))
+        views, encoded = encode(model, views, counted if labels else ~counted)
     except InputError:
-        if labels or views.proxies:
+        if labels:
             raise
         raise FitError(f"{tally}. A fit needs more labels than parameters.") from None
     if labels <= encoded.objective.size:

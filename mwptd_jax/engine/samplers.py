@@ -22,7 +22,7 @@ from ..sampling.rules import Regression, StratumMeans
 from ..sampling.target import Linear, Target
 from ..tables import Views
 from ..tables.frames import is_text
-from .features import feature_names, imputer_for, learned_features, rule_features
+from .features import feature_names, imputer_for, learned_features, predictors, rule_features
 from .problem import Problem, Units
 
 MOST_STRATA = 10_000
@@ -73,9 +73,9 @@ def prepare(problem: Problem, design: Design, labelled: np.ndarray, order: Any =
 def choose_rule(problem: Problem, names: list[str]) -> Any:
     if not names:
         return Uniform()
-    columns = [problem.views.cheap_column(name) for name in names]
+    columns = predictors(problem, names)
     if problem.units.sizes is None and all(values.ndim == 1 for values in columns):
-        frame = pd.DataFrame(dict(zip(names, columns, strict=True)))
+        frame = pd.DataFrame(dict(enumerate(columns)))
         if all(len(part.drop_duplicates()) <= FEW_COMBINATIONS for part in (frame[:1000], frame)):
             return Stratified(names)
     return Knn(pooling=0.3)
@@ -91,8 +91,8 @@ def cut_points(values: np.ndarray, bins: int | None) -> np.ndarray:
 
 def stratify(problem: Problem, rule: Stratified) -> np.ndarray:
     strata = np.zeros(len(problem.units), int)
-    for name, bins in rule.bins:
-        values = problem.views.cheap_column(name)
+    parts = [(name, bins, v) for name, bins in rule.bins for v in problem.views.predictors(name)]
+    for name, bins, values in parts:
         if values.ndim > 1:
             raise InputError(f"Cannot stratify by {name!r}, which holds vectors.")
         if is_text(values):

@@ -13,7 +13,7 @@ from ..core import Status, fit_proxy, multiwave_weights
 from ..core.sample import Population
 from ..core.weights import inclusion_weight
 from ..design import Design
-from ..errors import FitError
+from ..errors import FitError, InputError
 from ..models import BaseModel
 from ..sampling import Record, Sampler, random
 from ..tables import Roles
@@ -87,7 +87,7 @@ def draw_wave(
                 if status != Status.OK:
                     raise FitError(f"Its status is {Status(int(status)).name.lower()}.")
                 rule = "efficient" if chosen is None else repr(chosen)
-            except FitError as error:
+            except InputError as error:  # such as a target whose level has no label yet
                 warning = f"Wave {number + 1} is uniform, as the fit so far failed. {error}"
                 ones = jnp.ones(len(units))
                 chances = sampling.within_budget(ones, unlabelled, budget, design.overlap)

@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from ..design import Design
-from ..engine.problem import read
-from ..models import BaseModel, Model
+from ..engine.problem import encode, read
+from ..errors import InputError
+from ..models import BaseModel, Encoded, Model
 from ..models.parameters import Layout, OfParameters
 from ..rules import Regressor, Rule
 from ..storage import Gold
@@ -29,13 +30,20 @@ def loss_probe(model: Model, table: pd.DataFrame, gold: Sequence[Gold], roles: R
     """The loss on some rows at three points, none of which depends on `init`."""
     rows = table.iloc[np.arange(_ROWS) * (len(table) - 1) // (_ROWS - 1)]
     with jax.enable_x64(True):
-        views, _ = read(model, with_stand_ins(rows, gold, roles, _STAND_INS), roles, None)
-        encoded = model.encode(views)
+        try:
+            encoded = _encoded(model, with_stand_ins(rows, gold, roles.proxies, _STAND_INS), roles)
+        except InputError:  # the loss cannot take these proxies' values
+            encoded = _encoded(model, with_stand_ins(rows, gold, {}, _STAND_INS), roles)
         loss = jax.jit(jax.vmap(encoded.objective.loss, (None, 0)))
         points = _points(len(model.names))
         if encoded.objective.bounds is not None:
             points = np.clip(points, *encoded.objective.bounds)
         return [np.asarray(loss(point, encoded.cheap | encoded.gold)).tolist() for point in points]
+
+
+def _encoded(model: Model, rows: pd.DataFrame, roles: Roles) -> Encoded:
+    views, _ = read(model, rows, roles, None)
+    return encode(model, views, views.labelled)[1]
 
 
 def design_probes(design: Design, model: BaseModel, parameters: list[str]) -> dict[str, Any]:

@@ -3,26 +3,25 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import jax
 import numpy as np
 import pandas as pd
 
 from ..design import Design
-from ..engine.problem import Problem, check_start, read
+from ..engine.problem import Problem, check_start, encode, read
 from ..engine.samplers import prepare
 from ..errors import InputError, listed, warn
 from ..models import BaseModel, FormulaModel
 from ..models.families import OUTCOME
 from ..storage import Gold
 from ..storage.columns import vector_column
-from ..tables import Roles, Table
+from ..tables import Roles
 from ..tables.frames import is_text
-from ..tables.views import complete
 from .gold_columns import like_its_proxy
 
-# A gold column with no proxy has an unknown range, so a model need only work in one of these.
+# The range of labels to come is unknown, so a model need only work in one of these.
 RANGES = ((0.1, 0.9), (2.0, 9.0), (1e4, 1e5), (-9.0, -2.0))
 MOST_CHECKED_TERMS = 1000
 _CHUNK_ROWS = 4096
@@ -30,17 +29,17 @@ _COLLINEAR_BELOW = 1e-13
 
 
 def with_stand_ins(
-    frame: pd.DataFrame, gold: Sequence[Gold], roles: Roles, numbers: np.ndarray
+    frame: pd.DataFrame, gold: Sequence[Gold], proxies: Mapping[str, str], numbers: np.ndarray
 ) -> pd.DataFrame:
     """The frame with every gold cell filled from its levels, its proxy, or else `numbers`."""
     filled = frame.copy(deep=False)
     for column in gold:
-        proxy = frame.get(roles.proxies.get(column.name))
+        proxy = frame.get(proxies.get(column.name))
         if column.levels is not None:
             values = like_its_proxy(pd.Series(np.resize(column.levels, len(frame))), proxy)
         elif proxy is not None:
-            values = proxy
-        elif column.kind == "text":
+            values = proxy.ffill().bfill()
+        elif column.kind == "text" and column.name in frame and frame[column.name].notna().any():
             values = frame[column.name].ffill().bfill()
         else:
             array = np.resize(numbers, (len(frame), *column.shape))
@@ -60,9 +59,11 @@ def rehearse(
     """Raise now the errors that a later wave or the fit would raise on any labels."""
     unknown = [c for c in gold if c.name not in roles.proxies and c.levels is None]
     _require_levels(model, [column.name for column in unknown if column.kind == "number"])
+    # Labels may be like their proxies or quite unlike them, so the model need only work with one.
+    trials = [(roles.proxies, RANGES[0])] * bool(roles.proxies) + [({}, ends) for ends in RANGES]
     errors = []
-    for low, high in RANGES if unknown else RANGES[:1]:
-        data = with_stand_ins(frame, gold, roles, np.linspace(low, high, 23))
+    for proxies, (low, high) in trials:
+        data = with_stand_ins(frame, gold, proxies, np.linspace(low, high, 23))
         try:
             with jax.enable_x64(True):
                 problem = _checked_problem(model, data, roles, design, cluster)
@@ -78,19 +79,17 @@ def rehearse(
 def _checked_problem(
     model: BaseModel, data: pd.DataFrame, roles: Roles, design: Design, cluster: str | None
 ) -> Problem:
-    table = Table(data)
-    for proxy in roles.proxies.values():
-        complete(table, proxy)  # or the blame would fall on the gold column that copies it
-    views, units = read(model, table, roles, cluster)
+    views, units = read(model, data, roles, cluster)
     design.check_fits(len(units))
-    problem = Problem(model, views, units, model.encode(views))
+    views, encoded = encode(model, views, views.labelled)
+    problem = Problem(model, views, units, encoded)
     if design.budget <= len(problem.names):
         raise InputError(
             f"A budget of {design.budget} labels cannot estimate {len(problem.names)} parameters. "
             "A fit needs more labels than parameters."
         )
     for name in design.auxiliary:
-        views.cheap_column(name)
+        views.predictors(name)
     prepare(problem, design, views.labelled)
     if isinstance(model, FormulaModel):
         _refuse_collinear_terms(problem)

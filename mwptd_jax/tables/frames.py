@@ -50,16 +50,31 @@ class Table:
 
     def __getitem__(self, name: str) -> Column:
         if name not in self._converted:
-            if name not in self.names:
-                raise unknown_name("column", name, self.names)
-            if self.names.count(name) > 1:
-                raise InputError(f"The data have more than one column named {name!r}.")
-            values = self._source[name]
-            if isinstance(values, nw.Series):
-                plain = values.dtype.is_integer() or values.dtype.is_float()
-                values = values.to_numpy() if plain else values.to_list()
-            self._converted[name] = self.align(values, f"Column {name!r}")
+            self._converted[name] = self.align(self._raw(name), f"Column {name!r}")
         return self._converted[name]
+
+    def lenient(self, name: str) -> Column:
+        """The column, as text if it mixes numbers and words, as a judge's answers may."""
+        if name not in self._converted:
+            values = self._raw(name)
+            if isinstance(values, list | tuple) or getattr(values, "dtype", None) == "O":
+                cells = values if isinstance(values, pd.Series) else pd.Series(list(values))
+                if {isinstance(cell, str) for cell in cells.dropna()} == {True, False}:
+                    words = cells.map(str, na_action="ignore")
+                    words = words if isinstance(values, pd.Series) else words.to_numpy()
+                    self._converted[name] = self.align(words, f"Column {name!r}")
+        return self[name]
+
+    def _raw(self, name: str) -> Any:
+        if name not in self.names:
+            raise unknown_name("column", name, self.names)
+        if self.names.count(name) > 1:
+            raise InputError(f"The data have more than one column named {name!r}.")
+        values = self._source[name]
+        if isinstance(values, nw.Series):
+            plain = values.dtype.is_integer() or values.dtype.is_float()
+            return values.to_numpy() if plain else values.to_list()
+        return values
 
     def align(self, values: Any, what: str) -> Column:
         """Convert one value a row. A pandas Series is matched by its index."""
@@ -79,7 +94,7 @@ class Table:
 
     def blank_like(self, name: str, other: str) -> None:
         """Give an empty column the kind and shape of another."""
-        blank = self[other].copy()
+        blank = self.lenient(other).copy()
         blank[:] = np.nan
         self._converted[name] = blank
 

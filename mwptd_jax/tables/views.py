@@ -1,14 +1,15 @@
 """The gold rows and the cheap rows of a table, checked."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listed, unknown_name
-from .frames import Column, Table, is_text, missing, not_finite
+from .frames import Column, Table, missing, not_finite
+from .proxies import Match, as_it_stands, mended, predictors
 
 
 def as_names(value: Any, what: str) -> tuple[str, ...]:
@@ -53,18 +54,42 @@ class Views:
     cheap: dict[str, Column]  # every row; proxies, or else placeholders, stand in for gold
     gold: dict[str, Column]  # the expensive columns; unlabelled rows hold the cheap value
     labelled: np.ndarray
-    proxies: dict[str, str]  # of the columns in `gold`
+    proxies: dict[str, str]  # those that stand in for the columns in `gold`: all, or none
     roles: Roles
+    unlike: tuple[str, ...] = ()  # proxies with cells that are no gold value
+    notes: tuple[str, ...] = ()  # what was done about those
+
+    @property
+    def guides(self) -> list[str]:
+        """Every proxy of the columns in `gold`, whether or not it can stand in for one."""
+        first = [self.roles.proxies[name] for name in self.gold if name in self.roles.proxies]
+        return [*first, *self.roles.further]
 
     def cheap_column(self, name: str) -> Column:
-        """A column that may guide the sampling."""
+        """A complete column that may guide the sampling."""
+        return complete(self.table, self._cheap(name))
+
+    def predictors(self, name: str) -> list[Column]:
+        """Complete columns to learn from, for a cheap column that may hold gaps and words."""
+        values = self.table.lenient(self._cheap(name))
+        return predictors(values) if name in self.unlike or not_finite(values).any() else [values]
+
+    def _cheap(self, name: str) -> str:
         if name in self.roles.expensive or name in self.gold:
             raise InputError(f"{name!r} is expensive, so it cannot guide sampling. Use its proxy.")
-        return complete(self.table, name)
+        return name
 
 
 def split(table: Table, used: Sequence[str], roles: Roles) -> Views:
     """Check the used columns, and find the labelled rows."""
+    return next(readings(table, used, roles))
+
+
+def readings(table: Table, used: Sequence[str], roles: Roles) -> Iterator[Views]:
+    """The ways to read the proxies, best first: as they stand, mended, or as predictors only.
+
+    Only a model knows which values it can take, so the caller tries them in turn.
+    """
     for name in (*roles.proxies.values(), *roles.further):
         if name not in table:
             raise unknown_name("proxy column", name, table.names)
@@ -80,21 +105,44 @@ def split(table: Table, used: Sequence[str], roles: Roles) -> Views:
             "with the gold columns' names, or leave out proxies and weights to fit every row."
         )
     labelled = _labelled_rows(table, expensive)
-    cheap, gold = {}, {}
-    for name in used:
-        if name not in expensive:
-            cheap[name] = complete(table, name)
-        elif name in roles.proxies:
-            gold[name], cheap[name] = _matched(table, name, roles.proxies[name])
-        else:
-            gold[name] = table[name]
-            cheap[name] = table[name][np.full(len(table), np.argmax(labelled))]
-    if not labelled.all():
-        for name, values in gold.items():
-            gold[name] = cheap[name].copy()
-            gold[name][labelled] = values[labelled]
+    own = {name: complete(table, name) for name in used if name not in expensive}
     proxies = {name: roles.proxies[name] for name in expensive if name in roles.proxies}
-    return Views(table, cheap, gold, labelled, proxies, roles)
+
+    def views(matches: Mapping[str, Match], proxies: dict[str, str]) -> Views:
+        cheap = {name: own[name] if name in own else matches[name].proxy for name in used}
+        gold = {name: _best_known(match, labelled) for name, match in matches.items()}
+        return Views(table, cheap, gold, labelled, proxies, roles)
+
+    for read in (as_it_stands, mended) if proxies else ():
+        found = {name: read(table[name], table.lenient(proxy)) for name, proxy in proxies.items()}
+        matches = {name: match for name, match in found.items() if match is not None}
+        if len(matches) == len(proxies):
+            unread = {name: match.unread for name, match in matches.items() if match.unread}
+            notes = tuple(
+                f"The proxy {proxies[name]!r} is {cells}, and no label of {name!r} is. Those "
+                "rows are kept, with a typical value wherever the proxy stands in for the label."
+                for name, cells in unread.items()
+            )
+            unlike = tuple(proxies[name] for name in unread)
+            yield replace(views(matches, proxies), unlike=unlike, notes=notes)
+    first = np.full(len(table), np.argmax(labelled))
+    bare = views({name: Match(table[name], table[name][first]) for name in expensive}, {})
+    if proxies:
+        pairs = listed(f"{proxy!r} for {name!r}" for name, proxy in proxies.items())
+        note = (
+            f"A proxy ({pairs}) has values that the model cannot take in place of the labels, so "
+            "it serves to predict them, and there is no proxy-only fit."
+        )
+        bare = replace(bare, unlike=tuple(proxies.values()), notes=(note,))
+    yield bare
+
+
+def _best_known(match: Match, labelled: np.ndarray) -> Column:
+    if labelled.all():
+        return match.gold
+    values = match.proxy.copy()
+    values[labelled] = match.gold[labelled]
+    return values
 
 
 def complete(table: Table, name: str) -> Column:
@@ -127,22 +175,3 @@ def _labelled_rows(table: Table, expensive: Sequence[str]) -> np.ndarray:
                 f"The gold column {name!r} is infinite or partly empty in rows {table.rows(wrong)}."
             )
     return labelled
-
-
-def _matched(table: Table, name: str, proxy_name: str) -> tuple[Column, Column]:
-    """A gold column and its proxy in one representation, with one coding of levels."""
-    gold, proxy = table[name], complete(table, proxy_name)
-    if is_text(gold) and is_text(proxy):
-        levels = gold.categories.append(proxy.categories.difference(gold.categories))
-        if gold.categories.is_monotonic_increasing and levels.inferred_type != "mixed-integer":
-            levels = levels.sort_values()
-        return gold.set_categories(levels).as_unordered(), proxy.set_categories(
-            levels
-        ).as_unordered()
-    gold = table.numbers(gold, f"Column {name!r}, whose proxy is numeric,")
-    proxy = table.numbers(proxy, f"The proxy {proxy_name!r} of a numeric column")
-    if gold.shape != proxy.shape:
-        raise InputError(
-            f"{name!r} has shape {gold.shape}, but its proxy {proxy_name!r} has {proxy.shape}."
-        )
-    return gold, proxy
