@@ -181,11 +181,19 @@ def whole_number_table():
     return pd.DataFrame({"z": i * 37 % 101, "z_pred": i * 37 % 101 + i % 23, "x": i % 7})
 
 
-def test_a_version_one_checkpoint_opens_and_extends(tmp_path):
+def test_a_version_one_checkpoint_opens_and_extends(tmp_path, monkeypatch):
     path = shutil.copy(Path(__file__).parent / "checkpoint_version1.sqlite", tmp_path)
     options = {"design": mw.Design(100, waves=2, rule=mw.Stratified("x")), "replications": 6}
     again = partial(run, mw.mean("z"), whole_number_table(), n=400, **options)
-    same(again(checkpoint=path).replications, again().replications)
+    expected, asked = again().replications, []
+
+    def recording(job, numbers, *options):
+        asked.extend(numbers)
+        return running.run_locally(job, numbers, *options)
+
+    monkeypatch.setattr(api, "run_locally", recording)
+    same(again(checkpoint=path).replications, expected)
+    assert asked == [4, 5]  # the others are the stored ones
 
 
 def test_several_devices_give_the_same_replications(tmp_path):

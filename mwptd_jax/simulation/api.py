@@ -90,7 +90,7 @@ def simulate(
         values = values if truth is None else problem.encoded.layout.flatten(truth, "truth")
         store = None
         if checkpoint is not None:
-            store = Checkpoint(checkpoint, identity(problem, designs, jobs, seed))
+            store = Checkpoint(checkpoint, identity(problem, designs, jobs, seed, draw))
     if starts.gold.tied:
         warn(TIED)
 

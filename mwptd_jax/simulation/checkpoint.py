@@ -4,9 +4,10 @@ import hashlib
 import json
 import os
 import sqlite3
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from ..engine.problem import Problem
 from ..errors import InputError
 from ..sampling.rules import Regression
 from ..tables.frames import is_text
+from .fingerprints import Fingerprints, changed_code, fingerprints
 from .jobs import Job
 from .replication import Outcome
 
@@ -23,9 +25,19 @@ FORMAT_VERSION = 1
 Chunk = tuple[np.ndarray, Outcome]
 
 
+class Identity(NamedTuple):
+    description: dict[str, Any]
+    theta: np.ndarray  # the fit to the population
+    fingerprints: Callable[[np.ndarray], Fingerprints]  # of the code, around some parameters
+
+
 def identity(
-    problem: Problem, designs: Mapping[str, Design], jobs: Mapping[str, Job], seed: int
-) -> dict[str, Any]:
+    problem: Problem,
+    designs: Mapping[str, Design],
+    jobs: Mapping[str, Job],
+    seed: int,
+    draw: Callable[..., Any] | None = None,
+) -> Identity:
     """Everything that a replication depends on.
 
     Code is known by the numbers that it gives, which outlast a change of library version.
@@ -52,7 +64,7 @@ def identity(
         elif isinstance(rule := each.sampler.rule, Regression):
             points = np.sin(np.arange(32.0 * rule.width) ** 2).reshape(32, -1)
             numbers.append(rule.predict(points, points[:24], points[8:, 0] ** 2, np.ones(24)))  # type: ignore[arg-type]
-    return {
+    description = {
         "model": problem.model.spec(),
         "proxies": [problem.views.proxies, sorted(problem.views.gold), problem.views.roles.further],
         "population": digest.hexdigest(),
@@ -64,11 +76,16 @@ def identity(
         "small_sample": experiment.small_sample,
         "code": np.nan_to_num(np.concatenate([np.ravel(n) for n in numbers])).tolist(),
     }
+    return Identity(
+        description, np.asarray(theta), partial(fingerprints, problem, designs, jobs, draw)
+    )
 
 
 class Checkpoint:
-    def __init__(self, path: str | os.PathLike[str], inputs: dict[str, Any]) -> None:
+    def __init__(self, path: str | os.PathLike[str], given: Identity) -> None:
         self.path = os.fspath(path)
+        code = {"theta": given.theta.tolist(), "values": given.fingerprints(given.theta)}
+        inputs = given.description | {"fingerprints": code}
         with self._transaction() as database:
             if database.execute("SELECT count(*) FROM sqlite_master").fetchone()[0] == 0:
                 database.execute(f"PRAGMA application_id = {APPLICATION_ID}")
@@ -81,11 +98,18 @@ class Checkpoint:
             if database.execute("PRAGMA user_version").fetchone()[0] > FORMAT_VERSION:
                 raise InputError(f"{self.path} is from a newer release. Upgrade mwptd-jax.")
             stored = json.loads(database.execute("SELECT json FROM inputs").fetchone()[0])
-        self._compare(stored, json.loads(json.dumps(inputs)))
+        self._compare(stored, json.loads(json.dumps(inputs)), given)
 
-    def _compare(self, stored: dict[str, Any], given: dict[str, Any]) -> None:
-        changed = [key for key in stored if key != "code" and stored[key] != given[key]]
-        before, now = np.array(stored["code"]), np.array(given["code"])
+    def _compare(self, stored: dict[str, Any], inputs: dict[str, Any], given: Identity) -> None:
+        plain = [key for key in stored if key not in ("code", "fingerprints")]
+        changed = [key for key in plain if stored[key] != inputs[key]]
+        if not changed and "fingerprints" in stored:  # the first release wrote none
+            # At the stored parameters, since a solver's last digits may differ.
+            theta, values = stored["fingerprints"]["theta"], inputs["fingerprints"]["values"]
+            if theta != given.theta.tolist() and len(theta) == len(given.theta):
+                values = given.fingerprints(np.array(theta))
+            changed = changed_code(stored["fingerprints"]["values"], values)
+        before, now = np.array(stored["code"]), np.array(inputs["code"])
         if not changed and not (
             before.shape == now.shape and np.allclose(before, now, 1e-6, 1e-12)
         ):
