@@ -15,6 +15,7 @@ from mwptd_jax.files.grid import table_from_records
 from mwptd_jax.files.guard import looks_like_formula
 from mwptd_jax.files.header import SEARCHED_ROWS, Record, count_expected
 from mwptd_jax.files.request import RawTable, Request, cell_text
+from mwptd_jax.files.xlsx_text import escaped, unescaped
 
 EXCEL_ROWS, EXCEL_COLUMNS, EXCEL_CHARACTERS, EXCEL_DIGITS = 1_048_576, 16_384, 32_767, 15
 
@@ -83,7 +84,7 @@ def _records(written: Any, computed: Any, request: Request) -> Iterator[Record]:
             saved = next(cells for number, cells in results if number == line)
             for at in formulas:
                 values[at] = _formula_result(saved[at], row[at].coordinate)
-        cells = [cell_text(value, request.decimal) for value in values]
+        cells = [unescaped(cell_text(value, request.decimal)) for value in values]
         cell_count += len(cells) + 1
         characters += sum(map(len, cells))
         check_limit("workbook cells", cell_count)
@@ -113,7 +114,7 @@ def write_workbook(header: Sequence[str], rows: Iterable[Sequence[object]], path
             if value is None:
                 continue
             if isinstance(value, str) and (
-                len(value) > EXCEL_CHARACTERS
+                len(escaped(value)) > EXCEL_CHARACTERS
                 or openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.search(value)
             ):
                 raise InputError(
@@ -132,8 +133,8 @@ def _fill(cell: Any, value: object) -> None:
     elif isinstance(value, int) and abs(value) < 10**EXCEL_DIGITS:
         cell.value = value
     else:
-        cell.value = str(value)
+        cell.value = escaped(str(value))
         cell.data_type = "s"
         cell.number_format = "@"
-        if looks_like_formula(cell.value):
+        if looks_like_formula(str(value)):
             cell.quotePrefix = True

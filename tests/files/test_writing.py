@@ -1,10 +1,13 @@
 import csv
 import os
+import zipfile
+from xml.etree import ElementTree
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from openpyxl.utils.escape import unescape
 
 from mwptd_jax.errors import InputError
 from mwptd_jax.files import (
@@ -12,6 +15,7 @@ from mwptd_jax.files import (
     match_ids,
     read_sheet,
     read_table,
+    read_verbatim,
     write_sheet,
     write_table,
 )
@@ -47,6 +51,15 @@ def test_text_is_not_written_as_a_formula(tmp_path):
     write_table(frame, tmp_path / "t.xlsx")
     cells = openpyxl.load_workbook(tmp_path / "t.xlsx").active["A"][1:]
     assert [(cell.value, cell.data_type) for cell in cells] == [(text, "s") for text in RISKY[:4]]
+
+
+def test_xlsx_escapes_what_xml_cannot_carry(tmp_path):
+    texts = ["a\uffff\ufffe", "_x0041_", "_x005F_x000D_", "_x0041_x0042_", "_x0041\r\nb", " \t😀 "]
+    write_table(pd.DataFrame({"_x0042_": texts}), tmp_path / "t.xlsx")
+    with zipfile.ZipFile(tmp_path / "t.xlsx") as archive:
+        cells = ElementTree.fromstring(archive.read("xl/worksheets/sheet1.xml")).findall(".//{*}t")
+    assert [unescape(cell.text) for cell in cells] == ["_x0042_", *texts]  # as Excel decodes them
+    assert read_verbatim(tmp_path / "t.xlsx")["_x0042_"].tolist() == texts
 
 
 def test_a_refused_or_failed_write_changes_nothing(tmp_path, monkeypatch):
