@@ -1,16 +1,24 @@
 """Connections and transactions, with SQLite's failures put into words."""
 
+import os
 import sqlite3
 import threading
 import weakref
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from pathlib import Path
+from pathlib import Path, PurePath
+from urllib.parse import quote
 
 from mwptd_jax.errors import InputError, MwptdError
 from mwptd_jax.storage.schema import APPLICATION_ID, FORMAT_VERSION, STATEMENTS
 
 LOCK_WAIT_SECONDS = 60.0
+_PRAGMAS = (
+    "trusted_schema = OFF",
+    "cell_size_check = ON",
+    "synchronous = EXTRA",  # also syncs the folder, or a power cut could undo a commit
+    "fullfsync = ON",  # on macOS a plain sync leaves the data in the drive's cache
+)
 
 
 class StudyFileError(InputError):
@@ -97,18 +105,23 @@ def write_failure(name: object, error: Exception) -> StorageError:
     )
 
 
+def file_uri(path: PurePath) -> str:
+    """An absolute path for SQLite, which refuses the host that `as_uri` makes of a server."""
+    text = path.as_posix()
+    return "file://" + quote(os.fsencode(text if text.startswith("/") else f"/{text}"), safe="/:")
+
+
 def connect(path: Path | None) -> sqlite3.Connection:
     """Connect to a file that exists, or to a new database in memory."""
     connection = sqlite3.connect(
-        ":memory:" if path is None else f"{path.absolute().as_uri()}?mode=rw",
+        ":memory:" if path is None else f"{file_uri(path.absolute())}?mode=rw",
         uri=True,
         timeout=LOCK_WAIT_SECONDS,
         isolation_level=None,
         check_same_thread=False,
     )
     try:
-        # EXTRA also syncs the folder, without which a power cut can undo an acknowledged commit.
-        for setting in ("trusted_schema = OFF", "cell_size_check = ON", "synchronous = EXTRA"):
+        for setting in _PRAGMAS:
             connection.execute(f"PRAGMA {setting}")
     except sqlite3.Error:
         connection.close()
