@@ -59,7 +59,8 @@ def learned_features(problem: Problem, auxiliary: Sequence[str]) -> np.ndarray:
     """The cheap columns and the formula's transforms of them, each once."""
     encoded, names = problem.encoded, feature_names(problem, auxiliary)
     # A transformed proxy, such as log(z_pred), is the best guide to the transformed gold value.
-    sources = [encoded.cheap[entry] for entry in encoded.gold if problem.has_proxy]
+    imputed = [entry for entry in encoded.gold if entry not in encoded.unimputed]
+    sources = [encoded.cheap[entry] for entry in imputed if problem.has_proxy]
     sources += predictors(problem, names)
     sources += [
         v for entry, v in encoded.cheap.items() if entry not in encoded.gold and v.ndim == 1
@@ -85,6 +86,8 @@ def imputer_for(problem: Problem, labelled: np.ndarray) -> Imputer:
     rows = rows[:: max(1, len(rows) // 50_000)]
     categories, numbers = [], []
     for name, values in problem.encoded.gold.items():
+        if name in problem.encoded.unimputed:
+            continue
         shape = values.shape[1:]
         levels = np.unique(values[rows].reshape(len(rows), -1), axis=0)
         few = len(levels) <= min(MOST_GRID_POINTS, len(rows) / 3)

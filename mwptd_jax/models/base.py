@@ -27,6 +27,7 @@ class Encoded:
     encode: Callable[[Columns], Columns]  # the same encoding, for traced columns
     may_be_kinked: bool = False  # the data have to decide
     notes: list[str] = field(default_factory=list)
+    unimputed: tuple[str, ...] = ()  # gold entries that are neither predicted nor learned from
 
 
 class BaseModel(ABC):
