@@ -11,6 +11,7 @@ from . import core
 from .checks import checked_seed
 from .core import Estimate, ProxyFit, Status
 from .engine import cautions
+from .engine.balance import sampling_warnings
 from .engine.estimation import checked_tuning, run_fit
 from .engine.failures import explain
 from .engine.features import fold_order, imputer_for, learned_features
@@ -115,7 +116,8 @@ def fit(
     notes = []
     if weights is None and facts.labels < facts.units:
         notes.append("No weights were given: the labels count as one uniform sample.")
-    return _assemble(problem, result, proxy_fit, facts, notes)
+    unfair = sampling_warnings(views, units, unit_weights, auxiliary)
+    return _assemble(problem, result, proxy_fit, facts, notes, unfair)
 
 
 def raise_if_failed(problem: Problem, result: Estimate, proxy_fit: ProxyFit | None) -> None:
@@ -149,7 +151,12 @@ def _diagnostics(
 
 
 def _assemble(
-    problem: Problem, result: Any, proxy_fit: Any, facts: Diagnostics, notes: list[str]
+    problem: Problem,
+    result: Any,
+    proxy_fit: Any,
+    facts: Diagnostics,
+    notes: list[str],
+    unfair: list[str],
 ) -> FitResult:
     layout, normal = problem.encoded.layout, np.full(problem.objective.size, np.inf)
     proxy_only = labelled_proxy = None
@@ -161,7 +168,7 @@ def _assemble(
         labelled_proxy = result.labelled_proxy.params
     notes += cautions.notes(problem, result, facts)
     notes += cautions.proxy_notes(problem, result, proxy_fit)
-    warnings = tuple(cautions.warnings(problem, result, proxy_fit, facts))
+    warnings = (*unfair, *cautions.warnings(problem, result, proxy_fit, facts))
     for message in warnings:
         warn(message)
     return FitResult(

@@ -13,6 +13,7 @@ from ..checks import between, checked_seed, whole_number
 from ..core import Status, fit_proxy
 from ..core.sample import Population
 from ..design import Design
+from ..engine.balance import sampling_warnings
 from ..engine.cautions import RELIABLE_LABELS, TIED
 from ..engine.compiling import compiled
 from ..engine.failures import explain
@@ -79,6 +80,8 @@ def plan(
             raise InputError(
                 f"A plan is for one quantity. Choose it with target=: {listed(problem.names, 12)}."
             )
+        for message in sampling_warnings(problem.views, problem.units, weights, design.auxiliary):
+            warn(message)
         units, weights = buffer(weights)
         pilot = _study(sampler, population, units, weights, problem.encoded.start)
         if pilot.solution.status != Status.OK:

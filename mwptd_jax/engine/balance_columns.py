@@ -1,0 +1,148 @@
+"""The cheap columns of a few units, as numbers that can be put in order."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+
+from ..tables import Column, Table, Views
+from .balance_evidence import Comparison, noise
+from .problem import Units
+
+MOST_UNUSED = 30  # columns outside the model; one more for every thousand rows
+ROWS_OF_A_CLUSTER = 8
+PROJECTIONS = 4
+ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+RANDOM_NUMBER = re.compile(r"(?<![a-z])(rand|random|rnd|shuffle)(?![a-z])", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Feature:
+    """One number for each compared unit, NaN where it is missing."""
+
+    column: str  # as a message names it
+    values: np.ndarray
+    used: bool  # by the fit
+    levels: pd.Index | None = None  # what the numbers stand for, if they are codes
+    dates: bool = False  # the numbers are seconds since 1970
+    part: str = "The value of"  # what the numbers are of the column
+
+
+def features(
+    views: Views, units: Units, comparison: Comparison, auxiliary: Sequence[str]
+) -> Iterator[Feature]:
+    table, rows = views.table, _rows_of(units, comparison.units)
+    gold = {*views.gold, *views.roles.expensive}
+    named = [*views.roles.proxies.values(), *views.roles.further, *views.cheap, *auxiliary]
+    used = [name for name in dict.fromkeys(named) if name not in gold and name in table]
+    unused = [name for name in table.names if name not in gold and name not in used]
+    for name in used + unused[: MOST_UNUSED + len(table) // 1000]:
+        found: list[Feature] = []
+        # A column may hold anything, and what cannot be read cannot be checked.
+        with suppress(Exception):
+            found = _features_of(repr(name), _cells(table, name, rows.ravel()), name in used)
+        for feature in found:
+            first = feature.values[: rows.shape[1]]
+            if not feature.used and _is_bookkeeping(feature, first, comparison):
+                continue
+            if len(rows) == 1:
+                yield feature
+            elif feature.levels is not None:
+                yield replace(feature, values=first, part="The first value of")
+            else:
+                with np.errstate(invalid="ignore", over="ignore"):
+                    means = feature.values.reshape(rows.shape).mean(axis=0)
+                part = feature.part.replace("The value", "The mean")
+                yield replace(feature, values=means, part=part)
+    if units.sizes is not None:
+        yield Feature("cluster size", 1.0 * units.sizes[comparison.units], True)
+
+
+def _rows_of(units: Units, chosen: np.ndarray) -> np.ndarray:
+    """(rows of each, units): evenly spaced rows stand for a cluster."""
+    if units.order is None or units.sizes is None:
+        return chosen[None]
+    sizes, count = units.sizes[chosen], min(ROWS_OF_A_CLUSTER, units.sizes.max())
+    starts = np.cumsum(units.sizes)[chosen] - sizes
+    return units.order[starts + np.arange(count)[:, None] * sizes // count]
+
+
+def _cells(table: Table, name: str, rows: np.ndarray) -> Column:
+    """Some rows of a column, without the cost of converting all of it."""
+    values = table[name] if name in table.read else table._source[name]
+    if isinstance(values, pd.Series):
+        aligned = values.index is table.index or values.index.equals(table.index)
+        values = values if aligned else values.reindex(table.index)
+        values = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
+    if len(values) != len(table):
+        raise ValueError("not one value a row")
+    if isinstance(values, nw.Series):
+        return values[rows].to_numpy()
+    if isinstance(values, list | tuple):
+        return pd.Series([values[row] for row in rows]).to_numpy()
+    return values[rows]
+
+
+def _features_of(column: str, cells: Column, used: bool) -> list[Feature]:
+    if cells.ndim > 1 and cells.size > len(cells):
+        parts = _projections(cells.reshape(len(cells), -1)) if used else []
+        return [Feature(column, part, used, part="A projection of") for part in parts]
+    if isinstance(cells, np.ndarray) and cells.dtype.kind in "biuf":
+        return [Feature(column, np.ma.filled(cells.astype(float), np.nan).ravel(), used)]
+    kind = pd.api.types.infer_dtype(cells, skipna=True)
+    if kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean"):
+        return [Feature(column, pd.Series(cells).to_numpy(float, na_value=np.nan), used)]
+    if kind in ("datetime64", "datetime", "date"):
+        return [Feature(column, _seconds(cells), used, dates=True)]
+    codes, levels = pd.factorize(cells)
+    if kind == "string" and ISO_DATE.match(levels[0]) and ISO_DATE.match(levels[-1]):
+        return [Feature(column, np.append(_seconds(levels), np.nan)[codes], used, dates=True)]
+    if not used and len(levels) > len(cells) / 2:
+        return []  # ids or free text
+    mixed = kind.startswith("mixed")
+    levels = pd.Index(levels).map(str) if mixed else pd.Index(levels)
+    order = levels.argsort()
+    ranks = np.append(np.argsort(order), np.nan)
+    return [Feature(column, ranks[codes], used, levels[order])]
+
+
+def _seconds(cells: Column) -> np.ndarray:
+    times = pd.to_datetime(cells, utc=True, errors="coerce", format="ISO8601", cache=False)
+    seconds = times.tz_localize(None).to_numpy().astype("datetime64[s]")
+    return np.where(np.isnat(seconds), np.nan, seconds.astype(float))
+
+
+def _projections(vectors: np.ndarray) -> np.ndarray:
+    """A short vector's entries, or roughly the leading principal components of a long one."""
+    if vectors.shape[1] <= 2 * PROJECTIONS:
+        return vectors.T
+    centred = np.nan_to_num(vectors - np.nanmean(vectors, axis=0))
+    scores = np.resize(noise(), (len(vectors), PROJECTIONS)) - 0.5
+    for _ in range(3):
+        scores = centred @ np.linalg.qr(centred.T @ scores)[0]
+    return scores.T
+
+
+def _is_bookkeeping(feature: Feature, values: np.ndarray, comparison: Comparison) -> bool:
+    """Whether a column records or numbers the sample, and does not describe the units."""
+    if RANDOM_NUMBER.search(feature.column):
+        return True  # a fair way to choose rows
+    labels, others = comparison.labels, np.sort(values[comparison.labels :])
+    usual = others[len(others) // 2]
+    if np.isnan(usual):
+        return True  # notes, and other gold columns
+    if not np.isnan(others[-1]) and np.isnan(values[:labels]).any():
+        return True  # emptied by the labelling, as a later wave's probability can be
+    # Weights, waves and flags have one value on unlabelled units, but for a few that were drawn.
+    drawn = 2 * labels * comparison.counts[0] / comparison.counts[-1]
+    if np.count_nonzero(others != usual) <= min(drawn, len(others) / 10):
+        return True
+    if feature.dates or feature.levels is not None or usual != np.floor(usual):
+        return False
+    present = np.sort(values[np.isfinite(values)])
+    distinct = (present[1:] > present[:-1]).all() or abs(usual) > 2**53
+    return bool(distinct and (present == np.floor(present)).all())  # an id
