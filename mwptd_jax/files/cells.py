@@ -14,7 +14,8 @@ import pandas as pd
 from mwptd_jax.errors import InputError, warn
 from mwptd_jax.files import numbers
 from mwptd_jax.files.guard import unguard
-from mwptd_jax.files.request import PackedCells, RawTable, Request, cell_text
+from mwptd_jax.files.request import LevelledCells, PackedCells, RawTable, Request, cell_text
+from mwptd_jax.files.typed import with_levels
 
 
 def _any_case(*words: str) -> frozenset[str]:
@@ -45,8 +46,26 @@ class Interpreter:
     request: Request
 
     def values(self, name: str, column: PackedCells | pd.Series) -> pd.Series:
+        values = self._without_missing_codes(self._read(name, column), column)
+        if isinstance(column, LevelledCells) and name not in self.request.numeric:
+            return with_levels(values, column)
+        return values
+
+    def _without_missing_codes(
+        self, values: pd.Series, column: PackedCells | pd.Series
+    ) -> pd.Series:
+        """A code such as -99 is missing however the file spells or types it, but "no" is not 0."""
+        codes = numbers.spelt_numbers(self.request.missing or ())
+        if not codes or values.dtype.kind not in "iuf" or not values.isin(codes).any():
+            return values
+        is_word = np.array([cell.isalpha() for cell in stripped_cells(column)])
+        return values.mask(values.isin(codes) & ~is_word)
+
+    def _read(self, name: str, column: PackedCells | pd.Series) -> pd.Series:
         request = self.request
         if isinstance(column, pd.Series) and not self._needs_reading(name, column):
+            if isinstance(column.dtype, pd.Int64Dtype):
+                return column.astype(float if column.hasnans else np.int64)
             return column
         if isinstance(column, PackedCells) and name not in request.text and not request.missing:
             for mark in request.decimal or ".,":

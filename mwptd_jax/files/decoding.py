@@ -5,6 +5,8 @@ import io
 from pathlib import Path
 
 from mwptd_jax.errors import InputError, warn
+from mwptd_jax.files.compression import unpacked
+from mwptd_jax.files.formats import COMPRESSED_SUFFIXES
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = {
@@ -19,18 +21,21 @@ _OTHER_FORMATS = {
     b"PAR1\x15": "a Parquet file",
     b"\xd0\xcf\x11\xe0": "an old Excel workbook",
     b"\x1f\x8b": "a gzip archive",
+    b"<stata_dta>": "a Stata file",
+    b"$FL2@(#)": "an SPSS file",
     b"SQLite format 3": "a study file or another database",
 }
 
 
 def open_text(path: Path, encoding: str | None) -> io.TextIOWrapper:
     """The file's text with its line ends as written, checked to decode to the end."""
-    with path.open("rb") as file:
-        start = file.read(4096)
+    content = path.read_bytes()
+    if path.suffix.lower() in COMPRESSED_SUFFIXES:
+        content = unpacked(content)
+    start = content[:4096]
     for signature, kind in _OTHER_FORMATS.items():
         if start.startswith(signature):
             raise InputError(f"This is {kind}, not text. Check the file and its extension.")
-    content = path.read_bytes()
     marked = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
     encoding = marked or encoding or _unmarked_utf16(start) or _utf8_or_windows(content)
     try:

@@ -14,7 +14,7 @@ from typing import TextIO
 
 from mwptd_jax.errors import InputError
 from mwptd_jax.files.decoding import open_text
-from mwptd_jax.files.formats import LIMITS, format_of
+from mwptd_jax.files.formats import LIMITS, readable_format
 from mwptd_jax.files.grid import table_from_records
 from mwptd_jax.files.header import SEARCHED_ROWS, Record, count_expected, find_header
 from mwptd_jax.files.request import RawTable, Request
@@ -28,7 +28,7 @@ def read_delimited(path: Path, request: Request) -> RawTable:
         with open_text(path, request.encoding) as text:
             hint = _EXCEL_HINT.fullmatch(text.readline(20))
             skip = 1 if hint else 0
-            candidates = "\t,;|" if format_of(path) == "tsv" else ",;\t|"
+            candidates = "\t,;|" if readable_format(path) == "tsv" else ",;\t|"
             delimiter = request.delimiter or (hint[1] if hint else None)
             delimiter = delimiter or max(candidates, key=lambda mark: _merit(text, mark, request))
             records = (_indented_records if request.verbatim else _records)(text, delimiter, skip)

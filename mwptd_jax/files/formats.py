@@ -20,6 +20,21 @@ FORMAT_OF_SUFFIX = {
     ".pq": "parquet",
     ".xlsx": "xlsx",
 }
+_ONLY_READ = {
+    ".json": "json",
+    ".xlsm": "xlsx",
+    ".xls": "xls",
+    ".ods": "ods",
+    ".dta": "dta",
+    ".sav": "sav",
+    ".zsav": "sav",
+    ".sas7bdat": "sas7bdat",
+    ".xpt": "xport",
+    ".rds": "rds",
+}
+COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
+_TEXT_FORMATS = ("csv", "tsv", "jsonl", "json")
+_PACKAGE_OF_MODULE = {"python_calamine": "python-calamine"}
 
 LIMITS = {
     "bytes": 4 * 2**30,
@@ -33,14 +48,31 @@ LIMITS = {
 
 
 def format_of(path: Path) -> str:
-    """The format that the file's extension names."""
+    """The format that the extension names, for a file to be written."""
     try:
         return FORMAT_OF_SUFFIX[path.suffix.lower()]
     except KeyError:
         raise InputError(
-            f"Cannot tell the format of {path} from its extension. "
+            f"Cannot write {path} in the format that its extension names. "
             "Use a .csv, .tsv, .jsonl, .parquet or .xlsx file."
         ) from None
+
+
+def readable_format(path: Path) -> str:
+    """The format that the extension names, for a file to be read."""
+    is_compressed = path.suffix.lower() in COMPRESSED_SUFFIXES
+    formats = FORMAT_OF_SUFFIX | _ONLY_READ
+    kind = formats.get((Path(path.stem) if is_compressed else path).suffix.lower())
+    if is_compressed and kind not in _TEXT_FORMATS:
+        raise InputError(
+            f"A compressed file must hold CSV, TSV or JSON, named as in data.csv{path.suffix}. "
+            "Rename or unpack it."
+        )
+    if kind is None:
+        raise InputError(
+            f"Cannot tell the format from the extension. Use one of {', '.join(formats)}."
+        )
+    return kind
 
 
 def check_limit(quantity: str, amount: int) -> None:
@@ -64,7 +96,8 @@ def optional_module(name: str) -> Any:
     try:
         return importlib.import_module(name)
     except ImportError:
+        module = name.partition(".")[0]
         raise InputError(
-            f"This format needs {name.partition('.')[0]}. "
-            "Install the 'files' extra, or use a .csv file."
+            f"This format needs {_PACKAGE_OF_MODULE.get(module, module)}. Install the 'files' "
+            "extra (pip install 'mwptd-jax[files]'), or use a .csv file."
         ) from None

@@ -2,12 +2,18 @@
 
 import re
 from array import array
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from itertools import chain, islice
 
-from mwptd_jax.errors import InputError, listed
+from mwptd_jax.errors import InputError, listed, unknown_name
 from mwptd_jax.files.formats import check_shape
-from mwptd_jax.files.header import SEARCHED_ROWS, Record, checked_header, filled_width
+from mwptd_jax.files.header import (
+    SEARCHED_ROWS,
+    Record,
+    checked_header,
+    count_expected,
+    filled_width,
+)
 from mwptd_jax.files.request import PackedCells, RawTable, Request
 
 _BATCH_ROWS = 500  # small batches stay in the processor's cache while they are transposed
@@ -38,6 +44,31 @@ def table_from_records(
     if lines:
         _refuse_totals(rows[-1], columns, table.place(-1))
     return table
+
+
+def choose_sheet(
+    visible: Mapping[str, bool], records: Callable[[str], Iterator[Record]], request: Request
+) -> str:
+    """The title of the worksheet that holds the table. `visible` has every title."""
+    titles = list(visible)
+    if request.sheet is not None:
+        if request.sheet not in titles:
+            raise unknown_name("sheet", request.sheet, titles)
+        return request.sheet
+    if len(titles) == 1:
+        return titles[0]
+    merits = {}
+    for title in titles:
+        first = islice(records(title), SEARCHED_ROWS)
+        found = max((count_expected(cells, request) for _, cells in first), default=-1)
+        merits[title] = (found, visible[title])
+    best = [title for title in titles if merits[title] == max(merits.values())]
+    if len(best) > 1 and merits[best[0]][0] >= 0:
+        raise InputError(
+            f"The table could be on any of the sheets {listed(map(repr, best))}. "
+            "Name one with the sheet option."
+        )
+    return best[0]
 
 
 def _fit(line: int, cells: list[str], header: list[str], delimiter: str | None) -> list[str]:

@@ -1,7 +1,7 @@
 """Numbers as people write them: either decimal mark, thousands separators, yes and no."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -61,6 +61,11 @@ def parse_numbers(cells: Sequence[str], decimal: str) -> np.ndarray | None:
         except (ValueError, OverflowError):
             continue
     return None
+
+
+def spelt_numbers(words: Iterable[str]) -> list[float]:
+    """The values of those words that are numbers."""
+    return [float(python_spelling(word, ".")) for word in words if is_number(word, ".")]
 
 
 def parse_plain_decimals(batches: Sequence[str], decimal: str) -> np.ndarray | None:

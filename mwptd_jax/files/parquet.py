@@ -1,5 +1,6 @@
 """Read Parquet with pyarrow."""
 
+from json import JSONDecodeError
 from pathlib import Path
 from typing import Any
 
@@ -7,6 +8,7 @@ import pandas as pd
 
 from mwptd_jax.errors import InputError
 from mwptd_jax.files.formats import check_limit, check_shape, optional_module
+from mwptd_jax.files.header import count_expected, loose_name
 from mwptd_jax.files.request import RawTable, Request
 
 
@@ -22,13 +24,43 @@ def read_parquet(path: Path, request: Request) -> RawTable:
         with parquet.ParquetFile(path, read_dictionary=texts) as file:
             table = file.read()
         check_limit("bytes", sum(_expanded_bytes(table[name]) for name in texts))
-        columns = [
-            _to_series(column.cast(field.type), arrow)
-            for field, column in zip(schema, table.columns, strict=True)
-        ]
-    except (arrow.ArrowException, OSError, KeyError, UnicodeError) as error:
+        named = _range_index(schema, table.num_rows, request)
+        table = table.cast(schema)
+        if any(_holds_named_key(field, request, arrow) for field in schema):
+            table = _flattened(table, arrow)
+        named += zip(table.column_names, (_to_series(c, arrow) for c in table.columns), strict=True)
+    except (arrow.ArrowException, OSError, KeyError, UnicodeError, JSONDecodeError) as error:
         raise InputError(f"This is not a readable Parquet file ({error}).") from error
-    return RawTable(schema.names, columns, range(1, table.num_rows + 1), "row")
+    header, columns = [name for name, _ in named], [column for _, column in named]
+    return RawTable(header, columns, range(1, table.num_rows + 1), "row")
+
+
+def _range_index(schema: Any, n_rows: int, request: Request) -> list[tuple[str, pd.Series]]:
+    """pandas stores evenly spaced ids as a note, not as a column.
+
+    A request that names other columns only does not get them: stored studies were read so.
+    """
+    for index in (schema.pandas_metadata or {}).get("index_columns", []):
+        if isinstance(index, dict) and index.get("name") is not None:
+            name, ids = str(index["name"]), range(index["start"], index["stop"], index["step"])
+            is_wanted = not request.names or count_expected([name], request)
+            # Arrow keeps the note unchanged when it filters or joins tables.
+            if is_wanted and len(ids) == n_rows and name not in schema.names:
+                return [(name, pd.Series(ids))]
+    return []
+
+
+def _holds_named_key(field: Any, request: Request, arrow: Any) -> bool:
+    start = loose_name(field.name) + "."
+    is_named = any(loose_name(name).startswith(start) for name in request.names)
+    return is_named and arrow.types.is_struct(field.type)
+
+
+def _flattened(table: Any, arrow: Any) -> Any:
+    """Structs as columns such as `judge.score`."""
+    while any(arrow.types.is_struct(field.type) for field in table.schema):
+        table = table.flatten()
+    return table
 
 
 def _check_declared_size(metadata: Any) -> None:

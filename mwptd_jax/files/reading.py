@@ -13,12 +13,15 @@ import pandas as pd
 from mwptd_jax.errors import InputError
 from mwptd_jax.files.cells import Interpreter, stripped_cells
 from mwptd_jax.files.delimited import read_delimited
-from mwptd_jax.files.formats import FilePath, check_limit, format_of
+from mwptd_jax.files.formats import FilePath, check_limit, readable_format
 from mwptd_jax.files.guard import unguard
 from mwptd_jax.files.header import column_names
-from mwptd_jax.files.json_lines import read_json_lines
+from mwptd_jax.files.json_files import read_json, read_json_lines
 from mwptd_jax.files.parquet import read_parquet
+from mwptd_jax.files.rds import read_rds
+from mwptd_jax.files.readstat import read_statistical
 from mwptd_jax.files.request import PackedCells, RawTable, Request
+from mwptd_jax.files.spreadsheets import read_ods, read_xls
 from mwptd_jax.files.workbook import read_workbook
 
 _READERS = {
@@ -27,6 +30,11 @@ _READERS = {
     "jsonl": read_json_lines,
     "parquet": read_parquet,
     "xlsx": read_workbook,
+    "json": read_json,
+    "xls": read_xls,
+    "ods": read_ods,
+    "rds": read_rds,
+    **dict.fromkeys(("dta", "sav", "sas7bdat", "xport"), read_statistical),
 }
 _WHOLE_NUMBER = re.compile(r"(0|-?[1-9]\d{0,18})([.,]0)?", re.ASCII)
 
@@ -45,8 +53,9 @@ def read_table(
     delimiter: str | None = None,
     sheet: str | None = None,
     header_line: int | None = None,
+    proxies: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """Read every column of a CSV, TSV, JSON Lines, Parquet or xlsx file.
+    """Read every column of a text, JSON, Parquet, spreadsheet, Stata, SPSS, SAS or R file.
 
     Names are matched without regard to case and spaces, and come back as given here.
 
@@ -58,6 +67,7 @@ def read_table(
         text: Columns to keep as text even if they look like numbers.
         missing: The spellings of a missing value besides a blank, in place of the usual ones.
         encoding, decimal, delimiter, sheet, header_line: Detected when left out.
+        proxies: Columns that may mix numbers with words such as "unsure", and are then text.
 
     Raises:
         InputError: The file cannot be read, or can be read in more than one way.
@@ -74,6 +84,7 @@ def read_table(
         delimiter=delimiter,
         sheet=sheet,
         header_line=header_line,
+        proxies=proxies,
     )
     return _read_frame(path, request)
 
@@ -126,7 +137,7 @@ def read_raw(path: Path, request: Request) -> RawTable:
     check_limit("bytes", path.stat().st_size)
     if not path.is_file():
         raise InputError("This is a folder or a device, not a file.")
-    table = _READERS[format_of(path)](path, request)
+    table = _READERS[readable_format(path)](path, request)
     names = column_names(table.header, request)
     kept = {}
     for number, (name, column) in enumerate(zip(names, table.columns, strict=True), start=1):

@@ -25,6 +25,7 @@ class Request:
     delimiter: str | None = None
     sheet: str | None = None
     header_line: int | None = None
+    proxies: Sequence[str] = ()
     verbatim: bool = False
 
     def __post_init__(self) -> None:
@@ -32,7 +33,7 @@ class Request:
             raise InputError(f"The decimal option is '.' or ',', not {self.decimal!r}.")
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
             raise InputError(f"The delimiter is one character such as ';', not {self.delimiter!r}.")
-        for option in ("columns", "optional", "numeric", "text", "missing"):
+        for option in ("columns", "optional", "numeric", "text", "missing", "proxies"):
             if isinstance(getattr(self, option), str):
                 raise InputError(f"The {option} option takes a list, not one string.")
 
@@ -42,14 +43,17 @@ class Request:
 
     @property
     def names(self) -> list[str]:
-        return list(dict.fromkeys([*self.required, *self.optional, *self.numeric, *self.text]))
+        further = [*self.optional, *self.numeric, *self.text, *self.proxies]
+        return list(dict.fromkeys([*self.required, *further]))
 
 
 class PackedCells:
     """A column of text held as a few long strings, a fifth of the memory of a list."""
 
-    def __init__(self) -> None:
+    def __init__(self, cells: Sequence[str] = ()) -> None:
         self._batches: list[str] = []
+        if cells:
+            self.extend(cells)
 
     def extend(self, cells: Sequence[str]) -> None:
         self._batches.append("\0".join(cells))  # readers refuse NUL in a cell
@@ -63,6 +67,21 @@ class PackedCells:
         return "\0".join(self._batches).split("\0") if self._batches else []
 
 
+class LevelledCells(PackedCells):
+    """Text cells whose levels have an order: value labels, or the levels of an R factor."""
+
+    def __init__(
+        self,
+        cells: Sequence[str],
+        levels: Sequence[str],
+        *,
+        is_factor: bool = False,
+        is_ordered: bool = False,
+    ) -> None:
+        super().__init__(cells)
+        self.levels, self.is_factor, self.is_ordered = levels, is_factor, is_ordered
+
+
 @dataclass(frozen=True)
 class RawTable:
     """A header and its columns: text still to be interpreted, or values typed by the file."""
@@ -73,8 +92,14 @@ class RawTable:
     line_word: str = "line"
     delimiter: str | None = None
 
-    def place(self, row: int) -> str:
-        return f"{self.line_word} {self.lines[row]}"
+    def place(self, row: int, column: str | None = None) -> str:
+        """Where the row starts, or where its cell in `column` does: text may span lines."""
+        line = self.lines[row]
+        if self.delimiter and column in self.header:
+            for earlier in self.columns[: self.header.index(column)]:
+                if isinstance(earlier, PackedCells) and any("\n" in run for run in earlier.batches):
+                    line += earlier.unpack()[row].count("\n")
+        return f"{self.line_word} {line}"
 
 
 def cell_text(value: object, decimal: str | None = None) -> str:

@@ -5,15 +5,15 @@ import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
-from itertools import chain, islice
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from mwptd_jax.errors import InputError, listed, unknown_name
+from mwptd_jax.errors import InputError
 from mwptd_jax.files.formats import check_limit, optional_module
-from mwptd_jax.files.grid import table_from_records
+from mwptd_jax.files.grid import choose_sheet, table_from_records
 from mwptd_jax.files.guard import looks_like_formula
-from mwptd_jax.files.header import SEARCHED_ROWS, Record, count_expected
+from mwptd_jax.files.header import Record
 from mwptd_jax.files.request import RawTable, Request, cell_text
 from mwptd_jax.files.xlsx_text import escaped, unescaped
 
@@ -33,7 +33,10 @@ def read_workbook(path: Path, request: Request) -> RawTable:
                 closing(openpyxl.load_workbook(path, read_only=True)) as written,
                 closing(openpyxl.load_workbook(path, read_only=True, data_only=True)) as computed,
             ):
-                title = _choose_sheet(written, computed, request)
+                visible = {s.title: s.sheet_state == "visible" for s in written.worksheets}
+                title = choose_sheet(
+                    visible, lambda name: _records(computed[name], computed[name], request), request
+                )
                 records = _records(written[title], computed[title], request)
                 return table_from_records(records, request)
     except (InputError, PermissionError, MemoryError):
@@ -48,28 +51,6 @@ def read_workbook(path: Path, request: Request) -> RawTable:
 def count_sheets(path: Path) -> int:
     with zipfile.ZipFile(path) as archive:
         return sum(name.startswith("xl/worksheets/sheet") for name in archive.namelist())
-
-
-def _choose_sheet(written: Any, computed: Any, request: Request) -> str:
-    titles = [sheet.title for sheet in written.worksheets]
-    if request.sheet is not None:
-        if request.sheet not in titles:
-            raise unknown_name("sheet", request.sheet, titles)
-        return request.sheet
-    if len(titles) == 1:
-        return titles[0]
-    merits = {}
-    for title in titles:
-        first = islice(_records(computed[title], computed[title], request), SEARCHED_ROWS)
-        found = max((count_expected(cells, request) for _, cells in first), default=-1)
-        merits[title] = (found, written[title].sheet_state == "visible")
-    best = [title for title in titles if merits[title] == max(merits.values())]
-    if len(best) > 1 and merits[best[0]][0] >= 0:
-        raise InputError(
-            f"The table could be on any of the sheets {listed(map(repr, best))}. "
-            "Name one with the sheet option."
-        )
-    return best[0]
 
 
 def _records(written: Any, computed: Any, request: Request) -> Iterator[Record]:

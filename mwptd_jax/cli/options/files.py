@@ -14,7 +14,11 @@ if TYPE_CHECKING:
 
 
 def add_data(parser: ArgumentParser) -> None:
-    parser.add_argument("data", metavar="DATA", help="a CSV, TSV, JSON Lines, Parquet or xlsx file")
+    parser.add_argument(
+        "data",
+        metavar="DATA",
+        help="a CSV, JSON, Parquet, spreadsheet, Stata, SPSS, SAS or .rds file",
+    )
     parser.add_argument(
         "--id", metavar="COLUMN", help="the column of unit ids (default: row numbers from 1)"
     )
@@ -29,7 +33,7 @@ def add_reading(parser: ArgumentParser) -> Any:
     group.add_argument("--encoding", help="such as utf-8 or cp1252")
     group.add_argument("--delimiter", metavar="CHARACTER", help='such as ";", or tab')
     group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help='"." or ","')
-    group.add_argument("--sheet", metavar="NAME", help="the worksheet of an xlsx file")
+    group.add_argument("--sheet", metavar="NAME", help="the worksheet, or the key of a JSON array")
     group.add_argument("--header-line", type=int, metavar="N", help="the line of column names")
     group.add_argument(
         "--missing",
