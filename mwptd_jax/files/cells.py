@@ -1,9 +1,7 @@
 """Decide what a column of text cells holds: numbers, vectors or text."""
 
-import json
 import re
 import unicodedata
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress
@@ -14,6 +12,7 @@ import pandas as pd
 from mwptd_jax.errors import InputError, warn
 from mwptd_jax.files import numbers
 from mwptd_jax.files.guard import unguard
+from mwptd_jax.files.odd_cells import misspelt_truth, odd_among_numbers, odd_among_vectors
 from mwptd_jax.files.request import LevelledCells, PackedCells, RawTable, Request, cell_text
 from mwptd_jax.files.typed import with_levels
 
@@ -87,12 +86,14 @@ class Interpreter:
             if parsed is None:
                 parsed = self._vectors(name, filled, rows)
             if parsed is None:
-                self._refuse_stray_text(name, filled, rows)
-                return self._text(name, cells)
+                parsed = self._mostly_numbers(name, filled, rows)
         except InputError as error:
             if name in request.names or not (request.columns or request.optional):
                 raise
             warn(f"{error} It was kept as text.")
+            return self._text(name, cells)
+        if parsed is None:
+            self._warn_of_slips(name, filled, rows)
             return self._text(name, cells)
         if len(filled) == len(cells):
             return pd.Series(parsed)
@@ -106,7 +107,14 @@ class Interpreter:
         return name in self.request.names and pd.api.types.infer_dtype(typed) == "string"
 
     def _error(self, name: str, row: int, cell: str, problem: str) -> InputError:
-        return InputError(f"Column {name!r}, {self.table.place(row)}: {cell[:60]!r} {problem}")
+        place = self.table.place(row, name)
+        return InputError(f"Column {name!r}, {place}: {cell[:60]!r} {problem}")
+
+    def _odd_error(
+        self, name: str, cells: list[str], rows: np.ndarray, odd: tuple[int, str]
+    ) -> InputError:
+        at, problem = odd
+        return self._error(name, rows[at], cells[at], problem)
 
     def _numbers(self, name: str, cells: list[str], rows: np.ndarray) -> np.ndarray | None:
         truths = numbers.parse_truths(cells, letters=name in self.request.numeric)
@@ -142,30 +150,46 @@ class Interpreter:
         return marks
 
     def _vectors(self, name: str, cells: list[str], rows: np.ndarray) -> np.ndarray | None:
-        if not cells or _vector(cells[0]) is None:
+        is_numeric = name in self.request.numeric
+        if not cells or not (is_numeric or numbers.parse_vector(cells[0]) is not None):
             return None
-        vectors = np.empty(len(cells), dtype=object)
-        for at, cell in enumerate(cells):
-            vectors[at] = vector = _vector(cell)
-            if vector is None or vector.shape != vectors[0].shape:
-                problem = f"is not a list of {vectors[0].size} numbers like the first. Correct it."
-                raise self._error(name, rows[at], cell, problem)
+        vectors = np.fromiter(map(numbers.parse_vector, cells), object, len(cells))
+        if 2 * sum(vector is not None for vector in vectors) < len(cells):
+            return None
+        if odd := odd_among_vectors(vectors.tolist()):
+            if self._may_mix(name):
+                return None
+            raise self._odd_error(name, cells, rows, odd)
         return vectors
 
-    def _refuse_stray_text(self, name: str, cells: list[str], rows: np.ndarray) -> None:
-        """A column that is mostly numbers must not become a category because of a few cells."""
+    def _may_mix(self, name: str) -> bool:
+        return name in self.request.proxies and name not in self.request.numeric
+
+    def _mostly_numbers(self, name: str, cells: list[str], rows: np.ndarray) -> np.ndarray | None:
+        """A proxy's numbers and words. Any other column must not become a category by a few cells.
+
+        None if the column is mostly text.
+        """
         sample = cells[:: len(cells) // _SAMPLE + 1]
         is_numeric = name in self.request.numeric
-        if not is_numeric and 2 * sum(map(numbers.resembles_number, sample)) < len(sample):
-            return
-        mark = self.request.decimal or max(".,", key=lambda mark: _count_numbers(sample, mark))
-        at = next(at for at, cell in enumerate(cells) if not numbers.is_number(cell, mark))
-        if numbers.is_number(cells[at], "," if mark == "." else "."):
-            problem = f"does not use {mark!r} as its decimal mark. Use one mark in a column."
-        else:
-            problem = "is not a plain number. Correct it or leave the cell empty"
-            problem += "." if is_numeric else "; or, for categories, name the column as text."
-        raise self._error(name, rows[at], cells[at], problem)
+        resembling = sum(map(numbers.resembles_number, sample))
+        if not is_numeric and 2 * resembling < len(sample):
+            return None
+        mark = self.request.decimal or numbers.usual_mark(sample)
+        if self._may_mix(name):
+            plain = [numbers.plainly_spelt(cell, mark) for cell in cells]
+            if (parsed := numbers.parse_numbers(plain, ".")) is not None:
+                return parsed
+            # Amounts such as $5 throughout would be as many categories, and of no use.
+            if 2 * len(numbers.spelt_numbers(plain[:: len(cells) // _SAMPLE + 1])) >= resembling:
+                return np.array(plain, dtype=object)
+        odd = odd_among_numbers(cells, mark, is_numeric=is_numeric)
+        raise self._odd_error(name, cells, rows, odd)
+
+    def _warn_of_slips(self, name: str, cells: list[str], rows: np.ndarray) -> None:
+        is_modelled = name in self.request.names and not self._may_mix(name)
+        if is_modelled and (odd := misspelt_truth(cells)):
+            warn(str(self._odd_error(name, cells, rows, odd)))
 
     def _text(self, name: str, cells: list[str]) -> pd.Series:
         missing = _MISSING_TEXT if self.request.missing is None else {"", *self.request.missing}
@@ -179,17 +203,3 @@ class Interpreter:
         if self.table.delimiter:
             return pd.Series([None if cell in missing else unguard(cell) for cell in cells])
         return pd.Series([None if cell in missing else cell for cell in cells])
-
-
-def _count_numbers(cells: Sequence[str], mark: str) -> int:
-    return sum(numbers.is_number(cell, mark) for cell in cells)
-
-
-def _vector(cell: str) -> np.ndarray | None:
-    if not cell.startswith("[") or '"' in cell:
-        return None
-    try:
-        vector = np.array(json.loads(cell), dtype=np.float64)
-    except (ValueError, TypeError, OverflowError, RecursionError):
-        return None
-    return vector if vector.size else None

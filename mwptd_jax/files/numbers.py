@@ -1,5 +1,6 @@
 """Numbers as people write them: either decimal mark, thousands separators, yes and no."""
 
+import json
 import re
 from collections.abc import Iterable, Sequence
 
@@ -89,17 +90,48 @@ def parse_plain_decimals(batches: Sequence[str], decimal: str) -> np.ndarray | N
     return np.concatenate(parts)
 
 
-def parse_truths(cells: Sequence[str], *, letters: bool) -> np.ndarray | None:
-    """TRUE, yes and 1 as 1 and their opposites as 0; None for any other column.
+def truth_meanings(spellings: set[str], *, letters: bool) -> dict[str, bool]:
+    """What counts as yes and no in a column with these lower-case spellings.
 
     A column of only "F" or only "N" is more likely a category, so it needs `letters`.
     """
-    if not cells or len(cells[0]) > 9 or len(distinct := set(cells)) > 50:
-        return None
-    spellings = {cell.casefold() for cell in distinct}
     meanings = _DIGITS | dict.fromkeys(TRUE_WORDS, True) | dict.fromkeys(FALSE_WORDS, False)
     if letters or {"t", "f"} <= spellings or {"y", "n"} <= spellings:
         meanings |= dict.fromkeys(_TRUE_LETTERS, True) | dict.fromkeys(_FALSE_LETTERS, False)
+    return meanings
+
+
+def parse_truths(cells: Sequence[str], *, letters: bool) -> np.ndarray | None:
+    """TRUE, yes and 1 as 1 and their opposites as 0; None for any other column."""
+    if not cells or len(cells[0]) > 9 or len(distinct := set(cells)) > 50:
+        return None
+    spellings = {cell.casefold() for cell in distinct}
+    meanings = truth_meanings(spellings, letters=letters)
     if not spellings <= meanings.keys():
         return None
     return np.array([meanings[cell.casefold()] for cell in cells], dtype=np.int64)
+
+
+def usual_mark(cells: Sequence[str]) -> str:
+    """The decimal mark under which more of the cells are numbers or percentages."""
+    bare = [cell.removesuffix("%").rstrip() for cell in cells]
+    return max(".,", key=lambda mark: sum(is_number(cell, mark) for cell in bare))
+
+
+def plainly_spelt(text: str, decimal: str) -> str:
+    """A number or a percentage as `float` takes it, and any other text as it is."""
+    bare = text.removesuffix("%").rstrip()
+    if not is_number(bare, decimal):
+        return text
+    spelt = python_spelling(bare, decimal)
+    return spelt if bare == text else f"{float(spelt) / 100:.15g}"
+
+
+def parse_vector(cell: str) -> np.ndarray | None:
+    if not cell.startswith("[") or '"' in cell:
+        return None
+    try:
+        vector = np.array(json.loads(cell), dtype=np.float64)
+    except (ValueError, TypeError, OverflowError, RecursionError):
+        return None
+    return vector if vector.size else None

@@ -79,7 +79,9 @@ def _read_with(
 
     from ...study.intake import unused_name
 
-    used = [*formula_columns(model), *further, *arguments.auxiliary, *arguments.expensive]
+    modelled = formula_columns(model)
+    predictors = [*(proxy for _, proxy in arguments.proxy), *arguments.auxiliary]
+    used = [*modelled, *further, *arguments.auxiliary, *arguments.expensive]
     used += [gold for gold, _ in arguments.proxy]
     clusters = [arguments.cluster] if arguments.cluster else []
     frame = read(
@@ -90,6 +92,8 @@ def _read_with(
         numeric=arguments.numeric,
         # As numbers, the clusters 07 and 7 would be one.
         text=[*arguments.text, *(name for name in clusters if name not in used)],
+        # In a formula, a stray word would silently turn a slope into categories.
+        proxies=[name for name in predictors if name not in modelled],
         **reading_options(arguments),
     )
     if arguments.id is None:
