@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from .design import Design
 from .errors import FitError, InputError, MwptdError, MwptdWarning
 from .rules import Knn, Regressor, Rule, Stratified, Uniform
+from .version import __version__ as __version__
 
 if TYPE_CHECKING:
     from .fitting import fit, multiwave_weights
@@ -14,8 +15,6 @@ if TYPE_CHECKING:
     from .results import Estimates, FitResult, Plan, SimulationGrid, SimulationResult
     from .simulation import simulate
     from .study import Study
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Design",

@@ -4,7 +4,6 @@ import base64
 import html
 import io
 from collections.abc import Mapping
-from importlib.metadata import version
 from typing import Any
 
 import pandas as pd
@@ -12,6 +11,7 @@ import pandas as pd
 from ..design import Design
 from ..errors import listed
 from ..rules import Uniform
+from ..version import __version__
 from .fit import FitResult
 
 STYLE = """
@@ -76,7 +76,7 @@ def methods_paragraph(
             if facts.small_sample
             else "the normal approximation."
         ),
-        f"Computations used mwptd-jax {version('mwptd-jax')}.",
+        f"Computations used mwptd-jax {__version__}.",
     ]
     return " ".join(sentences)
 
