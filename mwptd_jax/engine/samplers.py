@@ -14,7 +14,7 @@ from ..core.sample import Population
 from ..design import Design
 from ..errors import InputError
 from ..models.parameters import Layout, OfParameters
-from ..models.tracing import doubles, trace
+from ..models.tracing import doubles, trace, trace_any_length
 from ..rules import Knn, Regressor, Stratified, Uniform
 from ..sampling import Sampler
 from ..sampling.neighbours import NeighbourMeans
@@ -134,7 +134,8 @@ def _kernel(rule: Any, width: int) -> Any:
         ) from error
     if shape != (64,):
         raise InputError("A rule's expected_error must return one number for each unit.")
-    return Regression(trace(rule.expected_error, *shapes), width)
+    larger = doubles(8192, width), doubles(2048, width), doubles(2048), doubles(2048)
+    return Regression(trace_any_length(rule.expected_error, shapes, larger), width)
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,9 +14,10 @@ from ..core.rows import Columns
 from ..errors import InputError
 from ..tables import Table, Views
 from .base import BaseModel, Encoded, default_solver
+from .index_check import check_indices
 from .inspection import inspect_loss
 from .parameters import Layout
-from .tracing import doubles, trace
+from .tracing import doubles, trace_any_length
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,10 +124,11 @@ class Model(BaseModel):
         row = {name: doubles(*values.shape[1:]) for name, values in cheap.items()}
         loss = inspect_loss(self.loss, layout, views.table).loss
         if self.curvature is not None:
-            rows = {name: doubles(8, *shape.shape) for name, shape in row.items()}
-            curvature = trace(
-                partial(_flat_curvature, self.curvature, layout), theta, rows, doubles(8)
-            )
+            sizes = [
+                (theta, {name: doubles(n, *cell.shape) for name, cell in row.items()}, doubles(n))
+                for n in (8, 2048)
+            ]
+            curvature = trace_any_length(partial(_flat_curvature, self.curvature, layout), *sizes)
         objective = Objective(
             loss,
             theta.size,
@@ -137,7 +139,10 @@ class Model(BaseModel):
         )
         start = self.start if limits is None else np.clip(self.start, *limits)
         undecided = self.smooth is None and not loss.plainly_smooth
-        return Encoded(objective, layout, start, cheap, gold, partial(_pick, list(row)), undecided)
+        pick = partial(_pick, list(row))
+        encoded = Encoded(objective, layout, start, cheap, gold, pick, undecided)
+        check_indices(loss, encoded, views)
+        return encoded
 
 
 def _keep_order(tree: Any, change: Callable[[Any], Any]) -> Any:

@@ -12,7 +12,8 @@ import pandas as pd
 from jax import Array, lax
 
 from ..checks import between
-from ..errors import InputError, unknown_name
+from ..errors import InputError, listed, unknown_name
+from .indexing import overruns, points_near, unguarded_indexing
 
 
 @dataclass(frozen=True)
@@ -131,4 +132,15 @@ class OfParameters:
             raise InputError(
                 "A function of the parameters must use jax.numpy, not NumPy, math or `if`."
             ) from error
+        self._check_indices()
         return Layout.of(shapes)
+
+    def _check_indices(self) -> None:
+        points = points_near(np.full(len(self.layout.names), 0.5))
+        with jax.enable_x64(True):
+            indexes = any(unguarded_indexing(jax.make_jaxpr(self)(points[0])))
+            if indexes and overruns(self, jnp.asarray(points)):
+                raise InputError(
+                    "A function of the parameters indexes past the end of an array. The "
+                    f"parameters are {listed(self.layout.names, 12)}."
+                )

@@ -43,7 +43,7 @@ def loss_probe(model: Model, table: pd.DataFrame, gold: Sequence[Gold], roles: R
 
 def _encoded(model: Model, rows: pd.DataFrame, roles: Roles) -> Encoded:
     views, _ = read(model, rows, roles, None)
-    return encode(model, views, views.labelled)[1]
+    return encode(model, views, ~views.labelled)[1]  # stand-ins are not checked as labels
 
 
 def design_probes(design: Design, model: BaseModel, parameters: list[str]) -> dict[str, Any]:

@@ -1,0 +1,70 @@
+"""Refuse data on which a custom loss indexes past the end of an array."""
+
+from functools import partial
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..core.rows import Columns
+from ..errors import InputError, UnusableProxy, listed
+from ..tables import Views
+from .base import Encoded
+from .indexing import overruns, points_near
+from .tracing import Traced
+
+CHUNK_ROWS = 1024  # one size, so that the check compiles once for a loss
+MOST_STAND_INS = 16
+
+
+def check_indices(loss: Traced, encoded: Encoded, views: Views) -> None:
+    """Check the gold rows, and then the rows as they are known without a label."""
+    if not loss.indexes or not views.labelled.any():
+        return
+    points = points_near(encoded.start)
+    if encoded.objective.bounds is not None:
+        points = np.clip(points, *encoded.objective.bounds)
+    find, labelled = partial(_overrunning, loss, points), np.flatnonzero(views.labelled)
+    gold = encoded.cheap | encoded.gold
+    if len(wrong := find(gold, labelled)):
+        raise InputError(_explained(wrong, gold, views, ""))
+    if views.proxies:
+        if len(wrong := find(encoded.cheap, np.arange(len(views.table)))):
+            raise UnusableProxy(_explained(wrong, encoded.cheap, views, "the proxy values of "))
+        return
+    # With no proxy to go by, a row is at fault if none of several labels would suit it.
+    wrong = np.flatnonzero(~views.labelled)
+    for row in labelled[np.linspace(0, len(labelled) - 1, MOST_STAND_INS).astype(int)]:
+        label = {name: np.broadcast_to(v[row], v.shape) for name, v in encoded.gold.items()}
+        wrong = find(encoded.cheap | label, wrong)
+    if len(wrong):
+        own = {name: values for name, values in encoded.cheap.items() if name not in encoded.gold}
+        raise InputError(_explained(wrong, own, views, ""))
+
+
+def _overrunning(
+    loss: Traced, points: np.ndarray, columns: Columns, rows: np.ndarray
+) -> np.ndarray:
+    found = [rows[:0]]
+    for start in range(0, len(rows), CHUNK_ROWS):
+        some = rows[start : start + CHUNK_ROWS]
+        padded = np.resize(some, CHUNK_ROWS)
+        wrong = _chunk(loss, points, {name: values[padded] for name, values in columns.items()})
+        found.append(some[np.asarray(wrong)[: len(some)]])
+    return np.concatenate(found)
+
+
+@partial(jax.jit, static_argnames="loss")
+def _chunk(loss: Traced, points: Array, columns: Columns) -> Array:
+    return jax.vmap(partial(overruns, loss, points))(columns)
+
+
+def _explained(rows: np.ndarray, columns: Columns, views: Views, side: str) -> str:
+    named = views.table.rows(np.isin(np.arange(len(views.table)), rows))
+    cells = [f"{name} = {v[rows[0]]:g}" for name, v in columns.items() if v.ndim == 1]
+    first = f" (the first has {listed(cells, 8)})" if cells else ""
+    return (
+        f"The loss indexes past the end of an array on {side}rows {named}{first}. An array of n "
+        "entries takes indices 0 to n - 1: recode the column, or make the array (in init, if it "
+        "is a parameter) longer. If the last entry is meant, say so with jnp.clip on the index."
+    )
