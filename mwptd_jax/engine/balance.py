@@ -7,8 +7,8 @@ import numpy as np
 
 from ..errors import listed
 from ..tables import Views
-from .balance_columns import Feature, features
-from .balance_evidence import Comparison, worst_levels, worst_ranges
+from .balance_columns import Feature, features, is_bookkeeping
+from .balance_evidence import Comparison, in_range, worst_levels, worst_ranges
 from .problem import Units
 
 LEVEL = 0.006  # shared among the columns; under 1%, as the p-values are approximate
@@ -27,7 +27,7 @@ def sampling_warnings(
     views: Views, units: Units, weights: np.ndarray, auxiliary: Sequence[str] = ()
 ) -> list[str]:
     """One warning if the labels cannot be a sample with these `weights`, one a unit; else none."""
-    if not 0 < np.count_nonzero(weights > 0) < len(weights):
+    if not weights.min() == 0 < weights.max():
         return []
     comparison = Comparison.of(weights)
     if comparison.heaviest <= 0 or comparison.labels == len(comparison.units):
@@ -57,16 +57,20 @@ def _gaps(comparison: Comparison, found: list[Feature]) -> list[Gap]:
     """Each column's worst gap, if chance cannot explain it; the surest first."""
     if not found:
         return []
-    chances, insides = worst_ranges(comparison, np.array([feature.values for feature in found]))
-    gaps = list(map(Gap, chances, found, insides))
-    for feature in found:
-        if feature.levels is not None and len(feature.levels) > 2:
-            codes = np.fmax(feature.values + 1, 0).astype(np.intp)
-            chance, inside = worst_levels(comparison, codes)
-            gaps.append(Gap(chance, feature, inside))
+    categories = [each for each in found if each.levels is not None and len(each.levels) > 2]
+    level = LEVEL / (len(found) + len(categories))
+    chances, ranges = worst_ranges(comparison, np.array([feature.values for feature in found]))
+    gaps = [
+        Gap(chance, feature, in_range(feature.values, bounds))
+        for chance, feature, bounds in zip(chances, found, ranges, strict=True)
+        if chance < level
+    ]
+    for feature in categories:
+        chance, inside = worst_levels(comparison, np.fmax(feature.values + 1, 0).astype(np.intp))
+        gaps += [Gap(chance, feature, inside)] * (chance < level)
     worst: dict[str, Gap] = {}
     for gap in sorted(gaps, key=lambda gap: gap.chance):
-        if gap.chance < LEVEL / len(gaps):
+        if gap.feature.used or not is_bookkeeping(gap.feature, comparison):
             worst.setdefault(gap.feature.column, gap)
     return list(worst.values())
 

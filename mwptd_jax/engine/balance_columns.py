@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import narwhals as nw
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from ..tables import Column, Table, Views
 from .balance_evidence import Comparison, noise
@@ -27,8 +28,11 @@ class Feature:
     column: str  # as a message names it
     values: np.ndarray
     used: bool  # by the fit
-    levels: pd.Index | None = None  # what the numbers stand for, if they are codes
+    levels: np.ndarray | pd.Categorical | None = (
+        None  # what the numbers stand for, if they are codes
+    )
     dates: bool = False  # the numbers are seconds since 1970
+    firsts: np.ndarray | None = None  # each cluster's first row, where `values` are means
     part: str = "The value of"  # what the numbers are of the column
 
 
@@ -47,8 +51,9 @@ def features(
             found = _features_of(repr(name), _cells(table, name, rows.ravel()), name in used)
         for feature in found:
             first = feature.values[: rows.shape[1]]
-            if not feature.used and _is_bookkeeping(feature, first, comparison):
-                continue
+            others = first[comparison.labels :]
+            if not feature.used and (others == others[0]).all():
+                continue  # the commonest bookkeeping, such as the weights, is spared the tests
             if len(rows) == 1:
                 yield feature
             elif feature.levels is not None:
@@ -57,7 +62,7 @@ def features(
                 with np.errstate(invalid="ignore", over="ignore"):
                     means = feature.values.reshape(rows.shape).mean(axis=0)
                 part = feature.part.replace("The value", "The mean")
-                yield replace(feature, values=means, part=part)
+                yield replace(feature, values=means, firsts=first, part=part)
     if units.sizes is not None:
         yield Feature("cluster size", 1.0 * units.sizes[comparison.units], True)
 
@@ -73,38 +78,42 @@ def _rows_of(units: Units, chosen: np.ndarray) -> np.ndarray:
 
 def _cells(table: Table, name: str, rows: np.ndarray) -> Column:
     """Some rows of a column, without the cost of converting all of it."""
-    values = table[name] if name in table.read else table._source[name]
+    if name in table.read:
+        return table[name][rows]
+    values = table._source[name]
     if isinstance(values, pd.Series):
-        aligned = values.index is table.index or values.index.equals(table.index)
-        values = values if aligned else values.reindex(table.index)
-        values = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
+        values = values if values.index.equals(table.index) else values.reindex(table.index)
+        values = values.values if isinstance(values.dtype, np.dtype) else values.array
     if len(values) != len(table):
         raise ValueError("not one value a row")
+    if isinstance(values, np.ma.MaskedArray):
+        return values[rows].astype(float).filled(np.nan)
     if isinstance(values, nw.Series):
         return values[rows].to_numpy()
     if isinstance(values, list | tuple):
         return pd.Series([values[row] for row in rows]).to_numpy()
-    return values[rows]
+    return values.take(rows) if isinstance(values, ExtensionArray) else values[rows]
 
 
 def _features_of(column: str, cells: Column, used: bool) -> list[Feature]:
     if cells.ndim > 1 and cells.size > len(cells):
-        parts = _projections(cells.reshape(len(cells), -1)) if used else []
+        parts = list(_projections(cells.reshape(len(cells), -1))) if used else []
         return [Feature(column, part, used, part="A projection of") for part in parts]
     if isinstance(cells, np.ndarray) and cells.dtype.kind in "biuf":
-        return [Feature(column, np.ma.filled(cells.astype(float), np.nan).ravel(), used)]
+        return [Feature(column, np.asarray(cells, float).ravel(), used)]
     kind = pd.api.types.infer_dtype(cells, skipna=True)
     if kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean"):
         return [Feature(column, pd.Series(cells).to_numpy(float, na_value=np.nan), used)]
     if kind in ("datetime64", "datetime", "date"):
         return [Feature(column, _seconds(cells), used, dates=True)]
     codes, levels = pd.factorize(cells)
+    if not isinstance(levels, pd.Categorical):  # whose own order counts
+        levels = np.asarray(levels)
     if kind == "string" and ISO_DATE.match(levels[0]) and ISO_DATE.match(levels[-1]):
         return [Feature(column, np.append(_seconds(levels), np.nan)[codes], used, dates=True)]
     if not used and len(levels) > len(cells) / 2:
         return []  # ids or free text
-    mixed = kind.startswith("mixed")
-    levels = pd.Index(levels).map(str) if mixed else pd.Index(levels)
+    levels = levels.astype(str) if kind.startswith("mixed") else levels
     order = levels.argsort()
     ranks = np.append(np.argsort(order), np.nan)
     return [Feature(column, ranks[codes], used, levels[order])]
@@ -127,10 +136,11 @@ def _projections(vectors: np.ndarray) -> np.ndarray:
     return scores.T
 
 
-def _is_bookkeeping(feature: Feature, values: np.ndarray, comparison: Comparison) -> bool:
+def is_bookkeeping(feature: Feature, comparison: Comparison) -> bool:
     """Whether a column records or numbers the sample, and does not describe the units."""
     if RANDOM_NUMBER.search(feature.column):
         return True  # a fair way to choose rows
+    values = feature.values if feature.firsts is None else feature.firsts
     labels, others = comparison.labels, np.sort(values[comparison.labels :])
     usual = others[len(others) // 2]
     if np.isnan(usual):

@@ -9,19 +9,19 @@ full only if the weights leave no room for such a unit.
 
 from dataclasses import dataclass
 from functools import cache
+from itertools import combinations
 
 import numpy as np
-from scipy.special import ndtr, xlogy
+from scipy.special import ndtr
 
 LEAST_COMPARED, MOST_COMPARED = 1250, 30_000  # labelled units, and as many unlabelled ones
 UNSEEN = 5  # undrawn heavy units may hold all but a fifth of a set; a pilot covers a quarter
 # Lower cuts fall just below their value and upper ones just above, to keep a rare extreme apart.
 CUTS = np.array([0.03, 0.1, 0.2, 0.3, 0.4, 0.5, 0.5, 0.6, 0.7, 0.8, 0.9, 0.97])
 BINS = len(CUTS) + 2  # the last is for missing values
-_RANGES = np.array(
-    [(low, high) for low in range(BINS - 1) for high in range(low, BINS - 1)] + [(BINS - 1,) * 2]
-)
-_IN_RANGE = 1.0 * ((_RANGES[:, 0] <= np.c_[:BINS]) & (np.c_[:BINS] <= _RANGES[:, 1]))
+_UPPER = slice(1 + len(CUTS) // 2, 1 + len(CUTS))
+_RANGES = np.array([*combinations(range(BINS), 2), (BINS - 1, BINS)])
+_IN_RANGE = 1.0 * ((_RANGES[:, 0] <= np.c_[:BINS]) & (np.c_[:BINS] < _RANGES[:, 1]))
 _RANKS = np.append(np.convolve([0, *CUTS, 1], [0.5, 0.5], "valid"), 0.5) - 0.5
 _TRENDS = np.column_stack([_RANKS, np.abs(_RANKS)])  # of location and of spread
 
@@ -39,7 +39,7 @@ def _thinned(units: np.ndarray, most: int) -> tuple[np.ndarray, int]:
         return units, 1
     starts = np.arange(0, len(units), step)
     picks = starts + (noise()[: len(starts)] * step).astype(int)
-    return units[picks[picks < len(units)]], step
+    return units[picks if picks[-1] < len(units) else picks[:-1]], step
 
 
 @dataclass(frozen=True)
@@ -58,16 +58,17 @@ class Comparison:
     def of(cls, weights: np.ndarray) -> "Comparison":
         """`weights` has one entry a unit: some positive, and some zero."""
         drawn = weights > 0
-        labelled, most = np.flatnonzero(drawn), max(len(weights) // 20, LEAST_COMPARED)
+        labelled, most = drawn.nonzero()[0], max(len(weights) // 20, LEAST_COMPARED)
         seen = weights[labelled]
         largest = seen.max()
         equal = largest - seen.min() <= 1e-6 * largest
         closed = equal or abs(seen.sum() / len(weights) - 1) < 1e-5
         labelled, label_step = _thinned(labelled, min(most, MOST_COMPARED))
-        others, step = _thinned(np.flatnonzero(~drawn), min(most, MOST_COMPARED))
+        others, step = _thinned((~drawn).nonzero()[0], min(most, MOST_COMPARED))
         units, labels = np.concatenate([labelled, others]), len(labelled)
-        counts = np.repeat([float(label_step), step], [labels, len(others)])
-        surplus = counts * (np.where(drawn[units], 2.0, 0.0) if equal else weights[units]) - counts
+        counts = np.full(len(units), float(step))
+        counts[:labels], surplus = label_step, -counts
+        surplus[:labels] = label_step * (1 if equal else weights[labelled] - 1)
         heaviest = label_step * (1.0 if equal else largest - closed)
         return cls._levelled(units, labels, counts, surplus, heaviest, bool(closed))
 
@@ -99,74 +100,93 @@ class Comparison:
         same = (self.units, self.labels, self.counts)
         return self._levelled(*same, self.surplus * kept, self.heaviest, self.closed)
 
-    def sums(self, bins: np.ndarray, count: int) -> np.ndarray:
-        """The sides' sums, (3, columns, count), by the bins of (columns, units)."""
-        sums = [np.bincount(row, side, count) for side in self.sides for row in bins]
-        return np.array(sums).reshape(3, len(bins), count)
+    def sums(self, bins: np.ndarray, pooled: np.ndarray) -> np.ndarray:
+        """The sides' (3, columns, bins) sums, from the labels' flat bins and all units' counts."""
+        over, squares, under = self.sides[:, : self.labels]
+        step, flat = self.counts[-1], bins.ravel()
+        # Every unit is first counted as unlabelled, so only the labelled need a bin.
+        sides = np.concatenate([np.array([over, squares, under - step])] * len(bins), axis=1)
+        sums = np.array([np.bincount(flat, side, pooled.size) for side in sides])
+        sums[2] += step * pooled.ravel()
+        return sums.reshape(3, *pooled.shape)
 
-    def chances(self, inside: np.ndarray) -> np.ndarray:
-        """For each set's (3, ...) sums, the one-sided chance of so large a gap in a fair sample."""
-        total = self.sides.sum(axis=1).reshape(3, *[1] * (inside.ndim - 1))
-        over, squares, under = np.stack([inside, np.maximum(total - inside, 0)], axis=1)
-        excess = over > under + 1e-9 * self.step
-        size = np.where(excess, (squares + 1e-300) / (over + 1e-300), self.heaviest)
-        size = np.maximum(size, 1e-9 * self.heaviest)  # rounding can leave an empty set a crumb
-        odds = self.step / size / np.where(excess, 1, 1 if self.closed else UNSEEN)
-        heads, tails = over / size, under / self.step
-        expected = (heads + tails) / (1 + odds) + 1e-300
-        deviance = xlogy(heads, heads / (expected * odds)) + xlogy(tails, tails / expected)
-        deviance *= excess | (heads < tails * odds)
-        return ndtr(-np.sqrt(2 * np.abs(deviance[0] + deviance[1])))
+    def deviances(self, inside: np.ndarray) -> np.ndarray:
+        """The log likelihood ratios against a fair sample, from (3, columns, sets) sums."""
+        outside = self.sides.sum(axis=1)[:, None, None] - inside
+        # The floor keeps logs finite, and is above the crumbs that rounding leaves an empty set.
+        over, squares, under = np.maximum([inside, outside], 1e-6 * self.heaviest).swapaxes(0, 1)
+        excess = over > under
+        size = np.where(excess, np.minimum(squares / over, self.heaviest), self.heaviest)
+        heads, tails, odds = over / size, under / self.step, self.step / size
+        if not self.closed:  # a shortfall counts only beyond what undrawn heavy units can explain
+            odds *= np.where(excess, 1, np.maximum(over / under, 1 / UNSEEN))
+        expected = (heads + tails) / (1 + odds)
+        deviance = heads * np.log(heads / (expected * odds)) + tails * np.log(tails / expected)
+        return deviance[0] + deviance[1]
 
 
-def _binned(values: np.ndarray) -> np.ndarray:
-    """Each of (columns, units) values' bin. The cuts do not depend on which units are labelled."""
-    absent = np.isnan(values)
-    places = ((values.shape[1] - 1 - absent.sum(axis=1))[:, None] * CUTS).astype(int)
-    cuts = np.sort(values)[np.arange(len(values))[:, None], places].T[:, :, None]
-    lower = len(CUTS) // 2
-    passed = np.concatenate([values >= cuts[:lower], values > cuts[lower:]])
-    bins = passed.view(np.uint8).sum(axis=0, dtype=np.uint8)
-    bins[absent] = BINS - 1
-    return bins.astype(np.intp)
+def chance_of(deviance: np.ndarray) -> np.ndarray:
+    """The one-sided p-value, from the signed root."""
+    return ndtr(-np.sqrt(2 * np.abs(deviance)))
 
 
 def _trend_chances(comparison: Comparison, sums: np.ndarray) -> np.ndarray:
     """Rank tests of location and spread, which see a gentle drift that no one range shows."""
     over, _, under = sums
     pooled = over / comparison.heaviest + under / comparison.step
-    pooled /= pooled.sum(axis=1, keepdims=True)
+    pooled /= pooled[0].sum()
     variance = pooled @ _TRENDS**2 - (pooled @ _TRENDS) ** 2
     variance *= (comparison.heaviest + comparison.step) * under[0].sum()
-    score = np.abs((over - under) @ _TRENDS) / np.sqrt(np.maximum(variance, 1e-300))
+    squares = ((over - under) @ _TRENDS) ** 2 / np.maximum(variance, 1e-9)
     # With heavy ties the ranks are skewed, and the ranges are few enough to do the job.
-    return np.where(pooled.max(axis=1) < 1 / 3, 4 * ndtr(-score.max(axis=1)), 1.0)
+    return np.where(pooled.max(axis=1) < 1 / 3, 4 * chance_of(squares.max(axis=1) / 2), 1.0)
 
 
 def worst_ranges(comparison: Comparison, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For (columns, units) values: each column's p-value, and the units in its worst range."""
-    bins = _binned(values)
-    sums = comparison.sums(bins, BINS)
-    chances = comparison.chances(sums @ _IN_RANGE)
-    filled = np.count_nonzero(sums[0] + sums[2], axis=1)
-    found = chances.min(axis=1) * np.maximum(filled * (filled - 1), 2)
+    """For (columns, units) values: each column's p-value, and its worst range as [low, high)."""
+    ordered, columns = np.sort(values), np.arange(len(values))
+    present = np.array([row.searchsorted(np.nan) for row in ordered])
+    # Labelled and unlabelled units set the cuts together, so the cuts favour neither.
+    cuts = ordered[columns[:, None], ((present[:, None] - 1) * CUTS).astype(int)]
+    edges = np.empty((len(values), BINS + 1))
+    edges[:, 0], edges[:, 1:-2], edges[:, -2:] = -np.inf, cuts, np.nan
+    with np.errstate(over="ignore"):
+        edges[:, _UPPER] = np.nextafter(edges[:, _UPPER], np.inf)
+    starts = [row.searchsorted(edge) for row, edge in zip(ordered, edges, strict=True)]
+    bins = [
+        edge[1:-1].searchsorted(row, "right") + BINS * column
+        for column, row, edge in zip(columns, values[:, : comparison.labels], edges, strict=True)
+    ]
+    ends = np.array(starts)
+    ends[:, -1] = values.shape[1]
+    pooled = ends[:, 1:] - ends[:, :-1]
+    sums = comparison.sums(np.array(bins), pooled)
+    deviances = comparison.deviances(sums @ _IN_RANGE)
+    filled = (pooled > 0).sum(axis=1)
+    chances = chance_of(deviances.max(axis=1)) * np.maximum(filled * (filled - 1), 2)
     if comparison.closed:
-        found = 2 * np.minimum(found, _trend_chances(comparison, sums))
-    worst = _RANGES[chances.argmin(axis=1)]
-    return found, (worst[:, :1] <= bins) & (bins <= worst[:, 1:])
+        chances = 2 * np.minimum(chances, _trend_chances(comparison, sums))
+    return chances, edges[columns[:, None], _RANGES[deviances.argmax(axis=1)]]
+
+
+def in_range(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """As in sorting, NaN comes after every number; a range that starts there is the missing."""
+    low, high = bounds
+    return np.isnan(values) if np.isnan(low) else (values >= low) & ~(values >= high)
 
 
 def worst_levels(comparison: Comparison, codes: np.ndarray) -> tuple[float, np.ndarray]:
     """For categories numbered from 0: the p-value, and the units in the worst level or levels."""
-    count = int(codes.max()) + 1
-    chances = comparison.chances(comparison.sums(codes[None], count)[:, 0])
-    single = 2 * count * chances.min(), codes == chances.argmin()
-    if count <= BINS:
+    pooled = np.bincount(codes)
+    sums = comparison.sums(codes[None, : comparison.labels], pooled[None])
+    deviances = comparison.deviances(sums)[0]
+    single = 2 * len(pooled) * float(chance_of(deviances.max())), codes == deviances.argmax()
+    if len(pooled) <= BINS:
         return single
     # Many small levels say little one by one. Half of the units pick a group; the rest test it.
-    picking = noise()[::-1][: len(codes)] < 0.5
-    group = (np.bincount(codes, comparison.surplus * picking, count) > 0)[codes]
-    rest = comparison.only(~picking)
-    testable = rest.sides.any(axis=1).all()
-    grouped = 2 * rest.chances(rest.sides @ group[:, None])[0] if testable else 1.0
+    picking = noise()[-len(codes) :] < 0.5
+    group = (np.bincount(codes, comparison.surplus * picking) > 0)[codes]
+    rest, grouped = comparison.only(~picking), 1.0
+    if rest.sides.any(axis=1).all():
+        grouped = 2 * chance_of(rest.deviances((rest.sides @ group)[:, None, None])).item()
     return (2 * single[0], single[1]) if single[0] <= grouped else (2 * grouped, group)

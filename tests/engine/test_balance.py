@@ -13,7 +13,7 @@ from scipy import stats
 
 import mwptd_jax as mw
 from mwptd_jax.engine.balance import sampling_warnings
-from mwptd_jax.engine.balance_evidence import Comparison
+from mwptd_jax.engine.balance_evidence import Comparison, chance_of
 from mwptd_jax.engine.problem import read
 from mwptd_jax.tables import Roles
 
@@ -73,7 +73,8 @@ def test_chances_are_near_the_hypergeometric_tail():
     comparison = Comparison.of(10.0 * (np.arange(1000) < 100))
     for labelled in (4, 8, 34, 40):
         inside = (np.arange(1000) < labelled) | (np.arange(1000) >= 800 + labelled)
-        chance = comparison.chances(comparison.sides @ inside[comparison.units, None])[0]
+        sums = comparison.sides @ inside[comparison.units]
+        chance = chance_of(comparison.deviances(sums[:, None, None])).item()
         exact = stats.hypergeom(1000, 200, 100)
         tail = min(exact.cdf(labelled), exact.sf(labelled - 1))
         assert tail - exact.pmf(labelled) < chance < tail
