@@ -78,7 +78,7 @@ def _gaps(comparison: Comparison, found: list[Feature]) -> list[Gap]:
 def _described(gap: Gap, weighted: np.ndarray, counts: np.ndarray, noun: str) -> str:
     feature, inside = gap.feature, gap.inside
     labelled, overall = (
-        f"{100 * share:.{1 if 0 < min(share, 1 - share) < 0.02 else 0}f}%"
+        f"{100 * share:.{1 if 0 < min(share, 1 - share) < 0.01 else 0}f}%"
         for share in (mass @ inside / mass.sum() for mass in (weighted, counts))
     )
     subject = f"{feature.part} {feature.column}"

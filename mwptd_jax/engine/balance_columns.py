@@ -106,6 +106,9 @@ def _features_of(column: str, cells: Column, used: bool) -> list[Feature]:
         return [Feature(column, pd.Series(cells).to_numpy(float, na_value=np.nan), used)]
     if kind in ("datetime64", "datetime", "date"):
         return [Feature(column, _seconds(cells), used, dates=True)]
+    if kind in ("timedelta64", "timedelta"):
+        seconds = pd.to_timedelta(cells).total_seconds().to_numpy()
+        return [Feature(column, seconds, used, part="The length in seconds of")]
     codes, levels = pd.factorize(cells)
     if not isinstance(levels, pd.Categorical):  # whose own order counts
         levels = np.asarray(levels)
@@ -151,8 +154,7 @@ def is_bookkeeping(feature: Feature, comparison: Comparison) -> bool:
     drawn = 2 * labels * comparison.counts[0] / comparison.counts[-1]
     if np.count_nonzero(others != usual) <= min(drawn, len(others) / 10):
         return True
-    if feature.dates or feature.levels is not None or usual != np.floor(usual):
-        return False
-    present = np.sort(values[np.isfinite(values)])
-    distinct = (present[1:] > present[:-1]).all() or abs(usual) > 2**53
-    return bool(distinct and (present == np.floor(present)).all())  # an id
+    # Ids are distinct words or whole numbers; as floats, the longest numbers run together.
+    present = values[np.isfinite(values)]
+    distinct = len(np.unique(present)) == len(present) or abs(usual) > 2**53
+    return bool(distinct and not feature.dates and (present == np.floor(present)).all())

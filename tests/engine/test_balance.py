@@ -112,6 +112,7 @@ def test_wrong_weights(rng):
         (DAYS, "2024-01-"),
         (DAYS.tz_localize("UTC").tz_convert("Asia/Tokyo"), "2024-01-"),
         (list(DAYS.date), "2024-01-"),
+        (pd.to_timedelta(1001 * ROW, "ms"), "seconds"),
         ((DAYS + pd.to_timedelta(ROW, "s")).astype(str), "2024-01-"),
         (np.where(ROW < 2000, "web", "mail"), "'web'|'mail'"),
         (pd.Categorical(np.where(ROW < 2000, "web", "mail")), "'web'|'mail'"),
@@ -197,10 +198,15 @@ def test_the_unit_is_the_cluster(rng):
     assert named(warning(1.0 * sizes**2)).startswith("cluster size")
 
 
+def test_ids_of_clusters_are_no_alarm():
+    names = [f"talk {row // 10:03}" for row in ROW]
+    assert not check(ROW < 1000, cluster="talk", talk=names, number=ROW // 10, row=ROW)
+
+
 def test_periodic_rows_do_not_mislead_the_subsample(rng):
     rows = np.arange(100_100)
-    periods = {f"period {period}": rows % period for period in (2, 4, 5, 10, 20, 40)}
-    assert not check(rows >= 100_000, **{n: v for n, v in periods.items() if n != "period 40"})
+    periods = {f"period {period}": rows % period for period in (2, 4, 5, 10, 20)}
+    assert not check(rows >= 100_000, **periods)
     assert "'period 20'" in check(drawn(rng, 1.0 * (rows % 20 < 5)) > 0, **periods)
 
 
