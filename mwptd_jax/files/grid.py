@@ -36,6 +36,11 @@ def table_from_records(
             cells if len(cells) == len(header) else _fit(line, cells, header, delimiter)
             for line, cells in batch
         ]
+        if len(header) > 1 and header in rows:
+            raise InputError(
+                f"The header comes again on line {batch[rows.index(header)][0]}, as when files "
+                "are joined. Delete that line."
+            )
         lines.extend([line for line, _ in batch])
         check_shape(len(lines), len(header))
         for column, values in zip(columns, zip(*rows, strict=True), strict=True):

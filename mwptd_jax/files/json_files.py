@@ -19,6 +19,8 @@ _EXAMPLE = 'one JSON object, such as {"id": 1, "y": 2.5}'
 def read_json_lines(path: Path, request: Request) -> RawTable:
     """Objects stay whole unless a nested key is asked for: stored studies hold them so."""
     with open_text(path, request.encoding) as text:
+        if text.read(100).lstrip().startswith("["):
+            return read_json(path, request)
         if dotted := [loose_name(name) for name in request.names if "." in name]:
             flatten = Flattener(request)
             table = table_from_objects(_lines(text, request), request, "line", flatten)
@@ -39,8 +41,7 @@ def _lines(text: TextIO, request: Request) -> Iterator[tuple[int, JsonObject]]:
         except (ValueError, RecursionError) as error:
             raise InputError(
                 f"Cannot read line {number}, {line.strip()[:60]!r}: "
-                f"{getattr(error, 'msg', error)}. Each line must be {_EXAMPLE}; a file that is "
-                "one JSON array needs the extension .json."
+                f"{getattr(error, 'msg', error)}. Each line must be {_EXAMPLE}."
             ) from None
         if record:
             yield number, record

@@ -42,6 +42,10 @@ def test_layouts_give_one_table(read, layout):
     pd.testing.assert_frame_equal(named, TABLE.set_index("id"))
 
 
+def test_an_array_under_the_extension_of_lines(read):
+    pd.testing.assert_frame_equal(read(LAYOUTS["records"], "data.jsonl"), TABLE)
+
+
 def test_the_keys_of_rows_are_kept(read):
     expected = {"unnamed_1": ["a", "b"], "x": [1, 2]}
     assert read('{"a": {"x": 1}, "b": {"x": 2}}').to_dict("list") == expected

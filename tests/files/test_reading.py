@@ -88,6 +88,7 @@ def test_windows_1252_is_read_with_a_warning_that_an_option_removes(read):
         ('id,x\n1,"[1, 2]"\n2,[3]\n', "line 3.* list of 2"),
         ("id,x\n1,2\n1,3\n", "'1' on both line 2 and line 3"),
         ("id,x\n1,2\n,3\n", "line 3: the id is missing"),
+        ("id,x\na,yes\nid,x\nb,no\n", "header comes again on line 3"),
         ("id,x\na,2\nTotal,2\n", "totals"),
         ("id,x\né,1\n".encode() + b"\xe9,2\n", "line 3 are not utf-8"),
         (b"id,x\n1,2\n\0\0", "NUL byte on line 3"),
