@@ -2,6 +2,8 @@
 
 import importlib
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -89,6 +91,18 @@ def check_shape(rows: int, columns: int) -> None:
     check_limit("rows", rows)
     check_limit("columns", columns)
     check_limit("cells", rows * columns)
+
+
+@contextmanager
+def refusing_damage(kind: str, advice: str) -> Iterator[None]:
+    """A damaged file raises whatever its parser happens to raise; make that an `InputError`."""
+    try:
+        yield
+    except (InputError, PermissionError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        cause = str(error) or type(error).__name__
+        raise InputError(f"This is not a readable {kind} ({cause}). {advice}") from error
 
 
 def optional_module(name: str) -> Any:

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,33 +17,26 @@ import pandas as pd
 from ..errors import InputError
 from . import typed
 from .compression import unpacked
-from .formats import check_shape, optional_module
+from .formats import check_shape, optional_module, refusing_damage
 from .request import LevelledCells, PackedCells, RawTable, Request, cell_text
 
 if TYPE_CHECKING:
     from rdata.parser import RObject, RObjectInfo
 
-Column = PackedCells | pd.Series
+Column: TypeAlias = PackedCells | pd.Series
 
 
 def read_rds(path: Path, request: Request) -> RawTable:
     parser = optional_module("rdata.parser")
     content = unpacked(path.read_bytes())
     expansions = {**parser.DEFAULT_ALTREP_MAP, b"deferred_string": _numbers_as_text}
-    try:
+    with refusing_damage(".rds file", "In R, save the data frame again with saveRDS."):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="rdata")
             parsed = parser.parse_data(
                 content, extension=".rds", altrep_constructor_dict=expansions
             )
         return _Converter(request, request.encoding or parsed.extra.encoding).table(parsed.object)
-    except (InputError, Warning):
-        raise
-    except Exception as error:  # a damaged file raises whatever the parser happens to raise
-        raise InputError(
-            f"This is not a readable .rds file ({error or type(error).__name__}). "
-            "In R, save the data frame again with saveRDS or write.csv."
-        ) from error
 
 
 def _numbers_as_text(state: "RObject") -> tuple["RObjectInfo", list["RObject"]]:

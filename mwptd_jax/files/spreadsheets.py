@@ -4,16 +4,15 @@ import io
 import re
 import zipfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
-from .formats import check_limit, optional_module
+from .formats import check_limit, optional_module, refusing_damage
 from .grid import choose_sheet, table_from_records
 from .header import Record
 from .request import RawTable, Request, cell_text
 from .typed import EXACT_WHOLE
+from .workbook import SAVE_AGAIN
 
 _ERROR_CELL = re.compile(rb'<table:table-cell [^>]*calcext:value-type="error"[^>]*>')
 _STORED_VALUE = re.compile(rb' (?:office|calcext):(?:string-value|value|value-type)="[^"]*"')
@@ -34,7 +33,7 @@ def read_xls(path: Path, request: Request) -> RawTable:
         return _records((map(value, row) for row in book.sheet_by_name(title).get_rows()), request)
 
     content = path.read_bytes()
-    with _refusing_damage(".xls"):
+    with refusing_damage(".xls workbook", SAVE_AGAIN):
         book = xlrd.open_workbook(
             file_contents=content, logfile=io.StringIO(), encoding_override=request.encoding
         )
@@ -52,7 +51,7 @@ def read_ods(path: Path, request: Request) -> RawTable:
         return _records(sheet.to_python(skip_empty_area=False), request)
 
     content = path.read_bytes()
-    with _refusing_damage(".ods"):
+    with refusing_damage(".ods workbook", SAVE_AGAIN):
         book = calamine.CalamineWorkbook.from_filelike(_with_errors_as_text(content))
         shown = calamine.SheetVisibleEnum.Visible
         visible = {sheet.name: sheet.visible == shown for sheet in book.sheets_metadata}
@@ -88,16 +87,3 @@ def _whole_if_exact(value: object) -> object:
     if isinstance(value, float) and value.is_integer() and abs(value) <= EXACT_WHOLE:
         return int(value)
     return value
-
-
-@contextmanager
-def _refusing_damage(suffix: str) -> Iterator[None]:
-    try:
-        yield
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # a damaged part raises whatever its parser happens to raise
-        raise InputError(
-            f"This is not a readable {suffix} workbook ({error}). If it has a password or "
-            "another format, save it again as a plain .xlsx or .csv file."
-        ) from error

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from mwptd_jax.errors import InputError
-from mwptd_jax.files.formats import check_limit, optional_module
+from mwptd_jax.files.formats import check_limit, optional_module, refusing_damage
 from mwptd_jax.files.grid import choose_sheet, table_from_records
 from mwptd_jax.files.guard import looks_like_formula
 from mwptd_jax.files.header import Record
@@ -18,11 +18,12 @@ from mwptd_jax.files.request import RawTable, Request, cell_text
 from mwptd_jax.files.xlsx_text import escaped, unescaped
 
 EXCEL_ROWS, EXCEL_COLUMNS, EXCEL_CHARACTERS, EXCEL_DIGITS = 1_048_576, 16_384, 32_767, 15
+SAVE_AGAIN = "If it has a password or another format, save it again as a plain .xlsx file."
 
 
 def read_workbook(path: Path, request: Request) -> RawTable:
     openpyxl = optional_module("openpyxl")
-    try:
+    with refusing_damage("xlsx workbook", SAVE_AGAIN):
         with zipfile.ZipFile(path) as archive:
             unpacked = sum(member.file_size for member in archive.infolist())
         check_limit("bytes of unpacked workbook", unpacked)
@@ -39,13 +40,6 @@ def read_workbook(path: Path, request: Request) -> RawTable:
                 )
                 records = _records(written[title], computed[title], request)
                 return table_from_records(records, request)
-    except (InputError, PermissionError, MemoryError):
-        raise
-    except Exception as error:  # a damaged part raises whatever its parser happens to raise
-        raise InputError(
-            f"This is not a readable xlsx workbook ({error}). If it has a password or another "
-            "format, save it again as a plain .xlsx file."
-        ) from error
 
 
 def count_sheets(path: Path) -> int:
