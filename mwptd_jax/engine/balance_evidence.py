@@ -16,6 +16,7 @@ from scipy.special import ndtr
 
 LEAST_COMPARED, MOST_COMPARED = 1250, 30_000  # labelled units, and as many unlabelled ones
 UNSEEN = 5  # undrawn heavy units may hold all but a fifth of a set; a pilot covers a quarter
+EMPTY = 1 / 3  # an empty side counts as this much, or its p-value would be far too small
 # Lower cuts fall just below their value and upper ones just above, to keep a rare extreme apart.
 CUTS = np.array([0.03, 0.1, 0.2, 0.3, 0.4, 0.5, 0.5, 0.6, 0.7, 0.8, 0.9, 0.97])
 BINS = len(CUTS) + 2  # the last is for missing values
@@ -120,6 +121,8 @@ class Comparison:
         heads, tails, odds = over / size, under / self.step, self.step / size
         if not self.closed:  # a shortfall counts only beyond what undrawn heavy units can explain
             odds *= np.where(excess, 1, np.maximum(over / under, 1 / UNSEEN))
+        heads = np.maximum(heads, np.minimum(EMPTY, tails * odds))
+        tails = np.maximum(tails, np.minimum(EMPTY, heads / odds))
         expected = (heads + tails) / (1 + odds)
         deviance = heads * np.log(heads / (expected * odds)) + tails * np.log(tails / expected)
         return deviance[0] + deviance[1]

@@ -80,6 +80,13 @@ def test_chances_are_near_the_hypergeometric_tail():
         assert tail - exact.pmf(labelled) < chance < tail
 
 
+def test_the_chance_of_a_set_with_no_label_is_near_the_mid_p_value():
+    comparison = Comparison.of(1000 / 30 * (np.arange(1000) < 30))
+    sums = comparison.sides @ (comparison.units >= 800)
+    chance = chance_of(comparison.deviances(sums[:, None, None])).item()
+    assert 0.5 < chance / (stats.hypergeom(1000, 200, 30).pmf(0) / 2) < 2
+
+
 @pytest.mark.parametrize(
     "score",
     [lambda x: x > 0, lambda x: abs(x) < 0.7, lambda x: abs(x) > 0.7, lambda x: abs(x - 0.4) > 0.5],
@@ -99,7 +106,11 @@ def test_wrong_weights(rng):
     assert not check(weights, x=x)
     assert named(check(upside_down / upside_down.mean(), x=x)) == "'x'"
     assert named(check(shuffled, x=x)) == "'x'"
-    assert named(check(weights * (x > 0), x=x)) == "'x'"
+
+
+def test_a_region_left_out_under_uneven_weights(rng):
+    x = rng.normal(size=N)
+    assert named(check(drawn(rng, (x > -0.5) * rng.uniform(1, 2, N), 300), x=x)) == "'x'"
 
 
 @pytest.mark.parametrize(
