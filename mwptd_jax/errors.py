@@ -7,6 +7,12 @@ from collections.abc import Iterable
 from itertools import islice
 from types import FrameType
 
+SEVERAL_CLUSTERINGS = (
+    "Two-way clustering is not available, as a cluster is the unit that is drawn and labelled. "
+    "Name one column: the coarser if one lies within the other, or else the one whose rows are "
+    "labelled together, with the other as a term of the formula, as in y ~ x + C(year)."
+)
+
 
 class MwptdError(Exception):
     """Base of every error that this package raises on purpose."""

@@ -57,7 +57,7 @@ class Study(Logbook):
     ) -> None:
         ledger, unstored = start_ledger(
             model,
-            indexed_by_id(as_frame(data), id),
+            indexed_by_id(as_frame(data, path), id),
             proxies,
             design=design,
             seed=seed,

@@ -1,5 +1,6 @@
 """Users' tables, of any library, as the pandas frames that a study keeps."""
 
+import os
 from collections.abc import Collection, Mapping
 from datetime import date, timedelta
 from numbers import Number
@@ -12,28 +13,57 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, unknown_name
+from ..storage import Ledger, StudyFileError
 from ..storage.columns import checked_ids, is_storable, vector_column
+from ..storage.ledger import FilePath
 from ..tables import Table
+from ..tables.conversion import from_library
+from ..tables.frames import is_time
 
 # The text of any other object may hold its address, which differs from run to run.
 _PRINTABLE = (str, bytes, Number, date, timedelta, PurePath, UUID, list, tuple, dict, np.ndarray)
 
 
-def as_frame(data: Any) -> pd.DataFrame:
-    if isinstance(data, pd.DataFrame):
-        return data
-    index = Table(data).index
+def as_frame(data: Any, path: FilePath | None = None) -> pd.DataFrame:
+    """The table in pandas, with another library's categories in their order.
+
+    A study that exists at `path` may hold such a column as plain values, and then it stays so.
+    """
+    is_pandas = isinstance(data, pd.DataFrame)
+    if is_pandas or isinstance(data, Mapping):
+        given = dict(data.items())
+    else:
+        Table(data)  # which explains what is no table
+        given = {c.name: c for c in nw.from_native(data, eager_only=True).iter_columns()}
+    converted = {name: from_library(values) for name, values in given.items()}
+    foreign = {
+        name: values
+        for name, values in converted.items()
+        if values is not given[name] and _is_categorical(values)
+    }
+    plain = _stored_as_plain(path) if foreign else set()
+    foreign = {name: values for name, values in foreign.items() if name not in plain}
+    if is_pandas:
+        return data.assign(**foreign) if foreign else data
     if not isinstance(data, Mapping):
-        data = {
-            column.name: column.to_numpy() if _is_plain(column) else column.to_list()
-            for column in nw.from_native(data, eager_only=True).iter_columns()
-        }
-    columns = {name: _as_series(name, values, index) for name, values in data.items()}
+        given = {n: given[n].to_list() if _is_categorical(v) else v for n, v in converted.items()}
+    index = Table(data).index
+    columns = {name: _as_series(name, values, index) for name, values in (given | foreign).items()}
     return pd.DataFrame(columns).set_axis(index)
 
 
-def _is_plain(column: Any) -> bool:
-    return column.dtype.is_integer() or column.dtype.is_float()
+def _is_categorical(values: object) -> bool:
+    return isinstance(getattr(values, "dtype", None), pd.CategoricalDtype)
+
+
+def _stored_as_plain(path: FilePath | None) -> set[str]:
+    if path is None or not os.path.exists(path):
+        return set()
+    try:
+        table = Ledger.open(path).snapshot().table
+    except StudyFileError:
+        return set()  # Ledger.create explains
+    return {name for name, column in table.items() if not _is_categorical(column)}
 
 
 def _as_series(name: str, values: Any, index: pd.Index) -> pd.Series:
@@ -83,7 +113,10 @@ def split_storable(frame: pd.DataFrame, used: Table) -> tuple[pd.DataFrame, dict
         name = str(label)
         while name in stored or name in originals:
             name += "_"
-        if is_storable(column):
+        if label in used.read and is_time(used[label]) and not _is_categorical(column):
+            # As the model read them. A file would keep dates as text, and no time zone.
+            stored[name] = pd.Series(np.asarray(used[label]))
+        elif is_storable(column):
             stored[name] = column
         elif label in used.read:
             values = used[label]

@@ -1,5 +1,6 @@
 """One reader for pandas, polars and Arrow tables and for dicts of arrays."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,9 +8,11 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, listed, unknown_name
+from ..errors import SEVERAL_CLUSTERINGS, InputError, listed, unknown_name
+from .conversion import convert, from_library
 
-Column = Any  # float64 of shape (n, ...) with NaN for missing, or a pd.Categorical for text
+# float64 of shape (n, ...) with NaN for missing, or a pd.Categorical for text and dates
+Column = Any
 
 
 class Table:
@@ -17,6 +20,7 @@ class Table:
 
     def __init__(self, data: Any) -> None:
         self._converted: dict[str, Column] = {}
+        self._declared: set[str] = set()
         self._source = data
         if isinstance(data, pd.DataFrame):
             self.names, self.index = list(data.columns), data.index
@@ -70,11 +74,14 @@ class Table:
             raise unknown_name("column", name, self.names)
         if self.names.count(name) > 1:
             raise InputError(f"The data have more than one column named {name!r}.")
-        values = self._source[name]
-        if isinstance(values, nw.Series):
-            plain = values.dtype.is_integer() or values.dtype.is_float()
-            return values.to_numpy() if plain else values.to_list()
+        values = from_library(self._source[name])
+        if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+            self._declared.add(name)
         return values
+
+    def has_declared_levels(self, name: str) -> bool:
+        """Whether the data give the column a category type, rather than plain text or dates."""
+        return is_text(self[name]) and name in self._declared
 
     def align(self, values: Any, what: str) -> Column:
         """Convert one value a row. A pandas Series is matched by its index."""
@@ -90,7 +97,7 @@ class Table:
         if np.isscalar(values) or len(values) != len(self):
             count = 1 if np.isscalar(values) else len(values)
             raise InputError(f"{what} has {count} values, but the data have {len(self)} rows.")
-        return _convert(values, what, self.index)
+        return convert(values, what, self.index)
 
     def blank_like(self, name: str, other: str) -> None:
         """Give an empty column the kind and shape of another."""
@@ -100,6 +107,9 @@ class Table:
 
     def codes(self, ids: Any, what: str) -> np.ndarray:
         """Number the distinct ids, a column's or an array's, in order of first appearance."""
+        self._refuse_several_ways(ids)
+        if isinstance(ids, list | tuple) and len(ids) == 1 < len(self):
+            ids = ids[0]
         if isinstance(ids, str):
             if ids not in self:
                 raise unknown_name(f"{what} column", ids, self.names)
@@ -113,6 +123,19 @@ class Table:
             raise InputError(f"The {what} is empty in rows {self.rows(~(numbered >= 0))}.")
         return pd.factorize(numbered)[0]
 
+    def _refuse_several_ways(self, ids: Any) -> None:
+        if isinstance(ids, str):
+            names = [] if ids in self else re.findall(r"[^\s~+,:*&^]+", ids)
+            several = len(names) > 1 and all(name in self for name in names)
+        elif isinstance(ids, list | tuple):
+            several = 1 < len(ids) != len(self) and all(
+                name in self if isinstance(name, str) else np.ndim(name) for name in ids
+            )
+        else:
+            several = len(shape := getattr(ids, "shape", ())) == 2 and min(shape) > 1
+        if several:
+            raise InputError(SEVERAL_CLUSTERINGS)
+
     def numbers(self, values: Column, what: str) -> np.ndarray:
         return as_numbers(values, what, self.index)
 
@@ -121,71 +144,25 @@ class Table:
         return listed(self.index[np.flatnonzero(mask)[:6]])
 
 
-def _convert(values: Any, what: str, index: pd.Index) -> Column:
-    dtype = getattr(values, "dtype", None)
-    if isinstance(dtype, pd.CategoricalDtype):
-        return pd.Categorical(values)
-    if isinstance(dtype, pd.StringDtype):
-        return _text(values)
-    if isinstance(values, pd.Series) and values.dtype.kind in "biuf":
-        return values.to_numpy(dtype=float, na_value=np.nan)
-    if isinstance(values, np.ma.MaskedArray):
-        values = np.ma.filled(values.astype(float), np.nan)
-    if isinstance(values, list | tuple):
-        values = pd.Series(values, dtype=object)
-    array = np.asarray(values)
-    if array.dtype.kind in "mMc":
-        raise InputError(f"{what} holds dates, durations or complex numbers. Make it numeric.")
-    if array.ndim == 2 and array.shape[1] == 1:
-        array = array[:, 0]
-    if array.dtype.kind in "biuf":
-        return array.astype(float, copy=False)
-    array = array.astype(object)
-    absent = pd.isna(array)
-    present = array[~absent]
-    if len(present) and array.ndim == 1 and np.ndim(present[0]) > 0:
-        return _stack_vectors(present, absent, what)
-    kind = pd.api.types.infer_dtype(present)
-    if kind == "string":
-        return _text(array)
-    if kind.startswith("mixed") and array.ndim == 1:
-        is_text = np.array([isinstance(value, str) for value in array])
-        if is_text.any():
-            raise InputError(
-                f"{what} mixes numbers and text: {listed(map(repr, array[is_text]), 3)} in rows "
-                f"{listed(index[is_text], 3)}. Leave missing values empty."
-            )
-    try:
-        return np.where(absent, np.nan, array).astype(float)
-    except (TypeError, ValueError):
-        raise InputError(f"{what} holds neither numbers nor text but {kind} values.") from None
-
-
-def _text(values: Any) -> Column:
-    text = pd.Categorical(values)
-    if "" in text.categories:
-        text = text.remove_categories([""])
-    return text if len(text.categories) else np.full(len(text), np.nan)
-
-
-def _stack_vectors(present: np.ndarray, absent: np.ndarray, what: str) -> np.ndarray:
-    try:
-        stacked = np.array(list(present), dtype=float)
-    except (TypeError, ValueError):
-        raise InputError(f"{what} must hold numeric vectors of one length.") from None
-    vectors = np.full((len(absent), *stacked.shape[1:]), np.nan)
-    vectors[~absent] = stacked
-    return vectors[:, 0] if vectors.shape[1:] == (1,) else vectors
-
-
 def is_text(values: Column) -> bool:
     return isinstance(values, pd.Categorical)
+
+
+def is_time(values: Column) -> bool:
+    """Whether the column holds dates, durations or periods, in their natural order."""
+    if not is_text(values):
+        return False
+    levels = values.categories
+    timed = levels.dtype.kind in "mM" or isinstance(levels.dtype, pd.PeriodDtype)
+    return timed and levels.is_monotonic_increasing
 
 
 def as_numbers(values: Column, what: str, index: pd.Index) -> np.ndarray:
     """The column as floats. Text must spell numbers."""
     if not is_text(values):
         return values
+    if is_time(values):
+        raise InputError(f"{what} holds dates or durations. Make it numeric, in days for example.")
     levels = pd.to_numeric(pd.Series(values.categories, dtype=object), errors="coerce")
     numbers = np.append(levels.to_numpy(float), np.nan)[values.codes]
     wrong = np.isnan(numbers) & (values.codes >= 0)

@@ -1,0 +1,109 @@
+"""One column of any library as floats or as categories."""
+
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, listed
+
+_TIMES = ("date", "datetime", "datetime64", "timedelta", "timedelta64", "period", "time")
+
+
+def from_library(values: Any) -> Any:
+    """A polars or Arrow column as an array, a list or a pd.Categorical. Others stay as they are."""
+    if isinstance(values, pd.Series):
+        if not isinstance(values.dtype, pd.ArrowDtype) or not hasattr(
+            values.dtype.pyarrow_dtype, "index_type"
+        ):
+            return values
+        return pd.Series(from_library(values.array.__arrow_array__()), values.index)
+    native = values.to_native() if isinstance(values, nw.Series) else values
+    if hasattr(getattr(native, "type", None), "index_type"):  # an Arrow dictionary
+        return native.to_pandas().array
+    column = nw.from_native(values, series_only=True, pass_through=True)
+    if not isinstance(column, nw.Series):
+        return values
+    if isinstance(column.dtype, nw.Enum):
+        return pd.Categorical(column.to_list(), column.dtype.categories, ordered=True)
+    # A polars Categorical is plain text: its levels have no order of their own.
+    plain = column.dtype.is_integer() or column.dtype.is_float()
+    return column.to_numpy() if plain else column.to_list()
+
+
+def convert(values: Any, what: str, index: pd.Index) -> Any:
+    """Floats with NaN for missing, or a pd.Categorical for text, categories and dates."""
+    dtype = getattr(values, "dtype", None)
+    if isinstance(dtype, pd.CategoricalDtype):
+        return pd.Categorical(values)
+    if isinstance(dtype, pd.StringDtype):
+        return _text(values)
+    if isinstance(values, pd.Series) and values.dtype.kind in "biuf":
+        return values.to_numpy(dtype=float, na_value=np.nan)
+    if isinstance(dtype, pd.DatetimeTZDtype):
+        return _times(values, "datetime")
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.ma.filled(values.astype(float), np.nan)
+    if isinstance(values, list | tuple):
+        values = pd.Series(values, dtype=object)
+    array = np.asarray(values)
+    if array.dtype.kind == "c":
+        raise InputError(f"{what} holds complex numbers. Make it real.")
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.dtype.kind in "biuf":
+        return array.astype(float, copy=False)
+    if array.dtype.kind in "mM" and array.ndim == 1:
+        return pd.Categorical(array, ordered=True)
+    return _objects(array.astype(object), what, index)
+
+
+def _objects(array: np.ndarray, what: str, index: pd.Index) -> Any:
+    absent = pd.isna(array)
+    present = array[~absent]
+    if len(present) and array.ndim == 1 and np.ndim(present[0]) > 0:
+        return _stack_vectors(present, absent, what)
+    kind = pd.api.types.infer_dtype(present)
+    if kind == "string":
+        return _text(array)
+    if kind in _TIMES and array.ndim == 1:
+        return _times(array, kind)
+    if kind.startswith("mixed") and array.ndim == 1:
+        is_text = np.array([isinstance(value, str) for value in array])
+        if is_text.any():
+            raise InputError(
+                f"{what} mixes numbers and text: {listed(map(repr, array[is_text]), 3)} in rows "
+                f"{listed(index[is_text], 3)}. Leave missing values empty."
+            )
+    try:
+        return np.where(absent, np.nan, array).astype(float)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} holds neither numbers nor text but {kind} values.") from None
+
+
+def _times(values: Any, kind: str) -> pd.Categorical:
+    """Dates by their local clock, which is what days and hours in a formula refer to."""
+    if kind.startswith("date"):
+        try:
+            values = pd.DatetimeIndex(values).tz_localize(None)
+        except ValueError:  # several time zones
+            values = pd.DatetimeIndex([v if pd.isna(v) else v.replace(tzinfo=None) for v in values])
+    return pd.Categorical(values, ordered=True)
+
+
+def _text(values: Any) -> Any:
+    text = pd.Categorical(values)
+    if "" in text.categories:
+        text = text.remove_categories([""])
+    return text if len(text.categories) else np.full(len(text), np.nan)
+
+
+def _stack_vectors(present: np.ndarray, absent: np.ndarray, what: str) -> np.ndarray:
+    try:
+        stacked = np.array(list(present), dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must hold numeric vectors of one length.") from None
+    vectors = np.full((len(absent), *stacked.shape[1:]), np.nan)
+    vectors[~absent] = stacked
+    return vectors[:, 0] if vectors.shape[1:] == (1,) else vectors
