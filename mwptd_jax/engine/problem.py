@@ -19,6 +19,7 @@ from ..tables.views import readings
 from ..tables.weights import check_scale, row_weights
 from .compiling import capacity_for, compiled
 from .smoothness import settle_smoothness
+from .statistics import allow_for_statistics
 
 
 @dataclass(frozen=True)
@@ -116,12 +117,17 @@ def read(model: BaseModel, data: Any, roles: Roles, cluster: Any) -> tuple[Views
     return split(table, model.columns(table), roles), Units.of(table, cluster)
 
 
-def encode(model: BaseModel, views: Views, counted: np.ndarray) -> tuple[Views, Encoded]:
-    """Encode the model with the best reading of the proxies that it can take."""
+def encode(
+    model: BaseModel, views: Views, counted: np.ndarray, weights: np.ndarray | None = None
+) -> tuple[Views, Encoded]:
+    """Encode the model with the best reading of the proxies that it can take.
+
+    With `weights`, the counted rows are a sample even if they are all the rows.
+    """
     others = islice(readings(views.table, list(views.cheap), views.roles), 1, None)
     while True:
         try:
-            encoded = model.encode(replace(views, labelled=counted))
+            encoded = model.encode(replace(views, labelled=counted, weights=weights))
         except InputError:
             if not views.proxies:  # then the fault is not a proxy's
                 raise
@@ -130,14 +136,20 @@ def encode(model: BaseModel, views: Views, counted: np.ndarray) -> tuple[Views, 
             return views, replace(encoded, notes=[*encoded.notes, *views.notes])
 
 
-def bind(model: BaseModel, views: Views, units: Units, weights: np.ndarray) -> Problem:
-    """Encode the model, and check it on the rows that have positive `weights`."""
+def bind(
+    model: BaseModel, views: Views, units: Units, weights: np.ndarray, *, as_sample: bool = False
+) -> Problem:
+    """Encode the model, and check it on the rows that have positive `weights`.
+
+    `as_sample` is for a fully labelled table that stands for studies with fewer labels.
+    """
     counted = weights > 0
+    sampled = weights if counted.any() and (as_sample or not counted.all()) else None
     labels = int(np.count_nonzero(units.shared(counted, "being labelled")))
     tally = f"There are {labels} labels{'' if units.sizes is None else ' (clusters)'}"
     try:
         # With no labels, the model is encoded only to count its parameters.
-        views, encoded = encode(model, views, counted if labels else ~counted)
+        views, encoded = encode(model, views, counted if labels else ~counted, sampled)
     except InputError:
         if labels:
             raise
@@ -149,11 +161,19 @@ def bind(model: BaseModel, views: Views, units: Units, weights: np.ndarray) -> P
         )
     if encoded.may_be_kinked:
         encoded = settle_smoothness(encoded, weights, bool(views.proxies))
+    if encoded.estimated:
+        encoded = allow_for_statistics(encoded, weights)
     return Problem(model, views, units, encoded)
 
 
 def weighted_problem(
-    model: BaseModel, data: Any, roles: Roles, cluster: Any, weights: Any
+    model: BaseModel,
+    data: Any,
+    roles: Roles,
+    cluster: Any,
+    weights: Any,
+    *,
+    as_sample: bool = False,
 ) -> tuple[Problem, np.ndarray]:
     """Labels in hand, and each unit's weight. With no `weights` they are a uniform sample."""
     views, units = read(model, data, roles, cluster)
@@ -161,7 +181,8 @@ def weighted_problem(
         weights = views.labelled / (units.shared(views.labelled, "being labelled").mean() or 1)
     else:
         weights = row_weights(views.table, weights, views.labelled)
-    problem, unit_weights = bind(model, views, units, weights), units.shared(weights, "weight")
+    problem = bind(model, views, units, weights, as_sample=as_sample)
+    unit_weights = units.shared(weights, "weight")
     check_scale(unit_weights)
     return problem, unit_weights
 

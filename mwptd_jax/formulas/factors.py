@@ -1,151 +1,180 @@
 """One factor of a formula, such as `x`, `log(z)` or `C(g)`, on gold rows and on cheap rows."""
 
 import ast
-import re
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from formulaic import Formula, ModelSpec
-from formulaic.errors import DataMismatchWarning, FormulaicError
-from formulaic.parser.types import Factor, Term
-from formulaic.transforms import TRANSFORMS
+from formulaic.parser.types import Factor
 
-from ..core.rows import Columns
 from ..errors import FitError, InputError, listed
-from ..tables import Column, Views
-from ..tables.frames import is_text, not_finite
-
-MOST_LEVELS = 1000
+from ..tables import Views
+from ..tables.frames import is_text, is_time, not_finite
+from .coding import Levels, Numbers, Value, positions, tidy
+from .expressions import column_of, evaluate, formula_errors, is_lookup, tree_of
+from .gold import GoldExpression
+from .inputs import Inputs, require_scalars
+from .statistics import Estimated, Tape
+from .vocabulary import Categories
 
 
 class Coded(NamedTuple):
     names: list[str]
     cheap: np.ndarray
     gold: np.ndarray | None  # None if the factor reads cheap columns only
-    levels: list[Any] | None = None
+    estimated: Estimated | None = None
 
 
-def is_lookup(factor: Factor) -> bool:
-    return factor.eval_method is Factor.EvalMethod.LOOKUP
+@dataclass
+class Evaluated:
+    """A factor on every row: (rows, columns) numbers, or the positions of its `levels`."""
+
+    text: str
+    form: Value
+    levels: Levels | None
+    cheap: np.ndarray
+    gold: np.ndarray | None = None
+    estimated: Estimated | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def code(self, reduced: bool) -> Coded:
+        """As columns. `reduced` drops the one that an intercept makes redundant."""
+        if isinstance(self.form, Numbers):
+            first = int(reduced and self.form.spans_intercept)
+            names, matrix = [self.text + suffix for suffix in self.form.suffixes[first:]], None
+        else:
+            assert self.levels is not None
+            with formula_errors(self.text):
+                names, matrix = self.levels.coding(reduced)
+
+        def columns(values: np.ndarray) -> np.ndarray:
+            values = values[:, first:] if matrix is None else matrix[values]
+            return values[:, 0] if len(names) == 1 else values
+
+        estimated = self.estimated
+        if estimated is not None:
+            shifted = estimated.shifted
+            estimated = estimated._replace(shifted=lambda shifts: columns(shifted(shifts)))
+        gold = None if self.gold is None else columns(self.gold)
+        return Coded(names, columns(self.cheap), gold, estimated)
 
 
-def _as_python(factor: Factor) -> tuple[ast.Expression, dict[str, str]]:
-    """The factor's syntax tree, with stand-in names for the columns in backticks."""
-    quoted = {f"_quoted{i}": name for i, name in enumerate(re.findall("`(.*?)`", factor.expr))}
-    stand_ins = iter(quoted)
-    text = re.sub("`.*?`", lambda _: next(stand_ins), factor.expr)
-    return ast.parse(text.strip(), mode="eval"), quoted
-
-
-def variables(factor: Factor, available: list[str]) -> list[str]:
-    """The columns that a factor reads."""
-    if factor.eval_method is not Factor.EvalMethod.PYTHON:
-        return [factor.expr] if is_lookup(factor) else []
-    tree, quoted = _as_python(factor)
-    calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
-    functions = [call.func for call in calls]
-    names = [ast.literal_eval(c.args[0]) for c in calls if getattr(c.func, "id", "") == "Q"]
-    for node in ast.walk(tree):
-        is_value = isinstance(node, ast.Name) and node not in functions
-        if is_value and (node.id in available or node.id not in TRANSFORMS):  # type: ignore[attr-defined]
-            names.append(quoted.get(node.id, node.id))  # type: ignore[attr-defined]
-    return list(dict.fromkeys(names))
-
-
-def traced_value(factor: Factor, columns: Columns) -> Any:
-    """An elementwise numeric factor, evaluated with JAX."""
-    if is_lookup(factor):
-        return columns[factor.expr]
-    tree, quoted = _as_python(factor)
-    scope = {name: getattr(jnp, name) for name in ("log", "log2", "log10", "exp")}
-    scope |= {"np": jnp, "I": lambda x: x} | columns | {k: columns[v] for k, v in quoted.items()}
-    return jnp.asarray(eval(compile(tree, "<formula>", "eval"), scope), float)
-
-
-def frame(columns: dict[str, Column], whole: frozenset[str] = frozenset()) -> pd.DataFrame:
-    for name, values in columns.items():
-        if values.ndim > 1:
-            raise InputError(f"Column {name!r} holds vectors. A formula needs one column each.")
-    return pd.DataFrame({n: v.astype(int) if n in whole else v for n, v in columns.items()})
-
-
-@contextmanager
-def formula_errors(text: str) -> Iterator[None]:
-    try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("error", DataMismatchWarning)
-            yield
-    except InputError:
-        raise
-    except (FormulaicError, DataMismatchWarning, ValueError, TypeError, SyntaxError) as error:
-        cause = re.sub(r"\x1b\[[0-9;]*m", "", str(error))
-        raise InputError(f"Cannot evaluate {text!r}: {cause}") from error
-
-
-def code(factor: Factor, reduced: bool, views: Views) -> Coded:
-    """Encode a factor with one fitted transform. `reduced` drops its reference level."""
-    names = variables(factor, views.table.names)
-    cheap = {name: views.cheap[name] for name in names}
-    best = {name: views.gold.get(name, values) for name, values in cheap.items()}
-    expensive = any(name in views.gold for name in names)
-    if is_lookup(factor) and not is_text(cheap[factor.expr]) and cheap[factor.expr].ndim == 1:
-        return Coded([factor.expr], cheap[factor.expr], best[factor.expr] if expensive else None)
-
-    categorical = factor.expr.startswith("C(") or is_lookup(factor)
-    # C(g) names its levels 1 and 2, not 1.0 and 2.0, whatever the column's type was.
-    whole = frozenset(
-        name
-        for name in names
-        if categorical and not is_text(cheap[name])
-        if not (np.mod(cheap[name], 1).any() or np.mod(best[name], 1).any())
-    )
-    frames = [frame(cheap, whole), frame(best, whole)][: 1 + expensive]
-    if categorical and len(names) == 1 and frames[0][names[0]].nunique() > MOST_LEVELS:
-        raise InputError(f"{factor.expr} has over {MOST_LEVELS} levels. Should it be numeric?")
-    terms = [Term([Factor("1", eval_method="literal")])] * reduced + [Term([factor])]
-    blank = ModelSpec(formula=Formula(terms), na_action="ignore")
-
-    def fitted_on(training: pd.DataFrame) -> tuple[Any, list[np.ndarray]]:
-        with formula_errors(factor.expr):
-            spec = blank.update(transform_state={}, encoder_state={})
-            spec = spec.get_model_matrix(training, context={}).model_spec
-            return spec, [spec.get_model_matrix(f, context={}).to_numpy(float) for f in frames]
-
-    # Fit to the best values known, so that with every row labelled this is the usual fit.
-    training = frames[-1] if views.proxies or not expensive else frames[-1][views.labelled]
-    try:
-        spec, matrices = fitted_on(training)
-    except InputError:
-        # A proxy lies beyond a spline's range, or has a level of its own.
-        spec, matrices = fitted_on(pd.concat(frames, ignore_index=True))
-    matrices = [matrix[:, int(reduced) :] for matrix in matrices]
-    for matrix, kind in zip(matrices, ("cheap or proxy", "gold"), strict=False):
-        if (wrong := not_finite(matrix)).any():
-            raise InputError(
-                f"{factor.expr} is not finite for the {kind} values of rows "
-                f"{views.table.rows(wrong)}."
-            )
-    levels = spec.encoder_state.get(factor.expr, (None, {}))[1].get("categories")
-    if levels is not None and len(names) == 1:
-        _check_levels(factor, list(levels), frames[-1][names[0]], views.labelled)
-    matrices = [matrix[:, 0] if matrix.shape[1] == 1 else matrix for matrix in matrices]
-    column_names = list(spec.column_names[int(reduced) :])
-    return Coded(column_names, matrices[0], matrices[1] if expensive else None, levels)
-
-
-def _check_levels(
-    factor: Factor, levels: list[Any], values: pd.Series, labelled: np.ndarray
-) -> None:
-    is_of_a_column = re.fullmatch(r"C\((`.*?`|\w+)(,.*)?\)", factor.expr) or is_lookup(factor)
-    seen = set(values[labelled].unique())
-    unseen = [level for level in levels if level not in seen]
-    if is_of_a_column and unseen:
-        raise FitError(
-            f"Level {listed(map(repr, unseen))} of {factor.expr} has no labels, so its "
-            "coefficient cannot be estimated. Label some such rows, or merge it with another level."
+def evaluate_factor(factor: Factor, views: Views, categorical: bool = False) -> Evaluated:
+    """The factor with one transform and one set of levels, which no proxy has a part in."""
+    text = factor.expr
+    if is_lookup(factor) and not categorical and not is_text(cheap := views.cheap[text]):
+        require_scalars(text, views)
+        gold = views.gold[text][:, None] if text in views.gold else None
+        return Evaluated(text, Numbers(cheap[:, None], ("",)), None, cheap[:, None], gold)
+    tree = tree_of(factor, views.table.names)
+    inputs = Inputs(views, tree, categorical or text.startswith("C("))
+    if categorical and not text.startswith("C("):
+        tree = ast.Call(ast.Name("C", ast.Load()), [tree], [])
+    result = (_from_labels if inputs.gold else _from_all_rows)(text, tree, inputs)
+    if result.levels is not None and (dropped := result.levels.dropped):
+        result.notes.append(
+            f"Level {listed(map(repr, dropped))} of {text} is left out, as it has no "
+            f"{'labels' if inputs.gold else 'rows'}."
         )
+    if is_lookup(factor) and is_time(views.cheap[text]):
+        result.notes.append(
+            f"Each value of {text} is a level of its own. For a trend write "
+            f"I(({text} - {text}.min()).dt.days)."
+        )
+    return result
+
+
+def _stored(
+    text: str, value: Value, levels: Levels | None, side: str, rows: pd.Index
+) -> np.ndarray:
+    """A value as `Evaluated` holds it. `rows` name its rows."""
+    if (wrong := not_finite(value.values)).any():
+        raise InputError(
+            f"{text} is {'not finite' if levels is None else 'empty'} for the {side} values of "
+            f"rows {listed(rows[wrong])}."
+        )
+    if isinstance(value, Categories) != (levels is not None):
+        raise InputError(f"{text} is of another kind for the {side} values.")
+    if levels is None:
+        return value.values
+    places = positions(value.values, levels.levels)
+    if (places < 0).any():
+        raise InputError(f"{text} has a level of its own among the {side} values.")
+    return places
+
+
+def _levels(text: str, value: Value) -> Levels | None:
+    with formula_errors(text):
+        return Levels.of(text, value) if isinstance(value, Categories) else None
+
+
+def _from_all_rows(text: str, tree: ast.expr, inputs: Inputs) -> Evaluated:
+    views = inputs.views
+    with formula_errors(text):
+        value = tidy(evaluate(tree, inputs.cheap), inputs.everywhere)
+    levels = _levels(text, value)
+    cheap = _stored(text, value, levels, "cheap", views.table.index)
+    if levels is not None:
+        unseen = levels.levels[
+            np.bincount(cheap[views.labelled], minlength=len(levels.levels)) == 0
+        ]
+        if len(unseen):
+            raise FitError(
+                f"Level {listed(map(repr, unseen.tolist()))} of {text} has no labels, so its "
+                "coefficient cannot be estimated. Label some such rows, or merge it with another "
+                "level."
+            )
+    return Evaluated(text, value, levels, cheap)
+
+
+def _from_labels(text: str, tree: ast.expr, inputs: Inputs) -> Evaluated:
+    views, size, labels = inputs.views, len(inputs.everywhere), inputs.labels()
+    expression = GoldExpression.of(text, tree, inputs.cheap, inputs.gold, size)
+    weights = np.ones(size) if views.weights is None else views.weights
+    tape = Tape(inputs.labelled, size, weights[views.labelled])
+    value = expression.value(labels, tape)
+    if views.is_sample and column_of(tree) is None:
+        expression.require_row_wise(labels, tape, value)
+    levels = _levels(text, value)
+    known = _stored(text, value, levels, "gold", views.table.index[views.labelled])
+    replay = tape.replay(inputs.everywhere)
+    if views.proxies:
+        on_proxies = expression.value(inputs.proxies(), replay)
+        cheap = _stored(text, on_proxies, levels, "proxy", views.table.index)
+        if cheap.shape[1:] != known.shape[1:]:
+            raise InputError(f"{text} has other columns for the proxy.")
+    else:
+        cheap = np.repeat(known[:1], size, axis=0)
+    gold = cheap.copy()
+    gold[views.labelled] = known
+    result = Evaluated(text, value, levels, cheap, gold)
+    if not views.is_sample:
+        return result
+
+    def shifted(shifts: Mapping[int, float]) -> np.ndarray:
+        return _beside(expression.value(labels, tape.shifted(shifts)), value, levels, known)
+
+    if tape.influences:
+        result.estimated = Estimated(tape.influences, replay.influences, tape.steps, shifted)
+    if tape.extremes:
+        result.notes.append(
+            f"{text} is bounded by the most extreme labels "
+            f"({listed(f'{bound:.4g}' for bound in tape.extremes)}), so its coefficients and the "
+            "intercept describe the curve over that range, and change with it. Give lower_bound= "
+            "and upper_bound= to fix the range."
+        )
+    return result
+
+
+def _beside(moved: Value, value: Value, levels: Levels | None, known: np.ndarray) -> np.ndarray:
+    """A value under shifted statistics. A row that leaves the factor's domain stays as it was."""
+    if isinstance(moved, Numbers):
+        return np.where(np.isfinite(moved.values), moved.values, known)
+    assert levels is not None and isinstance(value, Categories)
+    values = moved.values
+    if isinstance(values.categories, pd.IntervalIndex):  # bins are named after their ends
+        values = values.rename_categories(value.values.categories)
+    places = positions(values, levels.levels)
+    return np.where(places >= 0, places, known)

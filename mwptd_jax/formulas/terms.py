@@ -1,18 +1,22 @@
-"""From a formula to row entries and the products of them that make the design matrix."""
+"""From a formula's terms to row entries and the products of them that make the design matrix."""
 
 import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from formulaic import Formula, model_matrix
-from formulaic.parser.types import Factor
+import pandas as pd
+from formulaic import SimpleFormula, model_matrix
+from formulaic.parser.types import Factor, Term
 
 from ..core.rows import Columns
 from ..errors import InputError
 from ..tables import Views
-from ..tables.frames import is_text
-from .factors import code, formula_errors, frame, is_lookup, variables
+from .expressions import formula_errors, is_literal
+from .factors import Coded, Evaluated, evaluate_factor
+from .statistics import Estimated
+from .syntax import Sides
 
 PACK_FROM = 24  # this many cheap terms are faster as one matrix than as separate columns
 PACKED = "~cheap"
@@ -27,61 +31,64 @@ class Product(NamedTuple):
     scale: float = 1.0
 
 
-def parse(text: str) -> tuple[Factor, Formula]:
-    """The outcome and the right-hand side."""
-    if not isinstance(text, str):
-        raise InputError(f'A formula is text such as "y ~ x + z", not {text!r}.')
-    with formula_errors(text):
-        formula = Formula(text)
-    left, right = getattr(formula, "lhs", None), getattr(formula, "rhs", None)
-    if left is None or isinstance(left, tuple) or len(left) != 1 or len(left[0].factors) != 1:
-        raise InputError(f'The formula needs one outcome, as in "y ~ x + z"; got {text!r}.')
-    if right is None or isinstance(right, tuple) or len(right) == 0:
-        raise InputError(f"The formula needs one right-hand side with a term in it: {text!r}.")
-    return left[0].factors[0], right
-
-
 @dataclass
 class Terms:
-    """A right-hand side, encoded."""
+    """A formula, encoded."""
 
     names: list[str] = field(default_factory=list)
     products: list[Product] = field(default_factory=list)
     factors: dict[str, Factor] = field(default_factory=dict)
     cheap: Columns = field(default_factory=dict)
     gold: Columns = field(default_factory=dict)
+    estimated: dict[str, Estimated] = field(default_factory=dict)
+    categories: dict[str, pd.Categorical] = field(default_factory=dict)  # of the cheap factors
     packed: tuple[str, ...] = ()
+    notes: list[str] = field(default_factory=list)
+
+    def add(self, entry: str, factor: Factor, coded: Coded) -> None:
+        self.factors[entry], self.cheap[entry] = factor, coded.cheap
+        if coded.gold is not None:
+            self.gold[entry] = coded.gold
+        if coded.estimated is not None:
+            self.estimated[entry] = coded.estimated
 
 
-def _structure(right: Formula, views: Views) -> list[tuple[float, list[tuple[Factor, bool]]]]:
+def _structure(
+    right: Sequence[Term], evaluated: Mapping[str, Evaluated]
+) -> list[tuple[float, list[tuple[str, bool]]]]:
     """Each block of columns as a scale and its factors, with whether each loses a level."""
-    blocks = [[f for f in term.factors if f.expr != "1"] for term in right]
-    factors = [factor for block in blocks for factor in block]
-    if all(is_lookup(f) and not is_text(views.cheap[f.expr]) for f in factors):
-        return [(1.0, [(factor, False) for factor in block]) for block in blocks]
-    # Only the factors' kinds matter here, so some of the rows will do.
-    names = {name for factor in factors for name in variables(factor, views.table.names)}
-    rows = slice(None, None, max(1, len(views.table) // 5000) if views.proxies else 1)
-    some = frame({name: (views.cheap | views.gold)[name][rows] for name in names})
-    with formula_errors(str(right)):
-        spec = model_matrix(right, some, context={}, na_action="ignore", output="sparse").model_spec
+    spans = {text: each.form.spans_intercept for text, each in evaluated.items()}
+    blocks = [[f.expr for f in term.factors if f.expr != "1"] for term in right]
+    if not any(spans.get(text, True) for block in blocks for text in block):
+        return [(1.0, [(text, False) for text in block]) for block in blocks]
+    # Only whether a factor spans the intercept matters, so two made-up rows stand for it.
+    rows = {text: pd.Categorical([0, 1]) if does else [0.0, 1.0] for text, does in spans.items()}
+    terms = [
+        Term(f if is_literal(f) else Factor(f.expr, eval_method="lookup") for f in term.factors)
+        for term in right
+    ]
+    with formula_errors(" + ".join(map(str, right))):
+        matrix = model_matrix(SimpleFormula(terms), pd.DataFrame(rows, range(2)), context={})
     return [
-        (float(scoped.scale), [(each.factor.factor, each.reduced) for each in scoped.factors])
-        for term in spec.structure
+        (float(scoped.scale), [(each.factor.factor.expr, each.reduced) for each in scoped.factors])
+        for term in matrix.model_spec.structure
         for scoped in term.scoped_terms
     ]
 
 
-def encode_terms(right: Formula, views: Views) -> Terms:
+def encode_terms(sides: Sides, views: Views) -> Terms:
+    factors = {f.expr: f for term in sides.terms for f in term.factors if not is_literal(f)}
+    factors |= {factor.expr: factor for factor in sides.offsets}
+    evaluated = {text: evaluate_factor(factor, views) for text, factor in factors.items()}
     terms, labels = Terms(), {}
-    for scale, factors in _structure(right, views):
-        entries = [REDUCED + f.expr if reduced else f.expr for f, reduced in factors]
-        for entry, (factor, reduced) in zip(entries, factors, strict=True):
+    for scale, block in _structure(sides.terms, evaluated):
+        entries = [REDUCED + text if reduced else text for text, reduced in block]
+        for entry, (text, reduced) in zip(entries, block, strict=True):
             if entry not in labels:
-                labels[entry], terms.cheap[entry], gold, _ = code(factor, reduced, views)
-                terms.factors[entry] = factor
-                if gold is not None:
-                    terms.gold[entry] = gold
+                coded = evaluated[text].code(reduced)
+                labels[entry] = coded.names
+                if coded.names:
+                    terms.add(entry, factors[text], coded)
         # As in formulaic, the first factor's columns vary fastest.
         combinations = itertools.product(*(labels[entry] for entry in reversed(entries)))
         names = [":".join(reversed(parts)) or "Intercept" for parts in combinations]
@@ -90,6 +97,17 @@ def encode_terms(right: Formula, views: Views) -> Terms:
             terms.products.append(Product(tuple(entries), tuple(positions), scale))
             terms.names += names
     _pack(terms)
+    for text, each in evaluated.items():
+        terms.notes += each.notes
+        if each.levels is not None and each.gold is None:
+            terms.categories[text] = pd.Categorical.from_codes(each.cheap, each.levels.levels)
+        if each.levels is not None and REDUCED + text in labels and len(each.levels.levels) == 1:
+            terms.notes.append(f"{text} has one level only, and so no coefficient.")
+    for offset in sides.offsets:
+        coded = evaluated[offset.expr].code(False)
+        if coded.names != [offset.expr]:
+            raise InputError(f"{offset.expr} must be one numeric column.")
+        terms.add(offset.expr, offset, coded)
     return terms
 
 

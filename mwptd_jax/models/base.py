@@ -6,9 +6,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..core import Objective
 from ..core.rows import Columns
+from ..formulas.statistics import Estimated
 from ..tables import Table, Views
 from .parameters import Layout
 
@@ -28,6 +30,8 @@ class Encoded:
     may_be_kinked: bool = False  # the data have to decide
     notes: list[str] = field(default_factory=list)
     unimputed: tuple[str, ...] = ()  # gold entries that are neither predicted nor learned from
+    estimated: dict[str, Estimated] = field(default_factory=dict)  # entries with gold statistics
+    categories: dict[str, pd.Categorical] = field(default_factory=dict)  # each level needs a label
 
 
 class BaseModel(ABC):

@@ -5,19 +5,18 @@ from functools import partial
 from numbers import Real
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from formulaic.parser.types import Factor
 
 from ..core import Objective
-from ..core.rows import Columns
-from ..errors import InputError, unknown_name
-from ..formulas.factors import Coded, code, is_lookup, traced_value, variables
-from ..formulas.terms import PACKED, encode_terms, parse
+from ..errors import FitError, InputError, unknown_name, warn
+from ..formulas.dialects import advice_on_name, idle_power
+from ..formulas.syntax import Sides, parse
+from ..formulas.terms import encode_terms
+from ..formulas.traced import traced_entries
 from ..tables import Table, Views
-from ..tables.frames import is_text
 from .base import BaseModel, Encoded, default_solver
 from .families import LOSSES, OUTCOME, ExactQuantile, LinearLoss
+from .outcomes import encode_outcome
 from .parameters import Layout
 
 
@@ -39,40 +38,47 @@ class FormulaModel(BaseModel):
             raise InputError(f"delta must be a positive number, not {self.option!r}.")
         object.__setattr__(self, "option", None if self.option is None else number)
         object.__setattr__(self, "_sides", parse(self.formula))
+        if self.family == "mnlogit" and self.sides.offsets:
+            raise InputError("mnlogit has a predictor for each level, and takes no offset.")
+        if caution := idle_power(self.formula):
+            warn(caution)
 
     @property
-    def sides(self) -> tuple[Factor, Any]:
+    def sides(self) -> Sides:
         return self.__dict__["_sides"]
 
     def __repr__(self) -> str:
-        subject = self.sides[0].expr if self.family in ("mean", "quantile") else self.formula
+        subject = self.sides.outcome.expr if self.family in ("mean", "quantile") else self.formula
         return f"{self.family}({subject!r}{'' if self.option is None else f', {self.option}'})"
 
     def spec(self) -> dict[str, Any]:
         return asdict(self)
 
     def columns(self, table: Table) -> list[str]:
-        outcome, right = self.sides
-        factors = [outcome, *(factor for term in right for factor in term.factors)]
-        names = list(dict.fromkeys(n for f in factors for n in variables(f, table.names)))
+        names = self.sides.columns(table.names)
         for name in names:
-            if name not in table:
-                raise unknown_name(f"column in {self!r}:", name, table.names)
+            if name in table:
+                continue
+            if advice := advice_on_name(name, table.names):
+                raise InputError(f"{name} in {self!r} is another package's syntax. {advice}")
+            raise unknown_name(f"column in {self!r}:", name, table.names)
         return names
 
     def encode(self, views: Views) -> Encoded:
-        outcome, terms = self._outcome(views), encode_terms(self.sides[1], views)
-        names, notes = terms.names, []
+        sides = self.sides
+        response = encode_outcome(self.family, sides.outcome, views)
+        terms = encode_terms(sides, views)
+        terms.add(OUTCOME, sides.outcome, response.coded)
+        names = terms.names
+        if not names:
+            raise FitError(f"No term of {self!r} has a coefficient. {' '.join(terms.notes)}")
         if self.family in ("mean", "quantile"):
-            names = [self.sides[0].expr]
+            names = [sides.outcome.expr]
         elif self.family == "mnlogit":
-            assert outcome.levels is not None
-            names = [f"{level}:{name}" for level in outcome.levels[1:] for name in names]
-            notes.append(f"Coefficients compare each level with {outcome.levels[0]!r}.")
-        elif outcome.levels is not None:
-            notes.append(f"The outcome is 1 for {outcome.levels[1]!r}.")
+            names = [f"{level}:{name}" for level in response.levels for name in names]
+        offsets = tuple(offset.expr for offset in sides.offsets)
         objective = Objective(
-            LinearLoss(self.family, self.option or 0.0, tuple(terms.products)),
+            LinearLoss(self.family, self.option or 0.0, tuple(terms.products), offsets),
             len(names),
             smooth=self.family not in ("quantile", "quantreg"),
             solver=default_solver(len(names)),
@@ -82,58 +88,14 @@ class FormulaModel(BaseModel):
             objective,
             Layout.of(dict.fromkeys(names, 0.0)),
             np.zeros(len(names)),
-            terms.cheap | {OUTCOME: outcome.cheap},
-            terms.gold | ({} if outcome.gold is None else {OUTCOME: outcome.gold}),
-            partial(_traced_entries, terms.factors | {OUTCOME: self.sides[0]}, terms.packed),
+            terms.cheap,
+            terms.gold,
+            partial(traced_entries, terms.factors, terms.packed),
             may_be_kinked=self.family == "huber",  # it is, in effect, when delta is tiny
-            notes=notes,
+            notes=[*response.notes, *terms.notes],
+            estimated=terms.estimated,
+            categories=terms.categories,
         )
-
-    def _outcome(self, views: Views) -> Coded:
-        factor = self.sides[0]
-        text = is_lookup(factor) and is_text(views.cheap[factor.expr])
-        if self.family == "mnlogit" or (self.family == "logit" and text):
-            if not factor.expr.startswith("C("):
-                inner = f"`{factor.expr}`" if is_lookup(factor) else factor.expr
-                factor = Factor(f"C({inner})", eval_method="python")
-            coded = code(factor, True, views)
-            count = len(coded.names) + 1
-            if count < 2 or (count > 2 and self.family == "logit"):
-                raise InputError(
-                    f"The outcome has {count} levels: logit needs two, and mnlogit two or more."
-                )
-            return coded._replace(levels=np.asarray(coded.levels).tolist())
-        if text:
-            what = f"The outcome {factor.expr!r}"
-            cheap, gold = views.cheap[factor.expr], views.gold.get(factor.expr)
-            gold = None if gold is None else views.table.numbers(gold, what)
-            coded = Coded([factor.expr], views.table.numbers(cheap, what), gold)
-        else:
-            coded = code(factor, False, views)
-        if len(coded.names) != 1:
-            raise InputError(f"The outcome {factor.expr} must be one numeric column.")
-        gold = coded.cheap if coded.gold is None else coded.gold
-        wrong, allowed = np.zeros(1, bool), ""
-        if self.family == "logit":
-            wrong = (np.abs(gold - 0.5) > 0.5) | (np.abs(coded.cheap - 0.5) > 0.5)
-            allowed = "between 0 and 1, as must its proxy"
-        elif self.family == "poisson":
-            wrong, allowed = (gold < 0) & views.labelled, "0 or more"
-        if wrong.any():
-            raise InputError(
-                f"The outcome {factor.expr!r} of {self.family} must be {allowed}; see rows "
-                f"{views.table.rows(wrong)}."
-            )
-        return coded
-
-
-def _traced_entries(
-    factors: dict[str, Factor], packed: tuple[str, ...], columns: Columns
-) -> Columns:
-    entries = {entry: traced_value(factor, columns) for entry, factor in factors.items()}
-    if packed:
-        entries[PACKED] = jnp.stack([entries[entry] for entry in packed], axis=1)
-    return entries
 
 
 def _of_column(column: str) -> str:
@@ -163,12 +125,15 @@ def logit(formula: str) -> FormulaModel:
 
 
 def poisson(formula: str) -> FormulaModel:
-    """Poisson regression: loss exp(xᵀθ) - y xᵀθ."""
+    """Poisson regression: loss exp(xᵀθ) - y xᵀθ. For a rate, add `offset(log(exposure))`."""
     return FormulaModel("poisson", formula)
 
 
 def mnlogit(formula: str) -> FormulaModel:
-    """Multinomial logistic regression against the first level. Names are "level:term"."""
+    """Multinomial logistic regression against the first level. Names are "level:term".
+
+    `C(y, contr.treatment("walk")) ~ x` compares with another level.
+    """
     return FormulaModel("mnlogit", formula)
 
 

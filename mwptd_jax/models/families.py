@@ -61,12 +61,13 @@ class LinearLoss:
     family: str
     option: float
     products: tuple[Product, ...]
+    offsets: tuple[str, ...] = ()
 
     def __call__(self, theta: Array, row: Columns) -> Array:
         width = sum(len(product.positions) for product in self.products)
         # A multinomial model has one set of coefficients for each level but the first.
         coefficients = theta.reshape(-1, width).T if self.family == "mnlogit" else theta
-        terms = []
+        terms = [row[entry] for entry in self.offsets]
         for entries, positions, scale in self.products:
             values = [row[entry] for entry in reversed(entries)]
             if len(positions) == 1:

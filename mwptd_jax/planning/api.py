@@ -70,7 +70,7 @@ def plan(
         design = replace(design, target=target, target_weights=None)
     with jax.enable_x64(True):
         problem, weights = weighted_problem(
-            model, data, Roles.of(proxies, expensive), cluster, weights
+            model, data, Roles.of(proxies, expensive), cluster, weights, as_sample=True
         )
         count = len(problem.units)
         n = count if n is None else whole_number(n, "n", 10)

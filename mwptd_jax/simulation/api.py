@@ -135,7 +135,7 @@ def _problem(model: BaseModel, table: Any, roles: Roles, cluster: Any) -> Proble
             "A simulation needs a fully labelled population, but rows "
             f"{views.table.rows(~views.labelled)} have no gold value."
         )
-    return bind(model, views, units, np.ones(len(views.table)))
+    return bind(model, views, units, np.ones(len(views.table)), as_sample=True)
 
 
 def _complete(

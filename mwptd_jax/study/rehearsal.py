@@ -20,6 +20,7 @@ from ..storage.columns import vector_column
 from ..tables import Roles
 from ..tables.frames import is_text
 from .gold_columns import like_its_proxy
+from .rare_levels import warn_of_rare_levels
 
 # The range of labels to come is unknown, so a model need only work in one of these.
 RANGES = ((0.1, 0.9), (2.0, 9.0), (1e4, 1e5), (-9.0, -2.0))
@@ -71,7 +72,8 @@ def rehearse(
             errors.append(error)
         else:
             _warn_of_misspelt_gold(problem, frame)
-            _warn_of_twin_levels(problem)
+            if not _warn_of_twin_levels(problem):
+                warn_of_rare_levels(problem, design.budget)
             return problem
     raise errors[0]
 
@@ -81,7 +83,7 @@ def _checked_problem(
 ) -> Problem:
     views, units = read(model, data, roles, cluster)
     design.check_fits(len(units))
-    views, encoded = encode(model, views, views.labelled)
+    views, encoded = encode(model, views, views.labelled, np.ones(len(data)))
     problem = Problem(model, views, units, encoded)
     if design.budget <= len(problem.names):
         raise InputError(
@@ -102,7 +104,7 @@ def _require_levels(model: BaseModel, names: list[str]) -> None:
     if not isinstance(model, FormulaModel):
         return
     for name in names:
-        is_outcome = model.family == "mnlogit" and model.sides[0].expr == name
+        is_outcome = model.family == "mnlogit" and model.sides.outcome.expr == name
         if is_outcome or re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", model.formula):
             raise InputError(
                 f"The gold column {name!r} is a category and has no proxy to show its levels. "
@@ -147,8 +149,9 @@ def _warn_of_misspelt_gold(problem: Problem, frame: pd.DataFrame) -> None:
                 )
 
 
-def _warn_of_twin_levels(problem: Problem) -> None:
+def _warn_of_twin_levels(problem: Problem) -> bool:
     """A stray spelling is a level that may never get a label, and then no fit is possible."""
+    found = False
     for name, values in problem.views.cheap.items():
         first: dict[str, object] = {}
         for level in values.categories if is_text(values) else ():
@@ -158,4 +161,6 @@ def _warn_of_twin_levels(problem: Problem) -> None:
                     f"Column {problem.views.proxies.get(name, name)!r} has both {first[plain]!r} "
                     f"and {level!r}, which count as different categories."
                 )
+                found = True
                 break
+    return found

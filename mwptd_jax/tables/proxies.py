@@ -37,7 +37,7 @@ def _as_categories(values: Column) -> pd.Categorical:
     return pd.Categorical(np.where(np.isfinite(values), values, np.nan))
 
 
-def _numbers_among(values: Column) -> np.ndarray:
+def numbers_among(values: Column) -> np.ndarray:
     """The cells that say a number, and NaN for the others."""
     if not is_text(values):
         return values
@@ -62,7 +62,7 @@ def as_it_stands(gold: Column, proxy: Column) -> Match | None:
     if gold.shape != proxy.shape or not_finite(proxy).any():
         return None
     if not is_text(gold):
-        numbers = _numbers_among(proxy)
+        numbers = numbers_among(proxy)
         return None if not_finite(numbers).any() else Match(gold, numbers)
     proxy = _as_categories(proxy)
     places = _positions(gold, proxy.categories)
@@ -85,7 +85,7 @@ def mended(gold: Column, proxy: Column) -> Match | None:
         places[~np.isin(places, gold.codes)] = -1
         values = pd.Categorical.from_codes(places, dtype=gold.dtype)
     else:
-        values = _numbers_among(proxy)
+        values = numbers_among(proxy)
     unread = not_finite(values)
     # Where most numbers miss the levels, they are a score, and the others met one by chance.
     if unread.all() or (is_text(gold) and not is_text(proxy) and _is_score(proxy, unread)):
@@ -120,7 +120,7 @@ def _tally(proxy: Column, unread: np.ndarray) -> str:
 
 def predictors(values: Column) -> list[Column]:
     """Complete columns that say all that one with gaps, or with numbers among words, says."""
-    numbers = _numbers_among(values)
+    numbers = numbers_among(values)
     other = not_finite(numbers)
     if not other.any():
         return [numbers]

@@ -58,6 +58,12 @@ class Views:
     roles: Roles
     unlike: tuple[str, ...] = ()  # proxies with cells that are no gold value
     notes: tuple[str, ...] = ()  # what was done about those
+    weights: np.ndarray | None = None  # each row's, if the labelled rows stand for a population
+
+    @property
+    def is_sample(self) -> bool:
+        """Whether a statistic of the labels is an estimate, rather than a fact of the table."""
+        return self.weights is not None or not self.labelled.all()
 
     @property
     def guides(self) -> list[str]:

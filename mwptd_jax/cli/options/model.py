@@ -1,9 +1,9 @@
 """Options that say what to estimate, and which columns are expensive."""
 
-from argparse import ArgumentParser, Namespace
+from argparse import Action, ArgumentParser, Namespace
 from typing import TYPE_CHECKING, Any
 
-from ...errors import InputError
+from ...errors import SEVERAL_CLUSTERINGS, InputError
 from .values import from_python_file, named_numbers, pair
 
 if TYPE_CHECKING:
@@ -33,6 +33,15 @@ def add_loss(group: Any) -> None:
     )
 
 
+class _OneCluster(Action):
+    """Left to itself, argparse would keep the last of two clusters in silence."""
+
+    def __call__(self, parser: ArgumentParser, given: Namespace, name: Any, *_: Any) -> None:  # type: ignore[override]
+        if given.cluster not in (None, name):
+            parser.error(SEVERAL_CLUSTERINGS)
+        given.cluster = name
+
+
 def add_roles(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("columns")
     repeated: dict[str, Any] = {"action": "append", "default": []}
@@ -46,7 +55,9 @@ def add_roles(parser: ArgumentParser) -> None:
     group.add_argument(
         "--expensive", metavar="COLUMN", help="a gold column, when there are no proxies", **repeated
     )
-    group.add_argument("--cluster", metavar="COLUMN", help="rows that are labelled together")
+    group.add_argument(
+        "--cluster", action=_OneCluster, metavar="COLUMN", help="rows that are labelled together"
+    )
     group.add_argument(
         "--auxiliary", metavar="COLUMN", help="a further cheap column to learn from", **repeated
     )
@@ -88,8 +99,10 @@ def built_in_model(arguments: Namespace, *, stored: bool = False) -> "BaseModel"
             raise InputError(f"--model {family} takes one column, as in --formula {column}.")
         formula = column.strip("`")
     elif stored:
+        from ...formulas.dialects import refuse_foreign_syntax
         from ...formulas.safety import check_formula
 
+        refuse_foreign_syntax(formula)
         check_formula(formula)
     from ... import models
 
@@ -115,11 +128,6 @@ def custom_model(arguments: Namespace) -> "BaseModel":
 
 def formula_columns(model: "BaseModel") -> list[str]:
     """The columns that a built-in model reads. A custom loss names its own only as it runs."""
-    from ...formulas.factors import variables
     from ...models import FormulaModel
 
-    if not isinstance(model, FormulaModel):
-        return []
-    outcome, terms = model.sides
-    factors = [outcome, *(factor for term in terms for factor in term.factors)]
-    return [name for factor in factors for name in variables(factor, [])]
+    return model.sides.columns(()) if isinstance(model, FormulaModel) else []

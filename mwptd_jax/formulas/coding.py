@@ -1,0 +1,133 @@
+"""From a factor's value to columns of numbers and their names."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from formulaic.materializers.types import FactorValues
+from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
+from formulaic.utils.cast import as_columns
+
+from ..errors import InputError, listed
+from .vocabulary import Categories
+
+MOST_LEVELS = 1000
+
+
+class Numbers(NamedTuple):
+    """A numeric factor. With `spans_intercept`, its first column can be left out."""
+
+    values: np.ndarray  # (rows, columns)
+    suffixes: tuple[str, ...]
+    spans_intercept: bool = False
+
+
+Value = Numbers | Categories
+
+
+def tidy(result: Any, rows: pd.Index) -> Value:
+    """Whatever a factor's Python gave for `rows`, as floats or as a pd.Categorical."""
+    if isinstance(result, Categories):
+        return result._replace(values=pd.Categorical(_by_row(result.values, rows)))
+    spans = isinstance(result, FactorValues) and result.__formulaic_metadata__.spans_intercept
+    parts = as_columns(result)
+    if isinstance(parts, dict):
+        values = np.column_stack([_floats(_by_row(part, rows)) for part in parts.values()])
+        return Numbers(values, tuple(f"[{name}]" for name in parts), bool(spans))
+    column = _by_row(getattr(parts, "__wrapped__", parts), rows)
+    kind = pd.api.types.infer_dtype(column)
+    if kind in ("integer", "floating", "mixed-integer-float", "boolean", "decimal", "empty"):
+        return Numbers(_floats(column)[:, None], ("",))
+    return Categories(pd.Categorical(column))
+
+
+def _by_row(values: Any, rows: pd.Index) -> Any:
+    if np.ndim(values) == 0:
+        return np.full(len(rows), values)
+    if np.shape(values) != (len(rows),):
+        raise ValueError("it does not give one value for each row.")
+    if isinstance(values, pd.Series) and values.index.sort_values().equals(rows):
+        return values.reindex(rows)
+    return values
+
+
+def _floats(values: Any) -> np.ndarray:
+    return pd.Series(values).to_numpy(float, na_value=np.nan)
+
+
+def same_values(whole: Value, part: Value, places: np.ndarray) -> bool:
+    """Whether `part` is `whole` at these places."""
+    if isinstance(whole, Numbers) and isinstance(part, Numbers):
+        scale = np.abs(whole.values[np.isfinite(whole.values)]).max(initial=0)
+        return whole.suffixes == part.suffixes and np.allclose(
+            whole.values[places], part.values, rtol=1e-9, atol=1e-12 * scale, equal_nan=True
+        )
+    if isinstance(whole, Categories) and isinstance(part, Categories):
+        found = positions(part.values, whole.values.categories)
+        return np.array_equal(found, whole.values.codes[places])
+    return False
+
+
+def positions(values: pd.Categorical, levels: pd.Index) -> np.ndarray:
+    """Where each row's value stands among `levels`, or -1."""
+    place = {level: number for number, level in enumerate(levels)}
+    return np.array([*(place.get(level, -1) for level in values.categories), -1])[values.codes]
+
+
+@dataclass(frozen=True)
+class Levels:
+    """A categorical factor's levels that have rows, and how to code them."""
+
+    text: str
+    levels: pd.Index
+    contrasts: Contrasts
+    dropped: list[Any]  # declared, but in no row
+
+    @classmethod
+    def of(cls, text: str, value: Categories) -> "Levels":
+        values, declared = value.values, value.values.categories
+        if value.levels is not None:
+            declared = _like(value.levels, declared)
+            if len(others := values[(positions(values, declared) < 0) & (values.codes >= 0)]):
+                raise InputError(
+                    f"{text} has values that are not among its levels: "
+                    f"{listed(map(repr, others.unique().tolist()))}."
+                )
+        used = np.isin(np.arange(len(declared)), positions(values, declared))
+        if used.sum() > MOST_LEVELS:
+            raise InputError(f"{text} has over {MOST_LEVELS} levels. Should it be numeric?")
+        levels = declared[used]
+        return cls(text, levels, _contrasts(text, value, levels), declared[~used].tolist())
+
+    def coding(self, reduced: bool) -> tuple[list[str], np.ndarray]:
+        """The columns' names, and each level's row. `reduced` leaves room for an intercept."""
+        if reduced and len(self.levels) == 1:
+            return [], np.zeros((1, 0))
+        levels = self.levels.tolist()
+        matrix = self.contrasts.get_coding_matrix(levels, reduced)
+        form = self.contrasts.get_factor_format(levels, reduced)
+        fields = self.contrasts.get_coding_column_names(levels, reduced)
+        return [form.format(name=self.text, field=f) for f in fields], np.asarray(matrix, float)
+
+
+def _like(written: list[Any], levels: pd.Index) -> pd.Index:
+    """Levels as a formula writes them, in which dates are text."""
+    is_timed = levels.dtype.kind in "mM" or isinstance(levels.dtype, pd.PeriodDtype)
+    return pd.Index(written, dtype=levels.dtype if is_timed else object)
+
+
+def _contrasts(text: str, value: Categories, levels: pd.Index) -> Contrasts:
+    contrasts = TreatmentContrasts if value.contrasts is None else value.contrasts
+    contrasts = contrasts() if isinstance(contrasts, type) else contrasts
+    if not isinstance(contrasts, Contrasts):
+        return CustomContrasts(contrasts)
+    if isinstance(contrasts, TreatmentContrasts) and contrasts != type(contrasts)():
+        base = _like([contrasts.base], levels)[0]
+        if base not in levels.tolist():
+            raise InputError(
+                f"No labelled row has the reference level {contrasts.base!r} of {text}. Choose "
+                f"one of {listed(map(repr, levels.tolist()), 12)}."
+            )
+        return type(contrasts)(base)
+    return contrasts

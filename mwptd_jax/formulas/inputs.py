@@ -1,0 +1,72 @@
+"""The columns that a factor reads, as its Python sees them."""
+
+import ast
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError
+from ..tables import Column, Views
+from ..tables.frames import is_text, is_time
+from .expressions import column_of, columns_in
+
+
+def require_scalars(name: str, views: Views) -> None:
+    if views.cheap[name].ndim > 1:
+        raise InputError(f"Column {name!r} holds vectors. A formula needs one column each.")
+
+
+class Inputs:
+    """One factor's cheap columns, labels and proxies. Rows are known by their position."""
+
+    def __init__(self, views: Views, tree: ast.expr, categorical: bool) -> None:
+        self.views, self.categorical, names = views, categorical, columns_in(tree)
+        self.gold = [name for name in names if name in views.gold]
+        self.everywhere = pd.RangeIndex(len(views.table))
+        self.labelled = self.everywhere[views.labelled]
+        # Text that is only to be coded need not be spelt out first.
+        is_call = categorical and isinstance(tree, ast.Call) and tree.args
+        is_bare = column_of(tree.args[0] if is_call else tree) is not None  # type: ignore[attr-defined]
+        self._stays_coded = is_bare and len(names) == 1
+        for name in names:
+            require_scalars(name, views)
+        self.cheap = self._series({n: views.cheap[n] for n in names if n not in self.gold})
+
+    def _series(
+        self, columns: Mapping[str, Column], rows: pd.Index | None = None
+    ) -> dict[str, pd.Series]:
+        series = {}
+        for name, values in columns.items():
+            declared = self._stays_coded or self.views.table.has_declared_levels(name)
+            column = _presented(values, declared, self.everywhere if rows is None else rows)
+            # C(g) names its levels 1 and 2, not 1.0 and 2.0, whatever the column's type was.
+            is_whole = self.categorical and not is_text(values) and not (column % 1).any()
+            series[name] = column.astype(int) if is_whole and column.notna().all() else column
+        return series
+
+    def labels(self) -> dict[str, pd.Series]:
+        columns = {}
+        for name in self.gold:
+            values, own = self.views.gold[name][self.views.labelled], self.views.table[name]
+            columns[name] = values.set_categories(own.categories) if is_text(own) else values
+        return self._series(columns, self.labelled)
+
+    def proxies(self) -> dict[str, pd.Series]:
+        for name in self.gold:
+            values, own = self.views.cheap[name], self.views.table[name]
+            if is_text(own):
+                strange = np.mean(values.codes >= len(own.categories))
+                is_score = not is_text(self.views.table.lenient(self.views.proxies[name]))
+                if strange > (0 if is_score else 0.5):
+                    raise InputError(f"The proxy of {name!r} has levels of its own.")
+        return self._series({name: self.views.cheap[name] for name in self.gold})
+
+
+def _presented(values: Column, declared: bool, index: pd.Index) -> pd.Series:
+    """A column as pandas would hold it, so that its methods mean what they mean there."""
+    if is_time(values):
+        return pd.Series(values.categories.array.take(values.codes, allow_fill=True), index)
+    if is_text(values) and not declared:
+        return pd.Series(np.asarray(values, dtype=object), index, dtype=object)
+    return pd.Series(values, index, copy=False)

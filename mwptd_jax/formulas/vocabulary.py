@@ -1,0 +1,98 @@
+"""The functions that a formula can call."""
+
+from collections.abc import Iterable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS
+
+from ..errors import InputError, listed
+
+
+class Categories(NamedTuple):
+    """What `C` returns: each row's level, and how to code the levels."""
+
+    values: Any
+    contrasts: Any = None
+    levels: list[Any] | None = None
+    spans_intercept: bool = True
+
+
+def _categories(
+    data: Any,
+    contrasts: Any = None,
+    *,
+    levels: Iterable[Any] | None = None,
+    spans_intercept: bool = True,
+) -> Categories:
+    return Categories(data, contrasts, None if levels is None else list(levels), spans_intercept)
+
+
+def _hashed(
+    data: Any, levels: int, contrasts: Any = None, *, spans_intercept: bool = False
+) -> Categories:
+    buckets = TRANSFORMS["hashed"](data, levels).__wrapped__
+    return Categories(buckets, contrasts, list(range(levels)), spans_intercept)
+
+
+def _as_logical(values: Any, kinds: str = "if") -> Any:
+    """Tables hold truth values as numbers of these `kinds`, which ~ and a mask do not take."""
+    if np.ndim(values) == 0 or np.asarray(values).dtype.kind not in kinds:
+        return values
+    if np.isin(values, (0, 1)).all():
+        return values.astype(bool)
+    raise ValueError(
+        "& | and ~ take true or false values. Put each comparison in brackets, as in "
+        "(x > 0) & (z > 0)."
+    )
+
+
+def _is_words(values: Any) -> bool:
+    if not isinstance(values, pd.Series):
+        return False
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return not values.dtype.ordered
+    return pd.api.types.infer_dtype(values) == "string"
+
+
+def _as_dates(values: Any) -> Any:
+    """Files hold dates as text."""
+    if not _is_words(values):
+        return values
+    try:
+        return pd.to_datetime(values.astype(object), format="ISO8601")
+    except (ValueError, TypeError):
+        raise ValueError("it holds text that is no date of the form 2024-01-31.") from None
+
+
+def _as_ordered(values: Any) -> Any:
+    """Alphabetical order would put "high" below "low", so text is not compared by it."""
+    if not _is_words(values):
+        return values
+    if values.astype(str).str.match(r"\d{4}-\d\d").all():
+        return _as_dates(values)
+    if isinstance(values.dtype, pd.CategoricalDtype) and values.cat.categories.dtype.kind in "iuf":
+        return values.astype(float)
+    levels = listed(map(repr, values.dropna().unique()))
+    raise InputError(
+        f"The levels {levels} have no order, so they cannot be compared with < or >. Name the "
+        "levels that you mean, as in g.isin(['mid', 'high']), or make the column an ordered "
+        "category."
+    )
+
+
+SCOPE: dict[str, Any] = {
+    **TRANSFORMS,
+    "C": _categories,
+    "hashed": _hashed,
+    "offset": TRANSFORMS["I"],
+    "exp10": lambda x: np.power(10.0, x),  # formulaic's is x ** 10
+    "abs": np.abs,
+    "pd": pd,
+    "_as_logical": _as_logical,
+    "_as_bits": partial(_as_logical, kinds="f"),
+    "_as_dates": _as_dates,
+    "_as_ordered": _as_ordered,
+}

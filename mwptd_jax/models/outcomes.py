@@ -1,0 +1,122 @@
+"""The outcome of a built-in model: numbers, or the indicators of its levels."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from formulaic.parser.types import Factor
+
+from ..errors import FitError, InputError, listed
+from ..formulas.expressions import is_lookup
+from ..formulas.factors import Coded, Evaluated, evaluate_factor
+from ..tables import Views
+from ..tables.frames import is_text, is_time
+from ..tables.proxies import numbers_among
+
+
+class Response(NamedTuple):
+    coded: Coded
+    notes: list[str]
+    levels: tuple[Any, ...] = ()  # that the columns indicate
+
+
+def encode_outcome(family: str, factor: Factor, views: Views) -> Response:
+    is_words = is_lookup(factor) and is_text(views.cheap[factor.expr])
+    if is_words and family not in ("logit", "mnlogit"):
+        response = _spelt_numbers(factor.expr, views)
+    elif is_words and family == "logit" and (beside := _beside_probabilities(factor, views)):
+        response = beside
+    else:
+        evaluated = evaluate_factor(factor, views, categorical=family == "mnlogit")
+        if evaluated.levels is not None and family in ("logit", "mnlogit"):
+            return _indicators(family, evaluated)
+        response = Response(evaluated.code(False), evaluated.notes)
+        if evaluated.levels is not None or len(response.coded.names) != 1:
+            raise InputError(f"The outcome {factor.expr} must be one numeric column.")
+    _check_range(family, factor.expr, response.coded, views)
+    return response
+
+
+def _spelt_numbers(name: str, views: Views) -> Response:
+    """Text that says numbers, as "3" and "yes" do."""
+    table, is_gold = views.table, name in views.gold
+    if is_time(table[name]):
+        raise InputError(f"The outcome {name!r} holds dates or durations. Make it numeric.")
+    best, rows = (views.gold[name], views.labelled) if is_gold else (views.cheap[name], True)
+    known, cheap = numbers_among(best), numbers_among(views.cheap[name])
+    if (wrong := np.isnan(known) & rows).any():
+        column, word = name if name.isidentifier() else f"`{name}`", best[wrong][0]
+        raise InputError(
+            f"The outcome {name!r} must be numeric here, but holds text: {word!r} in row "
+            f"{table.index[wrong][0]}. Code it as numbers, or for the share of a level write "
+            f'mw.ols("I({column} == {word!r}) ~ 1").'
+        )
+    if is_gold and not views.proxies:
+        cheap = np.full(len(table), known[rows][0])
+    if np.isnan(cheap).any():
+        raise InputError(f"The proxy of {name!r} holds text that is no number.")
+    ones = [level for level in best[(known == 1) & rows].unique() if str(level)[:1].isalpha()]
+    notes = [f"The outcome is 1 for {listed(map(repr, ones))}."] if ones else []
+    return Response(Coded([name], cheap, np.where(rows, known, cheap) if is_gold else None), notes)
+
+
+def _indicators(family: str, evaluated: Evaluated) -> Response:
+    assert evaluated.levels is not None
+    text, levels = evaluated.text, evaluated.levels.levels.tolist()
+    if len(levels) == 1:
+        raise FitError(
+            f"The outcome {text} is {levels[0]!r} in every labelled row, and {family} needs two "
+            "levels. Label more rows."
+        )
+    if len(levels) > 2 and family == "logit":
+        raise InputError(
+            f"The outcome has {len(levels)} levels ({listed(map(repr, levels))}): logit needs "
+            f"two. Use mnlogit, or compare one level with the rest: I({text} == {levels[-1]!r})."
+        )
+    coded, matrix = evaluated.code(True), evaluated.levels.coding(True)[1]
+    chosen = matrix.argmax(axis=0)
+    others = np.setdiff1d(np.arange(len(levels)), chosen)
+    is_indicators = np.array_equal(matrix, np.eye(len(levels))[:, chosen])
+    if not is_indicators or len(others) != 1 or len(chosen) != len(levels) - 1:
+        raise InputError(
+            f"The levels of an outcome are compared with one of them, which the coding of {text} "
+            f"does not do. Choose that level as in C(y, contr.treatment({levels[0]!r}))."
+        )
+    indicated = tuple(levels[place] for place in chosen)
+    note = f"The outcome is 1 for {indicated[0]!r}."
+    if family == "mnlogit":
+        note = f"Coefficients compare each level with {levels[others[0]]!r}."
+    return Response(coded, [note, *evaluated.notes], indicated)
+
+
+def _beside_probabilities(factor: Factor, views: Views) -> Response | None:
+    """An outcome whose levels spell 0 and 1, as "no" and "yes" do, with a numeric proxy."""
+    name = factor.expr
+    if name not in views.proxies or is_text(views.table.lenient(views.proxies[name])):
+        return None
+    labels = numbers_among(views.gold[name][views.labelled])
+    if set(np.unique(labels)) != {0, 1}:
+        return None
+    response = _indicators("logit", evaluate_factor(factor, replace(views, proxies={})))
+    known = response.coded.gold
+    assert known is not None
+    chances = numbers_among(views.cheap[name])
+    chances = chances if np.array_equal(known[views.labelled], labels) else 1 - chances
+    gold = np.where(views.labelled, known, chances)
+    return response._replace(coded=response.coded._replace(cheap=chances, gold=gold))
+
+
+def _check_range(family: str, text: str, coded: Coded, views: Views) -> None:
+    gold = coded.cheap if coded.gold is None else coded.gold
+    wrong, allowed = np.zeros(1, bool), ""
+    if family == "logit":
+        wrong, allowed = (np.abs(gold - 0.5) > 0.5) & views.labelled, "between 0 and 1"
+        if not wrong.any() and (views.proxies or coded.gold is None):
+            wrong = np.abs(coded.cheap - 0.5) > 0.5
+    elif family == "poisson":
+        wrong, allowed = (gold < 0) & views.labelled, "0 or more"
+    if wrong.any():
+        raise InputError(
+            f"The outcome {text!r} of {family} must be {allowed}; see rows "
+            f"{views.table.rows(wrong)}."
+        )
