@@ -9,33 +9,12 @@ from typing import Any, NamedTuple
 from formulaic.utils.code import sanitize_variable_names
 
 from ...errors import InputError
+from ..dialects import advice_on_call
+from .allowed import CODINGS, DATE_PARTS, ELEMENTWISE, METHODS, STATEFUL, STATISTICS
 
 MAX_BASIS = 100
 MAX_EXPONENT = 100
 
-# Each function's number of arguments. One more would be NumPy's `out`, which overwrites a column.
-_UNARY = "abs sqrt cbrt square exp exp2 expm1 log log2 log10 log1p sign floor ceil sin cos tan"
-_ELEMENTWISE = {
-    **dict.fromkeys(["log", "log2", "log10", "exp", "np.tanh", "np.arcsinh"], 1),
-    **{f"np.{name}": 1 for name in _UNARY.split()},
-    **{"np.minimum": 2, "np.maximum": 2, "np.power": 2, "np.clip": 3, "np.where": 3},
-}
-_BOUNDS = ["lower_bound", "upper_bound"]
-# The options that may follow the column, in their positional order.
-_STATEFUL = {
-    "center": [],
-    "scale": ["center", "scale", "ddof"],
-    "standardize": ["center", "rescale", "ddof"],
-    "poly": ["degree", "raw"],
-    "bs": ["df", "knots", "degree", "include_intercept", *_BOUNDS, "extrapolation"],
-    **{
-        name: ["df", "knots", *_BOUNDS, "constraints", "extrapolation"]
-        for name in ("cr", "cs", "cc")
-    },
-}
-_CONTRASTS = ("treatment", "SAS", "sum", "helmert", "diff", "poly", "custom")
-_CODINGS = {f"contr.{name}" for name in _CONTRASTS}
-_CODINGS |= {"Treatment", "Sum", "Helmert", "Diff", "Poly"}
 _ARITHMETIC: dict[type, Any] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -56,7 +35,10 @@ class _Value(NamedTuple):
 
 
 def _refusal(node: ast.AST, why: str = "is not allowed") -> InputError:
-    return InputError(f"{ast.unparse(node)[:80]} {why}; compute the column beforehand")
+    return InputError(
+        f"{ast.unparse(node)[:80]} {why}; compute the column beforehand or, as a gold column is "
+        "not known yet, write it with plain arithmetic and numbers"
+    )
 
 
 def _dotted(node: ast.AST) -> str:
@@ -75,6 +57,14 @@ def _literal(node: ast.AST) -> Any:
         return ast.literal_eval(node)
     except (ValueError, TypeError):
         raise _refusal(node, "is not a plain number, text or list") from None
+
+
+def _options(call: ast.Call, positional: list[ast.expr], allowed: list[str]) -> None:
+    """Check that the options are among those allowed, and are written out."""
+    if len(positional) > len(allowed) or any(each.arg not in allowed for each in call.keywords):
+        raise _refusal(call, f"takes only the options {allowed}")
+    for option in [*positional, *(each.value for each in call.keywords)]:
+        _literal(option)
 
 
 def _constant(node: ast.AST, number: float) -> _Value:
@@ -109,7 +99,7 @@ class Code:
         name = _dotted(node.func) if isinstance(node, ast.Call) else ""
         if isinstance(node, ast.Call) and name == "C":
             self._categorical(node)
-        elif isinstance(node, ast.Call) and name in _STATEFUL:
+        elif isinstance(node, ast.Call) and name in STATEFUL:
             return self._stateful(node, name)
         else:
             self._value(node)
@@ -136,6 +126,11 @@ class Code:
                 return self._arithmetic(node)
             case ast.Compare(left, [op], [right]) if isinstance(op, _COMPARISONS):
                 return self._of_columns(node, [self._value(left), self._value(right)])
+            case ast.Attribute(ast.Attribute(dates, "dt"), part) if part in DATE_PARTS:
+                self._of_columns(node, [self._value(dates)])
+                return _Value(ast.unparse(node) in self._text_columns)
+            case ast.Call(ast.Attribute(owner, method)) if _dotted(owner) not in ("np", "pd"):
+                return self._method(node, owner, method)
             case ast.Call():
                 return self._call(node, _dotted(node.func))
         raise _refusal(node)
@@ -166,12 +161,27 @@ class Code:
         if name in ("center", "scale", "standardize"):
             self._stateful(node, name)
             return _Value()
-        if name == "I" and len(node.args) == 1 and not node.keywords:
-            return self._value(node.args[0])
-        if name not in _ELEMENTWISE:
+        match name, node.args, node.keywords:
+            case "I" | "offset", [argument], []:
+                return self._value(argument)
+            case "Q", [ast.Constant(str() as column)], []:
+                return _Value(column in self._text_columns)
+            case "pd.cut", [column, ast.List() | ast.Tuple() as edges], _:
+                _options(node, [], ["labels", "right", "include_lowest"])
+                for edge in edges.elts:
+                    if ast.unparse(edge).lstrip("-") != "np.inf":
+                        self._number(edge)
+                self._number(column)
+                return _Value(True)
+            case _, [column, *rest], _ if name.removeprefix("np.") in STATISTICS and "." in name:
+                _options(node, rest, STATISTICS[name.removeprefix("np.")])
+                return self._of_columns(node, [self._number(self._selection(column))])
+        if advice := advice_on_call(name, [ast.unparse(argument) for argument in node.args]):
+            raise InputError(f"{name}() is another package's syntax. {advice.rstrip('.')}")
+        if name not in ELEMENTWISE:
             raise _refusal(node.func, "is not a function that is allowed here")
-        if len(node.args) != _ELEMENTWISE[name] or node.keywords:
-            raise _refusal(node, f"must have {_ELEMENTWISE[name]} plain argument(s)")
+        if len(node.args) != ELEMENTWISE[name] or node.keywords:
+            raise _refusal(node, f"must have {ELEMENTWISE[name]} plain argument(s)")
         if name == "np.where":
             self._of_columns(node, [self._number(node.args[0])])
             return _Value(any([self._value(branch).is_text for branch in node.args[1:]]))
@@ -180,12 +190,31 @@ class Code:
             _check_power(node, node.args[0], node.args[1], constants[1])
         return _Value()
 
+    def _method(self, node: ast.Call, owner: ast.expr, name: str) -> _Value:
+        if name in STATISTICS:
+            _options(node, node.args, STATISTICS[name])
+            return self._of_columns(node, [self._number(self._selection(owner))])
+        if name == "astype" and list(map(_dotted, node.args)) in (["int"], ["float"]):
+            _options(node, [], [])
+        elif name in METHODS:
+            _options(node, node.args, METHODS[name])
+        else:
+            raise _refusal(node.func, "is not a function that is allowed here")
+        return self._of_columns(node, [self._value(owner)])
+
+    def _selection(self, node: ast.expr) -> ast.expr:
+        """The column in `z[g == 'a']`, once the condition is checked."""
+        if not isinstance(node, ast.Subscript):
+            return node
+        self._of_columns(node, [self._number(node.slice)])
+        return node.value
+
     def _stateful(self, node: ast.Call, name: str) -> int:
         # formulaic pastes the call's source between double quotes and compiles that.
         if any(mark in ast.unparse(node) for mark in '"\\'):
             raise _refusal(node, "has a quote or a backslash inside its text")
         names = [option.arg for option in node.keywords]
-        allowed = _STATEFUL[name]
+        allowed = STATEFUL[name]
         if not 1 <= len(node.args) <= len(allowed) + 1 or not set(names) <= set(allowed):
             raise _refusal(node, f"takes a column and the options {allowed}")
         self._number(node.args[0])
@@ -208,8 +237,8 @@ class Code:
             raise _refusal(node, "takes a column, a coding and levels")
         self._value(node.args[0])
         for option in [*node.args[1:], *options.values()]:
-            if isinstance(option, ast.Call) and _dotted(option.func) in _CODINGS:
+            if isinstance(option, ast.Call) and _dotted(option.func) in CODINGS:
                 for argument in [*option.args, *(keyword.value for keyword in option.keywords)]:
                     _literal(argument)
-            elif _dotted(option) not in _CODINGS:
+            elif _dotted(option) not in CODINGS:
                 _literal(option)
