@@ -72,11 +72,12 @@ def test_a_faulty_loss_is_explained(loss, message):
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf])
-@pytest.mark.parametrize("column", ["x", "z_pred"])
-def test_a_gap_in_a_cheap_column_is_named(column, value):
-    data = DATA.copy()
-    data.loc[[7, 1500], column] = value
-    refused(f"'{column}'.*7, 1500", OLS, data, PROXIES)
+def test_a_gap_in_a_cheap_column_is_named_and_one_in_a_proxy_is_kept(value):
+    gaps = DATA.index.isin([7, 1500])
+    refused("'x'.*7, 1500", OLS, DATA.assign(x=DATA.x.mask(gaps, value)), PROXIES)
+    data = DATA.assign(z_pred=DATA.z_pred.mask(gaps, value))
+    result = mw.fit(OLS, data, PROXIES, control="proxy")
+    assert result.diagnostics.units == 2000 and "empty in 2 of 2,000" in result.summary()
 
 
 def test_faulty_rows_are_named():
@@ -144,7 +145,8 @@ def test_a_probability_can_stand_for_a_binary_outcome():
     data = labelled(FULL.assign(chance=0.1 + 0.8 * FULL.binary), ["binary"])
     result = mw.fit(mw.logit("binary ~ x"), data, {"binary": "chance"})
     assert (result.bse < 0.6 * result.labels_only.bse).all()
-    refused("between 0 and 1", mw.logit("binary ~ x"), data, {"binary": "y"})
+    wrong = data.assign(binary=2 * data.binary)
+    refused("between 0 and 1", mw.logit("binary ~ x"), wrong, {"binary": "chance"})
 
 
 def test_text_levels_share_one_coding():
