@@ -17,6 +17,7 @@ from mwptd_jax.files.request import cell_text
 from mwptd_jax.files.workbook import EXCEL_COLUMNS, EXCEL_ROWS, write_workbook
 
 _BATCH_ROWS = 10_000
+_HALF_CHARACTERS = "backslashreplace"  # a log cut inside an emoji has no UTF-8 form
 
 
 def write_table(
@@ -71,19 +72,31 @@ def with_index_column(frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
+def printed(column: pd.Series) -> list[str]:
+    """Each cell as a CSV file shows it."""
+    if column.dtype.kind == "f" and isinstance(column.dtype, np.dtype):
+        return [repr(value) if value == value else "" for value in column.tolist()]
+    values = _python_values(column)
+    return ["" if value is None else str(_flat(value)) for value in values]
+
+
 def _python_values(column: pd.Series) -> list[object]:
     values = column.astype(object).where(column.notna(), None).tolist()
     return values if column.dtype.kind in "biuf" else list(map(_python_value, values))
 
 
 def _python_value(value: object) -> object:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, dict):
+        return {str(key): _python_value(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.number | np.bool_):
         value = value.tolist()
     if isinstance(value, list | tuple):
         return list(map(_python_value, value))
     if isinstance(value, float) and math.isnan(value):
         return None
-    return value if value is None or isinstance(value, str | int | float) else cell_text(value)
+    return value if value is None or isinstance(value, int | float) else cell_text(value)
 
 
 def _rows(frame: pd.DataFrame) -> Iterator[tuple[object, ...]]:
@@ -94,7 +107,11 @@ def _rows(frame: pd.DataFrame) -> Iterator[tuple[object, ...]]:
 
 def _flat_rows(frame: pd.DataFrame) -> Iterator[list[object]]:
     for row in _rows(frame):
-        yield [json.dumps(value) if isinstance(value, list) else value for value in row]
+        yield list(map(_flat, row))
+
+
+def _flat(value: object) -> object:
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, list | dict) else value
 
 
 def _write_delimited(
@@ -104,7 +121,7 @@ def _write_delimited(
         return [guard(value) if isinstance(value, str) else value for value in row]
 
     header, rows = list(frame.columns), _flat_rows(frame)
-    with path.open("w", encoding=encoding, newline="") as file:
+    with path.open("w", encoding=encoding, errors=_HALF_CHARACTERS, newline="") as file:
         writer = csv.writer(file, delimiter="\t" if kind == "tsv" else ",")
         writer.writerow(safe(header) if guard_text else header)
         writer.writerows(map(safe, rows) if guard_text else rows)
@@ -112,7 +129,7 @@ def _write_delimited(
 
 def _write_json_lines(frame: pd.DataFrame, path: Path) -> None:
     names = list(frame.columns)
-    with path.open("w", encoding="utf-8", newline="\n") as file:
+    with path.open("w", encoding="utf-8", errors=_HALF_CHARACTERS, newline="\n") as file:
         for row in _rows(frame):
             # JSON has no infinity, so it goes as text.
             values = [str(value) if value in (math.inf, -math.inf) else value for value in row]
@@ -123,8 +140,11 @@ def _write_parquet(frame: pd.DataFrame, path: Path) -> None:
     arrow, parquet = optional_module("pyarrow"), optional_module("pyarrow.parquet")
     arrays = {}
     for name, column in frame.items():
+        values = column
+        if column.dtype == object:  # Arrow would give every object the keys of all the others
+            values = [_flat(v) if isinstance(v, dict) else v for v in _python_values(column)]
         try:
-            arrays[name] = arrow.array(_python_values(column) if column.dtype == object else column)
+            arrays[name] = arrow.array(values)
         except (arrow.ArrowException, OverflowError) as error:
             raise InputError(f"Parquet cannot hold column {name!r}: {error}.") from error
     parquet.write_table(arrow.table(arrays), path)

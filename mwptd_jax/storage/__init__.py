@@ -3,11 +3,12 @@
 from mwptd_jax.storage.database import StorageError, StudyFileError
 from mwptd_jax.storage.gold import Gold
 from mwptd_jax.storage.ledger import Ledger
-from mwptd_jax.storage.records import Event, Receipt, Snapshot, Status, Wave, WaveStatus
+from mwptd_jax.storage.records import Change, Event, Receipt, Snapshot, Status, Wave, WaveStatus
 from mwptd_jax.storage.schema import FORMAT_VERSION
 
 __all__ = [
     "FORMAT_VERSION",
+    "Change",
     "Event",
     "Gold",
     "Ledger",

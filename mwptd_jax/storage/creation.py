@@ -5,7 +5,6 @@ import os
 import sqlite3
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +13,18 @@ import pandas as pd
 from mwptd_jax.errors import InputError
 from mwptd_jax.files.atomic import atomic_file
 from mwptd_jax.storage.columns import put_table
-from mwptd_jax.storage.database import connect, create_tables, write_failure
+from mwptd_jax.storage.database import (
+    connect,
+    create_tables,
+    format_version,
+    upgrade,
+    write_failure,
+)
 from mwptd_jax.storage.gold import Gold
 from mwptd_jax.storage.parts import decoding, get_bytes, get_document, put_bytes, put_document
 from mwptd_jax.storage.records import Header
 from mwptd_jax.storage.schema import TABLES
+from mwptd_jax.storage.verbatim import put_spellings
 
 
 def initialise(
@@ -26,6 +32,7 @@ def initialise(
     table: pd.DataFrame,
     gold: Sequence[Gold | str],
     settings: Mapping[str, Any],
+    verbatim: pd.DataFrame | None,
 ) -> None:
     columns = [Gold(column) if isinstance(column, str) else column for column in gold]
     names = [column.name for column in columns]
@@ -34,13 +41,25 @@ def initialise(
     put_table(connection, table)
     put_document(connection, "settings", dict(settings))
     id_name = None if table.index.name is None else str(table.index.name)
-    study = {"gold": list(map(asdict, columns)), "id_name": id_name, "n_rows": len(table)}
-    put_document(connection, "study", study)
+    described = [column.document() for column in columns]
+    put_document(connection, "study", {"gold": described, "id_name": id_name, "n_rows": len(table)})
+    put_bytes(connection, "fingerprint", fingerprint_of(connection).encode())
+    if verbatim is not None:
+        put_spellings(connection, table, verbatim)
+
+
+def fingerprint_of(connection: sqlite3.Connection) -> str:
+    """The digest of the parts that make a study the one that it is."""
+    query = """
+        SELECT name, data FROM parts
+        WHERE name IN ('settings', 'study', 'table') OR name GLOB 'ids*' OR name GLOB 'column/*'
+        ORDER BY name, part
+    """
     digest = hashlib.sha256()
-    for name, data in connection.execute("SELECT name, data FROM parts ORDER BY name, part"):
+    for name, data in connection.execute(query):
         digest.update(f"{name}\n{len(data)}\n".encode())
         digest.update(data)
-    put_bytes(connection, "fingerprint", digest.hexdigest().encode())
+    return digest.hexdigest()
 
 
 def read_fingerprint(connection: sqlite3.Connection) -> str:
@@ -91,7 +110,12 @@ def is_continuation(source: sqlite3.Connection, target: sqlite3.Connection) -> b
 
 def copy_rows(source: sqlite3.Connection, target: sqlite3.Connection) -> None:
     """Bring `target`, empty or an earlier state of `source`, up to date."""
+    if format_version(source) > format_version(target):
+        upgrade(target)
     present = {name for (name,) in target.execute("SELECT name FROM parts")}
+    if present:  # a copy keeps its own verbatim text, whose parts are numbered as its own
+        query = "SELECT name FROM parts WHERE name GLOB 'verbatim*'"
+        present |= {name for (name,) in source.execute(query)}
     for (name,) in source.execute("SELECT DISTINCT name FROM parts").fetchall():
         if name not in present:
             parts = source.execute("SELECT * FROM parts WHERE name = ?", (name,))

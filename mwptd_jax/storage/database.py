@@ -40,22 +40,36 @@ class Database:
         self.path = None if path is None else path.absolute()
         self.name = "The study in memory" if path is None else str(path)
         self._lock = threading.Lock()
+        self._open: dict[int, sqlite3.Connection] = {}  # each thread's transaction under way
         if path is None:
             self._memory = connect(None)
             weakref.finalize(self, self._memory.close)
             create_tables(self._memory)
 
+    @property
+    def in_transaction(self) -> bool:
+        return threading.get_ident() in self._open
+
     @contextmanager
     def transaction(self, *, write: bool = False) -> Iterator[sqlite3.Connection]:
-        """All of the block's changes are kept, or none. Writers take turns from the start."""
+        """All of the block's changes are kept, or none. Writers take turns from the start.
+
+        A transaction inside another is part of it.
+        """
+        thread = threading.get_ident()
+        if self.in_transaction:
+            yield self._open[thread]
+            return
         try:
             with self._connection() as connection:
                 try:
+                    self._open[thread] = connection
                     connection.execute("BEGIN IMMEDIATE" if write else "BEGIN")
                     self._check_format(connection)
                     yield connection
                     connection.commit()
                 finally:
+                    self._open.pop(thread, None)
                     connection.rollback()
         except (sqlite3.Error, DamageError) as error:
             raise self._explain(error) from error
@@ -74,7 +88,7 @@ class Database:
     def _check_format(self, connection: sqlite3.Connection) -> None:
         if connection.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
             raise StudyFileError(f"{self.name} is not a study file.")
-        version = connection.execute("PRAGMA user_version").fetchone()[0]
+        version = format_version(connection)
         if version > FORMAT_VERSION:
             raise StudyFileError(
                 f"{self.name} has format version {version}, and this release reads up to version "
@@ -82,7 +96,7 @@ class Database:
             )
         # An exact match leaves no room for a trigger or a view that would run when we read.
         found = connection.execute("SELECT sql FROM sqlite_master WHERE sql IS NOT NULL")
-        if version != FORMAT_VERSION or {sql for (sql,) in found} != set(STATEMENTS):
+        if version < 1 or {sql for (sql,) in found} != set(STATEMENTS):
             raise DamageError("its tables are not those of a study")
 
     def _explain(self, error: Exception) -> MwptdError:
@@ -131,6 +145,15 @@ def connect(path: Path | None) -> sqlite3.Connection:
 
 def create_tables(connection: sqlite3.Connection) -> None:
     connection.execute(f"PRAGMA application_id = {APPLICATION_ID}")
-    connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+    upgrade(connection)
     for statement in STATEMENTS:
         connection.execute(statement)
+
+
+def format_version(connection: sqlite3.Connection) -> int:
+    return connection.execute("PRAGMA user_version").fetchone()[0]
+
+
+def upgrade(connection: sqlite3.Connection) -> None:
+    """Bring a study to the present format, as part of the transaction that needs it."""
+    connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")

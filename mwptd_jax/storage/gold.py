@@ -1,7 +1,7 @@
 """What a gold column may hold, and when two labels are the same."""
 
 import numbers
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from decimal import Decimal
 from typing import Any, Literal
 
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mwptd_jax.errors import InputError, listed
+from mwptd_jax.files.numbers import parse_numbers, parse_truths
 
 Label = dict[str, Any]  # gold column to a float, a text, or nested lists of floats
 
@@ -21,12 +22,20 @@ class Gold:
     """A gold column: numbers, arrays of numbers with this `shape`, or text.
 
     With `levels`, any other value is refused, which catches a mistyped category.
+
+    Attributes:
+        ordered: The order of `levels`, or else of `seen`, is that of the categories.
+        seen: Values that the column held in the data, where they were few.
+        unrestricted: Labels need not be yes or no, even if the proxy is.
     """
 
     name: str
     kind: Literal["number", "text"] = "number"
     shape: tuple[int, ...] = ()
     levels: tuple[str | float, ...] | None = None
+    ordered: bool = False
+    seen: tuple[str | float, ...] = ()
+    unrestricted: bool = False
 
     def __post_init__(self) -> None:
         if self.kind not in ("number", "text"):
@@ -34,6 +43,7 @@ class Gold:
         if self.shape and (self.kind == "text" or self.levels is not None):
             raise InputError(f"The vector {self.name!r} can hold only numbers, without levels.")
         object.__setattr__(self, "shape", tuple(self.shape))
+        object.__setattr__(self, "seen", tuple(self.seen))
         if self.levels is not None:
             object.__setattr__(self, "levels", tuple(self.levels))
 
@@ -43,9 +53,26 @@ class Gold:
         first = next(iter(proxy.dropna()), 0.0)
         return cls(name, "text") if isinstance(first, str) else cls(name, shape=np.shape(first))
 
+    def document(self) -> dict[str, Any]:
+        """The fields of format 1, whose fingerprints depend on them, and any other that is set."""
+        first = ("name", "kind", "shape", "levels")
+        return {key: value for key, value in asdict(self).items() if value or key in first}
+
+    def restated(self, stored: Any) -> Any:
+        """A stored value in this column's kind, which an amendment may have changed."""
+        if isinstance(stored, str) == (self.kind == "text"):
+            return stored
+        if isinstance(stored, str):
+            parsed = parse_truths([stored], letters=False)
+            parsed = parse_numbers([stored], ".") if parsed is None else parsed
+            # Any other word is one that a correction is about to replace.
+            return stored if parsed is None else float(parsed[0])
+        words = (level for level in self.levels or () if Gold(self.name).restated(level) == stored)
+        return next(words, str(stored).removesuffix(".0"))
+
     def clean(self, value: object) -> Any:
         """The value as it is stored, or None for a blank. Raises InputError with the reason."""
-        if _is_blank(value):
+        if is_blank(value):
             return None
         cleaned = self._text(value) if self.kind == "text" else self._numbers(value)
         if self.levels is not None and cleaned not in self.levels:
@@ -77,17 +104,22 @@ class Gold:
         return array.astype(np.float64).tolist()
 
 
-def _is_blank(value: object) -> bool:
+def is_blank(value: object) -> bool:
     if isinstance(value, str):
         return not value.strip()
     return pd.api.types.is_scalar(value) and bool(pd.isna(value))
+
+
+def label_text(value: object) -> str:
+    """A value for a message: 1 rather than 1.0, and text in quotes."""
+    return f"{value:.15g}" if isinstance(value, float) else f"{value!r:.60}"
 
 
 def same_label(first: Label, second: Label) -> bool:
     """Whether they differ by no more than a trip through a spreadsheet explains."""
     return first == second or all(
         value == second[name]
-        if isinstance(value, str)
+        if isinstance(value, str) or isinstance(second[name], str)
         else np.allclose(value, second[name], rtol=_SPREADSHEET_ERROR, atol=0)
         for name, value in first.items()
     )

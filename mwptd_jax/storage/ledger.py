@@ -10,12 +10,15 @@ from typing import Any
 import pandas as pd
 
 from mwptd_jax.errors import InputError
-from mwptd_jax.storage import creation, history, outcomes, waves
+from mwptd_jax.storage import amendments, creation, history, outcomes, waves
 from mwptd_jax.storage.columns import get_column_names, get_ids
 from mwptd_jax.storage.database import Database, StudyFileError
 from mwptd_jax.storage.gold import Gold
+from mwptd_jax.storage.integrity import check_whole
+from mwptd_jax.storage.outcomes import Outcome
 from mwptd_jax.storage.records import Event, Receipt, Snapshot, Status, UnitId, Wave
 from mwptd_jax.storage.snapshot import read_snapshot
+from mwptd_jax.storage.verbatim import get_spellings
 
 FilePath = str | os.PathLike[str]
 
@@ -24,7 +27,8 @@ class Ledger:
     """A study's record, in a file or in memory. Use `Ledger.create` or `Ledger.open`.
 
     Every method is one transaction, and several processes may use one file at once. No file is
-    held open between calls, so there is nothing to close.
+    held open between calls, so there is nothing to close. A file is checked for damage before
+    each change. `gold` holds the gold columns as the study began, and `current_gold` as amended.
     """
 
     def __init__(self, database: Database) -> None:
@@ -46,15 +50,17 @@ class Ledger:
         *,
         gold: Sequence[Gold | str],
         settings: Mapping[str, Any],
+        verbatim: pd.DataFrame | None = None,
     ) -> "Ledger":
         """Start a study on `table`, whose index holds the ids; in memory if `path` is None.
 
         A name in `gold` stands for a column of numbers. If `path` already holds this very study,
         that is opened with its progress. Any other file there is refused and left alone.
+        `verbatim` is `table` as its file spelt it, and has no part in what identifies a study.
         """
 
         def fill(connection: Connection) -> None:
-            creation.initialise(connection, table, gold, settings)
+            creation.initialise(connection, table, gold, settings, verbatim)
 
         if path is not None and creation.write_new_file(Path(path), fill):
             return cls.open(path)
@@ -76,6 +82,7 @@ class Ledger:
         if self.path is not None and os.path.exists(path) and self.path.samefile(path):
             return self
         with self._transaction() as source:
+            self.check()
             if creation.write_new_file(Path(path), lambda new: creation.copy_rows(source, new)):
                 return Ledger.open(path)
             saved = self._same_study_at(path)
@@ -114,7 +121,7 @@ class Ledger:
         Blank rows and labels already held are skipped. Columns that are not gold are ignored.
         """
         with self._transaction(write=True) as connection:
-            return outcomes.record(connection, self.gold, labels)
+            return outcomes.record(connection, self.current_gold(), labels)
 
     def correct(self, labels: pd.DataFrame, reason: str, *, add_new: bool = False) -> Receipt:
         """Replace labels, keeping the old values and the reason in the history.
@@ -122,7 +129,7 @@ class Ledger:
         A unit that has no label yet is refused, unless `add_new` records it.
         """
         with self._transaction(write=True) as connection:
-            return outcomes.correct(connection, self.gold, labels, reason, add_new)
+            return outcomes.correct(connection, self.current_gold(), labels, reason, add_new)
 
     def declare_unmeasurable(
         self, units: Iterable[UnitId], reason: str, *, withdraw: bool = False
@@ -133,6 +140,34 @@ class Ledger:
         """
         with self._transaction(write=True) as connection:
             return outcomes.declare_unmeasurable(connection, units, reason, withdraw)
+
+    def amend(self, name: str, value: object) -> None:
+        """Set a fact, a JSON value, that may change after the study began."""
+        with self._transaction(write=True) as connection:
+            amendments.add(connection, name, value)
+
+    def amended(self, name: str, default: Any = None) -> Any:
+        with self._transaction() as connection:
+            return amendments.load(connection).get(name, default)
+
+    def amend_gold(self, column: Gold) -> None:
+        """Change what a gold column may hold. The caller sees to it that its labels still fit."""
+        self.amend(amendments.gold_key(column), column.document())
+
+    def current_gold(self) -> tuple[Gold, ...]:
+        with self._transaction() as connection:
+            return amendments.current_gold(connection, self.gold)
+
+    def outcomes(self) -> dict[UnitId, Outcome]:
+        """The label of each settled unit, or the reason why it has none."""
+        with self._transaction() as connection:
+            settled, drawn = outcomes.load(connection, self.current_gold()), self.drawn()
+        return {unit: settled[row] for unit, row in drawn.items() if row in settled}
+
+    def spellings(self, rows: Iterable[int]) -> dict[str, dict[int, str]]:
+        """By column and position, the cells of these rows that their file spelt in its own way."""
+        with self._transaction() as connection:
+            return get_spellings(connection, set(rows))
 
     def pending(self) -> dict[UnitId, int]:
         """The row position of each unit that is drawn and not yet settled, in table order."""
@@ -159,11 +194,26 @@ class Ledger:
         with self._transaction() as connection:
             return read_snapshot(connection, self._header, get_ids(connection, self.id_name))
 
+    def check(self) -> None:
+        """Raise `StudyFileError` if any part of the file is damaged."""
+        if self.path is not None:
+            with self._transaction() as connection:
+                check_whole(connection, self._header)
+
+    @contextmanager
+    def atomically(self) -> Iterator[None]:
+        """Make the calls in the block one transaction, so that what they read stays true."""
+        with self._transaction(write=True):
+            yield
+
     @contextmanager
     def _transaction(self, *, write: bool = False) -> Iterator[Connection]:
+        is_outermost = not self._database.in_transaction
         with self._database.transaction(write=write) as connection:
             if creation.read_fingerprint(connection) != self._header.fingerprint:
                 raise StudyFileError(f"{self.path} has been replaced by a different study.")
+            if write and is_outermost:
+                self.check()
             yield connection
 
     def _same_study_at(self, path: FilePath) -> "Ledger":

@@ -12,9 +12,9 @@ from mwptd_jax.errors import InputError, listed, unknown_name
 from mwptd_jax.storage import history
 from mwptd_jax.storage.columns import get_ids
 from mwptd_jax.storage.database import DamageError
-from mwptd_jax.storage.gold import Gold, Label, same_label
+from mwptd_jax.storage.gold import Gold, Label, label_text, same_label
 from mwptd_jax.storage.parts import decoding, to_json
-from mwptd_jax.storage.records import Receipt, UnitId
+from mwptd_jax.storage.records import Change, Receipt, UnitId
 from mwptd_jax.storage.waves import drawn_units, status
 
 
@@ -23,33 +23,36 @@ class Outcome(NamedTuple):
     reason: str | None = None
 
 
-def load(connection: Connection) -> dict[int, Outcome]:
-    """The outcomes by row position, in table order."""
+def load(connection: Connection, gold: Sequence[Gold]) -> dict[int, Outcome]:
+    """The outcomes by row position, in table order, with labels of the kinds of `gold`."""
     outcomes = {}
     with decoding("a label"):
-        for row, label, reason, crc in connection.execute(
+        for row, text, reason, crc in connection.execute(
             "SELECT * FROM outcomes ORDER BY position"
         ):
-            if crc != _checksum(row, label, reason):
+            if crc != _checksum(row, text, reason):
                 raise DamageError(f"the label of row {row + 1} fails its checksum")
-            outcomes[row] = Outcome(None if label is None else json.loads(label), reason)
+            label = None if text is None else json.loads(text)
+            for column in gold if label else ():
+                label[column.name] = column.restated(label[column.name])
+            outcomes[row] = Outcome(label, reason)
     return outcomes
 
 
 def record(connection: Connection, gold: Sequence[Gold], frame: pd.DataFrame) -> Receipt:
     labels, blank = _labels_in(frame, gold)
-    stored, changed = load(connection), 0
+    stored, changes = load(connection, gold), []
     conflicts = []
     for unit, row, label in _located(connection, labels):
         old = stored.get(row, Outcome()).label
         if old is None:
             _store(connection, row, Outcome(label))
             history.append(connection, "label", unit=unit, new=label)
-            changed += 1
+            changes.append(Change(unit, None, label))
         elif not same_label(old, label):
             conflicts.append(f"{unit!r} (recorded {_shown(old)}, now {_shown(label)})")
     _refuse("These units already have another label", conflicts, "Make a correction to change one.")
-    return Receipt(changed, len(frame) - blank - changed, blank, status(connection).pending)
+    return _receipt(connection, changes, len(frame), blank)
 
 
 def correct(
@@ -57,30 +60,32 @@ def correct(
 ) -> Receipt:
     _check_reason(reason)
     labels, blank = _labels_in(frame, gold)
-    stored, changed = load(connection), 0
+    stored, changes = load(connection, gold), []
     unlabelled = []
     for unit, row, label in _located(connection, labels):
         old = stored.get(row, Outcome()).label
-        if old is None and add_new:
-            _store(connection, row, Outcome(label))
-            history.append(connection, "label", unit=unit, new=label)
-            changed += 1
-        elif old is None:
+        if old is None and not add_new:
             unlabelled.append(repr(unit))
-        elif not same_label(old, label):
+        elif old is None or not same_label(old, label):
             _store(connection, row, Outcome(label))
-            history.append(connection, "correction", unit=unit, old=old, new=label, reason=reason)
-            changed += 1
+            action, why = ("label", None) if old is None else ("correction", reason)
+            history.append(connection, action, unit=unit, old=old, new=label, reason=why)
+            changes.append(Change(unit, old, label))
     _refuse("These units have no label to correct", unlabelled, "Record them instead.")
-    return Receipt(changed, len(frame) - blank - changed, blank, status(connection).pending)
+    return _receipt(connection, changes, len(frame), blank)
+
+
+def _receipt(connection: Connection, changes: list[Change], rows: int, blank: int) -> Receipt:
+    repeated = rows - blank - len(changes)
+    return Receipt(len(changes), repeated, blank, status(connection).pending, tuple(changes))
 
 
 def declare_unmeasurable(
     connection: Connection, units: Iterable[UnitId], reason: str, withdraw: bool
 ) -> Receipt:
     _check_reason(reason)
-    asked = dict.fromkeys(map(_plain_id, [units] if isinstance(units, str | int) else units))
-    stored, changed = load(connection), 0
+    asked = dict.fromkeys(map(plain_id, [units] if isinstance(units, str | int) else units))
+    stored, changed = load(connection, ()), 0
     labelled = []
     for unit, row, _ in _located(connection, asked):
         old = stored.get(row, Outcome())
@@ -106,7 +111,7 @@ def _labels_in(frame: pd.DataFrame, gold: Sequence[Gold]) -> tuple[dict[Any, Lab
     labels: dict[Any, Label] = {}
     invalid, partial, twice, blank = [], [], [], 0
     cells = [frame[column.name].tolist() for column in gold]
-    for unit, *values in zip(map(_plain_id, frame.index), *cells, strict=True):
+    for unit, *values in zip(map(plain_id, frame.index), *cells, strict=True):
         label = {}
         for column, value in zip(gold, values, strict=True):
             try:
@@ -141,7 +146,7 @@ def _located(connection: Connection, values: dict[Any, Any]) -> list[tuple[UnitI
     return [(unit, drawn[unit], value) for unit, value in values.items()]
 
 
-def _plain_id(unit: Any) -> Any:
+def plain_id(unit: Any) -> Any:
     unit = unit.item() if hasattr(unit, "item") else unit
     if isinstance(unit, bool):
         return str(unit)  # as a dictionary key, True would find unit 1
@@ -159,7 +164,7 @@ def _checksum(row: int, label: str | None, reason: str | None) -> int:
 
 
 def _shown(label: Label) -> str:
-    return " and ".join(f"{name} = {value!r:.60}" for name, value in label.items())
+    return " and ".join(f"{name} = {label_text(value)}" for name, value in label.items())
 
 
 def _check_reason(reason: str) -> None:

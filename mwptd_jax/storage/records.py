@@ -1,12 +1,13 @@
 """What the ledger takes and gives: plain immutable values."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mwptd_jax.storage.gold import Gold
+from mwptd_jax.storage.gold import Gold, Label
 
 UnitId = int | str
 
@@ -66,6 +67,15 @@ class Status:
 
 
 @dataclass(frozen=True)
+class Change:
+    """A label that was stored, and the one that it replaced, if any."""
+
+    unit: UnitId
+    old: Label | None
+    new: Label
+
+
+@dataclass(frozen=True)
 class Receipt:
     """Rows that changed the ledger, that it already had, and that were blank; units still due."""
 
@@ -73,11 +83,22 @@ class Receipt:
     repeated: int
     blank: int
     pending: int
+    changes: tuple[Change, ...] = field(default=(), compare=False, repr=False)
+
+    @property
+    def tally(self) -> dict[str, dict[str | float, int]]:
+        """How often each value was stored, for each gold column that holds no vectors."""
+        first = self.changes[0].new if self.changes else {}
+        return {
+            name: dict(sorted(Counter(change.new[name] for change in self.changes).items()))
+            for name, value in first.items()
+            if not isinstance(value, list)
+        }
 
 
 @dataclass(frozen=True)
 class Event:
-    """A line of the history: "wave", "label", "correction" or "unmeasurable"."""
+    """A line of the history: "wave", "label", "correction", "unmeasurable" or "amendment"."""
 
     revision: int
     time: str
@@ -99,6 +120,7 @@ class Snapshot:
         unmeasurable: The reason for each such unit, by position.
         pending: The positions drawn and not yet settled, in order.
         revision: Grows with every change. `Ledger.add_wave` takes it.
+        gold: The gold columns, as amended.
     """
 
     table: pd.DataFrame
@@ -108,6 +130,7 @@ class Snapshot:
     unmeasurable: dict[int, str]
     pending: np.ndarray
     revision: int
+    gold: tuple[Gold, ...] = ()
 
     @property
     def probabilities(self) -> np.ndarray:

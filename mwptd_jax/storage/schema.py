@@ -1,6 +1,9 @@
-"""Format version 1. Files are compared with this text, so any edit needs a new version."""
+"""The tables. Files are compared with this text, so any edit needs a new format version.
 
-FORMAT_VERSION = 1
+Versions 1 and 2 share them. Version 2 adds amendments and verbatim text, as rows.
+"""
+
+FORMAT_VERSION = 2
 APPLICATION_ID = int.from_bytes(b"MWPT")
 
 TABLES = {

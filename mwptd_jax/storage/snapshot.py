@@ -6,26 +6,26 @@ from sqlite3 import Connection
 import numpy as np
 import pandas as pd
 
-from mwptd_jax.storage import history, outcomes, waves
+from mwptd_jax.storage import amendments, history, outcomes, waves
 from mwptd_jax.storage.columns import get_table, vector_column
 from mwptd_jax.storage.database import DamageError
 from mwptd_jax.storage.gold import Gold, Label
 from mwptd_jax.storage.parts import decoding
-from mwptd_jax.storage.records import Header, Snapshot
+from mwptd_jax.storage.records import Header, Snapshot, UnitId
 
 
 def read_snapshot(connection: Connection, header: Header, ids: pd.Index) -> Snapshot:
     stored_waves = waves.load(connection, header.n_rows)
-    settled = outcomes.load(connection)
+    gold = amendments.current_gold(connection, header.gold)
+    settled = outcomes.load(connection, gold)
     drawn = waves.drawn_units(connection)
+    check_against_history(connection, settled, drawn)
     labels = {row: outcome.label for row, outcome in settled.items() if outcome.label is not None}
     labelled = np.array(list(labels), dtype=np.int64)
     with decoding("the labels"):
-        query = "SELECT DISTINCT unit FROM history WHERE unit IS NOT NULL"
-        in_history = {drawn[json.loads(unit)] for (unit,) in connection.execute(query)}
-        if in_history != set(settled) or ids[list(drawn.values())].tolist() != list(drawn):
-            raise DamageError("its labels differ from those in its history")
-        columns = {gold.name: _gold_column(gold, list(labels.values())) for gold in header.gold}
+        if ids[list(drawn.values())].tolist() != list(drawn):
+            raise DamageError("its draws name other units than its table")
+        columns = {column.name: _gold_column(column, list(labels.values())) for column in gold}
     return Snapshot(
         table=get_table(connection, ids),
         waves=stored_waves,
@@ -34,7 +34,17 @@ def read_snapshot(connection: Connection, header: Header, ids: pd.Index) -> Snap
         unmeasurable={row: outcome.reason for row, outcome in settled.items() if outcome.reason},
         pending=np.array([row for row in drawn.values() if row not in settled], dtype=np.int64),
         revision=history.revision(connection),
+        gold=gold,
     )
+
+
+def check_against_history(
+    connection: Connection, settled: dict[int, outcomes.Outcome], drawn: dict[UnitId, int]
+) -> None:
+    query = "SELECT DISTINCT unit FROM history WHERE unit IS NOT NULL"
+    with decoding("the labels"):
+        if {drawn[json.loads(unit)] for (unit,) in connection.execute(query)} != set(settled):
+            raise DamageError("its labels differ from those in its history")
 
 
 def _gold_column(gold: Gold, labels: list[Label]) -> pd.Series:

@@ -37,7 +37,7 @@ def test_a_version_1_file_opens_and_continues(path):
     ("statement", "message"),
     [
         ("PRAGMA application_id = 1", "not a study"),
-        ("PRAGMA user_version = 2", "format version 2"),
+        ("PRAGMA user_version = 3", "format version 3"),
         ("DROP TABLE history", "damaged"),
         ("CREATE TRIGGER t AFTER INSERT ON outcomes BEGIN DELETE FROM draws; END", "damaged"),
         ("UPDATE outcomes SET label = replace(label, '1.5', '2.5')", "checksum"),
