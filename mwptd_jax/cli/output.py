@@ -1,14 +1,34 @@
 """What a subcommand hands back to be printed."""
 
+import ast
 import json
 import math
 import re
+import shlex
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 FAILED, BAD_INPUT, COMPLETE, INTERRUPTED = 1, 2, 3, 130
 
+
+def _unmeasurable(match: re.Match[str]) -> str:
+    units = (shlex.quote(str(unit)) for unit in ast.literal_eval(match[1]) if unit is not ...)
+    withdraw = " --withdraw" if match[2] else ""
+    return f"mwptd record STUDY --unmeasurable {' '.join(units)}{withdraw} --reason TEXT"
+
+
+_UNIT = r"""(?:-?[1-9]\d*|0|'[^'\\\n]*'|"[^"\\\n]*"|\.\.\.)"""
+
 # The library's messages name Python arguments.
-_COMMAND_WORDS = {
+_COMMAND_WORDS: dict[str, str | Callable[[re.Match[str]], str]] = {
+    rf"study\.declare_unmeasurable\((\[{_UNIT}(?:, {_UNIT})*\]), reason(, withdraw=True)?\)": (
+        _unmeasurable
+    ),
+    r"study\.declare_unmeasurable(\(.*?reason\))?": "--unmeasurable",
+    r'study\.declare_levels\(\{"([^"]*)": "any"\}\)': r"--levels \1=any",
+    r'study\.declare_levels\(\{"([^"]*)": \[\.\.\.\]\}\)': r"--levels \1=A,B,C",
+    r"study\.correct\(labels, reason\)": "--correct --reason TEXT",
+    r"trust_ids=True": "--trust-ids",
     r"small_sample=True": "--small-sample",
     r'control="(\w+)"': r"--control \1",
     r'(?:Design\()?method="efficient"\)?': "--method efficient",

@@ -11,12 +11,13 @@ import pandas as pd
 from mwptd_jax.errors import InputError, MwptdWarning, listed
 from mwptd_jax.files.cells import Interpreter, stripped_cells
 from mwptd_jax.files.formats import FilePath, format_of
-from mwptd_jax.files.guard import looks_like_formula
+from mwptd_jax.files.guard import guard, looks_like_formula
 from mwptd_jax.files.ids import UnitId, fragile_ids, match_ids
+from mwptd_jax.files.numbers import is_number
 from mwptd_jax.files.reading import naming_file, read_raw
 from mwptd_jax.files.request import Request
 from mwptd_jax.files.workbook import count_sheets
-from mwptd_jax.files.writing import write_table
+from mwptd_jax.files.writing import printed, with_index_column, write_table
 
 
 def write_sheet(
@@ -26,29 +27,49 @@ def write_sheet(
     id_column: str,
     gold: Sequence[str],
     known_ids: Iterable[UnitId] = (),
+    hidden: Sequence[str] = (),
 ) -> None:
     """Write the ids (the index of `rows`), the columns of `rows` and empty `gold` columns.
 
     A file at `path` is replaced only if it is such a sheet and nothing has been filled in.
     `known_ids` are those sent out earlier; ids that a spreadsheet could confuse with them, or
-    with each other, are written after an apostrophe.
+    with each other, are written after an apostrophe. `hidden` columns are left out, also if the
+    file that is replaced had them.
     """
     path = Path(path)
-    sheet = rows.drop(columns=[id_column, *gold], errors="ignore").rename_axis(id_column)
+    sheet = rows.drop(columns=[id_column, *gold, *hidden], errors="ignore").rename_axis(id_column)
     for name in gold:
         sheet[name] = np.nan
     if format_of(path) != "parquet":
         sheet.index = _protected_ids(sheet.index, known_ids)
     replacing = path.exists()
     if replacing:
-        _refuse_unless_blank(path, id_column, gold, [str(name) for name in sheet.columns])
+        _refuse_unless_blank(path, id_column, gold, [*map(str, sheet.columns), *hidden])
     texts = [
         sheet.index,
         sheet.columns,
         *(sheet[name] for name in sheet.select_dtypes(None, "number")),
     ]
     is_ascii = id_column.isascii() and all(str(cell).isascii() for part in texts for cell in part)
-    write_table(sheet, path, overwrite=replacing, byte_order_mark=not is_ascii)
+    if format_of(path) in ("csv", "tsv"):
+        sheet = _guarded(sheet, id_column)
+    write_table(sheet, path, overwrite=replacing, guard_text=False, byte_order_mark=not is_ascii)
+
+
+def _guarded(sheet: pd.DataFrame, id_column: str) -> pd.DataFrame:
+    """No cell can run as a formula. A number such as -1.50 is none, and needs no apostrophe."""
+
+    def safe(text: str, is_id: bool) -> str:
+        is_signed_number = any(is_number(text.strip(), mark) for mark in ".,")
+        return text if is_signed_number and not is_id else guard(text)
+
+    columns = {
+        guard(name): [safe(text, name == id_column) for text in printed(column)]
+        if column.dtype.kind == "O"
+        else column
+        for name, column in with_index_column(sheet).items()
+    }
+    return pd.DataFrame(columns)
 
 
 def _protected_ids(index: pd.Index, known_ids: Iterable[UnitId]) -> pd.Index:

@@ -17,10 +17,12 @@ from ..results import FitResult, plots, report
 from ..storage import Ledger, Snapshot, Wave
 from ..storage.ledger import FilePath
 from .figures import widths_by_wave, write_page
+from .gold_columns import Levels
 from .intake import as_frame, indexed_by_id
 from .logbook import Logbook
-from .opening import recover_design, recover_model, start_ledger
+from .opening import recover_design, recover_model
 from .spending import wave_budget
+from .starting import start_ledger
 from .weighting import stage_after, unit_of_row, with_gold
 
 
@@ -37,7 +39,9 @@ class Study(Logbook):
         expensive: the gold columns, when there are no proxies.
         id: the column of unit ids. By default the data's index.
         cluster: a column whose equal values are drawn together. Budgets then count clusters.
-        levels: the only values that a gold column may take, such as `{"ok": [0, 1]}`.
+        levels: the only values that a gold column may take, such as `{"ok": [0, 1]}`; text
+            levels keep their order. `"any"` allows any number although the proxy is 0 or 1.
+        verbatim: `data` as its file wrote it, from `files.read_verbatim`, for `sheet` to show.
         path: a file to keep the study in. If it holds this very study, that is resumed.
     """
 
@@ -52,7 +56,8 @@ class Study(Logbook):
         expensive: Sequence[str] | None = None,
         id: str | None = None,
         cluster: str | None = None,
-        levels: Mapping[str, Sequence[Any]] | None = None,
+        levels: Levels | None = None,
+        verbatim: pd.DataFrame | None = None,
         path: FilePath | None = None,
     ) -> None:
         ledger, unstored = start_ledger(
@@ -64,6 +69,7 @@ class Study(Logbook):
             expensive=expensive,
             levels=levels,
             cluster=cluster,
+            verbatim=verbatim,
             path=path,
         )
         super().__init__(ledger)
@@ -80,8 +86,8 @@ class Study(Logbook):
         """
         study = cls.__new__(cls)
         Logbook.__init__(study, Ledger.open(path))
-        table = study._snapshot().table
-        study.model = recover_model(model, study.settings, table, study.ledger.gold)
+        snapshot = study._snapshot()
+        study.model = recover_model(model, study.settings, snapshot, study.ledger.gold)
         study.design = recover_design(design, study.settings, study.model)
         return study
 
@@ -117,7 +123,11 @@ class Study(Logbook):
                 warn(wave.notes["warning"])
 
     def run(
-        self, labeller: Callable[[pd.DataFrame], Any], *, batch_size: int | None = None
+        self,
+        labeller: Callable[[pd.DataFrame], Any],
+        *,
+        batch_size: int | None = None,
+        trust_ids: bool = False,
     ) -> "Study":
         """Record `labeller(rows)` until the study is done, and return the study.
 
@@ -130,7 +140,7 @@ class Study(Logbook):
             for start in range(0, len(rows), step):
                 labels = labeller(rows.iloc[start : start + step].copy())
                 if labels is not None:
-                    self.record(labels)
+                    self.record(labels, trust_ids=trust_ids)
             if len(self.ledger.pending()) == len(rows):
                 raise InputError(
                     f"The labeller gave no label for units {listed(map(repr, rows.index))}. All "

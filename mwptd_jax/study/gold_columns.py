@@ -1,79 +1,111 @@
-"""What each gold column will hold, known before any label is."""
+"""What each gold column will hold, as far as that is known before any label."""
 
-import difflib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
-from ..errors import InputError, listed, unknown_name, warn
+from ..errors import InputError, unknown_name
 from ..storage import Gold
 from ..tables import Roles
+from .answers import says_no_label, truth_of
+from .expectations import FEW_VALUES
 
-MOST_COMPARED_LEVELS = 1000
+Levels = Mapping[str, Sequence[Any] | Literal["any"]]
 
 
-def describe_gold(
-    frame: pd.DataFrame, roles: Roles, levels: Mapping[str, Sequence[Any]] | None
-) -> list[Gold]:
-    """A column is like its declared levels, or else its proxy, or else its column in `frame`."""
+def describe_gold(frame: pd.DataFrame, roles: Roles, levels: Levels | None) -> list[Gold]:
+    """A column is like its declared levels, or else its values in `frame`, or else its proxy."""
     if not roles.expensive:
         raise InputError("Say which columns are expensive: give proxies={...} or expensive=[...].")
-    if not isinstance(levels, Mapping | None):
-        raise InputError('levels must map gold columns to lists, as in {"tone": ["kind", "rude"]}.')
-    levels = levels or {}
-    for name in levels:
-        if name not in roles.expensive:
-            raise unknown_name("gold column in levels:", name, roles.expensive)
+    levels = checked_levels(levels, roles)
     for name in (*roles.proxies.values(), *roles.further):
         if name not in frame.columns:
             raise unknown_name("proxy column", name, frame.columns)
-    return [
-        _with_levels(name, levels[name]) if name in levels else _like(name, frame, roles)
-        for name in roles.expensive
-    ]
+    columns = [_like(name, frame, roles) for name in roles.expensive]
+    return [with_levels(c, levels[c.name]) if c.name in levels else c for c in columns]
 
 
-def _with_levels(name: str, levels: Sequence[Any]) -> Gold:
+def checked_levels(levels: Levels | None, roles: Roles) -> Levels:
+    if not isinstance(levels, Mapping | None):
+        raise InputError('levels must map gold columns to lists, as in {"tone": ["kind", "rude"]}.')
+    for name in levels or {}:
+        if name not in roles.expensive:
+            raise unknown_name("gold column in levels:", name, roles.expensive)
+    return levels or {}
+
+
+def with_levels(gold: Gold, levels: Sequence[Any]) -> Gold:
+    if isinstance(levels, str) and levels == "any":
+        return replace(gold, levels=None, unrestricted=True)
     values = list(dict.fromkeys(levels)) if pd.api.types.is_list_like(levels) else []
+    if isinstance(levels, set | frozenset):  # whose order differs from run to run
+        values = sorted(values, key=str)
     if len(values) > 1 and all(isinstance(value, str) for value in values):
-        return Gold(name, "text", levels=tuple(map(str, values)))
-    if len(values) > 1 and all(isinstance(value, Real) for value in values):
-        return Gold(name, levels=tuple(map(float, values)))
-    raise InputError(f"The levels of {name!r} must be two or more texts, or two or more numbers.")
+        return Gold(gold.name, "text", levels=tuple(map(str, values)), ordered=True)
+    if len(values) > 1 and all(isinstance(value, Real | np.bool_) for value in values):
+        return Gold(gold.name, levels=tuple(map(float, values)))
+    raise InputError(
+        f"The levels of {gold.name!r} must be two or more texts, two or more numbers, or 'any'."
+    )
+
+
+def as_numbers(gold: Gold) -> Gold:
+    """The column for a model that takes no text: levels such as pass and fail are 1 and 0."""
+    if gold.levels is None:
+        return replace(gold, kind="number", seen=(), ordered=False)
+    truths = [truth for truth in map(truth_of, gold.levels) if truth is not None]
+    return Gold(gold.name, levels=tuple(truths)) if len(set(truths)) == len(gold.levels) else gold
 
 
 def _like(name: str, frame: pd.DataFrame, roles: Roles) -> Gold:
-    source = roles.proxies.get(name, name)
-    if list(frame.columns).count(source) != 1:
-        return Gold(name)
-    gold = Gold.like(name, frame[source])
-    return Gold(name) if gold.shape == (1,) else gold
+    def only_column(label: str) -> pd.Series:
+        return frame[label] if list(frame.columns).count(label) == 1 else pd.Series([], dtype=float)
+
+    own = only_column(name)
+    gold = Gold.like(name, only_column(roles.proxies.get(name, name)))
+    if own.notna().any() and Gold.like(name, own).shape != gold.shape:
+        gold = Gold.like(name, own)
+    if gold.shape:
+        return Gold(name) if gold.shape == (1,) else gold
+    is_ordered = isinstance(own.dtype, pd.CategoricalDtype)
+    values = list(own.cat.categories) if is_ordered else own.dropna().tolist()
+    words = [v for v in values if isinstance(v, str) and not says_no_label(v.strip(), "text")]
+    numbers = [float(value) for value in values if isinstance(value, Real) and np.isfinite(value)]
+    seen: tuple[Any, ...] = tuple(dict.fromkeys(max(numbers, words, key=len)))
+    if len(seen) < 2:  # a placeholder shows nothing
+        return gold
+    kind: Any = "text" if isinstance(seen[0], str) else "number"
+    if len(seen) > FEW_VALUES:
+        return Gold(name, kind, unrestricted=True)
+    is_ordered = is_ordered and kind == "text"
+    return Gold(name, kind, ordered=is_ordered, seen=seen if is_ordered else tuple(sorted(seen)))
+
+
+def as_gold_column(values: pd.Series, gold: Gold, proxy: pd.Series | None) -> pd.Series:
+    """Labels as a fit takes them: categories in their declared order, or in their proxy's."""
+    if gold.ordered:
+        return _in_order(values, gold.levels or gold.seen)
+    return like_its_proxy(values, proxy)
 
 
 def like_its_proxy(values: pd.Series, proxy: pd.Series | None) -> pd.Series:
-    """Labels of a pandas Categorical are categories too, in the same order."""
+    """Labels that use the categories of a pandas Categorical are categories too, in that order."""
     if proxy is None or not isinstance(proxy.dtype, pd.CategoricalDtype):
         return values
-    known = proxy.cat.categories.tolist()
-    new = sorted(set(values.dropna().tolist()) - set(known))
-    return values.astype(pd.CategoricalDtype(known + new))
+    if values.dtype == object and np.ndim(next(iter(values), 0)):
+        return values
+    known, used = proxy.cat.categories.tolist(), set(values.dropna().tolist())
+    return _in_order(values, known) if 2 * len(used & set(known)) > len(used) else values
 
 
-def warn_of_misspelt_levels(name: str, labels: Iterable[Any], proxy: pd.Series) -> None:
-    """A label may have a level that the proxy lacks, but one that nearly matches is suspect."""
-    known = {str(level).casefold(): str(level) for level in proxy.dropna().unique()}
-    new = {text.strip() for text in labels if isinstance(text, str)} - set(known.values())
-    if len(known) > MOST_COMPARED_LEVELS:
-        return
-    pairs = [
-        f"{text!r} (like {known[match]!r})"
-        for text in sorted(new)
-        for match in difflib.get_close_matches(text.casefold(), known, n=1, cutoff=0.85)
-    ]
-    if pairs:
-        warn(
-            f"These labels of {name!r} were recorded as categories of their own: {listed(pairs)}. "
-            "If they are misspelt, make a correction."
-        )
+def _in_order(values: pd.Series, order: Sequence[Any]) -> pd.Series:
+    """A level that no label has is left out, since nothing could be estimated for it."""
+    used = set(values.dropna().tolist())
+    levels = [level for level in order if level in used] + sorted(used - set(order))
+    place = {level: code for code, level in enumerate(levels)}
+    codes = [place.get(value, -1) for value in values.tolist()]
+    return pd.Series(pd.Categorical.from_codes(np.array(codes, int), levels), values.index)

@@ -1,7 +1,8 @@
 """The part of a study that needs no model: labels in, progress and the record out."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import fields
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +10,19 @@ import numpy as np
 import pandas as pd
 
 from ..checks import whole_number
-from ..errors import InputError
-from ..storage import Event, Ledger, Receipt, Snapshot
+from ..errors import InputError, unknown_name
+from ..files.returned import ReturnedSheet
+from ..storage import Event, Gold, Ledger, Receipt, Snapshot
 from ..storage.ledger import FilePath
-from .gold_columns import warn_of_misspelt_levels
+from .answers import Value
+from .expectations import Proxy
+from .gold_columns import Levels, checked_levels
 from .intake import as_labels, unused_name
+from .recording import Batch, check_alignment, store_reviewed
+from .relevelling import declare_levels
 from .settings import Settings
 from .status import StudyStatus
+from .verbatim import as_written
 from .weighting import Stage, stage_after, weights_at, with_gold
 
 
@@ -68,22 +75,54 @@ class Logbook:
             rows[name] = column.array[snapshot.pending]
         return rows
 
-    def record(self, labels: Any) -> Receipt:
+    def proxy_of(self, gold: str) -> pd.Series | None:
+        """A gold column's first proxy, if it has one."""
+        return self._table().get(self.settings.roles.proxies.get(gold))
+
+    def sheet(self) -> pd.DataFrame:
+        """The pending rows for those who label: as their file wrote them, less hidden columns."""
+        snapshot = self._snapshot()
+        return as_written(self.ledger, snapshot.table.drop(columns=self.hidden), snapshot.pending)
+
+    @property
+    def hidden(self) -> list[str]:
+        """The columns that sheets leave out."""
+        return self.ledger.amended("hidden", [])
+
+    def hide(self, columns: Iterable[str] = (), *, show: Iterable[str] = ()) -> None:
+        """Leave `columns` out of every later sheet, and put those in `show` back."""
+        columns, show = ([each] if isinstance(each, str) else [*each] for each in (columns, show))
+        for name in (*columns, *show):
+            if name not in self.ledger.column_names:
+                raise unknown_name("column", name, self.ledger.column_names)
+        with self.ledger.atomically():
+            hidden = {*self.hidden, *columns} - {*show}
+            if hidden != set(self.hidden):
+                self.ledger.amend("hidden", sorted(hidden))
+
+    def record(self, labels: Any, *, trust_ids: bool = False) -> Receipt:
         """Add labels for some or all of the pending rows.
 
         `labels` holds the gold columns, indexed by unit id or with the id column. Blank rows and
-        repeats are skipped. An id that was not drawn, or a conflicting value, refuses them all.
+        repeats are skipped. An id that was not drawn, an impossible value or a conflicting one
+        refuses them all. So do cheap columns that belong to other rows, unless `trust_ids`.
         """
-        frame = as_labels(labels, self.settings.expensive, self.id_column)
-        return self._after_recording(frame, self.ledger.record(frame))
+        return self._store(labels, self.ledger.record, trust_ids, replaces=False)
 
-    def correct(self, labels: Any, reason: str, *, add_new: bool = False) -> Receipt:
-        """Change labels. The history keeps the old values and the reason.
+    def correct(
+        self, labels: Any, reason: str, *, add_new: bool = False, trust_ids: bool = False
+    ) -> Receipt:
+        """Change labels, with the checks of `record`. The history keeps the old ones and why.
 
         A row that has no label yet is refused, unless `add_new` records it.
         """
-        frame = as_labels(labels, self.settings.expensive, self.id_column)
-        return self._after_recording(frame, self.ledger.correct(frame, reason, add_new=add_new))
+        store = partial(self.ledger.correct, reason=reason, add_new=add_new)
+        return self._store(labels, store, trust_ids, replaces=True)
+
+    def declare_levels(self, levels: Levels) -> None:
+        """Say which values gold columns may take from now on: a list of them, or "any"."""
+        levels = checked_levels(levels, self.settings.roles)
+        declare_levels(self.ledger, levels, self._rehearse)
 
     def declare_unmeasurable(
         self, units: Iterable[Any], reason: str, *, withdraw: bool = False
@@ -96,7 +135,7 @@ class Logbook:
         return self.ledger.declare_unmeasurable(units, reason, withdraw=withdraw)
 
     def history(self) -> pd.DataFrame:
-        """Every wave, label, correction and declaration, oldest first."""
+        """Every wave, label, correction, declaration and amendment, oldest first."""
         events = [vars(event) for event in self.ledger.history()]
         columns = [field.name for field in fields(Event)]
         return pd.DataFrame(events, columns=columns, dtype=object).set_index("revision")
@@ -161,10 +200,34 @@ class Logbook:
         frame[self.weight_column], notes = weights_at(stage, snapshot, self.settings)
         return frame, stage.probabilities.shape[1], notes
 
-    def _after_recording(self, labels: pd.DataFrame, receipt: Receipt) -> Receipt:
-        proxies = self.settings.roles.proxies
-        for gold in self.ledger.gold if receipt.changed else ():
-            if gold.kind == "text" and gold.levels is None and gold.name in proxies:
-                proxy = (self._cached or self._snapshot()).table[proxies[gold.name]]
-                warn_of_misspelt_levels(gold.name, labels[gold.name], proxy)
-        return receipt
+    def _table(self) -> pd.DataFrame:
+        return (self._cached or self._snapshot()).table  # it never changes
+
+    @cached_property
+    def _proxies(self) -> dict[str, Proxy]:
+        return {name: Proxy(self.proxy_of(name)) for name in self.settings.expensive}
+
+    def _store(
+        self, labels: Any, store: Callable[[pd.DataFrame], Receipt], trust: bool, *, replaces: bool
+    ) -> Receipt:
+        if isinstance(labels, ReturnedSheet):
+            batch = Batch(labels.cells, labels)
+        else:
+            batch = Batch(as_labels(labels, self.settings.expensive, self.id_column))
+        if not trust:
+            table = self._table().drop(columns=list(self._unstored), errors="ignore")
+            check_alignment(batch, self.ledger, table)
+        return store_reviewed(
+            batch,
+            self.ledger,
+            self.settings,
+            self._proxies,
+            self._rehearse,
+            store,
+            replaces=replaces,
+        )
+
+    def _rehearse(self, gold: Gold, values: Sequence[Value]) -> None:
+        from .opening import rehearse_labels  # JAX, which only a change of kind or levels needs
+
+        rehearse_labels(self.settings, self._table(), self.ledger.current_gold(), gold, values)

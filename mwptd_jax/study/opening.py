@@ -1,88 +1,57 @@
-"""Start a study's ledger, and recover the model and the design of one that exists."""
+"""Recover the model and the design of a study that exists, and try them on new kinds of label."""
 
 import json
-import os
+import warnings
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
-from ..checks import checked_seed
 from ..design import Design
-from ..errors import InputError, listed
+from ..errors import InputError, MwptdWarning, listed
 from ..formulas.safety import check_formula
 from ..models import BaseModel, FormulaModel, Model
-from ..storage import Gold, Ledger, StudyFileError
-from ..storage.ledger import FilePath
-from ..tables import Roles
-from ..tables.views import as_names
-from .gold_columns import describe_gold
-from .intake import split_storable
-from .probes import design_probes, loss_probe, same_probes, same_values
+from ..storage import Gold, Snapshot
+from .answers import Value
+from .probes import design_probes, loss_probe, same_values
 from .rehearsal import rehearse
 from .settings import Settings
 
 
-def start_ledger(
-    model: BaseModel,
-    frame: pd.DataFrame,
-    proxies: Any,
-    *,
-    design: Design,
-    seed: int,
-    expensive: Any,
-    levels: Any,
-    cluster: str | None,
-    path: FilePath | None,
-) -> tuple[Ledger, dict[str, pd.Series]]:
-    """Check everything, then store it. Also returns the columns that a file cannot hold."""
-    if not isinstance(design, Design):
-        raise InputError(f"design must be a mw.Design, such as mw.Design(1000), not {design!r}.")
-    if not isinstance(cluster, str | None):
-        raise InputError("A study's cluster must be the name of a column.")
-    seed, roles = checked_seed(seed), Roles.of(proxies, expensive)
-    if cluster in roles.expensive or frame.index.name in roles.expensive:
-        raise InputError("The id and the cluster must be cheap columns, known for every row.")
-    gold = describe_gold(frame, roles, levels)
-    if isinstance(model, FormulaModel):
-        check_formula(model.formula, text_columns=_text_columns(frame, gold))
-    problem = rehearse(model, frame, gold, roles, design, cluster)
-    cheap = frame.drop(columns=list(roles.expensive), errors="ignore")
-    table, unstored = split_storable(cheap, problem.views.table)
-    if cluster in unstored:
-        raise InputError(f"The cluster column {cluster!r} must be all numbers or all text.")
-    probes = design_probes(design, model, problem.names)
-    if isinstance(model, Model):
-        probes["loss"] = loss_probe(model, table, gold, roles)
-    every = {name: list(as_names(names, name)) for name, names in (proxies or {}).items()}
-    settings = Settings(
-        model=model.spec(),
-        design=design.spec(),
-        proxies={name: names if len(names) > 1 else names[0] for name, names in every.items()},
-        expensive=list(roles.expensive),
-        cluster=cluster,
-        seed=seed,
-        units=len(problem.units),
-        parameters=problem.names,
-        probes=probes,
-    )
-    settings = _with_earlier_probes(settings, path)
-    return Ledger.create(path, table, gold=gold, settings=asdict(settings)), unstored
-
-
-def _with_earlier_probes(settings: Settings, path: FilePath | None) -> Settings:
-    """Rounding in the probes must not make a script that is run again look like a new study."""
-    if path is None or not os.path.exists(path):
-        return settings
+def rehearse_labels(
+    settings: Settings,
+    table: pd.DataFrame,
+    gold: Sequence[Gold],
+    changed: Gold,
+    values: Sequence[Value],
+) -> None:
+    """Raise InputError unless the study can finish with labels like `values` in this column."""
+    if settings.has_custom_loss:
+        if changed.kind == "text":
+            raise InputError("A custom loss takes only numbers.")
+        return
+    levels: list[Any] = list(changed.levels or sorted(set(values)))
+    if len(levels) == 1:
+        levels.append(f"not {levels[0]}" if changed.kind == "text" else levels[0] / 2 or 1.0)
+    trial = [replace(changed, levels=tuple(levels)) if c.name == changed.name else c for c in gold]
     try:
-        earlier = Settings.of(Ledger.open(path)).probes
-    except StudyFileError:
-        return settings  # Ledger.create explains
-    return replace(settings, probes=earlier) if same_probes(earlier, settings.probes) else settings
+        design = Design.from_spec(settings.design)
+    except InputError:  # its rule or its target is Python code
+        design = settings.schedule
+    model = _stored_model(settings, table, trial)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MwptdWarning)  # they were given as the study began
+        rehearse(model, table, trial, settings.roles, design, settings.cluster)
 
 
-def _text_columns(table: pd.DataFrame, gold: Sequence[Gold]) -> list[str]:
+def _stored_model(settings: Settings, table: pd.DataFrame, gold: Sequence[Gold]) -> FormulaModel:
+    spec = settings.model
+    check_formula(spec["formula"], text_columns=text_columns(table, gold))
+    return FormulaModel(spec["family"], spec["formula"], spec.get("option"))
+
+
+def text_columns(table: pd.DataFrame, gold: Sequence[Gold]) -> list[str]:
     def is_text(column: pd.Series) -> bool:
         return column.dtype.kind not in "biuf" and any(isinstance(cell, str) for cell in column)
 
@@ -91,8 +60,9 @@ def _text_columns(table: pd.DataFrame, gold: Sequence[Gold]) -> list[str]:
 
 
 def recover_model(
-    given: BaseModel | None, settings: Settings, table: pd.DataFrame, gold: Sequence[Gold]
+    given: BaseModel | None, settings: Settings, snapshot: Snapshot, first: Sequence[Gold]
 ) -> BaseModel:
+    """`first` holds the gold columns as they were when the loss was probed."""
     if not isinstance(given, BaseModel | None):
         raise InputError(f"model must be mw.Model(loss, init), not {type(given).__name__}.")
     if given is None and settings.has_custom_loss:
@@ -101,14 +71,12 @@ def recover_model(
             "Study.load(path, model=...)."
         )
     if given is None:
-        spec = settings.model
-        check_formula(spec["formula"], text_columns=_text_columns(table, gold))
-        return FormulaModel(spec["family"], spec["formula"], spec.get("option"))
+        return _stored_model(settings, snapshot.table, snapshot.gold)
     differences = _differences(settings.model, given.spec())
     if differences:
         difference = f"it differs in {listed(differences)}"
     elif isinstance(given, Model) and not same_values(
-        settings.probes.get("loss"), loss_probe(given, table, gold, settings.roles)
+        settings.probes.get("loss"), loss_probe(given, snapshot.table, first, settings.roles)
     ):
         difference = "its loss gives other values"
     else:

@@ -52,6 +52,11 @@ class Settings:
     def has_custom_loss(self) -> bool:
         return self.model["family"] == "custom"
 
+    def family_of(self, name: str) -> str | None:
+        """The built-in model's family, if the column `name`, as it is, is its outcome."""
+        outcome = self.model.get("formula", "").partition("~")[0].strip().strip("`")
+        return self.model["family"] if outcome == name else None
+
     @property
     def model_name(self) -> str:
         if self.has_custom_loss:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..errors import listed
 from ..storage import Snapshot
-from .gold_columns import like_its_proxy
+from .gold_columns import as_gold_column
 from .settings import Settings
 
 
@@ -42,9 +42,10 @@ def with_gold(snapshot: Snapshot, settings: Settings, rows: np.ndarray | None) -
     table, labels = snapshot.table, snapshot.labels.set_axis(snapshot.labelled)
     labels = labels if rows is None else labels[rows[snapshot.labelled]]
     frame = table.copy(deep=False)
-    for name, values in labels.items():
-        proxy = table.get(settings.roles.proxies.get(name))
-        frame[name] = like_its_proxy(values, proxy).reindex(range(len(table))).array
+    for gold in snapshot.gold:
+        proxy = table.get(settings.roles.proxies.get(gold.name))
+        values = as_gold_column(labels[gold.name], gold, proxy)
+        frame[gold.name] = values.reindex(range(len(table))).array
     return frame
 
 

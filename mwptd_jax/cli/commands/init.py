@@ -4,19 +4,14 @@ DATA needs no gold column, and is not read again. Repeating the same command cha
 """
 
 from argparse import ArgumentParser, Namespace
-from typing import TYPE_CHECKING, Any
 
 from ...errors import warn
 from ..options.design import add_design, design_columns, design_from
-from ..options.files import add_data, read_data
+from ..options.files import add_data, read_data, read_verbatim_data
 from ..options.model import add_model, add_roles, model_from, proxies_from
-from ..options.study import add_study
-from ..options.values import pair
+from ..options.study import add_levels, add_study, levels_from
 from ..output import Outcome
 from .status import status_outcome
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 EXAMPLES = """\
   mwptd init s.mwptd data.csv --id id --model ols --formula "y ~ x + z" --proxy z=z_pred \\
@@ -30,14 +25,7 @@ def configure(parser: ArgumentParser) -> None:
     add_study(parser)
     add_model(parser)
     add_roles(parser)
-    parser.add_argument(
-        "--levels",
-        action="append",
-        default=[],
-        type=pair,
-        metavar="GOLD=A,B,C",
-        help="the only values that a gold column may take",
-    )
+    add_levels(parser)
     add_design(parser)
     add_data(parser)
 
@@ -55,25 +43,11 @@ def run(arguments: Namespace) -> Outcome:
         seed=arguments.seed,
         expensive=arguments.expensive,
         cluster=arguments.cluster,
-        levels={
-            name: _levels(text, data.get(proxies.get(name, [None])[0]))
-            for name, text in arguments.levels
-        },
+        levels=levels_from(arguments, lambda name: data.get(proxies.get(name, [None])[0])),
+        verbatim=read_verbatim_data(arguments, model, design_columns(design)),
         path=arguments.study,
     )
     for name in study.expensive:
         if name in data and data[name].notna().any():
             warn(f"The values in the gold column {name!r} are not used: labels come from `record`.")
     return status_outcome(study, arguments)
-
-
-def _levels(text: str, proxy: "pd.Series | None") -> list[Any]:
-    """Levels are read as the data file's cells are, so that they match their proxy."""
-    from ...files.numbers import parse_numbers, parse_truths
-
-    words = [word.strip() for word in text.split(",")]
-    if proxy is not None and proxy.dtype.kind not in "biuf":
-        return words
-    values = parse_truths(words, letters=False)
-    values = parse_numbers(words, ".") if values is None else values
-    return words if values is None else values.astype(float).tolist()

@@ -1,4 +1,4 @@
-"""Show how far a study has come."""
+"""Show how far a study has come, and check its file for damage."""
 
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING
@@ -18,16 +18,17 @@ EXAMPLES = """\
 def configure(parser: ArgumentParser) -> None:
     add_study(parser)
     parser.add_argument(
-        "--history", action="store_true", help="also list corrections and unmeasurable rows"
+        "--history", action="store_true", help="list corrections, unmeasurable rows and amendments"
     )
 
 
 def run(arguments: Namespace) -> Outcome:
     book = open_logbook(arguments)
+    book.ledger.check()
     outcome = status_outcome(book, arguments)
     if not arguments.history:
         return outcome
-    events = book.history().query("action in ('correction', 'unmeasurable')")
+    events = book.history().query("action not in ('wave', 'label')")
     table = events.to_string(index=False) if len(events) else "Nothing was corrected or declared."
     history = {"history": events.to_dict("records")}
     return Outcome(f"{outcome.text}\n\n{table}", outcome.data | history)

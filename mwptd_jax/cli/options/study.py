@@ -1,17 +1,52 @@
-"""The study file, and the Python code that it needs passed again."""
+"""The study file, the levels of its labels, and the Python code that it needs passed again."""
 
 from argparse import ArgumentParser, Namespace
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 from .design import design_in_file
 from .model import custom_model
+from .values import pair
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from ...study import Logbook, Study
 
 
 def add_study(parser: ArgumentParser) -> None:
     parser.add_argument("study", metavar="STUDY", help="the study's file")
+
+
+def add_levels(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--levels",
+        action="append",
+        default=[],
+        type=pair,
+        metavar="GOLD=A,B,C",
+        help="the only values that a gold column may take; GOLD=any for any number",
+    )
+
+
+def levels_from(
+    arguments: Namespace, proxy_of: "Callable[[str], pd.Series | None]"
+) -> dict[str, Any]:
+    """Levels are read as the data file's cells are, so that they match their proxy."""
+    from ...files.numbers import parse_numbers, parse_truths
+    from ...study.expectations import Proxy
+
+    levels: dict[str, Any] = {}
+    for name, text in arguments.levels:
+        words, proxy = [word.strip() for word in text.split(",")], Proxy(proxy_of(name))
+        values = parse_numbers(words, ".")
+        if values is None and not proxy.words.intersection(words):
+            values = parse_truths(words, letters=False)
+        if values is None or proxy.is_numbered_text:
+            levels[name] = "any" if words == ["any"] else words
+        else:
+            levels[name] = values.astype(float).tolist()
+    return levels
 
 
 def open_logbook(arguments: Namespace) -> "Logbook":

@@ -1,0 +1,117 @@
+"""Labels as people give them, before it is known whether their column holds numbers or text."""
+
+import difflib
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from ..errors import listed
+from ..files import numbers
+from ..files.returned import ReturnedSheet
+from ..storage import Gold
+from ..storage.gold import is_blank, label_text
+from ..storage.outcomes import plain_id
+from ..storage.records import UnitId
+
+Value = str | float
+
+_YES = {"y", "t", "pass", "passed", "correct", "right", "relevant"}
+_NO = {"n", "f", "fail", "failed", "incorrect", "wrong", "irrelevant", "not relevant"}
+_TRUTHS = dict.fromkeys(numbers.TRUE_WORDS | _YES | {"1", "1.0"}, 1.0)
+_TRUTHS |= dict.fromkeys(numbers.FALSE_WORDS | _NO | {"0", "0.0"}, 0.0)
+
+_NO_LABEL = {"na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", r"\n"}
+# These can be real categories, so they mean "no label" only among numbers.
+_NO_NUMBER = {"none", "nil", "missing", "#nv", ".", "..", "-", "--", "–", "—"}
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """A filled cell of a gold column. `number` is None unless it spells a number or a vector."""
+
+    row: int
+    unit: UnitId
+    cell: object
+    number: object = None
+    place: str | None = None  # in a sheet, where every cell is text
+
+    @property
+    def is_string(self) -> bool:
+        """Whether it is text by its type, which no cell of a sheet can show."""
+        return isinstance(self.cell, str) and self.place is None
+
+    @property
+    def text(self) -> str:
+        if isinstance(self.cell, str):
+            return self.cell.strip()
+        return str(self.cell).removesuffix(".0")
+
+    @property
+    def truth(self) -> float | None:
+        return truth_of(self.number if isinstance(self.number, float) else self.text)
+
+    def __str__(self) -> str:
+        shown = label_text(self.text if isinstance(self.cell, str) else self.cell)
+        return f"{shown} {self.where}"
+
+    @property
+    def where(self) -> str:
+        return f"on {self.place} (id {self.unit!r})" if self.place else f"for id {self.unit!r}"
+
+
+def answers_in(frame: pd.DataFrame, gold: Gold, sheet: ReturnedSheet | None) -> list[Answer]:
+    """The filled cells of a gold column. `sheet` is where `frame` came from, if from a file."""
+    cells = frame[gold.name].tolist()
+    if sheet is None:
+        values, places = list(map(_number, cells)), None
+    else:
+        # Among categories, "1,234" need not be read at all.
+        read = sheet.numbers(gold.name, strict=gold.kind == "number", vectors=bool(gold.shape))
+        values, places = list(map(_number, read)), sheet.places()
+    return [
+        Answer(row, plain_id(unit), cell, value, places[row] if places else None)
+        for row, (unit, cell, value) in enumerate(zip(frame.index, cells, values, strict=True))
+        if not is_blank(cell)
+    ]
+
+
+def _number(cell: object) -> object:
+    if isinstance(cell, str):
+        text = cell.strip()
+        is_plain = "," not in text and numbers.is_number(text, ".")
+        return float(numbers.python_spelling(text, ".")) if is_plain else None
+    if isinstance(cell, Real | Decimal | np.bool_):
+        return None if math.isnan(cell) else float(cell)
+    return cell if isinstance(cell, np.ndarray | list | tuple) else None
+
+
+def truth_of(value: object) -> float | None:
+    """1 for yes, true, pass, 1 and the like; 0 for their opposites; None for anything else."""
+    return _TRUTHS.get(str(value).strip().casefold())
+
+
+def says_no_label(text: str, kind: str) -> bool:
+    word = text.casefold()
+    return not word.strip("?") or word in _NO_LABEL or (kind == "number" and word in _NO_NUMBER)
+
+
+def nearest(text: str, known: Iterable[str], cutoff: float = 0.0) -> str | None:
+    by_plain = {word.casefold(): word for word in known if word != text}
+    found = difflib.get_close_matches(text.casefold(), by_plain, n=1, cutoff=cutoff)
+    return by_plain[found[0]] if found else None
+
+
+def looks_misspelt(text: str, known: Iterable[str]) -> bool:
+    """Whether it is a known word but for its case, or for one slip of the fingers."""
+    return (
+        nearest(text, (word for word in known if abs(len(word) - len(text)) < 2), 0.66) is not None
+    )
+
+
+def named(cells: Sequence[object]) -> str:
+    return listed(cells, 8) + (f" ({len(cells)} in all)" if len(cells) > 8 else "")

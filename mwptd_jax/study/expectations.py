@@ -1,0 +1,87 @@
+"""What is known of a gold column's values when new labels arrive."""
+
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..files.numbers import is_number
+from ..storage import Gold
+from .answers import Value, truth_of
+
+FEW_VALUES = 50
+MOST_CATEGORIES = 1000
+ESTABLISHED = 10  # this many labels show what their column is like
+
+
+class Proxy:
+    """The values of a gold column's proxy. A study without proxies has an empty one."""
+
+    def __init__(self, column: pd.Series | None) -> None:
+        is_scalar = column is not None and np.ndim(next(iter(column.dropna()), 0)) == 0
+        counts = column.value_counts(sort=False) if column is not None and is_scalar else None
+        self.name = None if column is None else str(column.name)
+        self.is_category = isinstance(getattr(column, "dtype", None), pd.CategoricalDtype)
+        self._counts = pd.Series([], dtype=int) if counts is None else counts[counts > 0]
+
+    @cached_property
+    def words(self) -> set[str]:
+        values = self._counts.index
+        return (
+            {v for v in values if isinstance(v, str)} if len(values) <= MOST_CATEGORIES else set()
+        )
+
+    @cached_property
+    def numbers(self) -> np.ndarray:
+        """Its distinct numbers, also those among words."""
+        values = pd.Series(np.asarray(self._counts.index))
+        found = pd.to_numeric(values, errors="coerce").to_numpy(float)
+        return np.unique(found[np.isfinite(found)])
+
+    @property
+    def is_numbered_text(self) -> bool:
+        """Whether it is text though every value spells a number, as only a user decides."""
+        return bool(self.words) and all(is_number(word, ".") for word in self.words)
+
+    @cached_property
+    def is_yes_no(self) -> bool:
+        """Whether it mostly says yes and no, or 1 and 0, and holds no other number."""
+        if len(self._counts) > FEW_VALUES or not np.isin(self.numbers, (0, 1)).all():
+            return False
+        shares: Counter[float | None] = Counter()
+        for value, count in self._counts.items():
+            shares[truth_of(value)] += count
+        # A constant 1 is the usual stand-in for a proxy that is lacking.
+        has_both = bool(shares[0.0] and shares[1.0])
+        return has_both and 2 * shares[None] < shares.total()
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """A gold column, its proxy, the labels that it keeps, and the model's need of it."""
+
+    gold: Gold
+    proxy: Proxy
+    held: list[Value]
+    family: str | None  # of the model, if this column is its outcome
+
+    @property
+    def two_valued_because(self) -> str | None:
+        """Why labels should have only two values, if they should."""
+        if self.gold.levels is not None or self.gold.shape:
+            return None
+        if self.family == "logit" and (self.gold.kind == "text" or not self.gold.unrestricted):
+            return "it is the outcome of a logit"
+        if self.proxy.is_yes_no and not self.gold.unrestricted:
+            return f"its proxy {self.proxy.name!r} says yes or no"
+        return None
+
+    @property
+    def words(self) -> set[str]:
+        """The text values that are no surprise."""
+        if self.gold.levels is not None:
+            return {level for level in self.gold.levels if isinstance(level, str)}
+        known = {value for value in (*self.held, *self.gold.seen) if isinstance(value, str)}
+        return known | self.proxy.words

@@ -1,0 +1,136 @@
+"""Take a batch of labels through every check and into the ledger."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, listed, unknown_name, warn
+from ..files.returned import ReturnedSheet
+from ..storage import Gold, Ledger, Receipt
+from ..storage.outcomes import Outcome, plain_id
+from ..storage.records import UnitId
+from . import alignment
+from .answers import Answer, answers_in, named
+from .expectations import Expectation, Proxy
+from .review import Reading, Rehearsal, read_column, without_label
+from .settings import Settings
+from .surprises import surprises
+from .verbatim import as_written
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Labels indexed by unit id, with any other columns, and the file that they came from."""
+
+    frame: pd.DataFrame
+    sheet: ReturnedSheet | None = None
+
+    @property
+    def units(self) -> list[UnitId]:
+        return list(map(plain_id, self.frame.index))
+
+
+def check_alignment(batch: Batch, ledger: Ledger, table: pd.DataFrame) -> None:
+    """Refuse labels whose other columns are not those of their ids. `table` is the cheap one."""
+    names, sheet = alignment.compared_columns(batch.frame, table), batch.sheet
+    if not names:
+        gold = {column.name for column in ledger.gold}
+        if sheet is not None and len(strange := batch.frame.columns.difference(gold)) > 1:
+            warn(
+                f"None of the columns {listed(map(repr, strange))} of {sheet.path} is this "
+                "study's, so they could not be compared. Check that the sheet belongs to it."
+            )
+        return
+    drawn = ledger.drawn()
+    order = {unit: at for at, unit in enumerate(drawn)}
+    rows = {row: order[unit] for row, unit in enumerate(batch.units) if unit in order}
+    versions = [table.iloc[list(drawn.values())][names]]
+    found = alignment.differences(batch.frame, versions, rows)
+    if found:  # only now is the verbatim text worth reading
+        versions.insert(0, as_written(ledger, table[names], np.array(list(drawn.values()))))
+        found = alignment.differences(batch.frame, versions, rows)
+    if not found:
+        return
+    where = [f"id {unit!r}" for unit in batch.units]
+    if sheet is not None:
+        where = [f"{place} ({unit})" for place, unit in zip(sheet.places(), where, strict=True)]
+    # A program may rework a column on its way to the labels, and the others then vouch for the ids.
+    is_vouched_for = sheet is None and {difference.column for difference in found} != set(names)
+    if alignment.are_moved(found) or not is_vouched_for:
+        raise alignment.misalignment(found, where)
+    warn(f"{alignment.describe(found, where)} Only the labels are stored.")
+
+
+def store_reviewed(
+    batch: Batch,
+    ledger: Ledger,
+    settings: Settings,
+    proxies: Mapping[str, Proxy],
+    rehearse: Rehearsal,
+    store: Callable[[pd.DataFrame], Receipt],
+    *,
+    replaces: bool,
+) -> Receipt:
+    """`store` gets the labels once they pass. With `replaces`, they supersede those held."""
+    for name in settings.expensive:
+        if name not in batch.frame.columns:
+            raise unknown_name("column", name, batch.frame.columns)
+        if list(batch.frame.columns).count(name) > 1:
+            raise InputError(f"The labels have more than one column named {name!r}.")
+    with ledger.atomically():  # or two writers could settle a column's kind in two ways
+        outcomes, columns = ledger.outcomes(), ledger.current_gold()
+
+        def expecting(gold: Gold, without: set[UnitId]) -> Expectation:
+            labels = (each.label for unit, each in outcomes.items() if unit not in without)
+            held = [label[gold.name] for label in labels if label and not gold.shape]
+            return Expectation(gold, proxies[gold.name], held, settings.family_of(gold.name))
+
+        answers = {gold: answers_in(batch.frame, gold, batch.sheet) for gold in columns}
+        missing = batch.sheet.missing if batch.sheet else None
+        marks = {
+            gold.name: without_label(expecting(gold, set()), found, missing)
+            for gold, found in answers.items()
+        }
+        skipped = {answer.row for found in marks.values() for answer in found}
+        readings = []
+        for gold, found in answers.items():
+            kept = [answer for answer in found if answer.row not in skipped]
+            expected = expecting(gold, {answer.unit for answer in kept} if replaces else set())
+            readings.append(read_column(expected, kept, rehearse))
+            if readings[-1].expected.gold != gold:
+                ledger.amend_gold(readings[-1].expected.gold)
+        receipt = store(_as_frame(batch.frame.index, readings))
+    changed = {change.unit for change in receipt.changes}
+    for expected, values in readings:
+        for text in surprises(expected, {a: v for a, v in values.items() if a.unit in changed}):
+            warn(text)
+    for name, found in marks.items():
+        _warn_of_marks(name, found, outcomes)
+    return receipt
+
+
+def _as_frame(index: pd.Index, readings: list[Reading]) -> pd.DataFrame:
+    columns = {}
+    for expected, values in readings:
+        columns[expected.gold.name] = cells = np.full(len(index), None)
+        for answer, value in values.items():
+            cells[answer.row] = value
+    return pd.DataFrame(columns, index=index, dtype=object)
+
+
+def _warn_of_marks(name: str, marks: list[Answer], outcomes: Mapping[UnitId, Outcome]) -> None:
+    pending = [answer for answer in marks if answer.unit not in outcomes]
+    labelled = [answer for answer in marks if outcomes.get(answer.unit, Outcome()).label]
+    for found, fate, option in (
+        (pending, "still pending", ""),
+        (labelled, "unchanged", ", withdraw=True"),
+    ):
+        if found:
+            units = listed((repr(answer.unit) for answer in found), 50)
+            warn(
+                f"Column {name!r} has {named(found)} in place of a label. Those rows are "
+                f"{fate}. If they cannot be labelled, use "
+                f"study.declare_unmeasurable([{units}], reason{option})."
+            )

@@ -1,0 +1,130 @@
+"""Check a new study, and start its ledger or resume the one at its path."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import Any
+
+import pandas as pd
+
+from ..checks import checked_seed
+from ..design import Design
+from ..engine.problem import Problem
+from ..errors import InputError
+from ..formulas.safety import check_formula
+from ..models import BaseModel, FormulaModel, Model
+from ..storage import Gold, Ledger
+from ..storage.ledger import FilePath
+from ..tables import Roles
+from ..tables.frames import is_text
+from ..tables.views import as_names
+from .gold_columns import as_numbers, describe_gold
+from .intake import split_storable
+from .opening import text_columns
+from .probes import design_probes, loss_probe
+from .rehearsal import rehearse
+from .resuming import is_same_study, study_at
+from .settings import Settings
+
+
+def start_ledger(
+    model: BaseModel,
+    frame: pd.DataFrame,
+    proxies: Any,
+    *,
+    design: Design,
+    seed: int,
+    expensive: Any,
+    levels: Any,
+    cluster: str | None,
+    verbatim: pd.DataFrame | None,
+    path: FilePath | None,
+) -> tuple[Ledger, dict[str, pd.Series]]:
+    """Check everything, then store it. Also returns the columns that a file cannot hold."""
+    if not isinstance(design, Design):
+        raise InputError(f"design must be a mw.Design, such as mw.Design(1000), not {design!r}.")
+    if not isinstance(cluster, str | None):
+        raise InputError("A study's cluster must be the name of a column.")
+    if verbatim is not None and not _has_rows_of(verbatim, frame):
+        raise InputError("verbatim must be a pandas DataFrame with the same rows as the data.")
+    seed, roles = checked_seed(seed), Roles.of(proxies, expensive)
+    if cluster in roles.expensive or frame.index.name in roles.expensive:
+        raise InputError("The id and the cluster must be cheap columns, known for every row.")
+    gold = [_ordered_by(model, column) for column in describe_gold(frame, roles, levels)]
+    earlier = study_at(path, gold)
+    gold, problem = _rehearsed(
+        model, frame, earlier.gold if earlier else gold, roles, design, cluster
+    )
+    cheap = frame.drop(columns=list(roles.expensive), errors="ignore")
+    table, unstored = split_storable(cheap, problem.views.table)
+    if cluster in unstored:
+        raise InputError(f"The cluster column {cluster!r} must be all numbers or all text.")
+    parameters = problem.names
+    if earlier:  # what was presumed of the labels then, and is now, need not agree
+        gold, parameters = list(earlier.gold), Settings.of(earlier).parameters
+    probes = design_probes(design, model, parameters)
+    if isinstance(model, Model):
+        probes["loss"] = loss_probe(model, table, gold, roles)
+    every = {name: list(as_names(names, name)) for name, names in (proxies or {}).items()}
+    settings = Settings(
+        model=model.spec(),
+        design=design.spec(),
+        proxies={name: names if len(names) > 1 else names[0] for name, names in every.items()},
+        expensive=list(roles.expensive),
+        cluster=cluster,
+        seed=seed,
+        units=len(problem.units),
+        parameters=parameters,
+        probes=probes,
+    )
+    if earlier and is_same_study(earlier, settings, table):
+        return earlier, unstored
+    stored = asdict(settings)
+    return Ledger.create(path, table, gold=gold, settings=stored, verbatim=verbatim), unstored
+
+
+def _has_rows_of(verbatim: object, frame: pd.DataFrame) -> bool:
+    if not isinstance(verbatim, pd.DataFrame) or len(verbatim) != len(frame):
+        return False
+    return verbatim.index.equals(frame.index) or verbatim.index.equals(pd.RangeIndex(len(frame)))
+
+
+def _ordered_by(model: BaseModel, gold: Gold) -> Gold:
+    """Numbers stay numbers, unless the model takes them as categories and their order is new."""
+    if not isinstance(model, FormulaModel) or list(gold.levels or ()) == sorted(gold.levels or ()):
+        return gold
+    is_outcome = model.family == "mnlogit" and model.sides[0].expr == gold.name
+    is_coded = re.search(rf"\bC\(\s*`?{re.escape(gold.name)}`?\s*[,)]", model.formula)
+    return replace(gold, ordered=True) if is_outcome or is_coded else gold
+
+
+def _rehearsed(
+    model: BaseModel,
+    frame: pd.DataFrame,
+    gold: Sequence[Gold],
+    roles: Roles,
+    design: Design,
+    cluster: str | None,
+) -> tuple[list[Gold], Problem]:
+    """The gold columns in a kind that the model and the design can take: theirs, or numbers."""
+
+    def attempt(columns: Sequence[Gold]) -> Problem:
+        if isinstance(model, FormulaModel):
+            check_formula(model.formula, text_columns=text_columns(frame, columns))
+        # Words that the data show are better stand-ins than any proxy.
+        trial = [replace(c, levels=c.seen) if c.kind == "text" and c.seen else c for c in columns]
+        return rehearse(model, frame, trial, roles, design, cluster)
+
+    try:
+        problem = attempt(gold)
+    except InputError as error:
+        numeric = [as_numbers(column) if column.kind == "text" else column for column in gold]
+        if numeric == list(gold):
+            raise
+        try:
+            gold, problem = numeric, attempt(numeric)
+        except InputError:
+            raise error from None
+    took_numbers = {name for name, values in problem.views.gold.items() if not is_text(values)}
+    presumed = {column.name for column in gold if column.kind == "text" and column.levels is None}
+    return [as_numbers(c) if c.name in took_numbers & presumed else c for c in gold], problem
