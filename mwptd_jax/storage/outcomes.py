@@ -33,8 +33,8 @@ def load(connection: Connection, gold: Sequence[Gold]) -> dict[int, Outcome]:
             if crc != _checksum(row, text, reason):
                 raise DamageError(f"the label of row {row + 1} fails its checksum")
             label = None if text is None else json.loads(text)
-            for column in gold if label else ():
-                label[column.name] = column.restated(label[column.name])
+            if label is not None:
+                label |= {column.name: column.restated(label[column.name]) for column in gold}
             outcomes[row] = Outcome(label, reason)
     return outcomes
 

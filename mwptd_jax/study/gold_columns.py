@@ -1,5 +1,6 @@
 """What each gold column will hold, as far as that is known before any label."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
@@ -54,7 +55,9 @@ def with_levels(gold: Gold, levels: Sequence[Any]) -> Gold:
 
 
 def as_numbers(gold: Gold) -> Gold:
-    """The column for a model that takes no text: levels such as pass and fail are 1 and 0."""
+    """The column for a model that takes single numbers: levels like pass and fail are 1 and 0."""
+    if gold.kind == "number":
+        return replace(gold, shape=())  # the proxy may be a vector of class probabilities
     if gold.levels is None:
         return replace(gold, kind="number", seen=(), ordered=False)
     truths = [truth for truth in map(truth_of, gold.levels) if truth is not None]
@@ -72,10 +75,11 @@ def _like(name: str, frame: pd.DataFrame, roles: Roles) -> Gold:
     if gold.shape:
         return Gold(name) if gold.shape == (1,) else gold
     is_ordered = isinstance(own.dtype, pd.CategoricalDtype)
-    values = list(own.cat.categories) if is_ordered else own.dropna().tolist()
+    distinct = own.dropna() if own.dtype == object else own.dropna().drop_duplicates()
+    values = (own.cat.categories if is_ordered else distinct).tolist()
     words = [v for v in values if isinstance(v, str) and not says_no_label(v.strip(), "text")]
-    numbers = [float(value) for value in values if isinstance(value, Real) and np.isfinite(value)]
-    seen: tuple[Any, ...] = tuple(dict.fromkeys(max(numbers, words, key=len)))
+    numbers = [float(v) for v in values if isinstance(v, int | float) and math.isfinite(v)]
+    seen: tuple[Any, ...] = tuple(dict.fromkeys(words if len(words) > len(numbers) else numbers))
     if len(seen) < 2:  # a placeholder shows nothing
         return gold
     kind: Any = "text" if isinstance(seen[0], str) else "number"

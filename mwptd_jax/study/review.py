@@ -29,11 +29,11 @@ def without_label(
     """The answers, such as ? and n/a, which say that no label could be given."""
     if missing is not None:
         return [answer for answer in answers if answer.text in missing]
-    gold = expected.gold
-    kind = "number" if expected.two_valued_because else gold.kind
-    # A judge's "?" does not make it a category, but its "none" or "NA" may.
-    words = expected.words - (set() if gold.levels else {"?"} - set(expected.held))
-    words = set(expected.held) if expected.two_valued_because else words
+    is_two_valued = expected.two_valued_because is not None
+    kind = "number" if is_two_valued else expected.gold.kind
+    # A judge's "NA" may be a category, but neither its "?" nor anything beside yes and no is.
+    words = {*(expected.gold.levels or expected.held)}
+    words |= set() if is_two_valued else expected.words - {"?"}
     return [a for a in answers if says_no_label(a.text, kind) and a.text not in words]
 
 

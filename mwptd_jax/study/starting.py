@@ -118,7 +118,7 @@ def _rehearsed(
     try:
         problem = attempt(gold)
     except InputError as error:
-        numeric = [as_numbers(column) if column.kind == "text" else column for column in gold]
+        numeric = list(map(as_numbers, gold))
         if numeric == list(gold):
             raise
         try:

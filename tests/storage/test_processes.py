@@ -11,6 +11,7 @@ BEFORE_AND_AFTER = {
     "create": ("absent", "0 waves, 0 labels"),
     "draw": ("0 waves, 0 labels", "1 waves, 0 labels"),
     "record": ("1 waves, 10 labels", "1 waves, 13 labels"),
+    "amend": ("version 1, 0 amendments, 1 labels", "version 2, 1 amendments, 1 labels"),
 }
 
 
@@ -44,6 +45,7 @@ def test_two_writers_at_once(report):
         "disjoint": ["15", "15"],
         "conflict": ["2", "InputError"],
         "state": "1 waves, 32 labels",
+        "migration": ["None", "None", "version 2, 2 amendments, 1 labels"],
     }
 
 

@@ -54,6 +54,51 @@ def test_altered_files_are_refused(path, statement, message):
         connection.execute(statement)
     with pytest.raises(StudyFileError, match=message):
         Ledger.open(path).snapshot()
+    before = path.read_bytes()
+    for write in (
+        lambda ledger: ledger.record(pd.DataFrame({"z": [2]}, index=["d"])),
+        lambda ledger: ledger.declare_unmeasurable(["d"], "gone"),
+        lambda ledger: ledger.amend("hidden", []),
+        lambda ledger: ledger.save(path.with_name("copy")),
+    ):
+        with pytest.raises(StudyFileError, match=r"damaged|not a study|format version"):
+            write(Ledger.open(path))
+    assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
+
+
+def test_a_version_1_file_keeps_its_version_until_it_is_amended(path):
+    def version(file):
+        with closing(sqlite3.connect(file)) as connection:
+            return connection.execute("PRAGMA user_version").fetchone()[0]
+
+    ledger = Ledger.open(path)
+    ledger.check()
+    assert ledger.spellings([0]) == {} and ledger.current_gold() == ledger.snapshot().gold
+    assert path.read_bytes() == VERSION_1.read_bytes()
+    ledger.record(pd.DataFrame({"z": [2]}, index=["d"]))
+    copy = shutil.copy(path, path.with_name("copy"))
+    with pytest.raises(InputError, match="not in the study"), ledger.atomically():
+        ledger.amend("hidden", ["x"])
+        ledger.record(pd.DataFrame({"z": [2]}, index=["q"]))
+    assert version(path) == 1 and ledger.amended("hidden") is None
+    ledger.amend("hidden", ["town"])
+    assert ledger.save(copy).amended("hidden") == ["town"] and version(path) == version(copy) == 2
+
+
+def test_a_version_2_file_opens_and_continues(tmp_path):
+    path = shutil.copy(VERSION_1.with_name("version2.mwptd"), tmp_path)
+    ledger = Ledger.open(path)
+    assert ledger.gold == (Gold("z", seen=(0, 1)),) and ledger.amended("hidden") == ["judge"]
+    assert ledger.current_gold() == (Gold("z", "text", levels=("pass", "fail"), ordered=True),)
+    assert ledger.spellings([0, 1]) == {"x": {0: "3.10"}, "judge": {0: "Yes", 1: "No"}}
+    ledger.record(pd.DataFrame({"z": ["fail"]}, index=["b"]))
+    assert ledger.snapshot().labels.z.to_dict() == {"a": "pass", "b": "fail"}
+    for name in ("amendment/%", "verbatim/1", "verbatim"):
+        copy = shutil.copy(path, tmp_path / "copy")
+        with closing(sqlite3.connect(copy, isolation_level=None)) as connection:
+            connection.execute("DELETE FROM parts WHERE name LIKE ?", (name,))
+        with pytest.raises(StudyFileError, match="damaged"):
+            Ledger.open(copy).check()
 
 
 @pytest.mark.parametrize(

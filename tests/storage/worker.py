@@ -9,9 +9,11 @@ import json
 import multiprocessing
 import os
 import resource
+import shutil
 import signal
 import sqlite3
 import sys
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -38,8 +40,14 @@ def record(path, units=range(10, 13), value=1.0):
     return Ledger.open(path).record(pd.DataFrame({"z": value}, index=units)).changed
 
 
+def amend(path, name="hidden"):
+    Ledger.open(path).amend(name, ["x"])
+
+
 def prepare(path, step):
-    if step is not create:
+    if step is amend:
+        shutil.copy(Path(__file__).with_name("version1.mwptd"), path)
+    elif step is not create:
         create(path)
     if step is record:
         draw(path)
@@ -50,6 +58,11 @@ def state(path):
     if not path.exists():
         return "absent"
     snapshot = Ledger.open(path).snapshot()
+    if "amend" in path.name:
+        with closing(sqlite3.connect(path)) as connection:
+            version = connection.execute("PRAGMA user_version").fetchone()[0]
+        amendments = [event for event in Ledger.open(path).history() if event.action == "amendment"]
+        return f"version {version}, {len(amendments)} amendments, {len(snapshot.labels)} labels"
     return f"{len(snapshot.waves)} waves, {len(snapshot.labels)} labels"
 
 
@@ -119,7 +132,8 @@ def failed_writes(folder, step, fatal):
 
 
 def races(folder):
-    path = folder / "race"
+    path, old = folder / "race", folder / "amend-race"
+    prepare(old, amend)
 
     def one_by_one(units):
         return sum(record(path, [unit]) for unit in units)
@@ -130,13 +144,14 @@ def races(folder):
         "disjoint": together(lambda: one_by_one(range(15)), lambda: one_by_one(range(15, 30))),
         "conflict": together(lambda: record(path, [30, 31], 1), lambda: record(path, [31, 32], 2)),
         "state": state(path),
+        "migration": [*together(lambda: amend(old, "a"), lambda: amend(old, "b")), state(old)],
     }
 
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     report = {"races": races(folder)}
-    for step in (create, draw, record):
+    for step in (create, draw, record, amend):
         report[step.__name__] = {
             "kills": kills(folder, step),
             "error": failed_writes(folder, step, fatal=False),

@@ -190,14 +190,14 @@ def test_a_logit_takes_no_third_word():
     with pytest.raises(mw.InputError, match=r"but has 'sapm' \(like 'spam'\)"):
         book.record(labels(["spam"] * 9 + ["sapm"]))
     book.record(labels(["spam"] * 9 + ["ham"]))
-    with pytest.raises(mw.InputError, match="two values .* 'ham' and 'spam'"):
+    with pytest.raises(mw.InputError, match=r"two values .* 'ham' and 'spam'"):
         book.record(labels(["eggs"] * 20, 10))
 
 
 def test_other_columns_must_be_those_of_their_ids():
     book = logbook(SCORE)
     rows = book.pending().assign(z=0.5)
-    with pytest.raises(mw.InputError, match="id 59 has .* sorted apart"):
+    with pytest.raises(mw.InputError, match=r"id 59 has .* sorted apart"):
         book.record(rows.set_axis(rows.index[::-1]))
     with pytest.raises(mw.InputError, match="another study"):
         book.record(rows[["z"]].assign(text="Something else"))

@@ -28,6 +28,7 @@ def finished(model, proxy, gold, *, shown=False, design=DESIGN, **options):
     [
         (PROBABILITY, VERDICT, {}),
         (np.ceil(5 * PROBABILITY), VERDICT, {"shown": True}),
+        (list(np.column_stack([PROBABILITY, 1 - PROBABILITY])), VERDICT, {}),
         (pd.Categorical(WORDS), PASSES.astype(int), {}),
         (np.where(WORDS == "unsure", None, WORDS), PASSES.astype(int), {"levels": {"z": [0, 1]}}),
     ],
