@@ -15,6 +15,7 @@ from ..engine.compiling import compiled
 from ..engine.problem import Problem
 from ..models import Model
 from ..models.programs import constants
+from ..models.tracing import Traced
 from ..rules import Regressor
 from ..sampling.rules import Regression
 from .jobs import Job
@@ -34,8 +35,7 @@ def fingerprints(
     theta: np.ndarray,
 ) -> Fingerprints:
     """Summaries of what the code gives on every row, at parameters around `theta`."""
-    steps = np.array([[1e-3], [0.1], [-0.5]]) * _scattered(3, len(theta))
-    points = np.asarray(problem.objective.clip(theta + steps * (np.abs(theta) + 1e-3)))
+    points = _points(problem.objective, theta)
     aspects = {
         "population function": _population(problem, draw, next(iter(jobs.values()))),
         "loss": _loss(problem, points),
@@ -43,6 +43,30 @@ def fingerprints(
         "target": _targets(jobs, points),
     }
     return {code: {name: a.tolist() for name, a in each} for code, each in aspects.items()}
+
+
+def job_fingerprints(job: Job) -> Fingerprints:
+    """The same for a job alone, by which a worker knows that it has the client's code."""
+    experiment, sampler = job.experiment, job.experiment.sampler
+    found: dict[str, np.ndarray] = {}
+    with jax.enable_x64(True):
+        population, points = (
+            job.inputs.population,
+            _points(sampler.objective, job.inputs.gold_start),
+        )
+        if experiment.generate is not None:
+            population = jax.jit(experiment.generate)(jax.random.key(0, impl="threefry2x32"))
+            drawn = jax.tree.leaves((population.sample.cheap.columns, population.gold))
+            found["population function"] = np.concatenate(list(map(_summary, drawn)), axis=1)
+        if population is not None and isinstance(sampler.objective.loss, Traced):
+            columns = population.sample.cheap.columns | population.gold
+            along = _along(sampler.objective, points[0], points[2] - points[1], columns)
+            found["loss"] = _summary(along)
+        if isinstance(sampler.rule, Regression) and isinstance(sampler.rule.predict, Traced):
+            found["rule"] = _summary(sampler.rule.predict(*_rule_arguments(sampler.rule)))
+        if any(isinstance(part, Traced) for part in sampler.target.parts):
+            found["target"] = _summary(sampler.target.jacobian(jnp.asarray(points[0])).T)
+    return {code: {"values": summary.tolist()} for code, summary in found.items()}
 
 
 def changed_code(stored: Fingerprints, now: Fingerprints) -> list[str]:
@@ -105,9 +129,7 @@ def _rules(designs: Mapping[str, Design], jobs: Mapping[str, Job]) -> Aspects:
         kernel, rule = job.experiment.sampler.rule, designs[name].rule
         if not isinstance(kernel, Regression):
             continue
-        features = np.arctanh(0.9999 * _scattered(512, kernel.width))  # with long tails
-        errors, weights = np.tan(0.75 * (1 + _scattered(2, 128)))
-        arguments: Any = features, features[:128], errors, 1 + weights
+        arguments = _rule_arguments(kernel)
         if not isinstance(rule, Regressor):
             yield f"{name}", _summary(kernel.predict(*arguments))
             yield _constants(f"{name}", kernel.predict, *arguments)
@@ -115,6 +137,18 @@ def _rules(designs: Mapping[str, Design], jobs: Mapping[str, Job]) -> Aspects:
             first, second = (np.asarray(kernel.predict(*arguments)) for _ in range(2))
             if np.array_equal(first, second):  # an unseeded one cannot be known by its values
                 yield f"{name}", _summary(first, tolerance=1e-6)  # it runs in single precision
+
+
+def _rule_arguments(kernel: Regression) -> tuple[Array, ...]:
+    features = np.arctanh(0.9999 * _scattered(512, kernel.width))  # with long tails
+    errors, weights = np.tan(0.75 * (1 + _scattered(2, 128)))
+    return tuple(map(jnp.asarray, (features, features[:128], errors, 1 + weights)))
+
+
+def _points(objective: Objective, theta: Any) -> np.ndarray:
+    """Beside `theta`, since a fit can sit on a kink, where rounding decides the derivative."""
+    steps = np.array([[1e-3], [0.1], [-0.5]]) * _scattered(3, len(theta))
+    return np.asarray(objective.clip(theta + steps * (np.abs(theta) + 1e-3)))
 
 
 def _targets(jobs: Mapping[str, Job], points: np.ndarray) -> Aspects:
