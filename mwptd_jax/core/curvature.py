@@ -82,7 +82,7 @@ def gradient_slope(objective: Objective, theta: Array, columns: Columns, weights
     on_kink = (jnp.sum((whiten.T @ jump) ** 2, axis=0) > 1e-2) & (weights > 0)
     tied = on_kink.sum() > 2 * size + 0.5 * jnp.sqrt(jnp.sum(weights > 0))
     tied |= rounds >= MOST_ROUNDS
-    rank_lost = spectrum(spread).singular | jnp.any(jnp.diag(spread) == 0)
+    rank_lost = spectrum(spread).within(objective.basis).singular | jnp.any(jnp.diag(spread) == 0)
     hessian = jnp.where(tied | rank_lost, guess, hessian)
     return Slope(hessian, spectrum(hessian).inverse() @ noise, tied & ~rank_lost)
 

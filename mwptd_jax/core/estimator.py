@@ -9,7 +9,7 @@ from jax import Array, lax
 from .covariance import Control, tune
 from .linalg import ratio
 from .minimise import Solution, minimise
-from .objective import Objective
+from .objective import Objective, outer_sum
 from .rows import Rows
 from .small_sample import corrected
 from .status import Status, first_failure
@@ -66,8 +66,12 @@ def fit_proxy(objective: Objective, proxy: Rows, start: Array) -> ProxyFit:
     solution = minimise(objective, proxy, weights, start)
     solved = usable(solution) & ~objective.at_bound(solution.params).any()
     outer = bread(solution, solved)
-    meat = jnp.where(solved, objective.gradient_moment(solution.params, proxy, weights), 0.0)
-    moment = outer @ meat @ outer
+    if objective.whiten:  # a sandwich would lose twice the digits that each influence does
+        influence = outer @ objective.gradients(solution.params, proxy)
+        moment = jnp.where(solved, outer_sum(influence, weights), 0.0)
+    else:
+        meat = jnp.where(solved, objective.gradient_moment(solution.params, proxy, weights), 0.0)
+        moment = outer @ meat @ outer
     varies = jnp.diag(moment) > 1e-24 * solution.params**2  # else the proxy is constant
     moment = jnp.where(jnp.outer(varies, varies), moment, 0.0)
     return ProxyFit(solution, jnp.where(varies[:, None], outer, 0.0), moment)

@@ -6,6 +6,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 SINGULAR_BELOW = 1e-12  # smallest eigenvalue at unit diagonal; an inverse keeps four digits there
+COLLINEAR_BELOW = 1e-10  # smallest singular value of unit columns, where the solver whitens them
+
+
+class Basis(NamedTuple):
+    """Other coordinates for the parameters, which are `axes @ point`."""
+
+    axes: Array
+    inverse: Array
+    blur: Array  # the relative rounding error of derivatives in these coordinates
+    collinear: Array  # how much each parameter takes part in what could not be whitened
+
+    def scale(self, scale: Array) -> Array:
+        """The roots of a matrix's diagonal in the parameters' terms, if it is diagonal here."""
+        return jnp.linalg.norm(scale[:, None] * self.inverse, axis=0)
 
 
 class Spectrum(NamedTuple):
@@ -19,6 +33,12 @@ class Spectrum(NamedTuple):
     @property
     def singular(self) -> Array:
         return ~(self.values[0] > SINGULAR_BELOW)
+
+    def within(self, basis: Basis | None) -> "Spectrum":
+        """With zeros for the eigenvalues that rounding in a basis could account for."""
+        if basis is None:
+            return self
+        return self._replace(values=jnp.where(jnp.abs(self.values) < basis.blur, 0.0, self.values))
 
     def inverse(self) -> Array:
         """The inverse, with eigenvalues made positive so that it gives a descent direction."""

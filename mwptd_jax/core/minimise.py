@@ -1,5 +1,6 @@
 """One weighted minimisation: choose the solver, check its answer, attach the curvature."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,6 +18,9 @@ from .nonsmooth import descend
 from .objective import Objective
 from .rows import Columns, Rows
 from .status import Status, first_failure
+from .whitening import whitened
+
+MOST_ATTEMPTS = 3  # at a whitened solve, each in coordinates from where the last one ended
 
 
 class Solution(NamedTuple):
@@ -37,7 +41,40 @@ def minimise(objective: Objective, rows: Rows, weights: Array, start: Array) -> 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _minimise(objective: Objective, columns: Columns, weights: Array, start: Array) -> Solution:
     solve = _smooth if objective.smooth else _kinked
+    if objective.whiten:
+        return _in_white_coordinates(solve, objective, columns, weights, objective.clip(start))
     return solve(objective, columns, weights, objective.clip(start))
+
+
+def _in_white_coordinates(
+    solve: Callable[..., Solution],
+    objective: Objective,
+    columns: Columns,
+    weights: Array,
+    start: Array,
+) -> Solution:
+    def attempt(white_at: Array) -> Solution:
+        inner, basis = whitened(objective, white_at, columns, weights)
+        found = solve(inner, columns, weights, basis.inverse @ start)
+        # Steps along a null direction are rounding error, and can look like separation.
+        singular = spectrum(found.hessian).within(basis).singular
+        collinear = (found.status != Status.OK) & singular & basis.collinear.any()
+        return found._replace(
+            params=basis.axes @ found.params,
+            hessian=basis.inverse.T @ found.hessian @ basis.inverse,
+            inverse=basis.axes @ found.inverse @ basis.axes.T,
+            status=jnp.where(collinear, jnp.int32(Status.SINGULAR), found.status),
+            blame=jnp.where(collinear, basis.collinear, found.blame),
+        )
+
+    def unsettled(carry: tuple[Solution, Array]) -> Array:
+        # Far from the minimum, the gradients can suggest poor coordinates.
+        failed = (carry[0].status == Status.SINGULAR) | (carry[0].status == Status.NOT_CONVERGED)
+        return (carry[1] == 0) | (failed & (carry[1] < MOST_ATTEMPTS))
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, start))
+    first = blank._replace(params=start), jnp.int32(0)
+    return lax.while_loop(unsettled, lambda c: (attempt(c[0].params), c[1] + 1), first)[0]
 
 
 @_minimise.defjvp
@@ -117,7 +154,8 @@ def _smooth(objective: Objective, columns: Columns, weights: Array, start: Array
     hessian, decomposed = state.hessian, state.decomposed
     # When the whole loss vanishes, every parameter grows in proportion.
     vanishing = broken_off | (progress.decrement >= 1e-3 * jnp.abs(progress.value))
-    running = jnp.where(vanishing | (jnp.abs(state.step) > 1e-4 * jnp.abs(theta)), 1.0, 0.0)
+    step, reached = objective.parameters(state.step), objective.parameters(theta)
+    running = jnp.where(vanishing | (jnp.abs(step) > 1e-4 * jnp.abs(reached)), 1.0, 0.0)
     if objective.solver != "newton":
         escaped = _escaped(objective, columns, weights, start, theta, decomposed)
         running, diverged = jnp.where(escaped, 1.0, running), diverged | escaped.any()
@@ -130,6 +168,7 @@ def _smooth(objective: Objective, columns: Columns, weights: Array, start: Array
         hessian = objective.curvature(theta, columns, weights)
     if objective.curvature is not None or objective.bounds is not None:
         decomposed = spectrum(hessian)
+    decomposed = decomposed.within(objective.basis)
     status = first_failure(
         (~jnp.isfinite(progress.value + hessian.sum()), Status.NOT_FINITE),
         (diverged, Status.SEPARATION),
@@ -159,7 +198,7 @@ def _kinked(objective: Objective, columns: Columns, weights: Array, start: Array
         beaten = jnp.any(values < value - noticeable - 1e-13 * jnp.abs(value))
     if objective.curvature is not None:
         hessian = objective.curvature(theta, columns, weights)
-    decomposed = spectrum(hessian)
+    decomposed = spectrum(hessian).within(objective.basis)
     status = first_failure(
         (~jnp.isfinite(value + theta.sum() + hessian.sum()), Status.NOT_FINITE),
         (decomposed.singular, Status.SINGULAR),

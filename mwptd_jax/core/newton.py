@@ -74,8 +74,13 @@ class DampedNewton(IterativeSolver):
         flat = decomposed.idle & (gradient != 0)
         step = jnp.where(flat, scale / gradient, decomposed.solve(gradient))
         decrement = jnp.sum(step * gradient)
+        basis, unsure = objective.basis, 1e-12 * scale
+        units = decomposed.scale if basis is None else basis.scale(decomposed.scale)
+        size = jnp.sum((units * objective.parameters(trial)) ** 2)
+        if basis is not None:  # large terms cancel in the loss, which blurs its value
+            unsure += 1e-15 * jnp.sqrt(size * scale)
         # The second term is what rounding leaves when the fit is exact or far from zero.
-        enough = objective.tolerance * scale + 1e-26 * jnp.sum((decomposed.scale * trial) ** 2)
+        enough = objective.tolerance * scale + 1e-26 * size
 
         slow = jnp.where(decrement > SLOW_RATIO * last.decrement, last.slow_steps + 1, 0)
         # Shortened steps, and those of a singular Hessian, are slow for other reasons.
@@ -91,7 +96,7 @@ class DampedNewton(IterativeSolver):
         shortened = last._replace(
             error=jnp.where(stuck, jnp.nan, 2.0), length=last.length * jnp.where(finite, 0.3, 0.05)
         )
-        better = finite & (value <= last.value - promised + 1e-12 * scale + enough)
+        better = finite & (value <= last.value - promised + unsure + enough)
         packed = jnp.where(better, jnp.array(taken), jnp.array(shortened))
         step = jnp.where(better, step, state.step)
         new = NewtonState(state.iter_num + 1, packed, step, hessian, decomposed)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .linalg import Basis
 from .rows import Columns, Rows, block_sum
 
 
@@ -33,11 +34,17 @@ class Objective:
     minimiser: Callable[[Columns, Array], Array] | None = None  # an exact solution
     curvature: Callable[[Array, Columns, Array], Array] | None = None  # replaces the Hessian
     tolerance: float = 1e-15  # on the Newton decrement, relative to the loss
+    whiten: bool = False  # solve in coordinates that set nearly collinear terms apart
+    basis: Basis | None = None  # those coordinates, within such a solve
 
     @property
     def block(self) -> int:
         """Rows at a time: a Hessian's intermediates can take size² numbers a row."""
         return max(256, min(2**15, 2**23 // self.size**2))
+
+    def parameters(self, point: Array) -> Array:
+        """The model's own parameters at a point, or their change along a step."""
+        return point if self.basis is None else self.basis.axes @ point
 
     def clip(self, theta: Array) -> Array:
         if self.bounds is None:

@@ -8,17 +8,22 @@ from .covariance import Control, Tuned
 from .linalg import inverse, ratio
 from .objective import Objective, outer_sum
 from .rows import Columns, Rows
+from .whitening import whitened
 
 MOST_LEVERAGE = 0.9
 
 
 def leverage(objective: Objective, gold: Rows, theta: Array, bread: Array, weights: Array) -> Array:
     """Each unit's share of the curvature, w tr(H⁻¹∇²loss): the hat value in a regression."""
+    if objective.whiten:  # leverage is the same in any coordinates, and accurate in these
+        objective, basis = whitened(objective, theta, gold.columns, gold.spread(weights))
+        theta = basis.inverse @ theta
+        bread = inverse(objective.expand(theta, gold.columns, gold.spread(weights))[1])
     if not objective.smooth or objective.curvature is not None:
         # A row has no curvature of its own here; its share of the gradients stands in.
         gradients = objective.gradients(theta, gold)
-        whitened = inverse(outer_sum(gradients, weights)) @ gradients
-        return weights * jnp.sum(gradients * whitened, axis=0)
+        solved = inverse(outer_sum(gradients, weights)) @ gradients
+        return weights * jnp.sum(gradients * solved, axis=0)
 
     def trace(row: Columns) -> Array:
         return jnp.vdot(bread, jax.hessian(objective.loss)(theta, row))

@@ -18,6 +18,7 @@ from ..tables import Roles, Table, Views, missing, split
 from ..tables.views import readings
 from ..tables.weights import check_scale, row_weights
 from .compiling import capacity_for, compiled
+from .conditioning import settle_whitening
 from .smoothness import settle_smoothness
 from .statistics import allow_for_statistics
 
@@ -159,6 +160,7 @@ def bind(
             f"{tally} for {encoded.objective.size} parameters. A fit needs more labels than "
             "parameters."
         )
+    encoded = settle_whitening(encoded, weights, bool(views.proxies))
     if encoded.may_be_kinked:
         encoded = settle_smoothness(encoded, weights, bool(views.proxies))
     if encoded.estimated:

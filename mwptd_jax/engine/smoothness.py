@@ -12,6 +12,7 @@ from ..core import Objective
 from ..core.curvature import gradient_slope, hidden_share
 from ..core.nonsmooth import descend
 from ..core.rows import Columns
+from ..core.whitening import whitened
 from ..models import Encoded
 from .compiling import capacity_for, compiled
 
@@ -24,9 +25,13 @@ def _largest_hidden_share(
     objective: Objective, sides: Columns, weights: Array, start: Array
 ) -> Any:
     def one_side(columns: Columns) -> Array:
-        theta = descend(objective, columns, weights, start)[0]
-        axes = gradient_slope(objective, theta, columns, weights).axes
-        return hidden_share(objective, theta, axes, columns, weights)
+        inner, point = objective, start
+        if objective.whiten:
+            inner, basis = whitened(objective, start, columns, weights)
+            point = basis.inverse @ start
+        point = descend(inner, columns, weights, point)[0]
+        axes = gradient_slope(inner, point, columns, weights).axes
+        return hidden_share(inner, point, axes, columns, weights)
 
     return jnp.max(lax.map(one_side, sides))
 

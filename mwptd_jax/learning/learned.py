@@ -18,7 +18,8 @@ def learned_control(
     """The control variate at `theta`, and the inverse Hessian that it is scaled by."""
     objective, (gold, _, weights) = cross_fit.objective, cross_fit.labelled
     count, units = cross_fit.sample.cheap.units, cross_fit.units
-    curved = objective.smooth and objective.curvature is None
+    # With nearly collinear terms, only the solver's own Hessian has enough digits.
+    curved = objective.smooth and objective.curvature is None and not objective.whiten
     shortfall = jnp.ones(count).at[units].add(-weights) / count  # (1 - W) / N
 
     def predict(fold: Fold) -> tuple[Array, Array | None]:

@@ -49,6 +49,8 @@ def study_pilot(
         score = inclusion_aims(cross_fit, sampler.target, found.theta)[0]
         learned, outer = learned_control(cross_fit, proxy_fit, found.solution, found.theta)
         rescale = found.solution.inverse @ inverse(outer)  # to the Hessian that `influence` has
+        if objective.whiten:  # the two are then the same, and too near singular to invert
+            rescale = jnp.eye(objective.size)
         control = (sampler.target.jacobian(found.theta) @ rescale @ learned.labelled)[0]
     elif sampler.rule is not None:
         evidence = gather_evidence(sampler, found, labelled, record)

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from ..checks import between
-from ..errors import InputError, unknown_name
+from ..errors import InputError, unknown_name, warn
 from ..models.parameters import Layout, OfParameters
 
 ALTERNATIVES = ("two-sided", "larger", "smaller")
@@ -139,7 +139,13 @@ class Estimates:
 
     def _mapped(self, values: np.ndarray, jacobian: np.ndarray, layout: Layout) -> "Estimates":
         freedom = np.where(jacobian != 0, self._freedom[None], np.inf).min(axis=1)
-        return Estimates(values, jacobian @ self._covariance @ jacobian.T, freedom, layout)
+        covariance = jacobian @ self._covariance @ jacobian.T
+        if (np.diag(covariance) < 1e-14 * (np.abs(jacobian) @ self.bse.to_numpy()) ** 2).any():
+            warn(
+                "The standard error of this combination is lost to rounding, as its terms nearly "
+                "cancel. Centre any column that lies far from zero, such as a year."
+            )
+        return Estimates(values, covariance, freedom, layout)
 
     def contrast(self, weights: Mapping[str, float], name: str = "contrast") -> "Estimates":
         """A linear combination, such as `{"a": 1, "b": -1}`."""

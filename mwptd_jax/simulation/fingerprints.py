@@ -103,7 +103,7 @@ def _loss(problem: Problem, points: np.ndarray) -> Aspects:
             yield f"{side} rows, point {number}", _summary(along)
     if objective.curvature is not None:
         count = len(problem.views.table)
-        matrix = objective.curvature(points[0], sides["gold"], np.full(count, 1 / count))
+        matrix = objective.curvature(points[0], sides["gold"], jnp.full(count, 1 / count))
         yield "curvature", _summary(np.ravel(matrix))
 
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from ..core.linalg import COLLINEAR_BELOW
 from ..design import Design
 from ..engine.problem import Problem, check_start, encode, read
 from ..engine.samplers import prepare
@@ -26,7 +27,6 @@ from .rare_levels import warn_of_rare_levels
 RANGES = ((0.1, 0.9), (2.0, 9.0), (1e4, 1e5), (-9.0, -2.0))
 MOST_CHECKED_TERMS = 1000
 _CHUNK_ROWS = 4096
-_COLLINEAR_BELOW = 1e-13
 
 
 def with_stand_ins(
@@ -118,17 +118,18 @@ def _refuse_collinear_terms(problem: Problem) -> None:
     if not 1 < size <= MOST_CHECKED_TERMS:
         return
     gradient = jax.jit(jax.vmap(jax.grad(problem.objective.loss), (None, 0)))
-    noise, gram = np.random.default_rng(0), np.zeros((size, size))
+    noise, triangle = np.random.default_rng(0), np.zeros((size, size))
     for start in range(0, count, _CHUNK_ROWS):
         rows = np.arange(start, start + _CHUNK_ROWS) % count
         columns = {name: values[rows] for name, values in encoded.cheap.items()}
         columns |= {name: noise.random(columns[name].shape) for name in (*encoded.gold, OUTCOME)}
         gradients = np.asarray(gradient(encoded.start, columns))
-        gram += gradients.T @ gradients
-    scale = np.sqrt(np.diag(gram)) + (np.diag(gram) == 0)
-    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
-    if values[0] < _COLLINEAR_BELOW:
-        terms = np.array(problem.names)[np.abs(vectors[:, 0]) > 0.01]
+        # Not their Gram matrix, in which a year and its square would look collinear.
+        triangle = np.asarray(np.linalg.qr(np.concatenate([triangle, gradients]), mode="r"))
+    lengths = np.linalg.norm(triangle, axis=0)
+    _, values, vectors = np.linalg.svd(triangle / (lengths + (lengths == 0)))
+    if values[-1] < COLLINEAR_BELOW:
+        terms = np.array(problem.names)[np.abs(vectors[-1]) > 0.01]
         raise InputError(
             f"The terms {listed(terms, 12)} are collinear or always zero, whatever the labels. "
             "Drop or combine some of them."
