@@ -99,6 +99,23 @@ def test_every_entry_point_names_the_rows():
         mw.fit(MODEL, pilot.drop(7), proxies)
 
 
+def test_a_study_names_a_label_out_of_range_and_goes_on_once_it_is_corrected():
+    table = DATA.drop(columns="group").assign(guess=GROUP)
+    study = mw.Study(MODEL, table, {"group": "guess"}, design=mw.Design(200, waves=2))
+    labels = DATA.loc[study.next_wave().index, ["group"]]
+    wrong = labels.index[labels.group == 2][0]
+    with pytest.warns(mw.MwptdWarning, match=f"3 for id {wrong} "):
+        study.record(labels.assign(group=labels.group + (labels.index == wrong)))
+    with pytest.raises(mw.InputError, match=f"past the end .* rows {wrong} "):
+        study.fit()
+    with pytest.warns(mw.MwptdWarning, match=f"past the end .* rows {wrong} "):
+        second = study.next_wave().index
+    study.correct(labels.loc[[wrong]], "mistyped")
+    study.record(DATA.loc[second, ["group"]])
+    with pytest.warns(mw.MwptdWarning, match="proxy equals the gold"):
+        assert_allclose(study.fit().params, DATA.groupby("group").y.mean())
+
+
 def test_a_proxy_out_of_range_only_predicts_the_labels():
     data = DATA.assign(group=DATA.group[:300], guess=GROUP + 1)
     fit = mw.fit(MODEL, data, {"group": "guess"}, tuning="zero", control="learned")
