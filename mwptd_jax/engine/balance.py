@@ -27,10 +27,8 @@ def sampling_warnings(
     views: Views, units: Units, weights: np.ndarray, auxiliary: Sequence[str] = ()
 ) -> list[str]:
     """One warning if the labels cannot be a sample with these `weights`, one a unit; else none."""
-    if not weights.min() == 0 < weights.max():
-        return []
     comparison = Comparison.of(weights)
-    if comparison.heaviest <= 0 or comparison.labels == len(comparison.units):
+    if comparison is None or comparison.heaviest <= 0:
         return []
     gaps = _gaps(comparison, list(features(views, units, comparison, auxiliary)))
     if not gaps:

@@ -33,14 +33,12 @@ def noise() -> np.ndarray:
     return np.random.default_rng(0x6BA1A9CE).random(MOST_COMPARED * 2)
 
 
-def _thinned(units: np.ndarray, most: int) -> tuple[np.ndarray, int]:
-    """One unit at random from each run of `step`, so neither order nor period can mislead."""
-    step = -(-len(units) // most)
-    if step == 1:
-        return units, 1
-    starts = np.arange(0, len(units), step)
+def _thinned(count: int, most: int) -> tuple[np.ndarray, int]:
+    """One place at random from each run of `step`, so neither order nor period can mislead."""
+    step = -(-count // most)
+    starts = np.arange(0, count, step)
     picks = starts + (noise()[: len(starts)] * step).astype(int)
-    return units[picks if picks[-1] < len(units) else picks[:-1]], step
+    return picks if picks[-1] < count else picks[:-1], step
 
 
 @dataclass(frozen=True)
@@ -56,16 +54,21 @@ class Comparison:
     closed: bool  # the weights are equal or add up to the units, so no heavy unit is unseen
 
     @classmethod
-    def of(cls, weights: np.ndarray) -> "Comparison":
-        """`weights` has one entry a unit: some positive, and some zero."""
-        drawn = weights > 0
-        labelled, most = drawn.nonzero()[0], max(len(weights) // 20, LEAST_COMPARED)
+    def of(cls, weights: np.ndarray) -> "Comparison | None":
+        """`weights` has one entry a unit. With all or none labelled there is nothing to compare."""
+        labelled = (weights > 0).nonzero()[0]
+        if not 0 < len(labelled) < len(weights):
+            return None
+        most = min(max(len(weights) // 500, LEAST_COMPARED), MOST_COMPARED)
         seen = weights[labelled]
         largest = seen.max()
         equal = largest - seen.min() <= 1e-6 * largest
         closed = equal or abs(seen.sum() / len(weights) - 1) < 1e-5
-        labelled, label_step = _thinned(labelled, min(most, MOST_COMPARED))
-        others, step = _thinned((~drawn).nonzero()[0], min(most, MOST_COMPARED))
+        others, step = _thinned(len(weights) - len(labelled), most)
+        # From places among the unlabelled to units, without listing all of those.
+        others += (labelled - np.arange(len(labelled))).searchsorted(others, "right")
+        kept, label_step = _thinned(len(labelled), most)
+        labelled = labelled[kept]
         units, labels = np.concatenate([labelled, others]), len(labelled)
         counts = np.full(len(units), float(step))
         counts[:labels], surplus = label_step, -counts
