@@ -18,6 +18,7 @@ from mwptd_jax.files.request import RawTable, Request, cell_text
 from mwptd_jax.files.xlsx_text import escaped, unescaped
 
 EXCEL_ROWS, EXCEL_COLUMNS, EXCEL_CHARACTERS, EXCEL_DIGITS = 1_048_576, 16_384, 32_767, 15
+_SHORTENED_FROM = 10**11  # the General format shows this as 1E+11
 SAVE_AGAIN = "If it has a password or another format, save it again as a plain .xlsx file."
 
 
@@ -107,9 +108,13 @@ def _fill(cell: Any, value: object) -> None:
         cell.data_type = "n"
     elif isinstance(value, int) and abs(value) < 10**EXCEL_DIGITS:
         cell.value = value
+        if abs(value) >= _SHORTENED_FROM:
+            cell.number_format = "0"
     else:
         cell.value = escaped(str(value))
         cell.data_type = "s"
         cell.number_format = "@"
+        if "\n" in cell.value:  # or a spreadsheet shows it all on one line
+            cell.alignment = optional_module("openpyxl.styles").Alignment(wrap_text=True)
         if looks_like_formula(str(value)):
             cell.quotePrefix = True

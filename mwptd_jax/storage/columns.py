@@ -58,6 +58,12 @@ def get_column_names(connection: Connection) -> tuple[str, ...]:
         return tuple(get_document(connection, "table")["columns"])
 
 
+def get_column(connection: Connection, name: str) -> pd.Series:
+    with decoding("the table"):
+        layouts = get_document(connection, "table")["columns"]
+        return _get_column(connection, f"column/{list(layouts).index(name)}", layouts[name])
+
+
 def get_table(connection: Connection, ids: pd.Index) -> pd.DataFrame:
     with decoding("the table"):
         layouts = get_document(connection, "table")["columns"]

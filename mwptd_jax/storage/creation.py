@@ -44,8 +44,7 @@ def initialise(
     described = [column.document() for column in columns]
     put_document(connection, "study", {"gold": described, "id_name": id_name, "n_rows": len(table)})
     put_bytes(connection, "fingerprint", fingerprint_of(connection).encode())
-    if verbatim is not None:
-        put_spellings(connection, table, verbatim)
+    put_spellings(connection, table, verbatim)
 
 
 def fingerprint_of(connection: sqlite3.Connection) -> str:

@@ -2,19 +2,27 @@
 
 from sqlite3 import Connection
 
+import numpy as np
 import pandas as pd
 
 from ..files.writing import printed
+from .columns import get_column
 from .parts import decoding, get_document, put_document
 
 
-def put_spellings(connection: Connection, table: pd.DataFrame, verbatim: pd.DataFrame) -> None:
-    """`verbatim` has the rows of `table`, and some or all of its columns."""
+def put_spellings(
+    connection: Connection, table: pd.DataFrame, verbatim: pd.DataFrame | None
+) -> None:
+    """Call this once `table` is stored. `verbatim` has its rows, and some or all of its columns."""
     names: list[str] = []
-    for name, column in table.items():
-        if name not in verbatim or verbatim[name].equals(column):
+    for name, given in table.items():
+        source = verbatim[name] if verbatim is not None and name in verbatim else given
+        if _is_kept_as_it_is(given) and (source is given or source.equals(given)):
             continue
-        pairs = enumerate(zip(printed(verbatim[name]), printed(column), strict=True))
+        stored = get_column(connection, name)
+        if _holds_vectors(source) and _holds_vectors(stored):
+            continue
+        pairs = enumerate(zip(printed(source), printed(stored), strict=True))
         cells = {row: written for row, (written, usual) in pairs if written != usual}
         if cells:
             document = {"rows": list(cells), "texts": list(cells.values())}
@@ -22,6 +30,16 @@ def put_spellings(connection: Connection, table: pd.DataFrame, verbatim: pd.Data
             names.append(str(name))
     if names:
         put_document(connection, "verbatim", names)
+
+
+def _is_kept_as_it_is(column: pd.Series) -> bool:
+    """Not so for time zones, nor for whole numbers or booleans with gaps, which become floats."""
+    is_plain = isinstance(column.dtype, np.dtype) and column.dtype.kind != "O"
+    return is_plain or pd.api.types.infer_dtype(column) in ("string", "categorical")
+
+
+def _holds_vectors(column: pd.Series) -> bool:
+    return isinstance(next(iter(column.dropna()), None), np.ndarray | list | tuple)
 
 
 def spelt_columns(connection: Connection) -> list[str]:

@@ -93,7 +93,7 @@ def _ordered_by(model: BaseModel, gold: Gold) -> Gold:
     """Numbers stay numbers, unless the model takes them as categories and their order is new."""
     if not isinstance(model, FormulaModel) or list(gold.levels or ()) == sorted(gold.levels or ()):
         return gold
-    is_outcome = model.family == "mnlogit" and model.sides[0].expr == gold.name
+    is_outcome = model.family == "mnlogit" and model.sides.outcome.expr == gold.name
     is_coded = re.search(rf"\bC\(\s*`?{re.escape(gold.name)}`?\s*[,)]", model.formula)
     return replace(gold, ordered=True) if is_outcome or is_coded else gold
 

@@ -62,6 +62,12 @@ def test_xlsx_escapes_what_xml_cannot_carry(tmp_path):
     assert read_verbatim(tmp_path / "t.xlsx")["_x0042_"].tolist() == texts
 
 
+def test_xlsx_shows_line_breaks_and_every_digit(tmp_path):
+    write_table(pd.DataFrame({"t": ["a\n  b"], "n": [120000000001]}), tmp_path / "t.xlsx")
+    text, number = openpyxl.load_workbook(tmp_path / "t.xlsx").active[2]
+    assert text.alignment.wrap_text and number.number_format == "0"
+
+
 def test_a_refused_or_failed_write_changes_nothing(tmp_path, monkeypatch):
     path, frame = tmp_path / "t.csv", pd.DataFrame({"x": [1]})
     path.write_text("precious")

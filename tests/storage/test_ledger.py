@@ -45,6 +45,7 @@ def test_every_kind_of_column_comes_back(tmp_path, monkeypatch, ids):
     Ledger.create(tmp_path / "s", table, gold=["y"], settings={})
     back = Ledger.open(tmp_path / "s").snapshot().table
     pd.testing.assert_frame_equal(back, table.astype({"nullable": float}), check_exact=True)
+    assert Ledger.open(tmp_path / "s").spellings([0, 1]) == {"nullable": {0: "1"}}
 
 
 @pytest.mark.parametrize(
