@@ -23,7 +23,7 @@ class Proxy:
         is_scalar = column is not None and np.ndim(next(iter(column.dropna()), 0)) == 0
         counts = column.value_counts(sort=False) if column is not None and is_scalar else None
         self.name = None if column is None else str(column.name)
-        self.is_category = isinstance(getattr(column, "dtype", None), pd.CategoricalDtype)
+        self._is_category = isinstance(getattr(column, "dtype", None), pd.CategoricalDtype)
         self._counts = pd.Series([], dtype=int) if counts is None else counts[counts > 0]
 
     @cached_property
@@ -39,6 +39,12 @@ class Proxy:
         values = pd.Series(np.asarray(self._counts.index))
         found = pd.to_numeric(values, errors="coerce").to_numpy(float)
         return np.unique(found[np.isfinite(found)])
+
+    @property
+    def classes(self) -> list[float]:
+        """Its values, if they are two numbered categories, or 0 and 1 with 0.5 for a tie."""
+        values = self.numbers[:4].tolist()
+        return values if values == [0, 0.5, 1] or (self._is_category and len(values) == 2) else []
 
     @property
     def is_numbered_text(self) -> bool:

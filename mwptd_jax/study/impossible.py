@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from ..errors import InputError, listed
+from ..files.numbers import parse_truths
 from ..storage.gold import label_text
 from .answers import Answer, Value, looks_misspelt, named, nearest, truth_of
 from .expectations import ESTABLISHED, Expectation
@@ -43,17 +44,14 @@ def refuse_impossible(expected: Expectation, values: Mapping[Answer, Value]) -> 
 def _two_numbers(expected: Expectation, values: list[Value]) -> list[Value] | None:
     """0, 1 and what else the data vouch for; None if the labels have a scale of their own."""
     proxy, is_logit = expected.proxy, expected.family == "logit"
-    if proxy.is_category and len(proxy.numbers) == 2:
-        return sorted({*proxy.numbers.tolist(), *expected.gold.seen})
-    allowed: set[Value] = {0.0, 1.0, *expected.gold.seen}
-    if proxy.numbers.tolist() == [0, 0.5, 1]:  # the judge declares ties too
-        allowed.add(0.5)
+    allowed: set[Value] = {0.0, 1.0, *expected.gold.seen, *proxy.classes}
     earlier = Counter(value for value in expected.held if value not in allowed)
     allowed |= {value for value, count in earlier.items() if count >= DELIBERATE}
     is_settled = len(expected.held) >= ESTABLISHED and not earlier
     numbers = [value for value in (*expected.held, *values) if isinstance(value, float)]
     others = [value for value in numbers if value not in (0, 1)]
-    has_own_scale = len(set(others)) > 1 and len(others) >= max(DELIBERATE, len(numbers) / 6)
+    is_common = len(others) >= max(DELIBERATE, len(numbers) / 6) or earlier.total() >= DELIBERATE
+    has_own_scale = is_common and len(set(others)) > 1
     if has_own_scale and not is_settled and (not is_logit or all(0 < v < 1 for v in others)):
         return None
     return sorted(value for value in allowed if isinstance(value, float))
@@ -66,19 +64,25 @@ def _two_words(expected: Expectation, values: list[str]) -> list[Value] | None:
     # Labels that are held keep their place, however many of another word arrive.
     ranked = sorted(counts, key=lambda word: (word not in expected.held, -counts[word]))
     has_own_words = counts.total() >= DELIBERATE and truth_of(ranked[0]) is None
+    has_own_words = has_own_words and (len(counts) > 1 or not expected.proxy.is_yes_no)
     if has_own_words and not is_logit:
         return None
     pair: list[str] = []
     for word in ranked:
-        is_sure = word in vouched or truth_of(word) is not None or counts[word] >= DELIBERATE
-        wants_truth = truth_of(pair[0]) is not None if pair else expected.proxy.is_yes_no
-        is_doubtful = (wants_truth and not has_own_words) or looks_misspelt(
+        # Beside a yes there can only be a no, but beside "correct" there may be any word.
+        if pair:
+            needs_truth = parse_truths(pair[:1], letters=True) is not None
+        else:
+            needs_truth = expected.proxy.is_yes_no and not has_own_words
+        is_slip = counts[word] < DELIBERATE and looks_misspelt(
             word, [*pair, *vouched, *_YES_NO_WORDS]
         )
-        if len(pair) < 2 and (is_sure or not is_doubtful):
+        is_known = truth_of(word) is not None or word in expected.held
+        is_known = is_known or (word in vouched and not needs_truth)
+        if len(pair) < 2 and (is_known or not (needs_truth or is_slip)):
             pair.append(word)
-    if is_logit and len(pair) == 2:
-        return sorted(pair)
+    if is_logit:  # a judge's "unsure" is no third outcome
+        vouched = {word for word in vouched if len(pair) < 2 and truth_of(word) is not None}
     return sorted({*pair, *vouched}) or ["no", "yes"]
 
 

@@ -32,8 +32,9 @@ def rehearse_labels(
             raise InputError("A custom loss takes only numbers.")
         return
     levels: list[Any] = list(changed.levels or sorted(set(values)))
-    if len(levels) == 1:
-        levels.append(f"not {levels[0]}" if changed.kind == "text" else levels[0] / 2 or 1.0)
+    if len(levels) < 2:  # the others are yet to come
+        others: list[Any] = ["a", "b"] if changed.kind == "text" else [1.0, 0.5]
+        levels = list(dict.fromkeys([*levels, *others]))[:2]
     trial = [replace(changed, levels=tuple(levels)) if c.name == changed.name else c for c in gold]
     try:
         design = Design.from_spec(settings.design)

@@ -1,5 +1,6 @@
 """Read a batch of labels in the light of the study, before any of it is stored."""
 
+import re
 import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -47,7 +48,7 @@ def read_column(expected: Expectation, answers: list[Answer], rehearse: Rehearsa
     other = replace(expected, gold=replace(gold, kind=kind, seen=(), ordered=False))
     reading = _checked(other, answers)
     try:
-        rehearse(other.gold, list(reading.values.values()))
+        rehearse(other.gold, [v for v in reading.values.values() if _is_of(kind, v)])
     except InputError as error:
         if kind == "number" or any(answer.truth is not None for answer in answers):
             return _checked(expected, answers)  # digits can be categories, and pass can be 1
@@ -64,7 +65,9 @@ def _kind_shown(expected: Expectation, answers: list[Answer]) -> Any:
     if expected.gold.kind == "number":
         # In a sheet, yes and no are 1 and 0, as they are in a data file.
         numbers += sum(a.number is None and not a.is_string and _is_plain_truth(a) for a in answers)
-        return "number" if 2 * numbers >= len(answers) else "text"
+        words = sum(a.number is None and isinstance(a.cell, str) for a in answers)
+        is_worded = words + sum(a.number is not None for a in answers) == len(answers)
+        return "text" if is_worded and 2 * numbers < len(answers) else "number"
     are_categories = all(answer.text in expected.words for answer in answers) and (
         numbers < len(answers) or answers[0].is_string
     )
@@ -100,28 +103,45 @@ def _as_numbers(expected: Expectation, answers: list[Answer]) -> dict[Answer, An
 
 
 def _as_text(expected: Expectation, answers: list[Answer]) -> dict[Answer, Any]:
-    """Where only yes and no are in use, "Yes", "TRUE" and 1 all take the spelling of the first."""
-    gold, known = expected.gold, expected.words
-    composed = {unicodedata.normalize("NFC", word).strip(): word for word in known}
-    texts = {a: unicodedata.normalize("NFC", a.text) for a in answers}
-    texts = {a: a.cell if a.is_string and a.cell in known else text for a, text in texts.items()}
-    texts = {a: text if text in known else composed.get(text, text) for a, text in texts.items()}
-    in_use = gold.levels or expected.held or [text for text in texts.values() if text in known]
-    spelling: dict[float | None, object] = {}
-    if gold.levels or expected.two_valued_because:
-        rivals = () if gold.levels else sorted(known) if in_use else ()
-        for word in (*in_use, *rivals, *(() if gold.levels else texts.values())):
-            spelling.setdefault(truth_of(word), word)
-    if gold.levels and (None in spelling or len(gold.levels) != 2):
-        spelling.clear()  # "F" among grades is not "false"
-    spelling.pop(None, None)
-    values = {
-        a: text if text in (gold.levels or expected.held) else spelling.get(a.truth, text)
-        for a, text in texts.items()
-    }
-    # What is neither text nor a whole number is left for the ledger to refuse.
+    """What is neither text nor a whole number is left as it is, to be refused."""
+    known = expected.words
+    by_form = {_form(word): word for word in sorted(known)}
+    texts: dict[Answer, Any] = {}
+    for answer in answers:
+        exact = answer.cell if answer.is_string and answer.cell in known else answer.text
+        composed = unicodedata.normalize("NFC", answer.text)
+        texts[answer] = exact if exact in known else by_form.get(_form(composed), composed)
+    spelling, fixed = (
+        _yes_and_no(expected, list(texts.values())),
+        expected.gold.levels or expected.held,
+    )
+    values = {a: t if t in fixed else spelling.get(a.truth, t) for a, t in texts.items()}
     return {a: value if _may_be_text(a) else a.cell for a, value in values.items()}
 
 
+def _form(word: str) -> str | float:
+    """What survives a spreadsheet: the category "07" comes back as 7, or as 7.0."""
+    text = unicodedata.normalize("NFC", word).strip()
+    return float(text) if re.fullmatch(r"[0-9]{1,15}(\.0)?", text) else text
+
+
+def _yes_and_no(expected: Expectation, texts: list[str]) -> dict[float | None, Value]:
+    """Where only yes and no are in use, "Yes", "TRUE" and 1 all take one spelling."""
+    levels, known = expected.gold.levels, expected.words
+    if levels:  # "F" among grades is not "false"
+        words = levels if set(map(truth_of, levels)) == {0, 1} else ()
+    elif expected.two_valued_because:
+        in_use = expected.held or [text for text in texts if text in known]
+        words = (*in_use, *sorted(known if in_use else ()), *texts)
+    else:
+        words = ()
+    return {truth_of(word): word for word in reversed(words) if truth_of(word) is not None}
+
+
 def _may_be_text(answer: Answer) -> bool:
-    return isinstance(answer.cell, str) or isinstance(answer.number, float)
+    is_whole = isinstance(answer.number, float) and answer.number.is_integer()
+    return is_whole or isinstance(answer.cell, str)
+
+
+def _is_of(kind: str, value: object) -> bool:
+    return isinstance(value, str if kind == "text" else float)

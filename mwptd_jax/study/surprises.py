@@ -1,7 +1,8 @@
 """Labels that are possible but unlike what is known of their column, which get a warning."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -53,7 +54,7 @@ def _new_categories(expected: Expectation, values: dict[Answer, str]) -> list[st
 
 def _other_scale(expected: Expectation, values: dict[Answer, float]) -> list[str]:
     """The first labels beyond 0 and 1 under a yes/no proxy, when they were too many to refuse."""
-    usual = {0.0, 1.0, *expected.gold.seen, *expected.proxy.numbers[:3].tolist()}
+    usual = {0.0, 1.0, *expected.gold.seen, *expected.proxy.classes}
     others = [answer for answer, value in values.items() if value not in usual]
     if not (others and expected.two_valued_because) or set(expected.held) - usual:
         return []
@@ -63,48 +64,56 @@ def _other_scale(expected: Expectation, values: dict[Answer, float]) -> list[str
     ]
 
 
+class _Scale(NamedTuple):
+    """Where labels are no surprise, the values known there, and how that is known."""
+
+    ranges: list[Range]
+    known: np.ndarray
+    source: str
+
+
 def _far_numbers(expected: Expectation, values: dict[Answer, float]) -> list[str]:
-    proxy, held = expected.proxy, np.array(expected.held, float)
-    labels = np.append(held, list(values.values()))
-    own = _bulk(held if len(held) >= ESTABLISHED else labels)
-    known = np.unique([*held, *expected.gold.seen])
-    if len(proxy.numbers) > 1 and not proxy.is_yes_no:
-        ends = proxy.numbers[0], proxy.numbers[-1]
-        is_rating = len(proxy.numbers) <= _MOST_STEPS and not (labels % 1).any()
-        is_rating = is_rating and not (proxy.numbers % 1).any() and expected.family != "poisson"
-        fences = [_widened(ends, 0.25 if is_rating else 1)]
-        if own is not None and (len(held) >= ESTABLISHED or _mostly_within(labels, fences[0])):
-            fences.append(_widened(own, 0 if is_rating else 3))
-        scale = f"its proxy {proxy.name!r} runs from {ends[0]:.6g} to {ends[1]:.6g}"
-        known = np.union1d(known, proxy.numbers)
-    elif own is not None and own[0] < own[1]:
-        fences = [_widened(own, 1 if not (labels % 1).any() and own[1] - own[0] < 5 else 10)]
-        scale = f"most labels run from {own[0]:.6g} to {own[1]:.6g}"
-        known = np.union1d(known, labels[(labels >= own[0]) & (labels <= own[1])])
-    else:
+    labels = np.array([*expected.held, *values.values()], float)
+    if np.isin(labels, (0, 1)).all():  # which any score may stand for
         return []
-    far = {a: v for a, v in values.items() if not any(low <= v <= high for low, high in fences)}
-    far = {answer: value for answer, value in far.items() if value not in known}
-    if not far and (stray := _stray_among_truths(expected, labels, values)):
-        far, scale, known = stray, "the other labels are 0 or 1", np.array([0.0, 1.0])
-    cells = [
-        f"{answer} (nearest known value {label_text(_closest(value, known))})"
-        for answer, value in far.items()
-    ]
-    name = expected.gold.name
-    text = f"Column {name!r} has labels far from the rest, as {scale}: {named(cells)}. {_MEND}"
-    return [text] if cells else []
+    familiar = {*expected.held, *expected.gold.seen}
+    for ranges, known, source in _scales(expected, labels):
+        cells = [
+            f"{answer} (nearest known value {label_text(_closest(value, known))})"
+            for answer, value in values.items()
+            if value not in familiar and not any(low <= value <= high for low, high in ranges)
+        ]
+        if cells:
+            name = expected.gold.name
+            return [
+                f"Column {name!r} has labels out of scale, as {source}: {named(cells)}. {_MEND}"
+            ]
+    return []
 
 
-def _stray_among_truths(
-    expected: Expectation, labels: np.ndarray, values: dict[Answer, float]
-) -> dict[Answer, float]:
-    """A score may span a slip that the labels themselves, all 0 or 1, show up."""
-    stray = {answer: value for answer, value in values.items() if value not in (0, 1)}
-    is_rare = np.isin(labels, (0, 1)).sum() >= max(
-        ESTABLISHED * len(stray), len(labels) - len(stray)
-    )
-    return stray if is_rare and expected.family != "poisson" and not expected.gold.seen else {}
+def _scales(expected: Expectation, labels: np.ndarray) -> Iterator[_Scale]:
+    """The proxy's scale, widened to that of most labels, since a weak proxy varies little."""
+    proxy, held = expected.proxy, labels[: len(expected.held)]
+    is_established, is_count = len(held) >= ESTABLISHED, expected.family == "poisson"
+    bulk, are_whole = _bulk(held if is_established else labels), not (labels % 1).any()
+    if len(proxy.numbers) > 1 and not proxy.is_yes_no:
+        low, high = proxy.numbers[0], proxy.numbers[-1]
+        has_steps = len(proxy.numbers) <= _MOST_STEPS and not (proxy.numbers % 1).any()
+        is_rating = has_steps and are_whole and not is_count
+        ranges = [_widened((low, high), 0.25 if is_rating else 1)]
+        if bulk is not None and (is_established or _mostly_within(labels, ranges[0])):
+            ranges.append(_widened(bulk, 0 if is_rating else 3))
+        source = f"its proxy {proxy.name!r} runs from {low:.6g} to {high:.6g}"
+        yield _Scale(ranges, np.union1d(held, proxy.numbers), source)
+    elif bulk is not None and bulk[0] < bulk[1]:
+        is_rating = are_whole and bulk[1] - bulk[0] < 5 and not is_count
+        inside = labels[(labels >= bulk[0]) & (labels <= bulk[1])]
+        source = f"most labels run from {bulk[0]:.6g} to {bulk[1]:.6g}"
+        yield _Scale([_widened(bulk, 1 if is_rating else 10)], np.union1d(held, inside), source)
+    # A score may span a slip that the labels themselves show up.
+    strays = np.count_nonzero(~np.isin(labels, (0, 1)))
+    if np.isin(held, (0, 1)).all() and strays * ESTABLISHED < len(labels) and not is_count:
+        yield _Scale([(0, 0), (1, 1)], np.array([0.0, 1.0]), "the other labels are 0 or 1")
 
 
 def _bulk(labels: np.ndarray) -> Range | None:

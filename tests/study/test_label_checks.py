@@ -88,6 +88,25 @@ def test_labels_with_a_scale_of_their_own_are_taken_with_one_warning(values):
         book.record(labels([3333], 31))
 
 
+@pytest.mark.parametrize("value", [11, "maybe"])
+def test_one_odd_value_in_every_row_is_no_scale(value):
+    with pytest.raises(mw.InputError, match="30 in all"):
+        logbook(BINARY).record(labels([value] * 30))
+
+
+@pytest.mark.parametrize("value", [{"a": 1}, pd.Timestamp("2024-01-01"), np.inf, [1, 2]])
+@pytest.mark.parametrize("proxy", [SCORE, TONE])
+def test_what_is_no_label_at_all_is_refused(proxy, value):
+    with pytest.raises(mw.InputError):
+        logbook(proxy).record(labels([value]))
+
+
+def test_numbered_categories_survive_a_spreadsheet():
+    book = logbook(np.resize(["01", "02", "10"], ROWS))
+    book.record(labels(["01", 2, "10.0"]))
+    assert held(book) == ["01", "02", "10"]
+
+
 def test_a_change_of_coding_part_way_is_refused():
     book = logbook(BINARY, MEAN)
     book.record(labels(BINARY[:20]))
@@ -126,6 +145,7 @@ def test_ties_and_measurements_can_be_declared():
         (RATING, RATING, 44, r"from 1 to 5: 44 for id 20 \(nearest known value 5\)"),
         (SCORE, SCORE, 55, "55 for id 20"),
         (SCORE, BINARY, 2, "2 for id 20"),
+        (TONE, np.zeros(20), 11, "0 or 1: 11 for id 20"),
         (SCORE * 100, BINARY, 11, "0 or 1: 11 for id 20"),
     ],
 )
@@ -192,6 +212,12 @@ def test_a_logit_takes_no_third_word():
     book.record(labels(["spam"] * 9 + ["ham"]))
     with pytest.raises(mw.InputError, match=r"two values .* 'ham' and 'spam'"):
         book.record(labels(["eggs"] * 20, 10))
+
+
+def test_a_judges_unsure_is_a_category_but_no_outcome_of_a_logit():
+    assert logbook(UNSURE).record(labels(["yes", "unsure"])).changed == 2
+    with pytest.raises(mw.InputError, match="'unsure' for id 1"):
+        logbook(UNSURE, LOGIT).record(labels(["yes", "unsure"]))
 
 
 def test_other_columns_must_be_those_of_their_ids():
