@@ -13,6 +13,7 @@ from .answers import Value, truth_of
 
 FEW_VALUES = 50
 MOST_CATEGORIES = 1000
+FAMILIES_OF_CATEGORIES = ("logit", "mnlogit")
 ESTABLISHED = 10  # this many labels show what their column is like
 
 
@@ -72,6 +73,10 @@ class Expectation:
     proxy: Proxy
     held: list[Value]
     family: str | None  # of the model, if this column is its outcome
+
+    @property
+    def needs_numbers(self) -> bool:
+        return self.family is not None and self.family not in FAMILIES_OF_CATEGORIES
 
     @property
     def two_valued_because(self) -> str | None:

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -47,17 +48,17 @@ def read_column(expected: Expectation, answers: list[Answer], rehearse: Rehearsa
         return _checked(expected, answers)
     other = replace(expected, gold=replace(gold, kind=kind, seen=(), ordered=False))
     reading = _checked(other, answers)
-    try:
-        rehearse(other.gold, [v for v in reading.values.values() if _is_of(kind, v)])
-    except InputError as error:
-        if kind == "number" or any(answer.truth is not None for answer in answers):
-            return _checked(expected, answers)  # digits can be categories, and pass can be 1
-        raise InputError(
-            f"Column {gold.name!r} has words, such as {named(answers[:3])}, but this study's "
-            "model or target needs numbers there. Write the labels as numbers, or start a study "
-            f'that lists them with levels={{"{gold.name}": [...]}}. Nothing was recorded.'
-        ) from error
-    return reading
+    if not (kind == "text" and expected.needs_numbers):
+        with suppress(InputError):
+            rehearse(other.gold, [v for v in reading.values.values() if _is_of(kind, v)])
+            return reading
+    if kind == "number" or any(answer.truth is not None for answer in answers):
+        return _checked(expected, answers)  # digits can be categories, and pass can be 1
+    raise InputError(
+        f"Column {gold.name!r} has words, such as {named(answers[:3])}, but this study's model "
+        "or target needs numbers there. Write the labels as numbers, such as 1 and 0. Nothing "
+        "was recorded."
+    )
 
 
 def _kind_shown(expected: Expectation, answers: list[Answer]) -> Any:
@@ -111,10 +112,8 @@ def _as_text(expected: Expectation, answers: list[Answer]) -> dict[Answer, Any]:
         exact = answer.cell if answer.is_string and answer.cell in known else answer.text
         composed = unicodedata.normalize("NFC", answer.text)
         texts[answer] = exact if exact in known else by_form.get(_form(composed), composed)
-    spelling, fixed = (
-        _yes_and_no(expected, list(texts.values())),
-        expected.gold.levels or expected.held,
-    )
+    spelling = _yes_and_no(expected, list(texts.values()))
+    fixed = set(expected.gold.levels or expected.held)
     values = {a: t if t in fixed else spelling.get(a.truth, t) for a, t in texts.items()}
     return {a: value if _may_be_text(a) else a.cell for a, value in values.items()}
 

@@ -18,6 +18,7 @@ from ..storage.ledger import FilePath
 from ..tables import Roles
 from ..tables.frames import is_text
 from ..tables.views import as_names
+from .expectations import FAMILIES_OF_CATEGORIES
 from .gold_columns import as_numbers, describe_gold
 from .intake import split_storable
 from .opening import text_columns
@@ -50,7 +51,7 @@ def start_ledger(
     seed, roles = checked_seed(seed), Roles.of(proxies, expensive)
     if cluster in roles.expensive or frame.index.name in roles.expensive:
         raise InputError("The id and the cluster must be cheap columns, known for every row.")
-    gold = [_ordered_by(model, column) for column in describe_gold(frame, roles, levels)]
+    gold = [_as_modelled(model, column) for column in describe_gold(frame, roles, levels)]
     earlier = study_at(path, gold)
     gold, problem = _rehearsed(
         model, frame, earlier.gold if earlier else gold, roles, design, cluster
@@ -89,13 +90,17 @@ def _has_rows_of(verbatim: object, frame: pd.DataFrame) -> bool:
     return verbatim.index.equals(frame.index) or verbatim.index.equals(pd.RangeIndex(len(frame)))
 
 
-def _ordered_by(model: BaseModel, gold: Gold) -> Gold:
-    """Numbers stay numbers, unless the model takes them as categories and their order is new."""
-    if not isinstance(model, FormulaModel) or list(gold.levels or ()) == sorted(gold.levels or ()):
+def _as_modelled(model: BaseModel, gold: Gold) -> Gold:
+    """A numeric outcome holds numbers, and numbers that are categories keep their order."""
+    if not isinstance(model, FormulaModel):
         return gold
-    is_outcome = model.family == "mnlogit" and model.sides.outcome.expr == gold.name
+    is_outcome = model.sides.outcome.expr == gold.name
+    if is_outcome and model.family not in FAMILIES_OF_CATEGORIES:
+        return as_numbers(gold)
     is_coded = re.search(rf"\bC\(\s*`?{re.escape(gold.name)}`?\s*[,)]", model.formula)
-    return replace(gold, ordered=True) if is_outcome or is_coded else gold
+    is_category = is_coded or (is_outcome and model.family == "mnlogit")
+    is_sorted = list(gold.levels or ()) == sorted(gold.levels or ())
+    return replace(gold, ordered=True) if is_category and not is_sorted else gold
 
 
 def _rehearsed(

@@ -65,7 +65,7 @@ def test_the_demo_covers_and_gains(mwptd):
         (f"init s data.csv {OLS} --budget 99 --id key", "Unknown column 'key'"),
         (f"init data.csv data.csv {OLS} --budget 99", "not overwritten"),
         ("init s data.csv --formula y~z --budget 99 --proxy z=zped", "Did you mean 'z_pred'"),
-        ("init s data.csv --formula y~x.sum() --budget 99", "cannot be kept in a study"),
+        ("init s data.csv --formula y~x.cumsum() --budget 99", "cannot be kept in a study"),
         ("record s", "either a sheet or --unmeasurable"),
         ("record s wave.csv --correct", "need --reason"),
     ],

@@ -201,8 +201,8 @@ def test_words_that_the_model_cannot_take_are_refused_at_once():
     book = logbook(SCORE, MEAN)
     with pytest.raises(mw.InputError, match="needs numbers"):
         book.record(labels(["spam", "ham"] * 5))
-    book.record(labels(["pass", "fail"] * 5))
-    assert held(book) == [1, 0] * 5
+    book.record(labels(["pass", "fail", "yes", "no"] * 3))
+    assert held(book) == [1, 0] * 6
 
 
 def test_a_logit_takes_no_third_word():
