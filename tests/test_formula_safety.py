@@ -2,7 +2,9 @@ import formulaic
 import numpy as np
 import pandas as pd
 import pytest
+from formulas.designs import design
 
+import mwptd_jax as mw
 from mwptd_jax.errors import InputError
 from mwptd_jax.formula_safety import check_formula
 
@@ -25,6 +27,8 @@ LETTERS = "abcdefghijklmnopqrst"
         "y ~ center(x) + scale(log(z), ddof=0) + I(standardize(x)**2)",
         "y ~ poly(x, 3) + bs(z, df=5) + cr(x, df=4) + cc(z, knots=[1.3, 1.6])",
         "y ~ np.where(x > 1.5, z, 0) + np.clip(x, 1.1, 1.9) + np.power(x, 2)",
+        "I(y - y.mean()) ~ I(x / np.std(x, ddof=1)) + I(z > z.quantile(0.9)) + I(x / x.max())",
+        "y ~ I(x - x[g == 'a'].median()) + g.isin(['a']) + abs(z) + x.between(1, 1.5)",
         "y ~ .",
     ],
 )
@@ -46,6 +50,14 @@ def test_ordinary_formulas_pass_and_do_evaluate(formula):
         "I(x.__class__)",
         "I(__builtins__)",
         "I(x[0])",
+        "np.mean(x, out=z)",
+        "x.quantile(print(1))",
+        "x.astype(str)",
+        "I(x.dt.to_csv)",
+        "I(g.max() * 10**9)",
+        "I(Q('g') * 10**9)",
+        "pd.read_csv('file')",
+        "pd.cut(x, 10**9)",
         "{[v for v in x]}",
         "{(lambda: 1)()}",
         "{(w := x)}",
@@ -94,6 +106,15 @@ def test_code_and_bombs_are_refused_on_either_side(term):
     for formula in (f"y ~ {term}", f"{term} ~ x"):
         with pytest.raises(InputError, match="formula"):
             check_formula(formula, text_columns=["g"])
+
+
+def test_dates_bins_and_offsets_can_be_stored():
+    terms = ["C(day.dt.year)", "I((day - day.min()).dt.days)", "pd.cut(x, [-np.inf, 0, np.inf])"]
+    formula = " + ".join(["y ~ offset(log(Q('a b')))", "I((x > 0).astype(int) * x)", *terms])
+    check_formula(formula)
+    data = pd.DataFrame({"y": 1.0, "a b": 2.0, "x": [-1, 1]})
+    x = design(mw.ols(formula), data.assign(day=pd.to_datetime(["2023-12-30", "2024-01-02"])))[1]
+    assert x.to_numpy().tolist() == [[1, 0, 0, 0, 0], [1, 1, 1, 3, 1]]
 
 
 def test_checking_runs_nothing(tmp_path):

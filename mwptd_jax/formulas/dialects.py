@@ -19,8 +19,9 @@ _CALLS = {
         name: f"Write np.{name}({{all}})."
         for name in ("sqrt", "log1p", "expm1", "sin", "cos", "tanh", "floor", "sign", "square")
     },
-    **dict.fromkeys(["mean", "median", "var"], "Write ({0}).{name}()."),
-    **dict.fromkeys(["sd", "std"], "Write ({0}).std()."),
+    **dict.fromkeys(["mean", "median"], "Write np.{name}({0})."),
+    "var": "Write np.var({0}, ddof=1).",
+    **dict.fromkeys(["sd", "std"], "Write np.std({0}, ddof=1)."),
     **dict.fromkeys(["ifelse", "if_else", "cond", "where"], "Write np.where({all})."),
     **dict.fromkeys(["cluster", "vce"], 'Leave it out of the formula, and pass cluster="{0}".'),
     "quantile": "Write np.quantile({all}).",
@@ -56,6 +57,8 @@ def advice_on_name(name: str, columns: Collection[str]) -> str | None:
         return f"Write {name.startswith('T')}."
     if name in ("EntityEffects", "TimeEffects", "FixedEffects"):
         return "Write fixed effects as categories, as in C(firm)."
+    if prefix in columns and column.startswith(("dt.", "cat.", "str.")):
+        return f"Write I({name}), or C({name}) for categories."
     if column not in columns:
         return None
     if base := re.fullmatch(r"i?b(\d+)", prefix):

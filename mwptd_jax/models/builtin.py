@@ -60,7 +60,7 @@ class FormulaModel(BaseModel):
             if name in table:
                 continue
             if advice := advice_on_name(name, table.names):
-                raise InputError(f"{name} in {self!r} is another package's syntax. {advice}")
+                raise InputError(f"{name} in {self!r} is no column. {advice}")
             raise unknown_name(f"column in {self!r}:", name, table.names)
         return names
 

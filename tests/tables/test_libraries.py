@@ -1,0 +1,92 @@
+"""Level order, truth values and dates from each frame library, also through a study's file."""
+
+from datetime import date
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+from formulas.designs import design
+
+import mwptd_jax as mw
+from mwptd_jax.tables import Table
+
+TIERS = ["low", "mid", "high"]
+CELLS = ["mid", None, "high", "low"]
+ORDERED = pd.Categorical(CELLS, TIERS, ordered=True)
+DICTIONARY = pa.array(ORDERED)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        pl.DataFrame({"t": CELLS}, {"t": pl.Enum(TIERS)}),
+        {"t": pl.Series(CELLS, dtype=pl.Enum(TIERS))},
+        pa.table({"t": pa.chunked_array([DICTIONARY[:1], DICTIONARY[1:]])}),
+        {"t": DICTIONARY},
+        pa.table({"t": DICTIONARY}).to_pandas(types_mapper=pd.ArrowDtype),
+    ],
+    ids=["polars", "polars series", "arrow", "arrow array", "arrow in pandas"],
+)
+def test_declared_levels_keep_their_order(data):
+    found = Table(data)["t"]
+    assert found.ordered and list(found.categories) == TIERS
+    assert list(found.codes) == [1, -1, 2, 0]
+
+
+def test_a_polars_categorical_does_not_depend_on_the_order_of_rows():
+    data = pl.DataFrame({"t": CELLS}, {"t": pl.Categorical})
+    assert list(Table(data)["t"].categories) == sorted(TIERS)
+
+
+def test_dates_as_text_have_their_parts_and_order():
+    data = {"y": [1.0, 2, 3], "day": ["2024-01-31", "2024-02-01", "2023-12-01"]}
+    x = design(mw.ols("y ~ 0 + I(day.dt.month) + I(day >= '2024-02-01')"), data)[1]
+    assert x.to_numpy().tolist() == [[1, 0], [2, 1], [12, 0]]
+
+
+def frame(rows=600):
+    rng = np.random.default_rng(0)
+    hours = pd.to_timedelta(rng.integers(0, 48, rows), "h")
+    return pd.DataFrame(
+        {
+            "guess": rng.normal(size=rows),
+            "tier": pd.Categorical.from_codes(rng.integers(0, 3, rows), TIERS, ordered=True),
+            "a": rng.random(rows) < 0.5,
+            "day": [date(2024, month, 1) for month in rng.integers(1, 3, rows)],
+            "at": pd.Timestamp("2024-03-01", tz="Asia/Tokyo") + hours,
+        }
+    )
+
+
+LIBRARIES = {
+    "pandas": lambda data: data,
+    "polars": lambda data: pl.from_pandas(data).cast({"tier": pl.Enum(TIERS)}),
+    "arrow": pa.Table.from_pandas,
+}
+DESIGN = mw.Design(150, waves=1, rule=mw.Uniform())
+
+
+@pytest.mark.parametrize("library", LIBRARIES)
+def test_a_saved_study_means_what_its_table_meant(library, tmp_path):
+    data = frame()
+    model = mw.ols("y ~ tier + I(~a) + C(day, Treatment('2024-02-01')) + I(at.dt.hour < 9)")
+    for _ in range(2):  # the second call resumes
+        mw.Study(
+            model, LIBRARIES[library](data), {"y": "guess"}, design=DESIGN, path=tmp_path / "s"
+        )
+    study = mw.Study.load(tmp_path / "s").run(lambda rows: rows.guess)
+    stored = study.labelled_data()
+    x = design(model, stored, {"y": "guess"})[1]
+    right = [data.tier == "mid", data.tier == "high", ~data.a, data.day == date(2024, 1, 1)]
+    right = np.transpose([*right, data["at"].dt.hour < 9])[stored.y.notna()]
+    assert (x.to_numpy()[:, 1:] == right).all()
+
+
+def test_a_study_that_holds_an_enum_as_text_still_resumes(tmp_path):
+    data, options = LIBRARIES["polars"](frame()), {"design": DESIGN, "path": tmp_path / "s"}
+    first = mw.Study(mw.ols("y ~ tier"), data.cast({"tier": pl.String}), {"y": "guess"}, **options)
+    rows = first.next_wave()
+    again = mw.Study(mw.ols("y ~ tier"), data, {"y": "guess"}, **options)
+    assert again.pending().index.equals(rows.index)
