@@ -20,7 +20,7 @@ from ..storage import Gold
 from ..storage.columns import vector_column
 from ..tables import Roles
 from ..tables.frames import is_text
-from .gold_columns import like_its_proxy
+from .gold_columns import as_gold_column
 from .rare_levels import warn_of_rare_levels
 
 # The range of labels to come is unknown, so a model need only work in one of these.
@@ -36,8 +36,8 @@ def with_stand_ins(
     filled = frame.copy(deep=False)
     for column in gold:
         proxy = frame.get(proxies.get(column.name))
-        if column.levels is not None:
-            values = like_its_proxy(pd.Series(np.resize(column.levels, len(frame))), proxy)
+        if levels := column.levels or (column.ordered and column.seen):
+            values = pd.Series(np.resize(levels, len(frame)))
         elif proxy is not None:
             values = proxy.ffill().bfill()
         elif column.kind == "text" and column.name in frame and frame[column.name].notna().any():
@@ -45,7 +45,7 @@ def with_stand_ins(
         else:
             array = np.resize(numbers, (len(frame), *column.shape))
             values = vector_column(array) if column.shape else pd.Series(array)
-        filled[column.name] = values.array
+        filled[column.name] = as_gold_column(values, column, proxy).array  # as labels will be
     return filled
 
 

@@ -90,3 +90,11 @@ def test_a_study_that_holds_an_enum_as_text_still_resumes(tmp_path):
     rows = first.next_wave()
     again = mw.Study(mw.ols("y ~ tier"), data, {"y": "guess"}, **options)
     assert again.pending().index.equals(rows.index)
+
+
+def test_the_order_of_declared_labels_names_a_studys_target():
+    data, model = frame(), mw.ols("guess ~ grade")
+    plan = mw.Design(150, waves=1, target="grade[T.high]")
+    study = mw.Study(model, data, expensive=["grade"], levels={"grade": TIERS}, design=plan)
+    stored = study.run(lambda rows: rows.tier.astype(str).rename("grade")).labelled_data()
+    assert list(design(model, stored)[1])[1:] == ["grade[T.mid]", "grade[T.high]"]
