@@ -138,7 +138,7 @@ class _Reader(ast.NodeTransformer):
             )
         self.generic_visit(node)
         if isinstance(node.op, ast.BitAnd | ast.BitOr | ast.BitXor):
-            node.left, node.right = (call_node("_as_bits", n) for n in (node.left, node.right))
+            node.left, node.right = (call_node("_as_logical", n) for n in (node.left, node.right))
         return node
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:

@@ -72,18 +72,27 @@ def evaluate_factor(factor: Factor, views: Views, categorical: bool = False) -> 
     inputs = Inputs(views, tree, categorical or text.startswith("C("))
     if categorical and not text.startswith("C("):
         tree = ast.Call(ast.Name("C", ast.Load()), [tree], [])
-    result = (_from_labels if inputs.gold else _from_all_rows)(text, tree, inputs)
+    hints = [_on_dates(text)] if is_lookup(factor) and is_time(views.cheap[text]) else []
+    try:
+        result = (_from_labels if inputs.gold else _from_all_rows)(text, tree, inputs)
+    except InputError as error:
+        if not hints:
+            raise
+        raise type(error)(f"{error} {hints[0]}") from None
+    result.notes += hints
     if result.levels is not None and (dropped := result.levels.dropped):
         result.notes.append(
             f"Level {listed(map(repr, dropped))} of {text} is left out, as it has no "
             f"{'labels' if inputs.gold else 'rows'}."
         )
-    if is_lookup(factor) and is_time(views.cheap[text]):
-        result.notes.append(
-            f"Each value of {text} is a level of its own. For a trend write "
-            f"I(({text} - {text}.min()).dt.days)."
-        )
     return result
+
+
+def _on_dates(name: str) -> str:
+    return (
+        f"Each value of {name} is a level of its own. For a trend write "
+        f"I(({name} - {name}.min()).dt.days)."
+    )
 
 
 def _stored(

@@ -12,7 +12,7 @@ from .terms import PACKED
 _SCOPE = {
     **{name: getattr(jnp, name) for name in ("log", "log2", "log10", "exp", "exp2", "abs")},
     **dict.fromkeys(["I", "offset", "_as_ordered"], lambda x: x),
-    **dict.fromkeys(["_as_logical", "_as_bits"], lambda x: x != 0),
+    "_as_logical": lambda x: x != 0,
     "np": jnp,
 }
 

@@ -84,8 +84,8 @@ def _poly(tape: Tape, x: np.ndarray, degree: int = 1, raw: bool = False) -> Any:
 
 
 def _range(tape: Tape, x: np.ndarray, low: Any, high: Any, extrapolation: str) -> dict[str, Any]:
-    # A proxy may well lie beyond the labels, and any value will do for it.
-    is_lenient = tape.weights is None and extrapolation == "raise"
+    # Only the labels themselves must lie inside. For a proxy any value will do.
+    is_lenient = extrapolation == "raise" and (tape.weights is None or bool(tape.shifts))
     return {
         "lower_bound": tape.extreme(x, np.min) if low is None else low,
         "upper_bound": tape.extreme(x, np.max) if high is None else high,

@@ -1,7 +1,6 @@
 """The functions that a formula can call."""
 
 from collections.abc import Iterable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,9 +36,9 @@ def _hashed(
     return Categories(buckets, contrasts, list(range(levels)), spans_intercept)
 
 
-def _as_logical(values: Any, kinds: str = "if") -> Any:
-    """Tables hold truth values as numbers of these `kinds`, which ~ and a mask do not take."""
-    if np.ndim(values) == 0 or np.asarray(values).dtype.kind not in kinds:
+def _as_logical(values: Any) -> Any:
+    """Tables hold truth values as numbers, which & | ~ and a selection do not take."""
+    if np.ndim(values) == 0 or np.asarray(values).dtype.kind not in "if":
         return values
     if np.isin(values, (0, 1)).all():
         return values.astype(bool)
@@ -92,7 +91,6 @@ SCOPE: dict[str, Any] = {
     "abs": np.abs,
     "pd": pd,
     "_as_logical": _as_logical,
-    "_as_bits": partial(_as_logical, kinds="f"),
     "_as_dates": _as_dates,
     "_as_ordered": _as_ordered,
 }

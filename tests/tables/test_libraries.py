@@ -46,6 +46,14 @@ def test_dates_as_text_have_their_parts_and_order():
     assert x.to_numpy().tolist() == [[1, 0], [2, 1], [12, 0]]
 
 
+def test_dates_with_too_many_levels_are_pointed_to_a_trend():
+    data = {"y": np.arange(2000.0), "day": pd.date_range("2020-01-01", periods=2000)}
+    with pytest.raises(mw.InputError, match="For a trend write") as caught:
+        design(mw.ols("y ~ day"), data)
+    term = str(caught.value).partition("write ")[2].rstrip(".")
+    assert design(mw.ols(f"y ~ 0 + {term}"), data)[1].iloc[:, 0].tolist() == list(range(2000))
+
+
 def frame(rows=600):
     rng = np.random.default_rng(0)
     hours = pd.to_timedelta(rng.integers(0, 48, rows), "h")
