@@ -1,19 +1,18 @@
 """The allow-list for the Python inside a formula."""
 
 import ast
-import math
 import operator
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import Any
 
 from formulaic.utils.code import sanitize_variable_names
 
 from ...errors import InputError
 from ..dialects import advice_on_call
 from .allowed import CODINGS, DATE_PARTS, ELEMENTWISE, METHODS, STATEFUL, STATISTICS
+from .nodes import Known, check_options, check_power, constant_value, dotted, literal, refusal
 
 MAX_BASIS = 100
-MAX_EXPONENT = 100
 
 _ARITHMETIC: dict[type, Any] = {
     ast.Add: operator.add,
@@ -27,64 +26,6 @@ _ARITHMETIC: dict[type, Any] = {
 _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 
 
-class _Value(NamedTuple):
-    """What is known of an expression without running it. `constant` is None for a column."""
-
-    is_text: bool = False
-    constant: float | None = None
-
-
-def _refusal(node: ast.AST, why: str = "is not allowed") -> InputError:
-    return InputError(
-        f"{ast.unparse(node)[:80]} {why}; compute the column beforehand or, as a gold column is "
-        "not known yet, write it with plain arithmetic and numbers"
-    )
-
-
-def _dotted(node: ast.AST) -> str:
-    if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
-        return f"{node.value.id}.{node.attr}"
-    return node.id if isinstance(node, ast.Name) else ""
-
-
-def _contains(node: ast.AST, *kinds: type) -> bool:
-    return any(isinstance(part, kinds) for part in ast.walk(node))
-
-
-def _literal(node: ast.AST) -> Any:
-    """The value of an option, which has to be written out."""
-    try:
-        return ast.literal_eval(node)
-    except (ValueError, TypeError):
-        raise _refusal(node, "is not a plain number, text or list") from None
-
-
-def _options(call: ast.Call, positional: list[ast.expr], allowed: list[str]) -> None:
-    """Check that the options are among those allowed, and are written out."""
-    if len(positional) > len(allowed) or any(each.arg not in allowed for each in call.keywords):
-        raise _refusal(call, f"takes only the options {allowed}")
-    for option in [*positional, *(each.value for each in call.keywords)]:
-        _literal(option)
-
-
-def _constant(node: ast.AST, number: float) -> _Value:
-    # NumPy leaves an integer beyond 64 bits to Python, where it can grow without limit.
-    if isinstance(number, complex) or not abs(number) < (
-        2**63 if type(number) is int else math.inf
-    ):
-        raise _refusal(node, "is too large or not a real number")
-    return _Value(constant=number)
-
-
-def _check_power(node: ast.AST, base: ast.AST, exponent: ast.AST, constant: float | None) -> None:
-    if constant is not None and abs(constant) > MAX_EXPONENT:
-        raise _refusal(node, f"has an exponent above {MAX_EXPONENT}")
-    # A comparison such as `np == np` passes for a column, yet gives one of Python's integers.
-    is_single_power = constant is not None and not _contains(base, ast.Pow, ast.Call)
-    if _contains(exponent, ast.Compare) or (_contains(base, ast.Compare) and not is_single_power):
-        raise _refusal(node, "mixes powers and comparisons")
-
-
 class Code:
     """One piece of Python from a formula."""
 
@@ -96,7 +37,7 @@ class Code:
     def width(self) -> int:
         """Check the code, and bound its number of columns (taking a category as one)."""
         node = self._tree
-        name = _dotted(node.func) if isinstance(node, ast.Call) else ""
+        name = dotted(node.func) if isinstance(node, ast.Call) else ""
         if isinstance(node, ast.Call) and name == "C":
             self._categorical(node)
         elif isinstance(node, ast.Call) and name in STATEFUL:
@@ -105,19 +46,19 @@ class Code:
             self._value(node)
         return 1
 
-    def _value(self, node: ast.AST) -> _Value:
+    def _value(self, node: ast.AST) -> Known:
         match node:
             case ast.Name(name) if not name.startswith("__"):
-                return _Value(self._aliases.get(name, name) in self._text_columns)
+                return Known(self._aliases.get(name, name) in self._text_columns)
             case ast.Constant(str()):
-                return _Value(True, 0)
+                return Known(True, 0)
             case ast.Constant(int() | float() as number):
-                return _constant(node, number)
+                return constant_value(node, number)
             case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
                 value = self._number(operand)
                 if value.constant is None or isinstance(sign, ast.UAdd):
                     return value
-                return _Value(constant=-value.constant)
+                return Known(constant=-value.constant)
             case ast.UnaryOp(ast.Invert(), operand):
                 return self._of_columns(node, [self._number(operand)])
             case ast.BinOp(left, ast.BitAnd() | ast.BitOr(), right):
@@ -128,78 +69,78 @@ class Code:
                 return self._of_columns(node, [self._value(left), self._value(right)])
             case ast.Attribute(ast.Attribute(dates, "dt"), part) if part in DATE_PARTS:
                 self._of_columns(node, [self._value(dates)])
-                return _Value(ast.unparse(node) in self._text_columns)
-            case ast.Call(ast.Attribute(owner, method)) if _dotted(owner) not in ("np", "pd"):
+                return Known(ast.unparse(node) in self._text_columns)
+            case ast.Call(ast.Attribute(owner, method)) if dotted(owner) not in ("np", "pd"):
                 return self._method(node, owner, method)
             case ast.Call():
-                return self._call(node, _dotted(node.func))
-        raise _refusal(node)
+                return self._call(node, dotted(node.func))
+        raise refusal(node)
 
-    def _number(self, node: ast.AST) -> _Value:
+    def _number(self, node: ast.AST) -> Known:
         value = self._value(node)
         if value.is_text:
-            raise _refusal(node, "is text, which cannot be used in arithmetic")
+            raise refusal(node, "is text, which cannot be used in arithmetic")
         return value
 
-    def _of_columns(self, node: ast.AST, operands: list[_Value]) -> _Value:
+    def _of_columns(self, node: ast.AST, operands: list[Known]) -> Known:
         if all(operand.constant is not None for operand in operands):
-            raise _refusal(node, "uses no column")
-        return _Value()
+            raise refusal(node, "uses no column")
+        return Known()
 
-    def _arithmetic(self, node: ast.BinOp) -> _Value:
+    def _arithmetic(self, node: ast.BinOp) -> Known:
         left, right = self._number(node.left).constant, self._number(node.right).constant
         if isinstance(node.op, ast.Pow):
-            _check_power(node, node.left, node.right, right)
+            check_power(node, node.left, node.right, right)
         if left is None or right is None:
-            return _Value()
+            return Known()
         try:
-            return _constant(node, _ARITHMETIC[type(node.op)](left, right))
+            return constant_value(node, _ARITHMETIC[type(node.op)](left, right))
         except ArithmeticError:
-            raise _refusal(node, "is not a finite number") from None
+            raise refusal(node, "is not a finite number") from None
 
-    def _call(self, node: ast.Call, name: str) -> _Value:
+    def _call(self, node: ast.Call, name: str) -> Known:
         if name in ("center", "scale", "standardize"):
             self._stateful(node, name)
-            return _Value()
+            return Known()
         match name, node.args, node.keywords:
             case "I" | "offset", [argument], []:
                 return self._value(argument)
             case "Q", [ast.Constant(str() as column)], []:
-                return _Value(column in self._text_columns)
+                return Known(column in self._text_columns)
             case "pd.cut", [column, ast.List() | ast.Tuple() as edges], _:
-                _options(node, [], ["labels", "right", "include_lowest"])
+                check_options(node, [], ["labels", "right", "include_lowest"])
                 for edge in edges.elts:
                     if ast.unparse(edge).lstrip("-") != "np.inf":
                         self._number(edge)
                 self._number(column)
-                return _Value(True)
+                return Known(True)
             case _, [column, *rest], _ if name.removeprefix("np.") in STATISTICS and "." in name:
-                _options(node, rest, STATISTICS[name.removeprefix("np.")])
+                check_options(node, rest, STATISTICS[name.removeprefix("np.")])
                 return self._of_columns(node, [self._number(self._selection(column))])
         if advice := advice_on_call(name, [ast.unparse(argument) for argument in node.args]):
             raise InputError(f"{name}() is another package's syntax. {advice.rstrip('.')}")
         if name not in ELEMENTWISE:
-            raise _refusal(node.func, "is not a function that is allowed here")
+            raise refusal(node.func, "is not a function that is allowed here")
         if len(node.args) != ELEMENTWISE[name] or node.keywords:
-            raise _refusal(node, f"must have {ELEMENTWISE[name]} plain argument(s)")
+            raise refusal(node, f"must have {ELEMENTWISE[name]} plain argument(s)")
         if name == "np.where":
             self._of_columns(node, [self._number(node.args[0])])
-            return _Value(any([self._value(branch).is_text for branch in node.args[1:]]))
+            return Known(any([self._value(branch).is_text for branch in node.args[1:]]))
         constants = [self._number(argument).constant for argument in node.args]
         if name == "np.power":
-            _check_power(node, node.args[0], node.args[1], constants[1])
-        return _Value()
+            check_power(node, node.args[0], node.args[1], constants[1])
+        return Known()
 
-    def _method(self, node: ast.Call, owner: ast.expr, name: str) -> _Value:
+    def _method(self, node: ast.Call, owner: ast.expr, name: str) -> Known:
         if name in STATISTICS:
-            _options(node, node.args, STATISTICS[name])
+            check_options(node, node.args, STATISTICS[name])
             return self._of_columns(node, [self._number(self._selection(owner))])
-        if name == "astype" and list(map(_dotted, node.args)) in (["int"], ["float"]):
-            _options(node, [], [])
+        if name == "astype" and list(map(dotted, node.args)) in (["int"], ["float"]):
+            check_options(node, [], [])
         elif name in METHODS:
-            _options(node, node.args, METHODS[name])
+            check_options(node, node.args, METHODS[name])
         else:
-            raise _refusal(node.func, "is not a function that is allowed here")
+            raise refusal(node.func, "is not a function that is allowed here")
         return self._of_columns(node, [self._value(owner)])
 
     def _selection(self, node: ast.expr) -> ast.expr:
@@ -212,19 +153,19 @@ class Code:
     def _stateful(self, node: ast.Call, name: str) -> int:
         # formulaic pastes the call's source between double quotes and compiles that.
         if any(mark in ast.unparse(node) for mark in '"\\'):
-            raise _refusal(node, "has a quote or a backslash inside its text")
+            raise refusal(node, "has a quote or a backslash inside its text")
         names = [option.arg for option in node.keywords]
         allowed = STATEFUL[name]
         if not 1 <= len(node.args) <= len(allowed) + 1 or not set(names) <= set(allowed):
-            raise _refusal(node, f"takes a column and the options {allowed}")
+            raise refusal(node, f"takes a column and the options {allowed}")
         self._number(node.args[0])
-        options = dict(zip(allowed, map(_literal, node.args[1:]), strict=False))
-        options |= {str(option.arg): _literal(option.value) for option in node.keywords}
+        options = dict(zip(allowed, map(literal, node.args[1:]), strict=False))
+        options |= {str(option.arg): literal(option.value) for option in node.keywords}
         knots = options.get("knots")
         sizes = [options.get("df") or 0, options.get("degree") or 0]
         sizes.append(len(knots) if isinstance(knots, list | tuple) else 0)
         if not all(isinstance(size, int) and 0 <= size <= MAX_BASIS for size in sizes):
-            raise _refusal(node, f"needs a degree, df and knot count from 0 to {MAX_BASIS}")
+            raise refusal(node, f"needs a degree, df and knot count from 0 to {MAX_BASIS}")
         return max(1, sum(sizes))
 
     def _categorical(self, node: ast.Call) -> None:
@@ -234,11 +175,11 @@ class Code:
             "levels",
             "spans_intercept",
         }:
-            raise _refusal(node, "takes a column, a coding and levels")
+            raise refusal(node, "takes a column, a coding and levels")
         self._value(node.args[0])
         for option in [*node.args[1:], *options.values()]:
-            if isinstance(option, ast.Call) and _dotted(option.func) in CODINGS:
+            if isinstance(option, ast.Call) and dotted(option.func) in CODINGS:
                 for argument in [*option.args, *(keyword.value for keyword in option.keywords)]:
-                    _literal(argument)
-            elif _dotted(option) not in CODINGS:
-                _literal(option)
+                    literal(argument)
+            elif dotted(option) not in CODINGS:
+                literal(option)
