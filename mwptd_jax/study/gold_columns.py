@@ -85,14 +85,13 @@ def _like(name: str, frame: pd.DataFrame, roles: Roles) -> Gold:
     kind: Any = "text" if isinstance(seen[0], str) else "number"
     if len(seen) > FEW_VALUES:
         return Gold(name, kind, unrestricted=True)
-    is_ordered = is_ordered and kind == "text"
     return Gold(name, kind, ordered=is_ordered, seen=seen if is_ordered else tuple(sorted(seen)))
 
 
 def as_gold_column(values: pd.Series, gold: Gold, proxy: pd.Series | None) -> pd.Series:
     """Labels as a fit takes them: categories in their declared order, or in their proxy's."""
     if gold.ordered:
-        return _in_order(values, gold.levels or gold.seen)
+        return _in_order(values, gold.levels or gold.seen, True)
     return like_its_proxy(values, proxy)
 
 
@@ -103,13 +102,15 @@ def like_its_proxy(values: pd.Series, proxy: pd.Series | None) -> pd.Series:
     if values.dtype == object and np.ndim(next(iter(values), 0)):
         return values
     known, used = proxy.cat.categories.tolist(), set(values.dropna().tolist())
-    return _in_order(values, known) if 2 * len(used & set(known)) > len(used) else values
+    is_alike = 2 * len(used & set(known)) > len(used)
+    return _in_order(values, known, proxy.cat.ordered) if is_alike else values
 
 
-def _in_order(values: pd.Series, order: Sequence[Any]) -> pd.Series:
-    """A level that no label has is left out, since nothing could be estimated for it."""
+def _in_order(values: pd.Series, order: Sequence[Any], ordered: bool) -> pd.Series:
+    """Ordered levels stay even with no label: a formula can compare with them, and names them."""
     used = set(values.dropna().tolist())
-    levels = [level for level in order if level in used] + sorted(used - set(order))
+    levels = [level for level in order if ordered or level in used] + sorted(used - set(order))
+    levels = [int(v) if isinstance(v, float) and v.is_integer() else v for v in levels]
     place = {level: code for code, level in enumerate(levels)}
     codes = [place.get(value, -1) for value in values.tolist()]
-    return pd.Series(pd.Categorical.from_codes(np.array(codes, int), levels), values.index)
+    return pd.Series(pd.Categorical.from_codes(np.array(codes, int), levels, ordered), values.index)

@@ -44,7 +44,7 @@ def test_the_fit_is_that_of_the_same_labels_in_a_table(proxy, gold, options):
 @pytest.mark.parametrize(
     ("options", "order"),
     [
-        ({"levels": {"z": ["pass", "partly", "fail"]}}, ["pass", "fail"]),
+        ({"levels": {"z": ["pass", "partly", "fail"]}}, ["pass", "partly", "fail"]),
         ({"shown": True}, ["pass", "fail"]),
         ({}, ["fail", "pass"]),
     ],
@@ -55,7 +55,7 @@ def test_categories_keep_their_order_and_none_is_the_proxys_alone(options, order
     gold = pd.Categorical(VERDICT, ["pass", "fail"])
     study = finished(mw.ols("x ~ z"), proxy, gold, **options)
     assert study.labelled_data().z.cat.categories.tolist() == order
-    assert study.fit().params.index.tolist() == ["Intercept", f"z[T.{order[1]}]"]
+    assert study.fit().params.index.tolist() == ["Intercept", f"z[T.{order[-1]}]"]
 
 
 def test_a_target_that_no_label_has_yet_does_not_stop_the_study():

@@ -106,3 +106,20 @@ def test_the_order_of_declared_labels_names_a_studys_target():
     study = mw.Study(model, data, expensive=["grade"], levels={"grade": TIERS}, design=plan)
     stored = study.run(lambda rows: rows.tier.astype(str).rename("grade")).labelled_data()
     assert list(design(model, stored)[1])[1:] == ["grade[T.mid]", "grade[T.high]"]
+
+
+@pytest.mark.parametrize("source", ["levels", "proxy", "column"])
+def test_a_studys_labels_keep_their_order_and_type(source):
+    data, options = frame(), {"design": DESIGN}
+    labels, formula = data.tier.astype(str), "guess ~ I(grade >= 'mid')"
+    names = ["I(grade >= 'mid')"]
+    if source == "levels":
+        data, options["levels"] = data.assign(tier=labels), {"grade": TIERS}
+    elif source == "column":
+        labels, formula, names = data.tier.cat.codes, "guess ~ grade", ["grade[T.1]", "grade[T.2]"]
+        data = data.assign(tier=labels, grade=pd.Categorical([None] * len(data), [0, 1, 2]))
+    study = mw.Study(mw.ols(formula), data, {"grade": "tier"}, **options)
+    stored = study.run(lambda rows: labels[rows.index]).labelled_data()
+    x = design(mw.ols(formula), stored, {"grade": "tier"})[1]
+    assert list(x)[1:] == names
+    assert x[names].sum(axis=1).tolist() == (frame().tier > "low")[stored.grade.notna()].tolist()
