@@ -18,7 +18,7 @@ from .factors import Coded, Evaluated, evaluate_factor
 from .statistics import Estimated
 from .syntax import Sides
 
-PACK_FROM = 24  # this many cheap terms are faster as one matrix than as separate columns
+PACK_FROM = 12  # this many cheap terms are faster as one matrix than as separate columns
 PACKED = "~cheap"
 REDUCED = "~reduced "  # marks a factor coded without its reference level
 
