@@ -31,6 +31,15 @@ class Labelled(NamedTuple):
     weights: Array
 
 
+class Expansion(NamedTuple):
+    """The parts of an estimate's first-order error, -mean(W(a - Ωb) + Ωb)."""
+
+    theta: Array  # where it is taken
+    bread: Array
+    control: Control  # b
+    refitted: Array  # b as the weighted fit to the labelled proxies has it
+
+
 class Estimate(NamedTuple):
     params: Array
     covariance: Array
@@ -42,6 +51,7 @@ class Estimate(NamedTuple):
     labelled_proxy: Solution | None
     influence_form: Array
     status: Array
+    expansion: Expansion | None = None
 
 
 def usable(solution: Solution) -> Array:
@@ -122,9 +132,16 @@ def estimate(
         proxy_fit.moment,
         everywhere.params - on_labels.params,
     )
-    control = jax.tree.map(lambda a: jnp.where(solved, a, 0.0), control)
-    result = debias(objective, labelled, solution, control, units, tuning, False, small_sample)
-    result = result._replace(labelled_proxy=on_labels, omega=jnp.where(solved, result.omega, 0.0))
+    used = jax.tree.map(lambda a: jnp.where(solved, a, 0.0), control)
+    result = debias(objective, labelled, solution, used, units, tuning, False, small_sample)
+    # With few labels in some group, the two proxy fits have very different Hessians there.
+    refitted = bread(on_labels, usable(on_labels)) @ objective.gradients(on_labels.params, proxy)
+    assert result.expansion is not None
+    result = result._replace(
+        labelled_proxy=on_labels,
+        omega=jnp.where(solved, result.omega, 0.0),
+        expansion=result.expansion._replace(control=control, refitted=jnp.nan_to_num(refitted)),
+    )
     if isinstance(tuning, str) and tuning != "zero":
         result = accept_exact_proxy(result, labelled, proxy_fit, units)
     return result
@@ -197,4 +214,5 @@ def debias(
         None,
         tuned.influence_form,
         status,
+        Expansion(solution.params, outer, control, control.labelled),
     )

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-Columns = dict[str, Any]
+Values = Any  # a JAX or a NumPy array, in code that serves both
+Columns = dict[str, Values]
 
 
 class Grouping(NamedTuple):

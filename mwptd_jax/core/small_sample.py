@@ -5,12 +5,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .covariance import Control, Tuned
+from .intervals import MOST_LEVERAGE
 from .linalg import inverse, ratio
 from .objective import Objective, outer_sum
 from .rows import Columns, Rows
 from .whitening import whitened
-
-MOST_LEVERAGE = 0.9
 
 
 def leverage(objective: Objective, gold: Rows, theta: Array, bread: Array, weights: Array) -> Array:

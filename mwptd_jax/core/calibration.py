@@ -1,0 +1,173 @@
+"""What a calibrated interval needs from the loss: each label's term, and those not met yet."""
+
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from . import small_sample
+from .estimator import Estimate, Labelled, disagreement
+from .intervals import Terms
+from .linalg import ratio
+from .objective import Objective
+from .rows import Columns, Rows, block_sum
+
+MOST_LEVELS = 16  # of a category, that are tried
+
+
+def calibrate(
+    objective: Objective, labelled: Labelled, result: Estimate, units: int, varied: tuple[str, ...]
+) -> Terms:
+    """The terms of an estimate. `varied` names the gold entries."""
+    assert result.expansion is not None
+    theta, outer, control, refitted = result.expansion
+    terms = labels_only_terms(objective, labelled, theta, outer, units, varied)
+    omega, present = jnp.where(result.gold.tied, 0.0, result.omega), terms.shares[None] > 0
+    b, refitted = (jnp.where(present, omega @ each, 0.0) for each in (control.labelled, refitted))
+    return terms._replace(
+        observed=terms.labels_only + terms.shares[None] * refitted - b / units,
+        unlabelled=(omega @ control.moment @ omega.T - b @ b.T / units) / units,
+    )
+
+
+def labels_only_terms(
+    objective: Objective,
+    labelled: Labelled,
+    theta: Array,
+    outer: Array,
+    units: int,
+    varied: tuple[str, ...],
+) -> Terms:
+    """The terms of the weighted fit `theta`, whose inverse Hessian is `outer`."""
+    gold, shares = labelled.gold, labelled.weights / units
+    own = objective.gradients(theta, gold)
+    changes, coarseness = [], jnp.float64(bool(varied))
+    for name in varied:
+
+        def change(value: Array, name: str = name) -> Array:
+            column = jnp.broadcast_to(value, gold.columns[name].shape)
+            moved = gold.collect(objective.row_gradients(theta, gold.columns | {name: column}))
+            return outer @ jnp.where(jnp.isfinite(moved), own - moved, 0.0) * shares[None]
+
+        # An error that no label has met is one step between the entry's values: all the way for
+        # yes or no, and nothing on a fine scale. But until labels have contradicted the proxy,
+        # nothing shows that its errors are small.
+        step = _finest_step(name, labelled)
+        part = jnp.maximum(step, 1 / (1 + _contradictions(name, labelled)))
+        changes.append(part * lax.map(change, _extremes(name, labelled)))
+        coarseness = jnp.minimum(coarseness, step)
+    plain = -shares[None] * (outer @ own)
+    return Terms(
+        observed=plain,
+        labels_only=plain,
+        changes=jnp.concatenate(changes or [0 * plain[None]]),
+        unlabelled=jnp.zeros_like(outer),
+        shares=shares,
+        leverage=_leverage(objective, gold, theta, outer, shares),
+        bread=outer,
+        bend=_bend(objective, gold, theta, outer, shares),
+        limits=_limits(objective, gold, varied),
+        coarseness=coarseness,
+        kinked=jnp.bool_(not objective.smooth and objective.curvature is None),
+    )
+
+
+def _components(column: Array) -> Array:
+    return column.reshape(len(column), -1)[:, :MOST_LEVELS]
+
+
+def _extremes(name: str, labelled: Labelled) -> Array:
+    """A number's highest and lowest values, or each level of a category."""
+    gold, proxy, weights = labelled
+    column, counted = gold.columns[name], (gold.spread(weights) > 0)[:, None]
+    highest = jnp.argmax(jnp.where(counted, _components(column), -jnp.inf), axis=0)
+    lowest = jnp.argmin(jnp.where(counted, _components(column), jnp.inf).sum(axis=1))
+    values = column[jnp.append(highest, lowest)]
+    if column.ndim > 1:
+        return values
+    if proxy is not None:  # labels that are all alike show no range
+        guessed = jnp.stack([proxy.columns[name].max(), proxy.columns[name].min()])
+        values = jnp.where(values[0] == values[1], guessed, values)
+    return jnp.where(_is_binary(column), jnp.array([1.0, 0.0]), values)
+
+
+def _contradictions(name: str, labelled: Labelled) -> Array:
+    """How many labels differ from their proxy."""
+    gold, proxy, weights = labelled
+    if proxy is None:
+        return jnp.sum(weights > 0)
+    pair = (replace(rows, columns={name: rows.columns[name]}) for rows in (gold, proxy))
+    return jnp.sum(disagreement(*pair) & (weights > 0))
+
+
+def _is_binary(column: Array) -> Array:
+    return jnp.all((column == 0) | (column == 1))
+
+
+def _finest_step(name: str, labelled: Labelled) -> Array:
+    """The smaller of the gaps beside the lowest and highest values, as a share of their range.
+
+    A cluster's value is its total, which is on a finer scale than its rows are.
+    """
+    gold, counted = labelled.gold, labelled.weights > 0
+    values = gold.collect(_components(gold.columns[name]).T)
+    values = jnp.where(counted[None], values, values[:, jnp.argmax(counted), None])
+    low, high = values.min(axis=1, keepdims=True), values.max(axis=1, keepdims=True)
+    gaps = jnp.concatenate([values - low, high - values], axis=1)
+    return jnp.where(gaps > 0, ratio(gaps, high - low), 1.0).min(axis=1).max()
+
+
+def _leverage(objective: Objective, gold: Rows, theta: Array, outer: Array, shares: Array) -> Array:
+    """Each unit's share of the curvature along its own influence: a regression's hat value."""
+    if not objective.smooth or objective.curvature is not None or objective.whiten:
+        return small_sample.leverage(objective, gold, theta, outer, shares)
+    gradients = objective.row_gradients(theta, gold.columns)
+    if gold.grouping is not None:
+        gradients = gold.collect(gradients).at[:, gold.grouping.unit].get(mode="clip")
+
+    def curvature(direction: Array, row: Columns) -> Array:
+        slope = jax.grad(lambda theta: objective.loss(theta, row))
+        return direction @ jax.jvp(slope, (theta,), (direction,))[1]
+
+    directions = outer @ gradients
+    along = jax.vmap(curvature, (1, 0))(directions, gold.columns)
+    return shares * gold.collect(ratio(along, jnp.sum(directions * gradients, axis=0)))
+
+
+def _bend(objective: Objective, gold: Rows, theta: Array, outer: Array, shares: Array) -> Array:
+    """The third derivative over the second, along the path that profiles out other parameters."""
+    if not objective.smooth or objective.curvature is not None:
+        return jnp.zeros_like(theta)
+
+    def third(path: Array, columns: Columns, weights: Array) -> Array:
+        def derivative(order: int, theta: Array) -> Array:
+            if order == 0:
+                return jax.vmap(objective.loss, (None, 0))(theta, columns) @ weights
+            return jax.jvp(partial(derivative, order - 1), (theta,), (path,))[1]
+
+        return derivative(3, theta)
+
+    try:
+        summand = partial(jax.vmap(third, (0, None, None)), outer)
+        thirds = block_sum(summand, gold.columns, gold.spread(shares), objective.block)
+    except (ValueError, TypeError, NotImplementedError):  # a user's rules end at the second order
+        return jnp.zeros_like(theta)
+    return jnp.nan_to_num(ratio(thirds, jnp.diag(outer) ** 2), posinf=0, neginf=0)
+
+
+def _limits(objective: Objective, gold: Rows, varied: tuple[str, ...]) -> Array:
+    """The bounds; or 0 and 1 for a proportion, which is 0 if every label is and 1 if all are."""
+    limits = jnp.array(
+        objective.bounds or [[side] * objective.size for side in (-jnp.inf, jnp.inf)]
+    )
+    if objective.size > 1 or len(varied) != 1:
+        return limits
+    column = gold.columns[varied[0]]
+    slopes = [
+        objective.row_gradients(jnp.full(1, end), gold.columns | {varied[0]: 0 * column + end})
+        for end in (0.0, 1.0)
+    ]
+    is_proportion = jnp.all(jnp.stack(slopes) == 0) & _is_binary(column)
+    return jnp.where(is_proportion, jnp.clip(limits, 0, 1), limits)
