@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from .design import Design
 from .errors import FitError, InputError, MwptdError, MwptdWarning
-from .rules import Knn, Regressor, Rule, Stratified, Uniform
+from .rules import Automatic, Knn, Regressor, Rule, Stratified, Uniform
 from .version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .study import Study
 
 __all__ = [
+    "Automatic",
     "Design",
     "Estimates",
     "FitError",

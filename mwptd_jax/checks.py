@@ -24,3 +24,11 @@ def checked_seed(seed: Any) -> int:
     if whole_number(seed, "seed", 0) >= 2**63:
         raise InputError("seed must be below 2**63.")
     return int(seed)
+
+
+def checked_learner(learner: Any) -> Any:
+    if isinstance(learner, type):
+        raise InputError(f"learner must be an instance: write {learner.__name__}().")
+    if learner is not None and not (hasattr(learner, "fit") and hasattr(learner, "predict")):
+        raise InputError("A learner needs fit(X, y) and predict(X) methods.")
+    return learner

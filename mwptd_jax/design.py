@@ -6,9 +6,9 @@ from dataclasses import KW_ONLY, dataclass, fields
 from itertools import accumulate
 from typing import Any
 
-from .checks import between, whole_number
+from .checks import between, checked_learner, whole_number
 from .errors import InputError, unknown_name
-from .rules import Knn, Regressor, Rule, Stratified, Uniform
+from .rules import Automatic, Knn, Regressor, Rule, Stratified, Uniform
 
 METHODS = ("paper", "efficient")
 FILLABLE = 1 / 1.01  # the share of the remaining units that one wave can ask for
@@ -26,8 +26,8 @@ class Design:
         target: what to estimate well: a parameter's name, a contrast such as
             `{"a": 1, "b": -1}`, a JAX function of the parameters, or a list of these.
             By default every parameter but the intercept.
-        rule: `Knn`, `Stratified`, `Uniform`, a `Regressor` or your own `Rule`. By default
-            one is chosen from the data.
+        rule: `Knn`, `Stratified`, `Uniform`, a `Regressor` or your own `Rule`. The default,
+            `Automatic`, follows the loss's leverage and a model of the gold values.
         method: "paper", or "efficient", which needs no rule.
         target_weights: how much each item of a target list counts, relative to its variance.
         wave_budgets: each wave's expected labels, in place of `waves` and `pilot`.
@@ -38,6 +38,8 @@ class Design:
         prior: a column of prior uncertainty, on the scale of a standard deviation, that
             guides the pilot.
         prior_share: the part of the pilot that follows `prior`; the rest is uniform.
+        learner: for the efficient method, a scikit-learn style regressor or classifier that
+            predicts gold values from the cheap columns. It is cross-fitted.
 
     >>> Design(1000, waves=4, pilot=0.4).budgets
     (400.0, 200.0, 200.0, 200.0)
@@ -57,6 +59,7 @@ class Design:
     auxiliary: Sequence[str] = ()
     prior: str | None = None
     prior_share: float = 0.5
+    learner: Any = None
 
     def __post_init__(self) -> None:
         for name, value in (self._checked_budgets() | self._checked_method()).items():
@@ -88,7 +91,8 @@ class Design:
     def _checked_method(self) -> dict[str, Any]:
         if self.method not in METHODS:
             raise unknown_name("method", self.method, METHODS)
-        rule = self.rule
+        rule: Any = None if isinstance(self.rule, Automatic) else self.rule
+        learner = self.learner
         if isinstance(rule, type):
             raise InputError(f"rule must be an instance: write {rule.__name__}().")
         if hasattr(rule, "fit") and not isinstance(rule, Rule):
@@ -98,6 +102,10 @@ class Design:
                 "rule must be mw.Knn(), mw.Stratified(...), mw.Uniform(), a regressor, or an "
                 f"object with an expected_error method, not {rule!r}."
             )
+        if self.method == "efficient" and isinstance(rule, Regressor) and learner is None:
+            rule, learner = None, rule.estimator
+        if learner is not None and self.method != "efficient":
+            raise InputError('A learner needs method="efficient".')
         if self.method == "efficient" and (rule is not None or self.wave_weights is not None):
             raise InputError('method="efficient" has its own rule and weights; leave those out.')
         target = tuple(self.target) if isinstance(self.target, list) else self.target
@@ -105,7 +113,13 @@ class Design:
         if weights is not None and not (isinstance(target, tuple) and len(target) == len(weights)):
             raise InputError("target_weights needs a list of targets, and one weight for each.")
         auxiliary = (self.auxiliary,) if isinstance(self.auxiliary, str) else tuple(self.auxiliary)
-        return {"rule": rule, "target": target, "target_weights": weights, "auxiliary": auxiliary}
+        return {
+            "rule": rule,
+            "learner": checked_learner(learner),
+            "target": target,
+            "target_weights": weights,
+            "auxiliary": auxiliary,
+        }
 
     @property
     def budgets(self) -> tuple[float, ...]:
@@ -149,16 +163,18 @@ class Design:
 
     def spec(self) -> dict[str, Any]:
         """The design in plain JSON values. Functions and objects become `CODE`."""
-        return {item.name: _plain(getattr(self, item.name)) for item in fields(self)}
+        spec = {item.name: _plain(getattr(self, item.name)) for item in fields(self)}
+        # Stored work is known by its spec, so an option that is newer than it must be absent.
+        return {name: value for name, value in spec.items() if name != "learner" or value}
 
     @classmethod
     def from_spec(cls, spec: Mapping[str, Any]) -> "Design":
         """The inverse of `spec`, for a design that holds no code."""
         targets = spec["target"] if isinstance(spec["target"], list) else [spec["target"]]
-        if spec["rule"] == CODE or CODE in targets:
+        if CODE in (spec["rule"], spec.get("learner"), *targets):
             raise InputError(
-                "This design has a rule or a target written in Python, which is never stored. "
-                "Pass the design again."
+                "This design has a rule, learner or target written in Python, which is never "
+                "stored. Pass the design again."
             )
         rule = spec["rule"]
         if rule is not None:

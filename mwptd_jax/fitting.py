@@ -1,6 +1,7 @@
 """Estimates from labels in hand."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -8,17 +9,20 @@ import numpy as np
 import pandas as pd
 
 from . import core
-from .checks import checked_seed
+from .checks import checked_learner, checked_seed
 from .core import Estimate, ProxyFit, Status
+from .core.intervals import Terms
 from .engine import cautions
 from .engine.balance import sampling_warnings
 from .engine.estimation import checked_tuning, run_fit
 from .engine.failures import explain
-from .engine.features import fold_order, imputer_for, learned_features
+from .engine.features import fold_order
+from .engine.imputers import learning_for, varied_entries
 from .engine.problem import Problem, buffer, check_start, weighted_problem
 from .errors import FitError, InputError, unknown_name, warn
 from .models import BaseModel
 from .results import Diagnostics, Estimates, FitResult
+from .results.uncertainty import Calibrated, checked_interval
 from .tables import Roles
 from .tables.views import as_names
 from .tables.weights import checked_record
@@ -59,6 +63,8 @@ def fit(
     auxiliary: Sequence[str] = (),
     small_sample: bool = False,
     seed: int = 0,
+    interval: str = "calibrated",
+    learner: Any = None,
 ) -> FitResult:
     """The Multiwave Predict-Then-Debias estimate θ + Ω(γ_I - γ_II) (Kluger and Bates 2026).
 
@@ -77,37 +83,48 @@ def fit(
             all cheap columns; it is the default with `auxiliary`, with several proxies, and
             with a proxy that has gaps or values that the gold column cannot have.
         auxiliary: further cheap columns for the learned control variate.
-        small_sample: correct the intervals for leverage and degrees of freedom.
+        small_sample: correct the standard errors for leverage, and Wald intervals for degrees of
+            freedom too. Calibrated intervals do not need it.
         seed: fixes the folds of the learned control variate.
+        interval: "calibrated" intervals and tests hold with few labels, and may be asymmetric.
+            "wald" gives the paper's, the estimate ± z standard errors.
+        learner: a scikit-learn style regressor or classifier of the gold values, which joins the
+            learned control variate. It is cross-fitted.
     """
     roles, auxiliary = Roles.of(proxies, expensive), as_names(auxiliary, "auxiliary")
+    interval, learner = checked_interval(interval), checked_learner(learner)
     if control not in (None, *CONTROLS):
         raise unknown_name("control", control, CONTROLS)
-    if control == "proxy" and (auxiliary or roles.further):
-        raise InputError('Auxiliary columns and several proxies need control="learned".')
+    learns = bool(auxiliary or roles.further) or learner is not None
+    if control == "proxy" and learns:
+        raise InputError('Auxiliary columns, several proxies and a learner need control="learned".')
     with jax.enable_x64(True):
         problem, unit_weights = weighted_problem(model, data, roles, cluster, weights)
         views, units = problem.views, problem.units
-        control = control or ("learned" if auxiliary or roles.further or views.unlike else "proxy")
+        control = control or ("learned" if learns or views.unlike else "proxy")
         if control == "proxy" and views.unlike and not views.proxies:
             raise InputError(f'{views.notes[0]} That needs control="learned".')
         tuning = checked_tuning(tuning, problem.names)
         population, imputer = problem.population(), None
         if control == "learned" and views.gold:
             order = fold_order(checked_seed(seed), len(units))
-            population = problem.population(learned_features(problem, auxiliary), order=order)
-            imputer = imputer_for(problem, units.to_rows(unit_weights) > 0)
+            labelled = units.to_rows(unit_weights) > 0
+            imputer, predictors, _ = learning_for(problem, labelled, auxiliary, learner)
+            population = problem.population(order=order, predictors=predictors)
         named = isinstance(tuning, str)
-        result, proxy_fit = run_fit(
+        slots, slot_weights = buffer(unit_weights)
+        result, proxy_fit, terms = run_fit(
             problem.objective,
             population,
-            *buffer(unit_weights),
+            slots,
+            slot_weights,
             problem.encoded.start,
             None if named else np.array(tuning),
             tuning=tuning if named else None,
             has_proxy=problem.has_proxy,
             imputer=imputer,
             small_sample=bool(small_sample),
+            varied=varied_entries(problem),
         )
         raise_if_failed(problem, result, proxy_fit)
     control = "learned" if imputer else "proxy" if problem.has_proxy else "none"
@@ -116,8 +133,17 @@ def fit(
     notes = []
     if weights is None and facts.labels < facts.units:
         notes.append("No weights were given: the labels count as one uniform sample.")
-    unfair = sampling_warnings(views, units, unit_weights, auxiliary)
-    return _assemble(problem, result, proxy_fit, facts, notes, unfair)
+    calibrated = interval == "calibrated"
+    notes += cautions.notes(problem, result, facts, calibrated)
+    notes += cautions.proxy_notes(problem, result, proxy_fit)
+    warnings = (
+        *sampling_warnings(views, units, unit_weights, auxiliary),
+        *cautions.warnings(problem, result, facts, cautions.Evidence(slots, terms, calibrated)),
+    )
+    for message in warnings:
+        warn(message)
+    fitted = _assemble(problem, result, proxy_fit, facts, terms if calibrated else None)
+    return replace(fitted, notes=tuple(notes), warnings=warnings)
 
 
 def raise_if_failed(problem: Problem, result: Estimate, proxy_fit: ProxyFit | None) -> None:
@@ -151,12 +177,7 @@ def _diagnostics(
 
 
 def _assemble(
-    problem: Problem,
-    result: Any,
-    proxy_fit: Any,
-    facts: Diagnostics,
-    notes: list[str],
-    unfair: list[str],
+    problem: Problem, result: Any, proxy_fit: Any, facts: Diagnostics, terms: Terms | None
 ) -> FitResult:
     layout, normal = problem.encoded.layout, np.full(problem.objective.size, np.inf)
     proxy_only = labelled_proxy = None
@@ -166,22 +187,23 @@ def _assemble(
         )
     if result.labelled_proxy is not None and result.labelled_proxy.status == Status.OK:
         labelled_proxy = result.labelled_proxy.params
-    notes += cautions.notes(problem, result, facts)
-    notes += cautions.proxy_notes(problem, result, proxy_fit)
-    warnings = (*unfair, *cautions.warnings(problem, result, proxy_fit, facts))
-    for message in warnings:
-        warn(message)
+    labels_only = Estimates(
+        result.gold.params,
+        result.gold_covariance,
+        normal,
+        layout,
+        _calibrated=terms and Calibrated.of(result.gold.params, terms.without_control()),
+    )
     return FitResult(
         result.params,
         (result.covariance + result.covariance.T) / 2,
         result.freedom,
         layout,
         repr(problem.model),
-        Estimates(result.gold.params, result.gold_covariance, normal, layout),
+        labels_only,
         proxy_only,
         labelled_proxy,
         result.omega,
         facts,
-        tuple(notes),
-        warnings,
+        _calibrated=terms and Calibrated.of(result.params, terms),
     )

@@ -24,6 +24,11 @@ class Rule(Protocol):
 
 
 @dataclass(frozen=True)
+class Automatic:
+    """The default: the loss's leverage first, then also a model of the gold values."""
+
+
+@dataclass(frozen=True)
 class Uniform:
     """Every unlabelled unit is equally likely."""
 

@@ -137,7 +137,9 @@ def test_a_useless_proxy_gives_about_the_labels_only_result(model, proxy):
 def test_a_perfect_proxy_gives_the_full_data_estimate_and_a_uniform_wave():
     with pytest.warns(mw.MwptdWarning, match="equals the gold value"):
         result = mw.fit(OLS, DATA.assign(z_pred=FULL.z), PROXIES)
-    pd.testing.assert_frame_equal(result.tidy(), mw.fit(OLS, FULL, PROXIES).tidy())
+    everything = mw.fit(OLS, FULL, PROXIES).tidy()
+    pd.testing.assert_frame_equal(result.tidy().iloc[:, :3], everything.iloc[:, :3])
+    assert result.conf_int().upper["z"] > everything.upper["z"]  # it could still be wrong
     assert np.ptp(second_wave(OLS, FULL.assign(z_pred=FULL.z), PROXIES)) == 0
 
 
@@ -203,8 +205,9 @@ def test_fifty_zeros_are_not_passed_off_as_certain():
 
 def test_a_proportion_near_one_points_to_logit():
     data = labelled(FULL.assign(z=1.0 * (FULL.index != 3)), labels=60)
+    assert mw.fit(MEAN, data, PROXIES).conf_int().upper["z"] <= 1
     with pytest.warns(mw.MwptdWarning) as caught:
-        mw.fit(MEAN, data, PROXIES)
+        mw.fit(MEAN, data, PROXIES, interval="wald")
     rare, leaves = (str(warning.message) for warning in caught)
     assert "one value of the outcome has 1 labels" in rare
     assert "leaves [0, 1]" in leaves and "logit" in leaves

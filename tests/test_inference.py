@@ -20,7 +20,7 @@ DATA = population()
 @cache
 def fits():
     theirs = smf.logit("binary ~ x + z", DATA).fit(cov_type="HC0", disp=0)
-    return mw.fit(mw.logit("binary ~ x + z"), DATA, PROXIES), theirs
+    return mw.fit(mw.logit("binary ~ x + z"), DATA, PROXIES, interval="wald"), theirs
 
 
 def test_delta_method_matches_closed_forms():
@@ -32,6 +32,8 @@ def test_delta_method_matches_closed_forms():
     assert_allclose(found.bse["odds"], np.exp(z) * theirs.bse["z"], rtol=1e-6)
     assert_allclose(found.bse["ratio"] ** 2, slope @ theirs.cov_params() @ slope, rtol=1e-6)
     assert_allclose(ours.contrast({"x": 1, "z": -1}).bse, theirs.t_test("x - z").sd[0], rtol=1e-6)
+    unsorted = ours.transform(lambda p: {"plus": p["z"], "minus": -p["z"]})
+    assert_allclose(unsorted.params[["plus", "minus"]], [z, -z])
     with pytest.raises(ValueError, match="Did you mean 'Intercept'"):
         ours.transform(lambda p: p["intercept"])
 
@@ -68,7 +70,8 @@ def test_simultaneous_intervals_hold_jointly():
 def test_an_unstable_variance_falls_back_to_the_influence_form():
     # Nearly every row is labelled, and the rest hold the extreme proxies, so B < 0.
     table = DATA.loc[DATA.z_pred.abs().sort_values().index].reset_index(drop=True)
-    result = mw.fit(mw.mean("z"), labelled(table, labels=1800), PROXIES)
+    with pytest.warns(mw.MwptdWarning, match="do not look like a random sample"):
+        result = mw.fit(mw.mean("z"), labelled(table, labels=1800), PROXIES)
     weights = (table.index < 1800) / 0.9
     a, b = table.z - table.z[:1800].mean(), table.z_pred - table.z_pred.mean()
     omega = np.sum((weights**2 - weights) * a * b) / np.sum((weights - 1) ** 2 * b**2)
@@ -83,7 +86,10 @@ def test_the_summary_sets_the_three_estimates_side_by_side():
     naive = smf.ols("y ~ x + z_pred", DATA).fit().params["z_pred"]
     for part in ("labels-only", f"{naive:.4g}", f"{gained:.0f} for z", "one uniform sample"):
         assert part in text
-    assert "small_sample=True" in text
+    assert "calibrated intervals" in text and "consider" not in text
+    papers = mw.fit(mw.ols("y ~ x + z"), labelled(DATA, labels=100), PROXIES, interval="wald")
+    assert 'consider interval="calibrated"' in papers.summary()
+    assert papers.params.equals(result.params) and papers.bse.equals(result.bse)
     theta, everywhere, on_labels = result.components.to_numpy().T
     assert_allclose(result.params, theta + result.omega.to_numpy() @ (everywhere - on_labels))
 
@@ -96,6 +102,7 @@ def test_small_sample_intervals_cover_a_rare_proportion():
         "design": mw.Design(100, waves=1, rule=mw.Uniform()),
         "n": 2000,
         "replications": 4000,
+        "interval": "wald",
     }
     plain, corrected = (
         mw.simulate(mw.mean("z"), table, PROXIES, small_sample=on, **options)._table().loc["z"]

@@ -26,7 +26,7 @@ def assert_same(ours, theirs, rtol=1e-7):
 @pytest.mark.parametrize(("family", "y"), [("ols", "y"), ("logit", "binary"), ("poisson", "count")])
 def test_equals_statsmodels_with_hc0_errors(family, y):
     theirs = getattr(smf, family)(f"{y} ~ x + z", DATA).fit(cov_type="HC0", disp=0)
-    ours = mw.fit(getattr(mw, family)(f"{y} ~ x + z"), DATA, PROXIES)
+    ours = mw.fit(getattr(mw, family)(f"{y} ~ x + z"), DATA, PROXIES, interval="wald")
     assert_same(ours, theirs)
     assert_allclose(ours.conf_int(0.1), theirs.conf_int(0.1), rtol=1e-7)
     assert_allclose(ours.pvalues, theirs.pvalues, rtol=1e-4)

@@ -18,13 +18,14 @@ TOLERANCE = 4 / np.sqrt(PILOT)
 
 
 @cache
-def planned(method="paper"):
+def planned(method="paper", interval="wald"):
     rng = np.random.default_rng(0)
     proxy, error, half = *rng.normal(size=(2, N)), rng.integers(0, 2, N)
     table = pd.DataFrame({"z": proxy + error * SD[half], "z_pred": proxy, "half": half})
     choice = {"rule": mw.Stratified("half")} if method == "paper" else {"auxiliary": "half"}
     design = mw.Design(1, waves=2, pilot=0.2, method=method, **choice)
-    return mw.plan(mw.mean("z"), labelled(table, labels=PILOT), PROXIES, design=design)
+    pilot = labelled(table, labels=PILOT)
+    return mw.plan(mw.mean("z"), pilot, PROXIES, design=design, interval=interval)
 
 
 def width(squared_weight):
@@ -37,7 +38,7 @@ def test_widths_match_closed_forms():
     assert_allclose(plan.width(2000, "uniform"), width(1 / rate), rtol=TOLERANCE)
     paper = 0.2 / rate + 0.8 / (rate * SD / SD.mean())
     assert_allclose(plan.width(2000), width(paper), rtol=TOLERANCE)
-    efficient = 1 / (rate * (0.15 + 0.85 * SD / SD.mean()))
+    efficient = 1 / (rate * (0.3 + 0.7 * SD / SD.mean()))
     assert_allclose(planned("efficient").width(2000), width(efficient), rtol=TOLERANCE)
     # The ratio shares its noise between numerator and denominator, so it is far steadier.
     gain = plan.width(2000) / plan.width(2000, "uniform")
@@ -52,6 +53,16 @@ def test_budgets_invert_width_and_power():
     budget = plan.budget_for(power=0.8, effect=0.07)
     assert_allclose(0.07 / plan.se(budget), stats.norm.ppf([0.975, 0.8]).sum(), rtol=1e-3)
     assert_allclose(plan.curve([budget], 0.07).adaptive_power, 0.8, rtol=1e-3)
+
+
+def test_calibrated_widths_exceed_the_papers_only_while_labels_are_few():
+    calibrated, wald = planned(interval="calibrated"), planned()
+    assert calibrated.se(100) == wald.se(100)
+    student = stats.t.ppf(0.975, 49) / stats.norm.ppf(0.975)
+    assert student < calibrated.width(50, "uniform") / wald.width(50, "uniform") < 1.25
+    assert_allclose(calibrated.width(5000), wald.width(5000), rtol=0.005)
+    budget = calibrated.budget_for(power=0.8, effect=0.4)
+    assert calibrated.power(budget - 1, 0.4) < 0.8 <= calibrated.power(budget, 0.4)
 
 
 def test_a_width_below_the_floor_is_refused():

@@ -47,11 +47,12 @@ def test_summary_follows_its_definitions():
         frame.query("parameter == 'z'") for frame in (result.replications, result.baseline)
     )
     truth = np.linalg.lstsq(np.c_[np.ones(len(TABLE)), TABLE.x, TABLE.z], TABLE.y)[0][2]
+    narrower = (theirs.upper - theirs.lower) / (ours.upper - ours.lower)
     expected = {
         "truth": truth,
         "rmse": np.sqrt(np.mean((ours.estimate - truth) ** 2)),
-        "coverage": np.mean(np.abs(ours.estimate - truth) <= 1.6448536269514722 * ours.se),
-        "ess_ratio": np.mean((theirs.se / ours.se) ** 2 * theirs.labels / ours.labels),
+        "coverage": np.mean((ours.lower <= truth) & (truth <= ours.upper)),
+        "ess_ratio": np.mean(narrower**2 * theirs.labels / ours.labels),
     }
     assert_allclose(summary.loc["z", list(expected)].astype(float), list(expected.values()))
     assert_covers(summary, 0.9, 1000)
@@ -185,14 +186,17 @@ def test_a_version_one_checkpoint_opens_and_extends(tmp_path, monkeypatch):
     path = shutil.copy(Path(__file__).parent / "checkpoint_version1.sqlite", tmp_path)
     options = {"design": mw.Design(100, waves=2, rule=mw.Stratified("x")), "replications": 6}
     again = partial(run, mw.mean("z"), whole_number_table(), n=400, **options)
-    expected, asked = again().replications, []
+    expected, asked = again(interval="wald").replications, []
+    assert_allclose(expected.upper - expected.estimate, 1.6448536269514722 * expected.se)
 
     def recording(job, numbers, *options):
         asked.extend(numbers)
         return running.run_locally(job, numbers, *options)
 
     monkeypatch.setattr(api, "run_locally", recording)
-    same(again(checkpoint=path).replications, expected)
+    resumed = again(checkpoint=path)
+    same(resumed.replications, expected)
+    assert resumed.interval == "wald" and "holds Wald intervals" in repr(resumed)
     assert asked == [4, 5]  # the others are the stored ones
 
 
@@ -220,7 +224,9 @@ def test_lowers_for_cuda_with_no_host_callback(model, choice, x64):
     start = np.zeros(problem.objective.size)
     starts = jobs.Starts(jobs.Solution(start, *[None] * 6), start)
     experiment, inputs = jobs.make_job(problem, mw.Design(400, **choice), starts, 2000, 0, None)[0]
+    experiment = replace(experiment, varied=("z",))
     options = {"has_proxy": True, "imputer": experiment.sampler.imputer, "small_sample": False}
+    options["varied"] = experiment.varied
     fit = partial(fit_arrays, problem.objective, tuning="diagonal", **options)
     for function, arguments in (
         (partial(running.in_batch, experiment), (inputs, jnp.arange(4))),

@@ -30,7 +30,7 @@ _COMMAND_WORDS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"study\.correct\(labels, reason\)": "--correct --reason TEXT",
     r"trust_ids=True": "--trust-ids",
     r"small_sample=True": "--small-sample",
-    r'control="(\w+)"': r"--control \1",
+    r'(control|interval)="(\w+)"': r"--\1 \2",
     r'(?:Design\()?method="efficient"\)?': "--method efficient",
     r"proxies=\{\.\.\.\} or expensive=\[\.\.\.\]": "--proxy GOLD=PROXY or --expensive COLUMN",
     r"auxiliary=\[\.\.\.\]": "--auxiliary COLUMN",

@@ -6,17 +6,27 @@ import jax.numpy as jnp
 from jax import Array
 
 from .linalg import ratio
-from .rows import Columns, Rows, gather
+from .rows import Columns, Rows, Values, gather
+
+
+class Predictors(NamedTuple):
+    """The cheap columns as an imputation model takes them. Each has one leading entry a row."""
+
+    numbers: Values  # standardised
+    components: Values  # principal components of the columns that are too many to take singly
+    codes: Values  # the levels of categories that have many
+    raw: Values  # all of these before any reduction, for a user's learner; else empty
 
 
 class Sample(NamedTuple):
     """A Phase I sample."""
 
     cheap: Rows  # the proxy rows; with no proxies, expensive entries hold placeholders
-    features: Array  # (rows, F) cheap columns as numbers
+    features: Array  # (rows, F) the cheap columns that a rule sees
     strata: Array | None = None  # (units,)
     prior: Array | None = None  # (units,) a prior guess of each unit's error
     order: Array | None = None  # (units,) a shuffle that deals units into folds
+    predictors: Predictors | None = None
 
     def unit_features(self) -> Array:
         """Standardised features, as (F, units). A cluster has its rows' means and its size."""

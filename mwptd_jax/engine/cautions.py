@@ -1,17 +1,20 @@
 """What a reader of a fit has to know: notes, and warnings that the interval may not hold."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from ..core import Estimate, ProxyFit, Status
+from ..core.intervals import Terms
 from ..errors import listed
 from ..formulas.terms import REDUCED
 from ..models import FormulaModel
 from ..models.families import OUTCOME
 from ..results import Diagnostics
-from ..results.estimates import critical_value
+from ..results.uncertainty import critical_value
 from .failures import explain
+from .imputers import gold_entries
 from .problem import Problem
 
 RELIABLE_LABELS = 30
@@ -25,47 +28,66 @@ TIED = (
 )
 
 
-def notes(problem: Problem, result: Estimate, facts: Diagnostics) -> Iterator[str]:
+class Evidence(NamedTuple):
+    """The terms behind a fit's intervals."""
+
+    units: np.ndarray  # the unit of each term
+    terms: Terms
+    calibrated: bool
+
+
+def notes(
+    problem: Problem, result: Estimate, facts: Diagnostics, calibrated: bool
+) -> Iterator[str]:
     yield from problem.encoded.notes
     if facts.curvature == "gradient slope":
         yield "The curvature is the slope of the mean gradient across the sampling noise."
     if facts.control == "learned":
         yield "The control variate was learned from the cheap columns, cross-fitted."
     if facts.small_sample:
-        yield "Intervals are corrected for leverage and degrees of freedom."
+        yield "Standard errors are corrected for leverage, and intervals for few labels."
     elif facts.influence_form and facts.control == "proxy":
         yield "The paper's variance formula was unstable here, so its influence form is used."
     few = facts.effective_labels < max(COMFORTABLE_LABELS, 20 * problem.objective.size)
-    if not facts.small_sample and (few or result.support.min() < COMFORTABLE_SUPPORT):
-        yield "The effective number of labels is small: consider small_sample=True."
+    few |= bool(result.support.min() < COMFORTABLE_SUPPORT)
+    if few and not (calibrated or facts.small_sample):
+        yield 'The effective number of labels is small: consider interval="calibrated".'
 
 
 def warnings(
-    problem: Problem, result: Estimate, proxy_fit: ProxyFit | None, facts: Diagnostics
+    problem: Problem, result: Estimate, facts: Diagnostics, evidence: Evidence
 ) -> Iterator[str]:
-    names, objective = np.array(problem.names), problem.objective
+    names, objective, terms = np.array(problem.names), problem.objective, evidence.terms
+    # A calibrated interval allows for values that no label has met, if it can tell what they are.
+    allowed_for = evidence.calibrated and bool(terms.changes.any())
     if result.status == Status.ZERO_VARIANCE:
+        what = "The zero-width interval is not valid"
+        if allowed_for:
+            what = "The standard error of zero is not valid, so the interval does not use it"
         yield (
             f"The labels show no variation: all {facts.labels} are the same, or the model fits "
-            "them exactly. The zero-width interval is not valid. An outcome never seen in "
-            f"{facts.effective_labels:.0f} labels can still have a rate of "
-            f"{min(3 / facts.effective_labels, 1):.2g}."
+            f"them exactly. {what}. An outcome never seen in {facts.effective_labels:.0f} labels "
+            f"can still have a rate of {min(3 / facts.effective_labels, 1):.2g}."
         )
     elif facts.effective_labels < max(RELIABLE_LABELS, 3 * objective.size):
         yield (
             f"The interval is unreliable: it rests on {facts.labels} labels (in effect "
             f"{facts.effective_labels:.0f}), and the theory is for large samples."
         )
+    elif allowed_for and np.isfinite(terms.limits).all() and terms.coarseness == 1:
+        pass  # a proportion's interval holds however rare its events or its proxy's errors are
     elif rare := list(_rare_values(problem)):
         yield (
             f"Intervals that rest on a rare value are unreliable: {listed(rare)}. Label more such "
             "rows, or merge levels."
         )
-    elif result.support.min() < LEAST_SUPPORT or _is_extreme_quantile(problem, facts):
+    elif result.support.min() < LEAST_SUPPORT:
         yield (
-            "The interval is unreliable: a few labels decide it, as with outliers, rare errors of "
-            "the proxy, or a quantile far in the tail."
+            "The interval is unreliable: a few labels decide it, as with outliers or rare errors "
+            f"of the proxy. Check the labels of rows {_deciding_rows(problem, result, evidence)}."
         )
+    elif _is_extreme_quantile(problem, facts):
+        yield "The interval is unreliable: a few labels decide a quantile so far in the tail."
     if result.gold.tied:
         yield TIED
     reach = critical_value(0.025, result.freedom) * np.sqrt(np.abs(np.diag(result.covariance)))
@@ -78,13 +100,29 @@ def warnings(
                 f"The estimate or interval of {listed(names[near])} reaches a bound, where the "
                 "normal approximation does not hold."
             )
+    if evidence.calibrated:
+        lower = upper = result.params
     if _is_proportion(problem) and (lower[0] < 0 or upper[0] > 1):
         yield (
             "The estimate or interval of this proportion leaves [0, 1]. Use the logit model, "
             f'mw.logit("{names[0]} ~ 1"), and transform its interval.'
         )
-    if proxy_fit is not None and facts.labels < facts.units and facts.tuning != "zero":
-        yield from _proxy_warnings(problem, result, proxy_fit, facts)
+    if facts.labels < facts.units and facts.tuning != "zero" and _proxy_was_never_wrong(problem):
+        chance = f"{min(3 / facts.effective_labels, 1):.2%} of rows"
+        yield f"The proxy equals the gold value on all {facts.labels} labels, and the " + (
+            f"standard error assumes that it always does. It could still be wrong in {chance}, "
+            "which the interval allows for."
+            if allowed_for
+            else f"interval assumes that it always does. It could still be wrong in {chance}."
+        )
+
+
+def _deciding_rows(problem: Problem, result: Estimate, evidence: Evidence) -> str:
+    """The ids of the units that each carry a tenth of the least supported variance."""
+    squares = evidence.terms.observed[np.argmin(result.support)] ** 2
+    deciding = np.zeros(len(problem.units), bool)
+    deciding[evidence.units[squares >= min(squares.sum() / 10, squares.max())]] = True
+    return problem.views.table.rows(problem.units.to_rows(deciding))
 
 
 def _rare_values(problem: Problem) -> Iterator[str]:
@@ -116,16 +154,11 @@ def _is_proportion(problem: Problem) -> bool:
     return bool(np.isin(outcome[problem.views.labelled], (0, 1)).all())
 
 
-def _proxy_warnings(
-    problem: Problem, result: Estimate, proxy_fit: ProxyFit, facts: Diagnostics
-) -> Iterator[str]:
-    encoded = problem.encoded
-    if all(np.array_equal(values, encoded.cheap[entry]) for entry, values in encoded.gold.items()):
-        yield (
-            f"The proxy equals the gold value on all {facts.labels} labels, and the interval "
-            f"assumes that it always does. It could still be wrong in "
-            f"{min(3 / facts.effective_labels, 1):.2%} of rows."
-        )
+def _proxy_was_never_wrong(problem: Problem) -> bool:
+    gold, cheap = problem.encoded.gold, problem.encoded.cheap
+    return problem.has_proxy and all(
+        np.array_equal(gold[e], cheap[e]) for e in gold_entries(problem)
+    )
 
 
 def proxy_notes(problem: Problem, result: Estimate, proxy_fit: ProxyFit | None) -> Iterator[str]:

@@ -7,12 +7,13 @@ import pandas as pd
 from jax import Array
 
 from ..core import Estimate, Labelled, Objective, ProxyFit, estimate, fit_proxy
+from ..core.calibration import calibrate
 from ..core.covariance import TUNINGS
+from ..core.intervals import Terms
 from ..core.sample import Population
 from ..errors import InputError, unknown_name
-from ..learning.folds import CrossFit
 from ..learning.imputation import Imputer
-from ..learning.learned import learned_estimate
+from ..learning.learned import Imputed, learned_estimate
 from .compiling import compiled
 
 
@@ -48,17 +49,22 @@ def fit_arrays(
     has_proxy: bool,
     imputer: Imputer | None,
     small_sample: bool,
-) -> tuple[Estimate, ProxyFit | None]:
-    """The fit, with Ω named by `tuning` or else given as `matrix`."""
+    varied: tuple[str, ...] = (),
+) -> tuple[Estimate, ProxyFit | None, Terms]:
+    """The fit, with Ω named by `tuning` or else given as `matrix`. `varied` names gold entries."""
     sample = population.sample
     proxy_fit = fit_proxy(objective, sample.cheap, start) if has_proxy else None
     proxy = sample.cheap.take(units) if has_proxy else None
     labelled = Labelled(population.gold_rows(units), proxy, weights)
     options: Any = (start, tuning or matrix, small_sample)
     if imputer is not None:
-        cross_fit = CrossFit(objective, imputer, sample, labelled, units)
-        return learned_estimate(cross_fit, proxy_fit, *options), proxy_fit
-    return estimate(objective, labelled, proxy_fit, sample.cheap.units, *options), proxy_fit
+        imputed = Imputed.of(objective, imputer, sample, labelled, units)
+        result = learned_estimate(imputed, proxy_fit, *options)
+    else:
+        result = estimate(objective, labelled, proxy_fit, sample.cheap.units, *options)
+    terms = calibrate(objective, labelled, result, sample.cheap.units, varied)
+    return result._replace(expansion=None), proxy_fit, terms
 
 
-run_fit = compiled("objective", "tuning", "has_proxy", "imputer", "small_sample")(fit_arrays)
+_STATIC = "objective", "tuning", "has_proxy", "imputer", "small_sample", "varied"
+run_fit = compiled(*_STATIC)(fit_arrays)

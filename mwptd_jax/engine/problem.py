@@ -137,6 +137,13 @@ def encode(
             return views, replace(encoded, notes=[*encoded.notes, *views.notes])
 
 
+def has_unlike_proxy(model: BaseModel, data: Any, roles: Roles) -> bool:
+    """Whether a fit to these labels would have to learn from a proxy, not take it as it stands."""
+    with jax.enable_x64(True):
+        views, _ = read(model, data, roles, None)
+        return bool(encode(model, views, views.labelled)[0].unlike)
+
+
 def bind(
     model: BaseModel, views: Views, units: Units, weights: np.ndarray, *, as_sample: bool = False
 ) -> Problem:

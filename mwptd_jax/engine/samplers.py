@@ -15,45 +15,49 @@ from ..design import Design
 from ..errors import InputError
 from ..models.parameters import Layout, OfParameters
 from ..models.tracing import doubles, trace, trace_any_length
-from ..rules import Knn, Regressor, Stratified, Uniform
+from ..rules import Automatic, Knn, Regressor, Stratified, Uniform
 from ..sampling import Sampler
 from ..sampling.neighbours import NeighbourMeans
 from ..sampling.rules import Regression, StratumMeans
 from ..sampling.target import Linear, Target
 from ..tables import Views
 from ..tables.frames import is_text
-from .features import feature_names, imputer_for, learned_features, predictors, rule_features
+from .features import feature_names, rule_features
+from .imputers import learning_for, leverage_for
+from .predictors import Recipe
 from .problem import Problem, Units
 
 MOST_STRATA = 10_000
-FEW_COMBINATIONS = 32  # of cheap values: then strata lose nothing, and neighbours all tie
+FEW_STRATA = 32  # so many are allowed however few the units
 
 
 class Prepared(NamedTuple):
     sampler: Sampler
     population: Population
     rule: Any  # the design's, or the one chosen for it; None for the efficient method
-    feature_names: list[str]
+    feature_names: list[str]  # the columns that an explicit rule sees
+    recipe: Recipe | None  # of the columns that an imputation model sees
 
 
 def prepare(problem: Problem, design: Design, labelled: np.ndarray, order: Any = None) -> Prepared:
     """`order` deals the units into folds; freshly drawn units need no shuffle."""
-    names = feature_names(problem, design.auxiliary)
-    features = strata = imputer = rule = None
-    kernel: Any = None
-    if design.method == "efficient":
-        features = learned_features(problem, design.auxiliary)
-        imputer = imputer_for(problem, labelled)
-    elif problem.views.roles.further:
+    names, efficient = feature_names(problem, design.auxiliary), design.method == "efficient"
+    if problem.views.roles.further and not efficient:
         raise InputError('Several proxies for one column need Design(method="efficient").')
-    else:
-        rule = design.rule or choose_rule(problem, names)
+    rule = None if efficient else design.rule or (Automatic() if names else Uniform())
+    automatic, learned_control = efficient or rule == Automatic(), efficient or problem.views.unlike
+    features = strata = recipe = imputer = predictors = kernel = None
+    if (automatic and design.waves > 1) or learned_control:
+        imputer, predictors, recipe = learning_for(
+            problem, labelled, design.auxiliary, design.learner
+        )
+    seen: list[str] = []
     if isinstance(rule, Stratified):
         strata = stratify(problem, rule)
         kernel = StratumMeans(int(strata.max()) + 1)
-    elif rule is not None and not isinstance(rule, Uniform):
-        names = list(rule.columns or names) if isinstance(rule, Knn) else names
-        features = rule_features(problem, names)
+    elif not automatic and not isinstance(rule, Uniform):
+        seen = list(rule.columns or names) if isinstance(rule, Knn) else names
+        features = rule_features(problem, seen)
         kernel = _kernel(rule, features.shape[1] + (problem.units.sizes is not None))
     sampler = Sampler(
         problem.objective,
@@ -63,22 +67,18 @@ def prepare(problem: Problem, design: Design, labelled: np.ndarray, order: Any =
         imputer,
         design.overlap,
         design.prior_share,
+        leverage=leverage_for(problem) if automatic else None,
+        efficient=efficient,
+        learned_control=bool(learned_control),
     )
-    prior = prior_of(problem.views, problem.units, design.prior)
-    return Prepared(
-        sampler, problem.population(features, strata=strata, prior=prior, order=order), rule, names
+    population = problem.population(
+        features,
+        strata=strata,
+        prior=prior_of(problem.views, problem.units, design.prior),
+        order=order,
+        predictors=predictors,
     )
-
-
-def choose_rule(problem: Problem, names: list[str]) -> Any:
-    if not names:
-        return Uniform()
-    columns = predictors(problem, names)
-    if problem.units.sizes is None and all(values.ndim == 1 for values in columns):
-        frame = pd.DataFrame(dict(enumerate(columns)))
-        if all(len(part.drop_duplicates()) <= FEW_COMBINATIONS for part in (frame[:1000], frame)):
-            return Stratified(names)
-    return Knn(pooling=0.3)
+    return Prepared(sampler, population, rule, seen, recipe)
 
 
 def cut_points(values: np.ndarray, bins: int | None) -> np.ndarray:
@@ -103,7 +103,7 @@ def stratify(problem: Problem, rule: Stratified) -> np.ndarray:
             values = problem.units.mean(values)
         cuts = cut_points(values, bins)
         strata = pd.factorize(strata * (len(cuts) + 1) + np.searchsorted(cuts, values))[0]
-    if strata.max() >= min(MOST_STRATA, max(len(strata) / 2, FEW_COMBINATIONS)):
+    if strata.max() >= min(MOST_STRATA, max(len(strata) / 2, FEW_STRATA)):
         raise InputError(
             f"{rule} makes {strata.max() + 1} strata of {len(strata)} units. Give a continuous "
             'column a number of bins, as in Stratified({"x": 5}).'

@@ -2,86 +2,98 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Protocol, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from ..core import Labelled, Objective, Rows
+from ..core import Labelled
 from ..core.rows import gather
-from ..core.sample import Sample, standardise
-from .imputation import Imputer, Scenario
+from ..core.sample import Sample
+from .basis import Basis, Group, Terms
+from .ridge import Coefficients, Ridge, predict_by_fold
 
-FOLDS = 4
+Fitted = TypeVar("Fitted")
 
 
-@dataclass(frozen=True)
-class Fold:
-    """One fold's rows, with their expensive entries imputed from the other folds."""
+class Learner(Protocol):
+    """A user's model of one gold number. Its prediction becomes one more term."""
 
-    objective: Objective
-    others: Array  # the labelled units' weights, with this fold's set to zero
-    members: Array  # its units; spare places hold N
-    rows: Rows
-    scenario: Scenario
-    scenarios: int
+    def __call__(
+        self, raw: Array, fold: Array, rows: Array, mask: Array, values: Array, folds: int, /
+    ) -> tuple[Array, Array]:
+        """Learn `values` from the `mask` ones of `rows`.
 
-    def moments(self, theta: Array, matrix: Array | None = None) -> tuple[Array, Array]:
-        """Each unit's predicted mean and variance of the gradient, or of matrix × gradient."""
-
-        def add(number: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-            entries, weight = self.scenario(number)
-            value = self.objective.row_gradients(theta, self.rows.columns | entries)
-            value = value if matrix is None else matrix @ value
-            value = jnp.where(jnp.isfinite(value), value, 0.0)  # outside the loss's domain
-            return sums[0] + weight[None] * value, sums[1] + weight[None] * value**2
-
-        zeros = jnp.zeros((len(theta if matrix is None else matrix), self.rows.length))
-        mean, square = lax.fori_loop(0, self.scenarios, add, (zeros, zeros))
-        mean = jnp.where(jnp.isfinite(mean), mean, 0.0)
-        return self.rows.collect(mean), self.rows.collect(jnp.maximum(square - mean**2, 0.0))
-
-    def hessian(self, theta: Array, weights: Array) -> Array:
-        """The fold's part of the predicted Hessian, for `weights` over all N units."""
-        spread = self.rows.spread(weights.at[self.members].get(mode="fill", fill_value=0))
-
-        def add(number: Array, total: Array) -> Array:
-            entries, weight = self.scenario(number)
-            columns = self.rows.columns | entries
-            return total + self.objective.expand(theta, columns, weight * spread)[1]
-
-        return lax.fori_loop(0, self.scenarios, add, jnp.zeros((len(theta),) * 2))
+        Returns each row's prediction without its fold, and for each fold the predictions at
+        `rows` that use neither that fold nor the row's own.
+        """
 
 
 @dataclass(frozen=True)
-class CrossFit:
-    objective: Objective
-    imputer: Imputer
-    sample: Sample
-    labelled: Labelled
-    units: Array  # which units `labelled` holds
+class Folds:
+    """The terms of all rows and of the labelled ones, and the fold of each.
 
-    def map(self, work: Callable[[Fold], tuple[Array, Any]]) -> tuple[Array, Any]:
-        """Run `work` on each fold. Its first results, (k, units), are joined; the rest stacked."""
-        sample, (gold, _, weights) = self.sample, self.labelled
-        cheap, count = sample.cheap, sample.cheap.units
-        order = jnp.arange(count) if sample.order is None else sample.order
-        size = -(-count // FOLDS)
-        members = jnp.pad(order, (0, size * FOLDS - count), constant_values=count).reshape(
-            FOLDS, -1
-        )
-        position = jnp.zeros(count, int).at[order].set(jnp.arange(count))
-        features = standardise(sample.features.T, cheap.spread(jnp.ones(count))).T
-        known = gather(features, cheap.locate(self.units)[0]).T
+    A single fold stands for no cross-fitting: it learns from every label.
+    """
 
-        def one(number: Array) -> tuple[Array, Any]:
-            others = jnp.where(position[self.units] // size == number, 0.0, weights)
-            chosen = jnp.minimum(members[number], count - 1)
-            unknown = gather(features, cheap.locate(chosen)[0]).T
-            mask = gold.spread(jnp.where(others > 0, 1.0, 0.0))
-            scenario = self.imputer.learn(known, gold.columns, mask, unknown)
-            rows, scenarios = cheap.take(chosen), self.imputer.scenarios
-            return work(Fold(self.objective, others, members[number], rows, scenario, scenarios))
+    count: int
+    basis: Basis
+    everywhere: Terms
+    known: Terms
+    of_row: Array
+    masks: Array  # (folds, labelled rows): what each fold learns from
+    ask: Callable[[Array], tuple[Array, Array]] | None
 
-        values, extras = lax.map(one, jnp.arange(FOLDS))
-        return jnp.moveaxis(values, 0, 1).reshape(values.shape[1], -1)[:, position], extras
+    @classmethod
+    def of(
+        cls,
+        count: int,
+        basis: Basis,
+        learner: Learner | None,
+        sample: Sample,
+        labelled: Labelled,
+        units: Array,
+    ) -> "Folds":
+        cheap, predictors = sample.cheap, sample.predictors
+        assert predictors is not None
+        order = jnp.arange(cheap.units) if sample.order is None else sample.order
+        of_row, rows = cheap.spread(jnp.int32(order % count)), cheap.locate(units)[0]
+        mask = labelled.gold.spread(jnp.where(labelled.weights > 0, 1.0, 0.0))
+        held_out = (of_row[rows][None] == jnp.arange(count)[:, None]) & (count > 1)
+
+        def ask(values: Array) -> tuple[Array, Array]:
+            assert learner is not None
+            return learner(predictors.raw, of_row, rows, mask, values, count)
+
+        terms = basis.terms(predictors), basis.terms(gather(predictors, rows))
+        masks = mask[None] * ~held_out
+        return cls(count, basis, *terms, of_row, masks, None if learner is None else ask)
+
+    def fit(
+        self, work: Callable[[Ridge], Fitted], values: Array, as_term: Callable[[Array], Array]
+    ) -> tuple[Fitted, Callable[[Coefficients], Array]]:
+        """Run `work` for each fold. Also gives the function that predicts from its stacked fits.
+
+        `as_term` puts a user's prediction of `values` on the scale of a standardised term.
+        """
+        groups, everywhere = self.basis.groups, self.everywhere
+        inner = jnp.zeros((self.count, 0, len(values)))
+        if self.ask is not None:
+            outer, inner = map(as_term, self.ask(values))
+            groups, inner = np.append(groups, Group.PROXY), inner[:, None]
+            everywhere = _with(everywhere, outer[None])
+
+        def one(mask: Array, more: Array) -> Fitted:
+            return work(Ridge(_with(self.known, more), mask, groups, self.basis.levels))
+
+        fitted = lax.map(lambda fold: one(*fold), (self.masks, inner))
+        return fitted, lambda fits: predict_by_fold(fits, everywhere, self.of_row)
+
+    def by_row(self, per_fold: Array) -> Array:
+        """From (folds, k) to (k, rows)."""
+        return gather(per_fold, self.of_row).T
+
+
+def _with(terms: Terms, more: Array) -> Terms:
+    return terms._replace(dense=jnp.concatenate([terms.dense, more]))

@@ -11,12 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..core import Labelled
 from ..core.linalg import ratio
 from ..core.rows import Columns
-from . import ridge
+from ..core.sample import Sample
+from .basis import Basis
+from .folds import Folds, Learner
+from .ridge import Coefficients, Ridge, predict
+from .scenarios import Scenarios
 
 MOST_COMBINATIONS = 16  # of category levels, that are enumerated; the rest are sampled
-Scenario = Callable[[Array], tuple[Columns, Array]]  # number -> entries and each row's weight
+MOST_FOLDS_FOR_A_LEARNER = 4  # it is fitted once for each pair of folds
 
 
 class Categories(NamedTuple):
@@ -45,6 +50,8 @@ class Numbers(NamedTuple):
 class Imputer:
     categories: tuple[Categories, ...]
     numbers: tuple[Numbers, ...]
+    basis: Basis
+    learner: Learner | None = None
 
     @property
     def enumerated(self) -> int:
@@ -69,26 +76,21 @@ class Imputer:
         sizes = [math.prod(entry.shape) for entry in self.numbers]
         return sizes == [1] and self.enumerated == len(self.categories)
 
-    @property
-    def scenarios(self) -> int:
-        return self.combinations * self.draws
-
-    def learn(self, known: Array, gold: Columns, mask: Array, unknown: Array) -> Scenario:
-        """Learn from the `mask` rows of features `known`; give scenarios for `unknown`."""
-        columns, train, terms = len(known), ridge.expand(known), ridge.expand(unknown)
-        chances = [
-            _level_chances(entry, train, gold[entry.name], mask, terms, columns)
-            for entry in self.categories
-        ]
+    def learn(self, sample: Sample, labelled: Labelled, units: Array, count: int) -> Scenarios:
+        """Scenarios for every row, cross-fitted in `count` folds. `labelled` holds `units`."""
+        count = count if self.learner is None else MOST_FOLDS_FOR_A_LEARNER
+        folds = Folds.of(count, self.basis, self.learner, sample, labelled, units)
+        gold, rows = labelled.gold.columns, sample.cheap.length
+        chances = [_level_chances(entry, gold[entry.name], folds) for entry in self.categories]
         edges = _slice_edges(self.draws, fine_tails=self.single_scale)
         if self.numbers:
             values = jnp.concatenate([entry.scaled(gold[entry.name]) for entry in self.numbers])
-            spread = _location_scale(train, values, mask, terms, columns, edges)
+            spread = _location_scale(values, folds, edges)
         shuffles = jnp.asarray(_latin(self.draws, len(self.categories) + 1))
 
         def scenario(number: Array) -> tuple[Columns, Array]:
             combination, draw = jnp.divmod(number, self.draws)
-            entries, weight = {}, jnp.full(terms.shape[1], jnp.diff(edges)[draw])
+            entries, weight = {}, jnp.full(rows, jnp.diff(edges)[draw])
             for place, (entry, chance) in enumerate(zip(self.categories, chances, strict=True)):
                 if place < self.enumerated:
                     combination, level = jnp.divmod(combination, len(entry.levels))
@@ -101,57 +103,74 @@ class Imputer:
                 entries |= _split(self.numbers, spread(draw))
             return entries, weight
 
-        return scenario
+        return Scenarios(self.combinations * self.draws, scenario)
 
 
-def _level_chances(
-    entry: Categories, train: Array, values: Array, mask: Array, terms: Array, columns: int
-) -> Array:
+def _level_chances(entry: Categories, values: Array, folds: Folds) -> Array:
     """(levels, rows) probabilities, from one logistic regression for each level."""
     levels = jnp.array(entry.levels)
-    hits = jnp.all(values.reshape(1, len(mask), -1) == levels[:, None], axis=2).astype(float)
-    modelled = hits[1:] if len(levels) == 2 else hits
-    betas = lax.map(lambda hit: ridge.fit_logit(train, hit, mask, columns), modelled)
-    chance = jax.nn.sigmoid(betas @ terms)
+    hits = jnp.all(values.reshape(1, len(values), -1) == levels[:, None], axis=2).astype(float)
+
+    def one_level(hit: Array) -> Array:
+        fits, predict_all = folds.fit(lambda ridge: ridge.logit(hit), hit, lambda p: 2 * p - 1)
+        return jax.nn.sigmoid(predict_all(fits))
+
     if len(levels) == 2:
-        return jnp.concatenate([1 - chance, chance])
-    return chance / chance.sum(axis=0, keepdims=True)
+        chance = one_level(hits[1])
+        return jnp.stack([1 - chance, chance])
+    chances = lax.map(one_level, hits)
+    return chances / chances.sum(axis=0, keepdims=True)
 
 
-def _location_scale(
-    train: Array, values: Array, mask: Array, terms: Array, columns: int, edges: Array
-) -> Callable[[Array], Array]:
+def _location_scale(values: Array, folds: Folds, edges: Array) -> Callable[[Array], Array]:
     """A mean and a scale for each of the (C, labels) `values`, and residual quantiles."""
-    share = ratio(mask, mask.sum())
+    shares = ratio(folds.masks.sum(axis=0), folds.masks.sum())
 
     def one_column(value: Array) -> tuple[Array, Array, Array]:
-        centre = value @ share
-        unit = jnp.sqrt((value - centre) ** 2 @ share)
-        value = ratio(value - centre, unit)
-        mean = ridge.fit_mean(train, value, mask, columns)
-        size = jnp.abs(value - mean @ train)
-        typical = size @ share
-        log_scale = ridge.fit_log_scale(train, ratio(size, typical), mask, columns)
-        known, unknown = (jnp.exp(jnp.clip(log_scale @ t, -3, 2.5)) for t in (train, terms))
-        residual = ratio(value - mean @ train, typical * known)
-        return centre + unit * (mean @ terms), unit * typical * unknown, residual
+        centre = value @ shares
+        unit = jnp.sqrt((value - centre) ** 2 @ shares)
+        scaled = ratio(value - centre, unit)
+
+        def one_fold(ridge: Ridge) -> tuple[Coefficients, Coefficients, Array, Array]:
+            mean = ridge.mean(scaled)
+            residual = scaled - predict(mean, ridge.terms)
+            typical = ratio(jnp.abs(residual) @ ridge.mask, ridge.mask.sum())
+            scale = ridge.log_scale(ratio(jnp.abs(residual), typical))
+            return (
+                mean,
+                scale,
+                typical,
+                ratio(residual, typical * _tame(predict(scale, ridge.terms))),
+            )
+
+        fits, predict_all = folds.fit(one_fold, value, lambda guess: ratio(guess - centre, unit))
+        mean, scale, typical, residuals = fits
+        sizes = unit * typical[folds.of_row] * _tame(predict_all(scale))
+        return centre + unit * predict_all(mean), sizes, residuals
+
+    def quantiles(residuals: Array, mask: Array) -> Array:
+        # Quantiles of uncorrelated residuals can be paired freely, then correlated again.
+        moment = (residuals * ratio(mask, mask.sum())[None]) @ residuals.T
+        root = jnp.linalg.cholesky(moment + 1e-6 * jnp.eye(len(values)))
+        white = jax.scipy.linalg.solve_triangular(root, jnp.eye(len(values)), lower=True)
+        slices = _slice_means(white @ residuals, mask, edges)
+        return root @ jnp.take_along_axis(slices, _latin(len(edges) - 1, len(values)), axis=1)
 
     mean, scale, residuals = lax.map(one_column, values)
-    # Quantiles of uncorrelated residuals can be paired freely, then correlated again.
-    moment = (residuals * share[None]) @ residuals.T
-    colour = jnp.linalg.cholesky(moment + 1e-6 * jnp.eye(len(values)))
-    white = jax.scipy.linalg.solve_triangular(colour, jnp.eye(len(values)), lower=True) @ residuals
-    quantiles = _slice_means(white, mask, edges)
-    offsets = colour @ jnp.take_along_axis(quantiles, _latin(len(edges) - 1, len(values)), axis=1)
-    low, high = _lower_limit(values, mask), -_lower_limit(-values, mask)
-    return lambda draw: jnp.clip(mean + scale * offsets[:, draw, None], low, high)
+    offsets = jax.vmap(quantiles, (1, 0))(residuals, folds.masks)
+    low, high = (sign * _lower_limit(sign * values, shares)[:, None] for sign in (1, -1))
+    return lambda draw: jnp.clip(mean + scale * folds.by_row(offsets[:, :, draw]), low, high)
+
+
+def _tame(log_scale: Array) -> Array:
+    return jnp.exp(jnp.clip(log_scale, -3, 2.5))
 
 
 def _lower_limit(values: Array, mask: Array) -> Array:
     """The smallest label, if labels pile up on it. Otherwise values only keep their sign."""
     known = jnp.where(mask[None] > 0, values, jnp.inf)
-    least = known.min(axis=1, keepdims=True)
-    piled = jnp.sum(known == least, axis=1, keepdims=True) >= 3
+    least = known.min(axis=1)
+    piled = jnp.sum(known == least[:, None], axis=1) >= 3
     return jnp.where(piled, least, jnp.where(least > 0, least / 2, -jnp.inf))
 
 

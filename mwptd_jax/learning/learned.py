@@ -1,41 +1,75 @@
 """The estimator whose control variate m(x̃) is the influence that the cheap columns predict."""
 
+from dataclasses import dataclass, replace
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core import Control, Estimate, ProxyFit, Solution, Status, minimise
+from ..core import Control, Estimate, Labelled, Objective, ProxyFit, Solution, Status, minimise
 from ..core.estimator import bread, debias, proxy_gradients
 from ..core.linalg import positive_definite, ratio, spectrum
-from .folds import CrossFit, Fold
+from ..core.rows import Rows
+from ..core.sample import Sample
+from .imputation import Imputer
+from .scenarios import Scenarios
 
 STEPS = 2
+FOLDS = 8  # each fold's model then sees seven eighths of the labels
+
+
+@dataclass(frozen=True)
+class Imputed:
+    """A sample whose expensive entries are predicted, with the labels that they came from."""
+
+    objective: Objective
+    cheap: Rows
+    labelled: Labelled
+    units: Array  # which units `labelled` holds
+    scenarios: Scenarios
+    expected: Rows  # with each expensive entry at its predicted mean
+
+    @classmethod
+    def of(
+        cls,
+        objective: Objective,
+        imputer: Imputer,
+        sample: Sample,
+        labelled: Labelled,
+        units: Array,
+        folds: int = FOLDS,
+    ) -> "Imputed":
+        cheap, scenarios = sample.cheap, imputer.learn(sample, labelled, units, folds)
+        expected = replace(cheap, columns=cheap.columns | scenarios.mean())
+        return cls(objective, cheap, labelled, units, scenarios, expected)
+
+    def moments(self, theta: Array, matrix: Array | None = None) -> tuple[Array, Array]:
+        return self.scenarios.gradient_moments(self.objective, self.cheap, theta, matrix)
+
+    def bread(self, solution: Solution, theta: Array) -> Array:
+        """H⁻¹, with the predictions as a control variate for H, which few labels make noisy."""
+        objective, (gold, _, weights), count = self.objective, self.labelled, self.cheap.units
+        plain = bread(solution, solution.status == Status.OK)
+        # With nearly collinear terms, only the solver's own Hessian has enough digits.
+        if not objective.smooth or objective.curvature is not None or objective.whiten:
+            return plain
+        shortfall = self.cheap.spread(jnp.ones(count).at[self.units].add(-weights) / count)
+        weighted = objective.expand(theta, gold.columns, gold.spread(weights / count))[1]
+        hessian = weighted + objective.expand(theta, self.expected.columns, shortfall)[1]
+        sound = positive_definite(hessian - 0.25 * weighted)
+        return jnp.where(sound, spectrum(hessian).strict_inverse(), plain)
 
 
 def learned_control(
-    cross_fit: CrossFit, proxy_fit: ProxyFit | None, solution: Solution, theta: Array
+    imputed: Imputed, proxy_fit: ProxyFit | None, solution: Solution, theta: Array
 ) -> tuple[Control, Array]:
     """The control variate at `theta`, and the inverse Hessian that it is scaled by."""
-    objective, (gold, _, weights) = cross_fit.objective, cross_fit.labelled
-    count, units = cross_fit.sample.cheap.units, cross_fit.units
-    # With nearly collinear terms, only the solver's own Hessian has enough digits.
-    curved = objective.smooth and objective.curvature is None and not objective.whiten
-    shortfall = jnp.ones(count).at[units].add(-weights) / count  # (1 - W) / N
-
-    def predict(fold: Fold) -> tuple[Array, Array | None]:
-        return fold.moments(theta)[0], fold.hessian(theta, shortfall) if curved else None
-
-    gradient, hessians = cross_fit.map(predict)
-    outer = bread(solution, solution.status == Status.OK)
-    if curved:
-        # The predictions steady the Hessian too, which uneven weights make noisy.
-        weighted = objective.expand(theta, gold.columns, gold.spread(weights / count))[1]
-        hessian = weighted + hessians.sum(axis=0)
-        sound = positive_definite(hessian - 0.25 * weighted) & (solution.status == Status.OK)
-        outer = jnp.where(sound, spectrum(hessian).strict_inverse(), outer)
+    objective, (gold, _, weights) = imputed.objective, imputed.labelled
+    count, units = imputed.cheap.units, imputed.units
+    gradient, outer = imputed.moments(theta)[0], imputed.bread(solution, theta)
     predicted = outer @ gradient
     if proxy_fit is not None:
-        plain = proxy_fit.bread @ proxy_gradients(objective, proxy_fit, cross_fit.sample.cheap)
+        plain = proxy_fit.bread @ proxy_gradients(objective, proxy_fit, imputed.cheap)
         influence = outer @ objective.gradients(theta, gold)
         predicted = _blend(influence, predicted, plain, units, weights)
     predicted -= predicted.mean(axis=1, keepdims=True)
@@ -63,7 +97,7 @@ def _blend(influence: Array, learned: Array, plain: Array, units: Array, weights
 
 
 def learned_estimate(
-    cross_fit: CrossFit,
+    imputed: Imputed,
     proxy_fit: ProxyFit | None,
     start: Array,
     tuning: str | Array = "diagonal",
@@ -74,8 +108,8 @@ def learned_estimate(
     One step is asymptotically enough, but keeps a bias of the order of the weighted fit's
     variance, which matters when the control variate removes most of that variance.
     """
-    objective, labelled = cross_fit.objective, cross_fit.labelled
-    gold, count = labelled.gold, cross_fit.sample.cheap.units
+    objective, labelled = imputed.objective, imputed.labelled
+    gold, count = labelled.gold, imputed.cheap.units
     solution = minimise(objective, gold, labelled.weights / count, start)
     first = jnp.where(solution.status == Status.OK, solution.params, start)
     # Not quite zero at a kink or a bound, and that part is no reason to move.
@@ -84,11 +118,11 @@ def learned_estimate(
 
     def step(number: Array, last: Estimate) -> Estimate:
         theta = objective.clip(jnp.where(number == 0, first, last.params))
-        control, outer = learned_control(cross_fit, proxy_fit, solution, theta)
-        pull = objective.gradients(theta, gold) @ labelled.weights / count - leftover
+        control, outer = learned_control(imputed, proxy_fit, solution, theta)
+        score = objective.gradients(theta, gold) @ labelled.weights / count - leftover
         here = solution._replace(params=theta, inverse=outer)
         result = debias(objective, labelled, here, control, count, tuning, True, small_sample)
-        result = result._replace(params=result.params - outer @ pull)
+        result = result._replace(params=result.params - outer @ score)
         # A step must not be longer than the one before it.
         unit = jnp.sqrt(jnp.diag(plain.gold_covariance))
         moved, before = (jnp.sum((d / unit) ** 2) for d in (result.params - theta, theta - first))

@@ -122,10 +122,14 @@ class OfParameters:
 
     def value_layout(self) -> Layout:
         """The names and shapes of what the function returns."""
+        found: list[Layout] = []  # taken inside the trace, as JAX sorts the keys of what leaves it
         try:
             with jax.enable_x64(True):
                 theta = jax.ShapeDtypeStruct((len(self.layout.names),), jnp.float64)
-                shapes = jax.eval_shape(lambda t: self.function(self.layout.unflatten(t)), theta)
+                jax.eval_shape(
+                    lambda t: found.append(Layout.of(self.function(self.layout.unflatten(t)))),
+                    theta,
+                )
         except KeyError as error:
             raise unknown_name("parameter", error.args[0], self.layout.names) from None
         except jax.errors.JAXTypeError as error:
@@ -133,7 +137,7 @@ class OfParameters:
                 "A function of the parameters must use jax.numpy, not NumPy, math or `if`."
             ) from error
         self._check_indices()
-        return Layout.of(shapes)
+        return found[0]
 
     def _check_indices(self) -> None:
         points = points_near(np.full(len(self.layout.names), 0.5))

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from ..checks import between, checked_seed, whole_number
 from ..core import Status, fit_proxy
+from ..core.intervals import Shape
 from ..core.sample import Population
 from ..design import Design
 from ..engine.balance import sampling_warnings
@@ -18,10 +19,12 @@ from ..engine.cautions import RELIABLE_LABELS, TIED
 from ..engine.compiling import compiled
 from ..engine.failures import explain
 from ..engine.features import fold_order
+from ..engine.imputers import varied_entries
 from ..engine.problem import buffer, weighted_problem
 from ..engine.samplers import prepare
 from ..errors import FitError, InputError, listed, warn
 from ..results import Plan
+from ..results.uncertainty import checked_interval
 from ..sampling import Record, Sampler, labelled_units
 from ..study import Study
 from ..tables import Roles
@@ -44,6 +47,7 @@ def plan(
     expensive: Sequence[str] | None = None,
     cluster: Any = None,
     seed: int = 0,
+    interval: str = "calibrated",
 ) -> Plan:
     """Forecast the interval's width for any budget, with uniform and with adaptive labelling.
 
@@ -56,6 +60,7 @@ def plan(
             study's, or four waves of the paper's method.
         n: the number of units that the planned study will have. By default the data's.
         alpha: intervals are at level 1 - alpha.
+        interval: "calibrated" or "wald", as for `fit`.
     """
     if isinstance(model, Study):
         if data is not None or proxies is not None or weights is not None:
@@ -66,6 +71,7 @@ def plan(
     elif data is None:
         raise InputError("plan needs a Study, or a model and the data of a pilot.")
     alpha, design = between(alpha, "alpha"), design or Design(1)
+    calibrated = checked_interval(interval) == "calibrated"
     if target is not None:
         design = replace(design, target=target, target_weights=None)
     with jax.enable_x64(True):
@@ -75,7 +81,7 @@ def plan(
         count = len(problem.units)
         n = count if n is None else whole_number(n, "n", 10)
         order, labelled = fold_order(checked_seed(seed), count), problem.units.to_rows(weights) > 0
-        sampler, population, rule, _ = prepare(problem, design, labelled, order)
+        sampler, population, rule, *_ = prepare(problem, design, labelled, order)
         if len(sampler.target.importance) > 1:
             raise InputError(
                 f"A plan is for one quantity. Choose it with target=: {listed(problem.names, 12)}."
@@ -83,16 +89,23 @@ def plan(
         for message in sampling_warnings(problem.views, problem.units, weights, design.auxiliary):
             warn(message)
         units, weights = buffer(weights)
-        pilot = _study(sampler, population, units, weights, problem.encoded.start)
+        pilot = _study(
+            sampler,
+            population,
+            units,
+            weights,
+            problem.encoded.start,
+            varied_entries(problem),
+            bool(problem.views.unlike),
+        )
         if pilot.solution.status != Status.OK:
             cause = explain(pilot.solution.status, pilot.solution, problem.names)
             raise FitError(f"The fit to the pilot failed: {cause}.")
         budgets = np.geomspace(min(10, n / 4), design.largest_budget(n), GRID_POINTS)
         fractions = np.array(design.budgets) / design.budget
-        variances = _curves(
+        variances, shapes = _curves(
             sampler,
-            pilot._replace(score=pilot.score[np.concatenate([units, order[:MOST_SCORES]])]),
-            weights / weights.sum(),
+            pilot._replace(scores=pilot.scores[:, np.concatenate([units, order[:MOST_SCORES]])]),
             budgets[:, None] * fractions[None],
             np.array(design.shares),
             n,
@@ -111,8 +124,9 @@ def plan(
         rule="efficient" if rule is None else repr(rule),
         uncertainty=float(np.median(variances[:, 0, 1] / variances[:, 0, 0]) / 2),
         _budgets=budgets,
-        _errors=np.sqrt(unbiased * variances[:, :, 0] / n),
+        _errors=np.sqrt(variances[:, :, 0]),
         _floor=float(np.sqrt(floor)),
+        _shape=Shape.unpacked(np.moveaxis(shapes, 2, 0)) if calibrated else None,
     )
 
 
@@ -123,7 +137,7 @@ def _check_pilot(pilot: Pilot, floor: float, labels: int) -> None:
         warn(TIED)
     if labels < RELIABLE_LABELS:
         warn(f"A plan from {labels} labels is unreliable.")
-    elif np.allclose(pilot.influence, pilot.proxy_influence):
+    elif np.allclose(pilot.influence, pilot.uniform_control):
         warn("The pilot saw no error in the proxy, so the plan is likely to be too hopeful.")
 
 
@@ -136,9 +150,15 @@ def _name(target: Any, names: list[str], sampler: Sampler) -> str:
     return target or names[int(np.argmax(sampler.target.parts[0].rows))]  # type: ignore[attr-defined]
 
 
-@compiled("sampler", runs_long=True)
+@compiled("sampler", "varied", "unlike", runs_long=True)
 def _study(
-    sampler: Sampler, population: Population, units: Array, weights: Array, start: Array
+    sampler: Sampler,
+    population: Population,
+    units: Array,
+    weights: Array,
+    start: Array,
+    varied: tuple[str, ...],
+    unlike: bool,
 ) -> Pilot:
     sample, count = population.sample, population.sample.cheap.units
     labels = jnp.sum(weights > 0, dtype=jnp.int32)
@@ -146,26 +166,29 @@ def _study(
     labelled = labelled_units(sampler, sample, population.gold_rows, record)
     proxy_fit = fit_proxy(sampler.objective, sample.cheap, start) if sampler.has_proxy else None
     return study_pilot(
-        sampler, sample, proxy_fit, labelled._replace(weights=weights), record, start
+        sampler,
+        sample,
+        proxy_fit,
+        labelled._replace(weights=weights),
+        record,
+        start,
+        varied,
+        unlike,
     )
 
 
 @compiled("sampler")
 def _curves(
-    sampler: Sampler, pilot: Pilot, shares: Array, budgets: Array, wave_weights: Array, n: Array
-) -> Array:
-    """(budgets, uniform or adaptive, variance or its error). Labelled units lead the scores."""
-    slots, points = len(shares), len(pilot.score)
+    sampler: Sampler, pilot: Pilot, budgets: Array, wave_weights: Array, n: Array
+) -> tuple[Array, Array]:
+    """`forecast` for each budget, uniform and adaptive. Labelled units lead the scores."""
+    slots, points = len(pilot.influence), pilot.scores.shape[1]
     mass = jnp.where(jnp.arange(points) < slots, 0.0, n / (points - slots))
+    controls = jnp.stack([pilot.uniform_control, pilot.design_control])
 
-    def at(waves: Array) -> Array:
-        moments = weight_moments(sampler, pilot.score, mass, waves, wave_weights)[:slots]
-        uniform = jnp.full(slots, n / waves.sum())
-        return jnp.stack(
-            [
-                forecast(pilot.influence, pilot.proxy_influence, shares, uniform),
-                forecast(pilot.influence, pilot.design_control, shares, moments),
-            ]
-        )
+    def at(waves: Array) -> tuple[Array, Array]:
+        adaptive = weight_moments(sampler, pilot.scores, mass, waves, wave_weights)[:slots]
+        moments = jnp.stack([jnp.full(slots, n / waves.sum()), adaptive])
+        return jax.vmap(forecast, (None, 0, 0, None))(pilot, controls, moments, n)
 
     return lax.map(at, budgets)

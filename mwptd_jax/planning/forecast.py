@@ -10,15 +10,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core import Labelled, ProxyFit, Solution
+from ..core.calibration import labels_only_terms
+from ..core.intervals import Shape, Terms
 from ..core.linalg import inverse, ratio
 from ..core.sample import Sample
-from ..learning.folds import CrossFit
-from ..learning.learned import learned_control
+from ..learning.learned import Imputed, learned_control
 from ..sampling.budget import within_budget
-from ..sampling.efficient import inclusion_aims, top_up
+from ..sampling.efficient import top_up
 from ..sampling.labels import Record
+from ..sampling.learned_scores import learned_scores
 from ..sampling.rules import Evidence
-from ..sampling.wave import Sampler, gather_evidence, influences
+from ..sampling.wave import Sampler, first_guess, gather_evidence, influences
 
 HELD_OUT_FOLDS = 5
 
@@ -28,9 +30,10 @@ class Pilot(NamedTuple):
 
     solution: Solution
     influence: Array
-    proxy_influence: Array
+    uniform_control: Array  # the control variate that uniform labelling would use
     design_control: Array  # the control variate that the adaptive design would use
-    score: Array
+    terms: Terms  # of the labels-only estimate
+    scores: Array  # (2, units) for the pilot, and for later waves
 
 
 def study_pilot(
@@ -40,19 +43,26 @@ def study_pilot(
     labelled: Labelled,
     record: Record,
     start: Array,
+    varied: tuple[str, ...],
+    unlike: bool,
 ) -> Pilot:
-    found = influences(sampler, proxy_fit, labelled, sample.cheap.units, start)
+    objective, count = sampler.objective, sample.cheap.units
+    found = influences(sampler, proxy_fit, labelled, count, start)
+    jacobian, outer = sampler.target.jacobian(found.theta), found.solution.inverse
     control = proxy = (found.influence - found.residual)[0]
-    score, objective = jnp.ones(sample.cheap.units), sampler.objective
+    guess = first_guess(sampler, sample, proxy_fit)
+    first = score = jnp.ones(count) if guess is None else guess.insured(guess.score)
     if sampler.imputer is not None:
-        cross_fit = CrossFit(objective, sampler.imputer, sample, labelled, record.units)
-        score = inclusion_aims(cross_fit, sampler.target, found.theta)[0]
-        learned, outer = learned_control(cross_fit, proxy_fit, found.solution, found.theta)
-        rescale = found.solution.inverse @ inverse(outer)  # to the Hessian that `influence` has
-        if objective.whiten:  # the two are then the same, and too near singular to invert
-            rescale = jnp.eye(objective.size)
-        control = (sampler.target.jacobian(found.theta) @ rescale @ learned.labelled)[0]
-    elif sampler.rule is not None:
+        imputed = Imputed.of(objective, sampler.imputer, sample, labelled, record.units)
+        if sampler.learned_control:
+            learned, steadied = learned_control(imputed, proxy_fit, found.solution, found.theta)
+            # To the Hessian that `influence` has. Whitened ones are the same, and near singular.
+            rescale = jnp.eye(objective.size) if objective.whiten else outer @ inverse(steadied)
+            control = (jacobian @ rescale @ learned.labelled)[0]
+        if guess is not None:
+            options = proxy_fit, found.theta, not sampler.learned_control
+            score = learned_scores(imputed, sampler.target, guess, *options)[0]
+    if sampler.rule is not None:
         evidence = gather_evidence(sampler, found, labelled, record)
         informed = (evidence.pooled > 0) & evidence.differs.any()
         root = jnp.sqrt(_held_out_rho(sampler, sample, evidence))
@@ -60,7 +70,16 @@ def study_pilot(
         reach = evidence.labels ** (1 / 6)
         root = jnp.clip(root, root.mean() / reach, root.mean() * reach)
         score = jnp.where(informed, root, 1.0)
-    return Pilot(found.solution, found.influence[0], proxy, control, score)
+    terms = labels_only_terms(objective, labelled, found.theta, outer, count, varied)
+    scores = jnp.stack([first if sample.prior is None else jnp.ones(count), score])
+    return Pilot(
+        found.solution,
+        found.influence[0],
+        control if unlike else proxy,
+        control,
+        terms.combined(jacobian),
+        scores,
+    )
 
 
 def _held_out_rho(sampler: Sampler, sample: Sample, evidence: Evidence) -> Array:
@@ -84,10 +103,10 @@ def _held_out_rho(sampler: Sampler, sample: Sample, evidence: Evidence) -> Array
 
 
 def weight_moments(
-    sampler: Sampler, score: Array, mass: Array, budgets: Array, shares: Array
+    sampler: Sampler, scores: Array, mass: Array, budgets: Array, shares: Array
 ) -> Array:
     """E[W² | x̃] for points with these scores, each standing for `mass` units."""
-    efficient = sampler.imputer is not None
+    efficient, (first_score, score) = sampler.efficient, scores
 
     def wave(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
         survival, moment = carry
@@ -95,20 +114,34 @@ def weight_moments(
         if efficient:
             wanted = top_up(score, survival, remaining, budgets[k])
         else:
-            wanted = score / jnp.sqrt(survival) if sampler.rule else score
+            wanted = score / jnp.sqrt(survival) if sampler.rule or sampler.leverage else score
         chance = within_budget(wanted, remaining, budgets[k], sampler.overlap)
         return (survival * (1 - chance), moment + shares[k] ** 2 / (chance * survival)), None
 
-    pilot = jnp.full(len(score), budgets[0] / mass.sum())
+    pilot = within_budget(first_score, mass, budgets[0], sampler.overlap)
     first = (1 - pilot, shares[0] ** 2 / pilot)
     (survival, moment), _ = lax.scan(wave, first, jnp.arange(1, len(budgets)))
     return 1 / (1 - survival) if efficient else moment
 
 
-def forecast(influence: Array, control: Array, shares: Array, moments: Array) -> Array:
-    """N times the variance, and its standard error. `shares` are weights that sum to one."""
+def forecast(pilot: Pilot, control: Array, moments: Array, units: Array) -> tuple[Array, Array]:
+    """The variance with its standard error, and the packed shape of a calibrated interval."""
+    terms, influence = pilot.terms, pilot.influence
+    shares = terms.shares / terms.shares.sum()
     excess = shares * (moments - 1)
     omega = ratio(excess @ (influence * control), excess @ control**2)
-    terms = influence**2 + (moments - 1) * (influence - omega * control) ** 2
-    variance = shares @ terms
-    return jnp.stack([variance, jnp.sqrt(shares**2 @ (terms - variance) ** 2)])
+    residual, labels = influence - omega * control, jnp.sum(shares > 0)
+    unbiased = labels / (labels - len(pilot.solution.params))
+    parts = unbiased * (influence**2 + (moments - 1) * residual**2) / units
+    variance = shares @ parts
+    # Each of the pilot's labels stands for `counts` of the study's, which weigh `moments`.
+    counts, scale = units * shares / moments, ratio(moments / units, terms.shares)
+    observed = -moments * residual / units
+    expected = terms._replace(
+        observed=observed[None],
+        changes=terms.changes * scale[None, None],
+        leverage=terms.leverage * scale / 2,  # only half, as a study's residuals would shrink too
+        unlabelled=(variance - counts @ observed**2)[None, None],
+    )
+    error = jnp.sqrt(shares**2 @ (parts - variance) ** 2)
+    return jnp.stack([variance, error]), Shape.of(expected, counts).packed()[:, 0]

@@ -13,6 +13,7 @@ from scipy import special
 from ..checks import between
 from ..errors import InputError, unknown_name, warn
 from ..models.parameters import Layout, OfParameters
+from .uncertainty import Calibrated, Function, Uncertainty, Wald
 
 ALTERNATIVES = ("two-sided", "larger", "smaller")
 SIMULTANEOUS_DRAWS = 200_000
@@ -24,11 +25,6 @@ class WaldTest(NamedTuple):
     pvalue: float
 
 
-def critical_value(tail: float, freedom: Any) -> np.ndarray:
-    """The point with `tail` above it: Student's t, or normal for infinite degrees of freedom."""
-    return np.where(np.isinf(freedom), -special.ndtri(tail), -special.stdtrit(freedom, tail))
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimates:
     """Named estimates and their covariance."""
@@ -37,6 +33,16 @@ class Estimates:
     _covariance: np.ndarray
     _freedom: np.ndarray
     layout: Layout = field(repr=False)
+    _calibrated: Calibrated | None = field(default=None, kw_only=True)
+
+    @property
+    def interval(self) -> str:
+        """The kind of its intervals and tests: "calibrated", or the paper's "wald"."""
+        return "wald" if self._calibrated is None else "calibrated"
+
+    @property
+    def _uncertainty(self) -> Uncertainty:
+        return self._calibrated or Wald(self._values, self._covariance, self._freedom)
 
     def _series(self, values: np.ndarray, name: str) -> pd.Series:
         return pd.Series(values, list(self.layout.names), name=name, copy=True)
@@ -73,12 +79,10 @@ class Estimates:
     def test(self, value: Any = 0.0, alternative: str = "two-sided") -> pd.Series:
         """Each parameter's p-value against `value`, a number or one for each."""
         null = value if np.isscalar(value) else self.layout.flatten(value, "value")
-        gap = self.params - null
-        score = (gap / self.bse).where(gap != 0, 0.0).to_numpy()
         sides = _sides(alternative)
+        score = self._uncertainty.above(np.broadcast_to(np.asarray(null, float), len(self._values)))
         score = {"two-sided": -np.abs(score), "larger": -score, "smaller": score}[alternative]
-        normal, student = special.ndtr(score), special.stdtr(self._freedom, score)
-        return self._series(sides * np.where(np.isinf(self._freedom), normal, student), "pvalue")
+        return self._series(sides * special.ndtr(score), "pvalue")
 
     def conf_int(
         self, alpha: float = 0.05, *, alternative: str = "two-sided", simultaneous: bool = False
@@ -91,10 +95,12 @@ class Estimates:
         tail = between(alpha, "alpha") / _sides(alternative)
         if simultaneous and len(self._values) > 1:
             tail = self._simultaneous_tail(alpha, alternative == "two-sided")
-        reach = critical_value(tail, self._freedom) * self.bse
-        lower = self.params - (np.inf if alternative == "smaller" else reach)
-        upper = self.params + (np.inf if alternative == "larger" else reach)
-        return pd.DataFrame({"lower": lower, "upper": upper})
+        lower, upper = self._uncertainty.quantiles(tail)
+        ends = {
+            "lower": -np.inf if alternative == "smaller" else lower,
+            "upper": np.inf if alternative == "larger" else upper,
+        }
+        return pd.DataFrame(ends, list(self.layout.names))
 
     def _correlation(self) -> np.ndarray:
         scale = np.where(self.bse > 0, self.bse, 1.0)
@@ -122,7 +128,8 @@ class Estimates:
         """The delta method, for any JAX function of the parameters.
 
         `function` gets the parameters as `init` holds them; for a built-in model, as a dict by
-        name. It returns a number, a vector or a dict of them.
+        name. It returns a number, a vector or a dict of them. Calibrated intervals follow the
+        function's curve, so that those of an odds ratio are the exponentials of the ends.
         """
         flat = OfParameters(function, self.layout)
         layout = flat.value_layout()
@@ -135,22 +142,33 @@ class Estimates:
             raise InputError("The function or its derivative is not finite at the estimate.")
         if not jacobian.any(axis=1).all():
             raise InputError("The function's derivative is zero, so the delta method fails.")
-        return self._mapped(values, jacobian, layout)
 
-    def _mapped(self, values: np.ndarray, jacobian: np.ndarray, layout: Layout) -> "Estimates":
-        freedom = np.where(jacobian != 0, self._freedom[None], np.inf).min(axis=1)
+        def at(points: np.ndarray) -> np.ndarray:
+            with jax.enable_x64(True):
+                return np.asarray(jax.vmap(flat)(jax.numpy.asarray(points)))
+
+        return self._mapped(values, jacobian, layout, at)
+
+    def _combined(self, rows: np.ndarray, layout: Layout) -> "Estimates":
+        return self._mapped(rows @ self._values, rows, layout, lambda points: points @ rows.T)
+
+    def _mapped(
+        self, values: np.ndarray, jacobian: np.ndarray, layout: Layout, function: Function
+    ) -> "Estimates":
         covariance = jacobian @ self._covariance @ jacobian.T
         if (np.diag(covariance) < 1e-14 * (np.abs(jacobian) @ self.bse.to_numpy()) ** 2).any():
             warn(
                 "The standard error of this combination is lost to rounding, as its terms nearly "
                 "cancel. Centre any column that lies far from zero, such as a year."
             )
-        return Estimates(values, covariance, freedom, layout)
+        calibrated = self._calibrated and self._calibrated.mapped(jacobian, function)
+        freedom = np.where(jacobian != 0, self._freedom[None], np.inf).min(axis=1)
+        return Estimates(values, covariance, freedom, layout, _calibrated=calibrated)
 
     def contrast(self, weights: Mapping[str, float], name: str = "contrast") -> "Estimates":
         """A linear combination, such as `{"a": 1, "b": -1}`."""
         row = self.layout.contrast(weights)[None]
-        return self._mapped(row @ self._values, row, Layout.of({name: 0.0}))
+        return self._combined(row, Layout.of({name: 0.0}))
 
     def wald_test(self, hypothesis: Any, value: Any = 0.0) -> WaldTest:
         """Test jointly that some quantities equal `value`.
@@ -166,20 +184,15 @@ class Estimates:
             rows = np.concatenate(
                 [self.layout.rows(h) for h in (hypothesis if many else [hypothesis])]
             )
-            tested = self._mapped(rows @ self._values, rows, Layout.of(np.zeros(len(rows))))
+            tested = self._combined(rows, Layout.of(np.zeros(len(rows))))
         count, correlation = len(tested._values), tested._correlation()
         if np.size(value) not in (1, count):
             raise InputError(f"value must be one number, or {count} of them.")
         if np.linalg.eigvalsh(correlation)[0] < 1e-12:
             raise InputError("The hypotheses repeat one another, or one has no variance.")
-        score = (tested._values - np.asarray(value, float)) / tested.bse.to_numpy()
-        statistic, freedom = (
-            float(score @ np.linalg.solve(correlation, score)),
-            tested._freedom.min(),
-        )
-        if np.isinf(freedom):
-            return WaldTest(statistic, count, float(special.chdtrc(count, statistic)))
-        return WaldTest(statistic, count, float(special.fdtrc(count, freedom, statistic / count)))
+        null = np.broadcast_to(np.asarray(value, float).ravel(), count)
+        statistic, pvalue = tested._uncertainty.joint(null)
+        return WaldTest(statistic, count, pvalue)
 
     def __repr__(self) -> str:
         return self.tidy().to_string(float_format="{:.4g}".format, index_names=False)

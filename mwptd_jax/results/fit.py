@@ -91,7 +91,7 @@ class FitResult(Estimates):
             f"{'INTERIM fit' if self.interim else 'Fit'} of {self.model}",
             f"{facts.labels:,} of {facts.units:,} {'clusters' if facts.clustered else 'rows'} "
             f"labelled; effective labels {facts.effective_labels:,.0f}; largest weight "
-            f"{facts.largest_weight:.4g}; {facts.tuning} tuning",
+            f"{facts.largest_weight:.4g}; {facts.tuning} tuning; {self.interval} intervals",
         ]
 
     def _comparison(self, alpha: float) -> pd.DataFrame:
@@ -131,6 +131,7 @@ class FitResult(Estimates):
             "bse": self.bse.to_dict(),
             "pvalues": self.pvalues.to_dict(),
             "alpha": alpha,
+            "interval": self.interval,
             "conf_int": {name: row.tolist() for name, row in interval.iterrows()},
             **self.components.to_dict(),
             "labels_gained": self.labels_gained.to_dict(),

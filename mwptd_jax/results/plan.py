@@ -3,6 +3,7 @@
 import html
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,9 @@ import pandas as pd
 from scipy import optimize, special
 
 from ..checks import between
+from ..core.intervals import Shape
 from ..errors import InputError, unknown_name
-from . import plots
+from . import calibrated, plots
 from .fit import Text
 
 LABELLINGS = ("uniform", "adaptive")
@@ -31,6 +33,19 @@ class Plan:
     _budgets: np.ndarray
     _errors: np.ndarray  # (budgets, labellings) standard errors
     _floor: float
+    _shape: Shape | None = None  # of calibrated intervals, for each budget and labelling
+
+    @property
+    def interval(self) -> str:
+        """The kind of interval that it forecasts: "calibrated", or the paper's "wald"."""
+        return "wald" if self._shape is None else "calibrated"
+
+    @cached_property
+    def _reaches(self) -> np.ndarray:
+        """How far the interval reaches below and above the estimate."""
+        if self._shape is None:
+            return np.stack([self._z * self._errors] * 2)
+        return calibrated.reach(self._shape, self.alpha / 2)
 
     @property
     def _z(self) -> float:
@@ -41,26 +56,26 @@ class Plan:
         """The width with every unit labelled. No budget does better."""
         return 2 * self._z * self._floor
 
-    def se(self, budget: float, labelling: str = "adaptive") -> float:
+    def _at(self, values: np.ndarray, budget: float, labelling: str) -> float:
         if labelling not in LABELLINGS:
             raise unknown_name("labelling", labelling, LABELLINGS)
         low, high = self._budgets[[0, -1]]
         if not low <= between(budget, "budget", 0, math.inf) <= high:
             raise InputError(f"The plan covers budgets from {low:g} to {high:g}, not {budget:g}.")
-        errors = np.log(self._errors[:, LABELLINGS.index(labelling)])
-        return float(np.exp(np.interp(np.log(budget), np.log(self._budgets), errors)))
+        logs = np.log(values[:, LABELLINGS.index(labelling)])
+        return float(np.exp(np.interp(np.log(budget), np.log(self._budgets), logs)))
+
+    def se(self, budget: float, labelling: str = "adaptive") -> float:
+        return self._at(self._errors, budget, labelling)
 
     def width(self, budget: float, labelling: str = "adaptive") -> float:
-        return 2 * self._z * self.se(budget, labelling)
-
-    def _power(self, effect: float, se: float) -> float:
-        return float(special.ndtr(effect / se - self._z) + special.ndtr(-effect / se - self._z))
+        return self._at(self._reaches.sum(axis=0), budget, labelling)
 
     def power(self, budget: float, effect: float, labelling: str = "adaptive") -> float:
         """The chance that the two-sided test detects a true difference of `effect`."""
-        return self._power(
-            between(effect, "effect", -math.inf, math.inf), self.se(budget, labelling)
-        )
+        effect, se = between(effect, "effect", -math.inf, math.inf), self.se(budget, labelling)
+        below, above = (self._at(reach, budget, labelling) for reach in self._reaches)
+        return float(special.ndtr((effect - below) / se) + special.ndtr((-effect - above) / se))
 
     def budget_for(
         self,
@@ -75,10 +90,16 @@ class Plan:
             raise InputError("Give width=, or else power= and an effect= that is not zero.")
         if width is None:
             wanted = between(power, "power", self.alpha)
-            score = optimize.brentq(lambda z: self._power(z, 1.0) - wanted, 0, 50)
-            width = 2 * self._z * abs(effect or 0) / score
+            # The width of a normal interval with that power, for the message below.
+            width = 2 * self._z * abs(effect or 0) / (self._z + special.ndtri(wanted))
         width = between(width, "width", 0, math.inf)
-        enough = [self.width(budget, labelling) <= width for budget in self._budgets]
+
+        def shortfall(budget: float) -> float:
+            if power is None:
+                return self.width(budget, labelling) - width
+            return power - self.power(budget, effect or 0, labelling)
+
+        enough = [shortfall(budget) <= 0 for budget in self._budgets]
         if not any(enough):
             best = min(self.width(budget, labelling) for budget in self._budgets)
             raise InputError(
@@ -89,7 +110,7 @@ class Plan:
         if first == 0:
             return math.ceil(self._budgets[0])
         bracket = self._budgets[first - 1 : first + 1]
-        return math.ceil(optimize.brentq(lambda b: self.width(b, labelling) - width, *bracket))
+        return math.ceil(optimize.brentq(shortfall, *bracket))
 
     def curve(self, budgets: Any = None, effect: float | None = None) -> pd.DataFrame:
         """Widths by budget, and power too if an `effect` is given."""
@@ -106,8 +127,8 @@ class Plan:
 
     def _lines(self) -> tuple[str, str]:
         return (
-            f"Plan for {self.target}: {100 * (1 - self.alpha):g}% intervals on {self.units:,} "
-            f"units; adaptive means {self.rule}.",
+            f"Plan for {self.target}: {100 * (1 - self.alpha):g}% {self.interval} intervals on "
+            f"{self.units:,} units; adaptive means {self.rule}.",
             f"The floor, with every unit labelled, is {self.floor:.4g}. From {self.pilot_labels:,} "
             f"labels, widths are uncertain by about {self.uncertainty:.0%} (one standard error).",
         )

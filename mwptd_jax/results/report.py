@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..design import Design
 from ..errors import listed
-from ..rules import Uniform
+from ..rules import Automatic, Uniform
 from ..version import __version__
 from .fit import FitResult
 
@@ -46,9 +46,7 @@ def methods_paragraph(
         f"Gold-standard labels were collected for {facts.labels:,} of them in {len(waves)} "
         + (f"of {design.waves} planned waves" if fit.interim else f"wave{'s' * (len(waves) > 1)}")
         + f" ({listed(waves.drawn, 30)} drawn), by independent draws with recorded probabilities.",
-        "The first wave was uniform."
-        if design.prior is None
-        else f"The first wave mixed uniform sampling with the prior uncertainty {design.prior}.",
+        _pilot_in_words(design, waves.rule.iloc[0]),
     ]
     if rules and design.method == "efficient":
         sentences.append(
@@ -70,18 +68,37 @@ def methods_paragraph(
     tuning = "" if facts.control == "none" else f" and {facts.tuning} tuning"
     sentences += [
         f"We fitted {fit.model} by {estimator}, with {weights} weights{tuning}.",
-        f"The {100 * (1 - alpha):g}% confidence intervals use the sandwich covariance and "
-        + (
-            "Student's t, with corrections for leverage and degrees of freedom."
-            if facts.small_sample
-            else "the normal approximation."
-        ),
+        f"The {100 * (1 - alpha):g}% confidence intervals {_intervals_in_words(fit)}.",
         f"Computations used mwptd-jax {__version__}.",
     ]
     return " ".join(sentences)
 
 
+def _pilot_in_words(design: Design, rule: str) -> str:
+    if design.prior is not None:
+        return f"The first wave mixed uniform sampling with the prior uncertainty {design.prior}."
+    if rule == repr(Uniform()):
+        return "The first wave was uniform."
+    return "The first wave favoured the units in which an error would move the estimate most."
+
+
+def _intervals_in_words(fit: FitResult) -> str:
+    if fit.interval == "calibrated":
+        return (
+            "invert a score test whose sandwich variance moves with the hypothesis, and allow for "
+            "leverage and for errors that no label met"
+        )
+    if fit.diagnostics.small_sample:
+        return (
+            "use the sandwich covariance and Student's t, with corrections for leverage and "
+            "degrees of freedom"
+        )
+    return "use the sandwich covariance and the normal approximation"
+
+
 def _in_words(rule: str) -> str:
+    if rule == repr(Automatic()):
+        return "ridge regressions of the gold values, discounted toward each unit's leverage"
     kinds = {"Knn": "nearest-neighbour regression", "Stratified": "stratum means"}
     kind = kinds.get(rule.partition("(")[0], "a regression")
     return f"{kind}, {rule.split(' object at 0x')[0].lstrip('<')}"

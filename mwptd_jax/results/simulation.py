@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ..core import Status
+from ..core.intervals import Shape
 from ..errors import unknown_name, warn
-from . import plots
-from .estimates import critical_value
+from . import calibrated, plots
+from .uncertainty import critical_value
 
 DESIGN, BASELINE = 0, 1
 
@@ -37,13 +38,23 @@ class SimulationResult(_Tabulated):
     _outcome: Any  # arrays of shape (replications, 2, ...)
     notes: tuple[str, ...] = ()
 
+    @property
+    def interval(self) -> str:
+        """The kind of its intervals: "calibrated", or the paper's "wald"."""
+        return "wald" if self._outcome.shape is None else "calibrated"
+
     def _frame(self, arm: int) -> pd.DataFrame:
         outcome, size = self._outcome, len(self.truth)
         status = outcome.status[:, arm]
         words = np.array([Status(code).name.lower() for code in range(len(Status))])
         solved = (status == Status.OK)[:, None]
         estimate, se = (np.where(solved, a[:, arm], np.nan) for a in (outcome.estimate, outcome.se))
-        reach = critical_value(self.alpha / 2, outcome.freedom[:, arm]) * se
+        if outcome.shape is None:
+            reach = critical_value(self.alpha / 2, outcome.freedom[:, arm]) * se
+            lower, upper = estimate - reach, estimate + reach
+        else:
+            shape = Shape.unpacked(np.moveaxis(outcome.shape[:, arm], 1, 0))
+            lower, upper = calibrated.ends(shape, estimate, self.alpha / 2)
         return pd.DataFrame(
             {
                 "replication": np.repeat(np.arange(len(status)), size),
@@ -52,8 +63,8 @@ class SimulationResult(_Tabulated):
                 "se": se.ravel(),
                 "labels": np.repeat(outcome.labels[:, arm].astype(np.int64), size),
                 "status": np.repeat(words[status], size),
-                "lower": (estimate - reach).ravel(),
-                "upper": (estimate + reach).ravel(),
+                "lower": lower.ravel(),
+                "upper": upper.ravel(),
             }
         )
 
@@ -104,6 +115,9 @@ class SimulationResult(_Tabulated):
                 "failed": measures.failed.sum(),
             }
         ).rename_axis("parameter")
+
+    def __repr__(self) -> str:
+        return "\n".join([super().__repr__(), *self.notes])
 
     def failures(self) -> list[str]:
         """What went wrong, and how often."""

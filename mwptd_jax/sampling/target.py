@@ -27,6 +27,9 @@ class Target:
     parts: tuple[Callable[[Array], Array], ...]
     importance: tuple[float, ...]  # one for each number that the parts return
 
+    def __len__(self) -> int:
+        return len(self.importance)
+
     def jacobian(self, theta: Array) -> Array:
         return jnp.concatenate([jax.jacfwd(part)(theta) for part in self.parts])
 

@@ -11,39 +11,67 @@ from ..core import Labelled, Objective, ProxyFit, Rows, Solution, Status, minimi
 from ..core.estimator import bread, disagreement, fit_status, proxy_gradients
 from ..core.linalg import ratio
 from ..core.sample import Sample
-from ..learning.folds import CrossFit
 from ..learning.imputation import Imputer
+from ..learning.learned import Imputed
 from .budget import within_budget
-from .efficient import inclusion_aims, top_up
+from .efficient import top_up
 from .labels import Record
+from .learned_scores import learned_scores
+from .leverage import Guess, Leverage
 from .rules import Evidence, RuleKernel
 from .target import Target
 
+WAVE_FOLDS = 4  # of the efficient method; more would cost time and hardly move the scores
 GoldRows = Callable[[Array], Rows]  # from labelled units to their gold rows
 
 
 @dataclass(frozen=True)
 class Sampler:
-    """The static side of a design. With neither rule nor imputer, waves are uniform."""
+    """The static side of a design. With neither rule nor leverage, waves are uniform."""
 
     objective: Objective
     target: Target
     has_proxy: bool
-    rule: RuleKernel | None = None
-    imputer: Imputer | None = None  # set for the efficient method
+    rule: RuleKernel | None = None  # an explicit rule
+    imputer: Imputer | None = None  # for learned scores, or for a learned control variate
     overlap: float | None = None
     prior_share: float = 0.5
+    leverage: Leverage | None = None  # set if the scores are learned
+    efficient: bool = False  # weights come from total inclusion probabilities
+    learned_control: bool = False
 
 
 class Learner(NamedTuple):
     """What one wave's learning hands to the next."""
 
     theta: Array  # a warm start
-    memory: Any
+    memory: Any  # the rule's
+    guess: Guess | None = None
 
 
-def start_learner(sampler: Sampler, sample: Sample, capacity: int, theta: Array) -> Learner:
-    return Learner(theta, sampler.rule and sampler.rule.start(sample, capacity))
+def start_learner(
+    sampler: Sampler, sample: Sample, capacity: int, theta: Array, proxy_fit: ProxyFit | None = None
+) -> Learner:
+    memory = sampler.rule and sampler.rule.start(sample, capacity)
+    return Learner(theta, memory, first_guess(sampler, sample, proxy_fit))
+
+
+def first_guess(sampler: Sampler, sample: Sample, proxy_fit: ProxyFit | None) -> Guess | None:
+    if sampler.leverage is None:
+        return None
+    return sampler.leverage(sampler.objective, sampler.target, sample.cheap, proxy_fit)
+
+
+def first_probabilities(
+    sampler: Sampler, sample: Sample, guess: Guess | None, budget: Array
+) -> Array:
+    """The pilot follows the user's prior if there is one, and else the leverage if it may."""
+    units = sample.cheap.units
+    if guess is None or sample.prior is not None:
+        return pilot_probabilities(
+            units, budget, sample.prior, sampler.prior_share, sampler.overlap
+        )
+    return within_budget(guess.insured(guess.score), jnp.ones(units, bool), budget, sampler.overlap)
 
 
 def pilot_probabilities(
@@ -57,11 +85,10 @@ def pilot_probabilities(
 
 
 def labelled_units(sampler: Sampler, sample: Sample, gold: GoldRows, record: Record) -> Labelled:
-    efficient = sampler.imputer is not None
     return Labelled(
         gold(record.units),
         sample.cheap.take(record.units) if sampler.has_proxy else None,
-        record.inclusion_weights() if efficient else record.wave_weights(),
+        record.inclusion_weights() if sampler.efficient else record.wave_weights(),
     )
 
 
@@ -79,12 +106,19 @@ def next_probabilities(
     The wave is uniform if that fit failed, or if the proxy has matched every label.
     """
     status, score = jnp.int32(Status.OK), jnp.ones(sample.cheap.units)
-    if sampler.imputer is not None:
-        cross_fit = CrossFit(sampler.objective, sampler.imputer, sample, labelled, record.units)
-        aims, status = inclusion_aims(cross_fit, sampler.target, learner.theta)
-        score = top_up(aims, record.survival, record.unlabelled, budget)
+    if learner.guess is not None and sampler.imputer is not None:
+        # The paper's weights use no probability from after a unit's draw, so they need no folds.
+        folds = WAVE_FOLDS if sampler.efficient else 1
+        score, status = scores(sampler, sample, proxy_fit, labelled, record, learner, folds)
+        if sampler.efficient:
+            score = top_up(score, record.survival, record.unlabelled, budget)
+        else:
+            score /= jnp.sqrt(record.survival)
+        informed = status == Status.OK
         if labelled.proxy is not None:
-            score = jnp.where(disagreement(labelled.gold, labelled.proxy).any(), score, 1.0)
+            differs = disagreement(labelled.gold, labelled.proxy)
+            informed &= jnp.any(differs & (labelled.weights > 0))
+        score = jnp.where(informed, score, 1.0)
     elif sampler.rule is not None:
         found = influences(sampler, proxy_fit, labelled, len(score), learner.theta)
         evidence, status = gather_evidence(sampler, found, labelled, record), found.status
@@ -93,6 +127,28 @@ def next_probabilities(
         score = jnp.where(informed, jnp.sqrt(rho / record.survival), 1.0)
         learner = Learner(found.theta, memory)
     return within_budget(score, record.unlabelled, budget, sampler.overlap), learner, status
+
+
+def scores(
+    sampler: Sampler,
+    sample: Sample,
+    proxy_fit: ProxyFit | None,
+    labelled: Labelled,
+    record: Record,
+    learner: Learner,
+    folds: int,
+) -> tuple[Array, Array]:
+    """The learned scores, and the status of the fit behind them."""
+    assert sampler.imputer is not None and learner.guess is not None
+    imputed = Imputed.of(sampler.objective, sampler.imputer, sample, labelled, record.units, folds)
+    return learned_scores(
+        imputed,
+        sampler.target,
+        learner.guess,
+        proxy_fit,
+        learner.theta,
+        not sampler.learned_control,
+    )
 
 
 class Influences(NamedTuple):

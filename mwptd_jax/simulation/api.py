@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,12 +15,14 @@ from ..checks import between, checked_seed, whole_number
 from ..design import Design
 from ..engine.cautions import TIED
 from ..engine.estimation import checked_tuning
+from ..engine.imputers import varied_entries
 from ..engine.problem import Problem, bind, read
 from ..errors import InputError, warn
 from ..models import BaseModel
 from ..results import SimulationGrid, SimulationResult
+from ..results.uncertainty import checked_interval
 from ..tables import Roles
-from .checkpoint import Checkpoint, Chunk, identity
+from .checkpoint import Checkpoint, Chunk, Resumed, identity
 from .cluster import run_on_cluster
 from .generated import reference_table
 from .jobs import Job, fit_population, make_job
@@ -48,6 +51,7 @@ def simulate(
     chunk_size: int | None = None,
     vectorize: bool | None = None,
     progress: bool | None = None,
+    interval: str = "calibrated",
 ) -> Any:
     """Run a design many times, each beside uniform labelling of the same Phase I sample.
 
@@ -73,7 +77,7 @@ def simulate(
     """
     designs, roles = _named(design), Roles.of(proxies, expensive)
     replications, seed = whole_number(replications, "replications", 1), checked_seed(seed)
-    alpha = between(alpha, "alpha")
+    alpha, calibrated = between(alpha, "alpha"), checked_interval(interval) == "calibrated"
     workers = None if workers is None else whole_number(workers, "workers", 1)
     chunk_size = None if chunk_size is None else whole_number(chunk_size, "chunk_size", 1)
     draw = population if callable(population) else None
@@ -83,6 +87,7 @@ def simulate(
         problem = _problem(model, reference_table(draw) if draw else population, roles, cluster)
         n = len(problem.units) if n is None else whole_number(n, "n", 2)
         options = {"tuning": checked_tuning(tuning, problem.names), "small_sample": small_sample}
+        options["varied"] = varied_entries(problem) if calibrated else None
         starts, jobs, rules = fit_population(problem), {}, {}
         for name, each in designs.items():
             jobs[name], rules[name] = make_job(problem, each, starts, n, seed, draw, **options)
@@ -102,8 +107,10 @@ def simulate(
     results, hidden = {}, None if progress is None else not progress
     with tqdm(total=replications * len(jobs), unit="rep", disable=hidden, leave=False) as bar:
         for name, job in jobs.items():
-            outcome = _complete(job, name, replications, run, store, bar.update)
-            notes = (*problem.encoded.notes, *_uninformed(outcome))
+            start = Resumed(job) if store is None else store.resume(str(name), job, replications)
+            save = partial(store.save, str(name), start.job) if store else lambda chunk: None
+            outcome = _complete(start, replications, run, save, bar.update)
+            notes = (*problem.encoded.notes, *start.notes, *_uninformed(outcome))
             true = pd.Series(values, problem.names, name="truth")
             results[name] = SimulationResult(
                 true, alpha, designs[name], rules[name], outcome, notes
@@ -139,23 +146,21 @@ def _problem(model: BaseModel, table: Any, roles: Roles, cluster: Any) -> Proble
 
 
 def _complete(
-    job: Job,
-    name: str,
+    start: Resumed,
     replications: int,
     run: Callable[[Job, np.ndarray], Any],
-    store: Checkpoint | None,
+    save: Callable[[Chunk], None],
     advance: Callable[[int], Any],
 ) -> Outcome:
     """Replications 0 to `replications` - 1, running those that are not stored."""
-    chunks = store.load(str(name)) if store else []
+    job, chunks = start.job, list(start.chunks)
     wanted = np.arange(replications)
     left = np.setdiff1d(wanted, np.concatenate([wanted[:0], *(done for done, _ in chunks)]))
     advance(replications - len(left))
     if len(left):
         with closing(run(job, left)) as finished:
             for chunk in finished:
-                if store:
-                    store.save(str(name), chunk)
+                save(chunk)
                 chunks.append(chunk)
                 advance(len(chunk[0]))
     order = np.unique(np.concatenate([numbers for numbers, _ in chunks]), return_index=True)[1]

@@ -4,8 +4,10 @@ import hashlib
 import json
 import os
 import sqlite3
-from collections.abc import Callable, Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -21,8 +23,32 @@ from .jobs import Job
 from .replication import Outcome
 
 APPLICATION_ID = 0x4D575043  # "MWPC"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# Raise this when automatic designs or the learned control variate give other numbers. The paper's
+# method with an explicit rule never does, and stays at revision 1.
+LEARNED_REVISION = 2
+FIRST_RELEASE = (0, "wald")  # stands for the method of chunks that name none
 Chunk = tuple[np.ndarray, Outcome]
+
+
+class Resumed(NamedTuple):
+    """The stored replications to use, and the job that gives more of the same."""
+
+    job: Job
+    chunks: Sequence[Chunk] = ()
+    notes: tuple[str, ...] = ()
+
+
+def _method(job: Job) -> tuple[int, str]:
+    """The revision of a job's method, and its kind of interval."""
+    sampler, varied = job.experiment.sampler, job.experiment.varied
+    learns = sampler.leverage is not None or sampler.learned_control
+    return LEARNED_REVISION if learns else 1, "wald" if varied is None else "calibrated"
+
+
+def _covers(chunks: Sequence[Chunk], replications: int) -> bool:
+    stored = {number for numbers, _ in chunks for number in numbers.tolist()}
+    return stored.issuperset(range(replications))
 
 
 class Identity(NamedTuple):
@@ -59,8 +85,9 @@ def identity(
     regressors = {}
     for name, (each, _) in jobs.items():
         numbers.append(each.sampler.target.jacobian(theta))
-        if hasattr(designs[name].rule, "estimator"):
-            regressors[name] = repr(designs[name].rule.estimator).split(" at 0x")[0]
+        estimator = getattr(designs[name].rule, "estimator", designs[name].learner)
+        if estimator is not None:
+            regressors[name] = repr(estimator).split(" at 0x")[0]
         elif isinstance(rule := each.sampler.rule, Regression):
             points = np.sin(np.arange(32.0 * rule.width) ** 2).reshape(32, -1)
             numbers.append(rule.predict(points, points[:24], points[8:, 0] ** 2, np.ones(24)))  # type: ignore[arg-type]
@@ -130,14 +157,47 @@ class Checkpoint:
         except (sqlite3.Error, json.JSONDecodeError) as error:
             raise InputError(f"Cannot use {self.path} as a checkpoint: {error}.") from error
 
-    def load(self, design: str) -> list[Chunk]:
-        with self._transaction() as database:
-            rows = database.execute("SELECT json FROM chunks WHERE design = ?", [design])
-            chunks = [{k: np.array(v) for k, v in json.loads(text).items()} for (text,) in rows]
-        return [(chunk.pop("replication"), Outcome(**chunk)) for chunk in chunks]  # type: ignore[arg-type]
+    def resume(self, design: str, job: Job, replications: int) -> Resumed:
+        """Stored replications of one method and one kind of interval; never a mixture."""
+        groups, method = self._load(design), _method(job)
+        first = groups.pop(FIRST_RELEASE, [])
+        if first and method[0] == 1:
+            wald = job._replace(experiment=replace(job.experiment, varied=None))
+            note = (
+                f"The checkpoint {self.path} holds Wald intervals, so those are shown. For "
+                "calibrated ones, give another path."
+            )
+            return Resumed(wald, first + groups[1, "wald"], (note,) * (method[1] != "wald"))
+        earlier = [first, *(groups[key] for key in sorted(groups) if key[0] < method[0])]
+        if _covers(groups[method], replications) or not any(earlier):
+            return Resumed(job, groups[method])
+        for chunks in reversed(earlier):
+            if _covers(chunks, replications):
+                note = (
+                    f"These replications, from the checkpoint {self.path}, are of an earlier "
+                    "release's method and intervals. For today's, give another path."
+                )
+                return Resumed(job, chunks, (note,))
+        note = (
+            f"The method has changed since the checkpoint {self.path} was begun, so its older "
+            "replications are kept there, but not used."
+        )
+        return Resumed(job, groups[method], (note,))
 
-    def save(self, design: str, chunk: Chunk) -> None:
-        fields = {"replication": chunk[0], **chunk[1]._asdict()}
-        text = json.dumps({name: values.tolist() for name, values in fields.items()})
+    def _load(self, design: str) -> dict[tuple[int, str], list[Chunk]]:
+        groups: dict[tuple[int, str], list[Chunk]] = defaultdict(list)
         with self._transaction() as database:
+            for (text,) in database.execute("SELECT json FROM chunks WHERE design = ?", [design]):
+                fields = json.loads(text)
+                method = tuple(fields.pop("method", FIRST_RELEASE))
+                arrays: Any = {name: np.array(values) for name, values in fields.items()}
+                groups[method].append((arrays.pop("replication"), Outcome(**arrays)))
+        return groups
+
+    def save(self, design: str, job: Job, chunk: Chunk) -> None:
+        fields = {"replication": chunk[0], **chunk[1]._asdict()}
+        lists = {name: values.tolist() for name, values in fields.items() if values is not None}
+        text = json.dumps(lists | {"method": _method(job)})
+        with self._transaction() as database:
+            database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
             database.execute("INSERT INTO chunks VALUES (?, ?)", [design, text])

@@ -14,7 +14,7 @@ from ..core import Rows
 from ..core.rows import Columns
 from ..core.sample import Population
 from ..design import Design
-from ..engine.features import is_multiplicative
+from ..engine.predictors import Source
 from ..engine.problem import Problem
 from ..engine.samplers import Prepared, cut_points
 from ..errors import InputError
@@ -55,13 +55,7 @@ def generator(
     _check_encoding(problem)
     encode, cheap_entries, gold_entries = encoded.encode, list(encoded.cheap), list(encoded.gold)
     sampler, names, prior = prepared.sampler, prepared.feature_names, design.prior
-    learns = sampler.imputer is not None and bool(proxies)
-    transformed = [
-        entry
-        for entry in gold_entries
-        if learns and not any(np.array_equal(encoded.cheap[entry], table[name]) for name in names)
-    ]
-    logged = [name for name in names if sampler.imputer and is_multiplicative(table[name])]
+    recipe = prepared.recipe
     cuts = {}
     if isinstance(prepared.rule, Stratified):
         cuts = {name: cut_points(table[name], bins) for name, bins in prepared.rule.bins}
@@ -71,9 +65,11 @@ def generator(
         columns = _columns(draw, key, n)
         gold = encode(columns)
         cheap = encode(columns | {name: columns[proxy] for name, proxy in proxies.items()})
-        sources = [cheap[entry] for entry in transformed] + [columns[name] for name in names]
-        sources = [jnp.log(jnp.maximum(columns[name], 1e-300)) for name in logged] + sources
-        features = [values.reshape(n, -1) for values in sources] or [jnp.zeros((n, 1))]
+        features = [jnp.zeros((n, 0)), *(columns[name].reshape(n, -1) for name in names)]
+
+        def read(source: Source) -> Array:
+            return (cheap if source.is_entry else columns)[source.name]
+
         strata = jnp.zeros(n, jnp.int32)
         for name, points in cuts.items():
             bins = jnp.searchsorted(points, columns[name], method="compare_all")
@@ -83,6 +79,7 @@ def generator(
             jnp.concatenate(features, axis=1),
             strata,
             None if prior is None else columns[prior],
+            predictors=None if recipe is None else recipe(read, n, jnp),
         )
         return Population(sample, {entry: gold[entry] for entry in gold_entries})
 

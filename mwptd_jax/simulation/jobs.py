@@ -70,7 +70,7 @@ def make_job(
     sampler, generate, population = prepared.sampler, None, None
     if draw is not None:
         sampler, generate = generator(draw, n, problem, design, prepared)
-    elif objective.smooth and objective.curvature is None and sampler.imputer is None:
+    elif objective.smooth and objective.curvature is None and prepared.recipe is None:
         population = _merge_repeats(prepared.population, design.budget)
     else:
         population = prepared.population
@@ -82,6 +82,7 @@ def make_job(
         rows=_room_for_rows(problem.units.sizes, n),
         capacity=capacity,
         generate=generate,
+        learned_baseline=bool(problem.views.unlike),
         **options,
     )
     inputs: Any = (

@@ -10,19 +10,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core import Estimate, Labelled, Status, estimate, fit_proxy
+from ..core.calibration import calibrate
+from ..core.intervals import Shape
 from ..core.rows import gather
 from ..core.sample import Population, Sample
-from ..learning.folds import CrossFit
-from ..learning.learned import learned_estimate
+from ..learning.learned import Imputed, learned_estimate
 from ..sampling import random
 from ..sampling.labels import Record, add_wave, empty_record, select
 from ..sampling.wave import (
     GoldRows,
     Learner,
     Sampler,
+    first_probabilities,
     labelled_units,
     next_probabilities,
-    pilot_probabilities,
     start_learner,
 )
 
@@ -38,6 +39,8 @@ class Experiment:
     tuning: Any = "diagonal"  # a name, or a matrix as nested tuples
     small_sample: bool = False
     generate: Callable[[Array], Population] | None = None  # in place of drawing from a table
+    varied: tuple[str, ...] | None = None  # the gold entries, if intervals are calibrated
+    learned_baseline: bool = False  # the proxies cannot stand in as they are
 
 
 class Inputs(NamedTuple):
@@ -58,6 +61,7 @@ class Outcome(NamedTuple):
     labels: Array
     status: Array
     uninformed_waves: Array  # waves left uniform because the fit before them failed
+    shape: Array | None = None  # (2, 14, d) of calibrated intervals: a packed `Shape`
 
 
 def draw_phase_one(
@@ -68,11 +72,13 @@ def draw_phase_one(
         drawn = experiment.generate(jax.random.wrap_key_data(halves, impl="threefry2x32"))
         return drawn.sample, drawn.gold_rows
     assert population is not None
-    (cheap, features, *per_unit), gold = population
+    whole, gold, cheap = population.sample, population.gold, population.sample.cheap
     picked = (random.uniform(key, experiment.units) * cheap.units).astype(jnp.int32)
     source = cheap.locate(picked, experiment.rows)[0]
     rows = cheap.take(picked, experiment.rows)
-    sample = Sample(rows, gather(features, source), *gather(per_unit, picked))
+    features, predictors = gather((whole.features, whole.predictors), source)
+    strata, prior = gather((whole.strata, whole.prior), picked)
+    sample = Sample(rows, features, strata, prior, predictors=predictors)
     return sample, partial(Population(sample, gold).gold_rows, source=source)
 
 
@@ -101,14 +107,9 @@ def replicate(experiment: Experiment, inputs: Inputs, number: Array) -> Outcome:
         record = draw(record, probabilities, inputs.shares[k], random.WAVES, k)
         return record, learner, uninformed + (status != Status.OK)
 
-    pilot = pilot_probabilities(
-        units, budgets[0], sample.prior, sampler.prior_share, sampler.overlap
-    )
-    first = (
-        draw(empty, pilot, inputs.shares[0], random.WAVES, 0),
-        start_learner(sampler, sample, experiment.capacity, inputs.gold_start),
-        jnp.int32(0),
-    )
+    learner = start_learner(sampler, sample, experiment.capacity, inputs.gold_start, proxy_fit)
+    pilot = first_probabilities(sampler, sample, learner.guess, budgets[0])
+    first = draw(empty, pilot, inputs.shares[0], random.WAVES, 0), learner, jnp.int32(0)
     record, _, uninformed = lax.fori_loop(1, jnp.sum(budgets > 0), wave, first)
     uniform = draw(empty, jnp.full(units, budgets.sum() / units), 1.0, random.BASELINE)
 
@@ -117,28 +118,45 @@ def replicate(experiment: Experiment, inputs: Inputs, number: Array) -> Outcome:
     )
     options = (inputs.gold_start, tuning, experiment.small_sample)
 
-    def report(result: Estimate) -> tuple[Array, ...]:
-        return result.params, jnp.sqrt(jnp.diag(result.covariance)), result.freedom, result.status
-
-    def paper(chosen: tuple[Array, Array]) -> tuple[Array, ...]:
+    def fit(learned: bool, chosen: tuple[Array, Array]) -> tuple[Array | None, ...]:
         proxy = sample.cheap.take(chosen[0]) if sampler.has_proxy else None
         labelled = Labelled(gold(chosen[0]), proxy, chosen[1])
-        return report(estimate(objective, labelled, proxy_fit, units, *options))
+        if learned:
+            assert sampler.imputer is not None
+            imputed = Imputed.of(objective, sampler.imputer, sample, labelled, chosen[0])
+            result = learned_estimate(imputed, proxy_fit, *options)
+        else:
+            result = estimate(objective, labelled, proxy_fit, units, *options)
+        return _report(experiment, labelled, result)
 
-    ours, theirs = ((each.units, each.wave_weights()) for each in (record, uniform))
-    if sampler.imputer is None:
-        results = lax.map(paper, _stack(ours, theirs))
+    weights = record.inclusion_weights() if sampler.efficient else record.wave_weights()
+    ours, theirs = (record.units, weights), (uniform.units, uniform.wave_weights())
+    if sampler.learned_control == experiment.learned_baseline:
+        results = lax.map(partial(fit, sampler.learned_control), _stack(ours, theirs))
     else:
-        labelled = labelled_units(sampler, sample, gold, record)
-        cross_fit = CrossFit(objective, sampler.imputer, sample, labelled, record.units)
-        results = _stack(report(learned_estimate(cross_fit, proxy_fit, *options)), paper(theirs))
+        results = _stack(fit(True, ours), fit(False, theirs))
+    estimates, errors, freedom, status, shape = results
     labels = jnp.stack([record.labels, uniform.labels])
     overflow = labels > experiment.capacity
     if sample.cheap.grouping is not None:
         overflow |= sample.cheap.grouping.sizes.sum() > experiment.rows
-    status = jnp.where(overflow, jnp.int32(Status.OVERFLOW), results[3])
+    status = jnp.where(overflow, jnp.int32(Status.OVERFLOW), status)
     uninformed = jnp.array([1, 0]) * uninformed
-    return Outcome(results[0], results[1], results[2], labels, status, uninformed)
+    return Outcome(estimates, errors, freedom, labels, status, uninformed, shape)
+
+
+def _report(
+    experiment: Experiment, labelled: Labelled, result: Estimate
+) -> tuple[Array | None, ...]:
+    status, packed = result.status, None
+    if experiment.varied is not None:
+        objective, units = experiment.sampler.objective, experiment.units
+        terms = calibrate(objective, labelled, result, units, experiment.varied)
+        shape = Shape.of(terms)
+        # Labels that all agree still give an interval, if other values were possible.
+        rescued = (status == Status.ZERO_VARIANCE) & jnp.all(shape.unseen.max(axis=0) > 0)
+        status, packed = jnp.where(rescued, jnp.int32(Status.OK), status), shape.packed()
+    return result.params, jnp.sqrt(jnp.diag(result.covariance)), result.freedom, status, packed
 
 
 def _stack(*trees: Any) -> Any:

@@ -100,8 +100,8 @@ class Runner:
         for i in np.flatnonzero((outcome.status == Status.OVERFLOW).any(axis=1)):
             width = SEQUENCE if self.mesh is None else self.mesh.size
             again = self._run(with_full_buffers(self.job), numbers[i : i + 1], width)
-            for field, value in zip(outcome, again, strict=True):
-                field[i] = value[0]  # type: ignore[index]
+            for field, value in zip(*map(jax.tree.leaves, (outcome, again)), strict=True):
+                field[i] = value[0]
         return outcome
 
     def _run(self, job: Job, numbers: np.ndarray, width: int) -> Outcome:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..checks import whole_number
 from ..design import Design
+from ..engine.problem import has_unlike_proxy
 from ..engine.waves import draw_wave
 from ..errors import InputError, listed, warn
 from ..fitting import fit
@@ -155,7 +156,7 @@ class Study(Logbook):
         """Fit the study's model, or another, to the labels of the complete waves.
 
         `waves` limits the fit to the first so many. `options` are those of `mw.fit`, such as
-        `tuning` and `small_sample`. A fit that leaves out a planned wave is marked as interim.
+        `tuning` and `interval`. A fit that leaves out a planned wave is marked as interim.
         """
         if fixed := options.keys() & {"data", "weights", "expensive", "cluster"}:
             raise InputError(
@@ -169,11 +170,16 @@ class Study(Logbook):
                 f"{status.labelled} labels, and {status.pending} rows are pending."
             )
         defaults: dict[str, Any] = {"proxies": self.proxies, "seed": self.seed}
-        if self.design.method == "efficient" and options.get("control") != "proxy":
-            defaults |= {"control": "learned", "auxiliary": self.design.auxiliary}
+        design, model = self.design, self.model if model is None else model
+        if options.get("control") != "proxy" and (
+            design.method == "efficient"
+            or (design.auxiliary and has_unlike_proxy(model, data, self.settings.roles))
+        ):
+            learning = {"auxiliary": design.auxiliary, "learner": design.learner}
+            defaults |= {"control": "learned", **learning}
         options = defaults | options
         result = fit(
-            self.model if model is None else model,
+            model,
             data,
             weights=self.weight_column,
             expensive=None if options["proxies"] else self.expensive,

@@ -59,6 +59,8 @@ def design_probes(design: Design, model: BaseModel, parameters: list[str]) -> di
     if isinstance(design.rule, Regressor | Rule):
         rule = design.rule.estimator if isinstance(design.rule, Regressor) else design.rule
         probes["rule"] = type(rule).__name__
+    if design.learner is not None:
+        probes["rule"] = type(design.learner).__name__
     return probes
 
 

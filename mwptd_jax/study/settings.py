@@ -46,7 +46,9 @@ class Settings:
     @property
     def schedule(self) -> Design:
         """The design's budgets and weights, which need none of its Python code."""
-        return Design.from_spec(self.design | dict.fromkeys(["rule", "target", "target_weights"]))
+        return Design.from_spec(
+            self.design | dict.fromkeys(["rule", "learner", "target", "target_weights"])
+        )
 
     @property
     def has_custom_loss(self) -> bool:

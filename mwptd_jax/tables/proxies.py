@@ -109,6 +109,18 @@ def _filled(values: Column, gaps: np.ndarray) -> Column:
     return values
 
 
+def without_gaps(values: Column, most_levels: int | None = None) -> Column:
+    """With a typical value in each gap, and in place of any word but the commonest few."""
+    gaps = not_finite(values)
+    if is_text(values) and most_levels is not None:
+        common = np.argsort(-np.bincount(values.codes[~gaps]), kind="stable")[:most_levels]
+        gaps |= ~np.isin(values.codes, common)
+    values = _filled(values, gaps) if gaps.any() and not gaps.all() else values
+    if is_text(values):
+        return values.remove_unused_categories()
+    return values if values.ndim == 1 else list(values)
+
+
 def _tally(proxy: Column, unread: np.ndarray) -> str:
     empty = not_finite(proxy)
     cases = [f"empty in {empty.sum():,}"] if empty.any() else []

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from ...design import Design
 from ...errors import InputError
 from ..options.design import add_design, design_columns, design_from, design_options
+from ..options.estimate import add_interval
 from ..options.files import add_data, read_data
 from ..options.model import add_model, add_roles, model_from, names_built_in, proxies_from
 from ..options.study import open_study
@@ -24,17 +25,18 @@ EXAMPLES = """\
   mwptd plan pilot.csv --formula "y ~ x + z" --proxy z=z_pred --target z --effect 0.1 --power 0.8
   mwptd plan s.mwptd --method efficient --budgets 500,1000,2000
 """
-LABELLINGS = ("uniform", "adaptive")
 
 
 def configure(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("plan").add_argument
+    group = parser.add_argument_group("plan")
+    add = group.add_argument
     add("--width", type=float, help="find the budget for an interval this wide")
     add("--effect", type=float, help="show the power against this true difference")
     add("--power", type=share, help="find the budget for this power against --effect")
     add("--budgets", type=numbers, metavar="N1,N2", help="the budgets to show")
     add("--n", type=int, help="the units that the planned study will have (default: the data's)")
     add("--alpha", type=share, default=0.05, help="intervals are at level 1 - alpha")
+    add_interval(group)
     add("--weights", metavar="COLUMN", help="a table's weights (default: a uniform pilot)")
     add_model(parser)
     add_roles(parser)
@@ -45,10 +47,12 @@ def configure(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> Outcome:
     if (arguments.power and not arguments.effect) or (arguments.power and arguments.width):
         raise InputError("Give --width, or else --power with --effect.")
+    from ...results.plan import LABELLINGS
+
     result = _plan(arguments)
     budgets = arguments.budgets or (arguments.budget and [arguments.budget])
     lines = [result.summary(budgets, arguments.effect)]
-    facts = ("target", "units", "alpha", "rule", "floor", "uncertainty")
+    facts = ("target", "units", "alpha", "interval", "rule", "floor", "uncertainty")
     data = {name: getattr(result, name) for name in facts}
     data["curve"] = result.curve(budgets, arguments.effect).reset_index().to_dict("records")
     if arguments.width is not None or arguments.power:
@@ -62,7 +66,8 @@ def run(arguments: Namespace) -> Outcome:
 def _plan(arguments: Namespace) -> "Plan":
     from ...planning import plan
 
-    options: dict[str, Any] = {name: getattr(arguments, name) for name in ("n", "alpha", "seed")}
+    names = ("n", "alpha", "seed", "interval")
+    options: dict[str, Any] = {name: getattr(arguments, name) for name in names}
     with open(arguments.data, "rb") as file:
         is_study = file.read(15) == b"SQLite format 3"
     if is_study:
@@ -87,7 +92,7 @@ def _changed(design: Design, given: dict[str, Any]) -> Design:
     if given.get("method") == "efficient":
         cleared |= {"rule": None, "wave_weights": None}
     if "rule" in given:
-        cleared |= {"method": "paper"}
+        cleared |= {"method": "paper", "learner": None}
     if "target" in given:
         cleared |= {"target_weights": None}
     return replace(design, **cleared | given)

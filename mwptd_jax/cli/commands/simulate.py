@@ -65,7 +65,7 @@ def run(arguments: Namespace) -> Outcome:
     summary, rule = result.summary(), "efficient" if result.rule is None else repr(result.rule)
     heading = (
         f"{arguments.replications:,} replications of {model!r}; {design.waves} waves, {rule}; "
-        f"{100 * (1 - arguments.alpha):g}% intervals"
+        f"{100 * (1 - arguments.alpha):g}% {result.interval} intervals"
     )
     table = summary.T.rename_axis(columns=None).to_string(float_format="{:.4g}".format)
     facts = {"replications": arguments.replications, "alpha": arguments.alpha, "rule": rule}

@@ -1,6 +1,6 @@
 """Options for the estimate and its intervals."""
 
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, Namespace, _ArgumentGroup
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -25,8 +25,9 @@ def add_estimate(parser: ArgumentParser, *, control: bool = True) -> None:
         default="diagonal",
         help="how far the proxy is trusted (default: diagonal)",
     )
+    add_interval(group)
     group.add_argument(
-        "--small-sample", action="store_true", help="correct the intervals for few labels"
+        "--small-sample", action="store_true", help="correct the standard errors for leverage"
     )
     if control:
         group.add_argument(
@@ -36,8 +37,17 @@ def add_estimate(parser: ArgumentParser, *, control: bool = True) -> None:
         )
 
 
+def add_interval(group: _ArgumentGroup) -> None:
+    group.add_argument(
+        "--interval",
+        choices=("calibrated", "wald"),
+        default="calibrated",
+        help="calibrated intervals hold with few labels (the default); wald is the paper's",
+    )
+
+
 def estimate_options(arguments: Namespace) -> dict[str, Any]:
-    names = ("tuning", "small_sample", "control")
+    names = ("tuning", "small_sample", "control", "interval")
     return {name: value for name in names if (value := getattr(arguments, name, None))}
 
 

@@ -20,23 +20,24 @@ def test_it_covers_and_beats_what_the_papers_designs_reach():
     design = mw.Design(600, waves=3, target="z", method="efficient")
     options = {"design": design, "n": 6000, "replications": 400, "alpha": 0.1}
     summary = mw.simulate(mw.ols("y ~ x + z"), synthetic_population(), PROXIES, **options).summary()
-    assert_covers(summary, 0.9, 400)
+    assert_covers(summary.loc[["x", "z"]], 0.9, 400)
+    assert summary.coverage["Intercept"] > 0.9  # it allows for errors that cannot happen here
     assert summary.rmse["z"] + 4 * summary.rmse_se["z"] < summary.baseline_rmse["z"] / np.sqrt(1.9)
 
 
 def test_a_folds_own_labels_do_not_shape_its_probabilities(x64):
-    design = mw.Design(500, waves=2, pilot=0.5, method="efficient")
-    fold = np.zeros(len(DATA), bool)
-    fold[fold_order(0, len(DATA))[:500]] = True
+    design = mw.Design(500, waves=2, pilot=0.5, method="efficient", auxiliary="x")
+    fold = fold_order(0, len(DATA)) % 4 == 0
 
     def total_inclusion(table):
         record = np.full((len(DATA), 1), 0.125), 1 * table.z.notna().to_numpy()
-        wave = draw_wave(mw.ols("y ~ x + z"), table, Roles.of(PROXIES), design, *record, seed=0)
+        wave = draw_wave(mw.mean("z"), table, Roles.of(PROXIES), design, *record, seed=0)
         return 1 - 0.875 * (1 - wave.probabilities)
 
+    positive = (DATA.z > 0).where(DATA.z.notna()).astype(float)
     before, after = (
-        total_inclusion(DATA),
-        total_inclusion(DATA.assign(z=DATA.z * (1 + fold * DATA.x))),
+        total_inclusion(DATA.assign(z=positive)),
+        total_inclusion(DATA.assign(z=positive * ~(fold & (DATA.x > 0)))),
     )
     # The budget ties the folds together by one factor; within the fold nothing else may move.
     for rows, unmoved in ((fold, True), (~fold, False)):

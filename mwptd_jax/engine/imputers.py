@@ -1,0 +1,87 @@
+"""What kind of values each expensive entry takes, for the leverage and the imputation model."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..core.sample import Predictors
+from ..learning.imputation import Categories, Imputer, Numbers
+from ..models.families import OUTCOME
+from ..sampling.leverage import Leverage, Varied
+from .learners import HostLearner
+from .predictors import Recipe, is_multiplicative, is_probability, predictors_for, some_rows
+from .problem import Problem
+
+MOST_CATEGORIES = 16
+MOST_GRID_POINTS = 32
+MOST_LEVELS_TRIED = 64
+
+
+def gold_entries(problem: Problem) -> tuple[str, ...]:
+    """The entries that labels reveal."""
+    encoded = problem.encoded
+    return tuple(name for name in encoded.gold if name not in encoded.unimputed)
+
+
+def varied_entries(problem: Problem) -> tuple[str, ...]:
+    """The entries that could hold values which no label has met. With no gold, the outcome."""
+    cheap = tuple(problem.encoded.cheap)
+    return gold_entries(problem) or ((OUTCOME,) if OUTCOME in cheap else cheap[: len(cheap) == 1])
+
+
+def _levels(values: np.ndarray, most: int) -> tuple[tuple[float, ...], ...]:
+    """The distinct rows, or none if there are more than `most`. Yes and no always go together."""
+    flat = values.reshape(len(values), -1)
+    if flat.shape[1] == 1 and np.isin(flat, (0, 1)).all():
+        return (0.0,), (1.0,)
+    if len(np.unique(some_rows(flat), axis=0)) > most:  # spares sorting a long column
+        return ()
+    levels = np.unique(flat, axis=0)
+    return tuple(map(tuple, levels.tolist())) if len(levels) <= most else ()
+
+
+class Learning(NamedTuple):
+    imputer: Imputer
+    predictors: Predictors  # arranged by unit
+    recipe: Recipe
+
+
+def learning_for(
+    problem: Problem, labelled: np.ndarray, auxiliary: Sequence[str], learner: Any = None
+) -> Learning:
+    recipe, predictors = predictors_for(problem, auxiliary, learner is not None)
+    categories, numbers = _kinds(problem, labelled)
+    host = None if learner is None else HostLearner.checked(learner, numbers, predictors.raw)
+    imputer = Imputer(tuple(categories), tuple(numbers), recipe.basis, host)
+    return Learning(imputer, problem.units.arrange(predictors), recipe)
+
+
+def _kinds(problem: Problem, labelled: np.ndarray) -> tuple[list[Categories], list[Numbers]]:
+    """Tell categories from scales by the values that the labels take."""
+    categories, numbers = [], []
+    for name in gold_entries(problem):
+        values = problem.encoded.gold[name][labelled]
+        shape, levels = values.shape[1:], _levels(values, MOST_GRID_POINTS)
+        few = 0 < len(levels) <= len(values) / 3
+        if 0 < len(levels) <= 2 or (few and shape and len(levels) <= MOST_CATEGORIES):
+            categories.append(Categories(name, shape, levels))
+        else:
+            grid = tuple(level for (level,) in levels) if few and not shape else ()
+            pair = (values, problem.encoded.cheap[name])[: 1 + problem.has_proxy]
+            numbers.append(Numbers(name, shape, grid, all(map(is_multiplicative, pair))))
+    return categories, numbers
+
+
+def leverage_for(problem: Problem) -> Leverage:
+    """It reads the proxies alone, so a simulation knows no more of it than a study does."""
+    if not problem.has_proxy:
+        known = gold_entries(problem) == (OUTCOME,) and problem.objective.smooth
+        scalar = known and problem.encoded.gold[OUTCOME].ndim == 1
+        return Leverage((Varied(OUTCOME, ((0.0,), (1.0,))),) if scalar else ())
+    entries = []
+    for name in gold_entries(problem):
+        values = problem.encoded.cheap[name]
+        levels = _levels(values, MOST_LEVELS_TRIED if values.ndim > 1 else MOST_CATEGORIES)
+        entries.append(Varied(name, levels, is_probability(values)))
+    return Leverage(tuple(entries))

@@ -1,0 +1,211 @@
+"""Cheap columns as the numbers, components and codes that imputation models learn from.
+
+Everything here is decided without labels. It is kept as a recipe, so that a simulation can
+apply it to each new draw of a population function too.
+"""
+
+import hashlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from ..core.sample import Predictors
+from ..learning.basis import Basis
+from ..tables import Column
+from ..tables.frames import is_text
+from .features import feature_names
+from .problem import Problem
+
+FEW_LEVELS = 8  # a category with more has a shrunken effect for each level, and no products
+MOST_SINGLE_COLUMNS = 64  # beyond them, terms of their own cost more time than they gain
+COMPONENTS = 128  # about as many as a thousand labels can tell apart
+MOST_RAW_LEVELS = 256  # indicators of one category, for a user's learner
+SUMMARY_ROWS = 20_000  # enough for a column's shape, and for principal components
+BLOCK_ROWS = 8192
+PROBABILITY_MARGIN = 1e-4
+
+
+class Source(NamedTuple):
+    """A cheap column, or an entry of the model's proxy rows."""
+
+    name: str
+    is_entry: bool = False
+    part: int = 0  # a column with gaps or words among its numbers has two
+
+
+def _as_it_is(values: np.ndarray, _: ModuleType) -> np.ndarray:
+    return values
+
+
+def _log(values: np.ndarray, xp: ModuleType) -> np.ndarray:
+    return xp.log(xp.maximum(values, 1e-300))
+
+
+def _log_odds(values: np.ndarray, xp: ModuleType) -> np.ndarray:
+    values = xp.clip(values, PROBABILITY_MARGIN, 1 - PROBABILITY_MARGIN)
+    return xp.log(values / (1 - values))
+
+
+class Number(NamedTuple):
+    """One standardised column."""
+
+    source: Source
+    position: int
+    transform: Callable[[np.ndarray, ModuleType], np.ndarray]
+    centre: float
+    scale: float
+
+
+@dataclass(frozen=True)
+class Recipe:
+    basis: Basis
+    numbers: tuple[Number, ...]
+    wide: tuple[Source, ...]
+    rotation: np.ndarray  # from the columns of `wide` to their principal components
+    origin: np.ndarray
+    categories: tuple[Source, ...]
+    raw: tuple[Source, ...]
+
+    def __call__(self, read: Callable[[Source], Column], rows: int, xp: ModuleType) -> Predictors:
+        """Apply the recipe with NumPy, or with `jax.numpy` if there is no text."""
+
+        def beside(parts: list[np.ndarray], dtype: type) -> np.ndarray:
+            return xp.concatenate([xp.zeros((rows, 0), dtype), *parts], axis=1, dtype=dtype)
+
+        matrices = {source: _matrix(read(source)) for source in {n.source for n in self.numbers}}
+        numbers = [
+            (transform(matrices[source][:, position, None], xp) - centre) / scale
+            for source, position, transform, centre, scale in self.numbers
+        ]
+        wide = [_matrix(read(source)) for source in self.wide]
+        return Predictors(
+            beside(numbers or [xp.zeros((rows, 1))], float),
+            self._components(wide, xp) if wide else beside([], float),
+            beside([read(source).codes[:, None] for source in self.categories], np.int32),
+            beside([_matrix(read(source), MOST_RAW_LEVELS) for source in self.raw], np.float32),
+        )
+
+    def _components(self, wide: list[np.ndarray], xp: ModuleType) -> np.ndarray:
+        # In blocks, as a second copy of an embedding may not fit in memory.
+        blocks = [
+            xp.concatenate([part[start : start + BLOCK_ROWS] for part in wide], 1) @ self.rotation
+            for start in range(0, len(wide[0]), BLOCK_ROWS)
+        ]
+        return xp.concatenate(blocks) - self.origin[None]
+
+
+def _matrix(values: Column, most_levels: int = FEW_LEVELS) -> np.ndarray:
+    """Numbers as (rows, k); text as indicators of its commonest levels."""
+    if not is_text(values):
+        return values.reshape(len(values), -1)
+    counts = np.bincount(values.codes)
+    common = np.argsort(-counts, kind="stable")[: min(most_levels, np.count_nonzero(counts))]
+    return values.codes[:, None] == common[None, : 1 if len(common) == 2 else None]
+
+
+def some_rows(values: np.ndarray) -> np.ndarray:
+    """A fixed random choice of rows. A stride could miss most values of a periodic column."""
+    if len(values) <= SUMMARY_ROWS:
+        return values
+    return values[np.sort(np.random.default_rng(0).choice(len(values), SUMMARY_ROWS, False))]
+
+
+def is_multiplicative(values: np.ndarray) -> bool:
+    """Whether a column is positive and very skewed, and its log is much less so."""
+    if values.ndim > 1 or values.min() <= 0 or values.min() == values.max():
+        return False
+    some = some_rows(values)
+    skew, log_skew = (pd.Series(v).skew() for v in (some, np.log(some)))
+    return bool(skew > 2 and abs(log_skew) < skew / 2)
+
+
+def is_probability(values: np.ndarray) -> bool:
+    """Whether a column lies between 0 and 1, and is more than a verdict with a tie."""
+    return values.ndim == 1 and values.min() >= 0 and values.max() <= 1 and _distinct(values) > 3
+
+
+def _distinct(values: np.ndarray) -> int:
+    return min(len(pd.unique(values)), 4)
+
+
+def predictors_for(
+    problem: Problem, auxiliary: Sequence[str], for_a_learner: bool = False
+) -> tuple[Recipe, Predictors]:
+    """The cheap columns and the formula's transforms of them, each once."""
+    encoded, views = problem.encoded, problem.views
+    # A transformed proxy, such as log(z_pred), is the best guide to the transformed gold value.
+    standing_in = [e for e in encoded.gold if problem.has_proxy and e not in encoded.unimputed]
+    sources: dict[Source, Column] = {Source(e, True): encoded.cheap[e] for e in standing_in}
+    for name in feature_names(problem, auxiliary):
+        sources |= {Source(name, False, k): v for k, v in enumerate(views.predictors(name))}
+    proxies = [s for s in sources if s.is_entry or s.name in views.guides]
+    raw = tuple(source for source in sources if for_a_learner and not source.is_entry)
+    for entry, values in encoded.cheap.items():
+        if entry not in encoded.gold and values.ndim == 1:
+            sources[Source(entry, True)] = values
+    recipe = _recipe(_distinct_sources(sources), proxies, raw)
+    return recipe, recipe(sources.__getitem__, len(views.table), np)
+
+
+def _digest(values: np.ndarray) -> bytes:
+    return hashlib.sha1(np.ascontiguousarray(values).data, usedforsecurity=False).digest()
+
+
+def _distinct_sources(sources: Mapping[Source, Column]) -> dict[Source, Column]:
+    first: dict[object, Source] = {}
+    for source, values in sources.items():
+        first.setdefault(_digest(values.codes if is_text(values) else values), source)
+    return {source: sources[source] for source in first.values()}
+
+
+def _recipe(
+    sources: Mapping[Source, Column], proxies: Sequence[Source], raw: tuple[Source, ...]
+) -> Recipe:
+    many = [s for s, v in sources.items() if is_text(v) and len(pd.unique(v.codes)) > FEW_LEVELS]
+    matrices = {s: _matrix(v) for s, v in sources.items() if s not in many}
+    numbers: dict[bytes, Number] = {}
+    distinct, wide, leading = [], [], 0
+    for source, matrix in matrices.items():
+        if len(numbers) + matrix.shape[1] > MOST_SINGLE_COLUMNS:
+            wide.append(source)
+            continue
+        for position, values in enumerate(matrix.T.astype(float, copy=False)):
+            transforms = [_log] * is_multiplicative(values) + [_as_it_is]
+            if source in proxies and is_probability(values):
+                transforms = [_log_odds, _as_it_is]
+            for transform in transforms:
+                column = transform(values, np)
+                if column.min() < column.max() and (digest := _digest(column)) not in numbers:
+                    numbers[digest] = Number(
+                        source, position, transform, column.mean(), column.std()
+                    )
+                    distinct.append(_distinct(column))
+                    leading += source in proxies
+    rotation, origin = _principal_axes([some_rows(matrices[source]) for source in wide])
+    levels = tuple(len(sources[source].categories) for source in many)
+    basis = Basis(tuple(distinct or [1]), leading, len(origin), levels)
+    return Recipe(basis, tuple(numbers.values()), tuple(wide), rotation, origin, tuple(many), raw)
+
+
+def _principal_axes(parts: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The rotation to principal components, and the components' mean.
+
+    Each part has a variance in proportion to its width, and the components one of 1 in all.
+    """
+    if not parts:
+        return np.zeros((0, 0)), np.zeros(0)
+    widths = [part.shape[1] for part in parts]
+    sizes = np.repeat([np.sqrt(part.var(axis=0).mean()) or 1.0 for part in parts], widths)
+    data = np.concatenate(parts, axis=1, dtype=float)
+    mean, width = data.mean(axis=0), len(sizes)
+    data -= mean
+    data /= sizes
+    kept = [max(width - COMPONENTS, 0), width - 1]
+    variances, axes = linalg.eigh(data.T @ data / len(data), subset_by_index=kept)
+    rotation = axes / sizes[:, None] / (np.sqrt(variances.sum()) or 1.0)
+    return rotation, mean @ rotation

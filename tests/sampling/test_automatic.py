@@ -1,0 +1,78 @@
+"""The designs that need no rule: the pilot's leverage, and the paper's automatic rule."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from made_up import labelled, population
+from numpy.testing import assert_allclose
+
+import mwptd_jax as mw
+from mwptd_jax.engine.waves import draw_wave
+from mwptd_jax.tables import Roles
+
+FULL = population()
+OLS, PROXIES = mw.ols("z ~ x"), {"z": "z_pred"}
+
+
+def pilot(table=FULL, model=OLS, proxies=PROXIES, expensive=None, **options):
+    design = mw.Design(400, **options)
+    study = mw.Study(model, table.drop(columns="z"), proxies, design=design, expensive=expensive)
+    study.next_wave()
+    return study.export().p1.to_numpy(), study.waves.rule.iloc[0]
+
+
+def by_hand():
+    """0.7 of the slope's leverage, 0.15 of that for both coefficients, and 0.15 uniform."""
+    design = np.c_[np.ones(len(FULL)), FULL.x]
+    squares = (design @ np.linalg.inv(design.T @ design)) ** 2
+    slope, both = np.sqrt(squares[:, 1]), np.sqrt((squares / squares.mean(axis=0)).mean(axis=1))
+    return (0.15 + 0.15 * both / both.mean() + 0.7 * slope / slope.mean()) * 100 / len(FULL)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"method": "efficient"},
+        {"table": FULL.assign(z_pred=FULL.z_pred.mask(FULL.index % 9 == 0))},
+        {"proxies": None, "expensive": "z"},
+    ],
+    ids=["paper", "efficient", "gaps in the proxy", "no proxy"],
+)
+def test_the_pilot_follows_the_leverage(options):
+    probabilities, rule = pilot(**options)
+    assert_allclose(probabilities, by_hand(), rtol=1e-6)
+    assert rule == "leverage"
+
+
+def test_an_explicit_rule_keeps_the_papers_uniform_pilot():
+    probabilities, rule = pilot(rule=mw.Knn())
+    assert (probabilities == 0.05).all() and rule == "Uniform()"
+    assert mw.Design(400, rule=mw.Automatic()) == mw.Design(400)
+
+
+def test_a_mean_has_no_leverage_but_a_probability_shows_its_doubt():
+    assert pilot(model=mw.mean("z"))[1] == "Uniform()"
+    chance = 1 / (1 + np.exp(-3 * FULL.z_pred))
+    doubt = np.sqrt(chance * (1 - chance))
+    expected = 0.05 * (0.15 + 0.85 * (0.5 + 0.5 * doubt / doubt.mean()))
+    assert_allclose(pilot(FULL.assign(z_pred=chance), mw.mean("z"))[0], expected, rtol=1e-6)
+
+
+def test_the_automatic_rule_finds_the_errors_by_an_auxiliary_column_in_any_row_order():
+    rng = np.random.default_rng(1)
+    hard, noise = rng.random(len(FULL)) < 0.3, rng.normal(size=(6, len(FULL)))
+    table = pd.DataFrame(noise[:5].T).add_prefix("idle").assign(hard=hard, z_pred=FULL.z)
+    table = labelled(table.assign(z=FULL.z + np.where(hard, 1, 0.1) * noise[5]), labels=250)
+    design = mw.Design(500, 2, 0.5, auxiliary=list(table.columns[:6]))
+
+    def second_wave(table):
+        record = np.full((len(table), 1), 0.125), 1 * table.z.notna().to_numpy()
+        wave = draw_wave(mw.mean("z"), table, Roles.of(PROXIES), design, *record, seed=0)
+        return pd.Series(wave.probabilities, table.index).sort_index()
+
+    found = second_wave(table)
+    # The errors differ tenfold, which the discount and the insurance bring down to about three.
+    assert 2.5 < found[hard].mean() / found[~hard].mean() < 3.5
+    # The paper's theorems ask for a rule that is symmetric in the rows.
+    assert_allclose(second_wave(table.sample(frac=1, random_state=0)), found, rtol=1e-7)

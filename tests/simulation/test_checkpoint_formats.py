@@ -1,0 +1,49 @@
+"""Checkpoints of each format open, and the replications of two methods are never mixed."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import mwptd_jax as mw
+from mwptd_jax.simulation import api
+
+# What the first release gave for the default design, as estimates and lower ends.
+FIRST_RELEASE = [
+    [51.10090355226316, 48.50780937743928],
+    [48.07240790113841, 45.35202266629881],
+    [48.5855887741952, 46.17910874364615],
+    [49.571961390400375, 47.01451474289371],
+]
+
+
+def run(replications, checkpoint=None):
+    i = np.arange(500)
+    table = pd.DataFrame({"z": i * 37 % 101, "z_pred": i * 37 % 101 + i % 23, "x": i % 7})
+    options = {"design": mw.Design(100, waves=2), "n": 400, "alpha": 0.1, "checkpoint": checkpoint}
+    return mw.simulate(mw.mean("z"), table, {"z": "z_pred"}, replications=replications, **options)
+
+
+def stored(version, folder):
+    return shutil.copy(Path(__file__).parent / f"automatic_version{version}.sqlite", folder)
+
+
+def test_an_earlier_methods_replications_are_returned_but_never_extended(tmp_path):
+    path = stored(1, tmp_path)
+    old = run(4, path)
+    assert_allclose(old.replications[["estimate", "lower"]], FIRST_RELEASE, rtol=1e-12)
+    assert "earlier release's method" in old.notes[0] and old.interval == "wald"
+    longer = run(6, path)
+    pd.testing.assert_frame_equal(longer.replications, run(6).replications)
+    assert "kept there, but not used" in longer.notes[0]
+    pd.testing.assert_frame_equal(run(4, path).replications, longer.replications[:4])
+
+
+def test_a_version_two_checkpoint_opens(tmp_path, monkeypatch):
+    monkeypatch.setattr(api, "run_locally", lambda *_: pytest.fail("it ran again"))
+    result = run(4, stored(2, tmp_path))
+    assert result.interval == "calibrated" and (result.replications.status == "ok").all()
+    assert result.replications.estimate[0] == pytest.approx(51.191090058186596, rel=1e-12)
