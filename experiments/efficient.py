@@ -1,5 +1,6 @@
 """The efficient method on the paper's five populations, and on others chosen to hurt it."""
 
+import jax
 import numpy as np
 from hard_populations import POPULATIONS
 from setups import NAMES, arguments, measures, paper_setup, save
@@ -8,7 +9,7 @@ SHOWN = ("mse_ratio", "ess_ratio", "coverage", "baseline_coverage", "bias_sd", "
 
 
 def main() -> None:
-    options = arguments(__doc__, 4000)
+    options = arguments(__doc__, 2000)
     setups = {
         name: paper_setup(name, options.data) for name in NAMES[: None if options.data else 1]
     }
@@ -18,6 +19,7 @@ def main() -> None:
         result = setup.run(setup.design("efficient"), options.replications, f"efficient-{name}")
         found = measures(result, setup.target)
         rows.append({"population": name, **{key: found[key] for key in SHOWN}})
+        jax.clear_caches()
         print(name, "done", flush=True)
     save(rows, options.out / "efficient.csv")
 

@@ -26,7 +26,10 @@ def main() -> None:
     rows = []
     for name, setup, design, waves in cells:
         result = setup.run(
-            setup.design(design, waves), options.replications, f"{name}-{design}-{waves}"
+            setup.design(design, waves),
+            options.replications,
+            f"{name}-{design}-{waves}",
+            interval="wald",
         )
         found = measures(result, setup.target)
         shown = {key: found[key] for key in ("coverage", "rmse", "ess_ratio", "failed")}

@@ -71,7 +71,9 @@ def main() -> None:
         for design in designs:
             for waves in (2, 6, 26):
                 cell = f"{name}-{design}-{waves}"
-                result = setup.run(setup.design(design, waves), options.replications, cell)
+                result = setup.run(
+                    setup.design(design, waves), options.replications, cell, interval="wald"
+                )
                 rows.append(
                     dict(zip(KEYS, (name, design, waves), strict=True))
                     | measures(result, setup.target)

@@ -109,24 +109,28 @@ def paper_setup(name: str, folder: Path) -> Setup:
     )
 
 
+def parser_for(description: str | None, replications: int) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--replications", type=int, default=replications)
+    parser.add_argument("--out", type=Path, default=RESULTS, help="where tables and figures go")
+    return parser
+
+
 def arguments(
     description: str | None, replications: int, needs_data: bool | None = False
 ) -> argparse.Namespace:
     """The command line. `needs_data` is None for an experiment that has no use for data."""
-    parser = argparse.ArgumentParser(description=description)
+    parser = parser_for(description, replications)
     parser.set_defaults(data=None)
     if needs_data is not None:
         folder = "the authors' Processed_Datasets folder"
         parser.add_argument("--data", type=Path, required=needs_data, help=folder)
-    parser.add_argument("--replications", type=int, default=replications)
-    parser.add_argument("--out", type=Path, default=RESULTS, help="where tables and figures go")
     options = parser.parse_args()
     for stem in COLUMNS if options.data else ():
         if not (options.data / f"{stem}.RData").is_file():
             parser.error(f"{options.data} has no {stem}.RData; see docs/experiments.md")
     if options.data is None and needs_data is not None:
         print("No --data: the experiments on real data are left out.")
-    options.out.mkdir(parents=True, exist_ok=True)
     return options
 
 
@@ -139,6 +143,7 @@ def measures(result: mw.SimulationResult, target: str) -> dict[str, float]:
 
 def save(rows: list[dict[str, Any]], path: Path) -> pd.DataFrame:
     table = pd.DataFrame(rows)
+    path.parent.mkdir(parents=True, exist_ok=True)
     table.to_csv(path, index=False, float_format="%.5g")
     print(table.to_string(index=False, float_format="{:.4g}".format))
     return table
