@@ -26,10 +26,6 @@ class FitError(InputError):
     """The loss has no unique minimum on these data, or the solver did not reach it."""
 
 
-class UnusableProxy(InputError):
-    """A model cannot take a proxy's values in place of the gold ones."""
-
-
 class MwptdWarning(UserWarning):
     """A result was produced, but it needs care."""
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from ..core.rows import Columns
-from ..errors import InputError, UnusableProxy, listed
+from ..errors import InputError, listed
 from ..tables import Views
 from .base import Encoded
 from .indexing import overruns, points_near
@@ -30,7 +30,7 @@ def check_indices(loss: Traced, encoded: Encoded, views: Views) -> None:
         raise InputError(_explained(wrong, gold, views, ""))
     if views.proxies:
         if len(wrong := find(encoded.cheap, np.arange(len(views.table)))):
-            raise UnusableProxy(_explained(wrong, encoded.cheap, views, "the proxy values of "))
+            raise InputError(_explained(wrong, encoded.cheap, views, "the proxy values of "))
         return
     # With no proxy to go by, a row is at fault if none of several labels would suit it.
     wrong = np.flatnonzero(~views.labelled)
