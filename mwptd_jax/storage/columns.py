@@ -10,6 +10,7 @@ from pandas.api.types import infer_dtype
 from mwptd_jax.errors import InputError, listed
 from mwptd_jax.storage.database import DamageError
 from mwptd_jax.storage.parts import decoding, get_array, get_document, put_array, put_document
+from mwptd_jax.storage.zones import in_zone, name_of_zone
 
 _NUMERIC = {"boolean", "integer", "floating", "mixed-integer-float", "decimal"}
 _TEXTUAL = {"string", "empty", "date", "time", "period", "interval"}
@@ -106,7 +107,10 @@ def _put_column(connection: Connection, name: str, column: pd.Series) -> dict[st
         levels = _put_column(connection, f"{name}/levels", pd.Series(dtype.categories))
         return {"kind": "category", **codes, "levels": levels, "ordered": bool(dtype.ordered)}
     if isinstance(dtype, pd.DatetimeTZDtype):
-        return {"kind": "utc", **put_array(connection, name, column.dt.tz_convert(None).to_numpy())}
+        if (zone := name_of_zone(dtype)) is None:  # the local clock is what a formula reads
+            return _put_column(connection, name, column.dt.tz_localize(None))
+        layout = put_array(connection, name, column.dt.tz_convert(None).to_numpy())
+        return {"kind": "utc", **layout, **({} if zone == "UTC" else {"zone": zone})}
     if isinstance(dtype, np.dtype) and dtype.kind != "O":
         return {"kind": "array", **put_array(connection, name, column.to_numpy())}
     present = column.dropna()
@@ -148,7 +152,7 @@ def _get_column(connection: Connection, name: str, layout: dict[str, Any]) -> pd
     if kind == "array":
         return pd.Series(values, copy=False) if values.ndim == 1 else vector_column(values)
     if kind == "utc":
-        return pd.Series(values).dt.tz_localize("UTC")
+        return in_zone(pd.Series(values), layout.get("zone", "UTC"))
     if kind == "text":
         texts = [*get_document(connection, f"{name}/text"), None]  # -1 marks a missing value
         return pd.Series(np.array(texts, dtype=object)[values])

@@ -56,6 +56,10 @@ def _is_categorical(values: object) -> bool:
     return isinstance(getattr(values, "dtype", None), pd.CategoricalDtype)
 
 
+def _keeps_its_type(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.CategoricalDtype | pd.DatetimeTZDtype)
+
+
 def _stored_as_plain(path: FilePath | None) -> set[str]:
     if path is None or not os.path.exists(path):
         return set()
@@ -113,8 +117,8 @@ def split_storable(frame: pd.DataFrame, used: Table) -> tuple[pd.DataFrame, dict
         name = str(label)
         while name in stored or name in originals:
             name += "_"
-        if label in used.read and is_time(used[label]) and not _is_categorical(column):
-            # As the model read them. A file would keep dates as text, and no time zone.
+        if label in used.read and is_time(used[label]) and not _keeps_its_type(column):
+            # As the model read them. A file would keep dates as text.
             stored[name] = pd.Series(np.asarray(used[label]))
         elif is_storable(column):
             stored[name] = column

@@ -75,5 +75,8 @@ def _counts_rows(column: pd.Series) -> bool:
 def _same_values(stored: pd.Series, now: pd.Series) -> bool:
     if stored.equals(now):
         return True
+    if isinstance(now.dtype, pd.DatetimeTZDtype) and stored.dtype.kind == "M":
+        zone = stored.dt.tz  # UTC in format 1
+        now = now.dt.tz_localize(None) if zone is None else now.dt.tz_convert(zone)
     pairs = zip(printed(stored), printed(now), strict=True)
     return all(first.removesuffix(".0") == second.removesuffix(".0") for first, second in pairs)
