@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..errors import SEVERAL_CLUSTERINGS, InputError, listed, unknown_name
 from .conversion import convert, from_library
+from .spellings import TRUTHS, plain
 
 # float64 of shape (n, ...) with NaN for missing, or a pd.Categorical for text and dates
 Column = Any
@@ -158,12 +159,13 @@ def is_time(values: Column) -> bool:
 
 
 def as_numbers(values: Column, what: str, index: pd.Index) -> np.ndarray:
-    """The column as floats. Text must spell numbers."""
+    """The column as floats. Text must spell numbers, or yes and no."""
     if not is_text(values):
         return values
     if is_time(values):
         raise InputError(f"{what} holds dates or durations. Make it numeric, in days for example.")
-    levels = pd.to_numeric(pd.Series(values.categories, dtype=object), errors="coerce")
+    spelt = [TRUTHS.get(plain(level), level) for level in values.categories]
+    levels = pd.to_numeric(pd.Series(spelt, dtype=object), errors="coerce")
     numbers = np.append(levels.to_numpy(float), np.nan)[values.codes]
     wrong = np.isnan(numbers) & (values.codes >= 0)
     if wrong.any():

@@ -1,6 +1,5 @@
 """Reading a proxy as values of its gold column, which it need not resemble."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +7,9 @@ import pandas as pd
 
 from ..errors import listed
 from .frames import Column, is_text, not_finite
+from .spellings import meaning
 
 EMPTY, NUMBER = "(empty)", "(a number)"
-_TRUTHS = {"yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
 
 
 class Match(NamedTuple):
@@ -19,16 +18,6 @@ class Match(NamedTuple):
     gold: Column
     proxy: Column
     unread: str = ""  # the cells that were no gold value, in words; a typical value fills them
-
-
-def _meaning(value: object) -> float | str:
-    """What a cell says, whatever its spelling: "Yes", "1.0" and True all say 1."""
-    word = str(value).strip().rstrip(".").casefold()
-    try:
-        number = float(word)
-    except ValueError:
-        return _TRUTHS.get(word, word)
-    return number if math.isfinite(number) else word
 
 
 def _as_categories(values: Column) -> pd.Categorical:
@@ -41,7 +30,7 @@ def numbers_among(values: Column) -> np.ndarray:
     """The cells that say a number, and NaN for the others."""
     if not is_text(values):
         return values
-    meanings = map(_meaning, values.categories)
+    meanings = map(meaning, values.categories)
     return np.array([*(m if isinstance(m, float) else np.nan for m in meanings), np.nan])[
         values.codes
     ]
@@ -50,8 +39,8 @@ def numbers_among(values: Column) -> np.ndarray:
 def _positions(gold: pd.Categorical, levels: pd.Index) -> np.ndarray:
     """Where each of `levels` stands among the gold column's, or -1."""
     exact = gold.categories.astype(object).get_indexer(levels.astype(object))
-    by_meaning = {_meaning(level): place for place, level in enumerate(gold.categories)}
-    return np.where(exact >= 0, exact, [by_meaning.get(_meaning(level), -1) for level in levels])
+    by_meaning = {meaning(level): place for place, level in enumerate(gold.categories)}
+    return np.where(exact >= 0, exact, [by_meaning.get(meaning(level), -1) for level in levels])
 
 
 def as_it_stands(gold: Column, proxy: Column) -> Match | None:
@@ -67,7 +56,7 @@ def as_it_stands(gold: Column, proxy: Column) -> Match | None:
     proxy = _as_categories(proxy)
     places = _positions(gold, proxy.categories)
     own = proxy.categories[places < 0]
-    spells_numbers = all(isinstance(_meaning(level), float) for level in gold.categories)
+    spells_numbers = all(isinstance(meaning(level), float) for level in gold.categories)
     if len(own) == len(places) and not spells_numbers:
         return None
     places[places < 0] = len(gold.categories) + np.arange(len(own))
@@ -88,7 +77,7 @@ def mended(gold: Column, proxy: Column) -> Match | None:
         values = numbers_among(proxy)
     unread = not_finite(values)
     # Where most numbers miss the levels, they are a score, and the others met one by chance.
-    if unread.all() or (is_text(gold) and not is_text(proxy) and _is_score(proxy, unread)):
+    if unread.all() or (is_text(gold) and _is_score(numbers_among(proxy), unread)):
         return None
     if not unread.any():
         return Match(gold, values)
