@@ -10,6 +10,7 @@ from formulaic.transforms.contrasts import Contrasts, CustomContrasts, Treatment
 from formulaic.utils.cast import as_columns
 
 from ..errors import InputError, listed
+from .comparisons import spellings_of
 from .vocabulary import Categories
 
 MOST_LEVELS = 1000
@@ -112,9 +113,16 @@ class Levels:
 
 
 def _like(written: list[Any], levels: pd.Index) -> pd.Index:
-    """Levels as a formula writes them, in which dates are text."""
-    is_timed = levels.dtype.kind in "mM" or isinstance(levels.dtype, pd.PeriodDtype)
-    return pd.Index(written, dtype=levels.dtype if is_timed else object)
+    """Levels that a formula writes, as the column holds them: dates for text, or 1 for "yes"."""
+    if levels.dtype.kind in "mM" or isinstance(levels.dtype, pd.PeriodDtype):
+        return pd.Index(written, dtype=levels.dtype)
+    held = set(levels.tolist())
+
+    def as_held(level: Any) -> Any:
+        same = [] if level in held else spellings_of(level, levels)
+        return same[0] if len(same) == 1 and same[0] not in written else level
+
+    return pd.Index(list(map(as_held, written)), dtype=object)
 
 
 def _contrasts(text: str, value: Categories, levels: pd.Index) -> Contrasts:

@@ -76,7 +76,7 @@ def tree_of(factor: Factor, available: Collection[str]) -> ast.expr:
 
 def variables(factor: Factor, available: Collection[str]) -> list[str]:
     """The columns that a factor reads."""
-    return [] if is_literal(factor) else columns_in(tree_of(factor, available))
+    return [factor.expr] if is_lookup(factor) else columns_in(tree_of(factor, available))
 
 
 def evaluate(tree: ast.expr, columns: Mapping[str, Any], scope: Mapping[str, Any] = SCOPE) -> Any:

@@ -13,6 +13,7 @@ from ..errors import FitError, InputError, listed
 from ..tables import Views
 from ..tables.frames import is_text, is_time, not_finite
 from .coding import Levels, Numbers, Value, positions, tidy
+from .comparisons import Doubt, comparisons, respelt
 from .expressions import column_of, evaluate, formula_errors, is_lookup, tree_of
 from .gold import GoldExpression
 from .inputs import Inputs, require_scalars
@@ -38,6 +39,7 @@ class Evaluated:
     gold: np.ndarray | None = None
     estimated: Estimated | None = None
     notes: list[str] = field(default_factory=list)
+    doubts: list[Doubt] = field(default_factory=list)
 
     def code(self, reduced: bool) -> Coded:
         """As columns. `reduced` drops the one that an intercept makes redundant."""
@@ -72,6 +74,7 @@ def evaluate_factor(factor: Factor, views: Views, categorical: bool = False) -> 
     inputs = Inputs(views, tree, categorical or text.startswith("C("))
     if categorical and not text.startswith("C("):
         tree = ast.Call(ast.Name("C", ast.Load()), [tree], [])
+    tree, doubts = _with_values_as_held(text, tree, inputs)
     hints = [_on_dates(text)] if is_lookup(factor) and is_time(views.cheap[text]) else []
     try:
         result = (_from_labels if inputs.gold else _from_all_rows)(text, tree, inputs)
@@ -80,12 +83,23 @@ def evaluate_factor(factor: Factor, views: Views, categorical: bool = False) -> 
             raise
         raise type(error)(f"{error} {hints[0]}") from None
     result.notes += hints
+    result.doubts += doubts
     if result.levels is not None and (dropped := result.levels.dropped):
         result.notes.append(
             f"Level {listed(map(repr, dropped))} of {text} is left out, as it has no "
             f"{'labels' if inputs.gold else 'rows'}."
         )
     return result
+
+
+def _with_values_as_held(text: str, tree: ast.expr, inputs: Inputs) -> tuple[ast.expr, list[Doubt]]:
+    if not any(comparisons(tree)):
+        return tree, []
+    if not inputs.gold:
+        return respelt(text, tree, inputs.cheap, "row")
+    if inputs.views.proxies:  # a probability cannot stand in where the formula asks for "yes"
+        respelt(text, tree, inputs.cheap | inputs.proxies(), "row")
+    return respelt(text, tree, inputs.cheap | inputs.labels(), "labelled row")
 
 
 def _on_dates(name: str) -> str:

@@ -16,9 +16,13 @@ class Sides(NamedTuple):
     terms: tuple[Term, ...]
     offsets: tuple[Factor, ...]  # terms whose coefficient is one
 
+    @property
+    def factors(self) -> list[Factor]:
+        every = [self.outcome, *(f for term in self.terms for f in term.factors), *self.offsets]
+        return [factor for factor in every if not is_literal(factor)]
+
     def columns(self, available: Collection[str]) -> list[str]:
-        factors = [self.outcome, *(f for term in self.terms for f in term.factors), *self.offsets]
-        return list(dict.fromkeys(name for f in factors for name in variables(f, available)))
+        return list(dict.fromkeys(name for f in self.factors for name in variables(f, available)))
 
 
 def parse(text: str) -> Sides:

@@ -13,6 +13,7 @@ from formulaic.parser.types import Factor, Term
 from ..core.rows import Columns
 from ..errors import InputError
 from ..tables import Views
+from .comparisons import Doubt
 from .expressions import formula_errors, is_literal
 from .factors import Coded, Evaluated, evaluate_factor
 from .statistics import Estimated
@@ -44,6 +45,7 @@ class Terms:
     categories: dict[str, pd.Categorical] = field(default_factory=dict)  # of the cheap factors
     packed: tuple[str, ...] = ()
     notes: list[str] = field(default_factory=list)
+    doubts: list[Doubt] = field(default_factory=list)
 
     def add(self, entry: str, factor: Factor, coded: Coded) -> None:
         self.factors[entry], self.cheap[entry] = factor, coded.cheap
@@ -99,6 +101,7 @@ def encode_terms(sides: Sides, views: Views) -> Terms:
     _pack(terms)
     for text, each in evaluated.items():
         terms.notes += each.notes
+        terms.doubts += each.doubts
         if each.levels is not None and each.gold is None:
             terms.categories[text] = pd.Categorical.from_codes(each.cheap, each.levels.levels)
         if each.levels is not None and REDUCED + text in labels and len(each.levels.levels) == 1:

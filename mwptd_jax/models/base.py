@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..core import Objective
 from ..core.rows import Columns
+from ..formulas.comparisons import Doubt
 from ..formulas.statistics import Estimated
 from ..tables import Table, Views
 from .parameters import Layout
@@ -32,6 +33,7 @@ class Encoded:
     unimputed: tuple[str, ...] = ()  # gold entries that are neither predicted nor learned from
     estimated: dict[str, Estimated] = field(default_factory=dict)  # entries with gold statistics
     categories: dict[str, pd.Categorical] = field(default_factory=dict)  # each level needs a label
+    doubts: tuple[Doubt, ...] = ()
 
 
 class BaseModel(ABC):

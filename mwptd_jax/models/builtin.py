@@ -95,6 +95,7 @@ class FormulaModel(BaseModel):
             notes=[*response.notes, *terms.notes],
             estimated=terms.estimated,
             categories=terms.categories,
+            doubts=(*response.doubts, *terms.doubts),
         )
 
 

@@ -7,17 +7,21 @@ import numpy as np
 from formulaic.parser.types import Factor
 
 from ..errors import FitError, InputError, listed
+from ..formulas.comparisons import Doubt
 from ..formulas.expressions import is_lookup
 from ..formulas.factors import Coded, Evaluated, evaluate_factor
+from ..formulas.vocabulary import Categories
 from ..tables import Views
 from ..tables.frames import is_text, is_time
 from ..tables.proxies import numbers_among
+from ..tables.spellings import meaning
 
 
 class Response(NamedTuple):
     coded: Coded
     notes: list[str]
     levels: tuple[Any, ...] = ()  # that the columns indicate
+    doubts: tuple[Doubt, ...] = ()
 
 
 def encode_outcome(family: str, factor: Factor, views: Views) -> Response:
@@ -30,7 +34,7 @@ def encode_outcome(family: str, factor: Factor, views: Views) -> Response:
         evaluated = evaluate_factor(factor, views, categorical=family == "mnlogit")
         if evaluated.levels is not None and family in ("logit", "mnlogit"):
             return _indicators(family, evaluated)
-        response = Response(evaluated.code(False), evaluated.notes)
+        response = Response(evaluated.code(False), evaluated.notes, (), tuple(evaluated.doubts))
         if evaluated.levels is not None or len(response.coded.names) != 1:
             raise InputError(f"The outcome {factor.expr} must be one numeric column.")
     _check_range(family, factor.expr, response.coded, views)
@@ -86,7 +90,24 @@ def _indicators(family: str, evaluated: Evaluated) -> Response:
     note = f"The outcome is 1 for {indicated[0]!r}."
     if family == "mnlogit":
         note = f"Coefficients compare each level with {levels[others[0]]!r}."
-    return Response(coded, [note, *evaluated.notes], indicated)
+    doubts = [*evaluated.doubts, *_if_flipped(evaluated, levels[others[0]], indicated)]
+    return Response(coded, [note, *evaluated.notes], indicated, tuple(doubts))
+
+
+def _if_flipped(evaluated: Evaluated, reference: Any, indicated: tuple[Any, ...]) -> list[Doubt]:
+    """A warning if the order of the levels, and no chosen reference, makes this a model of "no"."""
+    form = evaluated.form
+    is_chosen = isinstance(form, Categories) and form.contrasts is not None
+    if is_chosen or list(map(meaning, (reference, *indicated))) != [1, 0]:
+        return []
+    text = evaluated.text
+    name = text[2:-1].partition(", levels=")[0] if text.startswith("C(") else text
+    message = (
+        f"The outcome is 1 for {indicated[0]!r} and 0 for {reference!r}, as its levels come in "
+        f"that order, so the coefficients describe {indicated[0]!r}. To model {reference!r}, write "
+        f"C({name}, contr.treatment({indicated[0]!r})) as the outcome."
+    )
+    return [Doubt((name,), message)]
 
 
 def _beside_probabilities(factor: Factor, views: Views) -> Response | None:

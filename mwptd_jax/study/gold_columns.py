@@ -64,6 +64,13 @@ def as_numbers(gold: Gold) -> Gold:
     return Gold(gold.name, levels=tuple(truths)) if len(set(truths)) == len(gold.levels) else gold
 
 
+def as_logit_outcome(gold: Gold) -> Gold:
+    """A list such as yes, no says which answers there are, and not that "no" is to be modelled."""
+    levels: tuple[Any, ...] = gold.levels or ()
+    is_flipped = list(map(truth_of, levels)) == [1, 0] and levels[0] > levels[1]
+    return replace(gold, levels=levels[::-1]) if is_flipped else gold
+
+
 def _like(name: str, frame: pd.DataFrame, roles: Roles) -> Gold:
     def only_column(label: str) -> pd.Series:
         return frame[label] if list(frame.columns).count(label) == 1 else pd.Series([], dtype=float)

@@ -122,7 +122,7 @@ class Logbook:
     def declare_levels(self, levels: Levels) -> None:
         """Say which values gold columns may take from now on: a list of them, or "any"."""
         levels = checked_levels(levels, self.settings.roles)
-        declare_levels(self.ledger, levels, self._rehearse)
+        declare_levels(self.ledger, self.settings, levels, self._rehearse)
 
     def declare_unmeasurable(
         self, units: Iterable[Any], reason: str, *, withdraw: bool = False

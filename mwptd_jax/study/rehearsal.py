@@ -61,10 +61,11 @@ def rehearse(
     unknown = [c for c in gold if c.name not in roles.proxies and c.levels is None]
     _require_levels(model, [column.name for column in unknown if column.kind == "number"])
     # Labels may be like their proxies or quite unlike them, so the model need only work with one.
-    trials = [(roles.proxies, RANGES[0])] * bool(roles.proxies) + [({}, ends) for ends in RANGES]
+    kinds = [*(np.linspace(*ends, 23) for ends in RANGES), np.arange(23.0) % 2]
+    trials = [(roles.proxies, kinds[0])] * bool(roles.proxies) + [({}, each) for each in kinds]
     errors = []
-    for proxies, (low, high) in trials:
-        data = with_stand_ins(frame, gold, proxies, np.linspace(low, high, 23))
+    for proxies, numbers in trials:
+        data = with_stand_ins(frame, gold, proxies, numbers)
         try:
             with jax.enable_x64(True):
                 problem = _checked_problem(model, data, roles, design, cluster)
@@ -72,6 +73,7 @@ def rehearse(
             errors.append(error)
         else:
             _warn_of_misspelt_gold(problem, frame)
+            _warn_of_doubts(problem, gold)
             if not _warn_of_twin_levels(problem):
                 warn_of_rare_levels(problem, design.budget)
             return problem
@@ -148,6 +150,14 @@ def _warn_of_misspelt_gold(problem: Problem, frame: pd.DataFrame) -> None:
                     f"The model does not use the gold column {name!r}, and takes {near!r} from "
                     f"the data as a cheap column. Did you mean {near!r}?"
                 )
+
+
+def _warn_of_doubts(problem: Problem, gold: Sequence[Gold]) -> None:
+    """Those that do not come from the stand-ins."""
+    made_up = {column.name for column in gold if column.levels is None}
+    for doubt in problem.encoded.doubts:
+        if made_up.isdisjoint(doubt.columns):
+            warn(doubt.message)
 
 
 def _warn_of_twin_levels(problem: Problem) -> bool:

@@ -4,11 +4,12 @@ from ..errors import InputError
 from ..storage import Gold, Ledger
 from ..storage.gold import label_text
 from .answers import named
-from .gold_columns import Levels, as_numbers, with_levels
+from .gold_columns import Levels, as_logit_outcome, as_numbers, with_levels
 from .review import Rehearsal
+from .settings import Settings
 
 
-def declare_levels(ledger: Ledger, levels: Levels, rehearse: Rehearsal) -> None:
+def declare_levels(ledger: Ledger, settings: Settings, levels: Levels, rehearse: Rehearsal) -> None:
     with ledger.atomically():
         labels = {unit: each.label for unit, each in ledger.outcomes().items() if each.label}
         for old in ledger.current_gold():
@@ -17,6 +18,8 @@ def declare_levels(ledger: Ledger, levels: Levels, rehearse: Rehearsal) -> None:
                 continue
             if old.shape:
                 raise InputError(f"The vector {old.name!r} cannot have levels.")
+            if settings.family_of(old.name) == "logit":
+                new = as_logit_outcome(new)
             if new.levels is not None:
                 new = _workable(new, rehearse)
             held = {unit: new.restated(label[old.name]) for unit, label in labels.items()}

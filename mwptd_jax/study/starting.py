@@ -11,6 +11,7 @@ from ..checks import checked_seed
 from ..design import Design
 from ..engine.problem import Problem
 from ..errors import InputError
+from ..formulas.comparisons import words_compared
 from ..formulas.safety import check_formula
 from ..models import BaseModel, FormulaModel, Model
 from ..storage import Gold, Ledger
@@ -19,7 +20,7 @@ from ..tables import Roles
 from ..tables.frames import is_text
 from ..tables.views import as_names
 from .expectations import FAMILIES_OF_CATEGORIES
-from .gold_columns import as_numbers, describe_gold
+from .gold_columns import as_logit_outcome, as_numbers, describe_gold
 from .intake import split_storable
 from .opening import text_columns
 from .probes import design_probes, loss_probe
@@ -91,12 +92,17 @@ def _has_rows_of(verbatim: object, frame: pd.DataFrame) -> bool:
 
 
 def _as_modelled(model: BaseModel, gold: Gold) -> Gold:
-    """A numeric outcome holds numbers, and numbers that are categories keep their order."""
+    """The column as the formula takes it: as numbers, as words, or as categories in order."""
     if not isinstance(model, FormulaModel):
         return gold
     is_outcome = model.sides.outcome.expr == gold.name
     if is_outcome and model.family not in FAMILIES_OF_CATEGORIES:
         return as_numbers(gold)
+    if is_outcome and model.family == "logit":
+        gold = as_logit_outcome(gold)
+    is_presumed = gold.kind == "number" and not (gold.levels or gold.seen)
+    if is_presumed and (words := words_compared(model.sides.factors, gold.name)):
+        return Gold(gold.name, "text", seen=words)
     is_coded = re.search(rf"\bC\(\s*`?{re.escape(gold.name)}`?\s*[,)]", model.formula)
     is_category = is_coded or (is_outcome and model.family == "mnlogit")
     is_sorted = list(gold.levels or ()) == sorted(gold.levels or ())

@@ -1,0 +1,145 @@
+"""Values that a formula names, as in `z == 'yes'`, in the spelling that their column has.
+
+pandas finds a number unequal to any text, so such a comparison would be false in every row.
+"""
+
+import ast
+import copy
+import difflib
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from formulaic.parser.types import Factor
+
+from ..errors import InputError, listed
+from ..tables.spellings import TRUTHS, meaning, plain
+from .expressions import column_of, columns_in, evaluate, formula_errors, tree_of
+
+_METHODS = ("eq", "ne", "isin")
+_FUNCTIONS = ("np.isin", "np.equal", "np.not_equal")
+
+
+class Doubt(NamedTuple):
+    """A warning that the formula may not say what was meant, and the columns behind it."""
+
+    columns: tuple[str, ...]
+    message: str
+
+
+def comparisons(tree: ast.expr) -> Iterator[tuple[ast.expr, list[ast.Constant]]]:
+    """Each expression that is tested for equality, with the written values that it may equal."""
+    for node in ast.walk(tree):
+        match node:
+            case ast.Compare(left, [ast.Eq() | ast.NotEq()], [right]):
+                sides = (left, right) if columns_in(left) else (right, left)
+            case ast.Call(function, [left, right, *_]) if ast.unparse(function) in _FUNCTIONS:
+                sides = left, right
+            case ast.Call(ast.Attribute(left, method), args, options) if method in _METHODS:
+                sides = left, [*args, *(option.value for option in options), left][0]
+            case _:
+                continue
+        subject, other = sides
+        values = other.elts if isinstance(other, ast.List | ast.Tuple | ast.Set) else [other]
+        if columns_in(subject):
+            yield subject, [value for value in values if isinstance(value, ast.Constant)]
+
+
+def words_compared(factors: Iterable[Factor], column: str) -> tuple[str, ...]:
+    """The texts that the column is compared with, less those that a number can stand for."""
+    written = {
+        node.value
+        for factor in factors
+        for subject, values in comparisons(tree_of(factor, [column]))
+        for node in values
+        if column_of(subject) == column and isinstance(node.value, str)
+    }
+    return tuple(sorted(word for word in written if isinstance(meaning(word), str)))
+
+
+def spellings_of(value: object, held: pd.Index) -> list[Any]:
+    """Those of `held` that say the same. Yes is 1 only where the other numbers are 0."""
+    meanings = [meaning(each) for each in held]
+    is_scale = any(isinstance(each, float) and each not in (0, 1) for each in meanings)
+    if is_scale and plain(value) in TRUTHS:
+        return [each for each in held.tolist() if plain(each) == plain(value)]
+    return held[np.array([each == meaning(value) for each in meanings], bool)].tolist()
+
+
+def respelt(
+    text: str, tree: ast.expr, columns: Mapping[str, pd.Series], rows: str
+) -> tuple[ast.expr, list[Doubt]]:
+    """The tree with its values as `columns` hold them. `rows` names their rows in a message."""
+    tree, doubts, changes = copy.deepcopy(tree), [], {}
+    for subject, values in list(comparisons(tree)):
+        if not values or (column := _evaluated(text, subject, columns)) is None:
+            continue
+        name = column_of(subject) or "what it compares"
+        for node in values:
+            changes[node], doubt = _as_held(node.value, column, text, name, rows)
+            doubts += [Doubt(tuple(columns_in(subject)), doubt)] if doubt else []
+
+    class Replace(ast.NodeTransformer):
+        def visit_Constant(self, node: ast.Constant) -> ast.expr:
+            return changes.get(node, node)
+
+    return Replace().visit(tree), doubts
+
+
+def _evaluated(text: str, subject: ast.expr, columns: Mapping[str, pd.Series]) -> pd.Series | None:
+    try:
+        with formula_errors(text):
+            values = evaluate(subject, columns)
+    except InputError:  # the whole factor then explains, or binds the name that is lacking
+        return None
+    if isinstance(values, tuple):
+        raise InputError(f"In {text}, compare the column itself, without C().")
+    return pd.Series(values) if np.ndim(values) == 1 else None
+
+
+def _as_held(
+    value: Any, column: pd.Series, text: str, name: str, rows: str
+) -> tuple[ast.expr, str]:
+    """The value to compare with, and a warning or else nothing."""
+    if column.dtype.kind in "biuf":
+        is_word = isinstance(value, str)
+        return ast.Constant(_as_number(value, column, text, name) if is_word else value), ""
+    if column.dtype.kind == "M":
+        return _as_time(value, text, name), ""
+    is_declared = isinstance(column.dtype, pd.CategoricalDtype)
+    held = column.cat.categories if is_declared else pd.Index(column.dropna().unique())
+    if not all(isinstance(each, str | int | float) for each in held.tolist()):
+        return ast.Constant(value), ""
+    same, choices = spellings_of(value, held), listed(map(repr, held.tolist()), 8)
+    if value in held.tolist() or len(same) == 1:
+        value = value if value in held.tolist() else same[0]
+        others = listed(repr(each) for each in same if each != value)
+        doubt = f"{text} counts {value!r} but not {others}, which {name} also holds."
+        return ast.Constant(value), f"{doubt} Give them one spelling." if others else ""
+    meanings = {type(meaning(each)) for each in held}
+    if not isinstance(value, str) and meanings == {str}:
+        raise InputError(f"{text} compares text with {value!r}. Name one of {choices}.")
+    near = same or difflib.get_close_matches(str(value), list(map(str, held)), n=1)
+    hint = f"Did you mean {near[0]!r}?" if near else f"It holds {choices}."
+    return ast.Constant(value), f"In {text}, {name} is {value!r} in no {rows}. {hint}"
+
+
+def _as_number(word: str, column: pd.Series, text: str, name: str) -> float:
+    number = meaning(word)
+    if isinstance(number, float) and (plain(word) not in TRUTHS or column.isin((0, 1)).all()):
+        return number
+    values = listed(f"{value:.6g}" for value in np.unique(column.dropna().astype(float))[:6])
+    raise InputError(
+        f"{text} compares with the text {word!r}, but {name} holds numbers ({values}). Compare "
+        "with a number, or give the column as text."
+    )
+
+
+def _as_time(value: Any, text: str, name: str) -> ast.expr:
+    if not isinstance(value, str) or pd.isna(pd.to_datetime(value, errors="coerce")):
+        raise InputError(
+            f"{text} compares with {value!r}, but {name} holds dates. Write a date such as "
+            "'2024-01-31', or compare a part, as in day.dt.year == 2024."
+        )
+    return ast.parse(f"pd.Timestamp({value!r})", mode="eval").body

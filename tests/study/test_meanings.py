@@ -1,0 +1,73 @@
+"""A study keeps the meaning of its formula, its levels and its times."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from formulas.designs import design, encoded
+from numpy.testing import assert_array_equal
+
+import mwptd_jax as mw
+from mwptd_jax.models.families import OUTCOME
+from mwptd_jax.storage import Ledger, columns
+
+ROWS = 200
+YES = np.arange(ROWS) % 3 == 0
+DATA = pd.DataFrame({"chance": 0.1 + 0.5 * YES + 0.3 * np.random.default_rng(0).random(ROWS)})
+DESIGN = mw.Design(60, waves=1, rule=mw.Uniform())
+TIMES = pd.date_range("2024-03-30", periods=ROWS, freq="37min", tz="UTC")
+
+
+def new_study(model, data=DATA, **options):
+    return mw.Study(model, data, {"z": "chance"}, design=DESIGN, **options)
+
+
+def assert_models_yes(study, yes, no):
+    study.run(lambda rows: pd.Series(np.where(YES, yes, no))[rows.index])
+    views, result = encoded(study.model, study.labelled_data(), study.proxies)
+    assert_array_equal(result.gold[OUTCOME][views.labelled], YES[views.labelled])
+
+
+@pytest.mark.parametrize(
+    ("word", "yes", "no"), [("yes", 1, 0), ("yes", "Yes", "No"), ("kind", "kind", "rude")]
+)
+def test_a_formula_names_a_label_that_the_proxy_does_not_show(word, yes, no):
+    assert_models_yes(new_study(mw.ols(f"I(z == '{word}') ~ 1")), yes, no)
+
+
+def test_a_misspelt_level_is_named_before_any_label_is_bought():
+    with pytest.warns(mw.MwptdWarning, match="Did you mean 'kind'"):
+        new_study(mw.ols("I(z == 'knid') ~ 1"), levels={"z": ["kind", "rude"]})
+
+
+@pytest.mark.parametrize("words", [["yes", "no"], ["pass", "fail"]])
+def test_listing_yes_first_does_not_flip_a_logit(words):
+    assert_models_yes(new_study(mw.logit("z ~ 1"), levels={"z": words}), *words)
+    later = new_study(mw.logit("z ~ 1"))
+    later.declare_levels({"z": words})
+    assert_models_yes(later, *words)
+
+
+@pytest.mark.parametrize("zone", ["Europe/Berlin", "UTC-03:30", "dateutil/Asia/Tokyo"])
+def test_another_model_sees_the_local_clock(zone, tmp_path):
+    data, path = DATA.assign(at=TIMES.tz_convert(zone)), tmp_path / "s.mwptd"
+    for _ in range(2):  # the second run resumes
+        new_study(mw.mean("z"), data, path=path)
+    stored = Ledger.open(path).snapshot().table
+    assert_array_equal(design(mw.ols("I(at.dt.hour) ~ 1"), stored)[0], data["at"].dt.hour)
+
+
+def test_a_study_that_kept_no_zone_resumes(tmp_path, monkeypatch):
+    data, path = DATA.assign(at=TIMES.tz_convert("Asia/Tokyo")), tmp_path / "s.mwptd"
+    with monkeypatch.context() as format_1:
+        format_1.setattr(columns, "name_of_zone", lambda _: "UTC")
+        drawn = new_study(mw.mean("z"), data, path=path).next_wave()
+    assert new_study(mw.mean("z"), data, path=path).pending().equals(drawn)
+    with pytest.raises(mw.InputError, match="different study"):
+        new_study(mw.mean("z"), data.assign(at=data["at"] + pd.Timedelta("9h")), path=path)
+
+
+@pytest.mark.parametrize("zone", ["Mars/Olympus", "dateutil/UTC"])
+def test_an_unknown_zone_is_named(zone, monkeypatch):
+    monkeypatch.setattr(columns, "name_of_zone", lambda _: zone)
+    with pytest.raises(mw.MwptdError, match=f"{zone}.*tzdata"):
+        Ledger.create(None, pd.DataFrame({"at": TIMES}), gold=["z"], settings={}).snapshot()
