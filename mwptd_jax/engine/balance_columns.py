@@ -2,14 +2,12 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
-import narwhals as nw
 import numpy as np
 import pandas as pd
-from pandas.api.extensions import ExtensionArray
 
+from ..errors import InputError
 from ..tables import Column, Table, Views
 from .balance_evidence import Comparison, noise
 from .problem import Units
@@ -45,11 +43,7 @@ def features(
     used = [name for name in dict.fromkeys(named) if name not in gold and name in table]
     unused = [name for name in table.names if name not in gold and name not in used]
     for name in used + unused[: MOST_UNUSED + len(table) // 1000]:
-        found: list[Feature] = []
-        # A column may hold anything, and what cannot be read cannot be checked.
-        with suppress(Exception):
-            found = _features_of(repr(name), _cells(table, name, rows.ravel()), name in used)
-        for feature in found:
+        for feature in _read(table, name, rows.ravel(), name in used):
             first = feature.values[: rows.shape[1]]
             others = first[comparison.labels :]
             if not feature.used and (others == others[0]).all():
@@ -76,23 +70,15 @@ def _rows_of(units: Units, chosen: np.ndarray) -> np.ndarray:
     return units.order[starts + np.arange(count)[:, None] * sizes // count]
 
 
-def _cells(table: Table, name: str, rows: np.ndarray) -> Column:
-    """Some rows of a column, without the cost of converting all of it."""
-    if name in table.read:
-        return table[name][rows]
-    values = table._source[name]
-    if isinstance(values, pd.Series):
-        values = values if values.index.equals(table.index) else values.reindex(table.index)
-        values = values.values if isinstance(values.dtype, np.dtype) else values.array
-    if len(values) != len(table):
-        raise ValueError("not one value a row")
-    if isinstance(values, np.ma.MaskedArray):
-        return values[rows].astype(float).filled(np.nan)
-    if isinstance(values, nw.Series):
-        return values[rows].to_numpy()
-    if isinstance(values, list | tuple):
-        return pd.Series([values[row] for row in rows]).to_numpy()
-    return values.take(rows) if isinstance(values, ExtensionArray) else values[rows]
+def _read(table: Table, name: str, rows: np.ndarray, used: bool) -> list[Feature]:
+    try:
+        cells = table.cells(name, rows)
+    except InputError:  # a repeated name, or an entry of a dict that is no column
+        return []
+    try:
+        return _features_of(repr(name), cells, used)
+    except (TypeError, ValueError, OverflowError, NotImplementedError):  # such as lists and dicts
+        return _features_of(repr(name), np.array(list(map(str, cells)), object), used)
 
 
 def _features_of(column: str, cells: Column, used: bool) -> list[Feature]:

@@ -1,6 +1,7 @@
 """Decide from the data whether terms are so nearly collinear that the solver must whiten them."""
 
 from dataclasses import replace
+from functools import lru_cache
 
 import jax
 import numpy as np
@@ -28,21 +29,34 @@ def settle_whitening(encoded: Encoded, weights: np.ndarray, has_proxy: bool) -> 
     objective = encoded.objective
     if objective.size == 1 or objective.curvature is not None:
         return encoded
-    count, labelled = max(LEAST_ROWS, 4 * objective.size), np.flatnonzero(weights > 0)
-    random = np.random.default_rng(0)
-    rows = random.choice(labelled, count) if len(labelled) > count else np.resize(labelled, count)
+    labelled = np.flatnonzero(weights > 0)
+    rows = labelled[_places(len(labelled), max(LEAST_ROWS, 4 * objective.size))]
     for side in [encoded.cheap | encoded.gold] + [encoded.cheap] * has_proxy:
         columns = {name: values[rows] for name, values in side.items()}
         # A formula's entries show the trouble with nothing compiled; a custom loss can hide it.
-        is_suspect = isinstance(objective.loss, Traced) or _nearly_collinear(
-            np.column_stack([np.ones(count), *columns.values()]), SUSPECT_BELOW
-        )
+        is_suspect = isinstance(objective.loss, Traced) or _are_suspect(columns)
         if is_suspect and _nearly_collinear(
             _gradients(objective, encoded.start, columns), WHITEN_BELOW
         ):
             objective = replace(objective, whiten=True)
             return replace(encoded, objective=objective, notes=[*encoded.notes, NOTE])
     return encoded
+
+
+@lru_cache(maxsize=32)
+def _places(labels: int, count: int) -> np.ndarray:
+    random = np.random.default_rng(0)
+    return random.choice(labels, count) if labels > count else np.arange(count) % labels
+
+
+def _are_suspect(columns: Columns) -> bool:
+    entries = list(columns.values())
+    matrix = np.column_stack([np.ones(len(entries[0])), *entries])
+    with np.errstate(all="ignore"):
+        products = matrix.T @ matrix
+        volume = np.linalg.det(products / products.diagonal())
+    # The smallest squared singular value is over volume / e, which spares most fits the SVD.
+    return not volume > np.e * SUSPECT_BELOW**2 and _nearly_collinear(matrix, SUSPECT_BELOW)
 
 
 @compiled("objective")

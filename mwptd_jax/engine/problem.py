@@ -224,5 +224,7 @@ def check_start(problem: Problem) -> None:
 def buffer(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The units of positive weight, and their weights, padded to a common size."""
     chosen = np.flatnonzero(weights > 0)
-    spare = (0, min(capacity_for(len(chosen)), len(weights)) - len(chosen))
-    return np.pad(chosen, spare, mode="edge").astype(np.int32), np.pad(weights[chosen], spare)
+    size = min(capacity_for(len(chosen)), len(weights))
+    units, padded = np.full(size, chosen[-1], np.int32), np.zeros(size, weights.dtype)
+    units[: len(chosen)], padded[: len(chosen)] = chosen, weights[chosen]
+    return units, padded

@@ -1,6 +1,7 @@
 """From a formula's text to its outcome, its terms and the columns that they read."""
 
 from collections.abc import Collection
+from functools import lru_cache
 from typing import NamedTuple
 
 from formulaic import Formula
@@ -28,6 +29,11 @@ class Sides(NamedTuple):
 def parse(text: str) -> Sides:
     if not isinstance(text, str):
         raise InputError(f'A formula is text such as "y ~ x + z", not {text!r}.')
+    return _parsed(text)
+
+
+@lru_cache(maxsize=128)
+def _parsed(text: str) -> Sides:
     refuse_foreign_syntax(text)
     with formula_errors(text):
         formula = Formula(text)

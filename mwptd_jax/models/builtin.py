@@ -1,7 +1,7 @@
 """The built-in models. Each is a loss on the same engine as a custom one."""
 
 from dataclasses import asdict, dataclass
-from functools import partial
+from functools import lru_cache, partial
 from numbers import Real
 from typing import Any
 
@@ -86,7 +86,7 @@ class FormulaModel(BaseModel):
         )
         return Encoded(
             objective,
-            Layout.of(dict.fromkeys(names, 0.0)),
+            _layout(tuple(names)),
             np.zeros(len(names)),
             terms.cheap,
             terms.gold,
@@ -97,6 +97,11 @@ class FormulaModel(BaseModel):
             categories=terms.categories,
             doubts=(*response.doubts, *terms.doubts),
         )
+
+
+@lru_cache(maxsize=128)
+def _layout(names: tuple[str, ...]) -> Layout:
+    return Layout.of(dict.fromkeys(names, 0.0))
 
 
 def _of_column(column: str) -> str:

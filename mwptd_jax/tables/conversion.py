@@ -5,8 +5,11 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from ..errors import InputError, listed
+
+Cells = np.ndarray | ExtensionArray
 
 _TIMES = ("date", "datetime", "datetime64", "timedelta", "timedelta64", "period", "time")
 
@@ -32,9 +35,27 @@ def from_library(values: Any) -> Any:
     return column.to_numpy() if plain else column.to_list()
 
 
+def take(values: Any, rows: np.ndarray) -> Cells:
+    """Some cells of any library's column, as they are."""
+    if isinstance(values, pd.Series):
+        values = values.values if isinstance(values.dtype, np.dtype) else values.array
+    if isinstance(values, np.ma.MaskedArray):
+        return values[rows].astype(float).filled(np.nan)
+    if isinstance(values, np.ndarray):
+        return values[rows]
+    if isinstance(values, ExtensionArray):
+        return values.take(rows)
+    if isinstance(values, list | tuple):
+        return pd.Series([values[row] for row in rows]).to_numpy()
+    column = nw.from_native(values, series_only=True, pass_through=True)
+    return column[rows].to_numpy() if isinstance(column, nw.Series) else np.asarray(values)[rows]
+
+
 def convert(values: Any, what: str, index: pd.Index) -> Any:
     """Floats with NaN for missing, or a pd.Categorical for text, categories and dates."""
     dtype = getattr(values, "dtype", None)
+    if isinstance(values, pd.Series) and isinstance(dtype, np.dtype) and dtype.kind in "biuf":
+        return values.values.astype(float, copy=False)
     if isinstance(dtype, pd.CategoricalDtype):
         return pd.Categorical(values)
     if isinstance(dtype, pd.StringDtype):

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import SEVERAL_CLUSTERINGS, InputError, listed, unknown_name
-from .conversion import convert, from_library
+from .conversion import Cells, convert, from_library, take
 from .spellings import TRUTHS, plain
 
 # float64 of shape (n, ...) with NaN for missing, or a pd.Categorical for text and dates
@@ -21,10 +21,10 @@ class Table:
 
     def __init__(self, data: Any) -> None:
         self._converted: dict[str, Column] = {}
-        self._declared: set[str] = set()
+        self._fetched: dict[str, Any] = {}
         self._source = data
         if isinstance(data, pd.DataFrame):
-            self.names, self.index = list(data.columns), data.index
+            self.names, self.index = data.columns.tolist(), data.index
         elif isinstance(data, Mapping):
             self.names = list(data)
             sized = [v for v in data.values() if hasattr(v, "__len__") and not isinstance(v, str)]
@@ -70,22 +70,34 @@ class Table:
                     self._converted[name] = self.align(words, f"Column {name!r}")
         return self[name]
 
-    def _raw(self, name: str) -> Any:
+    def cells(self, name: str, rows: np.ndarray) -> Cells:
+        """Some rows of a column, by position, whatever it holds. The others are not converted."""
+        if name in self._converted:
+            return self._converted[name][rows]
+        return take(self._matched(self._given(name), f"Column {name!r}"), rows)
+
+    def _given(self, name: str) -> Any:
         if name not in self.names:
             raise unknown_name("column", name, self.names)
         if self.names.count(name) > 1:
             raise InputError(f"The data have more than one column named {name!r}.")
-        values = from_library(self._source[name])
-        if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
-            self._declared.add(name)
-        return values
+        return self._source[name]
+
+    def _raw(self, name: str) -> Any:
+        if name not in self._fetched:
+            self._fetched[name] = from_library(self._given(name))
+        return self._fetched[name]
 
     def has_declared_levels(self, name: str) -> bool:
         """Whether the data give the column a category type, rather than plain text or dates."""
-        return is_text(self[name]) and name in self._declared
+        dtype = getattr(self._raw(name), "dtype", None)
+        return is_text(self[name]) and isinstance(dtype, pd.CategoricalDtype)
 
     def align(self, values: Any, what: str) -> Column:
         """Convert one value a row. A pandas Series is matched by its index."""
+        return convert(self._matched(values, what), what, self.index)
+
+    def _matched(self, values: Any, what: str) -> Any:
         if isinstance(values, pd.Series | pd.DataFrame) and not values.index.equals(self.index):
             strays = values.index.difference(self.index)
             if len(strays) or values.index.has_duplicates or self.index.has_duplicates:
@@ -95,10 +107,11 @@ class Table:
                     "Pass a plain array to match by position."
                 )
             values = values.reindex(self.index)
-        if np.isscalar(values) or len(values) != len(self):
-            count = 1 if np.isscalar(values) else len(values)
+        is_single = isinstance(values, str | bytes) or not hasattr(values, "__len__")
+        if is_single or len(values) != len(self):
+            count = 1 if is_single else len(values)
             raise InputError(f"{what} has {count} values, but the data have {len(self)} rows.")
-        return convert(values, what, self.index)
+        return values
 
     def blank_like(self, name: str, other: str) -> None:
         """Give an empty column the kind and shape of another."""

@@ -146,6 +146,13 @@ def test_every_frame_library(frame):
     assert set(named(check(FIRST, frame, **columns)).split(", ")) == {"'day'", "'kind'", "'late'"}
 
 
+@pytest.mark.parametrize("frame", [dict, pd.DataFrame, pl.DataFrame, pa.table])
+def test_lists_and_dicts_are_compared_as_text(frame):
+    late = (ROW > 2000).tolist()
+    columns = {"tags": [["new"] * is_late for is_late in late], "meta": [{"v": v} for v in late]}
+    assert set(named(check(FIRST, frame, **columns)).split(", ")) == {"'tags'", "'meta'"}
+
+
 def test_scattered_levels_of_hundreds(rng):
     site = rng.integers(300, size=N)
     chosen = drawn(rng, 1.0 * (site % 4 == 0), 300) > 0
