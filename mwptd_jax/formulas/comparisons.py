@@ -15,9 +15,9 @@ from formulaic.parser.types import Factor
 
 from ..errors import InputError, listed
 from ..tables.spellings import TRUTHS, meaning, plain
-from .expressions import column_of, columns_in, evaluate, formula_errors, tree_of
+from .expressions import call_node, column_of, columns_in, evaluate, formula_errors, tree_of
+from .vocabulary import Categories
 
-_METHODS = ("eq", "ne", "isin")
 _FUNCTIONS = ("np.isin", "np.equal", "np.not_equal")
 
 
@@ -28,22 +28,27 @@ class Doubt(NamedTuple):
     message: str
 
 
-def comparisons(tree: ast.expr) -> Iterator[tuple[ast.expr, list[ast.Constant]]]:
-    """Each expression that is tested for equality, with the written values that it may equal."""
+def comparisons(tree: ast.expr) -> Iterator[tuple[ast.expr, ast.expr]]:
+    """Each expression of columns that is tested for equality, and what it is tested against."""
     for node in ast.walk(tree):
         match node:
             case ast.Compare(left, [ast.Eq() | ast.NotEq()], [right]):
                 sides = (left, right) if columns_in(left) else (right, left)
             case ast.Call(function, [left, right, *_]) if ast.unparse(function) in _FUNCTIONS:
                 sides = left, right
-            case ast.Call(ast.Attribute(left, method), args, options) if method in _METHODS:
-                sides = left, [*args, *(option.value for option in options), left][0]
+            case ast.Call(ast.Attribute(left, "eq" | "ne" | "isin"), [right, *_]) | ast.Call(
+                ast.Attribute(left, "eq" | "ne" | "isin"), [], [ast.keyword(_, right)]
+            ):
+                sides = left, right
             case _:
                 continue
-        subject, other = sides
-        values = other.elts if isinstance(other, ast.List | ast.Tuple | ast.Set) else [other]
-        if columns_in(subject):
-            yield subject, [value for value in values if isinstance(value, ast.Constant)]
+        if columns_in(sides[0]):
+            yield sides
+
+
+def _written(node: ast.expr) -> list[ast.Constant]:
+    values = node.elts if isinstance(node, ast.List | ast.Tuple | ast.Set) else [node]
+    return [value for value in values if isinstance(value, ast.Constant)]
 
 
 def words_compared(factors: Iterable[Factor], column: str) -> tuple[str, ...]:
@@ -51,8 +56,8 @@ def words_compared(factors: Iterable[Factor], column: str) -> tuple[str, ...]:
     written = {
         node.value
         for factor in factors
-        for subject, values in comparisons(tree_of(factor, [column]))
-        for node in values
+        for subject, other in comparisons(tree_of(factor, [column]))
+        for node in _written(other)
         if column_of(subject) == column and isinstance(node.value, str)
     }
     return tuple(sorted(word for word in written if isinstance(meaning(word), str)))
@@ -71,17 +76,22 @@ def respelt(
     text: str, tree: ast.expr, columns: Mapping[str, pd.Series], rows: str
 ) -> tuple[ast.expr, list[Doubt]]:
     """The tree with its values as `columns` hold them. `rows` names their rows in a message."""
-    tree, doubts, changes = copy.deepcopy(tree), [], {}
-    for subject, values in list(comparisons(tree)):
-        if not values or (column := _evaluated(text, subject, columns)) is None:
+    tree, doubts = copy.deepcopy(tree), []
+    changes: dict[ast.AST, ast.expr] = {}
+    for subject, other in comparisons(tree):
+        if (column := _evaluated(text, subject, columns)) is None:
             continue
+        second = _evaluated(text, other, columns) if columns_in(other) else None
+        if second is not None and _are_spelt_apart(text, column, second):
+            changes |= {side: call_node("_as_meanings", side) for side in (subject, other)}
         name = column_of(subject) or "what it compares"
-        for node in values:
+        for node in _written(other):
             changes[node], doubt = _as_held(node.value, column, text, name, rows)
             doubts += [Doubt(tuple(columns_in(subject)), doubt)] if doubt else []
 
     class Replace(ast.NodeTransformer):
-        def visit_Constant(self, node: ast.Constant) -> ast.expr:
+        def visit(self, node: ast.AST) -> ast.AST:
+            self.generic_visit(node)
             return changes.get(node, node)
 
     return Replace().visit(tree), doubts
@@ -93,9 +103,27 @@ def _evaluated(text: str, subject: ast.expr, columns: Mapping[str, pd.Series]) -
             values = evaluate(subject, columns)
     except InputError:  # the whole factor then explains, or binds the name that is lacking
         return None
-    if isinstance(values, tuple):
+    if isinstance(values, Categories):
         raise InputError(f"In {text}, compare the column itself, without C().")
     return pd.Series(values) if np.ndim(values) == 1 else None
+
+
+def _are_spelt_apart(text: str, *sides: pd.Series) -> bool:
+    """Whether two columns can agree only by what their cells say, as 1 and "yes" do."""
+    numeric = [side for side in sides if side.dtype.kind in "biuf"]
+    words = [set(side.dropna().unique()) for side in sides if side.dtype.kind == "O"]
+    if len(words) == 2:
+        meanings = [set(map(meaning, each)) for each in words]
+        return not words[0] & words[1] and bool(meanings[0] & meanings[1])
+    if not (numeric and words):
+        return False
+    is_binary = numeric[0].isin((0, 1)).all()
+    if any(
+        isinstance(meaning(w), float) and (is_binary or plain(w) not in TRUTHS) for w in words[0]
+    ):
+        return True
+    examples = listed(sorted(map(repr, words[0])), 3)
+    raise InputError(f"{text} compares numbers with text ({examples}). Code the two alike.")
 
 
 def _as_held(

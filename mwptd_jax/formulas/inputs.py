@@ -32,6 +32,9 @@ class Inputs:
         for name in names:
             require_scalars(name, views)
         self.cheap = self._series({n: views.cheap[n] for n in names if n not in self.gold})
+        for name in self.cheap if categorical else ():
+            if (exact := views.table.long_integers(name)) is not None:
+                self.cheap[name] = pd.Series(exact, self.everywhere)
 
     def _series(
         self, columns: Mapping[str, Column], rows: pd.Index | None = None

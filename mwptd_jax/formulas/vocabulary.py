@@ -8,6 +8,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from ..errors import InputError, listed
+from ..tables.spellings import meaning
 
 
 class Categories(NamedTuple):
@@ -82,6 +83,11 @@ def _as_ordered(values: Any) -> Any:
     )
 
 
+def _as_meanings(values: Any) -> pd.Series:
+    values = pd.Series(values).astype(object)
+    return values.map({value: meaning(value) for value in values.unique()})
+
+
 SCOPE: dict[str, Any] = {
     **TRANSFORMS,
     "C": _categories,
@@ -91,6 +97,7 @@ SCOPE: dict[str, Any] = {
     "abs": np.abs,
     "pd": pd,
     "_as_logical": _as_logical,
+    "_as_meanings": _as_meanings,
     "_as_dates": _as_dates,
     "_as_ordered": _as_ordered,
 }

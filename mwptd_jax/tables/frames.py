@@ -93,6 +93,13 @@ class Table:
         dtype = getattr(self._raw(name), "dtype", None)
         return is_text(self[name]) and isinstance(dtype, pd.CategoricalDtype)
 
+    def long_integers(self, name: str) -> np.ndarray | None:
+        """The column as given, if it holds integers such as ids that run together as floats."""
+        if is_text(self[name]) or not (np.abs(self[name]) >= 2**53).any():
+            return None
+        values = np.asarray(self._matched(self._raw(name), f"Column {name!r}"))
+        return values.reshape(len(self)) if values.dtype.kind in "iu" else None
+
     def align(self, values: Any, what: str) -> Column:
         """Convert one value a row. A pandas Series is matched by its index."""
         return convert(self._matched(values, what), what, self.index)

@@ -19,6 +19,7 @@ DATA = pd.DataFrame(
         "truth": YES,
         "coded": 2 - YES,
         "word": np.where(YES, "Yes", "No"),
+        "always": np.where(np.arange(ROWS) == 1, "unsure", "yes"),
         "digit": np.where(YES, "1", "2"),
         "grade": pd.Categorical(np.where(YES, 3, 1)),
         "tone": np.where(YES, "kind", "rude"),
@@ -42,6 +43,9 @@ HALF = np.arange(ROWS) < ROWS / 2
         "np.where(number == 'yes', 1, 0)",
         "(number == 'yes') & (tone == 'kind')",
         "number.astype(str) == '1'",
+        "number == always",
+        "always.eq(truth)",
+        "~(word != always)",
         "word == 1",
         "word == True",
         "word == 'yes'",
@@ -71,6 +75,8 @@ def test_another_spelling_finds_its_rows(condition):
         ("coded != 'yes'", r"coded holds numbers \(1, 2\)"),
         ("x.isin([1, 'high'])", "the text 'high'"),
         ("tone == 1", "Name one of 'kind', 'rude'"),
+        ("number == tone", "compares numbers with text"),
+        ("coded == always", "compares numbers with text"),
         ("day == 2024", "holds dates"),
         ("day == 'March-ish'", "holds dates"),
         ("C(tone) == 'kind'", "without C"),
@@ -107,6 +113,12 @@ def test_a_level_that_is_missed_brings_a_warning(formula, data, message):
 )
 def test_levels_and_references_take_other_spellings(term):
     assert_array_equal(design(mw.ols(f"x ~ {term}"), DATA)[1].iloc[:, 1], ~YES)
+
+
+def test_long_ids_stay_apart_as_levels():
+    data = DATA.assign(firm=10**17 + YES)
+    matrix = design(mw.ols("x ~ C(firm)"), data)[1]
+    assert_array_equal(matrix[f"C(firm)[T.{10**17 + 1}]"], YES)
 
 
 def test_a_probability_predicts_a_yes_and_does_not_stand_in_for_it():
