@@ -36,6 +36,10 @@ def numbers_among(values: Column) -> np.ndarray:
     ]
 
 
+def holds_fractions(values: Column) -> bool:
+    return bool((numbers_among(values) % 1 > 0).any())
+
+
 def _positions(gold: pd.Categorical, levels: pd.Index) -> np.ndarray:
     """Where each of `levels` stands among the gold column's, or -1."""
     exact = gold.categories.astype(object).get_indexer(levels.astype(object))

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listed, unknown_name
-from .frames import Column, Table, missing, not_finite
-from .proxies import Match, as_it_stands, mended, predictors
+from .frames import Column, Table, is_text, missing, not_finite
+from .proxies import Match, as_it_stands, holds_fractions, mended, predictors
 
 
 def as_names(value: Any, what: str) -> tuple[str, ...]:
@@ -78,7 +78,10 @@ class Views:
     def predictors(self, name: str) -> list[Column]:
         """Complete columns to learn from, for a cheap column that may hold gaps and words."""
         values = self.table.lenient(self._cheap(name))
-        return predictors(values) if name in self.unlike or not_finite(values).any() else [values]
+        # As categories, a score with an "unsure" among its cells would tell almost nothing.
+        is_score = is_text(values) and name not in self.cheap and holds_fractions(values)
+        is_odd = is_score or name in self.unlike or not_finite(values).any()
+        return predictors(values) if is_odd else [values]
 
     def _cheap(self, name: str) -> str:
         if name in self.roles.expensive or name in self.gold:

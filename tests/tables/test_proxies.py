@@ -106,6 +106,14 @@ def test_a_judge_with_a_scale_of_its_own_only_predicts(library, model, gold, jud
     assert "serves to predict them" in notes and distinguished(views) == kinds
 
 
+def test_a_second_judges_score_stays_a_score_beside_its_unsure():
+    data = {"x": X, "z": GOLD["numbers"], "first": SAYS, "judge": cells(CHANCE, "unsure")}
+    views, _ = encoded(MODELS["mean"], data, {"z": ["first", "judge"]})
+    score, kind = views.predictors("judge")
+    assert_array_equal(score[~ODD], CHANCE[~ODD])
+    assert_array_equal(kind == "unsure", ODD)
+
+
 def test_a_proxy_cannot_hide_a_fault_of_the_labels():
     data = {"x": X, "z": cells(RATING, where=~LABELLED), "judge": cells(WORDS, "unsure")}
     with pytest.raises(mw.InputError, match="between 0 and 1"):
