@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from ..errors import InputError, listed
-from ..files.numbers import parse_truths
+from ..files.numbers import is_number, parse_truths
 from ..storage.gold import label_text
 from .answers import Answer, Value, looks_misspelt, named, nearest, truth_of
 from .expectations import ESTABLISHED, Expectation
@@ -20,6 +20,8 @@ _MEND = "Correct the cell, or clear it and use study.declare_unmeasurable if no 
 def refuse_impossible(expected: Expectation, values: Mapping[Answer, Value]) -> None:
     """`values` are the answers as they would be stored; a word among numbers is still a word."""
     gold = expected.gold
+    if gold.kind == "text" and gold.levels is None:
+        _refuse_numbers_after_a_slip(expected, values)
     if gold.levels is not None:
         allowed: Sequence[Value] | None = gold.levels
     elif expected.two_valued_because is None:
@@ -39,6 +41,25 @@ def refuse_impossible(expected: Expectation, values: Mapping[Answer, Value]) -> 
         if allowed is None and not gold.shape:
             odd = [answer for answer, value in values.items() if not low <= float(value) <= high]
             _refuse(gold.name, f"is the outcome of {expected.family}, from {low} to {high}", odd)
+
+
+def _refuse_numbers_after_a_slip(expected: Expectation, values: Mapping[Answer, Value]) -> None:
+    """A stray word that came first must not turn all later numbers into categories."""
+    held, known = expected.held, expected.words
+    if not 0 < len(held) < ESTABLISHED or any(is_number(str(word), ".") for word in held):
+        return
+    numbers = [
+        answer
+        for answer, value in values.items()
+        if value not in known and is_number(str(value), ".") and not answer.is_string
+    ]
+    if 2 * len(numbers) > len(values):
+        name, words = expected.gold.name, listed(map(label_text, dict.fromkeys(held)), 3)
+        raise InputError(
+            f"Column {name!r} holds words, as its first labels were {words}, but now has "
+            f"{named(numbers)}. If those words were slips, correct or withdraw them first. If the "
+            f"labels are categories, {_declare(name)}. Nothing was recorded."
+        )
 
 
 def _two_numbers(expected: Expectation, values: list[Value]) -> list[Value] | None:

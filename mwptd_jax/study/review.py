@@ -133,7 +133,8 @@ def _yes_and_no(expected: Expectation, texts: list[str]) -> dict[float | None, V
         in_use = expected.held or [text for text in texts if text in known]
         words = (*in_use, *sorted(known if in_use else ()), *texts)
     else:
-        words = ()
+        in_use = sorted(set(map(str, expected.held)))
+        words = tuple(in_use) if len(in_use) == 2 and set(map(truth_of, in_use)) == {0, 1} else ()
     return {truth_of(word): word for word in reversed(words) if truth_of(word) is not None}
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..storage.gold import label_text
+from ..tables.spellings import plain
 from .answers import Answer, Value, looks_misspelt, named, nearest
 from .expectations import ESTABLISHED, MOST_CATEGORIES, Expectation
 from .impossible import DELIBERATE
@@ -34,7 +35,9 @@ def _new_categories(expected: Expectation, values: dict[Answer, str]) -> list[st
         return []
     new = {word for word in counts if word not in known}
     shared = counts.total() - sum(counts[word] for word in new)
-    if len(expected.held) < ESTABLISHED and 2 * shared < counts.total():
+    is_first = len(expected.held) < ESTABLISHED
+    # One word that the formula names does not show what the others are.
+    if is_first and (2 * shared < counts.total() or len(expected.gold.seen) == 1):
         # The labels are bringing their own words, so only one that is nearly another stands out.
         commoner = {word: [w for w in counts if counts[w] > counts[word]] for word in new}
         new = {
@@ -42,7 +45,8 @@ def _new_categories(expected: Expectation, values: dict[Answer, str]) -> list[st
             for word in new
             if counts[word] < DELIBERATE and looks_misspelt(word, [*known, *commoner[word]])
         }
-    known |= counts.keys() - new
+    new |= _twins(counts, expected.held)
+    known = (known | counts.keys()) - new
     cells = [
         f"{word!r} (like {nearest(word, known)!r}) {answer.where}"
         for answer, word in values.items()
@@ -50,6 +54,14 @@ def _new_categories(expected: Expectation, values: dict[Answer, str]) -> list[st
     ]
     text = f"Column {expected.gold.name!r} has new categories: {named(cells)}. {_MEND}"
     return [text] if cells else []
+
+
+def _twins(counts: Counter[str], held: list[Value]) -> set[str]:
+    """Words that other labels spell otherwise, which is a slip even in the proxy's spelling."""
+    first: dict[str, Value] = {}
+    for word in (*held, *(word for word, _ in counts.most_common())):
+        first.setdefault(plain(word), word)
+    return {word for word in counts if word not in held and first[plain(word)] != word}
 
 
 def _other_scale(expected: Expectation, values: dict[Answer, float]) -> list[str]:

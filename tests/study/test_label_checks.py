@@ -232,3 +232,27 @@ def test_other_columns_must_be_those_of_their_ids():
     book.record(rows[:5].round(2))
     book.record(rows[:5].astype({"x": "float32"}))
     assert book.record(rows.set_axis(rows.index[::-1]), trust_ids=True).pending == 0
+
+
+def test_a_stray_first_word_does_not_make_categories_of_a_scale():
+    book = logbook(RATING)
+    book.record(labels(["tbd"]))
+    with pytest.raises(mw.InputError, match=r"first labels were 'tbd'.*correct or withdraw"):
+        book.record(labels([2, 4, 5], start=1))
+    book.correct(labels([3]), "it was a note")
+    book.record(labels([2, 4, 5], start=1))
+    assert held(book) == [3, 2, 4, 5]
+
+
+def test_the_proxys_spelling_beside_the_labels_own_is_named():
+    book = logbook(TONE)
+    book.record(labels(["Kind", "Rude"] * 8))
+    with pytest.warns(mw.MwptdWarning, match=r"'kind' \(like 'Kind'\) for id 16"):
+        book.record(labels(["kind"], start=16))
+
+
+def test_yes_and_no_keep_one_spelling_under_a_score():
+    book = logbook(SCORE)
+    book.record(labels(["yes", "no"] * 5))
+    book.record(labels([1, False, "Yes"], start=10))
+    assert held(book)[10:] == ["yes", "no", "yes"]
