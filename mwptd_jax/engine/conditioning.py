@@ -1,5 +1,6 @@
 """Decide from the data whether terms are so nearly collinear that the solver must whiten them."""
 
+import math
 from dataclasses import replace
 from functools import lru_cache
 
@@ -56,7 +57,7 @@ def _are_suspect(columns: Columns) -> bool:
         products = matrix.T @ matrix
         volume = np.linalg.det(products / products.diagonal())
     # The smallest squared singular value is over volume / e, which spares most fits the SVD.
-    return not volume > np.e * SUSPECT_BELOW**2 and _nearly_collinear(matrix, SUSPECT_BELOW)
+    return not volume > math.e * SUSPECT_BELOW**2 and _nearly_collinear(matrix, SUSPECT_BELOW)
 
 
 @compiled("objective")

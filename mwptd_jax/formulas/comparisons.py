@@ -51,16 +51,17 @@ def _written(node: ast.expr) -> list[ast.Constant]:
     return [value for value in values if isinstance(value, ast.Constant)]
 
 
-def words_compared(factors: Iterable[Factor], column: str) -> tuple[str, ...]:
-    """The texts that the column is compared with, less those that a number can stand for."""
-    written = {
-        node.value
-        for factor in factors
-        for subject, other in comparisons(tree_of(factor, [column]))
-        for node in _written(other)
-        if column_of(subject) == column and isinstance(node.value, str)
-    }
-    return tuple(sorted(word for word in written if isinstance(meaning(word), str)))
+def words_named(factors: Iterable[Factor], column: str) -> tuple[str, ...]:
+    """The texts that a formula takes for values of the column, less those that say a number."""
+    parts: list[ast.AST] = []
+    for tree in (tree_of(factor, [column]) for factor in factors):
+        parts += [other for subject, other in comparisons(tree) if column_of(subject) == column]
+        match tree:
+            case ast.Call(ast.Name("C"), [first, *rest], options) if column_of(first) == column:
+                parts += [*rest, *options]
+    nodes = (node for part in parts if not columns_in(part) for node in ast.walk(part))
+    texts = {n.value for n in nodes if isinstance(n, ast.Constant) and isinstance(n.value, str)}
+    return tuple(sorted(text for text in texts if isinstance(meaning(text), str)))
 
 
 def spellings_of(value: object, held: pd.Index) -> list[Any]:
@@ -90,7 +91,7 @@ def respelt(
             doubts += [Doubt(tuple(columns_in(subject)), doubt)] if doubt else []
 
     class Replace(ast.NodeTransformer):
-        def visit(self, node: ast.AST) -> ast.AST:
+        def visit(self, node: Any) -> ast.expr:
             self.generic_visit(node)
             return changes.get(node, node)
 

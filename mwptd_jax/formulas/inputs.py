@@ -45,6 +45,7 @@ class Inputs:
             column = _presented(values, declared, self.everywhere if rows is None else rows)
             # C(g) names its levels 1 and 2, not 1.0 and 2.0, whatever the column's type was.
             is_whole = self.categorical and not is_text(values) and not (column % 1).any()
+            is_whole = is_whole and not (column.abs() >= 2**63).any()
             series[name] = column.astype(int) if is_whole and column.notna().all() else column
         return series
 

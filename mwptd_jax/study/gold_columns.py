@@ -66,9 +66,11 @@ def as_numbers(gold: Gold) -> Gold:
 
 def as_logit_outcome(gold: Gold) -> Gold:
     """A list such as yes, no says which answers there are, and not that "no" is to be modelled."""
-    levels: tuple[Any, ...] = gold.levels or ()
-    is_flipped = list(map(truth_of, levels)) == [1, 0] and levels[0] > levels[1]
-    return replace(gold, levels=levels[::-1]) if is_flipped else gold
+    order: tuple[Any, ...] = gold.levels or gold.seen
+    # Words such as correct, incorrect are in sorted order already, and keep it.
+    if list(map(truth_of, order)) != [1, 0] or order[0] < order[1]:
+        return gold
+    return replace(gold, levels=order[::-1]) if gold.levels else replace(gold, seen=order[::-1])
 
 
 def _like(name: str, frame: pd.DataFrame, roles: Roles) -> Gold:

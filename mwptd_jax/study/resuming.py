@@ -72,9 +72,17 @@ def _counts_rows(column: pd.Series) -> bool:
     return column.dtype.kind == "i" and column.is_unique and column.diff().nunique() == 1
 
 
+def _uncoded(column: pd.Series) -> pd.Series:
+    is_timed = (
+        isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype.kind == "M"
+    )
+    return column.astype(column.cat.categories.dtype) if is_timed else column
+
+
 def _same_values(stored: pd.Series, now: pd.Series) -> bool:
     if stored.equals(now):
         return True
+    stored, now = _uncoded(stored), _uncoded(now)
     if isinstance(now.dtype, pd.DatetimeTZDtype) and stored.dtype.kind == "M":
         zone = stored.dt.tz  # UTC in format 1
         now = now.dt.tz_localize(None) if zone is None else now.dt.tz_convert(zone)

@@ -11,7 +11,7 @@ from ..checks import checked_seed
 from ..design import Design
 from ..engine.problem import Problem
 from ..errors import InputError
-from ..formulas.comparisons import words_compared
+from ..formulas.comparisons import words_named
 from ..formulas.safety import check_formula
 from ..models import BaseModel, FormulaModel, Model
 from ..storage import Gold, Ledger
@@ -92,7 +92,7 @@ def _has_rows_of(verbatim: object, frame: pd.DataFrame) -> bool:
 
 
 def _as_modelled(model: BaseModel, gold: Gold) -> Gold:
-    """The column as the formula takes it: as numbers, as words, or as categories in order."""
+    """A numeric outcome holds numbers, and numbers that are categories keep their order."""
     if not isinstance(model, FormulaModel):
         return gold
     is_outcome = model.sides.outcome.expr == gold.name
@@ -100,13 +100,24 @@ def _as_modelled(model: BaseModel, gold: Gold) -> Gold:
         return as_numbers(gold)
     if is_outcome and model.family == "logit":
         gold = as_logit_outcome(gold)
-    is_presumed = gold.kind == "number" and not (gold.levels or gold.seen)
-    if is_presumed and (words := words_compared(model.sides.factors, gold.name)):
-        return Gold(gold.name, "text", seen=words)
     is_coded = re.search(rf"\bC\(\s*`?{re.escape(gold.name)}`?\s*[,)]", model.formula)
     is_category = is_coded or (is_outcome and model.family == "mnlogit")
     is_sorted = list(gold.levels or ()) == sorted(gold.levels or ())
     return replace(gold, ordered=True) if is_category and not is_sorted else gold
+
+
+def _as_worded(model: BaseModel, gold: Gold) -> Gold:
+    """Where nothing else shows the labels, the words that the formula names do."""
+    if not isinstance(model, FormulaModel) or gold.levels or gold.seen:
+        return gold
+    words = words_named(model.sides.factors, gold.name)
+    return Gold(gold.name, "text", seen=words) if words else gold
+
+
+def _with_words_seen(gold: Gold) -> Gold:
+    if gold.kind != "text" or not gold.seen:
+        return gold
+    return replace(gold, levels=gold.seen if len(gold.seen) > 1 else (*gold.seen, "(another)"))
 
 
 def _rehearsed(
@@ -117,25 +128,25 @@ def _rehearsed(
     design: Design,
     cluster: str | None,
 ) -> tuple[list[Gold], Problem]:
-    """The gold columns in a kind that the model and the design can take: theirs, or numbers."""
+    """The gold columns in a kind that the model and the design can take, their own if possible."""
 
     def attempt(columns: Sequence[Gold]) -> Problem:
         if isinstance(model, FormulaModel):
             check_formula(model.formula, text_columns=text_columns(frame, columns))
         # Words that the data show are better stand-ins than any proxy.
-        trial = [replace(c, levels=c.seen) if c.kind == "text" and c.seen else c for c in columns]
+        trial = [_with_words_seen(column) for column in columns]
         return rehearse(model, frame, trial, roles, design, cluster)
 
-    try:
-        problem = attempt(gold)
-    except InputError as error:
-        numeric = list(map(as_numbers, gold))
-        if numeric == list(gold):
-            raise
+    kinds = [gold, map(as_numbers, gold), (_as_worded(model, column) for column in gold)]
+    errors = []
+    for gold in dict.fromkeys(map(tuple, kinds)):
         try:
-            gold, problem = numeric, attempt(numeric)
-        except InputError:
-            raise error from None
+            problem = attempt(gold)
+            break
+        except InputError as error:
+            errors.append(error)
+    else:
+        raise errors[0]
     took_numbers = {name for name, values in problem.views.gold.items() if not is_text(values)}
     presumed = {column.name for column in gold if column.kind == "text" and column.levels is None}
     return [as_numbers(c) if c.name in took_numbers & presumed else c for c in gold], problem

@@ -1,6 +1,6 @@
 """One column of any library as floats or as categories."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import narwhals as nw
 import numpy as np
@@ -9,7 +9,7 @@ from pandas.api.extensions import ExtensionArray
 
 from ..errors import InputError, listed
 
-Cells = np.ndarray | ExtensionArray
+Cells: TypeAlias = np.ndarray | ExtensionArray
 
 _TIMES = ("date", "datetime", "datetime64", "timedelta", "timedelta64", "period", "time")
 

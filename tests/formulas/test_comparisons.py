@@ -119,6 +119,9 @@ def test_long_ids_stay_apart_as_levels():
     data = DATA.assign(firm=10**17 + YES)
     matrix = design(mw.ols("x ~ C(firm)"), data)[1]
     assert_array_equal(matrix[f"C(firm)[T.{10**17 + 1}]"], YES)
+    assert_array_equal(
+        design(mw.ols("x ~ C(n)"), DATA.assign(n=1e20 + 1e20 * YES))[1].iloc[:, 1], YES
+    )
 
 
 def test_a_probability_predicts_a_yes_and_does_not_stand_in_for_it():

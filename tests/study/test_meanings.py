@@ -34,6 +34,13 @@ def test_a_formula_names_a_label_that_the_proxy_does_not_show(word, yes, no):
     assert_models_yes(new_study(mw.ols(f"I(z == '{word}') ~ 1")), yes, no)
 
 
+@pytest.mark.parametrize("coding", ["contr.treatment('rude')", "levels=['rude', 'kind']"])
+@pytest.mark.parametrize("judge", [DATA.chance, np.where(YES, "good", "bad")])
+def test_a_coding_names_labels_that_the_proxy_does_not_show(coding, judge):
+    study = new_study(mw.logit(f"C(z, {coding}) ~ 1"), DATA.assign(chance=judge))
+    assert_models_yes(study, "kind", "rude")
+
+
 def test_a_misspelt_level_is_named_before_any_label_is_bought():
     with pytest.warns(mw.MwptdWarning, match="Did you mean 'kind'"):
         new_study(mw.ols("I(z == 'knid') ~ 1"), levels={"z": ["kind", "rude"]})
@@ -42,6 +49,8 @@ def test_a_misspelt_level_is_named_before_any_label_is_bought():
 @pytest.mark.parametrize("words", [["yes", "no"], ["pass", "fail"]])
 def test_listing_yes_first_does_not_flip_a_logit(words):
     assert_models_yes(new_study(mw.logit("z ~ 1"), levels={"z": words}), *words)
+    shown = DATA.assign(z=pd.Categorical(np.where(YES, *words), words))
+    assert_models_yes(new_study(mw.logit("z ~ 1"), shown), *words)
     later = new_study(mw.logit("z ~ 1"))
     later.declare_levels({"z": words})
     assert_models_yes(later, *words)
@@ -58,6 +67,7 @@ def test_another_model_sees_the_local_clock(zone, tmp_path):
 
 def test_a_study_that_kept_no_zone_resumes(tmp_path, monkeypatch):
     data, path = DATA.assign(at=TIMES.tz_convert("Asia/Tokyo")), tmp_path / "s.mwptd"
+    data["day"] = pd.Categorical(data["at"].dt.floor("D"))
     with monkeypatch.context() as format_1:
         format_1.setattr(columns, "name_of_zone", lambda _: "UTC")
         drawn = new_study(mw.mean("z"), data, path=path).next_wave()
