@@ -188,7 +188,8 @@ class Estimates:
         count, correlation = len(tested._values), tested._correlation()
         if np.size(value) not in (1, count):
             raise InputError(f"value must be one number, or {count} of them.")
-        if np.linalg.eigvalsh(correlation)[0] < 1e-12:
+        needs_variance = count > 1 or self._calibrated is None
+        if needs_variance and np.linalg.eigvalsh(correlation)[0] < 1e-12:
             raise InputError("The hypotheses repeat one another, or one has no variance.")
         null = np.broadcast_to(np.asarray(value, float).ravel(), count)
         statistic, pvalue = tested._uncertainty.joint(null)
