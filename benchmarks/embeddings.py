@@ -18,7 +18,7 @@ def made_up() -> tuple[dict[str, np.ndarray], np.ndarray]:
     rng = np.random.default_rng(0)
     topics = rng.standard_normal((ROWS, TOPICS), np.float32)
     embedding = rng.standard_normal((ROWS, WIDTH), np.float32)
-    embedding += topics @ rng.standard_normal((TOPICS, WIDTH), np.float32) / 4
+    embedding += topics @ (rng.standard_normal((TOPICS, WIDTH), np.float32) / 4)
     quality = rng.normal(size=ROWS)
     correct = quality + topics[:, :5].sum(axis=1) + 0.5 * rng.logistic(size=ROWS) > 0
     return {"judge": 1.0 * (quality > 0), "text": embedding}, 1.0 * correct

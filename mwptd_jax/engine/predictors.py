@@ -186,7 +186,7 @@ def _recipe(
                     )
                     distinct.append(_distinct(column))
                     leading += source in proxies
-    rotation, origin = _principal_axes([some_rows(matrices[source]) for source in wide])
+    rotation, origin = _principal_axes([matrices[source] for source in wide])
     levels = tuple(len(sources[source].categories) for source in many)
     basis = Basis(tuple(distinct or [1]), leading, len(origin), levels)
     return Recipe(basis, tuple(numbers.values()), tuple(wide), rotation, origin, tuple(many), raw)
@@ -199,13 +199,15 @@ def _principal_axes(parts: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """
     if not parts:
         return np.zeros((0, 0)), np.zeros(0)
-    widths = [part.shape[1] for part in parts]
-    sizes = np.repeat([np.sqrt(part.var(axis=0).mean()) or 1.0 for part in parts], widths)
-    data = np.concatenate(parts, axis=1, dtype=float)
-    mean, width = data.mean(axis=0), len(sizes)
+    rows = some_rows(np.arange(len(parts[0])))
+    data = parts[0][rows] if len(parts) == 1 else np.hstack([part[rows] for part in parts])
+    data, widths = data.astype(float, copy=False), [part.shape[1] for part in parts]
+    mean, width = data.mean(axis=0), sum(widths)
     data -= mean
-    data /= sizes
+    covariance = data.T @ data / len(data)
+    own = np.split(np.diag(covariance), np.cumsum(widths)[:-1])
+    sizes = np.repeat([np.sqrt(variances.mean()) or 1.0 for variances in own], widths)
     kept = [max(width - COMPONENTS, 0), width - 1]
-    variances, axes = linalg.eigh(data.T @ data / len(data), subset_by_index=kept)
+    variances, axes = linalg.eigh(covariance / np.outer(sizes, sizes), subset_by_index=kept)
     rotation = axes / sizes[:, None] / (np.sqrt(variances.sum()) or 1.0)
     return rotation, mean @ rotation

@@ -11,6 +11,7 @@ from mwptd_jax.errors import InputError, listed
 from mwptd_jax.storage.database import DamageError
 from mwptd_jax.storage.parts import decoding, get_array, get_document, put_array, put_document
 from mwptd_jax.storage.zones import in_zone, name_of_zone
+from mwptd_jax.vectors import stacked
 
 _NUMERIC = {"boolean", "integer", "floating", "mixed-integer-float", "decimal"}
 _TEXTUAL = {"string", "empty", "date", "time", "period", "interval"}
@@ -139,7 +140,7 @@ def _factorize(column: pd.Series) -> tuple[np.ndarray, list[str]]:
 def _stacked(vectors: pd.Series) -> np.ndarray:
     problem = "it must hold only numbers, only text, or numeric vectors of one length"
     try:
-        values = np.array(vectors.tolist())
+        values = stacked(vectors.to_numpy())
     except (ValueError, TypeError):
         raise InputError(problem) from None
     if values.ndim < 2 or values.size == 0 or values.dtype.kind not in "biuf":

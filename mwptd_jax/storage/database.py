@@ -12,6 +12,7 @@ from urllib.parse import quote
 from mwptd_jax.errors import InputError, MwptdError
 from mwptd_jax.storage.schema import APPLICATION_ID, FORMAT_VERSION, STATEMENTS
 
+MEMORY_BYTES = 2**27  # so that a study with no file does not hold a large table twice
 LOCK_WAIT_SECONDS = 60.0
 _PRAGMAS = (
     "trusted_schema = OFF",
@@ -126,9 +127,12 @@ def file_uri(path: PurePath) -> str:
 
 
 def connect(path: Path | None) -> sqlite3.Connection:
-    """Connect to a file that exists, or to a new database in memory."""
+    """Connect to a file that exists, or to a new database in memory.
+
+    Beyond `MEMORY_BYTES`, SQLite moves the latter's pages to a nameless temporary file.
+    """
     connection = sqlite3.connect(
-        ":memory:" if path is None else f"{file_uri(path.absolute())}?mode=rw",
+        "" if path is None else f"{file_uri(path.absolute())}?mode=rw",
         uri=True,
         timeout=LOCK_WAIT_SECONDS,
         isolation_level=None,
@@ -137,6 +141,8 @@ def connect(path: Path | None) -> sqlite3.Connection:
     try:
         for setting in _PRAGMAS:
             connection.execute(f"PRAGMA {setting}")
+        if path is None:
+            connection.execute(f"PRAGMA cache_size = -{MEMORY_BYTES // 1024}")
     except sqlite3.Error:
         connection.close()
         raise

@@ -8,6 +8,7 @@ import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
 from ..errors import InputError, listed
+from ..vectors import stacked
 
 Cells: TypeAlias = np.ndarray | ExtensionArray
 
@@ -32,6 +33,8 @@ def from_library(values: Any) -> Any:
         return pd.Categorical(column.to_list(), column.dtype.categories, ordered=True)
     # A polars Categorical is plain text: its levels have no order of their own.
     plain = column.dtype.is_integer() or column.dtype.is_float()
+    if isinstance(column.dtype, nw.List | nw.Array) and not column.null_count():
+        plain = column.dtype.inner in (nw.Float32, nw.Float64)  # as lists, embeddings are huge
     return column.to_numpy() if plain else column.to_list()
 
 
@@ -122,9 +125,10 @@ def _text(values: Any) -> Any:
 
 def _stack_vectors(present: np.ndarray, absent: np.ndarray, what: str) -> np.ndarray:
     try:
-        stacked = np.array(list(present), dtype=float)
+        vectors = stacked(present).astype(float, copy=False)
     except (TypeError, ValueError):
         raise InputError(f"{what} must hold numeric vectors of one length.") from None
-    vectors = np.full((len(absent), *stacked.shape[1:]), np.nan)
-    vectors[~absent] = stacked
+    if absent.any():
+        known, vectors = vectors, np.full((len(absent), *vectors.shape[1:]), np.nan)
+        vectors[~absent] = known
     return vectors[:, 0] if vectors.shape[1:] == (1,) else vectors
