@@ -14,7 +14,8 @@ from .core import Estimate, ProxyFit, Status
 from .core.intervals import Terms
 from .engine import cautions
 from .engine.balance import sampling_warnings
-from .engine.estimation import checked_tuning, run_fit
+from .engine.compiling import on_host
+from .engine.estimation import checked_tuning, start_fit
 from .engine.failures import explain
 from .engine.features import fold_order
 from .engine.imputers import learning_for, varied_entries
@@ -113,7 +114,7 @@ def fit(
             population = problem.population(order=order, predictors=predictors)
         named = isinstance(tuning, str)
         slots, slot_weights = buffer(unit_weights)
-        result, proxy_fit, terms = run_fit(
+        started = start_fit(
             problem.objective,
             population,
             slots,
@@ -126,6 +127,8 @@ def fit(
             small_sample=bool(small_sample),
             varied=varied_entries(problem),
         )
+        unfair = sampling_warnings(views, units, unit_weights, auxiliary)  # while the fit runs
+        result, proxy_fit, terms = on_host(started)
         raise_if_failed(problem, result, proxy_fit)
     control = "learned" if imputer else "proxy" if problem.has_proxy else "none"
     options = {"control": control, "tuning": tuning if named else "fixed"}
@@ -137,7 +140,8 @@ def fit(
     notes += cautions.notes(problem, result, facts, calibrated)
     notes += cautions.proxy_notes(problem, result, proxy_fit)
     warnings = (
-        *sampling_warnings(views, units, unit_weights, auxiliary),
+        *unfair,
+        *(doubt.message for doubt in problem.encoded.doubts),
         *cautions.warnings(problem, result, facts, cautions.Evidence(slots, terms, calibrated)),
     )
     for message in warnings:

@@ -2,9 +2,12 @@
 
 from collections.abc import Callable
 from functools import cache, wraps
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+import numpy as np
+
+Tree = TypeVar("Tree")
 
 # Threads work best on whole replications, so XLA's own splitting of small loops only adds
 # waits. Its tree reductions and library calls double the time of sums over a few thousand rows.
@@ -35,10 +38,17 @@ def compiler_options(runs_long: bool) -> dict[str, Any]:
     return {name: value for name, value in wanted if on_cpu and _known(name, value)}
 
 
+def on_host(arrays: Tree) -> Tree:
+    return jax.tree.map(np.asarray, arrays)
+
+
 def compiled(
-    *static: str, runs_long: bool = False
+    *static: str, runs_long: bool = False, wait: bool = True
 ) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Like `jax.jit` with these static arguments, but returning NumPy arrays."""
+    """Like `jax.jit` with these static arguments, but returning NumPy arrays.
+
+    Without `wait` it returns at once, and `on_host` then waits for the result.
+    """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @cache
@@ -48,7 +58,8 @@ def compiled(
 
         @wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
-            return jax.device_get(jitted()(*args, **kwargs))
+            result = jitted()(*args, **kwargs)
+            return on_host(result) if wait else result
 
         return call
 

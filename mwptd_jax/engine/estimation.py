@@ -67,4 +67,4 @@ def fit_arrays(
 
 
 _STATIC = "objective", "tuning", "has_proxy", "imputer", "small_sample", "varied"
-run_fit = compiled(*_STATIC)(fit_arrays)
+start_fit = compiled(*_STATIC, wait=False)(fit_arrays)

@@ -11,7 +11,7 @@ import pandas as pd
 from ..core import Grouping, Objective, Rows
 from ..core.rows import Columns
 from ..core.sample import Population
-from ..errors import FitError, InputError, warn
+from ..errors import FitError, InputError
 from ..models import BaseModel, Encoded
 from ..sampling import Sample
 from ..tables import Roles, Table, Views, missing, split
@@ -134,8 +134,7 @@ def encode(
                 raise
             views = next(others)
         else:
-            doubts = (doubt.message for doubt in encoded.doubts)
-            return views, replace(encoded, notes=[*encoded.notes, *doubts, *views.notes])
+            return views, replace(encoded, notes=[*encoded.notes, *views.notes])
 
 
 def has_unlike_proxy(model: BaseModel, data: Any, roles: Roles) -> bool:
@@ -168,8 +167,6 @@ def bind(
             f"{tally} for {encoded.objective.size} parameters. A fit needs more labels than "
             "parameters."
         )
-    for doubt in encoded.doubts:
-        warn(doubt.message)
     encoded = settle_whitening(encoded, weights, bool(views.proxies))
     if encoded.may_be_kinked:
         encoded = settle_smoothness(encoded, weights, bool(views.proxies))

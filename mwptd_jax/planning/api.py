@@ -86,6 +86,8 @@ def plan(
             raise InputError(
                 f"A plan is for one quantity. Choose it with target=: {listed(problem.names, 12)}."
             )
+        for doubt in problem.encoded.doubts:
+            warn(doubt.message)
         for message in sampling_warnings(problem.views, problem.units, weights, design.auxiliary):
             warn(message)
         units, weights = buffer(weights)

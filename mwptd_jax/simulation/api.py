@@ -96,6 +96,8 @@ def simulate(
         store = None
         if checkpoint is not None:
             store = Checkpoint(checkpoint, identity(problem, designs, jobs, seed, draw))
+    for doubt in problem.encoded.doubts:
+        warn(doubt.message)
     if starts.gold.tied:
         warn(TIED)
 
