@@ -11,6 +11,9 @@ from .objective import outer_sum
 TUNINGS = ("diagonal", "full", "identity", "zero")
 # The paper's B and variance are distrusted below this share of their influence forms.
 TRUSTED_SHARE = 0.5
+# A prediction of a has a slope near 1. Where there is nothing to learn, cross-fitted noise runs
+# against the labels that were held out, and a free slope would fit that.
+LEARNED_SLOPES = (0.0, 2.0)
 
 
 class Control(NamedTuple):
@@ -35,12 +38,13 @@ def tune(
     units: int,
     tuning: str | Array,
     influence_form: Array | bool = False,
+    learned: bool = False,
 ) -> Tuned:
     """Choose Ω and give (A + ΩBΩᵀ - CΩᵀ - ΩCᵀ)/N.
 
     The paper's B = Σ(W² - 1)bbᵀ/N can be indefinite in a finite sample. The influence
     form, B = Σ(W - 1)²bbᵀ/N, has the same limit and cannot; it is used where the paper's
-    form fails, or on request.
+    form fails, or on request. A `learned` control variate keeps a diagonal Ω within limits.
     """
     b, size = control.labelled, len(influence)
     own = outer_sum(influence, weights**2 / units)
@@ -58,7 +62,8 @@ def tune(
         if not isinstance(tuning, str):
             return tuning
         if tuning == "diagonal":
-            return jnp.diag(ratio(jnp.diag(cross), jnp.diag(spread)))
+            slopes = ratio(jnp.diag(cross), jnp.diag(spread))
+            return jnp.diag(jnp.clip(slopes, *LEARNED_SLOPES) if learned else slopes)
         if tuning == "full":
             return cross @ inverse(spread + 1e-12 * jnp.diag(jnp.diag(spread)))
         return jnp.eye(size) * (tuning == "identity")

@@ -30,6 +30,11 @@ class Learner(Protocol):
         """
 
 
+def fold_of_unit(sample: Sample, count: int) -> Array:
+    order = jnp.arange(sample.cheap.units) if sample.order is None else sample.order
+    return jnp.int32(order % count)
+
+
 @dataclass(frozen=True)
 class Folds:
     """The terms of all rows and of the labelled ones, and the fold of each.
@@ -57,8 +62,7 @@ class Folds:
     ) -> "Folds":
         cheap, predictors = sample.cheap, sample.predictors
         assert predictors is not None
-        order = jnp.arange(cheap.units) if sample.order is None else sample.order
-        of_row, rows = cheap.spread(jnp.int32(order % count)), cheap.locate(units)[0]
+        of_row, rows = cheap.spread(fold_of_unit(sample, count)), cheap.locate(units)[0]
         mask = labelled.gold.spread(jnp.where(labelled.weights > 0, 1.0, 0.0))
         held_out = (of_row[rows][None] == jnp.arange(count)[:, None]) & (count > 1)
 

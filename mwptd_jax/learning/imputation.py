@@ -21,7 +21,6 @@ from .ridge import Coefficients, Ridge, predict
 from .scenarios import Scenarios
 
 MOST_COMBINATIONS = 16  # of category levels, that are enumerated; the rest are sampled
-MOST_FOLDS_FOR_A_LEARNER = 4  # it is fitted once for each pair of folds
 
 
 class Categories(NamedTuple):
@@ -78,7 +77,6 @@ class Imputer:
 
     def learn(self, sample: Sample, labelled: Labelled, units: Array, count: int) -> Scenarios:
         """Scenarios for every row, cross-fitted in `count` folds. `labelled` holds `units`."""
-        count = count if self.learner is None else MOST_FOLDS_FOR_A_LEARNER
         folds = Folds.of(count, self.basis, self.learner, sample, labelled, units)
         gold, rows = labelled.gold.columns, sample.cheap.length
         chances = [_level_chances(entry, gold[entry.name], folds) for entry in self.categories]

@@ -11,11 +11,13 @@ from ..core.estimator import bread, debias, proxy_gradients
 from ..core.linalg import positive_definite, ratio, spectrum
 from ..core.rows import Rows
 from ..core.sample import Sample
+from .folds import fold_of_unit
 from .imputation import Imputer
 from .scenarios import Scenarios
 
 STEPS = 2
 FOLDS = 8  # each fold's model then sees seven eighths of the labels
+FOLDS_FOR_A_LEARNER = 4  # it is fitted once for each pair of folds
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Imputed:
     units: Array  # which units `labelled` holds
     scenarios: Scenarios
     expected: Rows  # with each expensive entry at its predicted mean
+    in_fold: Array  # (folds, units) ones and zeros
 
     @classmethod
     def of(
@@ -39,9 +42,18 @@ class Imputed:
         units: Array,
         folds: int = FOLDS,
     ) -> "Imputed":
+        folds = folds if imputer.learner is None else FOLDS_FOR_A_LEARNER
         cheap, scenarios = sample.cheap, imputer.learn(sample, labelled, units, folds)
         expected = replace(cheap, columns=cheap.columns | scenarios.mean())
-        return cls(objective, cheap, labelled, units, scenarios, expected)
+        in_fold = jax.nn.one_hot(fold_of_unit(sample, folds), folds, dtype=float, axis=0)
+        return cls(objective, cheap, labelled, units, scenarios, expected, in_fold)
+
+    def fold_means(self, values: Array) -> Array:
+        """For (k, units) values, the mean of each unit's fold.
+
+        Folds are alike but for the noise of their models, which runs against their own labels.
+        """
+        return ratio(values @ self.in_fold.T, self.in_fold.sum(axis=1)[None]) @ self.in_fold
 
     def moments(self, theta: Array, matrix: Array | None = None) -> tuple[Array, Array]:
         return self.scenarios.gradient_moments(self.objective, self.cheap, theta, matrix)
@@ -67,7 +79,7 @@ def learned_control(
     objective, (gold, _, weights) = imputed.objective, imputed.labelled
     count, units = imputed.cheap.units, imputed.units
     gradient, outer = imputed.moments(theta)[0], imputed.bread(solution, theta)
-    predicted = outer @ gradient
+    predicted = outer @ (gradient - imputed.fold_means(gradient))
     if proxy_fit is not None:
         plain = proxy_fit.bread @ proxy_gradients(objective, proxy_fit, imputed.cheap)
         influence = outer @ objective.gradients(theta, gold)
@@ -88,7 +100,6 @@ def _blend(influence: Array, learned: Array, plain: Array, units: Array, weights
         errors = cost * predictor * (response - fitted * predictor)
         return fitted, ratio(jnp.sum(errors**2, axis=1, keepdims=True), spread**2)
 
-    learned -= learned.mean(axis=1, keepdims=True)
     gap = slope(influence, plain[:, units])[0] * plain - learned
     share, variance = slope(influence - learned[:, units], gap[:, units])
     # The share stays zero until it is two standard errors from zero.

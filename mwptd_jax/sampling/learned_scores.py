@@ -7,7 +7,7 @@ from ..core import ProxyFit, Status, minimise
 from ..core.estimator import fit_status, proxy_gradients
 from ..core.linalg import ratio
 from ..learning.learned import Imputed
-from .leverage import Guess, relative
+from .leverage import Guess
 from .target import Target
 
 HALF_TRUSTED_AT = 75  # labels; a model from few of them has not met the rare errors yet
@@ -48,7 +48,9 @@ def learned_scores(
     # Each quantity counts in proportion to its importance over its variance.
     own = jnp.mean(mean**2 + variance + rho * (count / labels - 1), axis=1)
     importance = jnp.array(target.importance) / sum(target.importance)
-    learned = relative(jnp.sqrt(ratio(importance, own) @ rho), guess.score)
+    root = jnp.sqrt(ratio(importance, own) @ rho)
+    typical = imputed.fold_means(root[None])[0]
+    learned = jnp.where(jnp.isfinite(typical) & (typical > 1e-6), root / typical, guess.score)
     trust = labels / (labels + HALF_TRUSTED_AT)
     score = guess.insured(guess.score + trust * (learned - guess.score))
     return jnp.where(fitted, score, 1.0), status

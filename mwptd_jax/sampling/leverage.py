@@ -38,10 +38,10 @@ class Guess(NamedTuple):
         return self.insurance + (1 - UNIFORM_SHARE - EVERY_PARAMETER_SHARE) * score
 
 
-def relative(score: Array, otherwise: Array | float = 1.0) -> Array:
+def relative(score: Array) -> Array:
     """A score over its mean, if it has one."""
     mean = score.mean()
-    return jnp.where(jnp.isfinite(mean) & (mean > 1e-6), score / mean, otherwise)
+    return jnp.where(jnp.isfinite(mean) & (mean > 1e-6), score / mean, 1.0)
 
 
 @dataclass(frozen=True)
