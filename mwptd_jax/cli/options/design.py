@@ -36,7 +36,11 @@ def add_design(parser: ArgumentParser) -> None:
         help="a weighted sum of parameters as a target",
     )
     add("--method", choices=METHODS, help="default: paper")
-    add("--rule", choices=("knn", "stratified", "uniform"), help="default: chosen from the data")
+    add(
+        "--rule",
+        choices=("knn", "stratified", "uniform"),
+        help="default: leverage, then a model of the gold values",
+    )
     add("--k", type=int, help="the neighbours of the knn rule (default: 20)")
     add(
         "--strata",
