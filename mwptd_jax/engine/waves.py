@@ -1,6 +1,5 @@
 """One wave of a real study, on the same step as a simulated one."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,20 +10,18 @@ from jax import Array
 
 from .. import sampling
 from ..core import Status, fit_proxy, multiwave_weights
-from ..core.sample import Population, Sample
+from ..core.sample import Population
 from ..core.weights import inclusion_weight
 from ..design import Design
 from ..errors import FitError, InputError
 from ..models import BaseModel
 from ..sampling import Record, Sampler, random
-from ..sampling.wave import first_guess, first_probabilities
-from ..tables import Column, Roles, Table
-from ..tables.proxies import without_gaps
+from ..tables import Roles
 from .compiling import compiled
 from .features import fold_order
-from .imputers import leverage_for
+from .pilots import leverage_pilot
 from .problem import Units, bind, buffer, read
-from .samplers import prepare, prior_of, resolve_target
+from .samplers import prepare, prior_of
 
 
 @dataclass(frozen=True)
@@ -81,7 +78,7 @@ def draw_wave(
             )
             rule = rule if prior is None else f"prior {design.prior!r}"
             if prior is None and design.rule is None:
-                by_leverage = _leverage_pilot(model, data, roles, design, cluster, budget)
+                by_leverage = leverage_pilot(model, data, roles, design, cluster, budget)
                 if by_leverage is not None and np.ptp(by_leverage) > 1e-9 * by_leverage.max():
                     chances, rule = by_leverage, "leverage"
         else:
@@ -104,42 +101,6 @@ def draw_wave(
         drawn = np.asarray(sampling.select(key, chances, unlabelled))
     expected = float(chances @ unlabelled)
     return Wave(units.to_rows(chances), units.to_rows(drawn), expected, rule, warning)
-
-
-def _leverage_pilot(
-    model: BaseModel, data: Any, roles: Roles, design: Design, cluster: str | None, budget: float
-) -> np.ndarray | None:
-    """The pilot's probabilities, if the model can be set up before there is any label."""
-    for stand_ins in _stand_ins(Table(data), roles):
-        try:
-            views, units = read(model, data.assign(**stand_ins), roles, cluster)
-            problem = bind(model, views, units, np.ones(len(data)))
-            target = resolve_target(design.target, design.target_weights, problem.encoded.layout)
-        except InputError:
-            continue
-        sampler = Sampler(
-            problem.objective,
-            target,
-            problem.has_proxy,
-            overlap=design.overlap,
-            leverage=leverage_for(problem),
-        )
-        return _first(sampler, problem.population().sample, problem.encoded.start, budget)
-    return None
-
-
-def _stand_ins(table: Table, roles: Roles) -> Iterator[dict[str, Column]]:
-    """Guesses at what the gold columns will be like. They set the coding, and nothing else."""
-    proxies = {name: table.lenient(proxy) for name, proxy in roles.proxies.items()}
-    for most in (None, 2) if proxies else ():  # the third word may be "unsure"
-        yield {name: without_gaps(values, most) for name, values in proxies.items()}
-    yield dict.fromkeys(roles.expensive, np.arange(len(table)) % 2.0)
-
-
-@compiled("sampler")
-def _first(sampler: Sampler, sample: Sample, start: Array, budget: Array) -> Array:
-    proxy_fit = fit_proxy(sampler.objective, sample.cheap, start) if sampler.has_proxy else None
-    return first_probabilities(sampler, sample, first_guess(sampler, sample, proxy_fit), budget)
 
 
 def _record(

@@ -1,0 +1,62 @@
+"""The first wave of a real study whose design follows the leverage."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from ..core import fit_proxy
+from ..core.sample import Sample
+from ..design import Design
+from ..errors import InputError
+from ..models import BaseModel
+from ..sampling import Sampler
+from ..sampling.wave import first_guess, first_probabilities
+from ..tables import Column, Roles, Table
+from ..tables.proxies import without_gaps
+from .compiling import compiled
+from .imputers import leverage_for
+from .problem import bind, read
+from .samplers import resolve_target
+
+
+def leverage_pilot(
+    model: BaseModel,
+    data: pd.DataFrame,
+    roles: Roles,
+    design: Design,
+    cluster: str | None,
+    budget: float,
+) -> np.ndarray | None:
+    """The pilot's probabilities, if the model can be set up before there is any label."""
+    for stand_ins in _stand_ins(Table(data), roles):
+        try:
+            views, units = read(model, data.assign(**stand_ins), roles, cluster)
+            problem = bind(model, views, units, np.ones(len(data)))
+            target = resolve_target(design.target, design.target_weights, problem.encoded.layout)
+        except InputError:
+            continue
+        sampler = Sampler(
+            problem.objective,
+            target,
+            problem.has_proxy,
+            overlap=design.overlap,
+            leverage=leverage_for(problem),
+        )
+        return _first(sampler, problem.population().sample, problem.encoded.start, budget)
+    return None
+
+
+def _stand_ins(table: Table, roles: Roles) -> Iterator[dict[str, Column]]:
+    """Guesses at what the gold columns will be like. They set the coding, and nothing else."""
+    proxies = {name: table.lenient(proxy) for name, proxy in roles.proxies.items()}
+    for most in (None, 2) if proxies else ():  # the third word may be "unsure"
+        yield {name: without_gaps(values, most) for name, values in proxies.items()}
+    yield dict.fromkeys(roles.expensive, np.arange(len(table)) % 2.0)
+
+
+@compiled("sampler")
+def _first(sampler: Sampler, sample: Sample, start: Array, budget: Array) -> Array:
+    proxy_fit = fit_proxy(sampler.objective, sample.cheap, start) if sampler.has_proxy else None
+    return first_probabilities(sampler, sample, first_guess(sampler, sample, proxy_fit), budget)
