@@ -61,7 +61,14 @@ def simulation() -> None:
         design = mw.Design(BUDGET, waves, 0.25, "x2", mw.Knn() if knn else mw.Stratified("stratum"))
         count, model = 256 if knn else 1000, hand_written(logistic, 3)
         run = partial(
-            mw.simulate, model, data, {"x2": "proxy"}, design=design, n=N, replications=count
+            mw.simulate,
+            model,
+            data,
+            {"x2": "proxy"},
+            design=design,
+            n=N,
+            replications=count,
+            interval="wald",
         )
         first, later = timed(run, 1)
         x, x_proxy = (np.c_[np.ones(len(data)), data[["x0", "x1", z]]] for z in ("x2", "proxy"))
