@@ -7,8 +7,6 @@ from formulas.designs import design, encoded
 from numpy.testing import assert_array_equal
 
 import mwptd_jax as mw
-from mwptd_jax.engine.problem import weighted_problem
-from mwptd_jax.tables import Roles
 
 ROWS = 60
 YES = np.arange(ROWS) % 3 == 0
@@ -96,10 +94,11 @@ def test_a_value_of_another_kind_is_refused(condition, message):
         ("I(word == 'Yes') ~ 1", DATA.assign(word=DATA.word.where(HALF, "yes")), "but not 'yes'"),
     ],
 )
+@pytest.mark.filterwarnings("ignore::mwptd_jax.MwptdWarning")  # some outcomes here are constant
 def test_a_level_that_is_missed_brings_a_warning(formula, data, message):
     with pytest.warns(mw.MwptdWarning, match=message) as caught:
-        problem, _ = weighted_problem(mw.ols(formula), data, Roles.of(), None, None)
-    assert str(caught[0].message) in problem.encoded.notes
+        result = mw.fit(mw.ols(formula), data)
+    assert result.warnings == tuple(str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize(
