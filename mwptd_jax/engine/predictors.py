@@ -149,6 +149,9 @@ def predictors_for(
         if entry not in encoded.gold and values.ndim == 1:
             sources[Source(entry, True)] = values
     recipe = _recipe(_distinct_sources(sources), proxies, raw)
+    for source in recipe.wide:  # from here on, an embedding's components are enough
+        if not source.is_entry and sources[source].ndim > 1:
+            views.table.release(source.name)
     return recipe, recipe(sources.__getitem__, len(views.table), np)
 
 

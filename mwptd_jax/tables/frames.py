@@ -21,6 +21,7 @@ class Table:
 
     def __init__(self, data: Any) -> None:
         self._converted: dict[str, Column] = {}
+        self._released: list[str] = []
         self._fetched: dict[str, Any] = {}
         self._source = data
         if isinstance(data, pd.DataFrame):
@@ -45,7 +46,12 @@ class Table:
     @property
     def read(self) -> list[str]:
         """The columns used so far."""
-        return list(self._converted)
+        return list(dict.fromkeys([*self._released, *self._converted]))
+
+    def release(self, name: str) -> None:
+        """Free a large column's converted copy. It is converted again if it is asked for."""
+        if self._converted.pop(name, None) is not None:
+            self._released.append(name)
 
     def __len__(self) -> int:
         return len(self.index)

@@ -72,7 +72,8 @@ def test_the_automatic_rule_finds_the_errors_by_an_auxiliary_column_in_any_row_o
         return pd.Series(wave.probabilities, table.index).sort_index()
 
     found = second_wave(table)
-    # The errors differ tenfold, which the discount and the insurance bring down to about three.
-    assert 2.5 < found[hard].mean() / found[~hard].mean() < 3.5
+    # The errors differ tenfold. With a perfect model of them, the discount and the insurance
+    # would leave a ratio of 3.2; a ridge regression is shrunk toward 1.
+    assert 2 < found[hard].mean() / found[~hard].mean() < 3.2
     # The paper's theorems ask for a rule that is symmetric in the rows.
     assert_allclose(second_wave(table.sample(frac=1, random_state=0)), found, rtol=1e-7)
