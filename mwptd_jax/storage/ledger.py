@@ -189,10 +189,14 @@ class Ledger:
         with self._transaction() as connection:
             return history.events(connection)
 
-    def snapshot(self) -> Snapshot:
-        """The whole record at one moment, checked against its checksums."""
+    def snapshot(self, earlier: Snapshot | None = None) -> Snapshot:
+        """The whole record at one moment, checked against its checksums.
+
+        The table never changes and can be large, so that of an `earlier` snapshot is kept.
+        """
         with self._transaction() as connection:
-            return read_snapshot(connection, self._header, get_ids(connection, self.id_name))
+            ids, table = get_ids(connection, self.id_name), earlier.table if earlier else None
+            return read_snapshot(connection, self._header, ids, table)
 
     def check(self) -> None:
         """Raise `StudyFileError` if any part of the file is damaged."""

@@ -14,7 +14,9 @@ from mwptd_jax.storage.parts import decoding
 from mwptd_jax.storage.records import Header, Snapshot, UnitId
 
 
-def read_snapshot(connection: Connection, header: Header, ids: pd.Index) -> Snapshot:
+def read_snapshot(
+    connection: Connection, header: Header, ids: pd.Index, table: pd.DataFrame | None = None
+) -> Snapshot:
     stored_waves = waves.load(connection, header.n_rows)
     gold = amendments.current_gold(connection, header.gold)
     settled = outcomes.load(connection, gold)
@@ -27,7 +29,7 @@ def read_snapshot(connection: Connection, header: Header, ids: pd.Index) -> Snap
             raise DamageError("its draws name other units than its table")
         columns = {column.name: _gold_column(column, list(labels.values())) for column in gold}
     return Snapshot(
-        table=get_table(connection, ids),
+        table=get_table(connection, ids) if table is None else table,
         waves=stored_waves,
         labels=pd.DataFrame(columns).set_axis(ids[labelled]),
         labelled=labelled,

@@ -177,8 +177,7 @@ class Logbook:
     def _snapshot(self) -> Snapshot:
         # Another process may have changed the file.
         if self._cached is None or self._cached.revision != self.ledger.status().revision:
-            self._cached = None  # frees the old table before the new one is read
-            self._cached = self.ledger.snapshot()
+            self._cached = self.ledger.snapshot(self._cached)
         return self._cached
 
     def _own_column(self, name: str) -> str:
