@@ -14,19 +14,29 @@ def pilot_plan(setup: Setup, design: mw.Design, rng: np.random.Generator) -> mw.
     data = setup.population.sample(setup.n, replace=True, random_state=rng, ignore_index=True)
     known = data.index < PILOT_LABELS
     data = data.assign(**{name: data[name].astype(float).where(known) for name in setup.gold})
-    return mw.plan(setup.model, data, setup.proxies, design=design, target=setup.target, alpha=0.1)
+    return mw.plan(
+        setup.model,
+        data,
+        setup.proxies,
+        design=design,
+        target=setup.target,
+        alpha=0.1,
+        interval="wald",
+    )
 
 
 def main() -> None:
     options, rows = arguments(__doc__, 200, needs_data=True), []
     for name in ("housing", "forest"):
         setup = paper_setup(name, options.data)
-        for kind in ("uniform", "stratified", "knn", "efficient"):
+        for kind in ("uniform", "stratified", "knn"):
             rng = np.random.default_rng(SEED)
             plans = [pilot_plan(setup, setup.design(kind), rng) for _ in range(PILOTS)]
             for budget in (500, 1000, 2000):
                 design = replace(setup, budget=budget).design(kind)
-                result = setup.run(design, options.replications, f"plan-{name}-{kind}-{budget}")
+                result = setup.run(
+                    design, options.replications, f"plan-{name}-{kind}-{budget}", interval="wald"
+                )
                 ratios = np.array([plan.width(budget) for plan in plans])
                 ratios /= measures(result, setup.target)["mean_width"]
                 rows.append(
