@@ -74,7 +74,7 @@ def warnings(
             f"The interval is unreliable: it rests on {facts.labels} labels (in effect "
             f"{facts.effective_labels:.0f}), and the theory is for large samples."
         )
-    elif allowed_for and np.isfinite(terms.limits).all() and terms.coarseness == 1:
+    elif allowed_for and np.array_equal(terms.limits, [[0], [1]]) and terms.coarseness == 1:
         pass  # a proportion's interval holds however rare its events or its proxy's errors are
     elif rare := list(_rare_values(problem)):
         yield (
