@@ -14,10 +14,10 @@ from ..engine.waves import draw_wave
 from ..errors import InputError, listed, warn
 from ..fitting import fit
 from ..models import BaseModel
-from ..results import FitResult, plots, report
+from ..results import FitResult
 from ..storage import Ledger, Snapshot, Wave
 from ..storage.ledger import FilePath
-from .figures import widths_by_wave, write_page
+from .figures import StudyFigures
 from .gold_columns import Levels
 from .intake import as_frame, indexed_by_id
 from .logbook import Logbook
@@ -27,7 +27,7 @@ from .starting import start_ledger
 from .weighting import stage_after, unit_of_row, with_gold
 
 
-class Study(Logbook):
+class Study(StudyFigures):
     """A labelling study in waves, which can last weeks and outlive any process.
 
     Args:
@@ -193,54 +193,6 @@ class Study(Logbook):
                 "one. Stopping a study because of what such a fit shows invalidates its interval.",
             )
         return replace(result, interim=interim, notes=(*notes, *status.warnings, *result.notes))
-
-    def plot_widths(
-        self,
-        model: BaseModel | None = None,
-        *,
-        alpha: float = 0.05,
-        waves: int | None = None,
-        **options: Any,
-    ) -> Any:
-        """Interval widths after each complete wave, as a matplotlib figure."""
-        last = self._stage(waves)[1].probabilities.shape[1]
-        widths = widths_by_wave(lambda k: self.fit(model, waves=k, **options), last, alpha)
-        return plots.width_by_wave(widths)
-
-    def plot_weights(self, waves: int | None = None) -> Any:
-        """Each complete wave's probabilities, and the weights, as a matplotlib figure."""
-        probabilities = self._stage(waves)[1].probabilities
-        if not probabilities.size:
-            raise InputError("There is nothing to plot until the first wave is complete.")
-        weights = self.labelled_data(waves)[self.weight_column].to_numpy()
-        return plots.probabilities_and_weights(probabilities, weights)
-
-    def to_html(
-        self,
-        path: FilePath | None = None,
-        model: BaseModel | None = None,
-        *,
-        alpha: float = 0.05,
-        waves: int | None = None,
-        **options: Any,
-    ) -> str:
-        """One self-contained page with the fit, a methods paragraph and figures.
-
-        It is also written to `path`, if that is given. The other arguments are those of `fit`.
-        """
-        result = self.fit(model, waves=waves, **options)
-        used = self.waves.iloc[: self._stage(waves)[1].probabilities.shape[1]]
-        figures = {
-            "Estimates": result.plot(alpha),
-            "Interval width by wave": self.plot_widths(model, alpha=alpha, waves=waves, **options),
-            "Probabilities and weights": self.plot_weights(waves),
-        }
-        proxies = options.get("proxies", self.proxies) or {}
-        methods = report.methods_paragraph(result, self.design, used, proxies, alpha)
-        page = report.page(result, used, methods, figures, alpha)
-        if path is not None:
-            write_page(path, page)
-        return page
 
     def _draw(self, snapshot: Snapshot) -> Wave:
         earlier = len(snapshot.waves)
