@@ -209,5 +209,6 @@ def _assemble(
         labelled_proxy,
         result.omega,
         facts,
+        wording=problem.model.wording(),
         _calibrated=terms and Calibrated.of(result.params, terms),
     )

@@ -14,6 +14,7 @@ from ..formulas.comparisons import Doubt
 from ..formulas.statistics import Estimated
 from ..tables import Table, Views
 from .parameters import Layout
+from .wording import CUSTOM, Wording
 
 NEWTON_UP_TO = 100  # parameters; beyond that L-BFGS does the bulk of the work
 
@@ -47,6 +48,9 @@ class BaseModel(ABC):
     @abstractmethod
     def spec(self) -> dict[str, Any]:
         """A description in plain JSON values."""
+
+    def wording(self) -> Wording:
+        return CUSTOM
 
 
 def default_solver(size: int, bounded: bool = False) -> str:

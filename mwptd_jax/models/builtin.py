@@ -18,6 +18,18 @@ from .base import BaseModel, Encoded, default_solver
 from .families import LOSSES, OUTCOME, ExactQuantile, LinearLoss
 from .outcomes import encode_outcome
 from .parameters import Layout
+from .wording import Wording
+
+_SUBJECTS = {
+    "mean": "the mean of {outcome}",
+    "quantile": "the {option:g} quantile of {outcome}",
+    "ols": "the coefficients of a linear regression of {outcome}",
+    "logit": "the log-odds coefficients of a logistic regression of {outcome}",
+    "poisson": "the log-rate coefficients of a Poisson regression of {outcome}",
+    "mnlogit": "the log-odds coefficients of a multinomial regression of {outcome}",
+    "huber": "the coefficients of a robust regression of {outcome}",
+    "quantreg": "the coefficients of a regression for the {option:g} quantile of {outcome}",
+}
 
 
 @dataclass(frozen=True, repr=False)
@@ -53,6 +65,10 @@ class FormulaModel(BaseModel):
 
     def spec(self) -> dict[str, Any]:
         return asdict(self)
+
+    def wording(self) -> Wording:
+        subject = _SUBJECTS[self.family].format(outcome=self.sides.outcome.expr, option=self.option)
+        return Wording(subject, tests_zero=self.family not in ("mean", "quantile"))
 
     def columns(self, table: Table) -> list[str]:
         names = self.sides.columns(table.names)

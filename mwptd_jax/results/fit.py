@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import listed
+from ..models.wording import CUSTOM, Wording
 from . import plots
 from .estimates import Estimates
 
@@ -59,6 +60,7 @@ class FitResult(Estimates):
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     interim: bool = False
+    wording: Wording = CUSTOM
 
     @property
     def omega(self) -> pd.DataFrame:
