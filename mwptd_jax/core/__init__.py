@@ -5,7 +5,9 @@ inside `jax.enable_x64(True)`.
 """
 
 from .covariance import Control, tune
+from .equations import Equations
 from .estimator import Estimate, Labelled, ProxyFit, estimate, fit_proxy
+from .joint import JointObjective
 from .minimise import Solution, minimise
 from .objective import Objective
 from .rows import Grouping, Rows
@@ -14,8 +16,10 @@ from .weights import multiwave_weights
 
 __all__ = [
     "Control",
+    "Equations",
     "Estimate",
     "Grouping",
+    "JointObjective",
     "Labelled",
     "Objective",
     "ProxyFit",

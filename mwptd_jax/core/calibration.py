@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import small_sample
-from .estimator import Estimate, Labelled, disagreement
+from .estimator import Estimate, Labelled, disagreement, pseudo_covariance
 from .intervals import Terms
 from .linalg import ratio
 from .objective import Objective
@@ -28,7 +28,7 @@ def calibrate(
     b, refitted = (jnp.where(present, omega @ each, 0.0) for each in (control.labelled, refitted))
     return terms._replace(
         observed=terms.labels_only + terms.shares[None] * refitted - b / units,
-        unlabelled=(omega @ control.moment @ omega.T - b @ b.T / units) / units,
+        unlabelled=terms.unlabelled + (omega @ control.moment @ omega.T - b @ b.T / units) / units,
     )
 
 
@@ -42,6 +42,7 @@ def labels_only_terms(
 ) -> Terms:
     """The terms of the weighted fit `theta`, whose inverse Hessian is `outer`."""
     gold, shares = labelled.gold, labelled.weights / units
+    objective = objective.around(gold, shares)
     own = objective.gradients(theta, gold)
     changes, coarseness = [], jnp.float64(bool(varied))
     for name in varied:
@@ -63,7 +64,7 @@ def labels_only_terms(
         observed=plain,
         labels_only=plain,
         changes=jnp.concatenate(changes or [0 * plain[None]]),
-        unlabelled=jnp.zeros_like(outer),
+        unlabelled=pseudo_covariance(objective, labelled, theta, outer, units),
         shares=shares,
         leverage=_leverage(objective, gold, theta, outer, shares),
         bread=outer,
@@ -121,14 +122,14 @@ def _finest_step(name: str, labelled: Labelled) -> Array:
 
 def _leverage(objective: Objective, gold: Rows, theta: Array, outer: Array, shares: Array) -> Array:
     """Each unit's share of the curvature along its own influence: a regression's hat value."""
-    if not objective.smooth or objective.curvature is not None or objective.whiten:
+    if not (objective.by_autodiff and objective.has_row_hessians) or objective.whiten:
         return small_sample.leverage(objective, gold, theta, outer, shares)
     gradients = objective.row_gradients(theta, gold.columns)
     if gold.grouping is not None:
         gradients = gold.collect(gradients).at[:, gold.grouping.unit].get(mode="clip")
 
     def curvature(direction: Array, row: Columns) -> Array:
-        slope = jax.grad(lambda theta: objective.loss(theta, row))
+        slope = jax.grad(lambda theta: objective.row_loss(theta, row))
         return direction @ jax.jvp(slope, (theta,), (direction,))[1]
 
     directions = outer @ gradients
@@ -138,13 +139,13 @@ def _leverage(objective: Objective, gold: Rows, theta: Array, outer: Array, shar
 
 def _bend(objective: Objective, gold: Rows, theta: Array, outer: Array, shares: Array) -> Array:
     """The third derivative over the second, along the path that profiles out other parameters."""
-    if not objective.smooth or objective.curvature is not None:
+    if not (objective.by_autodiff and objective.has_value):
         return jnp.zeros_like(theta)
 
     def third(path: Array, columns: Columns, weights: Array) -> Array:
         def derivative(order: int, theta: Array) -> Array:
             if order == 0:
-                return jax.vmap(objective.loss, (None, 0))(theta, columns) @ weights
+                return objective.total(theta, columns, weights)
             return jax.jvp(partial(derivative, order - 1), (theta,), (path,))[1]
 
         return derivative(3, theta)
@@ -159,10 +160,9 @@ def _bend(objective: Objective, gold: Rows, theta: Array, outer: Array, shares: 
 
 def _limits(objective: Objective, gold: Rows, varied: tuple[str, ...]) -> Array:
     """The bounds; or 0 and 1 for a proportion, which is 0 if every label is and 1 if all are."""
-    limits = jnp.array(
-        objective.bounds or [[side] * objective.size for side in (-jnp.inf, jnp.inf)]
-    )
-    if objective.size > 1 or len(varied) != 1:
+    anywhere = [[side] * objective.size for side in (-jnp.inf, jnp.inf)]
+    limits = jnp.array(objective.bounds or objective.ranges or anywhere)
+    if objective.size > 1 or len(varied) != 1 or objective.rows_interact:
         return limits
     column = gold.columns[varied[0]]
     slopes = [

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .linalg import inverse, spectrum
+from .linalg import inverse, ratio, spectrum
 from .objective import Objective
 from .rows import Columns, Rows
 
@@ -19,6 +19,7 @@ REACH = 1.7
 # Evenly spread step lengths make the kernel close to Epanechnikov's.
 LENGTHS = (0.25, 0.65, 1.05, 1.45)
 MOST_ROUNDS = 30
+MOST_AXES = 16  # that are searched for hidden curvature
 
 
 class Slope(NamedTuple):
@@ -95,14 +96,41 @@ def hidden_share(
     The Hessian is integrated along each step, so a smooth loss scores near zero however
     far from quadratic it is.
     """
-    nodes, node_weights = map(jnp.asarray, np.polynomial.legendre.leggauss(6))
 
     def along(step: Array) -> Array:
-        def bend(node: Array) -> Array:
-            return step @ objective.expand(theta + node * step, columns, weights)[1] @ step
-
         actual = step @ gradient_change(objective, theta, step, columns, weights)
-        return jnp.abs(1 - lax.map(bend, nodes) @ node_weights / 2 / actual)
+        seen = step @ _integrated_slope(objective, theta, step, columns, weights)
+        return jnp.abs(1 - seen / actual)
 
-    shares = lax.map(along, 2 * axes.T[:16])
+    shares = lax.map(along, 2 * axes.T[:MOST_AXES])
     return jnp.max(jnp.where(jnp.isfinite(shares), shares, 0.0))
+
+
+def hidden_change(
+    objective: Objective, theta: Array, errors: Array, outer: Array, rows: Rows, weights: Array
+) -> Array:
+    """`hidden_share` for a Jacobian that need not be symmetric, whose inverse is `outer`.
+
+    `errors` holds each row's term of the estimate's error. Steps are two standard errors.
+    """
+    covariance, columns = errors @ errors.T, rows.columns
+    unit = jnp.sqrt(jnp.diag(covariance))
+
+    def along(step: Array) -> Array:
+        actual = gradient_change(objective, theta, step, columns, weights)
+        missed = outer @ (actual - _integrated_slope(objective, theta, step, columns, weights))
+        return jnp.abs(ratio(missed, unit)).max() / 2
+
+    shares = lax.map(along, 2 * ratio(covariance, unit[:, None])[:MOST_AXES])
+    return jnp.max(jnp.where(jnp.isfinite(shares), shares, 0.0))
+
+
+def _integrated_slope(
+    objective: Objective, theta: Array, step: Array, columns: Columns, weights: Array
+) -> Array:
+    """What `gradient_change` would be if the autodiff Hessian were the whole slope."""
+    nodes, node_weights = map(jnp.asarray, np.polynomial.legendre.leggauss(6))
+    slopes = lax.map(
+        lambda x: objective.expand(theta + x * step, columns, weights)[1] @ step, nodes
+    )
+    return node_weights @ slopes / 2

@@ -21,6 +21,7 @@ class ProxyFit(NamedTuple):
     solution: Solution
     bread: Array  # the inverse Hessian, or zero if the fit cannot be used
     moment: Array  # mean of b bᵀ
+    rows: Rows | None = None  # all of them, if rows interact
 
 
 class Labelled(NamedTuple):
@@ -75,19 +76,22 @@ def fit_proxy(objective: Objective, proxy: Rows, start: Array) -> ProxyFit:
     weights = jnp.full(proxy.units, 1 / proxy.units)
     solution = minimise(objective, proxy, weights, start)
     solved = usable(solution) & ~objective.at_bound(solution.params).any()
-    outer = bread(solution, solved)
+    outer, objective = bread(solution, solved), objective.around(proxy, weights)
     if objective.whiten:  # a sandwich would lose twice the digits that each influence does
         influence = outer @ objective.gradients(solution.params, proxy)
         moment = jnp.where(solved, outer_sum(influence, weights), 0.0)
     else:
         meat = jnp.where(solved, objective.gradient_moment(solution.params, proxy, weights), 0.0)
-        moment = outer @ meat @ outer
+        moment = outer @ meat @ outer.T
     varies = jnp.diag(moment) > 1e-24 * solution.params**2  # else the proxy is constant
     moment = jnp.where(jnp.outer(varies, varies), moment, 0.0)
-    return ProxyFit(solution, jnp.where(varies[:, None], outer, 0.0), moment)
+    outer = jnp.where(varies[:, None], outer, 0.0)
+    return ProxyFit(solution, outer, moment, proxy if objective.rows_interact else None)
 
 
 def proxy_gradients(objective: Objective, proxy_fit: ProxyFit, rows: Rows) -> Array:
+    if proxy_fit.rows is not None:
+        objective = objective.around(proxy_fit.rows, jnp.ones(proxy_fit.rows.units))
     gradients = objective.gradients(proxy_fit.solution.params, rows)
     return jnp.where(jnp.any(proxy_fit.bread != 0), gradients, 0.0)
 
@@ -135,7 +139,8 @@ def estimate(
     used = jax.tree.map(lambda a: jnp.where(solved, a, 0.0), control)
     result = debias(objective, labelled, solution, used, units, tuning, False, small_sample)
     # With few labels in some group, the two proxy fits have very different Hessians there.
-    refitted = bread(on_labels, usable(on_labels)) @ objective.gradients(on_labels.params, proxy)
+    refitted = objective.around(proxy, weights).gradients(on_labels.params, proxy)
+    refitted = bread(on_labels, usable(on_labels)) @ refitted
     assert result.expansion is not None
     result = result._replace(
         labelled_proxy=on_labels,
@@ -162,6 +167,16 @@ def accept_exact_proxy(
     )
 
 
+def pseudo_covariance(
+    objective: Objective, labelled: Labelled, theta: Array, outer: Array, units: int
+) -> Array:
+    """Where all labels of a group agree, the pseudo-observations carry its whole variance."""
+    if objective.pseudo_rows is None:
+        return jnp.zeros_like(outer)
+    columns, shares = labelled.gold.columns, labelled.gold.spread(labelled.weights / units)
+    return outer @ objective.pseudo_rows(theta, columns, shares, objective.block).moment @ outer.T
+
+
 def debias(
     objective: Objective,
     labelled: Labelled,
@@ -174,6 +189,7 @@ def debias(
 ) -> Estimate:
     """Improve a weighted fit with a control variate."""
     gold, _, weights = labelled
+    objective = objective.around(gold, weights)
     if control is None:
         size = objective.size
         control = Control(*map(jnp.zeros, [(size, len(weights)), (size, size), size]))
@@ -196,6 +212,12 @@ def debias(
         widen = jnp.sqrt(1 + ratio(sampled, support))
         covariance *= jnp.outer(widen, widen)
         tuned = tuned._replace(labels_only=tuned.labels_only * jnp.outer(widen, widen))
+    if objective.pseudo_rows is not None:
+        added = pseudo_covariance(objective, labelled, solution.params, outer, units)
+        covariance, tuned = (
+            covariance + added,
+            tuned._replace(labels_only=tuned.labels_only + added),
+        )
     params = solution.params + tuned.omega @ control.correction
     variance, fitted = jnp.diag(tuned.labels_only), fit_status(objective, solution, weights)
     status = first_failure(

@@ -16,6 +16,7 @@ from .linalg import Spectrum, inverse, positive_definite, spectrum
 from .newton import SLOW_STEPS_THAT_DIVERGE, DampedNewton
 from .nonsmooth import descend
 from .objective import Objective
+from .roots import NewtonRoot, Residuals, invert
 from .rows import Columns, Rows
 from .status import Status, first_failure
 from .whitening import whitened
@@ -35,12 +36,14 @@ class Solution(NamedTuple):
 
 def minimise(objective: Objective, rows: Rows, weights: Array, start: Array) -> Solution:
     """Minimise Σ weight × loss over units. Differentiable in the data if the loss is smooth."""
-    return _minimise(objective, rows.columns, rows.spread(weights), start)
+    return _minimise(objective.alone(), rows.columns, rows.spread(weights), start)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _minimise(objective: Objective, columns: Columns, weights: Array, start: Array) -> Solution:
     solve = _smooth if objective.smooth else _kinked
+    if not objective.has_value or objective.pseudo_rows is not None:
+        solve = _root
     if objective.whiten:
         return _in_white_coordinates(solve, objective, columns, weights, objective.clip(start))
     return solve(objective, columns, weights, objective.clip(start))
@@ -79,13 +82,16 @@ def _in_white_coordinates(
 
 @_minimise.defjvp
 def _implicit_derivative(objective: Objective, primals: Any, tangents: Any) -> Any:
-    if not objective.smooth or objective.curvature is not None:
+    if not objective.by_autodiff or objective.pseudo_rows is not None:
         raise TypeError("Only a smooth loss with its autodiff Hessian can be differentiated.")
     solution = _minimise(objective, *primals)
     theta = solution.params
     pull = jax.jvp(partial(objective.evaluate, theta), primals[:2], tangents[:2])[1].gradient
     free = ~objective.at_bound(theta)
-    moved = -inverse(jnp.where(jnp.outer(free, free), solution.hessian, 0.0)) @ pull
+    outer = solution.inverse
+    if objective.has_value:
+        outer = inverse(jnp.where(jnp.outer(free, free), solution.hessian, 0.0))
+    moved = -outer @ pull
     bent = jax.jvp(objective.expand, (theta, *primals[:2]), (moved, *tangents[:2]))[1][1]
     discrete: Any = np.zeros((), jax.dtypes.float0)
     inverted = -solution.inverse @ bent @ solution.inverse
@@ -179,6 +185,40 @@ def _smooth(objective: Objective, columns: Columns, weights: Array, start: Array
     blame = jnp.where(diverged, running, decomposed.null_share())
     inverted = decomposed.strict_inverse()
     return Solution(theta, hessian, inverted, status, state.iter_num, blame, jnp.bool_(False))
+
+
+def _root(objective: Objective, columns: Columns, weights: Array, start: Array) -> Solution:
+    def residuals(theta: Array) -> Residuals:
+        (_, scale, gradient), jacobian = objective.expand(theta, columns, weights)
+        if objective.has_value:  # then `scale` is the loss's, and this the gradients' size
+            scale = jnp.sqrt(scale * jnp.abs(jnp.diag(jacobian)))
+        if (pseudo_rows := objective.pseudo_rows) is None:
+            return Residuals(gradient, scale, jacobian)
+        slope, added = jax.jacfwd(
+            lambda t: (pseudo_rows(t, columns, weights, objective.block).gradient,) * 2,
+            has_aux=True,
+        )(theta)
+        return Residuals(gradient + added, scale, jacobian + slope)
+
+    theta, state = iterate(NewtonRoot(objective, residuals), start)
+    converged, jacobian, inverted = state.error == 0, state.jacobian, state.inverted
+    diverged = converged & (state.slow_steps >= SLOW_STEPS_THAT_DIVERGE)
+    theta = jnp.where(converged, objective.clip(theta - state.step), theta)
+    if objective.pseudo_rows is not None:  # the sandwich takes the real rows' curvature
+        jacobian = objective.expand(theta, columns, weights)[1]
+        inverted = invert(jacobian)
+    singular = inverted.null_share.any()
+    status = first_failure(
+        (~jnp.isfinite(state.jacobian.sum() + jacobian.sum()), Status.NOT_FINITE),
+        (diverged, Status.SEPARATION),
+        (singular, Status.SINGULAR),
+        (~converged, Status.NOT_CONVERGED),
+        (inverted.idle.any(), Status.IDLE_PARAMETER),
+    )
+    running = 1.0 * (jnp.abs(state.step) > 1e-4 * jnp.abs(theta))
+    blame = jnp.where(diverged, running, inverted.null_share + inverted.idle)
+    tied = jnp.bool_(False)
+    return Solution(theta, jacobian, inverted.inverse, status, state.iter_num, blame, tied)
 
 
 def _kinked(objective: Objective, columns: Columns, weights: Array, start: Array) -> Solution:

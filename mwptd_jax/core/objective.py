@@ -1,8 +1,8 @@
 """A per-row loss of a flat parameter vector, and its weighted sums and derivatives."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,13 @@ class Evaluation(NamedTuple):
     gradient: Array
 
 
+class PseudoRows(NamedTuple):
+    """What made-up observations add to a fit, to keep it finite and reduce its bias."""
+
+    gradient: Array
+    moment: Array  # Σ weight² × the gradient's outer product
+
+
 @dataclass(frozen=True)
 class Objective:
     """What to minimise and how. Hashable, so it can be a static argument of `jit`.
@@ -26,7 +33,7 @@ class Objective:
     weight zero must still hold values at which the loss is finite, as 0 × NaN is NaN.
     """
 
-    loss: Callable[[Array, Columns], Array]
+    loss: Callable[..., Array]  # of the parameters and one row
     size: int
     smooth: bool = True
     bounds: tuple[tuple[float, ...], tuple[float, ...]] | None = None
@@ -36,6 +43,17 @@ class Objective:
     tolerance: float = 1e-15  # on the Newton decrement, relative to the loss
     whiten: bool = False  # solve in coordinates that set nearly collinear terms apart
     basis: Basis | None = None  # those coordinates, within such a solve
+    pseudo_rows: Callable[[Array, Columns, Array, int], PseudoRows] | None = None
+    ranges: tuple[tuple[float, ...], tuple[float, ...]] | None = None  # for intervals alone
+
+    has_value: ClassVar[bool] = True  # else there are only equations
+    has_row_hessians: ClassVar[bool] = True  # symmetric ones, whose weighted sum is the whole
+    rows_interact: ClassVar[bool] = False
+
+    @property
+    def by_autodiff(self) -> bool:
+        """Whether the curvature is the derivative of the gradient as JAX finds it."""
+        return self.smooth and self.curvature is None
 
     @property
     def block(self) -> int:
@@ -56,9 +74,40 @@ class Objective:
             return jnp.zeros(self.size, bool)
         return (theta <= jnp.array(self.bounds[0])) | (theta >= jnp.array(self.bounds[1]))
 
+    def around(self, rows: Rows, weights: Array) -> Self:
+        """With the weighted units that any row's gradient depends on, if rows interact."""
+        return self
+
+    def alone(self) -> Self:
+        """Without those units."""
+        return self
+
+    def tilted(self, entry: str) -> Self:
+        """With a row's `entry` added to its gradient."""
+        return replace(self, loss=_Tilted(self.loss, entry), minimiser=None)
+
+    def weighted_by(self, entry: str) -> Self:
+        """With a row's `entry` as a further weight."""
+        of_all_rows: dict[str, Any] = {
+            name: _Reweighted(function, entry, place)
+            for name, place in (("minimiser", 0), ("curvature", 1), ("pseudo_rows", 1))
+            if (function := getattr(self, name)) is not None
+        }
+        return replace(self, loss=_Scaled(self.loss, entry), **of_all_rows)
+
+    def row_loss(self, theta: Array, row: Columns) -> Array:
+        return self.loss(theta, row)
+
+    def row_values(self, theta: Array, columns: Columns) -> Array:
+        """Each row's loss."""
+        return jax.vmap(self.row_loss, (None, 0))(theta, columns)
+
+    def total(self, theta: Array, columns: Columns, weights: Array) -> Array:
+        return self.row_values(theta, columns) @ weights
+
     def _evaluate(self, theta: Array, columns: Columns, weights: Array) -> Evaluation:
         def total(theta: Array) -> tuple[Array, Array]:
-            losses = jax.vmap(self.loss, (None, 0))(theta, columns)
+            losses = self.row_values(theta, columns)
             return losses @ weights, jnp.abs(losses) @ weights
 
         (value, scale), gradient = jax.value_and_grad(total, has_aux=True)(theta)
@@ -84,11 +133,10 @@ class Objective:
     def row_gradients(self, theta: Array, columns: Columns) -> Array:
         """Each row's gradient, as (size, rows): rows last suits vector instructions."""
         if self.size > 8:
-            return jax.vmap(jax.grad(self.loss), (None, 0), 1)(theta, columns)
+            return jax.vmap(jax.grad(self.row_loss), (None, 0), 1)(theta, columns)
 
         def along(direction: Array) -> Array:
-            losses = jax.vmap(self.loss, (None, 0))
-            return jax.jvp(lambda theta: losses(theta, columns), (theta,), (direction,))[1]
+            return jax.jvp(lambda t: self.row_values(t, columns), (theta,), (direction,))[1]
 
         return jax.vmap(along)(jnp.eye(self.size))
 
@@ -106,6 +154,37 @@ class Objective:
             rows.spread(weights),
             self.block,
         )
+
+
+# Equal wrappers of equal functions are equal, and so share compiled code.
+@dataclass(frozen=True)
+class _Tilted:
+    loss: Callable[[Array, Columns], Array]
+    entry: str
+
+    def __call__(self, theta: Array, row: Columns) -> Array:
+        return self.loss(theta, row) + theta @ row[self.entry]
+
+
+@dataclass(frozen=True)
+class _Scaled:
+    loss: Callable[[Array, Columns], Array]
+    entry: str
+
+    def __call__(self, theta: Array, row: Columns) -> Array:
+        return row[self.entry] * self.loss(theta, row)
+
+
+@dataclass(frozen=True)
+class _Reweighted:
+    function: Callable[..., Any]
+    entry: str
+    place: int  # of the columns among the arguments; the weights follow them
+
+    def __call__(self, *arguments: Any) -> Any:
+        columns, weights, *rest = arguments[self.place :]
+        reweighted = weights * columns[self.entry]
+        return self.function(*arguments[: self.place], columns, reweighted, *rest)
 
 
 def outer_sum(left: Array, weights: Array, right: Array | None = None) -> Array:

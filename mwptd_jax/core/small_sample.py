@@ -18,17 +18,30 @@ def leverage(objective: Objective, gold: Rows, theta: Array, bread: Array, weigh
         objective, basis = whitened(objective, theta, gold.columns, gold.spread(weights))
         theta = basis.inverse @ theta
         bread = inverse(objective.expand(theta, gold.columns, gold.spread(weights))[1])
-    if not objective.smooth or objective.curvature is not None:
+    if not objective.by_autodiff:
         # A row has no curvature of its own here; its share of the gradients stands in.
         gradients = objective.gradients(theta, gold)
         solved = inverse(outer_sum(gradients, weights)) @ gradients
         return weights * jnp.sum(gradients * solved, axis=0)
+    if not objective.has_row_hessians:
+        return weights * _along_influence(objective.around(gold, weights), gold, theta, bread)
 
     def trace(row: Columns) -> Array:
-        return jnp.vdot(bread, jax.hessian(objective.loss)(theta, row))
+        return jnp.vdot(bread, jax.hessian(objective.row_loss)(theta, row))
 
     batch = min(objective.block, gold.length)
     return weights * gold.collect(lax.map(trace, gold.columns, batch_size=batch))
+
+
+def _along_influence(objective: Objective, gold: Rows, theta: Array, bread: Array) -> Array:
+    """The rate at which each unit's influence u changes as the parameters move along u."""
+    influence, slope = jax.linearize(lambda theta: bread @ objective.gradients(theta, gold), theta)
+    axes = jnp.eye(objective.size)
+    change = lax.fori_loop(
+        0, objective.size, lambda k, sum: sum + influence[k][None] * slope(axes[k]), 0 * influence
+    )
+    scaled = ratio(influence, jnp.sum(influence**2, axis=1, keepdims=True))
+    return ratio(jnp.sum(scaled * change, axis=0), jnp.sum(scaled * influence, axis=0))
 
 
 def corrected(

@@ -11,21 +11,22 @@ from jax import Array, lax
 
 from .linalg import COLLINEAR_BELOW, Basis
 from .objective import Objective
-from .rows import Columns
+from .rows import Columns, Rows
 
 
 def whitened(
     objective: Objective, theta: Array, columns: Columns, weights: Array
 ) -> tuple[Objective, Basis]:
     """The objective as a function of coordinates that are white at `theta`, and their basis."""
-    gradients = objective.row_gradients(theta, columns) * jnp.sqrt(jnp.abs(weights))[None]
+    gradients = objective.around(Rows(columns), weights).row_gradients(theta, columns)
+    gradients *= jnp.sqrt(jnp.abs(weights))[None]
     usable = jnp.isfinite(gradients)
     if objective.bounds is not None:  # a bounded parameter keeps its own coordinate
         usable &= jnp.isinf(jnp.array(objective.bounds)).all(axis=0)[:, None]
     basis = _orthonormalising(jnp.where(usable, gradients, 0.0).T)
 
-    def loss(point: Array, row: Columns) -> Array:
-        return objective.loss(basis.axes @ point, row)
+    def loss(point: Array, *data: Columns | Array) -> Array:
+        return objective.loss(basis.axes @ point, *data)
 
     return replace(objective, loss=loss, whiten=False, basis=basis), basis
 

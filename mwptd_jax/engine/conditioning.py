@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 from functools import lru_cache
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -28,7 +27,7 @@ NOTE = (
 def settle_whitening(encoded: Encoded, weights: np.ndarray, has_proxy: bool) -> Encoded:
     """Whitening costs time, so it is switched on only where a sample of rows shows a need."""
     objective = encoded.objective
-    if objective.size == 1 or objective.curvature is not None:
+    if objective.size == 1 or objective.curvature is not None or not _can_whiten(objective):
         return encoded
     labelled = np.flatnonzero(weights > 0)
     rows = labelled[_places(len(labelled), max(LEAST_ROWS, 4 * objective.size))]
@@ -42,6 +41,10 @@ def settle_whitening(encoded: Encoded, weights: np.ndarray, has_proxy: bool) -> 
             objective = replace(objective, whiten=True)
             return replace(encoded, objective=objective, notes=[*encoded.notes, NOTE])
     return encoded
+
+
+def _can_whiten(objective: Objective) -> bool:
+    return objective.has_value and objective.pseudo_rows is None
 
 
 @lru_cache(maxsize=32)
@@ -62,7 +65,7 @@ def _are_suspect(columns: Columns) -> bool:
 
 @compiled("objective")
 def _gradients(objective: Objective, theta: Array, columns: Columns) -> Array:
-    return jax.vmap(jax.grad(objective.loss), (None, 0))(theta, columns)
+    return objective.row_gradients(theta, columns).T
 
 
 def _nearly_collinear(matrix: np.ndarray, below: float) -> bool:

@@ -23,6 +23,7 @@ def explain(status: Any, solution: Solution, names: Sequence[str]) -> str:
         "does not curve in it",
         Status.SEPARATION: f"the loss keeps falling as {terms} run to infinity. In a logistic "
         "model this is separation: these terms predict the outcome perfectly, or all labels "
-        "are the same. Label more rows, or simplify the model",
+        "are the same. Use Firth's correction, as in mw.logit(formula, firth=True); or label more "
+        "rows, or simplify the model",
         Status.TOO_FEW_LABELS: "there are no more labels than parameters",
     }.get(Status(int(status)), Status(int(status)).name.lower())

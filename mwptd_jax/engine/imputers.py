@@ -77,6 +77,7 @@ def leverage_for(problem: Problem) -> Leverage:
     """It reads the proxies alone, so a simulation knows no more of it than a study does."""
     if not problem.has_proxy:
         known = gold_entries(problem) == (OUTCOME,) and problem.objective.smooth
+        known &= not problem.objective.rows_interact
         scalar = known and problem.encoded.gold[OUTCOME].ndim == 1
         return Leverage((Varied(OUTCOME, ((0.0,), (1.0,))),) if scalar else ())
     entries = []

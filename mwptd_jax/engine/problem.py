@@ -96,7 +96,7 @@ class Problem:
         """The loss on some rows, by which stored work recognises it."""
         rows = np.linspace(0, len(self.views.table) - 1, 32).astype(int)
         columns = jax.tree.map(lambda a: a[rows], self.encoded.cheap | self.encoded.gold)
-        return np.asarray(jax.jit(jax.vmap(self.objective.loss, (None, 0)))(theta, columns))
+        return np.asarray(jax.jit(self.objective.row_values)(theta, columns))
 
     def population(self, features: np.ndarray | None = None, **per_unit: Any) -> Population:
         features = np.zeros((len(self.views.table), 0)) if features is None else features
@@ -198,8 +198,11 @@ def weighted_problem(
 
 @compiled("objective")
 def _finite_rows(objective: Objective, theta: Any, columns: Columns) -> Any:
-    values, gradients = jax.vmap(jax.value_and_grad(objective.loss), (None, 0))(theta, columns)
-    return jax.numpy.isfinite(values), jax.numpy.isfinite(gradients).all(axis=1)
+    values, gradients = (
+        objective.row_values(theta, columns),
+        objective.row_gradients(theta, columns),
+    )
+    return jax.numpy.isfinite(values), jax.numpy.isfinite(gradients).all(axis=0)
 
 
 def check_start(problem: Problem) -> None:
@@ -208,6 +211,9 @@ def check_start(problem: Problem) -> None:
     sides = [("gold", encoded.cheap | encoded.gold, problem.views.labelled)]
     sides += [("proxy", encoded.cheap, np.ones(len(table), bool))] * problem.has_proxy
     for side, columns, rows in sides:
+        if problem.objective.rows_interact:  # a row that does not count must not spoil the rest
+            source = np.where(rows, np.arange(len(rows)), np.argmax(rows))
+            columns = {name: values[source] for name, values in columns.items()}
         finite = _finite_rows(problem.objective, encoded.start, columns)
         for good, what in zip(finite, ("loss", "gradient of the loss"), strict=True):
             if (rows & ~good).any():

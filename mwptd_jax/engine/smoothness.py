@@ -8,16 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core import Objective
-from ..core.curvature import gradient_slope, hidden_share
+from ..core import Objective, Rows, Status, minimise
+from ..core.curvature import gradient_slope, hidden_change, hidden_share
 from ..core.nonsmooth import descend
 from ..core.rows import Columns
 from ..core.whitening import whitened
+from ..errors import InputError
 from ..models import Encoded
 from .compiling import capacity_for, compiled
 
 MOST_HIDDEN = 0.03  # of the curvature; quadrature error on a smooth loss stays well below
 MOST_ROWS = 4096
+NOT_SMOOTH = (
+    "The equations, or the objective's gradient, jump as the parameters move, as with sign or an "
+    "indicator. Autodiff misses such jumps, and the intervals would be wrong. Smooth them (with "
+    "jax.nn.sigmoid, say), or write a per-row loss, which may have kinks."
+)
 
 
 @compiled("objective")
@@ -36,6 +42,23 @@ def _largest_hidden_share(
     return jnp.max(lax.map(one_side, sides))
 
 
+@compiled("objective")
+def _largest_hidden_change(
+    objective: Objective, sides: Columns, weights: Array, start: Array
+) -> Array:
+    def one_side(columns: Columns) -> Array:
+        rows = Rows(columns)
+        solution = minimise(objective, rows, weights, start)
+        gradients = objective.around(rows, weights).gradients(solution.params, rows)
+        errors = (solution.inverse @ gradients) * weights[None]
+        hidden = hidden_change(objective, solution.params, errors, solution.inverse, rows, weights)
+        # Newton's method stalls at a jump, which is what this looks for.
+        is_near = (solution.status == Status.OK) | (solution.status == Status.NOT_CONVERGED)
+        return jnp.where(is_near, hidden, 0.0)
+
+    return jnp.max(lax.map(one_side, sides))
+
+
 def settle_smoothness(encoded: Encoded, weights: np.ndarray, has_proxy: bool) -> Encoded:
     """Switch to the kinked solver if the Hessian misses part of the gradient's slope."""
     rows = np.flatnonzero(weights > 0)
@@ -46,6 +69,10 @@ def settle_smoothness(encoded: Encoded, weights: np.ndarray, has_proxy: bool) ->
     sides = [encoded.cheap | encoded.gold] + [encoded.cheap] * has_proxy
     stacked = jax.tree.map(lambda *columns: np.stack([c[rows] for c in columns]), *sides)
     objective = encoded.objective
+    if not objective.has_row_hessians:
+        if _largest_hidden_change(objective, stacked, shares, encoded.start) > MOST_HIDDEN:
+            raise InputError(NOT_SMOOTH)
+        return replace(encoded, may_be_kinked=False)
     if _largest_hidden_share(objective, stacked, shares, encoded.start) > MOST_HIDDEN:
         note = "The loss is kinked: its autodiff Hessian disagrees with the slope of its gradient."
         objective, notes = replace(objective, smooth=False), [*encoded.notes, note]

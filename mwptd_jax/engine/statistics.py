@@ -7,8 +7,8 @@ that is built from gradients carries the statistics' noise.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import NoReturn
 
 import numpy as np
@@ -21,22 +21,12 @@ from ..formulas.statistics import Estimated
 from ..models import Encoded
 from .compiling import capacity_for, compiled
 
-SLOPE = "~statistics"
+SLOPE = "~statistics"  # an entry of the rows, so that another fit need not compile
 NOTE = (
     "The formula's statistics of gold columns are estimated from the weighted labels, and the "
     "intervals allow for that."
 )
 Uses = dict[str, list[int]]  # where one statistic stands on the tapes of the entries
-
-
-@dataclass(frozen=True)
-class Tilted:
-    """A loss with a linear term. Its slope is data, so that another fit need not compile."""
-
-    loss: Callable[[Array, Columns], Array]
-
-    def __call__(self, theta: Array, row: Columns) -> Array:
-        return self.loss(theta, row) + theta @ row[SLOPE]
 
 
 @compiled("objective")
@@ -78,7 +68,7 @@ def allow_for_statistics(encoded: Encoded, weights: np.ndarray) -> Encoded:
     gold[rows] = labelled
     return replace(
         encoded,
-        objective=replace(objective, loss=Tilted(objective.loss), minimiser=None),
+        objective=objective.tilted(SLOPE),
         cheap=encoded.cheap | {SLOPE: cheap},
         gold=encoded.gold | {SLOPE: gold},
         encode=_not_for_generated_rows,

@@ -46,6 +46,7 @@ class Imputed:
         cheap, scenarios = sample.cheap, imputer.learn(sample, labelled, units, folds)
         expected = replace(cheap, columns=cheap.columns | scenarios.mean())
         in_fold = jax.nn.one_hot(fold_of_unit(sample, folds), folds, dtype=float, axis=0)
+        objective = objective.around(labelled.gold, labelled.weights)
         return cls(objective, cheap, labelled, units, scenarios, expected, in_fold)
 
     def fold_means(self, values: Array) -> Array:
@@ -58,12 +59,17 @@ class Imputed:
     def moments(self, theta: Array, matrix: Array | None = None) -> tuple[Array, Array]:
         return self.scenarios.gradient_moments(self.objective, self.cheap, theta, matrix)
 
+    @property
+    def steadies_bread(self) -> bool:
+        # With nearly collinear terms, only the solver's own Hessian has enough digits.
+        objective = self.objective
+        return objective.by_autodiff and objective.has_row_hessians and not objective.whiten
+
     def bread(self, solution: Solution, theta: Array) -> Array:
         """H⁻¹, with the predictions as a control variate for H, which few labels make noisy."""
         objective, (gold, _, weights), count = self.objective, self.labelled, self.cheap.units
         plain = bread(solution, solution.status == Status.OK)
-        # With nearly collinear terms, only the solver's own Hessian has enough digits.
-        if not objective.smooth or objective.curvature is not None or objective.whiten:
+        if not self.steadies_bread:
             return plain
         shortfall = self.cheap.spread(jnp.ones(count).at[self.units].add(-weights) / count)
         weighted = objective.expand(theta, gold.columns, gold.spread(weights / count))[1]

@@ -56,9 +56,10 @@ def study_pilot(
         imputed = Imputed.of(objective, sampler.imputer, sample, labelled, record.units)
         if sampler.learned_control:
             learned, steadied = learned_control(imputed, proxy_fit, found.solution, found.theta)
-            # To the Hessian that `influence` has. Whitened ones are the same, and near singular.
-            rescale = jnp.eye(objective.size) if objective.whiten else outer @ inverse(steadied)
-            control = (jacobian @ rescale @ learned.labelled)[0]
+            row = jacobian[0]
+            if imputed.steadies_bread:  # back to the Hessian that `influence` has
+                row = row @ outer @ inverse(steadied)
+            control = row @ learned.labelled
         if guess is not None:
             options = proxy_fit, found.theta, not sampler.learned_control
             score = learned_scores(imputed, sampler.target, guess, *options)[0]

@@ -9,6 +9,7 @@ from jax import Array
 
 from ..core import Objective, ProxyFit, Rows
 from ..core.linalg import ratio, spectrum
+from ..core.roots import invert
 from ..learning.scenarios import Scenarios
 from .target import Target
 
@@ -61,7 +62,10 @@ class Leverage:
             theta, outer = proxy_fit.solution.params, proxy_fit.bread
         else:
             theta, shares = jnp.zeros(objective.size), cheap.spread(jnp.ones(cheap.units))
-            outer = spectrum(objective.expand(theta, cheap.columns, shares)[1]).strict_inverse()
+            hessian = objective.expand(theta, cheap.columns, shares)[1]
+            symmetric = objective.has_value
+            outer = spectrum(hessian).strict_inverse() if symmetric else invert(hessian).inverse
+        objective = objective.around(cheap, jnp.ones(cheap.units))
         matrix, count = jnp.concatenate([target.jacobian(theta) @ outer, outer]), len(target)
         spreads = jnp.zeros((len(matrix), cheap.units))
         for entry in self.entries:

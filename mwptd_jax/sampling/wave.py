@@ -169,7 +169,8 @@ def influences(
     solution = minimise(objective, gold, weights / units, start)
     status = fit_status(objective, solution, weights)
     theta = jnp.where(status == Status.OK, solution.params, start)
-    jacobian, gradients = sampler.target.jacobian(theta), objective.gradients(theta, gold)
+    jacobian = sampler.target.jacobian(theta)
+    gradients = objective.around(gold, weights).gradients(theta, gold)
     influence = residual = jacobian @ bread(solution, status == Status.OK) @ gradients
     differs = weights > 0
     if proxy is not None and proxy_fit is not None:

@@ -110,10 +110,13 @@ def _loss(problem: Problem, points: np.ndarray) -> Aspects:
 @compiled("objective")
 def _along(objective: Objective, theta: Array, direction: Array, columns: Columns) -> Array:
     """Each row's loss, with the derivatives that a fit uses, along one direction."""
+    if not objective.has_row_hessians:
+        along = jax.jvp(lambda theta: objective.row_values(theta, columns), [theta], [direction])
+        return jnp.stack(along, axis=1)
 
     def one(row: Columns) -> Array:
         def slope(theta: Array) -> Array:
-            value, gradient = jax.value_and_grad(objective.loss)(theta, row)
+            value, gradient = jax.value_and_grad(objective.row_loss)(theta, row)
             return jnp.stack([value, gradient @ direction])
 
         return jnp.ravel(

@@ -70,7 +70,7 @@ def make_job(
     sampler, generate, population = prepared.sampler, None, None
     if draw is not None:
         sampler, generate = generator(draw, n, problem, design, prepared)
-    elif objective.smooth and objective.curvature is None and prepared.recipe is None:
+    elif objective.by_autodiff and _repeats_add_up(objective) and prepared.recipe is None:
         population = _merge_repeats(prepared.population, design.budget)
     else:
         population = prepared.population
@@ -94,6 +94,11 @@ def make_job(
         np.uint64(seed),
     )
     return Job(experiment, Inputs(*inputs)), prepared.rule
+
+
+def _repeats_add_up(objective: Objective) -> bool:
+    """Whether two equal rows are the same as one of twice the weight."""
+    return not objective.rows_interact and objective.pseudo_rows is None
 
 
 def _merge_repeats(population: Population, budget: float) -> Population:

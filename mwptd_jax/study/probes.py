@@ -34,7 +34,7 @@ def loss_probe(model: Model, table: pd.DataFrame, gold: Sequence[Gold], roles: R
             encoded = _encoded(model, with_stand_ins(rows, gold, roles.proxies, _STAND_INS), roles)
         except InputError:  # the loss cannot take these proxies' values
             encoded = _encoded(model, with_stand_ins(rows, gold, {}, _STAND_INS), roles)
-        loss = jax.jit(jax.vmap(encoded.objective.loss, (None, 0)))
+        loss = jax.jit(encoded.objective.row_values)
         points = _points(len(model.names))
         if encoded.objective.bounds is not None:
             points = np.clip(points, *encoded.objective.bounds)

@@ -119,13 +119,13 @@ def _refuse_collinear_terms(problem: Problem) -> None:
     encoded, count, size = problem.encoded, len(problem.views.table), len(problem.names)
     if not 1 < size <= MOST_CHECKED_TERMS:
         return
-    gradient = jax.jit(jax.vmap(jax.grad(problem.objective.loss), (None, 0)))
+    gradient = jax.jit(problem.objective.row_gradients)
     noise, triangle = np.random.default_rng(0), np.zeros((size, size))
     for start in range(0, count, _CHUNK_ROWS):
         rows = np.arange(start, start + _CHUNK_ROWS) % count
         columns = {name: values[rows] for name, values in encoded.cheap.items()}
         columns |= {name: noise.random(columns[name].shape) for name in (*encoded.gold, OUTCOME)}
-        gradients = np.asarray(gradient(encoded.start, columns))
+        gradients = np.asarray(gradient(encoded.start, columns)).T
         # Not their Gram matrix, in which a year and its square would look collinear.
         triangle = np.asarray(np.linalg.qr(np.concatenate([triangle, gradients]), mode="r"))
     lengths = np.linalg.norm(triangle, axis=0)
