@@ -10,7 +10,7 @@ from .version import __version__ as __version__
 
 if TYPE_CHECKING:
     from .fitting import fit, multiwave_weights
-    from .models import Model, huber, logit, mean, mnlogit, ols, poisson, quantile, quantreg
+    from .models import Model, cox, huber, logit, mean, mnlogit, ols, poisson, quantile, quantreg
     from .planning import plan
     from .results import Estimates, FitResult, Plan, SimulationGrid, SimulationResult
     from .simulation import simulate
@@ -35,6 +35,7 @@ __all__ = [
     "Stratified",
     "Study",
     "Uniform",
+    "cox",
     "fit",
     "huber",
     "logit",

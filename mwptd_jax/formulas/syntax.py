@@ -16,11 +16,16 @@ class Sides(NamedTuple):
     outcome: Factor
     terms: tuple[Term, ...]
     offsets: tuple[Factor, ...]  # terms whose coefficient is one
+    others: tuple[Factor, ...] = ()  # further columns that a model reads, such as times
 
     @property
     def factors(self) -> list[Factor]:
         every = [self.outcome, *(f for term in self.terms for f in term.factors), *self.offsets]
-        return [factor for factor in every if not is_literal(factor)]
+        return [factor for factor in (*every, *self.others) if not is_literal(factor)]
+
+    @property
+    def offset_entries(self) -> tuple[str, ...]:
+        return tuple(offset.expr for offset in self.offsets)
 
     def columns(self, available: Collection[str]) -> list[str]:
         return list(dict.fromkeys(name for f in self.factors for name in variables(f, available)))

@@ -78,12 +78,16 @@ def _structure(
     ]
 
 
-def encode_terms(sides: Sides, views: Views) -> Terms:
+def encode_terms(sides: Sides, views: Views, *, absorbs_intercept: bool = False) -> Terms:
+    """A model that `absorbs_intercept` is coded as if it had one, but gets no column for it."""
+    right = list(sides.terms)
+    if absorbs_intercept:
+        right = [Term([Factor("1", eval_method="literal")]), *(t for t in right if t.degree)]
     factors = {f.expr: f for term in sides.terms for f in term.factors if not is_literal(f)}
     factors |= {factor.expr: factor for factor in sides.offsets}
     evaluated = {text: evaluate_factor(factor, views) for text, factor in factors.items()}
     terms, labels = Terms(), {}
-    for scale, block in _structure(sides.terms, evaluated):
+    for scale, block in _structure(right, evaluated)[absorbs_intercept:]:
         entries = [REDUCED + text if reduced else text for text, reduced in block]
         for entry, (text, reduced) in zip(entries, block, strict=True):
             if entry not in labels:

@@ -13,12 +13,14 @@ from .builtin import (
     quantreg,
 )
 from .custom import Model
+from .survival import cox
 
 __all__ = [
     "BaseModel",
     "Encoded",
     "FormulaModel",
     "Model",
+    "cox",
     "huber",
     "logit",
     "mean",

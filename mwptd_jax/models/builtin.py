@@ -1,22 +1,24 @@
 """The built-in models. Each is a loss on the same engine as a custom one."""
 
-from dataclasses import asdict, dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ..core import Objective
+from ..core.firth import Firth
 from ..errors import FitError, InputError, unknown_name, warn
 from ..formulas.dialects import advice_on_name, idle_power
 from ..formulas.syntax import Sides, parse
-from ..formulas.terms import encode_terms
+from ..formulas.terms import Terms, encode_terms
 from ..formulas.traced import traced_entries
 from ..tables import Table, Views
 from .base import BaseModel, Encoded, default_solver
-from .families import LOSSES, OUTCOME, ExactQuantile, LinearLoss
-from .outcomes import encode_outcome
+from .families import LOSSES, OUTCOME, ExactQuantile, LinearLoss, LinearPredictor
+from .outcomes import Response, encode_outcome
 from .parameters import Layout
 from .wording import Wording
 
@@ -39,10 +41,15 @@ class FormulaModel(BaseModel):
     family: str
     formula: str
     option: float | None = None  # the quantile's level, or Huber's threshold
+    firth: bool = False
+
+    families: ClassVar[tuple[str, ...]] = tuple(LOSSES)
 
     def __post_init__(self) -> None:
-        if self.family not in LOSSES:
-            raise unknown_name("model", self.family, LOSSES)
+        if self.family not in self.families:
+            raise unknown_name("model", self.family, self.families)
+        if self.firth not in (False, self.family == "logit"):
+            raise InputError("firth is True or False, and applies to logit alone.")
         number = float(self.option) if isinstance(self.option, Real) else np.nan
         if self.family in ("quantile", "quantreg") and not 0 < number < 1:
             raise InputError(f"q must lie strictly between 0 and 1, not {self.option!r}.")
@@ -61,13 +68,16 @@ class FormulaModel(BaseModel):
 
     def __repr__(self) -> str:
         subject = self.sides.outcome.expr if self.family in ("mean", "quantile") else self.formula
-        return f"{self.family}({subject!r}{'' if self.option is None else f', {self.option}'})"
+        option = ", firth=True" if self.firth else "" if self.option is None else f", {self.option}"
+        return f"{self.family}({subject!r}{option})"
 
     def spec(self) -> dict[str, Any]:
-        return asdict(self)
+        spec = {"family": self.family, "formula": self.formula, "option": self.option}
+        return spec | ({"firth": True} if self.firth else {})
 
     def wording(self) -> Wording:
         subject = _SUBJECTS[self.family].format(outcome=self.sides.outcome.expr, option=self.option)
+        subject += ", with Firth's correction" if self.firth else ""
         return Wording(subject, tests_zero=self.family not in ("mean", "quantile"))
 
     def columns(self, table: Table) -> list[str]:
@@ -92,27 +102,36 @@ class FormulaModel(BaseModel):
             names = [sides.outcome.expr]
         elif self.family == "mnlogit":
             names = [f"{level}:{name}" for level in response.levels for name in names]
-        offsets = tuple(offset.expr for offset in sides.offsets)
+        predictor = LinearPredictor(tuple(terms.products), sides.offset_entries)
         objective = Objective(
-            LinearLoss(self.family, self.option or 0.0, tuple(terms.products), offsets),
+            LinearLoss(self.family, self.option or 0.0, predictor),
             len(names),
             smooth=self.family not in ("quantile", "quantreg"),
             solver=default_solver(len(names)),
             minimiser=ExactQuantile(self.option or 0.0) if self.family == "quantile" else None,
+            pseudo_rows=Firth(predictor) if self.firth else None,
         )
-        return Encoded(
-            objective,
-            _layout(tuple(names)),
-            np.zeros(len(names)),
-            terms.cheap,
-            terms.gold,
-            partial(traced_entries, terms.factors, terms.packed),
-            may_be_kinked=self.family == "huber",  # it is, in effect, when delta is tiny
-            notes=[*response.notes, *terms.notes],
-            estimated=terms.estimated,
-            categories=terms.categories,
-            doubts=(*response.doubts, *terms.doubts),
-        )
+        encoded = encoded_terms(objective, names, terms, response)
+        # Huber's loss is kinked, in effect, when delta is tiny.
+        return replace(encoded, may_be_kinked=self.family == "huber")
+
+
+def encoded_terms(
+    objective: Objective, names: Sequence[str], terms: Terms, response: Response
+) -> Encoded:
+    """An objective of a formula's entries, which starts from zero."""
+    return Encoded(
+        objective,
+        _layout(tuple(names)),
+        np.zeros(len(names)),
+        terms.cheap,
+        terms.gold,
+        partial(traced_entries, terms.factors, terms.packed),
+        notes=[*response.notes, *terms.notes],
+        estimated=terms.estimated,
+        categories=terms.categories,
+        doubts=(*response.doubts, *terms.doubts),
+    )
 
 
 @lru_cache(maxsize=128)
@@ -120,10 +139,15 @@ def _layout(names: tuple[str, ...]) -> Layout:
     return Layout.of(dict.fromkeys(names, 0.0))
 
 
-def _of_column(column: str) -> str:
+def quoted(column: str) -> str:
+    """A column's name as a formula writes it."""
     if not isinstance(column, str) or "`" in column or "~" in column:
         raise InputError(f"Give the name of one column, not {column!r}.")
-    return f"`{column}` ~ 1"
+    return f"`{column}`"
+
+
+def _of_column(column: str) -> str:
+    return f"{quoted(column)} ~ 1"
 
 
 def mean(column: str) -> FormulaModel:
@@ -141,9 +165,13 @@ def ols(formula: str) -> FormulaModel:
     return FormulaModel("ols", formula)
 
 
-def logit(formula: str) -> FormulaModel:
-    """Logistic regression: loss log(1 + exp(xᵀθ)) - y xᵀθ. The proxy may be a probability."""
-    return FormulaModel("logit", formula)
+def logit(formula: str, firth: bool = False) -> FormulaModel:
+    """Logistic regression: loss log(1 + exp(xᵀθ)) - y xᵀθ. The proxy may be a probability.
+
+    `firth` applies Firth's (1993) correction, which reduces the bias from few labels, and keeps
+    every coefficient finite when all labels of some group agree.
+    """
+    return FormulaModel("logit", formula, firth=firth)
 
 
 def poisson(formula: str) -> FormulaModel:

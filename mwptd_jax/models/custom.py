@@ -9,15 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core import Objective
+from ..core import Equations, JointObjective, Objective
 from ..core.rows import Columns
-from ..errors import InputError
+from ..errors import InputError, unknown_name
 from ..tables import Table, Views
 from .base import BaseModel, Encoded, default_solver
 from .index_check import check_indices
-from .inspection import inspect_loss
+from .inspection import Form, inspect_loss
 from .parameters import Layout
 from .tracing import doubles, trace_any_length
+from .weighting_check import check_weighting
+
+_OBJECTIVES = {"loss": Objective, "equations": Equations, "objective": JointObjective}
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,17 +44,62 @@ class Model(BaseModel):
     ('a', 'b')
     """
 
-    loss: Callable[[Any, Mapping[str, Array]], Any]
+    loss: Callable[..., Any]
     init: Any
     _: KW_ONLY
     bounds: Any = None
     smooth: bool | None = None
     curvature: Callable[[Any, Columns, Array], Any] | None = None
     solver: Any = None
+    form: Form = "loss"  # what `loss` is; the two other constructors set it
+
+    @classmethod
+    def from_equations(
+        cls, psi: Callable[[Any, Mapping[str, Array]], Any], init: Any, *, bounds: Any = None
+    ) -> "Model":
+        """The parameters at which the mean of `psi(theta, row)` is zero.
+
+        `psi` returns one smooth equation for each parameter, as a vector, a list or a dict. Its
+        Jacobian need not be symmetric. Here `w` is an instrument for `x`:
+
+        >>> def psi(theta, row):
+        ...     residual = row["y"] - theta["a"] - theta["b"] * row["x"]
+        ...     return [residual, residual * row["w"]]
+        >>> Model.from_equations(psi, {"a": 0.0, "b": 0.0})
+        Model.from_equations(psi)
+        """
+        return cls(psi, init, bounds=bounds, form="equations")
+
+    @classmethod
+    def from_objective(
+        cls,
+        f: Callable[[Any, Mapping[str, Array], Array], Any],
+        init: Any,
+        *,
+        bounds: Any = None,
+        solver: Any = None,
+    ) -> "Model":
+        """The parameters that minimise a smooth `f(theta, columns, weights)`, where rows interact.
+
+        The weights add up to one, and every sum over rows must use them. Some rows do not count:
+        their weights are about 1e-30. A row's influence is a derivative in its weight. This is
+        Gini's mean difference:
+
+        >>> def gini(theta, columns, weights):
+        ...     gaps = jnp.abs(columns["y"][:, None] - columns["y"][None])
+        ...     return (theta - weights @ gaps @ weights) ** 2
+        >>> Model.from_objective(gini, 0.0)
+        Model.from_objective(gini)
+        """
+        return cls(f, init, bounds=bounds, solver=solver, form="objective")
 
     def __post_init__(self) -> None:
         if not callable(self.loss):
             raise InputError("loss must be a function loss(theta, row); for a formula use mw.ols.")
+        if self.form not in _OBJECTIVES:
+            raise unknown_name("form", self.form, _OBJECTIVES)
+        if self.form != "loss" and (self.smooth is False or self.curvature is not None):
+            raise InputError("Only a per-row loss can have kinks, or a curvature of its own.")
         if self.solver not in (None, "newton", "lbfgs") and not hasattr(self.solver, "update"):
             raise InputError(
                 f'solver must be "newton", "lbfgs" or an optax optimiser, not {self.solver!r}.'
@@ -80,7 +128,8 @@ class Model(BaseModel):
         return self.layout.flatten(self._init_tree, "init")
 
     def __repr__(self) -> str:
-        return f"Model({getattr(self.loss, '__name__', 'loss')})"
+        maker = "Model" if self.form == "loss" else f"Model.from_{self.form}"
+        return f"{maker}({getattr(self.loss, '__name__', 'loss')})"
 
     def spec(self) -> dict[str, Any]:
         limits = self._limits()
@@ -90,7 +139,7 @@ class Model(BaseModel):
             "bounds": limits and [[str(value) for value in side] for side in limits],
             "smooth": self.smooth,
             "curvature": self.curvature is not None,
-        }
+        } | ({} if self.form == "loss" else {"form": self.form})
 
     def _limits(self) -> tuple[tuple[float, ...], tuple[float, ...]] | None:
         if self.bounds is None:
@@ -112,7 +161,7 @@ class Model(BaseModel):
         return tuple(limits[0].tolist()), tuple(limits[1].tolist())
 
     def columns(self, table: Table) -> list[str]:
-        return list(inspect_loss(self.loss, self.layout, table).columns)
+        return list(inspect_loss(self.loss, self.layout, table, self.form).columns)
 
     def encode(self, views: Views) -> Encoded:
         cheap, gold = (
@@ -122,14 +171,14 @@ class Model(BaseModel):
         layout, limits, curvature = self.layout, self._limits(), None
         theta = doubles(len(layout.names))
         row = {name: doubles(*values.shape[1:]) for name, values in cheap.items()}
-        loss = inspect_loss(self.loss, layout, views.table).loss
+        loss = inspect_loss(self.loss, layout, views.table, self.form).loss
         if self.curvature is not None:
             sizes = [
                 (theta, {name: doubles(n, *cell.shape) for name, cell in row.items()}, doubles(n))
                 for n in (8, 2048)
             ]
             curvature = trace_any_length(partial(_flat_curvature, self.curvature, layout), *sizes)
-        objective = Objective(
+        objective = _OBJECTIVES[self.form](
             loss,
             theta.size,
             smooth=self.smooth is not False,
@@ -142,6 +191,8 @@ class Model(BaseModel):
         pick = partial(_pick, list(row))
         encoded = Encoded(objective, layout, start, cheap, gold, pick, undecided)
         check_indices(loss, encoded, views)
+        if objective.rows_interact:
+            check_weighting(encoded, views.labelled)
         return encoded
 
 

@@ -55,18 +55,17 @@ LOSSES: dict[str, Callable[[Array, Array, float], Array]] = {
 
 
 @dataclass(frozen=True)
-class LinearLoss:
-    """A built-in loss. Interactions are formed here, so imputed entries pass through them."""
+class LinearPredictor:
+    """xᵀθ for one row. Interactions are formed here, so imputed entries pass through them."""
 
-    family: str
-    option: float
     products: tuple[Product, ...]
     offsets: tuple[str, ...] = ()
 
-    def __call__(self, theta: Array, row: Columns) -> Array:
-        width = sum(len(product.positions) for product in self.products)
-        # A multinomial model has one set of coefficients for each level but the first.
-        coefficients = theta.reshape(-1, width).T if self.family == "mnlogit" else theta
+    @property
+    def width(self) -> int:
+        return sum(len(product.positions) for product in self.products)
+
+    def __call__(self, coefficients: Array, row: Columns) -> Array:
         terms = [row[entry] for entry in self.offsets]
         for entries, positions, scale in self.products:
             values = [row[entry] for entry in reversed(entries)]
@@ -76,7 +75,22 @@ class LinearLoss:
                 columns = reduce(jnp.kron, map(jnp.atleast_1d, values))
                 term = columns @ coefficients[_as_index(positions)]
             terms.append(term if scale == 1 else scale * term)
-        return LOSSES[self.family](reduce(jnp.add, terms), row[OUTCOME], self.option)
+        return reduce(jnp.add, terms)
+
+
+@dataclass(frozen=True)
+class LinearLoss:
+    """A built-in loss of the linear predictor and the outcome."""
+
+    family: str
+    option: float
+    predictor: LinearPredictor
+
+    def __call__(self, theta: Array, row: Columns) -> Array:
+        # A multinomial model has one set of coefficients for each level but the first.
+        if self.family == "mnlogit":
+            theta = theta.reshape(-1, self.predictor.width).T
+        return LOSSES[self.family](self.predictor(theta, row), row[OUTCOME], self.option)
 
 
 def _as_index(positions: tuple[int, ...]) -> slice | np.ndarray:

@@ -15,6 +15,11 @@ from .tracing import Traced
 
 CHUNK_ROWS = 1024  # one size, so that the check compiles once for a loss
 MOST_STAND_INS = 16
+ADVICE = (
+    "An array of n entries takes indices 0 to n - 1: recode the column, or make the array (in "
+    "init, if it is a parameter) longer. If the last entry is meant, say so with jnp.clip on the "
+    "index."
+)
 
 
 def check_indices(loss: Traced, encoded: Encoded, views: Views) -> None:
@@ -26,6 +31,9 @@ def check_indices(loss: Traced, encoded: Encoded, views: Views) -> None:
         points = np.clip(points, *encoded.objective.bounds)
     find, labelled = partial(_overrunning, loss, points), np.flatnonzero(views.labelled)
     gold = encoded.cheap | encoded.gold
+    if encoded.objective.rows_interact:
+        sides = [(gold, labelled), (encoded.cheap, np.arange(len(views.table)))]
+        return _check_together(loss, points, sides[: 1 + bool(views.proxies)])
     if len(wrong := find(gold, labelled)):
         raise InputError(_explained(wrong, gold, views, ""))
     if views.proxies:
@@ -42,14 +50,35 @@ def check_indices(loss: Traced, encoded: Encoded, views: Views) -> None:
         raise InputError(_explained(wrong, own, views, ""))
 
 
+def _check_together(
+    loss: Traced, points: np.ndarray, sides: list[tuple[Columns, np.ndarray]]
+) -> None:
+    """Where rows interact, no one of them can be named."""
+    for columns, rows in sides:
+        for some in _chunks(rows):
+            if _together(loss, points, _padded(columns, some)):
+                raise InputError(f"The objective indexes past the end of an array. {ADVICE}")
+
+
+def _chunks(rows: np.ndarray) -> list[np.ndarray]:
+    return [rows[start : start + CHUNK_ROWS] for start in range(0, len(rows), CHUNK_ROWS)]
+
+
+def _padded(columns: Columns, rows: np.ndarray) -> Columns:
+    return {name: values[np.resize(rows, CHUNK_ROWS)] for name, values in columns.items()}
+
+
+@partial(jax.jit, static_argnames="loss")
+def _together(loss: Traced, points: Array, columns: Columns) -> Array:
+    return overruns(loss, points, columns, np.full(CHUNK_ROWS, 1 / CHUNK_ROWS))
+
+
 def _overrunning(
     loss: Traced, points: np.ndarray, columns: Columns, rows: np.ndarray
 ) -> np.ndarray:
     found = [rows[:0]]
-    for start in range(0, len(rows), CHUNK_ROWS):
-        some = rows[start : start + CHUNK_ROWS]
-        padded = np.resize(some, CHUNK_ROWS)
-        wrong = _chunk(loss, points, {name: values[padded] for name, values in columns.items()})
+    for some in _chunks(rows):
+        wrong = _chunk(loss, points, _padded(columns, some))
         found.append(some[np.asarray(wrong)[: len(some)]])
     return np.concatenate(found)
 
@@ -63,8 +92,4 @@ def _explained(rows: np.ndarray, columns: Columns, views: Views, side: str) -> s
     named = views.table.rows(np.isin(np.arange(len(views.table)), rows))
     cells = [f"{name} = {v[rows[0]]:g}" for name, v in columns.items() if v.ndim == 1]
     first = f" (the first has {listed(cells, 8)})" if cells else ""
-    return (
-        f"The loss indexes past the end of an array on {side}rows {named}{first}. An array of n "
-        "entries takes indices 0 to n - 1: recode the column, or make the array (in init, if it "
-        "is a parameter) longer. If the last entry is meant, say so with jnp.clip on the index."
-    )
+    return f"The loss indexes past the end of an array on {side}rows {named}{first}. {ADVICE}"

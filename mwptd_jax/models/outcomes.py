@@ -130,7 +130,7 @@ def _beside_probabilities(factor: Factor, views: Views) -> Response | None:
 def _check_range(family: str, text: str, coded: Coded, views: Views) -> None:
     gold = coded.cheap if coded.gold is None else coded.gold
     wrong, allowed = np.zeros(1, bool), ""
-    if family == "logit":
+    if family in ("logit", "cox"):
         wrong, allowed = (np.abs(gold - 0.5) > 0.5) & views.labelled, "between 0 and 1"
         if not wrong.any() and (views.proxies or coded.gold is None):
             wrong = np.abs(coded.cheap - 0.5) > 0.5

@@ -12,6 +12,7 @@ from ..design import Design
 from ..errors import InputError, MwptdWarning, listed
 from ..formulas.safety import check_formula
 from ..models import BaseModel, FormulaModel, Model
+from ..models.stored import from_spec
 from ..storage import Gold, Snapshot
 from .answers import Value
 from .probes import design_probes, loss_probe, same_values
@@ -49,7 +50,7 @@ def rehearse_labels(
 def _stored_model(settings: Settings, table: pd.DataFrame, gold: Sequence[Gold]) -> FormulaModel:
     spec = settings.model
     check_formula(spec["formula"], text_columns=text_columns(table, gold))
-    return FormulaModel(spec["family"], spec["formula"], spec.get("option"))
+    return from_spec(spec)
 
 
 def text_columns(table: pd.DataFrame, gold: Sequence[Gold]) -> list[str]:
@@ -109,4 +110,4 @@ def recover_design(given: Design | None, settings: Settings, model: BaseModel) -
 
 def _differences(stored: dict[str, Any], spec: dict[str, Any]) -> list[str]:
     now = json.loads(json.dumps(spec))
-    return [name for name, value in stored.items() if now.get(name) != value]
+    return [name for name in stored | now if now.get(name) != stored.get(name)]

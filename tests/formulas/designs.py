@@ -19,7 +19,7 @@ def design(model, data, proxies=None, weights=None, expensive=None):
     count = views.labelled.sum()
     entries = {name: v[views.labelled] for name, v in (result.cheap | result.gold).items()}
     matrix = np.zeros((count, len(result.layout.names)))
-    for names, positions, scale in result.objective.loss.products:
+    for names, positions, scale in result.objective.loss.predictor.products:
         block = np.full((count, 1), scale)
         for name in names:
             block = entries[name].reshape(count, -1, 1) * block[:, None]

@@ -1,0 +1,127 @@
+"""Cox's proportional hazards model."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+from formulaic.parser.types import Factor
+from jax import Array
+
+from ..core import JointObjective
+from ..core.partial_likelihood import partial_loss
+from ..core.rows import Columns
+from ..errors import FitError, InputError, listed
+from ..formulas.factors import Coded, evaluate_factor
+from ..formulas.syntax import Sides
+from ..formulas.terms import encode_terms
+from ..tables import Views
+from ..tables.frames import is_time
+from .base import Encoded
+from .builtin import FormulaModel, encoded_terms, quoted
+from .families import OUTCOME, LinearPredictor
+from .outcomes import encode_outcome
+from .wording import Wording
+
+TIME, STRATUM = "~time", "~stratum"
+
+
+@dataclass(frozen=True)
+class PartialLoss:
+    predictor: LinearPredictor
+
+    def __call__(self, theta: Array, columns: Columns, weights: Array) -> Array:
+        risks = jax.vmap(self.predictor, (None, 0))(theta, columns)
+        return partial_loss(risks, columns[TIME], columns[OUTCOME], columns.get(STRATUM), weights)
+
+
+@dataclass(frozen=True, repr=False)
+class CoxModel(FormulaModel):
+    """The formula's outcome is the event."""
+
+    _: KW_ONLY
+    time: str
+    strata: str | None = None
+
+    families: ClassVar[tuple[str, ...]] = ("cox",)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for factor in self.sides.others:
+            quoted(factor.expr)
+
+    @property
+    def sides(self) -> Sides:
+        names = [self.time] if self.strata is None else [self.time, self.strata]
+        others = tuple(Factor(name, eval_method="lookup") for name in names)
+        return super().sides._replace(others=others)
+
+    def __repr__(self) -> str:
+        terms, strata = self.formula.partition("` ~ ")[2], self.strata
+        columns = f"time={self.time!r}, event={self.sides.outcome.expr!r}"
+        return f"cox({terms!r}, {columns}{f', strata={strata!r}' if strata else ''})"
+
+    def spec(self) -> dict[str, Any]:
+        return super().spec() | {"time": self.time, "strata": self.strata}
+
+    def wording(self) -> Wording:
+        return Wording(f"the log hazard ratios of a Cox model of {self.sides.outcome.expr}")
+
+    def encode(self, views: Views) -> Encoded:
+        sides = self.sides
+        response = encode_outcome("cox", sides.outcome, views)
+        terms = encode_terms(sides, views, absorbs_intercept=True)
+        if not terms.names:
+            raise FitError(f"No term of {self!r} has a coefficient. {' '.join(terms.notes)}")
+        terms.add(OUTCOME, sides.outcome, response.coded)
+        terms.add(TIME, sides.others[0], _times(sides.others[0], views))
+        for factor in sides.others[1:]:
+            terms.add(STRATUM, factor, _strata(factor, views))
+        predictor = LinearPredictor(tuple(terms.products), sides.offset_entries)
+        objective = JointObjective(PartialLoss(predictor), len(terms.names))
+        return encoded_terms(objective, terms.names, terms, response)
+
+
+def _times(factor: Factor, views: Views) -> Coded:
+    if is_time(views.table[factor.expr]) and views.table[factor.expr].dtype.kind == "M":
+        raise InputError(f"The time {factor.expr!r} holds dates. Give the time since entry.")
+    evaluated = evaluate_factor(factor, views)
+    if evaluated.levels is not None:
+        words = listed(map(repr, evaluated.levels.levels), 3)
+        raise InputError(f"The time {factor.expr!r} must be a number, but holds {words}.")
+    coded = evaluated.code(False)
+    known = coded.cheap if coded.gold is None else np.where(views.labelled, coded.gold, 0)
+    if (known < 0).any():
+        raise InputError(
+            f"The time {factor.expr!r} is negative in rows {views.table.rows(known < 0)}."
+        )
+    return coded
+
+
+def _strata(factor: Factor, views: Views) -> Coded:
+    if factor.expr in views.gold:
+        raise InputError(f"The strata {factor.expr!r} must be a cheap column, known for every row.")
+    evaluated = evaluate_factor(factor, views)
+    return Coded([factor.expr], np.asarray(evaluated.cheap, float).reshape(-1), None)
+
+
+def cox(terms: str, time: str, event: str, strata: str | None = None) -> CoxModel:
+    """Cox's proportional hazards model, with Efron's ties. The parameters are log hazard ratios.
+
+    Args:
+        terms: the right-hand side of a formula, such as "x + C(stage)".
+        time: the column of times to the event or to censoring.
+        event: the column that is 1 for an event and 0 for censoring. Its proxy may be a
+            probability.
+        strata: a cheap column whose levels each have their own baseline hazard.
+
+    Any of the covariates, the time and the event may be gold.
+    """
+    if not isinstance(terms, str) or "~" in terms.strip().removeprefix("~"):
+        raise InputError(
+            f'Give cox the covariates alone, as in cox("x + z", "time", "event"), not {terms!r}.'
+        )
+    if "strata(" in terms:
+        raise InputError('Name the strata apart, as in cox("x", "t", "d", strata="centre").')
+    formula = f"{quoted(event)} ~ {terms.strip().removeprefix('~').strip()}"
+    return CoxModel("cox", formula, time=time, strata=strata)

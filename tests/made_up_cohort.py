@@ -1,0 +1,39 @@
+"""A made-up cohort and survey. `tests/reference/outside.R` gives R's values for it."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+
+def cohort(rows=400):
+    rng = np.random.default_rng(12)
+    x, z, noise, w = rng.normal(size=(4, rows))
+    group, centre = rng.choice(list("abc"), rows, p=[0.5, 0.4, 0.1]), rng.integers(0, 4, rows)
+    failure = rng.exponential(np.exp(-0.5 * x + 0.7 * z - 0.3 * centre))
+    censoring, psu = rng.exponential(2, rows), rng.integers(0, 3, rows)
+    shared = rng.normal(size=(4, 3))[centre, psu]
+    table = pd.DataFrame({"x": x, "z": z, "z_pred": z + noise / 2, "group": group})
+    return table.assign(
+        centre=centre,
+        psu=psu,
+        time=np.ceil(8 * np.minimum(failure, censoring)),  # with many ties
+        event=1 * (failure < censoring),
+        y=1 + x + z + shared + rng.normal(size=rows),
+        case=1 * (x - z + shared / 2 + rng.logistic(size=rows) > 0.5),
+        survey_weight=np.round(100 * np.exp(w / 2 + z / 4)),
+        chosen=rng.random(rows) < np.array([0.15, 0.3, 0.5, 0.8])[centre],
+    )
+
+
+def assert_equals_r(fit, name, errors=True):
+    """Terms are compared in their order, as R names levels in its own way."""
+    expected = pd.read_csv(Path(__file__).parent / "reference/outside.csv").query("fit == @name")
+    np.testing.assert_allclose(fit.params, expected.estimate, 1e-7)
+    if errors:
+        np.testing.assert_allclose(fit.bse, expected.se, 1e-6)
+    return expected
+
+
+if __name__ == "__main__":
+    print(cohort().to_csv(index=False))

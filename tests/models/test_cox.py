@@ -1,0 +1,68 @@
+import jax
+import numpy as np
+import pytest
+from made_up_cohort import assert_equals_r, cohort
+
+import mwptd_jax as mw
+from mwptd_jax.core import JointObjective, Rows
+from mwptd_jax.core.partial_likelihood import partial_loss
+
+TABLE = cohort()
+MODEL = mw.cox("x + z + group", time="time", event="event")
+STRATIFIED = mw.cox("x * z + offset(z_pred)", "time", "event", strata="centre")
+
+
+def test_equals_coxph_with_robust_errors_and_efron_ties():
+    fit = mw.fit(MODEL, TABLE)
+    assert list(fit.params.index) == ["x", "z", "group[T.b]", "group[T.c]"]
+    assert_equals_r(fit, "cox")
+    without_intercept = mw.fit(mw.cox("0 + x + z + group", "time", "event"), TABLE)
+    assert_equals_r(without_intercept, "cox")
+
+
+def test_equals_coxph_with_strata_and_an_offset():
+    assert_equals_r(mw.fit(STRATIFIED, TABLE), "cox_strata")
+
+
+def test_equals_weighted_coxph_on_the_labelled_rows():
+    weights = TABLE.chosen / TABLE.groupby("centre").chosen.transform("mean")
+    fit = mw.fit(MODEL, TABLE.assign(z=TABLE.z.where(TABLE.chosen)), weights=weights)
+    assert_equals_r(fit, "cox_weighted")
+
+
+def test_a_row_from_outside_has_the_gradient_of_its_twin_inside(x64):
+    def loss(theta, rows, weights):
+        return partial_loss(
+            theta[0] * rows["x"], *map(rows.get, ["time", "event", "centre"]), weights
+        )
+
+    columns = {name: TABLE[name].to_numpy(float) for name in ("x", "time", "event", "centre")}
+    # One outlives everybody, and one has a stratum to itself: neither is compared with any row.
+    alone = {"x": [0.0, 2.0], "time": [1e4, 1.0], "event": [1.0, 1.0], "centre": [1.0, 1.5]}
+    outside = {name: np.append(values[:50], alone[name]) for name, values in columns.items()}
+
+    @jax.jit
+    def gradients(columns, outside):
+        objective = JointObjective(loss, 1).around(Rows(columns), np.linspace(1, 2, len(TABLE)))
+        return [objective.row_gradients(np.full(1, 0.4), rows)[0] for rows in (columns, outside)]
+
+    inside, found = gradients(columns, outside)
+    np.testing.assert_allclose(found[:50], inside[:50], atol=1e-10)
+    assert np.isfinite(found).all() and abs(found[-1]) < 1e-12
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: mw.cox("time ~ x", "time", "event"), "covariates alone"),
+        (lambda: mw.cox("x + strata(centre)", "time", "event"), 'strata="centre"'),
+        (lambda: mw.fit(MODEL, TABLE.assign(event=TABLE.event + 1)), "between 0 and 1"),
+        (lambda: mw.fit(MODEL, TABLE.assign(time=TABLE.time - 2)), "negative in rows"),
+        (lambda: mw.fit(MODEL, TABLE.assign(time="soon")), "must be a number"),
+        (lambda: mw.fit(MODEL, TABLE.drop(columns="time")), "'time'"),
+        (lambda: mw.fit(STRATIFIED, TABLE, {"centre": "psu"}), "must be a cheap column"),
+    ],
+)
+def test_bad_input_is_named(call, message):
+    with pytest.raises(mw.InputError, match=message):
+        call()
