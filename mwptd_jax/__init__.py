@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from .design import Design
 from .errors import FitError, InputError, MwptdError, MwptdWarning
 from .rules import Automatic, Knn, Regressor, Rule, Stratified, Uniform
+from .survey import Survey
 from .version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -34,6 +35,7 @@ __all__ = [
     "SimulationResult",
     "Stratified",
     "Study",
+    "Survey",
     "Uniform",
     "cox",
     "fit",

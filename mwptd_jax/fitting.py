@@ -19,11 +19,13 @@ from .engine.estimation import checked_tuning, start_fit
 from .engine.failures import explain
 from .engine.features import fold_order
 from .engine.imputers import learning_for, varied_entries
+from .engine.phases import SURVEY_WEIGHT, single_label_warnings
 from .engine.problem import Problem, buffer, check_start, weighted_problem
 from .errors import FitError, InputError, unknown_name, warn
 from .models import BaseModel
 from .results import Diagnostics, Estimates, FitResult
 from .results.uncertainty import Calibrated, checked_interval
+from .survey import Survey
 from .tables import Roles
 from .tables.views import as_names
 from .tables.weights import checked_record
@@ -66,6 +68,9 @@ def fit(
     seed: int = 0,
     interval: str = "calibrated",
     learner: Any = None,
+    strata: Any = None,
+    survey: Survey | None = None,
+    population: str | None = None,
 ) -> FitResult:
     """The Multiwave Predict-Then-Debias estimate θ + Ω(γ_I - γ_II) (Kluger and Bates 2026).
 
@@ -91,8 +96,14 @@ def fit(
             "wald" gives the paper's, the estimate ± z standard errors.
         learner: a scikit-learn style regressor or classifier of the gold values, which joins the
             learned control variate. It is cross-fitted.
+        strata: a column within whose levels fixed numbers of rows were drawn for labelling. The
+            weights follow from it.
+        survey: how the rows themselves were sampled, if not independently.
+        population: "finite" makes the estimand the fit to these very rows. By default it is the
+            fit to the population that they were drawn from.
     """
-    roles, auxiliary = Roles.of(proxies, expensive), as_names(auxiliary, "auxiliary")
+    roles = Roles.of(proxies, expensive, survey, population)
+    auxiliary = as_names(auxiliary, "auxiliary")
     interval, learner = checked_interval(interval), checked_learner(learner)
     if control not in (None, *CONTROLS):
         raise unknown_name("control", control, CONTROLS)
@@ -100,23 +111,25 @@ def fit(
     if control == "proxy" and learns:
         raise InputError('Auxiliary columns, several proxies and a learner need control="learned".')
     with jax.enable_x64(True):
-        problem, unit_weights = weighted_problem(model, data, roles, cluster, weights)
+        problem, unit_weights = weighted_problem(
+            model, data, roles, cluster, weights, strata=strata
+        )
         views, units = problem.views, problem.units
         control = control or ("learned" if learns or views.unlike else "proxy")
         if control == "proxy" and views.unlike and not views.proxies:
             raise InputError(f'{views.notes[0]} That needs control="learned".')
         tuning = checked_tuning(tuning, problem.names)
-        population, imputer = problem.population(), None
+        arrays, imputer = problem.population(), None
         if control == "learned" and views.gold:
             order = fold_order(checked_seed(seed), len(units))
             labelled = units.to_rows(unit_weights) > 0
             imputer, predictors, _ = learning_for(problem, labelled, auxiliary, learner)
-            population = problem.population(order=order, predictors=predictors)
+            arrays = problem.population(order=order, predictors=predictors)
         named = isinstance(tuning, str)
         slots, slot_weights = buffer(unit_weights)
         started = start_fit(
             problem.objective,
-            population,
+            arrays,
             slots,
             slot_weights,
             problem.encoded.start,
@@ -134,16 +147,18 @@ def fit(
     options = {"control": control, "tuning": tuning if named else "fixed"}
     facts = _diagnostics(problem, result, unit_weights, bool(small_sample), options)
     notes = []
-    if weights is None and facts.labels < facts.units:
+    if problem.phases is not None and (codes := problem.phases.label_strata) is not None:
+        notes.append(f"The labels count as fixed numbers drawn within {codes.max() + 1} strata.")
+        unfair += single_label_warnings(codes, unit_weights, units)
+    elif weights is None and facts.labels < facts.units:
         notes.append("No weights were given: the labels count as one uniform sample.")
     calibrated = interval == "calibrated"
     notes += cautions.notes(problem, result, facts, calibrated)
     notes += cautions.proxy_notes(problem, result, proxy_fit)
-    warnings = (
-        *unfair,
-        *(doubt.message for doubt in problem.encoded.doubts),
-        *cautions.warnings(problem, result, facts, cautions.Evidence(slots, terms, calibrated)),
-    )
+    warnings = (*unfair, *(doubt.message for doubt in problem.encoded.doubts))
+    if not (roles.finite and np.all(unit_weights == 1)):  # a census has no interval to doubt
+        evidence = cautions.Evidence(slots, terms, calibrated)
+        warnings += tuple(cautions.warnings(problem, result, facts, evidence))
     for message in warnings:
         warn(message)
     fitted = _assemble(problem, result, proxy_fit, facts, terms if calibrated else None)
@@ -164,10 +179,13 @@ def _diagnostics(
 ) -> Diagnostics:
     objective = problem.objective
     automatic = "autodiff" if objective.smooth else "gradient slope"
+    counted = weights
+    if SURVEY_WEIGHT in problem.encoded.cheap:
+        counted = weights * problem.units.mean(problem.encoded.cheap[SURVEY_WEIGHT])
     return Diagnostics(
         units=len(weights),
         labels=int(np.count_nonzero(weights)),
-        effective_labels=float(weights.sum() ** 2 / np.sum(weights**2)),
+        effective_labels=float(counted.sum() ** 2 / np.sum(counted**2)),
         mean_weight=float(weights.mean()),
         largest_weight=float(weights.max()),
         converged=bool(result.gold.status == Status.OK),
@@ -183,18 +201,20 @@ def _diagnostics(
 def _assemble(
     problem: Problem, result: Any, proxy_fit: Any, facts: Diagnostics, terms: Terms | None
 ) -> FitResult:
-    layout, normal = problem.encoded.layout, np.full(problem.objective.size, np.inf)
+    layout, freedom = problem.encoded.layout, np.full(problem.objective.size, np.inf)
+    if problem.phases is not None and problem.phases.clustered:
+        freedom = result.freedom
     proxy_only = labelled_proxy = None
     if proxy_fit is not None and proxy_fit.solution.status == Status.OK:
         proxy_only = Estimates(
-            proxy_fit.solution.params, proxy_fit.moment / facts.units, normal, layout
+            proxy_fit.solution.params, proxy_fit.moment / facts.units, freedom, layout
         )
     if result.labelled_proxy is not None and result.labelled_proxy.status == Status.OK:
         labelled_proxy = result.labelled_proxy.params
     labels_only = Estimates(
         result.gold.params,
         result.gold_covariance,
-        normal,
+        freedom,
         layout,
         _calibrated=terms and Calibrated.of(result.gold.params, terms.without_control()),
     )

@@ -60,11 +60,12 @@ def labels_only_terms(
         changes.append(part * lax.map(change, _extremes(name, labelled)))
         coarseness = jnp.minimum(coarseness, step)
     plain = -shares[None] * (outer @ own)
+    pseudo = pseudo_covariance(objective, labelled, theta, outer, units)
     return Terms(
         observed=plain,
         labels_only=plain,
         changes=jnp.concatenate(changes or [0 * plain[None]]),
-        unlabelled=pseudo_covariance(objective, labelled, theta, outer, units),
+        unlabelled=pseudo,
         shares=shares,
         leverage=_leverage(objective, gold, theta, outer, shares),
         bread=outer,
@@ -72,6 +73,8 @@ def labels_only_terms(
         limits=_limits(objective, gold, varied),
         coarseness=coarseness,
         kinked=jnp.bool_(not objective.smooth and objective.curvature is None),
+        rest_of_labels_only=pseudo,
+        freedom=jnp.float64(jnp.inf),
     )
 
 

@@ -31,6 +31,18 @@ class Tuned(NamedTuple):
     influence_form: Array
 
 
+def best_omega(cross: Array, spread: Array, tuning: str | Array, learned: bool) -> Array:
+    """Ω from C and B."""
+    if not isinstance(tuning, str):
+        return tuning
+    if tuning == "diagonal":
+        slopes = ratio(jnp.diag(cross), jnp.diag(spread))
+        return jnp.diag(jnp.clip(slopes, *LEARNED_SLOPES) if learned else slopes)
+    if tuning == "full":
+        return cross @ inverse(spread + 1e-12 * jnp.diag(jnp.diag(spread)))
+    return jnp.eye(len(cross)) * (tuning == "identity")
+
+
 def tune(
     influence: Array,
     control: Control,
@@ -46,7 +58,7 @@ def tune(
     form, B = Σ(W - 1)²bbᵀ/N, has the same limit and cannot; it is used where the paper's
     form fails, or on request. A `learned` control variate keeps a diagonal Ω within limits.
     """
-    b, size = control.labelled, len(influence)
+    b = control.labelled
     own = outer_sum(influence, weights**2 / units)
     cross = outer_sum(influence, (weights**2 - weights) / units, b)
     squares = outer_sum(b, weights**2 / units)
@@ -58,21 +70,11 @@ def tune(
     paper, safe = jnp.where(both_live, paper, 0.0), jnp.where(both_live, safe, 0.0)
     cross = jnp.where(live[None], cross, 0.0)
 
-    def best(spread: Array) -> Array:
-        if not isinstance(tuning, str):
-            return tuning
-        if tuning == "diagonal":
-            slopes = ratio(jnp.diag(cross), jnp.diag(spread))
-            return jnp.diag(jnp.clip(slopes, *LEARNED_SLOPES) if learned else slopes)
-        if tuning == "full":
-            return cross @ inverse(spread + 1e-12 * jnp.diag(jnp.diag(spread)))
-        return jnp.eye(size) * (tuning == "identity")
-
     def covariance(omega: Array, spread: Array) -> Array:
         shared = cross @ omega.T
         return (own + omega @ spread @ omega.T - shared - shared.T) / units
 
-    omega = best(paper)
+    omega = best_omega(cross, paper, tuning, learned)
     trusted = jnp.all(
         jnp.diag(covariance(omega, paper)) >= TRUSTED_SHARE * jnp.diag(covariance(omega, safe))
     )
@@ -83,5 +85,5 @@ def tune(
         trusted &= positive_definite(paper - TRUSTED_SHARE * safe)
     fall_back = (~trusted | influence_form) & live.any()
     spread = jnp.where(fall_back, safe, paper)
-    omega = best(spread)
+    omega = best_omega(cross, spread, tuning, learned)
     return Tuned(omega, covariance(omega, spread), own / units, fall_back)

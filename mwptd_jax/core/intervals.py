@@ -26,9 +26,11 @@ class Terms(NamedTuple):
     limits: Values  # (2, d) each quantity's range
     coarseness: Values  # 1 if the gold values are yes or no, and near 0 on a fine scale
     kinked: Values
+    rest_of_labels_only: Values  # (d, d) as `unlabelled`, without the control variate
+    freedom: Values  # the most degrees of freedom that the design allows
 
     def without_control(self) -> "Terms":
-        return self._replace(observed=self.labels_only, unlabelled=0 * self.unlabelled)
+        return self._replace(observed=self.labels_only, unlabelled=self.rest_of_labels_only)
 
     def covariance(self) -> Values:
         return self.observed @ self.observed.T + self.unlabelled
@@ -41,6 +43,7 @@ class Terms(NamedTuple):
             labels_only=rows @ self.labels_only,
             changes=xp.einsum("qd,sdn->sqn", rows, self.changes),
             unlabelled=rows @ self.unlabelled @ rows.T,
+            rest_of_labels_only=rows @ self.rest_of_labels_only @ rows.T,
             bread=rows @ self.bread @ rows.T,
             limits=xp.tile(xp.asarray([[-np.inf], [np.inf]]), (1, len(rows))),
         )
@@ -104,7 +107,7 @@ class Shape(NamedTuple):
             terms.limits,
             xp.stack([xp.maximum(labels, carriers), labels]),
             rest,
-            xp.maximum(freedom, 1),
+            xp.maximum(xp.minimum(freedom, terms.freedom), 1),
             terms.bend,
             xp.full(len(labels), 1 - terms.coarseness),
         )

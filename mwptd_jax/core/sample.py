@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .linalg import ratio
+from .phases import Phases
 from .rows import Columns, Rows, Values, gather
 
 
@@ -27,6 +28,7 @@ class Sample(NamedTuple):
     prior: Array | None = None  # (units,) a prior guess of each unit's error
     order: Array | None = None  # (units,) a shuffle that deals units into folds
     predictors: Predictors | None = None
+    phases: Phases | None = None
 
     def unit_features(self) -> Array:
         """Standardised features, as (F, units). A cluster has its rows' means and its size."""

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ..core import Estimate, Labelled, Objective, ProxyFit, estimate, fit_proxy
-from ..core.calibration import calibrate
+from ..core import Estimate, Labelled, Objective, ProxyFit, fit_proxy
 from ..core.covariance import TUNINGS
+from ..core.estimator import proxy_gradients
 from ..core.intervals import Terms
 from ..core.sample import Population
 from ..errors import InputError, unknown_name
+from ..learning.analysis import Analysis
 from ..learning.imputation import Imputer
-from ..learning.learned import Imputed, learned_estimate
 from .compiling import compiled
 
 
@@ -56,13 +56,12 @@ def fit_arrays(
     proxy_fit = fit_proxy(objective, sample.cheap, start) if has_proxy else None
     proxy = sample.cheap.take(units) if has_proxy else None
     labelled = Labelled(population.gold_rows(units), proxy, weights)
-    options: Any = (start, tuning or matrix, small_sample)
-    if imputer is not None:
-        imputed = Imputed.of(objective, imputer, sample, labelled, units)
-        result = learned_estimate(imputed, proxy_fit, *options)
-    else:
-        result = estimate(objective, labelled, proxy_fit, sample.cheap.units, *options)
-    terms = calibrate(objective, labelled, result, sample.cheap.units, varied)
+    chosen: Any = tuning or matrix
+    analysis = Analysis(objective, imputer, chosen, small_sample, varied)
+    result, terms = analysis(sample, proxy_fit, labelled, units, start)
+    if proxy_fit is not None and sample.phases is not None:
+        influence = proxy_fit.bread @ proxy_gradients(objective, proxy_fit, sample.cheap)
+        proxy_fit = proxy_fit._replace(moment=sample.cheap.units * sample.phases.of_all(influence))
     return result._replace(expansion=None), proxy_fit, terms
 
 

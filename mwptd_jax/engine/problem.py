@@ -6,9 +6,9 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 
-from ..core import Grouping, Objective, Rows
+from ..core import Objective
+from ..core.phases import Phases
 from ..core.rows import Columns
 from ..core.sample import Population
 from ..errors import FitError, InputError
@@ -19,58 +19,10 @@ from ..tables.views import readings
 from ..tables.weights import check_scale, row_weights
 from .compiling import capacity_for, compiled
 from .conditioning import settle_whitening
+from .phases import label_strata, with_phases
 from .smoothness import settle_smoothness
 from .statistics import allow_for_statistics
-
-
-@dataclass(frozen=True)
-class Units:
-    """The sampling units: rows, or clusters numbered in order of first appearance."""
-
-    table: Table
-    of_row: np.ndarray | None = None
-    order: np.ndarray | None = None  # the rows, with each cluster's adjacent
-    sizes: np.ndarray | None = None
-
-    @classmethod
-    def of(cls, table: Table, cluster: Any) -> "Units":
-        if cluster is None:
-            return cls(table)
-        codes = table.codes(cluster, "cluster")
-        return cls(table, codes, np.argsort(codes, kind="stable"), np.bincount(codes))
-
-    def __len__(self) -> int:
-        return len(self.table if self.sizes is None else self.sizes)
-
-    def arrange(self, arrays: Any) -> Any:
-        return arrays if self.order is None else jax.tree.map(lambda a: a[self.order], arrays)
-
-    def rows(self, columns: Columns) -> Rows:
-        if self.of_row is None or self.sizes is None:
-            return Rows(columns)
-        grouping: Any = Grouping(self.arrange(self.of_row), self.sizes)  # type: ignore[arg-type]
-        return Rows(self.arrange(columns), grouping, int(self.sizes.max()))
-
-    def mean(self, values: np.ndarray) -> np.ndarray:
-        if self.of_row is None:
-            return values
-        return pd.Series(values).groupby(self.of_row).mean().to_numpy()
-
-    def shared(self, values: np.ndarray, what: str) -> np.ndarray:
-        """One value a unit, from values that must agree within each cluster."""
-        if self.of_row is None:
-            return values
-        first = values[np.unique(self.of_row, return_index=True)[1]]
-        wrong = ~np.isclose(first[self.of_row], values, rtol=1e-12, atol=0)
-        if wrong.any():
-            raise InputError(
-                f"All rows of a cluster must share their {what}, but rows "
-                f"{self.table.rows(wrong)} differ from their cluster's first row."
-            )
-        return first
-
-    def to_rows(self, values: np.ndarray) -> np.ndarray:
-        return values if self.of_row is None else values[self.of_row]
+from .units import Units
 
 
 @dataclass(frozen=True)
@@ -79,6 +31,7 @@ class Problem:
     views: Views
     units: Units
     encoded: Encoded
+    phases: Phases | None = None  # unless both are the paper's
 
     @property
     def objective(self) -> Objective:
@@ -101,7 +54,7 @@ class Problem:
     def population(self, features: np.ndarray | None = None, **per_unit: Any) -> Population:
         features = np.zeros((len(self.views.table), 0)) if features is None else features
         rows = self.units.rows(self.encoded.cheap)
-        sample = Sample(rows, self.units.arrange(features), **per_unit)
+        sample = Sample(rows, self.units.arrange(features), phases=self.phases, **per_unit)
         return Population(sample, self.units.arrange(self.encoded.gold))
 
 
@@ -167,12 +120,13 @@ def bind(
             f"{tally} for {encoded.objective.size} parameters. A fit needs more labels than "
             "parameters."
         )
+    encoded, phases = with_phases(encoded, views, units)
     encoded = settle_whitening(encoded, weights, bool(views.proxies))
     if encoded.may_be_kinked:
         encoded = settle_smoothness(encoded, weights, bool(views.proxies))
     if encoded.estimated:
         encoded = allow_for_statistics(encoded, weights)
-    return Problem(model, views, units, encoded)
+    return Problem(model, views, units, encoded, phases)
 
 
 def weighted_problem(
@@ -183,9 +137,12 @@ def weighted_problem(
     weights: Any,
     *,
     as_sample: bool = False,
+    strata: Any = None,
 ) -> tuple[Problem, np.ndarray]:
     """Labels in hand, and each unit's weight. With no `weights` they are a uniform sample."""
     views, units = read(model, data, roles, cluster)
+    if strata is not None:
+        return _stratified_problem(model, views, units, strata, weights)
     if weights is None:
         weights = views.labelled / (units.shared(views.labelled, "being labelled").mean() or 1)
     else:
@@ -194,6 +151,25 @@ def weighted_problem(
     unit_weights = units.shared(weights, "weight")
     check_scale(unit_weights)
     return problem, unit_weights
+
+
+def _stratified_problem(
+    model: BaseModel, views: Views, units: Units, strata: Any, given: Any
+) -> tuple[Problem, np.ndarray]:
+    codes, unit_weights = label_strata(strata, views, units)
+    weights = units.to_rows(unit_weights)
+    if given is not None:
+        # Weights copied from a table are often rounded.
+        wrong = ~np.isclose(row_weights(views.table, given, views.labelled), weights, 0.01, 0)
+        if wrong.any():
+            raise InputError(
+                "With strata, a label's weight is its stratum's size over its number of labels. "
+                f"The weights of rows {views.table.rows(wrong)} are not. Give one or the other; a "
+                "survey's own weights go in mw.Survey."
+            )
+    problem = bind(model, views, units, weights)
+    phases = replace(problem.phases or Phases(), label_strata=codes)
+    return replace(problem, phases=phases), unit_weights
 
 
 @compiled("objective")

@@ -78,20 +78,26 @@ class Imputed:
         return jnp.where(sound, spectrum(hessian).strict_inverse(), plain)
 
 
-def learned_control(
+def predicted_influence(
     imputed: Imputed, proxy_fit: ProxyFit | None, solution: Solution, theta: Array
-) -> tuple[Control, Array]:
-    """The control variate at `theta`, and the inverse Hessian that it is scaled by."""
-    objective, (gold, _, weights) = imputed.objective, imputed.labelled
-    count, units = imputed.cheap.units, imputed.units
+) -> tuple[Array, Array]:
+    """Every unit's control variate at `theta`, and the inverse Hessian that it is scaled by."""
+    objective, (gold, _, weights), units = imputed.objective, imputed.labelled, imputed.units
     gradient, outer = imputed.moments(theta)[0], imputed.bread(solution, theta)
     predicted = outer @ (gradient - imputed.fold_means(gradient))
     if proxy_fit is not None:
         plain = proxy_fit.bread @ proxy_gradients(objective, proxy_fit, imputed.cheap)
         influence = outer @ objective.gradients(theta, gold)
         predicted = _blend(influence, predicted, plain, units, weights)
-    predicted -= predicted.mean(axis=1, keepdims=True)
-    on_labels = predicted[:, units]
+    return predicted - predicted.mean(axis=1, keepdims=True), outer
+
+
+def learned_control(
+    imputed: Imputed, proxy_fit: ProxyFit | None, solution: Solution, theta: Array
+) -> tuple[Control, Array]:
+    predicted, outer = predicted_influence(imputed, proxy_fit, solution, theta)
+    count, weights = imputed.cheap.units, imputed.labelled.weights
+    on_labels = predicted[:, imputed.units]
     return Control(on_labels, predicted @ predicted.T / count, on_labels @ weights / count), outer
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listed, unknown_name
+from ..survey import Survey, checked_survey, is_finite
 from .frames import Column, Table, is_text, missing, not_finite
 from .proxies import Match, as_it_stands, holds_fractions, mended, predictors
 
@@ -22,14 +23,22 @@ def as_names(value: Any, what: str) -> tuple[str, ...]:
 
 @dataclass(frozen=True)
 class Roles:
-    """Which columns are expensive, and what stands in for them."""
+    """Which columns are expensive, what stands in for them, and what the rows stand for."""
 
     proxies: dict[str, str]  # the first proxy of each gold column
     expensive: tuple[str, ...]
     further: tuple[str, ...]  # other proxies of the same columns
+    survey: Survey | None = None
+    finite: bool = False  # the rows are the whole population
 
     @classmethod
-    def of(cls, proxies: Any = None, expensive: Any = None) -> "Roles":
+    def of(
+        cls,
+        proxies: Any = None,
+        expensive: Any = None,
+        survey: object = None,
+        population: object = None,
+    ) -> "Roles":
         if proxies is not None and not isinstance(proxies, Mapping):
             raise InputError('proxies must map gold columns to proxies, as in {"z": "z_pred"}.')
         every = {gold: as_names(p, f"The proxy of {gold!r}") for gold, p in (proxies or {}).items()}
@@ -43,7 +52,13 @@ class Roles:
                 "proxy (a rough one will do), or none."
             )
         further = tuple(name for names in every.values() for name in names[1:])
-        return cls({gold: names[0] for gold, names in every.items()}, (*every, *bare), further)
+        return cls(
+            {gold: names[0] for gold, names in every.items()},
+            (*every, *bare),
+            further,
+            checked_survey(survey),
+            is_finite(population),
+        )
 
 
 @dataclass(frozen=True)
