@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .linalg import inverse, positive_definite, ratio
-from .objective import outer_sum
+from .objective import Sums, outer_sum
 
 TUNINGS = ("diagonal", "full", "identity", "zero")
 # The paper's B and variance are distrusted below this share of their influence forms.
@@ -31,16 +32,41 @@ class Tuned(NamedTuple):
     influence_form: Array
 
 
-def best_omega(cross: Array, spread: Array, tuning: str | Array, learned: bool) -> Array:
+def best_omega(
+    cross: Array, spread: Array, tuning: str | Array, learned: bool, sums: Sums = ()
+) -> Array:
     """Ω from C and B."""
     if not isinstance(tuning, str):
         return tuning
     if tuning == "diagonal":
         slopes = ratio(jnp.diag(cross), jnp.diag(spread))
-        return jnp.diag(jnp.clip(slopes, *LEARNED_SLOPES) if learned else slopes)
+        omega = jnp.diag(jnp.clip(slopes, *LEARNED_SLOPES) if learned else slopes)
+        return _keeping_sums(omega, jnp.abs(jnp.diag(cross)), sums)
     if tuning == "full":
-        return cross @ inverse(spread + 1e-12 * jnp.diag(jnp.diag(spread)))
+        return cross @ inverse(_filled(spread, sums) + 1e-12 * jnp.diag(jnp.diag(spread)))
     return jnp.eye(len(cross)) * (tuning == "identity")
+
+
+def _together(sums: Sums, size: int) -> np.ndarray:
+    """1 for each pair of parameters in the same sum."""
+    members = np.array([np.isin(np.arange(size), group) for group in sums], float)
+    return members.T @ members
+
+
+def _keeping_sums(omega: Array, sizes: Array, sums: Sums) -> Array:
+    """Unequal slopes would move a sum. Its parameters take that back in proportion to `sizes`."""
+    if not sums:
+        return omega
+    together = _together(sums, len(omega))
+    return omega - ratio(sizes, together @ sizes)[:, None] * (together @ omega)
+
+
+def _filled(moment: Array, sums: Sums) -> Array:
+    """With some variance for each sum, which has none, so that the matrix has an inverse."""
+    if not sums:
+        return moment
+    together, sizes = _together(sums, len(moment)), jnp.abs(jnp.diag(moment))
+    return moment + together * jnp.outer(sizes > 0, sizes > 0) * (together @ sizes)[None]
 
 
 def tune(
@@ -51,6 +77,7 @@ def tune(
     tuning: str | Array,
     influence_form: Array | bool = False,
     learned: bool = False,
+    sums: Sums = (),
 ) -> Tuned:
     """Choose Ω and give (A + ΩBΩᵀ - CΩᵀ - ΩCᵀ)/N.
 
@@ -74,16 +101,16 @@ def tune(
         shared = cross @ omega.T
         return (own + omega @ spread @ omega.T - shared - shared.T) / units
 
-    omega = best_omega(cross, paper, tuning, learned)
+    omega = best_omega(cross, paper, tuning, learned, sums)
     trusted = jnp.all(
         jnp.diag(covariance(omega, paper)) >= TRUSTED_SHARE * jnp.diag(covariance(omega, safe))
     )
-    trusted &= positive_definite(covariance(omega, paper))
+    trusted &= positive_definite(_filled(covariance(omega, paper), sums))
     if isinstance(tuning, str) and tuning == "diagonal":
         trusted &= jnp.all(jnp.diag(paper) >= TRUSTED_SHARE * jnp.diag(safe))
     if isinstance(tuning, str) and tuning == "full":
-        trusted &= positive_definite(paper - TRUSTED_SHARE * safe)
+        trusted &= positive_definite(_filled(paper - TRUSTED_SHARE * safe, sums))
     fall_back = (~trusted | influence_form) & live.any()
     spread = jnp.where(fall_back, safe, paper)
-    omega = best_omega(cross, spread, tuning, learned)
+    omega = best_omega(cross, spread, tuning, learned, sums)
     return Tuned(omega, covariance(omega, spread), own / units, fall_back)

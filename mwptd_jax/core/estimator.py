@@ -197,7 +197,8 @@ def debias(
     control = jax.tree.map(lambda a: jnp.where(solution.tied, 0.0, a), control)
     outer = bread(solution, solution.status == Status.OK)
     influence = outer @ objective.gradients(solution.params, gold)
-    tuned = tune(influence, control, weights, units, tuning, learned or small_sample, learned)
+    forms = learned or small_sample, learned
+    tuned = tune(influence, control, weights, units, tuning, *forms, objective.sums)
     terms = weights[None] * influence + (1 - weights)[None] * (tuned.omega @ control.labelled)
     terms = jnp.where(weights[None] > 0, terms, 0.0)
     support = ratio(jnp.sum(terms**2, axis=1) ** 2, jnp.sum(terms**4, axis=1))

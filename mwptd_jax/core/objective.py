@@ -11,6 +11,8 @@ from jax import Array
 from .linalg import Basis
 from .rows import Columns, Rows, block_sum
 
+Sums = tuple[tuple[int, ...], ...]  # disjoint groups of parameters, by position
+
 
 class Evaluation(NamedTuple):
     value: Array
@@ -45,6 +47,7 @@ class Objective:
     basis: Basis | None = None  # those coordinates, within such a solve
     pseudo_rows: Callable[[Array, Columns, Array, int], PseudoRows] | None = None
     ranges: tuple[tuple[float, ...], tuple[float, ...]] | None = None  # for intervals alone
+    sums: Sums = ()  # that every fit has alike, as shares add up to one
 
     has_value: ClassVar[bool] = True  # else there are only equations
     has_row_hessians: ClassVar[bool] = True  # symmetric ones, whose weighted sum is the whole

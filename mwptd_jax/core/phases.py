@@ -15,6 +15,7 @@ from .covariance import best_omega
 from .estimator import Estimate
 from .intervals import MOST_LEVERAGE, Terms
 from .linalg import ratio
+from .objective import Sums
 from .rows import Values
 
 
@@ -131,13 +132,15 @@ class TwoPhases(NamedTuple):
         terms = terms.at[:, self.slots].add(self.weights[None] * centred)
         return Parts(labelling, phases.of_all(terms) - labelling @ labelling.T)
 
-    def retuned(self, influence: Array, control: Array, tuning: str, learned: bool) -> Array:
+    def retuned(
+        self, influence: Array, control: Array, tuning: str, learned: bool, sums: Sums
+    ) -> Array:
         """Ω for the differences within strata, as those between strata cause no error."""
         response, predictor = self.labelling(influence), self.labelling(control)
         spread = predictor @ predictor.T
         live = jnp.diag(spread) > 1e-10 * (control**2 @ self.weights**2) / self.units**2
         spread = jnp.where(jnp.outer(live, live), spread, 0.0)
-        return best_omega(response @ predictor.T * live[None], spread, tuning, learned)
+        return best_omega(response @ predictor.T * live[None], spread, tuning, learned, sums)
 
 
 def restate(
@@ -149,6 +152,7 @@ def restate(
     *,
     learned: bool,
     small_sample: bool,
+    sums: Sums = (),
 ) -> tuple[Estimate, Terms]:
     """An estimate and its terms, for the phases that `labels` had. `everywhere` is its control."""
     assert result.expansion is not None
@@ -157,7 +161,7 @@ def restate(
     params, omega = result.params, jnp.where(result.gold.tied, 0.0, result.omega)
     if phases.label_strata is not None and isinstance(tuning, str):
         used = omega.any(axis=0)[:, None] * control.labelled
-        retuned = labels.retuned(influence, used, tuning, learned) * omega.any()
+        retuned = labels.retuned(influence, used, tuning, learned, sums) * omega.any()
         params, omega = params + (retuned - omega) @ control.correction, retuned
     everywhere = None if everywhere is None else omega @ everywhere
     tuned = labels.parts(influence, omega @ control.labelled, everywhere)

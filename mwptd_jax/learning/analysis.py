@@ -57,4 +57,5 @@ class Analysis(NamedTuple):
             self.tuning,
             learned=imputed is not None,
             small_sample=self.small_sample,
+            sums=objective.sums,
         )
