@@ -148,8 +148,12 @@ def learned_estimate(
         result = result._replace(params=result.params - outer @ score)
         # A step must not be longer than the one before it.
         unit = jnp.sqrt(jnp.diag(plain.gold_covariance))
-        moved, before = (jnp.sum((d / unit) ** 2) for d in (result.params - theta, theta - first))
-        taken = (result.status == Status.OK) & ((number == 0) | (moved <= before))
+        moved, before = (
+            jnp.sum(ratio(d, unit) ** 2) for d in (result.params - theta, theta - first)
+        )
+        # One parameter without variance, such as a perfect precision, must not hold back the rest.
+        solved = (result.status == Status.OK) | (result.status == Status.ZERO_VARIANCE)
+        taken = solved & ((number == 0) | (moved <= before))
         return jax.tree.map(lambda a, b: jnp.where(taken, a, b), result, last)
 
     result = lax.fori_loop(0, STEPS, step, plain)
