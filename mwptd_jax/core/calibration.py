@@ -13,6 +13,7 @@ from .intervals import Terms
 from .linalg import ratio
 from .objective import Objective
 from .rows import Columns, Rows, block_sum
+from .weights import is_drawn
 
 MOST_LEVELS = 16  # of a category, that are tried
 
@@ -101,9 +102,9 @@ def _contradictions(name: str, labelled: Labelled) -> Array:
     """How many labels differ from their proxy."""
     gold, proxy, weights = labelled
     if proxy is None:
-        return jnp.sum(weights > 0)
+        return jnp.sum(is_drawn(weights))
     pair = (replace(rows, columns={name: rows.columns[name]}) for rows in (gold, proxy))
-    return jnp.sum(disagreement(*pair) & (weights > 0))
+    return jnp.sum(disagreement(*pair) & is_drawn(weights))
 
 
 def _is_binary(column: Array) -> Array:

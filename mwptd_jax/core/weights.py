@@ -17,6 +17,15 @@ def multiwave_weights(probabilities: Array, wave: Array, shares: Array) -> Array
     return jnp.where(wave > 0, wave_weight(shares[wave - 1], drawn_at, survival), 0.0)
 
 
+def is_drawn(weights: Array) -> Array:
+    """The labels that stand for other units too; in a census, all of them.
+
+    One of weight 1 may have been picked for its gold value, so it says nothing of the others.
+    """
+    drawn = (weights > 0) & (weights != 1)
+    return jnp.where(drawn.any(), drawn, weights > 0)
+
+
 def inclusion_weight(survival: Array) -> Array:
     """1 / (1 - ∏(1 - p_k)): the weight of a row drawn in any wave, whichever it was."""
     return 1 / (1 - survival)

@@ -11,6 +11,7 @@ from jax import Array, lax
 from ..core import Labelled
 from ..core.rows import gather
 from ..core.sample import Sample
+from ..core.weights import is_drawn
 from .basis import Basis, Group, Terms
 from .ridge import Coefficients, Ridge, predict_by_fold
 
@@ -63,7 +64,7 @@ class Folds:
         cheap, predictors = sample.cheap, sample.predictors
         assert predictors is not None
         of_row, rows = cheap.spread(fold_of_unit(sample, count)), cheap.locate(units)[0]
-        mask = labelled.gold.spread(jnp.where(labelled.weights > 0, 1.0, 0.0))
+        mask = labelled.gold.spread(jnp.where(is_drawn(labelled.weights), 1.0, 0.0))
         held_out = (of_row[rows][None] == jnp.arange(count)[:, None]) & (count > 1)
 
         def ask(values: Array) -> tuple[Array, Array]:
