@@ -13,6 +13,7 @@ from scipy import special
 from ..checks import between
 from ..errors import InputError, unknown_name, warn
 from ..models.parameters import Layout, OfParameters
+from .sequential import Looks
 from .uncertainty import Calibrated, Function, Uncertainty, Wald
 
 ALTERNATIVES = ("two-sided", "larger", "smaller")
@@ -34,6 +35,10 @@ class Estimates:
     _freedom: np.ndarray
     layout: Layout = field(repr=False)
     _calibrated: Calibrated | None = field(default=None, kw_only=True)
+    _looks: Looks | None = field(default=None, kw_only=True)  # a study's waves
+    # For a bounded outcome with unmeasurable rows: the `lowest` and `highest` estimates that
+    # their values could give, and the `lower` and `upper` ends of those 95% intervals.
+    worst_case: pd.DataFrame | None = field(default=None, kw_only=True)
 
     @property
     def interval(self) -> str:
@@ -85,15 +90,30 @@ class Estimates:
         return self._series(sides * special.ndtr(score), "pvalue")
 
     def conf_int(
-        self, alpha: float = 0.05, *, alternative: str = "two-sided", simultaneous: bool = False
+        self,
+        alpha: float = 0.05,
+        *,
+        alternative: str = "two-sided",
+        simultaneous: bool = False,
+        sequential: bool = False,
     ) -> pd.DataFrame:
         """1 - alpha intervals, as columns `lower` and `upper`.
 
         "larger" gives lower bounds, and "smaller" upper ones. Simultaneous intervals cover all
-        parameters at once, by the distribution of the largest z statistic.
+        parameters at once, by the distribution of the largest z statistic. Sequential ones, for a
+        study's fit, cover after all of its waves at once, so that it may be stopped or extended
+        because of what they show.
         """
         tail = between(alpha, "alpha") / _sides(alternative)
-        if simultaneous and len(self._values) > 1:
+        if sequential:
+            if self._looks is None:
+                raise InputError(
+                    "Sequential intervals hold over a study's waves, and this fit has none. Use "
+                    "study.fit(), or an ordinary interval if there is only this one look."
+                )
+            count = len(self._values) if simultaneous else 1  # by Bonferroni's bound
+            tail = self._looks.tail(alpha / count, _sides(alternative))
+        elif simultaneous and len(self._values) > 1:
             tail = self._simultaneous_tail(alpha, alternative == "two-sided")
         lower, upper = self._uncertainty.quantiles(tail)
         ends = {
@@ -163,7 +183,8 @@ class Estimates:
             )
         calibrated = self._calibrated and self._calibrated.mapped(jacobian, function)
         freedom = np.where(jacobian != 0, self._freedom[None], np.inf).min(axis=1)
-        return Estimates(values, covariance, freedom, layout, _calibrated=calibrated)
+        parts = (values, covariance, freedom, layout)
+        return Estimates(*parts, _calibrated=calibrated, _looks=self._looks)
 
     def contrast(self, weights: Mapping[str, float], name: str = "contrast") -> "Estimates":
         """A linear combination, such as `{"a": 1, "b": -1}`."""
