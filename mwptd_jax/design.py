@@ -13,6 +13,7 @@ from .rules import Automatic, Knn, Regressor, Rule, Stratified, Uniform
 METHODS = ("paper", "efficient")
 FILLABLE = 1 / 1.01  # the share of the remaining units that one wave can ask for
 CODE = "<code>"  # stands in a stored design for a function or an object
+_NEWER = ("learner", "exact", "stop_at_width")  # than the first release
 
 
 @dataclass(frozen=True)
@@ -40,9 +41,15 @@ class Design:
         prior_share: the part of the pilot that follows `prior`; the rest is uniform.
         learner: for the efficient method, a scikit-learn style regressor or classifier that
             predicts gold values from the cheap columns. It is cross-fitted.
+        exact: draw exactly the budget, and in each wave its planned count. The probabilities
+            are the same, but the draws are not independent, as the paper's are.
+        stop_at_width: end after the first wave that leaves every target's 95% interval this
+            narrow, from its lower end to its upper. The budget is then the most to spend.
 
     >>> Design(1000, waves=4, pilot=0.4).budgets
     (400.0, 200.0, 200.0, 200.0)
+    >>> Design(101, waves=3, exact=True).budgets
+    (25.0, 38.0, 38.0)
     """
 
     budget: float = None  # type: ignore[assignment]
@@ -60,10 +67,17 @@ class Design:
     prior: str | None = None
     prior_share: float = 0.5
     learner: Any = None
+    exact: bool = False
+    stop_at_width: float | None = None
 
     def __post_init__(self) -> None:
         for name, value in (self._checked_budgets() | self._checked_method()).items():
             object.__setattr__(self, name, value)
+        if self.exact and (self.budget % 1 or min(self.budgets) < 1):
+            raise InputError(
+                f"An exact budget must be a whole number that gives each of the {self.waves} "
+                f"waves a label, and {self.budget:g} is not."
+            )
 
     def _checked_budgets(self) -> dict[str, Any]:
         budget, waves = self.budget, self.waves
@@ -72,13 +86,19 @@ class Design:
             if not math.isclose(budget or sum(budgets), sum(budgets)):
                 raise InputError(f"wave_budgets sum to {sum(budgets):g}, but budget is {budget}.")
             budget, waves = sum(budgets), len(budgets) if waves is None else waves
+            budget = round(budget, 9) if self.exact else budget
         budget = between(budget, "budget", 0, math.inf)
         waves = whole_number(4 if waves is None else waves, "waves", 1)
         weights = _positive(self.wave_weights, "wave_weights")
         for name, values in (("wave_budgets", budgets), ("wave_weights", weights)):
             if values is not None and len(values) != waves:
                 raise InputError(f"{name} has {len(values)} entries for {waves} waves.")
+        if self.exact not in (True, False):
+            raise InputError(f"exact must be True or False, not {self.exact!r}.")
+        goal = self.stop_at_width
         return {
+            "exact": bool(self.exact),
+            "stop_at_width": None if goal is None else between(goal, "stop_at_width", 0, math.inf),
             "budget": int(budget) if budget.is_integer() else budget,
             "waves": waves,
             "pilot": 1.0 if waves == 1 == self.pilot else between(self.pilot, "pilot"),
@@ -123,7 +143,11 @@ class Design:
 
     @property
     def budgets(self) -> tuple[float, ...]:
-        """Each wave's expected number of labels."""
+        """Each wave's expected number of labels; with `exact`, a whole number."""
+        return _whole(self._unrounded) if self.exact else self._unrounded
+
+    @property
+    def _unrounded(self) -> tuple[float, ...]:
         if self.wave_budgets is not None:
             return tuple(self.wave_budgets)
         if self.waves == 1:
@@ -165,7 +189,7 @@ class Design:
         """The design in plain JSON values. Functions and objects become `CODE`."""
         spec = {item.name: _plain(getattr(self, item.name)) for item in fields(self)}
         # Stored work is known by its spec, so an option that is newer than it must be absent.
-        return {name: value for name, value in spec.items() if name != "learner" or value}
+        return {name: value for name, value in spec.items() if name not in _NEWER or value}
 
     @classmethod
     def from_spec(cls, spec: Mapping[str, Any]) -> "Design":
@@ -181,6 +205,14 @@ class Design:
             kinds: dict[str, Any] = {"uniform": Uniform, "knn": Knn, "stratified": Stratified}
             rule = kinds[rule["kind"]](**{k: v for k, v in rule.items() if k != "kind"})
         return cls(**{**spec, "rule": rule})
+
+
+def _whole(budgets: Sequence[float]) -> tuple[float, ...]:
+    """Whole numbers with the same sum: the largest remainders round up, the earliest first."""
+    floors = [math.floor(budget) for budget in budgets]
+    order = sorted(range(len(budgets)), key=lambda wave: floors[wave] - budgets[wave])
+    raised = order[: round(sum(budgets)) - sum(floors)]
+    return tuple(float(floor + (wave in raised)) for wave, floor in enumerate(floors))
 
 
 def _positive(values: Any, what: str) -> tuple[float, ...] | None:

@@ -36,6 +36,11 @@ class Evidence(NamedTuple):
     calibrated: bool
 
 
+def reliable_labels(parameters: int) -> int:
+    """The effective number of labels from which an interval can be trusted."""
+    return max(RELIABLE_LABELS, 3 * parameters)
+
+
 def notes(
     problem: Problem, result: Estimate, facts: Diagnostics, calibrated: bool
 ) -> Iterator[str]:
@@ -69,7 +74,7 @@ def warnings(
             f"them exactly. {what}. An outcome never seen in {facts.effective_labels:.0f} labels "
             f"can still have a rate of {min(3 / facts.effective_labels, 1):.2g}."
         )
-    elif facts.effective_labels < max(RELIABLE_LABELS, 3 * objective.size):
+    elif facts.effective_labels < reliable_labels(objective.size):
         yield (
             f"The interval is unreliable: it rests on {facts.labels} labels (in effect "
             f"{facts.effective_labels:.0f}), and the theory is for large samples."

@@ -28,6 +28,7 @@ def leverage_pilot(
     design: Design,
     cluster: str | None,
     budget: float,
+    unlabelled: np.ndarray,
 ) -> np.ndarray | None:
     """The pilot's probabilities, if the model can be set up before there is any label."""
     for stand_ins in _stand_ins(Table(data), roles):
@@ -44,7 +45,8 @@ def leverage_pilot(
             overlap=design.overlap,
             leverage=leverage_for(problem),
         )
-        return _first(sampler, problem.population().sample, problem.encoded.start, budget)
+        sample = problem.population().sample
+        return _first(sampler, sample, problem.encoded.start, budget, unlabelled)
     return None
 
 
@@ -57,6 +59,9 @@ def _stand_ins(table: Table, roles: Roles) -> Iterator[dict[str, Column]]:
 
 
 @compiled("sampler")
-def _first(sampler: Sampler, sample: Sample, start: Array, budget: Array) -> Array:
+def _first(
+    sampler: Sampler, sample: Sample, start: Array, budget: Array, unlabelled: Array
+) -> Array:
     proxy_fit = fit_proxy(sampler.objective, sample.cheap, start) if sampler.has_proxy else None
-    return first_probabilities(sampler, sample, first_guess(sampler, sample, proxy_fit), budget)
+    guess = first_guess(sampler, sample, proxy_fit)
+    return first_probabilities(sampler, sample, guess, budget, unlabelled)

@@ -56,29 +56,33 @@ def draw_wave(
     seed: int,
     budget: float | None = None,
     cluster: str | None = None,
+    chosen: np.ndarray | bool = False,
 ) -> Wave:
     """Draw the wave that follows those in the (N, k) `probabilities`.
 
     `data` has the gold columns, empty where there is no label. `wave` is the wave that drew
-    each row, or 0. `budget` replaces the design's for this wave. The result is a function of
-    the arguments alone.
+    each row, or 0. `budget` replaces the design's for this wave. `chosen` marks the rows that
+    were labelled by choice, which are neither drawn nor learned from. The result is a function
+    of the arguments alone.
     """
     number = probabilities.shape[1]
     budget = design.budgets[number] if budget is None else budget
     with jax.enable_x64(True):
         views, units = read(model, data, roles, cluster)
         design.check_fits(len(units))
-        unlabelled: Any = units.shared(wave == 0, "wave")
+        unlabelled: Any = units.shared((wave == 0) & np.logical_not(chosen), "wave")
         chances: Any
         warning, rule = None, "Uniform()"
         if number == 0:
             prior = prior_of(views, units, design.prior)
             chances = sampling.pilot_probabilities(
-                len(units), budget, prior, design.prior_share, design.overlap
+                unlabelled, budget, prior, design.prior_share, design.overlap
             )
             rule = rule if prior is None else f"prior {design.prior!r}"
             if prior is None and design.rule is None:
-                by_leverage = leverage_pilot(model, data, roles, design, cluster, budget)
+                by_leverage = leverage_pilot(
+                    model, data, roles, design, cluster, budget, unlabelled
+                )
                 if by_leverage is not None and np.ptp(by_leverage) > 1e-9 * by_leverage.max():
                     chances, rule = by_leverage, "leverage"
         else:
@@ -86,21 +90,24 @@ def draw_wave(
             try:
                 problem = bind(model, views, units, weights)
                 order = fold_order(seed, len(units)) if design.method == "efficient" else None
-                sampler, population, chosen, *_ = prepare(problem, design, weights > 0, order)
+                sampler, population, in_use, *_ = prepare(problem, design, weights > 0, order)
                 record = _record(units, probabilities, unlabelled, weights)
                 chances, status = _next(sampler, population, record, problem.encoded.start, budget)
                 if status != Status.OK:
                     raise FitError(f"Its status is {Status(int(status)).name.lower()}.")
-                rule = "efficient" if chosen is None else repr(chosen)
+                rule = "efficient" if in_use is None else repr(in_use)
             except InputError as error:  # such as a target whose level has no label yet
                 warning = f"Wave {number + 1} is uniform, as the fit so far failed. {error}"
                 ones = jnp.ones(len(units))
                 chances = sampling.within_budget(ones, unlabelled, budget, design.overlap)
         key = random.derive(jnp.uint64(seed), 0, random.WAVES, number)
         chances = np.asarray(chances)
-        drawn = np.asarray(sampling.select(key, chances, unlabelled))
+        drawn = _select(key, chances, unlabelled, design.exact)
     expected = float(chances @ unlabelled)
     return Wave(units.to_rows(chances), units.to_rows(drawn), expected, rule, warning)
+
+
+_select = compiled("exact")(sampling.select)
 
 
 def _record(

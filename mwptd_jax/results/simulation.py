@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -14,6 +15,15 @@ from . import calibrated, plots
 from .uncertainty import critical_value
 
 DESIGN, BASELINE = 0, 1
+
+
+def interval_ends(outcome: Any, tail: float) -> np.ndarray:
+    """The lower and upper ends for replications' arrays, whatever axes those lead with."""
+    if outcome.shape is None:
+        reach = critical_value(tail, outcome.freedom) * outcome.se
+        return np.stack([outcome.estimate - reach, outcome.estimate + reach])
+    shape = Shape.unpacked(np.moveaxis(outcome.shape, -2, 0))
+    return calibrated.ends(shape, outcome.estimate, tail)
 
 
 class _Tabulated:
@@ -49,12 +59,8 @@ class SimulationResult(_Tabulated):
         words = np.array([Status(code).name.lower() for code in range(len(Status))])
         solved = (status == Status.OK)[:, None]
         estimate, se = (np.where(solved, a[:, arm], np.nan) for a in (outcome.estimate, outcome.se))
-        if outcome.shape is None:
-            reach = critical_value(self.alpha / 2, outcome.freedom[:, arm]) * se
-            lower, upper = estimate - reach, estimate + reach
-        else:
-            shape = Shape.unpacked(np.moveaxis(outcome.shape[:, arm], 1, 0))
-            lower, upper = calibrated.ends(shape, estimate, self.alpha / 2)
+        own = jax.tree.map(lambda values: values[:, arm], outcome)
+        lower, upper = interval_ends(own._replace(estimate=estimate, se=se), self.alpha / 2)
         return pd.DataFrame(
             {
                 "replication": np.repeat(np.arange(len(status)), size),
@@ -96,6 +102,7 @@ class SimulationResult(_Tabulated):
                 "baseline_squared": (theirs.estimate - truth) ** 2,
                 "baseline_covered": covers(theirs),
                 "failed": ours.status != "ok",
+                "labels": ours.labels,
             }
         ).groupby(ours.parameter, sort=False)
         mean, error = measures.mean(), measures.sem()
@@ -113,6 +120,7 @@ class SimulationResult(_Tabulated):
                 "baseline_rmse": np.sqrt(mean.baseline_squared),
                 "baseline_coverage": mean.baseline_covered,
                 "failed": measures.failed.sum(),
+                **({"mean_labels": mean.labels} if self.design.stop_at_width else {}),
             }
         ).rename_axis("parameter")
 

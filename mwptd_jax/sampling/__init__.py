@@ -5,7 +5,8 @@ Like `mwptd_jax.core`, they work under `jit` and `vmap` inside `jax.enable_x64(T
 
 from ..core.sample import Sample
 from .budget import within_budget
-from .labels import Record, add_wave, empty_record, select
+from .drawing import select
+from .labels import Record, add_wave, empty_record
 from .wave import Sampler, labelled_units, next_probabilities, pilot_probabilities, start_learner
 
 __all__ = [

@@ -7,7 +7,6 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..core.weights import inclusion_weight, wave_weight
-from .random import uniform
 
 WORD = 32
 
@@ -43,11 +42,6 @@ def empty_record(units: int, capacity: int) -> Record:
     return Record(jnp.ones(units), jnp.ones(units, bool), slots, weights, count, share)
 
 
-def select(key: Array, probabilities: Array, unlabelled: Array) -> Array:
-    """Draw each unlabelled unit independently."""
-    return unlabelled & (uniform(key, len(probabilities)) < probabilities)
-
-
 def add_wave(record: Record, drawn: Array, probabilities: Array, share: ArrayLike) -> Record:
     """The record after a wave that drew `drawn` and has weight c_k = `share`."""
     slots, labels = _append(record.slots, record.labels, drawn)
@@ -62,6 +56,13 @@ def add_wave(record: Record, drawn: Array, probabilities: Array, share: ArrayLik
         labels=labels,
         share=record.share + share,
     )
+
+
+def with_chosen(record: Record, weights: Array, chosen: Array) -> tuple[Record, Array]:
+    """The record and its weights with units that were labelled by choice, which weigh 1."""
+    slots, labels = _append(record.slots, record.labels, chosen)
+    whole = record._replace(slots=slots, labels=labels)
+    return whole, jnp.where(whole.filled & ~record.filled, 1.0, weights)
 
 
 def _append(slots: Array, used: Array, drawn: Array) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-PHASE_ONE, WAVES, BASELINE, FOLDS = range(4)  # the streams of one replication
+PHASE_ONE, WAVES, BASELINE, FOLDS, CHOICE = range(5)  # the streams of one replication
 
 
 def _mix(bits: Array) -> Array:

@@ -63,25 +63,28 @@ def first_guess(sampler: Sampler, sample: Sample, proxy_fit: ProxyFit | None) ->
 
 
 def first_probabilities(
-    sampler: Sampler, sample: Sample, guess: Guess | None, budget: Array
+    sampler: Sampler, sample: Sample, guess: Guess | None, budget: Array, unlabelled: Array
 ) -> Array:
     """The pilot follows the user's prior if there is one, and else the leverage if it may."""
-    units = sample.cheap.units
     if guess is None or sample.prior is not None:
         return pilot_probabilities(
-            units, budget, sample.prior, sampler.prior_share, sampler.overlap
+            unlabelled, budget, sample.prior, sampler.prior_share, sampler.overlap
         )
-    return within_budget(guess.insured(guess.score), jnp.ones(units, bool), budget, sampler.overlap)
+    return within_budget(guess.insured(guess.score), unlabelled, budget, sampler.overlap)
 
 
 def pilot_probabilities(
-    units: int, budget: Any, prior: Any, prior_share: float, overlap: float | None
+    units: int | Array, budget: Any, prior: Any, prior_share: float, overlap: float | None
 ) -> Array:
-    """Uniform, or a mixture of uniform and the prior uncertainty."""
+    """Uniform, or a mixture of uniform and the prior uncertainty.
+
+    `units` is their number, or a mask of those that can be drawn.
+    """
+    unlabelled = jnp.ones(units, bool) if jnp.ndim(units) == 0 else jnp.asarray(units)
     if prior is None:
-        return jnp.full(units, budget / units)
+        return jnp.full(len(unlabelled), budget / unlabelled.sum())
     score = 1 - prior_share + prior_share * ratio(prior, prior.mean())
-    return within_budget(score, jnp.ones(units, bool), budget, overlap)
+    return within_budget(score, unlabelled, budget, overlap)
 
 
 def labelled_units(sampler: Sampler, sample: Sample, gold: GoldRows, record: Record) -> Labelled:

@@ -83,6 +83,8 @@ def make_job(
         capacity=capacity,
         generate=generate,
         learned_baseline=bool(problem.views.unlike),
+        exact=design.exact,
+        looks=design.waves if design.stop_at_width else 0,
         **options,
     )
     inputs: Any = (
@@ -93,7 +95,7 @@ def make_job(
         starts.proxy,
         np.uint64(seed),
     )
-    return Job(experiment, Inputs(*inputs)), prepared.rule
+    return Job(experiment, Inputs(*inputs, goal=design.stop_at_width)), prepared.rule
 
 
 def _repeats_add_up(objective: Objective) -> bool:

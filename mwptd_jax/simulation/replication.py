@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core import Estimate, Labelled, Status, estimate, fit_proxy
+from ..core import Labelled, ProxyFit, Status, estimate, fit_proxy
 from ..core.calibration import calibrate
-from ..core.intervals import Shape
 from ..core.rows import gather
 from ..core.sample import Population, Sample
 from ..learning.learned import Imputed, learned_estimate
 from ..sampling import random
-from ..sampling.labels import Record, add_wave, empty_record, select
+from ..sampling.drawing import select
+from ..sampling.labels import Record, add_wave, empty_record, with_chosen
 from ..sampling.wave import (
     GoldRows,
     Learner,
@@ -26,6 +26,7 @@ from ..sampling.wave import (
     next_probabilities,
     start_learner,
 )
+from .outcome import Outcome, as_look, outcome_of
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,10 @@ class Experiment:
     generate: Callable[[Array], Population] | None = None  # in place of drawing from a table
     varied: tuple[str, ...] | None = None  # the gold entries, if intervals are calibrated
     learned_baseline: bool = False  # the proxies cannot stand in as they are
+    exact: bool = False
+    looks: int = 0  # if set, the outcome is a stack: a fit after each of the last so many waves
+    # Which units were labelled before the study, from a key, the sample and `Inputs.choice`.
+    choose: Callable[[Array, Sample, GoldRows, Any], Array] | None = None
 
 
 class Inputs(NamedTuple):
@@ -50,18 +55,31 @@ class Inputs(NamedTuple):
     gold_start: Array  # warm starts: they change the solver's path, not its answer
     proxy_start: Array
     seed: Array
+    goal: float | None = None  # the width at which a study stops; the host applies it to the looks
+    choice: Any = None
 
 
-class Outcome(NamedTuple):
-    """Each field leads with an axis of two: the design, then the uniform baseline."""
+class Labels(NamedTuple):
+    """What a fit takes."""
 
-    estimate: Array
-    se: Array
-    freedom: Array
-    labels: Array
-    status: Array
-    uninformed_waves: Array  # waves left uniform because the fit before them failed
-    shape: Array | None = None  # (2, 14, d) of calibrated intervals: a packed `Shape`
+    units: Array
+    weights: Array
+    size: Array
+
+    @classmethod
+    def of(cls, record: Record, efficient: bool, chosen: Array | None = None) -> "Labels":
+        weights = record.inclusion_weights() if efficient else record.wave_weights()
+        if chosen is not None:
+            record, weights = with_chosen(record, weights, chosen)
+        return cls(record.units, weights, record.labels)
+
+
+class Stage(NamedTuple):
+    """A study after some waves."""
+
+    labels: Labels
+    spent: Array  # the budget of those waves
+    uninformed: Array
 
 
 def draw_phase_one(
@@ -84,79 +102,109 @@ def draw_phase_one(
 
 def replicate(experiment: Experiment, inputs: Inputs, number: Array) -> Outcome:
     """Replication `number`, which depends on the seed and that number alone."""
-    sampler, units, budgets = experiment.sampler, experiment.units, inputs.budgets
-    objective, key = sampler.objective, random.derive(inputs.seed, number)
+    sampler, key = experiment.sampler, random.derive(inputs.seed, number)
     sample, gold = draw_phase_one(
         experiment, inputs.population, random.derive(key, random.PHASE_ONE)
     )
-    proxy_fit = (
-        fit_proxy(objective, sample.cheap, inputs.proxy_start) if sampler.has_proxy else None
-    )
-    empty = empty_record(units, experiment.capacity)
+    proxy_fit = None
+    if sampler.has_proxy:
+        proxy_fit = fit_proxy(sampler.objective, sample.cheap, inputs.proxy_start)
+    trial = Trial(experiment, inputs, key, sample, gold, proxy_fit)
+    stages = trial.stages()
+    if experiment.looks:
+        return lax.map(trial.outcome, stages)
+    return trial.outcome(jax.tree.map(lambda values: values[0], stages))
 
-    def draw(record: Record, probabilities: Array, share: Array | float, *path: Any) -> Record:
-        drawn = select(random.derive(key, *path), probabilities, record.unlabelled)
-        return add_wave(record, drawn, probabilities, share)
 
-    def wave(k: Array, carry: tuple[Record, Learner, Array]) -> tuple[Record, Learner, Array]:
-        record, learner, uninformed = carry
-        labelled = labelled_units(sampler, sample, gold, record)
-        probabilities, learner, status = next_probabilities(
-            sampler, sample, proxy_fit, labelled, record, learner, budgets[k]
+@dataclass(frozen=True)
+class Trial:
+    """One Phase I sample, to be labelled and fitted."""
+
+    experiment: Experiment
+    inputs: Inputs
+    key: Array
+    sample: Sample
+    gold: GoldRows
+    proxy_fit: ProxyFit | None
+
+    def stages(self) -> Stage:
+        """Draw every wave. Gives a stack: the study at each look, or at its end."""
+        experiment, sample, inputs = self.experiment, self.sample, self.inputs
+        sampler, budgets, room = experiment.sampler, inputs.budgets, max(experiment.looks, 1)
+        record, chosen = empty_record(experiment.units, experiment.capacity), None
+        if experiment.choose is not None:
+            key = random.derive(self.key, random.CHOICE)
+            chosen = experiment.choose(key, sample, self.gold, inputs.choice)
+            record = record._replace(unlabelled=~chosen)
+        waves = jnp.sum(budgets > 0)
+
+        def draw(record: Record, probabilities: Array, k: Array | int) -> Record:
+            key = random.derive(self.key, random.WAVES, k)
+            drawn = select(key, probabilities, record.unlabelled, experiment.exact)
+            return add_wave(record, drawn, probabilities, inputs.shares[k])
+
+        def stage(record: Record, k: Array | int, uninformed: Array) -> Stage:
+            spent = jnp.where(jnp.arange(len(budgets)) <= k, budgets, 0.0).sum()
+            return Stage(Labels.of(record, sampler.efficient, chosen), spent, uninformed)
+
+        def wave(k: Array, carry: tuple[Record, Learner, Array, Stage]) -> tuple[Any, ...]:
+            record, learner, uninformed, stages = carry
+            labelled = labelled_units(sampler, sample, self.gold, record)
+            probabilities, learner, status = next_probabilities(
+                sampler, sample, self.proxy_fit, labelled, record, learner, budgets[k]
+            )
+            record, uninformed = draw(record, probabilities, k), uninformed + (status != Status.OK)
+            look, now = jnp.maximum(k + room - waves, 0), stage(record, k, uninformed)
+            stages = jax.tree.map(lambda all_, one: all_.at[look].set(one), stages, now)
+            return record, learner, uninformed, stages
+
+        start = inputs.gold_start
+        learner = start_learner(sampler, sample, experiment.capacity, start, self.proxy_fit)
+        pilot = first_probabilities(sampler, sample, learner.guess, budgets[0], record.unlabelled)
+        record, uninformed = draw(record, pilot, 0), jnp.int32(0)
+        stages = _stack(*[stage(record, 0, uninformed)] * room)
+        return lax.fori_loop(1, waves, wave, (record, learner, uninformed, stages))[-1]
+
+    def outcome(self, stage: Stage) -> Outcome:
+        """The fit at a stage, beside that to one uniform wave of the same budget."""
+        experiment, grouping = self.experiment, self.sample.cheap.grouping
+        empty = empty_record(experiment.units, experiment.capacity)
+        chance = jnp.full(experiment.units, stage.spent / experiment.units)
+        drawn = select(random.derive(self.key, random.BASELINE), chance, empty.unlabelled)
+        ours, theirs = stage.labels, Labels.of(add_wave(empty, drawn, chance, 1.0), False)
+        learned = experiment.sampler.learned_control
+        if learned == experiment.learned_baseline:
+            both = lax.map(partial(self._fit, learned), _stack(ours, theirs))
+        else:
+            both = _stack(self._fit(True, ours), self._fit(False, theirs))
+        overflow = both.labels > experiment.capacity
+        if grouping is not None:
+            overflow |= grouping.sizes.sum() > experiment.rows
+        return both._replace(
+            status=jnp.where(overflow, jnp.int32(Status.OVERFLOW), both.status),
+            uninformed_waves=jnp.array([1, 0]) * stage.uninformed,
         )
-        record = draw(record, probabilities, inputs.shares[k], random.WAVES, k)
-        return record, learner, uninformed + (status != Status.OK)
 
-    learner = start_learner(sampler, sample, experiment.capacity, inputs.gold_start, proxy_fit)
-    pilot = first_probabilities(sampler, sample, learner.guess, budgets[0])
-    first = draw(empty, pilot, inputs.shares[0], random.WAVES, 0), learner, jnp.int32(0)
-    record, _, uninformed = lax.fori_loop(1, jnp.sum(budgets > 0), wave, first)
-    uniform = draw(empty, jnp.full(units, budgets.sum() / units), 1.0, random.BASELINE)
-
-    tuning = (
-        experiment.tuning if isinstance(experiment.tuning, str) else jnp.array(experiment.tuning)
-    )
-    options = (inputs.gold_start, tuning, experiment.small_sample)
-
-    def fit(learned: bool, chosen: tuple[Array, Array]) -> tuple[Array | None, ...]:
-        proxy = sample.cheap.take(chosen[0]) if sampler.has_proxy else None
-        labelled = Labelled(gold(chosen[0]), proxy, chosen[1])
+    def _fit(self, learned: bool, labels: Labels) -> Outcome:
+        experiment, sample, sampler = self.experiment, self.sample, self.experiment.sampler
+        objective, tuning = sampler.objective, experiment.tuning
+        tuning = tuning if isinstance(tuning, str) else jnp.array(tuning)
+        options = (self.inputs.gold_start, tuning, experiment.small_sample)
+        proxy = sample.cheap.take(labels.units) if sampler.has_proxy else None
+        labelled = Labelled(self.gold(labels.units), proxy, labels.weights)
         if learned:
             assert sampler.imputer is not None
-            imputed = Imputed.of(objective, sampler.imputer, sample, labelled, chosen[0])
-            result = learned_estimate(imputed, proxy_fit, *options)
+            imputed = Imputed.of(objective, sampler.imputer, sample, labelled, labels.units)
+            result = learned_estimate(imputed, self.proxy_fit, *options)
         else:
-            result = estimate(objective, labelled, proxy_fit, units, *options)
-        return _report(experiment, labelled, result)
-
-    weights = record.inclusion_weights() if sampler.efficient else record.wave_weights()
-    ours, theirs = (record.units, weights), (uniform.units, uniform.wave_weights())
-    if sampler.learned_control == experiment.learned_baseline:
-        results = lax.map(partial(fit, sampler.learned_control), _stack(ours, theirs))
-    else:
-        results = _stack(fit(True, ours), fit(False, theirs))
-    estimates, errors, freedom, status, shape = results
-    labels = jnp.stack([record.labels, uniform.labels])
-    overflow = labels > experiment.capacity
-    if sample.cheap.grouping is not None:
-        overflow |= sample.cheap.grouping.sizes.sum() > experiment.rows
-    status = jnp.where(overflow, jnp.int32(Status.OVERFLOW), status)
-    uninformed = jnp.array([1, 0]) * uninformed
-    return Outcome(estimates, errors, freedom, labels, status, uninformed, shape)
-
-
-def _report(
-    experiment: Experiment, labelled: Labelled, result: Estimate
-) -> tuple[Array | None, ...]:
-    status, packed = result.status, None
-    if experiment.varied is not None:
-        objective, units = experiment.sampler.objective, experiment.units
-        terms = calibrate(objective, labelled, result, units, experiment.varied)
-        shape = Shape.of(terms)
-        # Labels that all agree still give an interval, if other values were possible.
-        rescued = (status == Status.ZERO_VARIANCE) & jnp.all(shape.unseen.max(axis=0) > 0)
-        status, packed = jnp.where(rescued, jnp.int32(Status.OK), status), shape.packed()
-    return result.params, jnp.sqrt(jnp.diag(result.covariance)), result.freedom, status, packed
+            result = estimate(objective, labelled, self.proxy_fit, experiment.units, *options)
+        terms = None
+        if experiment.varied is not None:
+            terms = calibrate(objective, labelled, result, experiment.units, experiment.varied)
+        outcome = outcome_of(result, terms, labels.size)
+        if experiment.looks:
+            return as_look(outcome, sampler.target, result, terms, labels.weights)
+        return outcome
 
 
 def _stack(*trees: Any) -> Any:

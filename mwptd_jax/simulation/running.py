@@ -19,6 +19,7 @@ from ..core import Status
 from ..engine.compiling import compiler_options
 from .jobs import Job, with_full_buffers
 from .replication import Experiment, Inputs, Outcome, replicate
+from .stopping import at_the_stop
 
 SEQUENCE = 16  # replications in one call on a CPU core
 BATCH_BYTES = 2**29  # what a batch may take on each device
@@ -82,6 +83,7 @@ class Runner:
         if vectorize is None:
             vectorize = len(devices) > 1 or devices[0].platform != "cpu"
         self.vectorize, self.width = vectorize, SEQUENCE
+        self.goal = job.inputs.goal
         self.mesh = Mesh(np.array(devices), ("replications",)) if vectorize else None
         if vectorize:
             each = -(-chunk_size // len(devices)) if chunk_size else batch_size(job)
@@ -97,12 +99,15 @@ class Runner:
         parts = [numbers[i : i + self.width] for i in range(0, len(numbers), self.width)]
         outcome = join([self._run(self.job, part, self.width) for part in parts])
         # No label is ever dropped: a replication that outgrew its buffers runs again.
-        for i in np.flatnonzero((outcome.status == Status.OVERFLOW).any(axis=1)):
+        overflowed = outcome.status.reshape(len(numbers), -1) == Status.OVERFLOW
+        for i in np.flatnonzero(overflowed.any(axis=1)):
             width = SEQUENCE if self.mesh is None else self.mesh.size
             again = self._run(with_full_buffers(self.job), numbers[i : i + 1], width)
             for field, value in zip(*map(jax.tree.leaves, (outcome, again)), strict=True):
                 field[i] = value[0]
-        return outcome
+        if self.goal is None:
+            return outcome
+        return at_the_stop(outcome, self.goal, self.job.experiment.sampler.objective.size)
 
     def _run(self, job: Job, numbers: np.ndarray, width: int) -> Outcome:
         padded = np.pad(numbers.astype(np.int64), (0, width - len(numbers)), constant_values=-1)

@@ -10,7 +10,7 @@ from .values import from_python_file, named_numbers, numbers
 
 _AS_IN_PYTHON = (
     *("budget", "waves", "pilot", "method", "prior", "prior_share"),
-    *("wave_budgets", "overlap", "target", "auxiliary"),
+    *("wave_budgets", "overlap", "target", "auxiliary", "exact", "stop_at_width"),
 )
 
 
@@ -21,6 +21,8 @@ def add_design(parser: ArgumentParser) -> None:
     add("--waves", type=int, help="the number of waves, pilot included (default: 4)")
     add("--pilot", type=float, metavar="SHARE", help="the pilot's share (default: 0.25)")
     add("--wave-budgets", type=numbers, metavar="N1,N2", help="in place of the three above")
+    add("--exact", action="store_const", const=True, help="draw exactly the planned counts")
+    add_goal(group)
     add(
         "--target",
         action="append",
@@ -56,6 +58,15 @@ def add_design(parser: ArgumentParser) -> None:
     add("--seed", type=int, default=0, help="fixes the draws (default: 0)")
 
 
+def add_goal(group: Any) -> None:
+    group.add_argument(
+        "--stop-at-width",
+        type=float,
+        metavar="WIDTH",
+        help="end once every target's 95%% interval is this narrow",
+    )
+
+
 def add_design_file(group: Any) -> None:
     group.add_argument(
         "--design", metavar="FILE.py:NAME", help="a mw.Design, for a rule or target in Python"
@@ -88,7 +99,7 @@ def design_from(arguments: Namespace, default_budget: float | None = None) -> De
     if not given.keys() & {"budget", "wave_budgets"}:
         if default_budget is None:
             raise InputError("Give --budget, the number of labels to spend.")
-        given["budget"] = default_budget
+        given |= {"budget": default_budget, "exact": False}  # only its proportions count
     return Design(**given)
 
 
