@@ -25,6 +25,7 @@ def check_whole(connection: Connection, header: Header) -> None:
     if fingerprint_of(connection) != header.fingerprint or not spelt <= names:
         raise DamageError("its table or its settings are incomplete")
     waves.load(connection, header.n_rows)
+    waves.load_chosen(connection)
     history.events(connection)
     settled = outcomes.load(connection, amendments.current_gold(connection, header.gold))
     check_against_history(connection, settled, waves.drawn_units(connection))

@@ -7,6 +7,7 @@ from pathlib import Path
 from sqlite3 import Connection
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mwptd_jax.errors import InputError
@@ -94,6 +95,17 @@ class Ledger:
                     )
                 creation.copy_rows(source, target)
         return saved
+
+    def publish(self, path: FilePath) -> "Ledger":
+        """Copy a new study to `path`, or open the file there if its data and settings are these."""
+        with self._transaction() as source:
+            creation.write_new_file(Path(path), lambda new: creation.copy_rows(source, new))
+        return self._same_study_at(path)
+
+    def add_chosen(self, rows: np.ndarray) -> None:
+        """Let these row positions take labels although no wave drew them. None ever will."""
+        with self._transaction(write=True) as connection:
+            waves.insert_chosen(connection, rows, get_ids(connection, self.id_name))
 
     def add_wave(self, wave: Wave, *, revision: int) -> bool:
         """Store a wave that was computed from the snapshot with this `revision`.

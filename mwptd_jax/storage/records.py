@@ -49,17 +49,28 @@ class WaveStatus:
 
 @dataclass(frozen=True)
 class Status:
+    """Counts. `checksum` changes with any label of the complete waves, or of the chosen rows."""
+
     waves: tuple[WaveStatus, ...]
     corrections: int
     revision: int
+    chosen: int = 0  # rows that were labelled before the study, and not drawn
+    withdrawn: int = 0  # those of them that have no label now
+    checksum: int = 0
+    amendments: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def complete(self) -> int:
+        """The number of waves with no row pending."""
+        return len(self.waves) - bool(self.pending)
 
     @property
     def labelled(self) -> int:
-        return sum(wave.labelled for wave in self.waves)
+        return sum(wave.labelled for wave in self.waves) + self.chosen - self.withdrawn
 
     @property
     def unmeasurable(self) -> int:
-        return sum(wave.unmeasurable for wave in self.waves)
+        return sum(wave.unmeasurable for wave in self.waves) + self.withdrawn
 
     @property
     def pending(self) -> int:
@@ -121,6 +132,8 @@ class Snapshot:
         pending: The positions drawn and not yet settled, in order.
         revision: Grows with every change. `Ledger.add_wave` takes it.
         gold: The gold columns, as amended.
+        chosen: The positions that were labelled before the study, and not drawn.
+        amendments: The latest value of each.
     """
 
     table: pd.DataFrame
@@ -131,6 +144,8 @@ class Snapshot:
     pending: np.ndarray
     revision: int
     gold: tuple[Gold, ...] = ()
+    chosen: tuple[int, ...] = ()
+    amendments: dict[str, Any] = field(default_factory=dict)
 
     @property
     def probabilities(self) -> np.ndarray:

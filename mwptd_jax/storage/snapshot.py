@@ -37,6 +37,8 @@ def read_snapshot(
         pending=np.array([row for row in drawn.values() if row not in settled], dtype=np.int64),
         revision=history.revision(connection),
         gold=gold,
+        chosen=waves.load_chosen(connection),
+        amendments=amendments.load(connection),
     )
 
 

@@ -3,17 +3,20 @@
 import hashlib
 import json
 import math
+from dataclasses import replace
 from sqlite3 import Connection
 
 import numpy as np
 import pandas as pd
 
 from mwptd_jax.errors import InputError, listed
-from mwptd_jax.storage import history
+from mwptd_jax.storage import amendments, history
 from mwptd_jax.storage.database import DamageError
 from mwptd_jax.storage.parts import decoding, get_array, put_array, to_json
 from mwptd_jax.storage.records import Status, UnitId, Wave, WaveStatus
 
+CHOSEN = 0  # the wave of rows that were labelled before the study, and not drawn
+_SETTLED = "FROM draws JOIN outcomes USING (position)"
 _COUNTS = """
     SELECT waves.wave, planned, expected, drawn, notes, count(draws.position), count(label),
            count(outcomes.position)
@@ -32,9 +35,42 @@ def status(connection: Connection) -> Status:
         with decoding(f"the notes of wave {number}"):
             waves.append(WaveStatus(number, planned, expected, *counts, json.loads(notes)))
     query = "SELECT count(*) FROM history WHERE action = 'correction'"
-    return Status(
-        tuple(waves), connection.execute(query).fetchone()[0], history.revision(connection)
-    )
+    corrections = connection.execute(query).fetchone()[0]
+    query = f"SELECT count(*), count(reason) {_SETTLED} WHERE wave = {CHOSEN}"
+    chosen, withdrawn = connection.execute(query).fetchone()
+    found = Status(tuple(waves), corrections, history.revision(connection), chosen, withdrawn)
+    query = f"SELECT coalesce(sum(crc), 0) {_SETTLED} WHERE wave <= ?"
+    (checksum,) = connection.execute(query, (found.complete,)).fetchone()
+    return replace(found, checksum=checksum, amendments=amendments.load(connection))
+
+
+def insert_chosen(connection: Connection, rows: np.ndarray, ids: pd.Index) -> None:
+    if drawn_units(connection):
+        raise InputError("Rows can be chosen only before any is drawn.")
+    _insert_draws(connection, CHOSEN, rows, ids)
+    amendments.add(connection, "chosen", _chosen_digest(rows))
+
+
+def load_chosen(connection: Connection) -> tuple[int, ...]:
+    rows = _positions(connection, CHOSEN)
+    if amendments.load(connection).get("chosen") != _chosen_digest(rows):
+        raise DamageError("its chosen rows differ from those in its history")
+    return tuple(rows.tolist())
+
+
+def _chosen_digest(rows: np.ndarray) -> str | None:
+    return _digest(np.zeros(0), np.sort(rows)) if len(rows) else None
+
+
+def _positions(connection: Connection, wave: int) -> np.ndarray:
+    query = "SELECT position FROM draws WHERE wave = ? ORDER BY position"
+    return np.array([row for (row,) in connection.execute(query, (wave,))], np.int64)
+
+
+def _insert_draws(connection: Connection, wave: int, rows: np.ndarray, ids: pd.Index) -> None:
+    pairs = zip(rows.tolist(), ids[rows].tolist(), strict=True)
+    draws = [(row, to_json(unit), wave) for row, unit in pairs]
+    connection.executemany("INSERT INTO draws VALUES (?, ?, ?)", draws)
 
 
 def drawn_units(connection: Connection, *, only_pending: bool = False) -> dict[UnitId, int]:
@@ -57,10 +93,7 @@ def insert(connection: Connection, wave: Wave, ids: pd.Index) -> None:
         "INSERT INTO waves VALUES (?, ?, ?, ?, ?)",
         (number, float(wave.planned), float(wave.expected), len(drawn), notes),
     )
-    connection.executemany(
-        "INSERT INTO draws VALUES (?, ?, ?)",
-        [(row, to_json(unit), number) for row, unit in zip(drawn.tolist(), units, strict=True)],
-    )
+    _insert_draws(connection, number, drawn, ids)
     summary = {"wave": number, "drawn": len(drawn), "digest": _digest(probabilities, drawn)}
     history.append(connection, "wave", new=summary)
 
@@ -94,8 +127,7 @@ def load(connection: Connection, n_rows: int) -> tuple[Wave, ...]:
     for wave in status(connection).waves:
         layout = {"dtype": "<f8", "shape": [n_rows]}
         probabilities = get_array(connection, f"wave/{wave.number}", layout)
-        query = "SELECT position FROM draws WHERE wave = ? ORDER BY position"
-        drawn = np.array([row for (row,) in connection.execute(query, (wave.number,))], np.int64)
+        drawn = _positions(connection, wave.number)
         waves.append(
             Wave(wave.number, probabilities, drawn, wave.planned, wave.expected, wave.notes)
         )

@@ -1,7 +1,6 @@
 """`Study`: draw a wave, label it, draw the next, and fit."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,25 +8,21 @@ import pandas as pd
 
 from ..checks import whole_number
 from ..design import Design
-from ..engine.problem import has_unlike_proxy
 from ..engine.waves import draw_wave
 from ..errors import InputError, listed, warn
-from ..fitting import fit
 from ..models import BaseModel
-from ..results import FitResult
 from ..storage import Ledger, Snapshot, Wave
 from ..storage.ledger import FilePath
-from .figures import StudyFigures
+from .fits import StudyFits
 from .gold_columns import Levels
 from .intake import as_frame, indexed_by_id
-from .logbook import Logbook
 from .opening import recover_design, recover_model
-from .spending import wave_budget
+from .schedule import Schedule
 from .starting import start_ledger
 from .weighting import stage_after, unit_of_row, with_gold
 
 
-class Study(StudyFigures):
+class Study(StudyFits):
     """A labelling study in waves, which can last weeks and outlive any process.
 
     Args:
@@ -44,6 +39,10 @@ class Study(StudyFigures):
             levels keep their order. `"any"` allows any number although the proxy is 0 or 1.
         verbatim: `data` as its file wrote it, from `files.read_verbatim`, for `sheet` to show.
         path: a file to keep the study in. If it holds this very study, that is resumed.
+        known: labels from before the study, as `record` takes them. They are never drawn, and
+            are outside the budget.
+        known_as: "chosen" rows stand for themselves only, however they were picked. A "uniform"
+            random sample of the data is the pilot, and the design's waves follow it.
     """
 
     def __init__(
@@ -60,6 +59,8 @@ class Study(StudyFigures):
         levels: Levels | None = None,
         verbatim: pd.DataFrame | None = None,
         path: FilePath | None = None,
+        known: Any = None,
+        known_as: str = "chosen",
     ) -> None:
         ledger, unstored = start_ledger(
             model,
@@ -72,9 +73,12 @@ class Study(StudyFigures):
             cluster=cluster,
             verbatim=verbatim,
             path=path,
+            known=known,
+            known_as=known_as,
         )
         super().__init__(ledger)
         self.model, self.design, self._unstored = model, design, unstored
+        self._look()
 
     @classmethod
     def load(
@@ -85,29 +89,18 @@ class Study(StudyFigures):
         A custom `model`, and a `design` with a Python rule or target, must be passed again, and
         are checked against what the study began with.
         """
+        return cls._of(Ledger.open(path), model, design)
+
+    @classmethod
+    def _of(
+        cls, ledger: Ledger, model: BaseModel | None = None, design: Design | None = None
+    ) -> "Study":
         study = cls.__new__(cls)
-        Logbook.__init__(study, Ledger.open(path))
+        StudyFits.__init__(study, ledger)
         snapshot = study._snapshot()
         study.model = recover_model(model, study.settings, snapshot, study.ledger.gold)
         study.design = recover_design(design, study.settings, study.model)
         return study
-
-    @property
-    def proxies(self) -> dict[str, Any]:
-        return dict(self.settings.proxies)
-
-    @property
-    def expensive(self) -> list[str]:
-        """Every gold column, with or without a proxy."""
-        return list(self.settings.expensive)
-
-    @property
-    def cluster(self) -> str | None:
-        return self.settings.cluster
-
-    @property
-    def seed(self) -> int:
-        return self.settings.seed
 
     def next_wave(self) -> pd.DataFrame:
         """The cheap columns of the rows to label, indexed by unit id.
@@ -117,7 +110,10 @@ class Study(StudyFigures):
         """
         while True:
             snapshot = self._snapshot()
-            if len(snapshot.pending) or len(snapshot.waves) == self.design.waves:
+            self._look()
+            if self.ledger.status().revision != snapshot.revision:
+                continue
+            if len(snapshot.pending) or self._schedule(snapshot).is_over(len(snapshot.waves)):
                 return self.pending()
             wave = self._draw(snapshot)
             if self.ledger.add_wave(wave, revision=snapshot.revision) and wave.notes["warning"]:
@@ -150,67 +146,24 @@ class Study(StudyFigures):
                 )
         return self
 
-    def fit(
-        self, model: BaseModel | None = None, *, waves: int | None = None, **options: Any
-    ) -> FitResult:
-        """Fit the study's model, or another, to the labels of the complete waves.
-
-        `waves` limits the fit to the first so many. `options` are those of `mw.fit`, such as
-        `tuning` and `interval`. A fit that leaves out a planned wave is marked as interim.
-        """
-        if fixed := options.keys() & {"data", "weights", "expensive", "cluster"}:
-            raise InputError(
-                f"The study sets {listed(sorted(fixed))}. Call mw.fit on study.labelled_data()."
-            )
-        data, used, notes = self._weighted(waves)
-        status = self.status()
-        if not used:
-            raise InputError(
-                f"There is nothing to fit until the first wave is complete. It has "
-                f"{status.labelled} labels, and {status.pending} rows are pending."
-            )
-        defaults: dict[str, Any] = {"proxies": self.proxies, "seed": self.seed}
-        design, model = self.design, self.model if model is None else model
-        if options.get("control") != "proxy" and (
-            design.method == "efficient"
-            or (design.auxiliary and has_unlike_proxy(model, data, self.settings.roles))
-        ):
-            learning = {"auxiliary": design.auxiliary, "learner": design.learner}
-            defaults |= {"control": "learned", **learning}
-        options = defaults | options
-        result = fit(
-            model,
-            data,
-            weights=self.weight_column,
-            expensive=None if options["proxies"] else self.expensive,
-            cluster=self.cluster,
-            **options,
-        )
-        interim = used < self.design.waves
-        if interim:
-            notes += (
-                f"This fit uses {used} of {self.design.waves} waves, and no label from a later "
-                "one. Stopping a study because of what such a fit shows invalidates its interval.",
-            )
-        return replace(result, interim=interim, notes=(*notes, *status.warnings, *result.notes))
-
     def _draw(self, snapshot: Snapshot) -> Wave:
-        earlier = len(snapshot.waves)
+        earlier, schedule = len(snapshot.waves), Schedule.of(self.design, snapshot)
         stage = stage_after(snapshot, self.settings, earlier)
         data = with_gold(snapshot, self.settings, stage.usable)
         wave = draw_wave(
             self.model,
             data,
             self.settings.roles,
-            self.design,
+            schedule.as_design(),
             stage.probabilities,
             stage.wave,
             seed=self.seed,
-            budget=wave_budget(self.design, [each.notes["units"] for each in snapshot.waves]),
+            budget=schedule.next_budget([each.notes["units"] for each in snapshot.waves]),
             cluster=self.cluster,
+            chosen=stage.chosen,
         )
         drawn = np.flatnonzero(wave.drawn)
         units = len(np.unique(unit_of_row(snapshot, self.settings)[drawn]))
         notes = {"units": units, "rule": wave.rule, "warning": wave.warning}
-        planned = self.design.budgets[earlier]
+        planned = schedule.budgets[earlier]
         return Wave(earlier + 1, wave.probabilities, drawn, planned, wave.expected, notes)

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import fields
 from functools import cached_property, partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,31 +17,24 @@ from .answers import Value
 from .expectations import Proxy
 from .gold_columns import Levels, checked_levels
 from .intake import as_labels, unused_name
+from .progress import Progress
 from .recording import Batch, check_alignment, store_reviewed
 from .relevelling import declare_levels
-from .settings import Settings
-from .status import StudyStatus
 from .verbatim import as_written
-from .weighting import Stage, stage_after, weights_at, with_gold
+from .weighting import Stage, known_rows, stage_after, weights_at, with_gold
 
 
-class Logbook:
+class Logbook(Progress):
     """A study's labels and progress. Every change is stored whole, or refused whole."""
 
     def __init__(self, ledger: Ledger) -> None:
-        self.ledger = ledger
-        self.settings = Settings.of(ledger)
+        super().__init__(ledger)
         self._cached: Snapshot | None = None
         self._unstored: dict[str, pd.Series] = {}
 
     @staticmethod
     def open(path: FilePath) -> "Logbook":
         return Logbook(Ledger.open(path))
-
-    @property
-    def path(self) -> Path | None:
-        """The file that the study lives in, or None if it is only in memory."""
-        return self.ledger.path
 
     @property
     def id_column(self) -> str:
@@ -53,19 +45,6 @@ class Logbook:
     def weight_column(self) -> str:
         """The name of the weights: "weight", or "study_weight" if the data have that one."""
         return self._own_column("weight")
-
-    @property
-    def done(self) -> bool:
-        """Whether every wave is drawn, and no row is pending."""
-        return self.status().done
-
-    @property
-    def waves(self) -> pd.DataFrame:
-        """Each wave's planned, expected and drawn counts, and what became of its rows."""
-        return self.status().table()
-
-    def status(self) -> StudyStatus:
-        return StudyStatus.of(self.ledger.status(), self.settings)
 
     def pending(self) -> pd.DataFrame:
         """The cheap columns of the rows that are drawn and await a label. This draws nothing."""
@@ -107,7 +86,9 @@ class Logbook:
         repeats are skipped. An id that was not drawn, an impossible value or a conflicting one
         refuses them all. So do cheap columns that belong to other rows, unless `trust_ids`.
         """
-        return self._store(labels, self.ledger.record, trust_ids, replaces=False)
+        receipt = self._store(self._batch(labels), self.ledger.record, trust_ids, replaces=False)
+        self._look()
+        return receipt
 
     def correct(
         self, labels: Any, reason: str, *, add_new: bool = False, trust_ids: bool = False
@@ -117,7 +98,9 @@ class Logbook:
         A row that has no label yet is refused, unless `add_new` records it.
         """
         store = partial(self.ledger.correct, reason=reason, add_new=add_new)
-        return self._store(labels, store, trust_ids, replaces=True)
+        receipt = self._store(self._batch(labels), store, trust_ids, replaces=True)
+        self._look()
+        return receipt
 
     def declare_levels(self, levels: Levels) -> None:
         """Say which values gold columns may take from now on: a list of them, or "any"."""
@@ -129,10 +112,12 @@ class Logbook:
     ) -> Receipt:
         """Settle drawn rows that cannot be labelled. `withdraw` also takes their labels back.
 
-        Fits assume that such rows are missing completely at random, and say so.
+        Fits pass their weight to like rows, and give worst-case bounds for a bounded outcome.
         """
         units = [units] if np.isscalar(units) else units
-        return self.ledger.declare_unmeasurable(units, reason, withdraw=withdraw)
+        receipt = self.ledger.declare_unmeasurable(units, reason, withdraw=withdraw)
+        self._look()
+        return receipt
 
     def history(self) -> pd.DataFrame:
         """Every wave, label, correction, declaration and amendment, oldest first."""
@@ -150,8 +135,8 @@ class Logbook:
     def export(self) -> pd.DataFrame:
         """The whole record, indexed by id: cheap and gold columns, wave, p1 to pK, and weight.
 
-        `wave` is 0 for a row never drawn. Labels of a wave under way have weight 0. If any row
-        is unmeasurable, a last column gives the reasons.
+        `wave` is 0 for a row never drawn. Labels of a wave under way have weight 0. Further
+        columns mark any rows that were `known` before the study, and say why any is `unmeasurable`.
         """
         snapshot, stage = self._stage(None)
         frame = with_gold(snapshot, self.settings, None).rename_axis(self.id_column)
@@ -159,6 +144,8 @@ class Logbook:
         for wave in snapshot.waves:
             frame[self._own_column(f"p{wave.number}")] = wave.probabilities.copy()
         frame[self.weight_column] = weights_at(stage, snapshot, self.settings).values
+        if len(known := known_rows(snapshot)):
+            frame[self._own_column("known")] = np.isin(np.arange(len(frame)), known)
         if snapshot.unmeasurable:
             reasons = pd.Series(snapshot.unmeasurable).reindex(range(len(frame)))
             frame[self._own_column("unmeasurable")] = reasons.array
@@ -170,9 +157,6 @@ class Logbook:
         A file already there is replaced only if it is an earlier state of this study.
         """
         self.ledger = self.ledger.save(path)
-
-    def __repr__(self) -> str:
-        return repr(self.status())
 
     def _snapshot(self) -> Snapshot:
         # Another process may have changed the file.
@@ -206,13 +190,14 @@ class Logbook:
     def _proxies(self) -> dict[str, Proxy]:
         return {name: Proxy(self.proxy_of(name)) for name in self.settings.expensive}
 
-    def _store(
-        self, labels: Any, store: Callable[[pd.DataFrame], Receipt], trust: bool, *, replaces: bool
-    ) -> Receipt:
+    def _batch(self, labels: Any) -> Batch:
         if isinstance(labels, ReturnedSheet):
-            batch = Batch(labels.cells, labels)
-        else:
-            batch = Batch(as_labels(labels, self.settings.expensive, self.id_column))
+            return Batch(labels.cells, labels)
+        return Batch(as_labels(labels, self.settings.expensive, self.id_column))
+
+    def _store(
+        self, batch: Batch, store: Callable[[pd.DataFrame], Receipt], trust: bool, *, replaces: bool
+    ) -> Receipt:
         if not trust:
             table = self._table().drop(columns=list(self._unstored), errors="ignore")
             check_alignment(batch, self.ledger, table)

@@ -45,7 +45,7 @@ class Settings:
 
     @property
     def schedule(self) -> Design:
-        """The design's budgets and weights, which need none of its Python code."""
+        """The budgets and weights that the study began with, which need no Python code."""
         return Design.from_spec(
             self.design | dict.fromkeys(["rule", "learner", "target", "target_weights"])
         )

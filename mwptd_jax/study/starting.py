@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -10,7 +11,7 @@ import pandas as pd
 from ..checks import checked_seed
 from ..design import Design
 from ..engine.problem import Problem
-from ..errors import InputError
+from ..errors import InputError, unknown_name
 from ..formulas.comparisons import words_named
 from ..formulas.safety import check_formula
 from ..models import BaseModel, FormulaModel, Model
@@ -22,6 +23,7 @@ from ..tables.views import as_names
 from .expectations import FAMILIES_OF_CATEGORIES
 from .gold_columns import as_logit_outcome, as_numbers, describe_gold
 from .intake import split_storable
+from .known import KNOWN_AS, add_known, check_same_known
 from .opening import text_columns
 from .probes import design_probes, loss_probe
 from .rehearsal import rehearse
@@ -41,12 +43,18 @@ def start_ledger(
     cluster: str | None,
     verbatim: pd.DataFrame | None,
     path: FilePath | None,
+    known: Any = None,
+    known_as: str = "chosen",
 ) -> tuple[Ledger, dict[str, pd.Series]]:
     """Check everything, then store it. Also returns the columns that a file cannot hold."""
     if not isinstance(design, Design):
         raise InputError(f"design must be a mw.Design, such as mw.Design(1000), not {design!r}.")
     if not isinstance(cluster, str | None):
         raise InputError("A study's cluster must be the name of a column.")
+    if known_as not in KNOWN_AS:
+        raise unknown_name("known_as", known_as, KNOWN_AS)
+    if known is None and known_as == "uniform":
+        raise InputError("Earlier labels were said to be a uniform sample, but none were given.")
     if verbatim is not None and not _has_rows_of(verbatim, frame):
         raise InputError("verbatim must be a pandas DataFrame with the same rows as the data.")
     seed, roles = checked_seed(seed), Roles.of(proxies, expensive)
@@ -79,10 +87,18 @@ def start_ledger(
         parameters=parameters,
         probes=probes,
     )
+    create = partial(Ledger.create, gold=gold, settings=asdict(settings), verbatim=verbatim)
+    draft = None
+    if known is not None:  # in memory first, so that no file is ever seen without them
+        add_known(draft := create(None, table), known, known_as, unstored)
     if earlier and is_same_study(earlier, settings, table):
-        return earlier, unstored
-    stored = asdict(settings)
-    return Ledger.create(path, table, gold=gold, settings=stored, verbatim=verbatim), unstored
+        ledger = earlier
+    elif draft is None:
+        ledger = create(path, table)
+    else:
+        ledger = draft if path is None else draft.publish(path)
+    check_same_known(ledger, draft)
+    return ledger, unstored
 
 
 def _has_rows_of(verbatim: object, frame: pd.DataFrame) -> bool:

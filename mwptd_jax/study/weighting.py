@@ -8,6 +8,7 @@ import pandas as pd
 from ..errors import listed
 from ..storage import Snapshot
 from .gold_columns import as_gold_column
+from .schedule import KNOWN, Schedule
 from .settings import Settings
 
 
@@ -16,7 +17,12 @@ class Stage(NamedTuple):
 
     probabilities: np.ndarray
     wave: np.ndarray
-    usable: np.ndarray  # drawn, and labelled along with all of its cluster
+    usable: np.ndarray  # included, and labelled along with all of its cluster
+    chosen: np.ndarray  # labelled before the study, and not as a sample
+
+    @property
+    def included(self) -> np.ndarray:
+        return (self.wave > 0) | self.chosen
 
 
 class Weights(NamedTuple):
@@ -34,7 +40,14 @@ def stage_after(snapshot: Snapshot, settings: Settings, waves: int) -> Stage:
     wave, units = snapshot.wave_of_row, unit_of_row(snapshot, settings)
     wave[wave > waves] = 0
     lost = np.isin(units, units[list(snapshot.unmeasurable)])
-    return Stage(snapshot.probabilities[:, :waves], wave, (wave > 0) & ~lost)
+    chosen = np.isin(np.arange(len(wave)), snapshot.chosen)
+    return Stage(snapshot.probabilities[:, :waves], wave, ((wave > 0) | chosen) & ~lost, chosen)
+
+
+def known_rows(snapshot: Snapshot) -> np.ndarray:
+    """The positions of the rows that were labelled before the study."""
+    is_pilot = KNOWN in snapshot.amendments and not snapshot.chosen
+    return snapshot.waves[0].drawn if is_pilot else np.array(snapshot.chosen, int)
 
 
 def with_gold(snapshot: Snapshot, settings: Settings, rows: np.ndarray | None) -> pd.DataFrame:
@@ -49,26 +62,51 @@ def with_gold(snapshot: Snapshot, settings: Settings, rows: np.ndarray | None) -
     return frame
 
 
-def weights_at(stage: Stage, snapshot: Snapshot, settings: Settings) -> Weights:
-    """The design's weights, with those of unmeasurable units spread over the labelled ones."""
-    if not stage.usable.any():
-        return Weights(np.zeros(len(stage.wave)), ())
+def design_weights(stage: Stage, snapshot: Snapshot, settings: Settings) -> np.ndarray:
+    """As if every row had been measured."""
+    if not stage.wave.any():
+        return 1.0 * stage.chosen
     from ..engine.waves import record_weights  # JAX, which the rest of a Logbook does without
 
-    weights = record_weights(settings.schedule, stage.probabilities, stage.wave)
-    lost = (stage.wave > 0) & ~stage.usable
+    design = Schedule.of(settings.schedule, snapshot).as_design()
+    return np.where(stage.chosen, 1.0, record_weights(design, stage.probabilities, stage.wave))
+
+
+def weights_at(stage: Stage, snapshot: Snapshot, settings: Settings) -> Weights:
+    """The design's weights, with those of unmeasurable units passed to like drawn ones."""
+    if not (stage.usable & ~stage.chosen).any():
+        return Weights(1.0 * stage.usable, ())
+    weights, lost = design_weights(stage, snapshot, settings), stage.included & ~stage.usable
     if not lost.any():
         return Weights(weights, ())
-    first = np.unique(unit_of_row(snapshot, settings), return_index=True)[1]
-    factor = weights[first].sum() / (weights * stage.usable)[first].sum()
+    from .like_rows import like_units  # SciPy
+
+    rows = np.flatnonzero((stage.wave > 0) | lost)
+    _, first, unit = np.unique(unit_of_row(snapshot, settings)[rows], True, True)
+    first, roles = rows[first], settings.roles
+    proxies = {*roles.proxies.values(), *roles.further}
+    groups, columns = like_units(snapshot.table.iloc[rows], unit, lost[first], proxies)
+    drawn, measured = (np.bincount(groups, w[first]) for w in (weights, weights * stage.usable))
+    factors, weights = drawn / measured, weights * stage.usable
+    weights[rows] *= factors[groups[unit]]
     reasons = dict.fromkeys(why for row, why in snapshot.unmeasurable.items() if lost[row])
     fate = "rows could not be measured"
     if settings.cluster is not None:
         fate = "clusters have a row that could not be measured, and are left out whole"
-    note = (
-        f"{lost[first].sum()} of {np.count_nonzero(stage.wave[first])} drawn {fate} "
-        f"({listed(reasons, 3)}). They are assumed to be missing completely at random, and the "
-        f"other weights are multiplied by {factor:.4g}. If being unmeasurable is related to a "
-        "unit's values, the estimate can be biased."
+    note = f"{lost[first].sum()} of {len(first)} drawn {fate} ({listed(reasons, 3)})."
+    return Weights(weights, (f"{note} {_assumption(factors, columns)}",))
+
+
+def _assumption(factors: np.ndarray, columns: list[str]) -> str:
+    if not columns:
+        return (
+            "They show no pattern in the cheap columns, so they are assumed to be missing "
+            f"completely at random, and the other weights are multiplied by {factors[0]:.4g}. If "
+            "being unmeasurable is related to a unit's values, the estimate can be biased."
+        )
+    return (
+        f"They are assumed to be missing at random within {len(factors)} groups of like rows, by "
+        f"{listed(columns)}, in which the other weights are multiplied by {factors.min():.4g} to "
+        f"{factors.max():.4g}. If they differ from the others in their group, the estimate can be "
+        "biased."
     )
-    return Weights(weights * stage.usable * factor, (note,))

@@ -12,6 +12,9 @@ BEFORE_AND_AFTER = {
     "draw": ("0 waves, 0 labels", "1 waves, 0 labels"),
     "record": ("1 waves, 10 labels", "1 waves, 13 labels"),
     "amend": ("version 1, 0 amendments, 1 labels", "version 2, 1 amendments, 1 labels"),
+    "begin": ("absent", "2 of 120, 2 facts, done: False"),
+    "stop": ("42 of 120, 2 facts, done: False", "42 of 120, 4 facts, done: True"),
+    "extend": ("42 of 120, 4 facts, done: True", "42 of 40, 5 facts, done: False"),
 }
 
 
@@ -46,6 +49,9 @@ def test_two_writers_at_once(report):
         "conflict": ["2", "InputError"],
         "state": "1 waves, 32 labels",
         "migration": ["None", "None", "version 2, 2 amendments, 1 labels"],
+        "begin": ["InputError", "None", "2 of 120, 2 facts, done: False"],
+        "stop": ["None", "None", 47],  # 42 labels, a wave, and each of four facts once
+        "extend": ["True", "True", "42 of 50, 6 facts, done: False"],
     }
 
 

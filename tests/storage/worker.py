@@ -14,13 +14,19 @@ import signal
 import sqlite3
 import sys
 from contextlib import closing
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from mwptd_jax.design import Design
 from mwptd_jax.errors import MwptdError
 from mwptd_jax.storage import Ledger, Wave
+from mwptd_jax.study import Logbook
+from mwptd_jax.study.known import add_known, check_same_known
+from mwptd_jax.study.settings import Settings
+from mwptd_jax.study.width import Width
 
 FORK = multiprocessing.get_context("fork")
 ROWS, DRAWN = 20_000, 40
@@ -44,10 +50,47 @@ def amend(path, name="hidden"):
     Ledger.open(path).amend(name, ["x"])
 
 
+class Book(Logbook):
+    """Its interval is always narrow enough, and needs no JAX."""
+
+    def _measure(self, status):
+        return Width(status.complete, status.checksum, [0.5], [0.1], True)
+
+
+def begin(path, label=1.0):
+    design = Design(120, waves=3, stop_at_width=1).spec()
+    model = {"family": "mean", "formula": "z ~ 1"}
+    settings = asdict(Settings(model, design, {"z": "x"}, ["z"], None, 0, ROWS, [], {}))
+    table = pd.DataFrame({"x": np.arange(ROWS, dtype=float)})
+    draft = Ledger.create(None, table, gold=["z"], settings=settings)
+    add_known(draft, pd.DataFrame({"z": label}, index=[100, 101]), "chosen", {})
+    check_same_known(draft.publish(path), draft)
+
+
+def stop(path):
+    Book(Ledger.open(path))._look()
+
+
+def extend(path):
+    return Book(Ledger.open(path)).extend(10).budget > 30
+
+
 def prepare(path, step):
-    if step is amend:
+    prepared = path.with_name(f"before-{step.__name__}")
+    if prepared.exists():
+        shutil.copy(prepared, path)
+    elif step in (stop, extend):
+        begin(path)
+        notes = {"units": DRAWN, "rule": "Uniform()", "warning": None}
+        wave, ledger = Wave(1, np.full(ROWS, 0.5), np.arange(DRAWN), 1, 1, notes), Ledger.open(path)
+        ledger.add_wave(wave, revision=ledger.status().revision)
+        record(path, range(DRAWN))
+        if step is extend:
+            stop(path)
+        shutil.copy(path, prepared)
+    elif step is amend:
         shutil.copy(Path(__file__).with_name("version1.mwptd"), path)
-    elif step is not create:
+    elif step not in (create, begin):
         create(path)
     if step is record:
         draw(path)
@@ -58,6 +101,9 @@ def state(path):
     if not path.exists():
         return "absent"
     snapshot = Ledger.open(path).snapshot()
+    if path.name.startswith(("begin", "stop", "extend")):
+        status, amended = Logbook.open(path).status(), len(snapshot.amendments)
+        return f"{status.labelled} of {status.budget}, {amended} facts, done: {status.done}"
     if "amend" in path.name:
         with closing(sqlite3.connect(path)) as connection:
             version = connection.execute("PRAGMA user_version").fetchone()[0]
@@ -97,7 +143,7 @@ def die_at_write(count):
     def traced(*arguments, **options):
         connection = connect(*arguments, **options)
         connection.execute("PRAGMA cache_size = 1")  # unfinished changes then reach the file
-        connection.set_trace_callback(trace)
+        connection.set_trace_callback(trace if arguments[0] else None)  # not a draft in memory
         return connection
 
     sqlite3.connect = traced
@@ -135,6 +181,10 @@ def races(folder):
     path, old = folder / "race", folder / "amend-race"
     prepare(old, amend)
 
+    first, second, third = (folder / f"{name}-race" for name in ("begin", "stop", "extend"))
+    prepare(second, stop)
+    prepare(third, extend)
+
     def one_by_one(units):
         return sum(record(path, [unit]) for unit in units)
 
@@ -145,13 +195,16 @@ def races(folder):
         "conflict": together(lambda: record(path, [30, 31], 1), lambda: record(path, [31, 32], 2)),
         "state": state(path),
         "migration": [*together(lambda: amend(old, "a"), lambda: amend(old, "b")), state(old)],
+        "begin": [*together(lambda: begin(first), lambda: begin(first, 2.0)), state(first)],
+        "stop": [*together(*[lambda: stop(second)] * 2), len(Ledger.open(second).history())],
+        "extend": [*together(*[lambda: extend(third)] * 2), state(third)],
     }
 
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     report = {"races": races(folder)}
-    for step in (create, draw, record, amend):
+    for step in (create, draw, record, amend, begin, stop, extend):
         report[step.__name__] = {
             "kills": kills(folder, step),
             "error": failed_writes(folder, step, fatal=False),

@@ -6,7 +6,7 @@ A module has a docstring whose first line is its help, `EXAMPLES`, `configure(pa
 
 from types import ModuleType
 
-from . import demo, export, fit, init, next_wave, plan, record, report, simulate, status
+from . import demo, export, extend, fit, init, next_wave, plan, record, report, simulate, status
 
 COMMANDS: dict[str, ModuleType] = {
     "fit": fit,
@@ -14,6 +14,7 @@ COMMANDS: dict[str, ModuleType] = {
     "next": next_wave,
     "record": record,
     "status": status,
+    "extend": extend,
     "report": report,
     "export": export,
     "plan": plan,

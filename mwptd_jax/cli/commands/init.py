@@ -3,7 +3,10 @@
 DATA needs no gold column, and is not read again. Repeating the same command changes nothing.
 """
 
+import os
 from argparse import ArgumentParser, Namespace
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 from ...errors import warn
 from ..options.design import add_design, design_columns, design_from
@@ -13,11 +16,16 @@ from ..options.study import add_levels, add_study, levels_from
 from ..output import Outcome
 from .status import status_outcome
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 EXAMPLES = """\
   mwptd init s.mwptd data.csv --id id --model ols --formula "y ~ x + z" --proxy z=z_pred \\
       --budget 1000 --waves 4 --target z --seed 0
   mwptd init s.mwptd evals.jsonl --model mean --formula correct --levels correct=0,1 \\
       --proxy correct=judge_a --proxy correct=judge_b --budget 400 --method efficient
+  mwptd init s.mwptd data.csv --id id --model mean --formula ok --proxy ok=judge \\
+      --known earlier.csv --budget 2000 --waves 10 --exact --stop-at-width 0.04
 """
 
 
@@ -27,6 +35,14 @@ def configure(parser: ArgumentParser) -> None:
     add_roles(parser)
     add_levels(parser)
     add_design(parser)
+    add = parser.add_argument_group("labels from before the study").add_argument
+    add("--known", metavar="FILE", help="ids and gold columns, never drawn again; it may be DATA")
+    add(
+        "--known-as",
+        choices=("chosen", "uniform"),
+        default="chosen",
+        help="uniform only if they were a uniform random sample of DATA (default: chosen)",
+    )
     add_data(parser)
 
 
@@ -34,6 +50,7 @@ def run(arguments: Namespace) -> Outcome:
     design, model = design_from(arguments), model_from(arguments, stored=True)
     data, proxies = read_data(arguments, model, design_columns(design)), proxies_from(arguments)
     from ...study import Study
+    from ...tables import Roles
 
     study = Study(
         model,
@@ -46,8 +63,28 @@ def run(arguments: Namespace) -> Outcome:
         levels=levels_from(arguments, lambda name: data.get(proxies.get(name, [None])[0])),
         verbatim=read_verbatim_data(arguments, model, design_columns(design)),
         path=arguments.study,
+        known=_known(arguments, data, Roles.of(proxies, arguments.expensive).expensive),
+        known_as=arguments.known_as,
     )
-    for name in study.expensive:
+    study.status_refits = False
+    for name in study.expensive if arguments.known is None else ():
         if name in data and data[name].notna().any():
-            warn(f"The values in the gold column {name!r} are not used: labels come from `record`.")
+            warn(
+                f"The values in the gold column {name!r} are not used: labels come from `record`. "
+                f"To keep them, begin the study with --known {arguments.data}."
+            )
     return status_outcome(study, arguments)
+
+
+def _known(arguments: Namespace, data: "pd.DataFrame", gold: Sequence[str]) -> Any:
+    from ...files.returned import read_returned
+
+    path = arguments.known
+    if path is None or not gold:
+        return None
+    if os.path.exists(path) and os.path.samefile(path, arguments.data):
+        return data[data.columns.intersection(gold)]  # which may have no column of ids
+    ids, others = data.index, data.columns.difference(gold).tolist()
+    return read_returned(
+        path, id_column=str(ids.name), gold=gold, known_ids=ids.tolist(), optional=others
+    )

@@ -1,9 +1,15 @@
-"""Show how far a study has come, and check its file for damage."""
+"""Show how far a study has come, and check its file for damage.
+
+A study with --stop-at-width also shows its interval's width, and about how many more labels its
+goal needs. For any other, --width gives the width.
+"""
 
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING
 
-from ..options.study import add_study, open_logbook
+from ..options.design import add_design_file
+from ..options.model import add_loss
+from ..options.study import add_study, open_logbook, open_study
 from ..output import Outcome
 
 if TYPE_CHECKING:
@@ -11,6 +17,7 @@ if TYPE_CHECKING:
 
 EXAMPLES = """\
   mwptd status s.mwptd
+  mwptd status s.mwptd --width
   mwptd status s.mwptd --history --json
 """
 
@@ -20,11 +27,18 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--history", action="store_true", help="list corrections, unmeasurable rows and amendments"
     )
+    parser.add_argument("--width", action="store_true", help="fit, to show the interval's width")
+    group = parser.add_argument_group("with --width, code that the study began with, if any")
+    add_loss(group)
+    add_design_file(group)
 
 
 def run(arguments: Namespace) -> Outcome:
     book = open_logbook(arguments)
     book.ledger.check()
+    if arguments.width:
+        book = study = open_study(arguments)
+        study.status_refits = True
     outcome = status_outcome(book, arguments)
     if not arguments.history:
         return outcome
@@ -36,7 +50,12 @@ def run(arguments: Namespace) -> Outcome:
 
 def status_outcome(book: "Logbook", arguments: Namespace) -> Outcome:
     status = book.status()
-    return Outcome(f"{status}\n\n{next_step(status, arguments.study)}", status.to_dict())
+    steps = next_step(status, arguments.study)
+    if status.completed_waves and status.width is None:
+        is_tried = getattr(arguments, "width", False)
+        hint = f"For the interval's width: mwptd status {arguments.study} --width"
+        steps = f"{'The labels so far give no fit, and no width.' if is_tried else hint}\n{steps}"
+    return Outcome(f"{status}\n\n{steps}", status.to_dict())
 
 
 def next_step(status: "StudyStatus", study: str) -> str:

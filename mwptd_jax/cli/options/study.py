@@ -4,6 +4,7 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+from ..output import Outcome
 from .design import design_in_file
 from .model import custom_model
 from .values import pair
@@ -11,6 +12,7 @@ from .values import pair
 if TYPE_CHECKING:
     import pandas as pd
 
+    from ...results import FitResult
     from ...study import Logbook, Study
 
 
@@ -62,4 +64,23 @@ def open_study(arguments: Namespace) -> "Study":
 
     model = custom_model(arguments) if needs_loss and arguments.loss else None
     design = design_in_file(arguments.design) if arguments.design else None
-    return Study.load(arguments.study, model, design)
+    study = Study.load(arguments.study, model, design)
+    study.status_refits = False  # a fit would compile, and keep the user waiting
+    return study
+
+
+def add_sequential(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--sequential",
+        action="store_true",
+        help="add intervals that hold at every wave at once, so that you may stop on seeing them",
+    )
+
+
+def with_sequential(outcome: Outcome, result: "FitResult", arguments: Namespace) -> Outcome:
+    if not arguments.sequential:
+        return outcome
+    ends = result.conf_int(arguments.alpha, sequential=True)
+    heading = f"Sequential {100 * (1 - arguments.alpha):g}% intervals, for all waves at once:"
+    text = f"{outcome.text}\n\n{heading}\n{ends.to_string(float_format='{:.4g}'.format)}"
+    return Outcome(text, outcome.data | {"sequential_conf_int": ends.T.to_dict("list")})

@@ -1,0 +1,136 @@
+"""A study's fits."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..design import Design
+from ..engine.problem import has_unlike_proxy
+from ..errors import InputError, MwptdWarning, listed
+from ..fitting import fit
+from ..models import BaseModel
+from ..results import FitResult
+from ..results.sequential import Looks
+from ..storage import Status
+from .figures import StudyFigures
+from .notes import course_notes
+from .schedule import Schedule
+from .targets import width_of
+from .weighting import weights_at, with_gold
+from .width import Width
+from .worst_case import with_worst_case
+
+
+class StudyFits(StudyFigures):
+    """The part of a study that estimates."""
+
+    model: BaseModel
+    status_refits = True  # else `status` gives a width only if the record holds one
+    _last_width: Width | None = None
+
+    @property
+    def proxies(self) -> dict[str, Any]:
+        return dict(self.settings.proxies)
+
+    @property
+    def expensive(self) -> list[str]:
+        """Every gold column, with or without a proxy."""
+        return list(self.settings.expensive)
+
+    @property
+    def cluster(self) -> str | None:
+        return self.settings.cluster
+
+    @property
+    def seed(self) -> int:
+        return self.settings.seed
+
+    @property
+    def current_design(self) -> Design:
+        """`design`, with an earlier uniform sample and the extensions among its waves."""
+        return Schedule.of(self.design, self.ledger.status()).as_design()
+
+    def fit(
+        self, model: BaseModel | None = None, *, waves: int | None = None, **options: Any
+    ) -> FitResult:
+        """Fit the study's model, or another, to the labels of the complete waves.
+
+        `waves` limits the fit to the first so many. `options` are those of `mw.fit`, such as
+        `tuning` and `interval`. A fit that leaves out a wave, drawn or to come, is marked as
+        interim.
+        """
+        if fixed := options.keys() & {"data", "weights", "expensive", "cluster"}:
+            raise InputError(
+                f"The study sets {listed(sorted(fixed))}. Call mw.fit on study.labelled_data()."
+            )
+        (snapshot, stage), status = self._stage(waves), self._counts()
+        if not (used := stage.probabilities.shape[1]):
+            raise InputError(
+                f"There is nothing to fit until the first wave is complete. It has "
+                f"{sum(wave['labelled'] for wave in status.waves)} labels, and {status.pending} "
+                "rows are pending."
+            )
+        model, schedule = self.model if model is None else model, self._schedule(snapshot)
+        weights, notes = weights_at(stage, snapshot, self.settings)
+        fit_to = partial(self._fit_to, model, **options)
+        result = fit_to(with_gold(snapshot, self.settings, stage.usable), weights)
+        with _quietly():
+            bounded = with_worst_case(
+                replace(result, notes=notes), model, snapshot, self.settings, stage, fit_to
+            )
+        interim = used < len(snapshot.waves) or not schedule.is_over(used)
+        course = course_notes(schedule, used, interim, "clusters" if self.cluster else "rows")
+        looks = Looks.after(schedule.plans, used, schedule.kept)
+        return replace(
+            bounded,
+            interim=interim,
+            notes=(*bounded.notes, *course, *status.warnings, *result.notes),
+            labels_only=replace(result.labels_only, _looks=looks),
+            _looks=looks,
+        )
+
+    def _fit_to(
+        self, model: BaseModel, data: pd.DataFrame, weights: np.ndarray, /, **options: Any
+    ) -> FitResult:
+        design, data = self.design, data.assign(**{self.weight_column: weights})
+        defaults = {"proxies": self.proxies, "seed": self.seed, "cluster": self.cluster}
+        if options.get("control") != "proxy" and (
+            design.method == "efficient"
+            or (design.auxiliary and has_unlike_proxy(model, data, self.settings.roles))
+        ):
+            learning = {"auxiliary": design.auxiliary, "learner": design.learner}
+            defaults |= {"control": "learned", **learning}
+        options = defaults | options
+        expensive = None if options["proxies"] else self.expensive
+        return fit(model, data, weights=self.weight_column, expensive=expensive, **options)
+
+    def _width(self, status: Status) -> Width | None:
+        stored = Width.stored(status)
+        return stored or (self._measure(status) if self.status_refits and status.complete else None)
+
+    def _measure(self, status: Status) -> Width:
+        if self._last_width is None or not self._last_width.is_of(status):
+            snapshot, stage = self._stage(status.complete)
+            data = with_gold(snapshot, self.settings, stage.usable)
+            try:
+                with _quietly():
+                    weights = weights_at(stage, snapshot, self.settings).values
+                    width = width_of(self._fit_to(self.model, data, weights), self.design, status)
+            except InputError:  # too few labels yet, or none of a target's level
+                width = Width(status.complete, status.checksum, [], [], False)
+            self._last_width = width
+        return self._last_width
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """For fits that the user did not ask for."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MwptdWarning)
+        yield

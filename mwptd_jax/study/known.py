@@ -1,0 +1,123 @@
+"""Labels from before a study."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, MwptdWarning, listed, unknown_name, warn
+from ..rules import Uniform
+from ..storage import Ledger, Wave
+from ..storage.gold import Label, same_label
+from ..storage.records import UnitId
+from .answers import answers_in, named
+from .expectations import Expectation
+from .logbook import Logbook
+from .recording import Batch
+from .review import without_label
+from .schedule import KNOWN
+from .weighting import known_rows, unit_of_row
+
+KNOWN_AS = ("chosen", "uniform")
+
+
+def add_known(ledger: Ledger, labels: Any, known_as: str, unstored: dict[str, pd.Series]) -> None:
+    """Put earlier labels, with the checks of `record`, into a new study that nobody sees yet."""
+    book = Logbook(ledger)
+    book._unstored = unstored
+    try:
+        batch = book._batch(labels)
+        rows = _labelled_rows(book, batch)
+        units = _whole_units(book, rows)
+        ledger.amend(KNOWN, {"as": known_as, "units": units, "rows": len(rows)})
+        book._check_room(book._schedule(ledger.status()))
+        if known_as == "uniform":
+            chances = np.full(ledger.n_rows, units / book.settings.units)
+            notes = {"units": units, "rule": repr(Uniform()), "warning": None}
+            pilot = Wave(1, chances, rows, units, units, notes)
+            ledger.add_wave(pilot, revision=ledger.status().revision)
+        else:
+            ledger.add_chosen(rows)
+        with warnings.catch_warnings():  # such rows are not pending, but left out
+            warnings.filterwarnings("ignore", ".* in place of a label", MwptdWarning)
+            book._store(batch, ledger.record, trust=False, replaces=False)
+        if unsettled := ledger.pending():
+            raise InputError(f"Units {listed(map(repr, unsettled))} have no one label.")
+    except InputError as error:
+        text = str(error).replace("use trust_ids=True", "give only the ids and the gold columns")
+        raise InputError(f"The known labels cannot be used. {text}") from error
+
+
+def _labelled_rows(book: Logbook, batch: Batch) -> np.ndarray:
+    """Their positions in the table. A row with a blank, or a mark such as n/a, has no label."""
+    units: dict[int, UnitId] = {}
+    marks = []
+    for gold in book.ledger.gold:
+        if gold.name not in batch.frame.columns:
+            raise unknown_name("column", gold.name, batch.frame.columns)
+        if list(batch.frame.columns).count(gold.name) > 1:
+            raise InputError(f"They have more than one column named {gold.name!r}.")
+        answers = answers_in(batch.frame, gold, batch.sheet)
+        units |= {answer.row: answer.unit for answer in answers}
+        expected = Expectation(
+            gold, book._proxies[gold.name], [], book.settings.family_of(gold.name)
+        )
+        marks += without_label(expected, answers, batch.sheet.missing if batch.sheet else None)
+    for mark in marks:
+        units.pop(mark.row, None)
+    if not units:
+        raise InputError("No row has a label.")
+    ids = book._table().index
+    places = {unit: row for row, unit in enumerate(ids.tolist())}
+    if strangers := [repr(unit) for unit in units.values() if unit not in places]:
+        raise InputError(
+            f"These ids are not in the data: {listed(strangers, 10)}. Its ids look like "
+            f"{ids[:1].item()!r}."
+        )
+    if marks:
+        warn(f"The known labels have {named(marks)}. Those rows count as never labelled.")
+    return np.unique([places[unit] for unit in units.values()])
+
+
+def _whole_units(book: Logbook, rows: np.ndarray) -> int:
+    snapshot = book._snapshot()
+    units = unit_of_row(snapshot, book.settings)
+    left_out = np.setdiff1d(np.flatnonzero(np.isin(units, units[rows])), rows)
+    if len(left_out):
+        raise InputError(
+            "A cluster is labelled whole, but these rows lack the label that others of their "
+            f"cluster have: {listed(map(repr, snapshot.table.index[left_out].tolist()), 10)}. "
+            "Label them too, or leave their clusters out."
+        )
+    return len(np.unique(units[rows]))
+
+
+def check_same_known(stored: Ledger, new: Ledger | None) -> None:
+    """Refuse to resume `stored` unless it began with the known labels of `new`, if there is one.
+
+    A label may be given as it was then, or as it has been corrected since.
+    """
+    if stored.amended(KNOWN) == (new.amended(KNOWN) if new else None):
+        then, now = _versions(stored), _versions(new) if new else {}
+        if then.keys() == now.keys() and all(
+            any(same_label(label, now[unit][0]) for label in then[unit]) for unit in now
+        ):
+            return
+    raise InputError(
+        f"{stored.path} holds a study that began with other known labels, and was not "
+        "overwritten. Resume it with those and correct any that are wrong, or choose another name."
+    )
+
+
+def _versions(ledger: Ledger) -> dict[UnitId, Sequence[Label]]:
+    """Every label that each known unit has had."""
+    if ledger.amended(KNOWN) is None:
+        return {}
+    snapshot = ledger.snapshot()
+    labels: dict[Any, Any] = {u: [] for u in snapshot.table.index[known_rows(snapshot)].tolist()}
+    for event in ledger.history():
+        if event.unit in labels and event.new:
+            labels[event.unit].append(event.new)
+    return labels

@@ -1,0 +1,43 @@
+"""The widths of a fit's targets."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..design import Design
+from ..engine.cautions import reliable_labels
+from ..engine.samplers import resolve_target
+from ..models.parameters import Layout
+from ..results import Estimates, FitResult
+from ..sampling.target import Linear
+from ..storage import Status
+from .width import Width
+
+
+def width_of(fit: FitResult, design: Design, status: Status) -> Width:
+    """`fit` has calibrated intervals, and uses the complete waves of `status`."""
+    widths, floors, facts = [], [], fit.diagnostics
+    for estimates, places in _targets(fit, design):
+        assert estimates._calibrated is not None
+        terms, ends = estimates._calibrated.terms, estimates.conf_int().to_numpy()
+        weights = np.where(terms.shares > 0, terms.shares * facts.units, np.inf)
+        census, variance = terms.labels_only**2 @ (1 / weights), np.diag(terms.covariance())
+        widths += np.diff(ends)[places, 0].tolist()
+        floors += np.minimum(census / np.where(variance > 0, variance, 1), 1)[places].tolist()
+    reliable = facts.effective_labels >= reliable_labels(len(fit.params)) and min(widths) > 0
+    return Width(status.complete, status.checksum, widths, floors, reliable)
+
+
+def _targets(fit: FitResult, design: Design) -> Iterator[tuple[Estimates, slice | np.ndarray]]:
+    """Estimates, and the places of the targets among them."""
+    items = design.target if isinstance(design.target, tuple) else (design.target,)
+    yield from ((fit.transform(item), slice(None)) for item in items if callable(item))
+    if named := tuple(item for item in items if not callable(item)):
+        (linear,) = resolve_target(design.target and named, None, fit.layout).parts
+        assert isinstance(linear, Linear)
+        rows = np.array(linear.rows)
+        plain = (np.count_nonzero(rows, axis=1) == 1) & (rows.sum(axis=1) == 1)
+        yield fit, rows[plain].argmax(axis=1)
+        if not plain.all():
+            contrasts = rows[~plain]
+            yield fit._combined(contrasts, Layout.of(np.zeros(len(contrasts)))), slice(None)

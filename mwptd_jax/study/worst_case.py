@@ -1,0 +1,98 @@
+"""How far unmeasurable rows could move an estimate, whatever their values (Manski's bounds)."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, listed
+from ..models import BaseModel, FormulaModel
+from ..results import FitResult
+from ..storage import Gold, Snapshot
+from .settings import Settings
+from .weighting import Stage, design_weights, with_gold
+
+MONOTONE = ("mean", "quantile")  # every parameter moves one way with every outcome
+REGRESSIONS = ("ols", "logit")
+MOST_COEFFICIENTS = 12  # each may take two fits
+Refit = Callable[..., FitResult]  # from the data and their weights, with options of `fit`
+
+
+def with_worst_case(
+    fit: FitResult,
+    model: BaseModel,
+    snapshot: Snapshot,
+    settings: Settings,
+    stage: Stage,
+    refit: Refit,
+) -> FitResult:
+    """The fit with its bounds, if rows are unmeasurable and the outcome alone is gold."""
+    rows = np.array([row for row in snapshot.unmeasurable if stage.included[row]], int)
+    family = model.family if isinstance(model, FormulaModel) else None
+    is_small = family in MONOTONE or len(fit.params) <= MOST_COEFFICIENTS
+    if not len(rows) or family not in (*MONOTONE, *REGRESSIONS) or not is_small:
+        return fit
+    assert isinstance(model, FormulaModel)
+    gold = next((each for each in snapshot.gold if each.name == model.sides.outcome.expr), None)
+    if gold is None or gold.shape:
+        return fit
+    if (ends := _ends(gold, snapshot.labels[gold.name])) is None:
+        advice = f"For worst-case bounds, declare the levels that {gold.name} can take."
+        return replace(fit, notes=(*fit.notes, advice)) if gold.kind == "number" else fit
+    weights = design_weights(stage, snapshot, settings)
+
+    def fit_with(is_high: np.ndarray, **options: Any) -> FitResult:
+        filled = pd.DataFrame({gold.name: [ends[high] for high in is_high.tolist()]})
+        labels, labelled = pd.concat([snapshot.labels, filled]), np.append(snapshot.labelled, rows)
+        whole = replace(snapshot, labels=labels, labelled=labelled)
+        return refit(with_gold(whole, settings, stage.included), weights, **options)
+
+    try:
+        patterns = np.zeros((1, len(rows)), bool)
+        if family in REGRESSIONS:
+            by_row = fit_with(patterns[0], cluster=None, interval="calibrated")
+            patterns = _directions(by_row, np.searchsorted(np.flatnonzero(weights), rows))
+        fits = [fit, *map(fit_with, np.unique(np.concatenate([patterns, ~patterns]), axis=0))]
+    except InputError:  # as when another gold column is in the model
+        return fit
+    estimates, intervals = (
+        pd.concat([f.params for f in fits]),
+        pd.concat(f.conf_int() for f in fits),
+    )
+    values = {"lowest": estimates, "highest": estimates} | dict(intervals)
+    extremes = {"lowest": "min", "highest": "max", "lower": "min", "upper": "max"}
+    bounds = pd.DataFrame({n: v.groupby(level=0).agg(extremes[n]) for n, v in values.items()})
+    bounds = bounds.loc[fit.params.index]
+    return replace(fit, worst_case=bounds, notes=(*fit.notes, _note(bounds, gold, ends)))
+
+
+def _ends(gold: Gold, labels: pd.Series) -> tuple[Any, Any] | None:
+    """The extreme values: of the declared levels, or yes and no if the labels show only those."""
+    values = sorted(set(gold.levels or labels))
+    if gold.kind == "text":
+        return (values[0], values[1]) if len(values) == 2 else None
+    if gold.levels:
+        return values[0], values[-1]
+    return (0.0, 1.0) if set(values) <= {0, 0.5, 1} and not gold.unrestricted else None
+
+
+def _directions(fit: FitResult, labels: np.ndarray) -> np.ndarray:
+    """For each coefficient, which of these labels raise it by rising."""
+    assert fit._calibrated is not None
+    highest, lowest = np.asarray(fit._calibrated.terms.changes)[:2, :, labels]
+    return highest > lowest
+
+
+def _note(bounds: pd.DataFrame, gold: Gold, ends: tuple[Any, Any]) -> str:
+    low, high = (f"{end:g}" if gold.kind == "number" else repr(end) for end in ends)
+    ranges = (
+        f"{name} from {b.lowest:.4g} to {b.highest:.4g} "
+        f"(95% interval {b.lower:.4g} to {b.upper:.4g})"
+        for name, b in bounds.iterrows()
+    )
+    return (
+        f"In the worst case, with {gold.name} at {low} or {high} in each unmeasurable row, the "
+        f"estimate could be: {listed(ranges, MOST_COEFFICIENTS)}."
+    )
