@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .. import sampling
-from ..core import Status, fit_proxy, multiwave_weights
+from ..core import Objective, Solution, Status, fit_proxy, minimise, multiwave_weights
 from ..core.sample import Population
 from ..core.weights import inclusion_weight
 from ..design import Design
@@ -18,6 +18,7 @@ from ..models import BaseModel
 from ..sampling import Record, Sampler, random
 from ..tables import Roles
 from .compiling import compiled
+from .failures import explain
 from .features import fold_order
 from .pilots import leverage_pilot
 from .problem import Units, bind, buffer, read
@@ -94,7 +95,14 @@ def draw_wave(
                 record = _record(units, probabilities, unlabelled, weights)
                 chances, status = _next(sampler, population, record, problem.encoded.start, budget)
                 if status != Status.OK:
-                    raise FitError(f"Its status is {Status(int(status)).name.lower()}.")
+                    solution = _fit(problem.objective, population, record, problem.encoded.start)
+                    cause = explain(status, solution, problem.names)
+                    if status != Status.SEPARATION or sampler.leverage is None:
+                        raise FitError(f"{cause[0].upper()}{cause[1:]}.")
+                    warning = (
+                        f"Wave {number + 1} aims at the rows behind a separation. In the fit so "
+                        f"far, {cause}."
+                    )
                 rule = "efficient" if in_use is None else repr(in_use)
             except InputError as error:  # such as a target whose level has no label yet
                 warning = f"Wave {number + 1} is uniform, as the fit so far failed. {error}"
@@ -118,6 +126,12 @@ def _record(
     labels = np.count_nonzero(weights)
     fields: Any = (survival, unlabelled, *buffer(weights), np.int32(labels), np.float64(1))
     return Record(*fields)
+
+
+@compiled("objective")
+def _fit(objective: Objective, population: Population, record: Record, start: Array) -> Solution:
+    shares = record.raw_weights / population.sample.cheap.units
+    return minimise(objective, population.gold_rows(record.units), shares, start)
 
 
 @compiled("sampler", runs_long=True)

@@ -33,7 +33,10 @@ def learned_scores(
     theta = jnp.where(fitted, solution.params, start)
     outer = imputed.bread(solution, theta)
     jacobian = target.jacobian(theta)
-    mean, variance = imputed.moments(theta, jacobian @ outer)
+    # After separation, labels are wanted in the rows that inform the parameters which ran off.
+    separated, runaway = status == Status.SEPARATION, solution.blame * solution.params
+    matrix = jnp.where(separated, runaway[None], jacobian @ outer)
+    mean, variance = imputed.moments(theta, matrix)
     mean -= mean.mean(axis=1, keepdims=True)
     rho = variance
     if proxy_is_control:
@@ -53,4 +56,4 @@ def learned_scores(
     learned = jnp.where(jnp.isfinite(typical) & (typical > 1e-6), root / typical, guess.score)
     trust = labels / (labels + HALF_TRUSTED_AT)
     score = guess.insured(guess.score + trust * (learned - guess.score))
-    return jnp.where(fitted, score, 1.0), status
+    return jnp.where(fitted | separated, score, 1.0), status

@@ -106,7 +106,8 @@ def next_probabilities(
 ) -> tuple[Array, Learner, Array]:
     """Every unit's probability in the next wave, and the status of the fit behind them.
 
-    The wave is uniform if that fit failed, or if the proxy has matched every label.
+    The wave is uniform if that fit failed, or if the proxy has matched every label. But learned
+    scores answer separation by aiming at the rows behind it.
     """
     status, score = jnp.int32(Status.OK), jnp.ones(sample.cheap.units)
     if learner.guess is not None and sampler.imputer is not None:
@@ -121,7 +122,7 @@ def next_probabilities(
         if labelled.proxy is not None:
             differs = disagreement(labelled.gold, labelled.proxy)
             informed &= jnp.any(differs & (labelled.weights > 0))
-        score = jnp.where(informed, score, 1.0)
+        score = jnp.where(informed | (status == Status.SEPARATION), score, 1.0)
     elif sampler.rule is not None:
         found = influences(sampler, proxy_fit, labelled, len(score), learner.theta)
         evidence, status = gather_evidence(sampler, found, labelled, record), found.status

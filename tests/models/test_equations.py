@@ -116,3 +116,16 @@ def test_firth_equals_brglm2_where_the_plain_fit_is_separated():
     expected = assert_equals_r(fit, "firth", errors=False)
     # R's errors are the model's own; these are a sandwich's.
     np.testing.assert_allclose(fit.bse, expected.se, 0.15)
+
+
+def test_a_study_warns_of_separation_and_aims_the_next_wave_at_it():
+    rng = np.random.default_rng(0)
+    rare = np.arange(4000) < 200
+    case = rng.random(4000) < np.where(rare, 0.0, 0.4)
+    table = pd.DataFrame({"rare": 1 * rare, "guess": 1 * (case ^ (rng.random(4000) < 0.1))})
+    design = mw.Design(400, waves=2, pilot=0.5, target="Intercept")
+    study = mw.Study(mw.logit("case ~ rare"), table, {"case": "guess"}, design=design)
+    rows = study.next_wave().index
+    study.record(pd.DataFrame({"case": 1 * case[rows]}, rows))
+    with pytest.warns(mw.MwptdWarning, match="aims at .* rare run to infinity.*firth=True"):
+        assert study.next_wave().rare.mean() > 4 * rare.mean()
