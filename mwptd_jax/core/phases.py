@@ -182,16 +182,20 @@ def restate(
         gold_covariance=next(covariances),
         freedom=jnp.minimum(result.freedom, phases.freedom()),
     )
-    return result, terms._replace(
+    return result, with_design_freedom(terms, phases)._replace(
         observed=-labels.labelling(influence - omega @ refitted),
         labels_only=-plain.labelling,
         changes=terms.changes * (undrawn[None, None] if phases.finite else 1.0),
         unlabelled=tuned.rows + pseudo,
         rest_of_labels_only=plain.rows + pseudo,
-        # With few primary units, not even a proportion's variance follows from its mean.
-        coarseness=jnp.where(jnp.isinf(phases.freedom()), terms.coarseness, 0.0),
-        freedom=phases.freedom(),
     )
+
+
+def with_design_freedom(terms: Terms, phases: Phases) -> Terms:
+    """With few primary units, not even a proportion's variance follows from its mean."""
+    freedom = phases.freedom()
+    coarseness = jnp.where(jnp.isinf(freedom), terms.coarseness, 0.0)
+    return terms._replace(coarseness=coarseness, freedom=freedom)
 
 
 def _bessel(count: Array) -> Array:

@@ -27,6 +27,7 @@ from ..results import Plan
 from ..results.uncertainty import checked_interval
 from ..sampling import Record, Sampler, labelled_units
 from ..study import Study
+from ..survey import Survey
 from ..tables import Roles
 from .forecast import Pilot, forecast, study_pilot, weight_moments
 
@@ -48,6 +49,8 @@ def plan(
     cluster: Any = None,
     seed: int = 0,
     interval: str = "calibrated",
+    survey: Survey | None = None,
+    population: str | None = None,
 ) -> Plan:
     """Forecast the interval's width for any budget, with uniform and with adaptive labelling.
 
@@ -61,6 +64,8 @@ def plan(
         n: the number of units that the planned study will have. By default the data's.
         alpha: intervals are at level 1 - alpha.
         interval: "calibrated" or "wald", as for `fit`.
+        survey, population: as for `fit`; by default the study's. A survey of another size `n`
+            is taken to have more or fewer primary units like these.
     """
     if isinstance(model, Study):
         if data is not None or proxies is not None or weights is not None:
@@ -68,6 +73,7 @@ def plan(
         study, design = model, design or model.design
         model, data, weights = study.model, study.labelled_data(), study.weight_column
         proxies, expensive, cluster = study.proxies, study.expensive, study.cluster
+        survey, population = survey or study.survey, population or study.population
     elif data is None:
         raise InputError("plan needs a Study, or a model and the data of a pilot.")
     alpha, design = between(alpha, "alpha"), design or Design(1)
@@ -75,13 +81,12 @@ def plan(
     if target is not None:
         design = replace(design, target=target, target_weights=None)
     with jax.enable_x64(True):
-        problem, weights = weighted_problem(
-            model, data, Roles.of(proxies, expensive), cluster, weights, as_sample=True
-        )
+        roles = Roles.of(proxies, expensive, survey, population)
+        problem, weights = weighted_problem(model, data, roles, cluster, weights, as_sample=True)
         count = len(problem.units)
         n = count if n is None else whole_number(n, "n", 10)
         order, labelled = fold_order(checked_seed(seed), count), problem.units.to_rows(weights) > 0
-        sampler, population, rule, *_ = prepare(problem, design, labelled, order)
+        sampler, arrays, rule, *_ = prepare(problem, design, labelled, order)
         if len(sampler.target.importance) > 1:
             raise InputError(
                 f"A plan is for one quantity. Choose it with target=: {listed(problem.names, 12)}."
@@ -93,7 +98,7 @@ def plan(
         units, weights = buffer(weights)
         pilot = _study(
             sampler,
-            population,
+            arrays,
             units,
             weights,
             problem.encoded.start,
@@ -127,7 +132,7 @@ def plan(
         uncertainty=float(np.median(variances[:, 0, 1] / variances[:, 0, 0]) / 2),
         _budgets=budgets,
         _errors=np.sqrt(variances[:, :, 0]),
-        _floor=float(np.sqrt(floor)),
+        _floor=float(np.sqrt(pilot.first_phase * floor)),
         _shape=Shape.unpacked(np.moveaxis(shapes, 2, 0)) if calibrated else None,
     )
 

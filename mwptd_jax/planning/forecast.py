@@ -11,8 +11,10 @@ from jax import Array, lax
 
 from ..core import Labelled, ProxyFit, Solution
 from ..core.calibration import labels_only_terms
+from ..core.estimator import proxy_gradients
 from ..core.intervals import Shape, Terms
 from ..core.linalg import inverse, ratio
+from ..core.phases import TwoPhases, with_design_freedom
 from ..core.sample import Sample
 from ..learning.learned import Imputed, learned_control
 from ..sampling.budget import within_budget
@@ -20,7 +22,7 @@ from ..sampling.efficient import top_up
 from ..sampling.labels import Record
 from ..sampling.learned_scores import learned_scores
 from ..sampling.rules import Evidence
-from ..sampling.wave import Sampler, first_guess, gather_evidence, influences
+from ..sampling.wave import Influences, Sampler, first_guess, gather_evidence, influences
 
 HELD_OUT_FOLDS = 5
 
@@ -34,6 +36,7 @@ class Pilot(NamedTuple):
     design_control: Array  # the control variate that the adaptive design would use
     terms: Terms  # of the labels-only estimate
     scores: Array  # (2, units) for the pilot, and for later waves
+    first_phase: Array  # the variance from drawing the rows, over that of independent ones
 
 
 def study_pilot(
@@ -72,6 +75,10 @@ def study_pilot(
         root = jnp.clip(root, root.mean() / reach, root.mean() * reach)
         score = jnp.where(informed, root, 1.0)
     terms = labels_only_terms(objective, labelled, found.theta, outer, count, varied)
+    first_phase = jnp.ones(())
+    if sample.phases is not None:
+        first_phase = _design_effect(sampler, sample, proxy_fit, record, labelled, found)
+        terms = with_design_freedom(terms, sample.phases)
     scores = jnp.stack([first if sample.prior is None else jnp.ones(count), score])
     return Pilot(
         found.solution,
@@ -80,7 +87,29 @@ def study_pilot(
         control,
         terms.combined(jacobian),
         scores,
+        first_phase,
     )
+
+
+def _design_effect(
+    sampler: Sampler,
+    sample: Sample,
+    proxy_fit: ProxyFit | None,
+    record: Record,
+    labelled: Labelled,
+    found: Influences,
+) -> Array:
+    assert sample.phases is not None
+    count, weights, influence = sample.cheap.units, labelled.weights, found.influence
+    labels, control = TwoPhases(sample.phases, record.units, weights, count), jnp.zeros((1, count))
+    if proxy_fit is not None:
+        gradients = proxy_gradients(sampler.objective, proxy_fit, sample.cheap)
+        control = sampler.target.jacobian(found.theta) @ proxy_fit.bread @ gradients
+        control = (
+            labels.retuned(influence, control[:, record.units], "diagonal", False, ()) @ control
+        )
+    variance = labels.parts(influence, control[:, record.units], control).rows[0, 0]
+    return ratio(jnp.maximum(variance, 0), influence[0] ** 2 @ weights / count**2)
 
 
 def _held_out_rho(sampler: Sampler, sample: Sample, evidence: Evidence) -> Array:
@@ -133,11 +162,12 @@ def forecast(pilot: Pilot, control: Array, moments: Array, units: Array) -> tupl
     omega = ratio(excess @ (influence * control), excess @ control**2)
     residual, labels = influence - omega * control, jnp.sum(shares > 0)
     unbiased = labels / (labels - len(pilot.solution.params))
-    parts = unbiased * (influence**2 + (moments - 1) * residual**2) / units
+    parts = unbiased * (pilot.first_phase * influence**2 + (moments - 1) * residual**2) / units
     variance = shares @ parts
     # Each of the pilot's labels stands for `counts` of the study's, which weigh `moments`.
-    counts, scale = units * shares / moments, ratio(moments / units, terms.shares)
-    observed = -moments * residual / units
+    counts = units * shares / moments
+    sizes = jnp.sqrt(moments * jnp.maximum(moments - 1 + jnp.minimum(pilot.first_phase, 1), 0))
+    observed, scale = -sizes * residual / units, ratio(sizes / units, terms.shares)
     expected = terms._replace(
         observed=observed[None],
         changes=terms.changes * scale[None, None],

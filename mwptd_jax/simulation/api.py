@@ -21,6 +21,7 @@ from ..errors import InputError, warn
 from ..models import BaseModel
 from ..results import SimulationGrid, SimulationResult
 from ..results.uncertainty import checked_interval
+from ..survey import Survey
 from ..tables import Roles
 from .checkpoint import Checkpoint, Chunk, Resumed, identity
 from .cluster import run_on_cluster
@@ -32,7 +33,7 @@ from .running import join, run_locally
 
 def simulate(
     model: BaseModel,
-    population: Any,
+    data: Any = None,
     proxies: Mapping[str, str | Sequence[str]] | None = None,
     *,
     design: Design | Mapping[str, Design] | Sequence[Design],
@@ -52,6 +53,8 @@ def simulate(
     vectorize: bool | None = None,
     progress: bool | None = None,
     interval: str = "calibrated",
+    survey: Survey | None = None,
+    population: Any = None,
 ) -> Any:
     """Run a design many times, each beside uniform labelling of the same Phase I sample.
 
@@ -59,7 +62,7 @@ def simulate(
     several designs a `SimulationGrid`.
 
     Args:
-        population: a fully labelled table, drawn from with replacement, or a JAX function
+        data: a fully labelled table, drawn from with replacement, or a JAX function
             `(key, n) -> columns`, which needs `truth`.
         design: a design, or a dict or list of designs to run on shared Phase I samples.
         n: the Phase I size, in clusters if there are clusters. By default the table's.
@@ -72,20 +75,32 @@ def simulate(
         vectorize: batch replications with `vmap`, sharded over the local devices. By default
             that is done on accelerators, and on several CPU devices.
         progress: show a progress bar. By default, on a terminal.
+        survey: a table's primary units are then drawn again within its strata, and `n` is
+            approximate. A function has to return the survey's columns, as numbers.
+        population: "finite" keeps the table's rows as they are, and draws only the labels. It
+            may also be given the table or the function, in place of `data`.
 
     The other arguments are those of `fit`.
     """
-    designs, roles = _named(design), Roles.of(proxies, expensive)
+    if data is None:
+        data, population = population, None
+    if data is None or isinstance(data, str):
+        raise InputError("A simulation needs a fully labelled table, or a function that draws one.")
+    designs, roles = _named(design), Roles.of(proxies, expensive, survey, population)
     replications, seed = whole_number(replications, "replications", 1), checked_seed(seed)
     alpha, calibrated = between(alpha, "alpha"), checked_interval(interval) == "calibrated"
     workers = None if workers is None else whole_number(workers, "workers", 1)
     chunk_size = None if chunk_size is None else whole_number(chunk_size, "chunk_size", 1)
-    draw = population if callable(population) else None
+    draw = data if callable(data) else None
+    if roles.finite and draw is not None:
+        raise InputError("A finite population is one table. Draw it, and pass that.")
     if draw is not None and (truth is None or n is None or cluster is not None):
         raise InputError("A population function needs truth= and n=, and cannot have clusters.")
     with jax.enable_x64(True):
-        problem = _problem(model, reference_table(draw) if draw else population, roles, cluster)
+        problem = _problem(model, reference_table(draw) if draw else data, roles, cluster)
         n = len(problem.units) if n is None else whole_number(n, "n", 2)
+        if roles.finite and n != len(problem.units):
+            raise InputError("A finite population is the whole table, so leave out n.")
         options = {"tuning": checked_tuning(tuning, problem.names), "small_sample": small_sample}
         options["varied"] = varied_entries(problem) if calibrated else None
         starts, jobs, rules = fit_population(problem), {}, {}
@@ -171,5 +186,8 @@ def _complete(
 
 def _uninformed(outcome: Outcome) -> list[str]:
     count = np.count_nonzero(outcome.uninformed_waves[:, 0])
-    note = f"In {count} replications a wave was uniform, as the fit before it failed."
+    note = (
+        f"In {count} replications a wave was uniform, as the fit before it failed. After "
+        "separation, the default rule aims such a wave at the rows behind it instead."
+    )
     return [note] if count else []

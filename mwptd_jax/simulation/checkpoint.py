@@ -82,6 +82,10 @@ def identity(
             digest.update(name.encode() + text.tobytes())
     if problem.units.of_row is not None:
         digest.update(problem.units.of_row.astype("<i8").tobytes())
+    if (phases := problem.phases) is not None:
+        digest.update(f"{problem.views.roles.survey} {phases.finite}".encode())
+        for numbered in () if generated else phases.primary or ():
+            digest.update(numbered.astype("<i8").tobytes())
     regressors = {}
     for name, (each, _) in jobs.items():
         numbers.append(each.sampler.target.jacobian(theta))

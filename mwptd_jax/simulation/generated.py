@@ -11,9 +11,11 @@ import numpy as np
 from jax import Array
 
 from ..core import Rows
+from ..core.phases import PrimaryUnits
 from ..core.rows import Columns
 from ..core.sample import Population
 from ..design import Design
+from ..engine.phases import SURVEY_WEIGHT
 from ..engine.predictors import Source
 from ..engine.problem import Problem
 from ..engine.samplers import Prepared, cut_points
@@ -22,6 +24,7 @@ from ..models.tracing import trace
 from ..rules import Stratified
 from ..sampling import Sample, Sampler
 from ..sampling.rules import StratumMeans
+from ..survey import Survey
 
 REFERENCE_ROWS = 100_000
 
@@ -55,7 +58,7 @@ def generator(
     _check_encoding(problem)
     encode, cheap_entries, gold_entries = encoded.encode, list(encoded.cheap), list(encoded.gold)
     sampler, names, prior = prepared.sampler, prepared.feature_names, design.prior
-    recipe = prepared.recipe
+    recipe, survey = prepared.recipe, problem.views.roles.survey
     cuts = {}
     if isinstance(prepared.rule, Stratified):
         cuts = {name: cut_points(table[name], bins) for name, bins in prepared.rule.bins}
@@ -65,6 +68,10 @@ def generator(
         columns = _columns(draw, key, n)
         gold = encode(columns)
         cheap = encode(columns | {name: columns[proxy] for name, proxy in proxies.items()})
+        phases = problem.phases
+        if survey is not None and phases is not None:
+            cheap[SURVEY_WEIGHT], primary = _surveyed(survey, columns, n)
+            phases = replace(phases, primary=primary)
         features = [jnp.zeros((n, 0)), *(columns[name].reshape(n, -1) for name in names)]
 
         def read(source: Source) -> Array:
@@ -80,10 +87,18 @@ def generator(
             strata,
             None if prior is None else columns[prior],
             predictors=None if recipe is None else recipe(read, n, jnp),
+            phases=phases,
         )
         return Population(sample, {entry: gold[entry] for entry in gold_entries})
 
     return sampler, trace(generate, jax.random.key(0, impl="threefry2x32"))
+
+
+def _surveyed(survey: Survey, columns: Columns, n: int) -> tuple[Array, PrimaryUnits]:
+    weights = jnp.ones(n) if survey.weights is None else columns[survey.weights]
+    strata = jnp.zeros(n) if survey.strata is None else columns[survey.strata]
+    ids = jnp.arange(n, dtype=float) if survey.psu is None else columns[survey.psu]
+    return weights / weights.mean(), PrimaryUnits.of(strata, ids)
 
 
 def _check_encoding(problem: Problem) -> None:
@@ -94,6 +109,7 @@ def _check_encoding(problem: Problem) -> None:
         same = all(
             found[entry].shape == values.shape and np.allclose(found[entry], values)
             for entry, values in expected.items()
+            if entry != SURVEY_WEIGHT
         )
     except (NameError, AttributeError, TypeError):
         same = False

@@ -19,6 +19,7 @@ from ..engine.samplers import prepare
 from ..errors import FitError
 from .generated import generator
 from .replication import Experiment, Inputs
+from .surveys import Resurvey
 
 # Far below sampling noise (d / n), and the last Newton step then squares what is left.
 TOLERANCE = 1e-9
@@ -62,6 +63,10 @@ def make_job(
     problem: Problem, design: Design, starts: Starts, n: int, seed: int, draw: Any, **options: Any
 ) -> tuple[Job, Any]:
     """The job, and the rule that it uses. `draw` is the population if that is a function."""
+    survey = None
+    if draw is None and problem.phases is not None and problem.phases.primary is not None:
+        survey = Resurvey.of(problem.phases.primary, n)
+        n = len(survey.rank)
     design.check_fits(n)
     prepared = prepare(problem, design, problem.views.labelled)
     objective = replace(problem.objective, tolerance=TOLERANCE)
@@ -70,7 +75,7 @@ def make_job(
     sampler, generate, population = prepared.sampler, None, None
     if draw is not None:
         sampler, generate = generator(draw, n, problem, design, prepared)
-    elif objective.by_autodiff and _repeats_add_up(objective) and prepared.recipe is None:
+    elif _repeats_add_up(objective) and prepared.recipe is None and survey is None:
         population = _merge_repeats(prepared.population, design.budget)
     else:
         population = prepared.population
@@ -87,7 +92,7 @@ def make_job(
         looks=design.waves if design.stop_at_width else 0,
         **options,
     )
-    inputs: Any = (
+    arrays: Any = (
         population,
         np.pad(design.budgets, (0, -design.waves % WAVE_ROOM)),
         np.pad(design.shares, (0, -design.waves % WAVE_ROOM)),
@@ -95,12 +100,13 @@ def make_job(
         starts.proxy,
         np.uint64(seed),
     )
-    return Job(experiment, Inputs(*inputs, goal=design.stop_at_width)), prepared.rule
+    inputs = Inputs(*arrays)._replace(goal=design.stop_at_width, survey=survey)
+    return Job(experiment, inputs), prepared.rule
 
 
 def _repeats_add_up(objective: Objective) -> bool:
     """Whether two equal rows are the same as one of twice the weight."""
-    return not objective.rows_interact and objective.pseudo_rows is None
+    return objective.by_autodiff and not objective.rows_interact and objective.pseudo_rows is None
 
 
 def _merge_repeats(population: Population, budget: float) -> Population:

@@ -1,7 +1,7 @@
 """One whole simulated study: the Phase I draw, every wave, the fit and its uniform baseline."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core import Labelled, ProxyFit, Status, estimate, fit_proxy
-from ..core.calibration import calibrate
+from ..core import Labelled, ProxyFit, Status, fit_proxy
 from ..core.rows import gather
 from ..core.sample import Population, Sample
-from ..learning.learned import Imputed, learned_estimate
+from ..engine.phases import SURVEY_WEIGHT
+from ..learning.analysis import Analysis
 from ..sampling import random
 from ..sampling.drawing import select
 from ..sampling.labels import Record, add_wave, empty_record, with_chosen
@@ -27,6 +27,7 @@ from ..sampling.wave import (
     start_learner,
 )
 from .outcome import Outcome, as_look, outcome_of
+from .surveys import Resurvey
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,7 @@ class Inputs(NamedTuple):
     seed: Array
     goal: float | None = None  # the width at which a study stops; the host applies it to the looks
     choice: Any = None
+    survey: Resurvey | None = None
 
 
 class Labels(NamedTuple):
@@ -82,30 +84,37 @@ class Stage(NamedTuple):
     uninformed: Array
 
 
-def draw_phase_one(
-    experiment: Experiment, population: Population | None, key: Array
-) -> tuple[Sample, GoldRows]:
+def draw_phase_one(experiment: Experiment, inputs: Inputs, key: Array) -> tuple[Sample, GoldRows]:
     if experiment.generate is not None:
         halves = jnp.stack([key >> 32, key]).astype(jnp.uint32)
         drawn = experiment.generate(jax.random.wrap_key_data(halves, impl="threefry2x32"))
         return drawn.sample, drawn.gold_rows
+    population, survey = inputs.population, inputs.survey
     assert population is not None
     whole, gold, cheap = population.sample, population.gold, population.sample.cheap
-    picked = (random.uniform(key, experiment.units) * cheap.units).astype(jnp.int32)
+    phases = whole.phases
+    if phases is None:
+        picked = (random.uniform(key, experiment.units) * cheap.units).astype(jnp.int32)
+    elif survey is None:  # a finite population
+        return whole, population.gold_rows
+    else:
+        picked, factors = survey.draw(key)
     source = cheap.locate(picked, experiment.rows)[0]
     rows = cheap.take(picked, experiment.rows)
+    if phases is not None and survey is not None:
+        weights = rows.columns[SURVEY_WEIGHT] * rows.spread(factors)
+        rows = replace(rows, columns=rows.columns | {SURVEY_WEIGHT: weights})
+        phases = replace(phases, primary=survey.primary)
     features, predictors = gather((whole.features, whole.predictors), source)
     strata, prior = gather((whole.strata, whole.prior), picked)
-    sample = Sample(rows, features, strata, prior, predictors=predictors)
+    sample = Sample(rows, features, strata, prior, predictors=predictors, phases=phases)
     return sample, partial(Population(sample, gold).gold_rows, source=source)
 
 
 def replicate(experiment: Experiment, inputs: Inputs, number: Array) -> Outcome:
     """Replication `number`, which depends on the seed and that number alone."""
     sampler, key = experiment.sampler, random.derive(inputs.seed, number)
-    sample, gold = draw_phase_one(
-        experiment, inputs.population, random.derive(key, random.PHASE_ONE)
-    )
+    sample, gold = draw_phase_one(experiment, inputs, random.derive(key, random.PHASE_ONE))
     proxy_fit = None
     if sampler.has_proxy:
         proxy_fit = fit_proxy(sampler.objective, sample.cheap, inputs.proxy_start)
@@ -189,18 +198,13 @@ class Trial:
         experiment, sample, sampler = self.experiment, self.sample, self.experiment.sampler
         objective, tuning = sampler.objective, experiment.tuning
         tuning = tuning if isinstance(tuning, str) else jnp.array(tuning)
-        options = (self.inputs.gold_start, tuning, experiment.small_sample)
         proxy = sample.cheap.take(labels.units) if sampler.has_proxy else None
         labelled = Labelled(self.gold(labels.units), proxy, labels.weights)
-        if learned:
-            assert sampler.imputer is not None
-            imputed = Imputed.of(objective, sampler.imputer, sample, labelled, labels.units)
-            result = learned_estimate(imputed, self.proxy_fit, *options)
-        else:
-            result = estimate(objective, labelled, self.proxy_fit, experiment.units, *options)
-        terms = None
-        if experiment.varied is not None:
-            terms = calibrate(objective, labelled, result, experiment.units, experiment.varied)
+        imputer, varied = sampler.imputer if learned else None, experiment.varied
+        analysis = Analysis(objective, imputer, tuning, experiment.small_sample, varied or ())
+        start = self.inputs.gold_start
+        result, found = analysis(sample, self.proxy_fit, labelled, labels.units, start)
+        terms = None if varied is None else found
         outcome = outcome_of(result, terms, labels.size)
         if experiment.looks:
             return as_look(outcome, sampler.target, result, terms, labels.weights)

@@ -13,6 +13,7 @@ from ..errors import InputError, listed, warn
 from ..models import BaseModel
 from ..storage import Ledger, Snapshot, Wave
 from ..storage.ledger import FilePath
+from ..survey import Survey
 from .fits import StudyFits
 from .gold_columns import Levels
 from .intake import as_frame, indexed_by_id
@@ -43,6 +44,7 @@ class Study(StudyFits):
             are outside the budget.
         known_as: "chosen" rows stand for themselves only, however they were picked. A "uniform"
             random sample of the data is the pilot, and the design's waves follow it.
+        survey, population: how the rows came about, and what they stand for, as in `fit`.
     """
 
     def __init__(
@@ -61,6 +63,8 @@ class Study(StudyFits):
         path: FilePath | None = None,
         known: Any = None,
         known_as: str = "chosen",
+        survey: Survey | None = None,
+        population: str | None = None,
     ) -> None:
         ledger, unstored = start_ledger(
             model,
@@ -75,6 +79,8 @@ class Study(StudyFits):
             path=path,
             known=known,
             known_as=known_as,
+            survey=survey,
+            population=population,
         )
         super().__init__(ledger)
         self.model, self.design, self._unstored = model, design, unstored

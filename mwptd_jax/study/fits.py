@@ -18,6 +18,7 @@ from ..models import BaseModel
 from ..results import FitResult
 from ..results.sequential import Looks
 from ..storage import Status
+from ..survey import Survey
 from .figures import StudyFigures
 from .notes import course_notes
 from .schedule import Schedule
@@ -48,6 +49,15 @@ class StudyFits(StudyFigures):
         return self.settings.cluster
 
     @property
+    def survey(self) -> Survey | None:
+        return self.settings.roles.survey
+
+    @property
+    def population(self) -> str:
+        """What the rows stand for: "finite" if for themselves, or else "infinite"."""
+        return self.settings.population or "infinite"
+
+    @property
     def seed(self) -> int:
         return self.settings.seed
 
@@ -65,7 +75,7 @@ class StudyFits(StudyFigures):
         `tuning` and `interval`. A fit that leaves out a wave, drawn or to come, is marked as
         interim.
         """
-        if fixed := options.keys() & {"data", "weights", "expensive", "cluster"}:
+        if fixed := options.keys() & {"data", "weights", "expensive", "cluster", "strata"}:
             raise InputError(
                 f"The study sets {listed(sorted(fixed))}. Call mw.fit on study.labelled_data()."
             )
@@ -99,7 +109,8 @@ class StudyFits(StudyFigures):
         self, model: BaseModel, data: pd.DataFrame, weights: np.ndarray, /, **options: Any
     ) -> FitResult:
         design, data = self.design, data.assign(**{self.weight_column: weights})
-        defaults = {"proxies": self.proxies, "seed": self.seed, "cluster": self.cluster}
+        own = ("proxies", "seed", "cluster", "survey", "population")
+        defaults = {name: getattr(self, name) for name in own}
         if options.get("control") != "proxy" and (
             design.method == "efficient"
             or (design.auxiliary and has_unlike_proxy(model, data, self.settings.roles))

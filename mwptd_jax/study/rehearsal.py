@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..core.linalg import COLLINEAR_BELOW
 from ..design import Design
+from ..engine.phases import with_phases
 from ..engine.problem import Problem, check_start, encode, read
 from ..engine.samplers import prepare
 from ..errors import InputError, listed, warn
@@ -86,7 +87,7 @@ def _checked_problem(
     views, units = read(model, data, roles, cluster)
     design.check_fits(len(units))
     views, encoded = encode(model, views, views.labelled, np.ones(len(data)))
-    problem = Problem(model, views, units, encoded)
+    problem = Problem(model, views, units, *with_phases(encoded, views, units))
     if design.budget <= len(problem.names):
         raise InputError(
             f"A budget of {design.budget} labels cannot estimate {len(problem.names)} parameters. "

@@ -7,7 +7,7 @@ come, so what the user gave is compared by value, and what was derived from it i
 import json
 import os
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import pandas as pd
 
@@ -46,7 +46,7 @@ def _same_declaration(earlier: Gold, now: Gold) -> bool:
 
 def is_same_study(earlier: Ledger, settings: Settings, table: pd.DataFrame) -> bool:
     probes = Settings.of(earlier).probes
-    now = json.loads(to_json(asdict(replace(settings, probes=probes)), "The settings"))
+    now = json.loads(to_json(replace(settings, probes=probes).document(), "The settings"))
     # As text, since a probe may be NaN. Rounding in the probes does not make a new study.
     if to_json(now) != to_json(earlier.settings) or not same_probes(probes, settings.probes):
         return False

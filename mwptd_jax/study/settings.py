@@ -1,11 +1,12 @@
 """What is fixed when a study starts, as its file holds it."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from ..checks import checked_seed
 from ..design import Design
 from ..storage import Ledger, StudyFileError
+from ..survey import Survey
 from ..tables import Roles
 
 
@@ -22,6 +23,8 @@ class Settings:
     units: int
     parameters: list[str]
     probes: dict[str, Any]
+    survey: dict[str, str | None] | None = None
+    population: str | None = None  # "finite", if it is
 
     @classmethod
     def of(cls, ledger: Ledger) -> "Settings":
@@ -41,7 +44,13 @@ class Settings:
 
     @property
     def roles(self) -> Roles:
-        return Roles.of(self.proxies, self.expensive)
+        survey = None if self.survey is None else Survey(**self.survey)
+        return Roles.of(self.proxies, self.expensive, survey, self.population)
+
+    def document(self) -> dict[str, Any]:
+        """Without the options that are not set, which earlier releases do not know."""
+        unset = [name for name in ("survey", "population") if getattr(self, name) is None]
+        return {name: value for name, value in asdict(self).items() if name not in unset}
 
     @property
     def schedule(self) -> Design:

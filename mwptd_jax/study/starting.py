@@ -17,6 +17,7 @@ from ..formulas.safety import check_formula
 from ..models import BaseModel, FormulaModel, Model
 from ..storage import Gold, Ledger
 from ..storage.ledger import FilePath
+from ..survey import Survey
 from ..tables import Roles
 from ..tables.frames import is_text
 from ..tables.views import as_names
@@ -45,6 +46,8 @@ def start_ledger(
     path: FilePath | None,
     known: Any = None,
     known_as: str = "chosen",
+    survey: Survey | None = None,
+    population: str | None = None,
 ) -> tuple[Ledger, dict[str, pd.Series]]:
     """Check everything, then store it. Also returns the columns that a file cannot hold."""
     if not isinstance(design, Design):
@@ -57,7 +60,7 @@ def start_ledger(
         raise InputError("Earlier labels were said to be a uniform sample, but none were given.")
     if verbatim is not None and not _has_rows_of(verbatim, frame):
         raise InputError("verbatim must be a pandas DataFrame with the same rows as the data.")
-    seed, roles = checked_seed(seed), Roles.of(proxies, expensive)
+    seed, roles = checked_seed(seed), Roles.of(proxies, expensive, survey, population)
     if cluster in roles.expensive or frame.index.name in roles.expensive:
         raise InputError("The id and the cluster must be cheap columns, known for every row.")
     gold = [_as_modelled(model, column) for column in describe_gold(frame, roles, levels)]
@@ -69,6 +72,8 @@ def start_ledger(
     table, unstored = split_storable(cheap, problem.views.table)
     if cluster in unstored:
         raise InputError(f"The cluster column {cluster!r} must be all numbers or all text.")
+    for name in unstored.keys() & (survey.columns if survey else ()):
+        raise InputError(f"The survey's column {name!r} must be all numbers or all text.")
     parameters = problem.names
     if earlier:  # what was presumed of the labels then, and is now, need not agree
         gold, parameters = list(earlier.gold), Settings.of(earlier).parameters
@@ -86,8 +91,10 @@ def start_ledger(
         units=len(problem.units),
         parameters=parameters,
         probes=probes,
+        survey=None if survey is None else asdict(survey),
+        population="finite" if roles.finite else None,
     )
-    create = partial(Ledger.create, gold=gold, settings=asdict(settings), verbatim=verbatim)
+    create = partial(Ledger.create, gold=gold, settings=settings.document(), verbatim=verbatim)
     draft = None
     if known is not None:  # in memory first, so that no file is ever seen without them
         add_known(draft := create(None, table), known, known_as, unstored)

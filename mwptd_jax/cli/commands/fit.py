@@ -8,6 +8,7 @@ from argparse import ArgumentParser, Namespace
 from ..options.estimate import add_estimate, estimate_options, fit_outcome
 from ..options.files import add_data, read_data
 from ..options.model import add_model, add_roles, model_from, proxies_from
+from ..options.survey import add_survey, survey_options
 from ..output import Outcome
 
 EXAMPLES = """\
@@ -20,10 +21,17 @@ EXAMPLES = """\
 def configure(parser: ArgumentParser) -> None:
     add_model(parser)
     add_roles(parser)
+    add_survey(parser)
     parser.add_argument(
         "--weights",
         metavar="COLUMN",
         help="inverse probability weights (default: the labels are one uniform sample)",
+    )
+    parser.add_argument(
+        "--strata",
+        dest="label_strata",
+        metavar="COLUMN",
+        help="labels were drawn in fixed numbers within these strata; the weights follow",
     )
     parser.add_argument("--seed", type=int, default=0, help="fixes the folds of --control learned")
     add_estimate(parser)
@@ -42,6 +50,8 @@ def run(arguments: Namespace) -> Outcome:
         arguments.weights,
         expensive=arguments.expensive,
         cluster=arguments.cluster,
+        strata=arguments.label_strata,
+        **survey_options(arguments),
         auxiliary=arguments.auxiliary,
         seed=arguments.seed,
         **estimate_options(arguments),

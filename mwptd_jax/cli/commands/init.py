@@ -13,6 +13,7 @@ from ..options.design import add_design, design_columns, design_from
 from ..options.files import add_data, read_data, read_verbatim_data
 from ..options.model import add_model, add_roles, model_from, proxies_from
 from ..options.study import add_levels, add_study, levels_from
+from ..options.survey import add_survey, survey_options
 from ..output import Outcome
 from .status import status_outcome
 
@@ -33,6 +34,7 @@ def configure(parser: ArgumentParser) -> None:
     add_study(parser)
     add_model(parser)
     add_roles(parser)
+    add_survey(parser)
     add_levels(parser)
     add_design(parser)
     add = parser.add_argument_group("labels from before the study").add_argument
@@ -60,6 +62,7 @@ def run(arguments: Namespace) -> Outcome:
         seed=arguments.seed,
         expensive=arguments.expensive,
         cluster=arguments.cluster,
+        **survey_options(arguments),
         levels=levels_from(arguments, lambda name: data.get(proxies.get(name, [None])[0])),
         verbatim=read_verbatim_data(arguments, model, design_columns(design)),
         path=arguments.study,

@@ -14,6 +14,7 @@ from ..options.estimate import add_interval
 from ..options.files import add_data, read_data
 from ..options.model import add_model, add_roles, model_from, names_built_in, proxies_from
 from ..options.study import open_study
+from ..options.survey import add_survey, survey_options
 from ..options.values import numbers, share
 from ..output import Outcome
 
@@ -40,6 +41,7 @@ def configure(parser: ArgumentParser) -> None:
     add("--weights", metavar="COLUMN", help="a table's weights (default: a uniform pilot)")
     add_model(parser)
     add_roles(parser)
+    add_survey(parser)
     add_design(parser)
     add_data(parser)
 
@@ -68,6 +70,7 @@ def _plan(arguments: Namespace) -> "Plan":
 
     names = ("n", "alpha", "seed", "interval")
     options: dict[str, Any] = {name: getattr(arguments, name) for name in names}
+    options |= survey_options(arguments)
     with open(arguments.data, "rb") as file:
         is_study = file.read(15) == b"SQLite format 3"
     if is_study:

@@ -11,6 +11,7 @@ from ..options.design import add_design, design_columns, design_from
 from ..options.estimate import add_estimate, estimate_options
 from ..options.files import add_data, read_data
 from ..options.model import add_model, add_roles, model_from, proxies_from
+from ..options.survey import add_survey, survey_options
 from ..output import Outcome
 
 EXAMPLES = """\
@@ -30,6 +31,7 @@ def configure(parser: ArgumentParser) -> None:
     add("-o", "--output", metavar="FILE", help="also write every replication to a new table")
     add_model(parser)
     add_roles(parser)
+    add_survey(parser)
     add_design(parser)
     add_estimate(parser, control=False)
     add_data(parser)
@@ -55,6 +57,7 @@ def run(arguments: Namespace) -> Outcome:
             alpha=arguments.alpha,
             expensive=arguments.expensive,
             cluster=arguments.cluster,
+            **survey_options(arguments),
             checkpoint=arguments.checkpoint,
             executor=client,
             workers=arguments.workers,

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from .model import formula_columns
+from .survey import id_columns
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -83,7 +84,7 @@ def _read_with(
     predictors = [*(proxy for _, proxy in arguments.proxy), *arguments.auxiliary]
     used = [*modelled, *further, *arguments.auxiliary, *arguments.expensive]
     used += [gold for gold, _ in arguments.proxy]
-    clusters = [arguments.cluster] if arguments.cluster else []
+    used += [arguments.survey_weights] if arguments.survey_weights else []
     frame = read(
         arguments.data,
         id_column=arguments.id,
@@ -91,7 +92,7 @@ def _read_with(
         optional=used,
         numeric=arguments.numeric,
         # As numbers, the clusters 07 and 7 would be one.
-        text=[*arguments.text, *(name for name in clusters if name not in used)],
+        text=[*arguments.text, *(name for name in id_columns(arguments) if name not in used)],
         # In a formula, a stray word would silently turn a slope into categories.
         proxies=[name for name in predictors if name not in modelled],
         **reading_options(arguments),
