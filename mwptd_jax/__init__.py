@@ -11,7 +11,21 @@ from .version import __version__ as __version__
 
 if TYPE_CHECKING:
     from .fitting import fit, multiwave_weights
-    from .models import Model, cox, huber, logit, mean, mnlogit, ols, poisson, quantile, quantreg
+    from .models import (
+        Model,
+        bradley_terry,
+        classification,
+        cox,
+        huber,
+        logit,
+        mean,
+        mnlogit,
+        ologit,
+        ols,
+        poisson,
+        quantile,
+        quantreg,
+    )
     from .planning import plan
     from .results import Estimates, FitResult, Plan, SimulationGrid, SimulationResult
     from .simulation import simulate
@@ -37,6 +51,8 @@ __all__ = [
     "Study",
     "Survey",
     "Uniform",
+    "bradley_terry",
+    "classification",
     "cox",
     "fit",
     "huber",
@@ -44,6 +60,7 @@ __all__ = [
     "mean",
     "mnlogit",
     "multiwave_weights",
+    "ologit",
     "ols",
     "plan",
     "poisson",

@@ -9,7 +9,6 @@ from ..core import Estimate, ProxyFit, Status
 from ..core.intervals import Terms
 from ..errors import listed
 from ..formulas.terms import REDUCED
-from ..models import FormulaModel
 from ..models.families import OUTCOME
 from ..results import Diagnostics
 from ..results.uncertainty import critical_value
@@ -22,6 +21,7 @@ RARE_BELOW = 5
 LEAST_SUPPORT = 2
 COMFORTABLE_LABELS = 200
 COMFORTABLE_SUPPORT = 15
+ROUNDING = 1e-12
 TIED = (
     "The estimate falls on a heavily tied value, so the normal interval does not hold there. "
     "Estimate the share of rows at or below that value instead."
@@ -65,28 +65,23 @@ def warnings(
     names, objective, terms = np.array(problem.names), problem.objective, evidence.terms
     # A calibrated interval allows for values that no label has met, if it can tell what they are.
     allowed_for = evidence.calibrated and bool(terms.changes.any())
+    # The interval of a proportion holds however rare its events or its proxy's errors are.
+    are_proportions = allowed_for and terms.coarseness == 1 and np.all(terms.limits[1] == 1)
     if result.status == Status.ZERO_VARIANCE:
-        what = "The zero-width interval is not valid"
-        if allowed_for:
-            what = "The standard error of zero is not valid, so the interval does not use it"
-        yield (
-            f"The labels show no variation: all {facts.labels} are the same, or the model fits "
-            f"them exactly. {what}. An outcome never seen in {facts.effective_labels:.0f} labels "
-            f"can still have a rate of {min(3 / facts.effective_labels, 1):.2g}."
-        )
+        yield _without_variation(names, result, facts, evidence)
     elif facts.effective_labels < reliable_labels(objective.size):
         yield (
             f"The interval is unreliable: it rests on {facts.labels} labels (in effect "
             f"{facts.effective_labels:.0f}), and the theory is for large samples."
         )
-    elif allowed_for and np.array_equal(terms.limits, [[0], [1]]) and terms.coarseness == 1:
-        pass  # a proportion's interval holds however rare its events or its proxy's errors are
+    elif are_proportions and np.array_equal(terms.limits, [[0], [1]]):
+        pass
     elif rare := list(_rare_values(problem)):
         yield (
             f"Intervals that rest on a rare value are unreliable: {listed(rare)}. Label more such "
             "rows, or merge levels."
         )
-    elif result.support.min() < LEAST_SUPPORT:
+    elif result.support.min() < LEAST_SUPPORT and not (are_proportions and objective.ranges):
         yield (
             "The interval is unreliable: a few labels decide it, as with outliers or rare errors "
             f"of the proxy. Check the labels of rows {_deciding_rows(problem, result, evidence)}."
@@ -107,7 +102,12 @@ def warnings(
             )
     if evidence.calibrated:
         lower = upper = result.params
-    if _is_proportion(problem) and (lower[0] < 0 or upper[0] > 1):
+    if objective.ranges is not None:
+        low, high = np.array(objective.ranges)
+        if (outside := (lower < low - ROUNDING) | (upper > high + ROUNDING)).any():
+            advice = "Label more rows." if evidence.calibrated else 'Use interval="calibrated".'
+            yield f"The estimate or interval of {listed(names[outside])} leaves its range. {advice}"
+    elif _is_proportion(problem) and (lower[0] < 0 or upper[0] > 1):
         yield (
             "The estimate or interval of this proportion leaves [0, 1]. Use the logit model, "
             f'mw.logit("{names[0]} ~ 1"), and transform its interval.'
@@ -122,6 +122,25 @@ def warnings(
         )
 
 
+def _without_variation(
+    names: np.ndarray, result: Estimate, facts: Diagnostics, evidence: Evidence
+) -> str:
+    still = np.diag(result.gold_covariance) <= 1e-28 * result.gold.params**2
+    what = "The zero-width interval is not valid"
+    if (
+        evidence.calibrated
+        and (np.abs(evidence.terms.changes[:, still]) > 1e-20).any(axis=(0, 2)).all()
+    ):
+        what = "The standard error of zero is not valid, so the interval does not use it"
+    if not still.all():
+        return f"The labels behind {listed(names[still], 12)} show no variation. {what}."
+    return (
+        f"The labels show no variation: all {facts.labels} are the same, or the model fits "
+        f"them exactly. {what}. An outcome never seen in {facts.effective_labels:.0f} labels "
+        f"can still have a rate of {min(3 / facts.effective_labels, 1):.2g}."
+    )
+
+
 def _deciding_rows(problem: Problem, result: Estimate, evidence: Evidence) -> str:
     """The ids of the units that each carry a tenth of the least supported variance."""
     squares = evidence.terms.observed[np.argmin(result.support)] ** 2
@@ -134,6 +153,8 @@ def _rare_values(problem: Problem) -> Iterator[str]:
     """Indicators that hardly vary among the labels; a sandwich error is then far too small."""
     encoded, labelled = problem.encoded, np.flatnonzero(problem.views.labelled)
     for entry, values in (encoded.cheap | encoded.gold).items():
+        if entry in encoded.bookkeeping:
+            continue
         if np.isin(values[labelled[:64]], (0, 1)).all():  # a quick look spares most columns
             known = values[labelled].reshape(len(labelled), -1)
             ones = known.sum(axis=0)
@@ -145,15 +166,13 @@ def _rare_values(problem: Problem) -> Iterator[str]:
 
 
 def _is_extreme_quantile(problem: Problem, facts: Diagnostics) -> bool:
-    model = problem.model
-    if not (isinstance(model, FormulaModel) and model.family in ("quantile", "quantreg")):
-        return False
-    tail = 0.5 - abs((model.option or 0.5) - 0.5)
-    return facts.labels * tail < RARE_BELOW * problem.objective.size
+    level = problem.model.quantile_level
+    enough = RARE_BELOW * problem.objective.size
+    return level is not None and facts.labels * min(level, 1 - level) < enough
 
 
 def _is_proportion(problem: Problem) -> bool:
-    if getattr(problem.model, "family", None) != "mean":
+    if problem.model.spec()["family"] != "mean" or problem.objective.size > 1:
         return False
     outcome = (problem.encoded.cheap | problem.encoded.gold)[OUTCOME]
     return bool(np.isin(outcome[problem.views.labelled], (0, 1)).all())

@@ -161,9 +161,11 @@ class _OnHost:
 
 def resolve_target(target: Any, weights: Any, layout: Layout) -> Target:
     size = len(layout.names)
-    if target is None:
-        slopes = [name for name in layout.names if name.split(":")[-1].lower() != "intercept"]
-        target = tuple(slopes or layout.names)
+    if target is None and layout.reference is not None and size > 1:
+        # Differences from the mean of all, so that the choice of reference does not matter.
+        centred = np.eye(size + 1, size) - 1 / (size + 1)
+        return Target((Linear(tuple(map(tuple, centred.tolist()))),), (1.0,) * (size + 1))
+    target = layout.slopes if target is None else target
     items = target if isinstance(target, tuple | list) else (target,)
     if not items:
         raise InputError("The list of targets is empty.")

@@ -74,7 +74,7 @@ def evaluate_factor(factor: Factor, views: Views, categorical: bool = False) -> 
     inputs = Inputs(views, tree, categorical or text.startswith("C("))
     if categorical and not text.startswith("C("):
         tree = ast.Call(ast.Name("C", ast.Load()), [tree], [])
-    tree, doubts = _with_values_as_held(text, tree, inputs)
+    tree, doubts = with_values_as_held(text, tree, inputs)
     hints = [_on_dates(text)] if is_lookup(factor) and is_time(views.cheap[text]) else []
     try:
         result = (_from_labels if inputs.gold else _from_all_rows)(text, tree, inputs)
@@ -92,7 +92,7 @@ def evaluate_factor(factor: Factor, views: Views, categorical: bool = False) -> 
     return result
 
 
-def _with_values_as_held(text: str, tree: ast.expr, inputs: Inputs) -> tuple[ast.expr, list[Doubt]]:
+def with_values_as_held(text: str, tree: ast.expr, inputs: Inputs) -> tuple[ast.expr, list[Doubt]]:
     if not any(comparisons(tree)):
         return tree, []
     if not inputs.gold:

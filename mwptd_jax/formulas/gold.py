@@ -46,7 +46,7 @@ class GoldExpression:
         return value.loc[rows] if isinstance(value, pd.Series | pd.DataFrame) else value[rows]
 
     def require_row_wise(self, gold: Mapping[str, pd.Series], tape: Tape, whole: Value) -> None:
-        if not self._is_row_wise(gold, tape, whole):
+        if not self.is_row_wise(gold, tape, whole):
             name = next(iter(gold))
             raise InputError(
                 f"{self.text} depends on the other rows of {listed(map(repr, gold))}, most of "
@@ -56,7 +56,7 @@ class GoldExpression:
                 f"{name}.quantile(0.9), or {name}[g == 'a'].mean() for one group."
             )
 
-    def _is_row_wise(self, gold: Mapping[str, pd.Series], tape: Tape, whole: Value) -> bool:
+    def is_row_wise(self, gold: Mapping[str, pd.Series], tape: Tape, whole: Value) -> bool:
         """Whether, with its statistics frozen, a row gets the same value among any other rows."""
         places = np.random.default_rng(0).permutation(len(tape.rows))
         # Alone, the smallest and the largest label differ most from how they look among all.

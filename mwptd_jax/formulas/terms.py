@@ -43,7 +43,9 @@ class Terms:
     gold: Columns = field(default_factory=dict)
     estimated: dict[str, Estimated] = field(default_factory=dict)
     categories: dict[str, pd.Categorical] = field(default_factory=dict)  # of the cheap factors
+    evaluated: dict[str, Evaluated] = field(default_factory=dict)  # by each factor's text
     packed: tuple[str, ...] = ()
+    has_offset: bool = False
     notes: list[str] = field(default_factory=list)
     doubts: list[Doubt] = field(default_factory=list)
 
@@ -78,7 +80,9 @@ def _structure(
     ]
 
 
-def encode_terms(sides: Sides, views: Views, *, absorbs_intercept: bool = False) -> Terms:
+def encode_terms(
+    sides: Sides, views: Views, *, absorbs_intercept: bool = False, packs: bool = True
+) -> Terms:
     """A model that `absorbs_intercept` is coded as if it had one, but gets no column for it."""
     right = list(sides.terms)
     if absorbs_intercept:
@@ -86,7 +90,7 @@ def encode_terms(sides: Sides, views: Views, *, absorbs_intercept: bool = False)
     factors = {f.expr: f for term in sides.terms for f in term.factors if not is_literal(f)}
     factors |= {factor.expr: factor for factor in sides.offsets}
     evaluated = {text: evaluate_factor(factor, views) for text, factor in factors.items()}
-    terms, labels = Terms(), {}
+    terms, labels = Terms(evaluated=evaluated, has_offset=bool(sides.offsets)), {}
     for scale, block in _structure(right, evaluated)[absorbs_intercept:]:
         entries = [REDUCED + text if reduced else text for text, reduced in block]
         for entry, (text, reduced) in zip(entries, block, strict=True):
@@ -102,7 +106,8 @@ def encode_terms(sides: Sides, views: Views, *, absorbs_intercept: bool = False)
             positions = range(len(terms.names), len(terms.names) + len(names))
             terms.products.append(Product(tuple(entries), tuple(positions), scale))
             terms.names += names
-    _pack(terms)
+    if packs:
+        _pack(terms)
     for text, each in evaluated.items():
         terms.notes += each.notes
         terms.doubts += each.doubts

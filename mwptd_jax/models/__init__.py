@@ -1,6 +1,7 @@
 """What to estimate: custom losses, and built-in ones with formulas."""
 
 from .base import BaseModel, Encoded
+from .battles import bradley_terry
 from .builtin import (
     FormulaModel,
     huber,
@@ -13,6 +14,8 @@ from .builtin import (
     quantreg,
 )
 from .custom import Model
+from .metrics import classification
+from .ordinal import ologit
 from .survival import cox
 
 __all__ = [
@@ -20,11 +23,14 @@ __all__ = [
     "Encoded",
     "FormulaModel",
     "Model",
+    "bradley_terry",
+    "classification",
     "cox",
     "huber",
     "logit",
     "mean",
     "mnlogit",
+    "ologit",
     "ols",
     "poisson",
     "quantile",

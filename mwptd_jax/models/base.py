@@ -10,9 +10,11 @@ import pandas as pd
 
 from ..core import Objective
 from ..core.rows import Columns
+from ..errors import InputError, unknown_name
 from ..formulas.comparisons import Doubt
 from ..formulas.statistics import Estimated
 from ..tables import Table, Views
+from ..tables.needs import Need, need_of
 from .parameters import Layout
 from .wording import CUSTOM, Wording
 
@@ -35,6 +37,8 @@ class Encoded:
     estimated: dict[str, Estimated] = field(default_factory=dict)  # entries with gold statistics
     categories: dict[str, pd.Categorical] = field(default_factory=dict)  # each level needs a label
     doubts: tuple[Doubt, ...] = ()
+    has_terms: bool = False  # of a formula, which can be collinear whatever the labels
+    bookkeeping: tuple[str, ...] = ()  # entries that are no column of the user's
 
 
 class BaseModel(ABC):
@@ -51,6 +55,43 @@ class BaseModel(ABC):
 
     def wording(self) -> Wording:
         return CUSTOM
+
+    def named_columns(self) -> list[str]:
+        """The columns that it reads, if it can tell without data."""
+        return []
+
+    def need(self, column: str) -> Need:
+        """What it needs of a column's values."""
+        return need_of(self.spec(), column)
+
+    def words_for(self, column: str) -> tuple[str, ...]:
+        """The words that it takes for values of a column."""
+        return ()
+
+    @property
+    def has_margins(self) -> bool:
+        return False
+
+    @property
+    def quantile_level(self) -> float | None:
+        return None
+
+
+class ColumnModel(BaseModel):
+    """A built-in model that names its columns, and has no formula to evaluate."""
+
+    def check_names(self) -> None:
+        names = self.named_columns()
+        if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+            raise InputError(
+                f"Give the names of {len(names)} different columns, not {names!r:.200}."
+            )
+
+    def columns(self, table: Table) -> list[str]:
+        for name in self.named_columns():
+            if name not in table:
+                raise unknown_name(f"column in {self!r}:", name, table.names)
+        return self.named_columns()
 
 
 def default_solver(size: int, bounded: bool = False) -> str:

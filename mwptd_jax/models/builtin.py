@@ -1,8 +1,6 @@
 """The built-in models. Each is a loss on the same engine as a custom one."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -11,15 +9,24 @@ import numpy as np
 from ..core import Objective
 from ..core.firth import Firth
 from ..errors import FitError, InputError, unknown_name, warn
+from ..formulas.comparisons import words_named
 from ..formulas.dialects import advice_on_name, idle_power
 from ..formulas.syntax import Sides, parse
-from ..formulas.terms import Terms, encode_terms
-from ..formulas.traced import traced_entries
+from ..formulas.terms import encode_terms
 from ..tables import Table, Views
 from .base import BaseModel, Encoded, default_solver
-from .families import LOSSES, OUTCOME, ExactQuantile, LinearLoss, LinearPredictor
-from .outcomes import Response, encode_outcome
-from .parameters import Layout
+from .families import (
+    INVERSE_LINKS,
+    LOSSES,
+    OUTCOME,
+    ExactQuantile,
+    LinearLoss,
+    LinearPrediction,
+    LinearPredictor,
+)
+from .means import encode_means, holds_classes
+from .outcomes import encode_outcome
+from .regression import Regression, encoded_terms
 from .wording import Wording
 
 _SUBJECTS = {
@@ -66,10 +73,30 @@ class FormulaModel(BaseModel):
     def sides(self) -> Sides:
         return self.__dict__["_sides"]
 
+    @property
+    def by(self) -> str | None:
+        """The column whose groups each have a mean."""
+        groups = self.named_columns()[1:] if self.family == "mean" else []
+        return groups[0] if groups else None
+
+    @property
+    def has_margins(self) -> bool:
+        return self.family not in ("mean", "quantile", "cox")
+
+    @property
+    def quantile_level(self) -> float | None:
+        return self.option if self.family in ("quantile", "quantreg") else None
+
+    def named_columns(self) -> list[str]:
+        return self.sides.columns(())
+
+    def words_for(self, column: str) -> tuple[str, ...]:
+        return words_named(self.sides.factors, column)
+
     def __repr__(self) -> str:
         subject = self.sides.outcome.expr if self.family in ("mean", "quantile") else self.formula
         option = ", firth=True" if self.firth else "" if self.option is None else f", {self.option}"
-        return f"{self.family}({subject!r}{option})"
+        return f"{self.family}({subject!r}{f', by={self.by!r}' if self.by else option})"
 
     def spec(self) -> dict[str, Any]:
         spec = {"family": self.family, "formula": self.formula, "option": self.option}
@@ -77,7 +104,9 @@ class FormulaModel(BaseModel):
 
     def wording(self) -> Wording:
         subject = _SUBJECTS[self.family].format(outcome=self.sides.outcome.expr, option=self.option)
-        subject += ", with Firth's correction" if self.firth else ""
+        subject += (
+            ", with Firth's correction" if self.firth else f" for each {self.by}" if self.by else ""
+        )
         return Wording(subject, tests_zero=self.family not in ("mean", "quantile"))
 
     def columns(self, table: Table) -> list[str]:
@@ -91,9 +120,15 @@ class FormulaModel(BaseModel):
         return names
 
     def encode(self, views: Views) -> Encoded:
+        if self.family == "mean" and (self.by or holds_classes(self.sides.outcome.expr, views)):
+            return encode_means(self.sides, views)
+        return self.regression(views).encoded
+
+    def regression(self, views: Views, *, packs: bool = True) -> Regression:
+        """Without `packs`, each of the formula's factors stays an entry of its own."""
         sides = self.sides
         response = encode_outcome(self.family, sides.outcome, views)
-        terms = encode_terms(sides, views)
+        terms = encode_terms(sides, views, packs=packs)
         terms.add(OUTCOME, sides.outcome, response.coded)
         names = terms.names
         if not names:
@@ -113,30 +148,11 @@ class FormulaModel(BaseModel):
         )
         encoded = encoded_terms(objective, names, terms, response)
         # Huber's loss is kinked, in effect, when delta is tiny.
-        return replace(encoded, may_be_kinked=self.family == "huber")
-
-
-def encoded_terms(
-    objective: Objective, names: Sequence[str], terms: Terms, response: Response
-) -> Encoded:
-    """An objective of a formula's entries, which starts from zero."""
-    return Encoded(
-        objective,
-        _layout(tuple(names)),
-        np.zeros(len(names)),
-        terms.cheap,
-        terms.gold,
-        partial(traced_entries, terms.factors, terms.packed),
-        notes=[*response.notes, *terms.notes],
-        estimated=terms.estimated,
-        categories=terms.categories,
-        doubts=(*response.doubts, *terms.doubts),
-    )
-
-
-@lru_cache(maxsize=128)
-def _layout(names: tuple[str, ...]) -> Layout:
-    return Layout.of(dict.fromkeys(names, 0.0))
+        encoded = replace(encoded, may_be_kinked=self.family == "huber")
+        levels = (response.reference, *response.levels) if self.family == "mnlogit" else ()
+        prediction = LinearPrediction(self.family, 0.0, predictor)
+        is_linear = self.family not in INVERSE_LINKS
+        return Regression(encoded, terms, prediction, tuple(map(str, levels)), is_linear)
 
 
 def quoted(column: str) -> str:
@@ -150,9 +166,17 @@ def _of_column(column: str) -> str:
     return f"{quoted(column)} ~ 1"
 
 
-def mean(column: str) -> FormulaModel:
-    """The mean of a column, or the proportion if it is 0/1."""
-    return FormulaModel("mean", _of_column(column))
+def mean(column: str, by: str | None = None) -> FormulaModel:
+    """The mean of a column; the proportion if it is 0/1 or yes/no; the class shares if it is words.
+
+    With `by`, a cheap or a gold column, each of its groups has its own. Parameters are then named
+    by group, by class, or as "group:class".
+    """
+    if by is None:
+        return FormulaModel("mean", _of_column(column))
+    if by == column:
+        raise InputError(f"{column!r} cannot be grouped by itself.")
+    return FormulaModel("mean", f"{quoted(column)} ~ 0 + C({quoted(by)})")
 
 
 def quantile(column: str, q: float = 0.5) -> FormulaModel:

@@ -52,6 +52,11 @@ LOSSES: dict[str, Callable[[Array, Array, float], Array]] = {
     "quantile": _pinball,
     "quantreg": _pinball,
 }
+INVERSE_LINKS: dict[str, Callable[[Array], Array]] = {
+    "logit": jax.nn.sigmoid,
+    "poisson": jnp.exp,
+    "mnlogit": lambda eta: jax.nn.softmax(jnp.append(0.0, eta)),
+}
 
 
 @dataclass(frozen=True)
@@ -75,7 +80,7 @@ class LinearPredictor:
                 columns = reduce(jnp.kron, map(jnp.atleast_1d, values))
                 term = columns @ coefficients[_as_index(positions)]
             terms.append(term if scale == 1 else scale * term)
-        return reduce(jnp.add, terms)
+        return reduce(jnp.add, terms) if terms else jnp.zeros(())
 
 
 @dataclass(frozen=True)
@@ -87,10 +92,24 @@ class LinearLoss:
     predictor: LinearPredictor
 
     def __call__(self, theta: Array, row: Columns) -> Array:
+        return LOSSES[self.family](self._linear(theta, row), row[OUTCOME], self.option)
+
+    def _linear(self, theta: Array, row: Columns) -> Array:
         # A multinomial model has one set of coefficients for each level but the first.
         if self.family == "mnlogit":
             theta = theta.reshape(-1, self.predictor.width).T
-        return LOSSES[self.family](self.predictor(theta, row), row[OUTCOME], self.option)
+        return self.predictor(theta, row)
+
+
+@dataclass(frozen=True)
+class LinearPrediction(LinearLoss):
+    """What the model expects of a row's outcome, as a vector."""
+
+    def __call__(self, theta: Array, row: Columns) -> Array:
+        eta = self._linear(theta, row)
+        return jnp.atleast_1d(
+            INVERSE_LINKS[self.family](eta) if self.family in INVERSE_LINKS else eta
+        )
 
 
 def _as_index(positions: tuple[int, ...]) -> slice | np.ndarray:

@@ -22,6 +22,7 @@ class Response(NamedTuple):
     notes: list[str]
     levels: tuple[Any, ...] = ()  # that the columns indicate
     doubts: tuple[Doubt, ...] = ()
+    reference: Any = None  # the level that they leave out
 
 
 def encode_outcome(family: str, factor: Factor, views: Views) -> Response:
@@ -91,7 +92,7 @@ def _indicators(family: str, evaluated: Evaluated) -> Response:
     if family == "mnlogit":
         note = f"Coefficients compare each level with {levels[others[0]]!r}."
     doubts = [*evaluated.doubts, *_if_flipped(evaluated, levels[others[0]], indicated)]
-    return Response(coded, [note, *evaluated.notes], indicated, tuple(doubts))
+    return Response(coded, [note, *evaluated.notes], indicated, tuple(doubts), levels[others[0]])
 
 
 def _if_flipped(evaluated: Evaluated, reference: Any, indicated: tuple[Any, ...]) -> list[Doubt]:

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -21,6 +22,9 @@ class Layout:
     names: tuple[str, ...]
     structure: Any
     leaves: tuple[tuple[int, tuple[int, ...]], ...]  # each leaf's offset and shape
+    reference: str | None = None  # one more quantity of the same kind, which is fixed at zero
+    ancillary: tuple[str, ...] = ()  # parameters that are seldom of interest, like an intercept
+    undefined: tuple[tuple[str, str], ...] = ()  # names that the data leave out, and why
 
     @classmethod
     def of(cls, tree: Any) -> "Layout":
@@ -67,7 +71,17 @@ class Layout:
             names = ", ".join(self.names)
             raise InputError(f"{what} must give a number for each of: {names}.") from None
 
+    @property
+    def slopes(self) -> tuple[str, ...]:
+        """All but intercepts and the like, unless there is nothing else."""
+        names = (name for name in self.names if name.split(":")[-1].lower() != "intercept")
+        return tuple(name for name in names if name not in self.ancillary) or self.names
+
     def position(self, name: str, kind: str = "parameter") -> int:
+        if name == self.reference:
+            raise InputError(f"{name!r} is the reference, whose value is 0. Choose another.")
+        if name in dict(self.undefined):
+            raise InputError(dict(self.undefined)[name])
         if name not in self.names:
             raise unknown_name(kind, name, self.names)
         return self.names.index(name)
@@ -80,7 +94,9 @@ class Layout:
     def contrast(self, weights: Mapping[str, float]) -> np.ndarray:
         row = np.zeros(len(self.names))
         for name, weight in weights.items():
-            row[self.position(name)] = between(weight, f"The weight of {name!r}", -np.inf, np.inf)
+            checked = between(weight, f"The weight of {name!r}", -np.inf, np.inf)
+            if name != self.reference:
+                row[self.position(name)] = checked
         if not row.any():
             raise InputError("A contrast needs a weight that is not zero.")
         return row
@@ -92,6 +108,15 @@ class Layout:
         if isinstance(item, Mapping):
             return self.contrast(item)[None]
         return self.flatten(item, "A contrast")[None]
+
+
+@lru_cache(maxsize=128)
+def named_layout(names: tuple[str, ...], **roles: Any) -> Layout:
+    """One number for each name."""
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise InputError(f"Two parameters would be named {twice!r}. Rename a column or a level.")
+    return replace(Layout.of(dict.fromkeys(names, 0.0)), **roles)
 
 
 def _label(step: Any) -> str:

@@ -1,12 +1,38 @@
 """Built-in models by the names under which a study stores them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
+from ..errors import InputError
+from ..formulas.safety import check_formula
+from .base import BaseModel
+from .battles import BradleyTerry
 from .builtin import FormulaModel
+from .metrics import Classification
+from .ordinal import OrdinalModel
 from .survival import CoxModel
 
+_WITH_FORMULA: dict[str, Callable[..., BaseModel]] = {"cox": CoxModel, "ologit": OrdinalModel}
+_OF_COLUMNS: dict[str, Callable[..., BaseModel]] = {
+    "classification": Classification,
+    "bradley_terry": BradleyTerry,
+}
 
-def from_spec(spec: Mapping[str, Any]) -> FormulaModel:
+
+def check_spec(spec: Mapping[str, Any], text_columns: Collection[str]) -> None:
+    """Refuse a model that a study must not evaluate. All but its formula is names of columns."""
+    if "formula" in spec:
+        check_formula(spec["formula"], text_columns=text_columns)
+
+
+def from_spec(spec: Mapping[str, Any]) -> BaseModel:
     """The inverse of a built-in model's `spec`."""
-    return (CoxModel if spec["family"] == "cox" else FormulaModel)(**spec)
+    family = spec["family"]
+    try:
+        if family in _OF_COLUMNS:
+            return _OF_COLUMNS[family](**{k: v for k, v in spec.items() if k != "family"})
+        return _WITH_FORMULA.get(family, FormulaModel)(**spec)
+    except TypeError:
+        raise InputError(
+            f"This version of the package knows no model {dict(spec)!r:.200}."
+        ) from None

@@ -18,9 +18,10 @@ from ..formulas.terms import encode_terms
 from ..tables import Views
 from ..tables.frames import is_time
 from .base import Encoded
-from .builtin import FormulaModel, encoded_terms, quoted
+from .builtin import FormulaModel, quoted
 from .families import OUTCOME, LinearPredictor
 from .outcomes import encode_outcome
+from .regression import encoded_terms
 from .wording import Wording
 
 TIME, STRATUM = "~time", "~stratum"

@@ -12,6 +12,8 @@ import pandas as pd
 from ..errors import InputError, unknown_name
 from ..storage import Gold
 from ..tables import Roles
+from ..tables.needs import Need
+from ..tables.spellings import meaning
 from .answers import says_no_label, truth_of
 from .expectations import FEW_VALUES
 
@@ -52,6 +54,30 @@ def with_levels(gold: Gold, levels: Sequence[Any]) -> Gold:
     raise InputError(
         f"The levels of {gold.name!r} must be two or more texts, two or more numbers, or 'any'."
     )
+
+
+def as_needed(gold: Gold, need: Need, frame: pd.DataFrame, roles: Roles) -> Gold:
+    """The column as a model takes it. Numbers that are categories keep their order."""
+    if need.kind == "number or class":
+        shown = frame.get(roles.proxies.get(gold.name), pd.Series([]))
+        has_classes = gold.kind == "text" and _are_classes(gold.levels or gold.seen or shown)
+        return gold if has_classes else as_numbers(gold)
+    if need.kind == "number":
+        return as_numbers(gold)
+    if need.kind == "two classes":
+        return as_logit_outcome(gold)
+    if need.like in frame and not (gold.levels or gold.seen):
+        other = _like(str(need.like), frame, roles)
+        gold = replace(other, name=gold.name, ordered=False) if other.seen else gold
+    is_sorted = list(gold.levels or ()) == sorted(gold.levels or ())
+    return replace(gold, ordered=True) if need.kind == "class" and not is_sorted else gold
+
+
+def _are_classes(cells: "Sequence[Any] | pd.Series") -> bool:
+    """Whether most cells are words that say neither a number, nor yes or no."""
+    counts = pd.Series(cells).value_counts()
+    is_word = [truth_of(v) is None and isinstance(meaning(v), str) for v in counts.index]
+    return bool(2 * counts[np.array(is_word, bool)].sum() > counts.sum())
 
 
 def as_numbers(gold: Gold) -> Gold:

@@ -10,9 +10,8 @@ import pandas as pd
 
 from ..design import Design
 from ..errors import InputError, MwptdWarning, listed
-from ..formulas.safety import check_formula
-from ..models import BaseModel, FormulaModel, Model
-from ..models.stored import from_spec
+from ..models import BaseModel, Model
+from ..models.stored import check_spec, from_spec
 from ..storage import Gold, Snapshot
 from .answers import Value
 from .probes import design_probes, loss_probe, same_values
@@ -47,10 +46,9 @@ def rehearse_labels(
         rehearse(model, table, trial, settings.roles, design, settings.cluster)
 
 
-def _stored_model(settings: Settings, table: pd.DataFrame, gold: Sequence[Gold]) -> FormulaModel:
-    spec = settings.model
-    check_formula(spec["formula"], text_columns=text_columns(table, gold))
-    return from_spec(spec)
+def _stored_model(settings: Settings, table: pd.DataFrame, gold: Sequence[Gold]) -> BaseModel:
+    check_spec(settings.model, text_columns(table, gold))
+    return from_spec(settings.model)
 
 
 def text_columns(table: pd.DataFrame, gold: Sequence[Gold]) -> list[str]:

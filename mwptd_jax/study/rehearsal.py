@@ -1,9 +1,9 @@
 """Try a study's model and design on stand-in labels, before any real one is bought."""
 
 import difflib
-import re
 import unicodedata
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -15,7 +15,7 @@ from ..engine.phases import with_phases
 from ..engine.problem import Problem, check_start, encode, read
 from ..engine.samplers import prepare
 from ..errors import InputError, listed, warn
-from ..models import BaseModel, FormulaModel
+from ..models import BaseModel
 from ..models.families import OUTCOME
 from ..storage import Gold
 from ..storage.columns import vector_column
@@ -59,6 +59,11 @@ def rehearse(
     cluster: str | None,
 ) -> Problem:
     """Raise now the errors that a later wave or the fit would raise on any labels."""
+    # Classes that another column shows are better stand-ins than any proxy.
+    gold = [
+        replace(c, levels=c.levels or c.seen or None) if model.need(c.name).like else c
+        for c in gold
+    ]
     unknown = [c for c in gold if c.name not in roles.proxies and c.levels is None]
     _require_levels(model, [column.name for column in unknown if column.kind == "number"])
     # Labels may be like their proxies or quite unlike them, so the model need only work with one.
@@ -96,7 +101,7 @@ def _checked_problem(
     for name in design.auxiliary:
         views.predictors(name)
     prepare(problem, design, views.labelled)
-    if isinstance(model, FormulaModel):
+    if encoded.has_terms:
         _refuse_collinear_terms(problem)
     else:
         check_start(problem)
@@ -104,11 +109,8 @@ def _checked_problem(
 
 
 def _require_levels(model: BaseModel, names: list[str]) -> None:
-    if not isinstance(model, FormulaModel):
-        return
     for name in names:
-        is_outcome = model.family == "mnlogit" and model.sides.outcome.expr == name
-        if is_outcome or re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", model.formula):
+        if model.need(name).kind == "class":
             raise InputError(
                 f"The gold column {name!r} is a category and has no proxy to show its levels. "
                 f'List them, as in levels={{"{name}": [...]}}.'

@@ -48,7 +48,7 @@ def test_logit_says_which_level_is_one():
     [
         (mw.mnlogit("C(mode, contr.sum) ~ x"), "compared with one of them"),
         (mw.logit("mode ~ x"), "3 levels.*Use mnlogit"),
-        (mw.mean("mode"), r"share of a level.*I\(mode == "),
+        (mw.quantile("mode"), r"share of a level.*I\(mode == "),
         (mw.ols("y ~ C(mode, Treatment('boat'))"), "reference level 'boat'.*'bus', 'car'"),
         (mw.ols("y ~ C(mode, levels=['bus', 'car'])"), "not among its levels: 'walk'"),
         (mw.ols("y ~ I(mode >= 'car')"), "no order.*isin"),

@@ -1,0 +1,159 @@
+"""The Bradley-Terry model of pairwise comparisons."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from ..core.rows import Columns
+from ..core.sparse import PLACES, SparseObjective
+from ..errors import InputError, listed, unknown_name
+from ..formulas.inputs import require_scalars
+from ..tables import Column, Views
+from ..tables.spellings import meaning, plain
+from .base import ColumnModel, Encoded
+from .battle_graph import check_graph
+from .classes import Cells
+from .families import OUTCOME
+from .parameters import named_layout
+from .wording import Wording
+
+MOST_COMPETITORS = 2000
+
+
+def battle_loss(scores: Array, row: Columns) -> Array:
+    lead = scores[0] - scores[1]
+    return jnp.logaddexp(0.0, lead) - row[OUTCOME] * lead
+
+
+@dataclass(frozen=True, repr=False)
+class BradleyTerry(ColumnModel):
+    win: str
+    a: str
+    b: str
+    reference: str | None = None
+
+    def __post_init__(self) -> None:
+        self.check_names()
+        if isinstance(self.reference, Real):  # competitors may be numbered
+            object.__setattr__(self, "reference", str(self.reference).removesuffix(".0"))
+        elif not isinstance(self.reference, str | None):
+            raise InputError(f"reference must be one competitor, not {self.reference!r}.")
+
+    def __repr__(self) -> str:
+        chosen = "" if self.reference is None else f", reference={self.reference!r}"
+        return f"bradley_terry({self.win!r}, {self.a!r}, {self.b!r}{chosen})"
+
+    def named_columns(self) -> list[str]:
+        return [self.win, self.a, self.b]
+
+    def spec(self) -> dict[str, Any]:
+        return {"family": "bradley_terry", **asdict(self)}
+
+    def wording(self) -> Wording:
+        return Wording("the competitors' Bradley-Terry scores, in log odds of winning")
+
+    def encode(self, views: Views) -> Encoded:
+        for name in self.named_columns():
+            require_scalars(name, views)
+        names, places = self._competitors(views)
+        cheap, gold = self._results(views)
+        doubts = check_graph(names, places, cheap if gold is None else gold, views, self.win)
+        sides = pd.Categorical.from_codes(places.T.ravel(), pd.Index(names))
+        return Encoded(
+            SparseObjective(battle_loss, len(names) - 1),
+            named_layout(tuple(names[:-1]), reference=names[-1]),
+            np.zeros(len(names) - 1),
+            {OUTCOME: cheap, PLACES: places},
+            {} if gold is None else {OUTCOME: gold},
+            partial(self._traced, names),
+            notes=[f"Scores are log odds of beating {names[-1]!r}, whose own score is 0."],
+            categories={"The list of competitors": sides},
+            doubts=doubts,
+            bookkeeping=(PLACES,),
+        )
+
+    def _competitors(self, views: Views) -> tuple[list[str], np.ndarray]:
+        """Their names with the reference last, and the two positions of each battle."""
+        for name in {self.a, self.b} & views.gold.keys():
+            raise InputError(f"The competitors in {name!r} must be known for every battle.")
+        sides = [Cells.of(self._ids(name, views)) for name in (self.a, self.b)]
+        every = sorted({*sides[0].values, *sides[1].values}, key=lambda v: (isinstance(v, str), v))
+        names = pd.Index(map(str, every)).unique()
+        if not 1 < len(names) <= MOST_COMPETITORS:
+            raise InputError(
+                f"{self.a!r} and {self.b!r} must name 2 to {MOST_COMPETITORS:,} competitors, not "
+                f"{len(names):,}."
+            )
+        places = np.column_stack(
+            [names.get_indexer(list(map(str, v)))[codes] for codes, v in sides]
+        )
+        if self.reference is not None and self.reference not in names:
+            raise unknown_name("reference", self.reference, names)
+        busiest = names[np.bincount(places.ravel()).argmax()]
+        last = names.get_loc(busiest if self.reference is None else self.reference)
+        places = np.where(places == last, len(names) - 1, places - (places > last))
+        return [*names.delete(last), names[last]], places.astype(np.int32)
+
+    def _ids(self, name: str, views: Views) -> Column:
+        exact = views.table.long_integers(name)
+        return views.cheap[name] if exact is None else pd.Categorical(exact)
+
+    def _results(self, views: Views) -> tuple[np.ndarray, np.ndarray | None]:
+        if self.win not in views.gold:
+            return self._shares_won(views.cheap[self.win], views.table.index), None
+        labelled, index = views.labelled, views.table.index
+        known = self._shares_won(views.gold[self.win][labelled], index[labelled])
+        cheap = np.full(len(index), 0.5)
+        if views.proxies:
+            cheap = self._shares_won(views.cheap[self.win], index)
+        gold = cheap.copy()
+        gold[labelled] = known
+        return cheap, gold
+
+    def _shares_won(self, column: Column, index: pd.Index) -> np.ndarray:
+        shares = column
+        if isinstance(column, pd.Categorical):
+            shares = np.array(list(map(self._share_won, column.categories)))[column.codes]
+        if (wrong := ~(np.abs(shares - 0.5) <= 0.5)).any():
+            first = np.asarray(column[wrong][:1], object)[0]
+            raise InputError(
+                f"{self.win!r} must be 1 if {self.a!r} won, 0 if {self.b!r} won, and 0.5 for a "
+                f"tie, but has {first!r}; see rows {listed(index[wrong])}."
+            )
+        return np.asarray(shares, float)
+
+    def _share_won(self, cell: object) -> float:
+        words = {"a": 1.0, "b": 0.0, plain(self.a): 1.0, plain(self.b): 0.0, "draw": 0.5}
+        if isinstance(said := meaning(cell), float):
+            return said
+        return 0.5 if said.partition(" ")[0] == "tie" else words.get(said, np.nan)
+
+    def _traced(self, names: Sequence[str], columns: Columns) -> Columns:
+        numbers = jnp.array(list(map(float, names)))[None]
+        places = [
+            jnp.argmax(columns[side][:, None] == numbers, axis=1) for side in (self.a, self.b)
+        ]
+        return {OUTCOME: columns[self.win], PLACES: jnp.stack(places, axis=1, dtype=jnp.int32)}
+
+
+def bradley_terry(win: str, a: str, b: str, reference: str | None = None) -> BradleyTerry:
+    """Scores from battles: `a` beats `b` with probability σ(score of a - score of b).
+
+    Args:
+        win: the column that is 1 if `a` won, 0 if `b` won, and 0.5 for a tie. It may also say
+            "a", "b" or "tie", or give the name of the winner's column. Its proxy may be a
+            probability.
+        a: the cheap column of each battle's first competitor.
+        b: that of its second.
+        reference: the competitor whose score is 0; by default, the one with most battles.
+
+    The parameters are the other competitors' scores, under their names. `fit.ranks()` lists all.
+    """
+    return BradleyTerry(win, a, b, reference)

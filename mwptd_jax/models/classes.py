@@ -1,0 +1,108 @@
+"""The true and the predicted class of each row, on one list of classes however they are spelt."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, listed
+from ..formulas.inputs import require_scalars
+from ..tables import Column, Views
+from ..tables.frames import is_text
+from ..tables.spellings import meaning, plain
+
+MOST_CLASSES = 1000
+Key = float | str  # "Yes", True and 1 are one class; other words are their own
+
+
+class Cells(NamedTuple):
+    """A column as positions among its distinct values."""
+
+    codes: np.ndarray
+    values: list[object]
+
+    @classmethod
+    def of(cls, column: Column) -> "Cells":
+        if is_text(column):
+            column = column.remove_unused_categories()
+            return cls(column.codes, column.categories.tolist())
+        codes, values = pd.factorize(column, sort=True)
+        return cls(codes, [int(v) if v.is_integer() else v for v in values.tolist()])
+
+
+def key_of(value: object) -> Key:
+    said = meaning(value)
+    return said if isinstance(said, float) else str(value)
+
+
+class Classes:
+    """The classes that the labels and the cheap columns show. No proxy adds one."""
+
+    def __init__(self, views: Views, columns: tuple[str, str]) -> None:
+        self.views, self.names = views, dict[Key, object]()
+        shown = [self._shown(name) for name in columns]
+        for cells in shown:
+            self.names |= {key_of(v): v for v in cells.values if self.find(v) is None}
+        found = [{self.find(value) for value in cells.values} for cells in shown]
+        if not found[0] & found[1] and len(self.names) > 2:
+            first, second = (listed(map(repr, cells.values)) for cells in shown)
+            raise InputError(
+                f"{columns[0]!r} ({first}) and {columns[1]!r} ({second}) have no class in common. "
+                "Write both in the same words or numbers."
+            )
+        if not views.table.has_declared_levels(columns[0]):
+            order = sorted(self.names, key=lambda key: (isinstance(key, str), key))
+            self.names = {key: self.names[key] for key in order}
+
+    def _shown(self, name: str) -> Cells:
+        views = self.views
+        require_scalars(name, views)
+        cells = Cells.of(
+            views.gold[name][views.labelled] if name in views.gold else views.cheap[name]
+        )
+        if odd := [v for v in cells.values if isinstance(key := key_of(v), float) and key % 1]:
+            raise InputError(
+                f"Column {name!r} must hold classes, but has {listed(odd, 3)}. Turn a score into a "
+                "class first, as in score > 0.5. A probability can be the proxy of a gold column."
+            )
+        if len(cells.values) > MOST_CLASSES:
+            raise InputError(f"Column {name!r} has over {MOST_CLASSES} classes.")
+        return cells
+
+    def find(self, value: object) -> Key | None:
+        """A value's class: its own, or else the only one that differs just in case or spaces."""
+        if (key := key_of(value)) in self.names:
+            return key
+        twins = [k for k in self.names if isinstance(k, str) and plain(k) == plain(value)]
+        return twins[0] if len(twins) == 1 else None
+
+    def coded(
+        self, name: str, coding: Mapping[Key, np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """A column's cheap values and, if it is expensive, its gold ones."""
+        views = self.views
+        if name not in views.gold:
+            return self._coded(views.cheap[name], coding), None
+        known = self._coded(views.gold[name][views.labelled], coding)
+        cheap = np.repeat(known[:1], len(views.table), axis=0)
+        if views.proxies:
+            cheap = self._coded(views.cheap[name], coding)
+        gold = cheap.copy()
+        gold[views.labelled] = known
+        return cheap, gold
+
+    def _coded(self, column: Column, coding: Mapping[Key, np.ndarray]) -> np.ndarray:
+        cells = Cells.of(column)
+        if set(coding) == {0.0, 1.0}:  # a proxy may be the probability of 1
+            chances = np.array(
+                [m if isinstance(m, float) else np.nan for m in map(meaning, cells.values)]
+            )
+            if (np.abs(chances - 0.5) <= 0.5).all():
+                return (chances * coding[1.0] + (1 - chances) * coding[0.0])[cells.codes]
+        rows = []
+        for value in cells.values:
+            if (key := self.find(value)) is None:
+                raise InputError(f"A proxy has {value!r}, which is no class.")
+            rows.append(coding[key])
+        return np.array(rows)[cells.codes]

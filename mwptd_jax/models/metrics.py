@@ -1,0 +1,191 @@
+"""A classifier's accuracy, precision, recall, specificity, F1 and Cohen's kappa."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from functools import partial
+from numbers import Real
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core import JointObjective
+from ..core.rows import Columns, Values
+from ..core.statistic import DistanceFrom
+from ..errors import InputError, listed
+from ..formulas.comparisons import Doubt
+from ..tables import Views
+from .base import ColumnModel, Encoded
+from .classes import Classes, Key
+from .families import OUTCOME
+from .parameters import named_layout
+from .wording import Wording
+
+METRICS = ("accuracy", "precision", "recall", "specificity", "f1", "kappa")
+_UNDEFINED_IF = {
+    "precision": "no labelled row is predicted to be {}",
+    "recall": "no labelled row is truly {}",
+    "specificity": "every labelled row is truly {}",
+    "f1": "no labelled row is {} in either column",
+    "kappa": "every labelled row has one and the same class in both columns",
+}
+
+
+class Fraction(NamedTuple):
+    """One entry for each class that a metric averages over, or a single one."""
+
+    top: Values
+    bottom: Values
+
+
+def fractions(truth: Values, predicted: Values, weights: Values) -> dict[str, Fraction]:
+    """From (rows, classes) indicators, or (rows,) ones of the positive class."""
+    is_binary = truth.ndim == 1
+    truth, predicted = (each.reshape(len(weights), -1) for each in (truth, predicted))
+    hit, missed = weights @ (truth * predicted), weights @ (truth * (1 - predicted))
+    false, rejected = weights @ ((1 - truth) * predicted), weights @ ((1 - truth) * (1 - predicted))
+    wrong, by_chance = missed.sum(keepdims=True), ((hit + missed) @ (missed + rejected))[None]
+    if is_binary:
+        wrong, by_chance = wrong + false, by_chance + (false + rejected) * (hit + false)
+    total = weights.sum(keepdims=True)
+    return {
+        "accuracy": Fraction(total - wrong, total),
+        "precision": Fraction(hit, hit + false),
+        "recall": Fraction(hit, hit + missed),
+        "specificity": Fraction(rejected, rejected + false),
+        "f1": Fraction(2 * hit, 2 * hit + missed + false),
+        "kappa": Fraction(by_chance - wrong * total, by_chance),
+    }
+
+
+@dataclass(frozen=True)
+class Metrics:
+    names: tuple[str, ...]
+    predicted: str
+
+    def __call__(self, columns: Columns, weights: Array) -> Array:
+        parts = fractions(columns[OUTCOME], columns[self.predicted], weights)
+        return jnp.stack([jnp.mean(parts[name].top / parts[name].bottom) for name in self.names])
+
+
+@dataclass(frozen=True, repr=False)
+class Classification(ColumnModel):
+    truth: str
+    predicted: str
+    positive: str | float | None = None
+
+    def __post_init__(self) -> None:
+        self.check_names()
+        if isinstance(self.positive, Real | np.bool_):
+            object.__setattr__(self, "positive", float(self.positive))
+        elif not isinstance(self.positive, str | None):
+            raise InputError(f"positive must be one class, not {self.positive!r}.")
+
+    def __repr__(self) -> str:
+        chosen = "" if self.positive is None else f", positive={self.positive!r}"
+        return f"classification({self.truth!r}, {self.predicted!r}{chosen})"
+
+    def named_columns(self) -> list[str]:
+        return [self.truth, self.predicted]
+
+    def spec(self) -> dict[str, Any]:
+        return {"family": "classification", **asdict(self)}
+
+    def wording(self) -> Wording:
+        return Wording(f"how well {self.predicted} agrees with {self.truth}", tests_zero=False)
+
+    def encode(self, views: Views) -> Encoded:
+        classes = Classes(views, (self.truth, self.predicted))
+        coding, averaged, note = self._coding(classes)
+        entries = {OUTCOME: self.truth, self.predicted: self.predicted}
+        coded = {entry: classes.coded(name, coding) for entry, name in entries.items()}
+        cheap = {entry: values for entry, (values, _) in coded.items()}
+        gold = {entry: values for entry, (_, values) in coded.items() if values is not None}
+        undefined = _undefined([(cheap | gold)[e][views.labelled] for e in entries], averaged)
+        names = tuple(name for name in METRICS if name not in undefined)
+        if views.proxies:
+            # Either way the proxy's own metrics could correct nothing, but it can still predict.
+            if np.array_equal(*cheap.values()):
+                raise InputError(f"By its proxy, {self.predicted!r} is never wrong.")
+            if _undefined(list(cheap.values()), averaged).keys() - undefined.keys():
+                raise InputError("The proxy leaves a metric undefined.")
+        lowest = tuple(-1.0 if name == "kappa" else 0.0 for name in names)
+        loss = DistanceFrom(Metrics(names, self.predicted))
+        return Encoded(
+            JointObjective(loss, len(names), ranges=(lowest, (1.0,) * len(names))),
+            named_layout(names, undefined=tuple(undefined.items())),
+            np.zeros(len(names)),
+            cheap,
+            gold,
+            partial(_traced, entries, coding),
+            notes=[note],
+            doubts=tuple(
+                Doubt(tuple(views.gold), f"{why} It is left out.") for why in undefined.values()
+            ),
+        )
+
+    def _coding(self, classes: Classes) -> tuple[dict[Key, np.ndarray], list[object], str]:
+        """Each class's entry, the classes that metrics are taken for, and that in words."""
+        names = classes.names
+        if set(names) <= {0.0, 1.0}:
+            names = classes.names = {0.0: 0, 1.0: 1} | names
+        if self.positive is None and len(names) > 2:
+            note = (
+                f"Precision, recall, specificity and f1 are macro averages over {len(names)} "
+                f"classes: {listed(map(repr, names.values()), 12)}."
+            )
+            return dict(zip(names, np.eye(len(names)), strict=True)), list(names.values()), note
+        positive = list(names)[-1] if self.positive is None else classes.find(self.positive)
+        if positive is None:
+            raise InputError(
+                f"The positive class {self.positive!r} is in neither column. The classes are "
+                f"{listed(map(repr, names.values()), 12)}."
+            )
+        note = f"The positive class is {names[positive]!r}"
+        if len(names) > 2:
+            note += ", and all others count as one"
+        elif self.positive is None and set(names) != {0.0, 1.0}:
+            note += "; choose the other with positive="
+        return (
+            {key: np.array(1.0 * (key == positive)) for key in names},
+            [names[positive]],
+            f"{note}.",
+        )
+
+
+def _undefined(pair: list[np.ndarray], classes: list[object]) -> dict[str, str]:
+    """The metrics that would be 0 / 0, each with the reason."""
+    found = {}
+    for name, (_, bottom) in fractions(pair[0], pair[1], np.ones(len(pair[0]))).items():
+        if not bottom.all():
+            empty = listed(repr(classes[k]) for k in np.flatnonzero(bottom == 0))
+            found[name] = f"The {name} is undefined, as {_UNDEFINED_IF[name].format(empty)}."
+    return found
+
+
+def _traced(
+    entries: Mapping[str, str], coding: Mapping[Key, np.ndarray], columns: Columns
+) -> Columns:
+    keys, rows = jnp.array(list(coding), float), jnp.array(list(coding.values()))
+    if set(coding) == {0.0, 1.0}:
+        low, high = coding[0.0], coding[1.0]
+        return {entry: low + (high - low) * columns[name] for entry, name in entries.items()}
+    return {e: 1.0 * (columns[name][:, None] == keys[None]) @ rows for e, name in entries.items()}
+
+
+def classification(
+    truth: str, predicted: str, positive: str | float | None = None
+) -> Classification:
+    """A classifier's `accuracy`, `precision`, `recall`, `specificity`, `f1` and `kappa`.
+
+    Args:
+        truth: the column of true classes, as numbers or words.
+        predicted: the column of the classifier's answers.
+        positive: the class to score against the rest. With two classes it is by default 1 or yes,
+            or else the second. With more, the default is the macro average over all.
+
+    Either column may be gold. Its proxy may be a judge's verdict, a probability, or the other
+    column. A metric that would be 0 / 0 is left out, with a warning that names it.
+    """
+    return Classification(truth, predicted, positive)
