@@ -12,7 +12,7 @@ from . import core
 from .checks import checked_learner, checked_seed
 from .core import Estimate, ProxyFit, Status
 from .core.intervals import Terms
-from .engine import cautions
+from .engine import cautions, census
 from .engine.balance import sampling_warnings
 from .engine.compiling import on_host
 from .engine.estimation import checked_tuning, start_fit
@@ -127,7 +127,8 @@ def fit(
             arrays = problem.population(order=order, predictors=predictors)
         named = isinstance(tuning, str)
         slots, slot_weights = buffer(unit_weights)
-        started = start_fit(
+        is_census = not small_sample and census.is_large_census(problem, unit_weights)
+        started = (census.start_fit if is_census else start_fit)(
             problem.objective,
             arrays,
             slots,
@@ -152,11 +153,12 @@ def fit(
         unfair += single_label_warnings(codes, unit_weights, units)
     elif weights is None and facts.labels < facts.units:
         notes.append("No weights were given: the labels count as one uniform sample.")
-    calibrated = interval == "calibrated"
+    calibrated = interval == "calibrated" and not is_census
+    notes += [census.NOTE] * is_census
     notes += cautions.notes(problem, result, facts, calibrated)
     notes += cautions.proxy_notes(problem, result, proxy_fit)
     warnings = (*unfair, *(doubt.message for doubt in problem.encoded.doubts))
-    if not (roles.finite and np.all(unit_weights == 1)):  # a census has no interval to doubt
+    if not (is_census or (roles.finite and np.all(unit_weights == 1))):  # no label is in doubt
         evidence = cautions.Evidence(slots, terms, calibrated)
         warnings += tuple(cautions.warnings(problem, result, facts, evidence))
     for message in warnings:

@@ -1,0 +1,60 @@
+"""The fit to a table that is labelled in full, and too large to keep a term for each row."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core import Estimate, Objective, ProxyFit, Rows, fit_proxy
+from ..core.sample import Population
+from ..core.sparse import SparseObjective
+from .compiling import compiled
+from .problem import Problem
+
+MOST_TERMS = 2**24  # parameters times labels; a fit holds about a dozen arrays of that size
+NOTE = "Every row is labelled, and there are so many that the intervals are Wald's."
+
+
+def is_large_census(problem: Problem, weights: np.ndarray) -> bool:
+    objective = problem.objective
+    is_large = isinstance(objective, SparseObjective) and objective.size * len(weights) > MOST_TERMS
+    return is_large and problem.phases is None and bool(np.all(weights == 1))
+
+
+def start_fit(
+    objective: Objective,
+    population: Population,
+    _slots: np.ndarray,
+    _weights: np.ndarray,
+    start: np.ndarray,
+    _matrix: np.ndarray | None,
+    *,
+    has_proxy: bool,
+    **_options: object,
+) -> Any:
+    """As `estimation.start_fit`, with no terms. With all weights 1, no control variate matters."""
+    return _sandwich(objective, population, start, has_proxy=has_proxy)
+
+
+@compiled("objective", "has_proxy", wait=False)
+def _sandwich(
+    objective: Objective, population: Population, start: Array, *, has_proxy: bool
+) -> tuple[Estimate, ProxyFit | None, None]:
+    cheap, size = population.sample.cheap, objective.size
+    rows = Rows(cheap.columns | population.gold, cheap.grouping, cheap.largest)
+    solution, _, moment, _ = fit_proxy(objective, rows, start)
+    covariance, unbounded = moment / rows.units, jnp.full(size, jnp.inf)
+    result = Estimate(
+        params=solution.params,
+        covariance=covariance,
+        freedom=unbounded,
+        support=unbounded,
+        omega=jnp.zeros((size, size)),
+        gold=solution,
+        gold_covariance=covariance,
+        labelled_proxy=None,
+        influence_form=jnp.bool_(False),
+        status=solution.status,
+    )
+    return result, fit_proxy(objective, cheap, start) if has_proxy else None, None
