@@ -41,6 +41,7 @@ _COMMAND_WORDS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r'mw\.logit\("(.*?)"\)': r'--model logit --formula "\1"',
     r"as in mw\.logit\(formula, firth=True\)": "with --firth",
     r"go in mw\.Survey": "go in --survey-weights",
+    r"with positive=": "with --positive",
     r"with target=": "with --target",
     r"header_line option": "--header-line option",
     r"\b(decimal|encoding|delimiter|sheet|missing) option": r"--\1 option",

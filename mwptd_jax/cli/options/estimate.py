@@ -8,6 +8,8 @@ from ..output import Outcome, in_command_words
 from .values import share
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from ...results import FitResult
 
 
@@ -35,6 +37,10 @@ def add_estimate(parser: ArgumentParser, *, control: bool = True) -> None:
             choices=("proxy", "learned"),
             help="the paper's control variate, or one learned from all cheap columns",
         )
+        group.add_argument("--margins", action="store_true", help="add average marginal effects")
+        group.add_argument(
+            "--ranks", action="store_true", help="add ranks, with intervals that hold all at once"
+        )
 
 
 def add_interval(group: _ArgumentGroup) -> None:
@@ -54,4 +60,23 @@ def estimate_options(arguments: Namespace) -> dict[str, Any]:
 def fit_outcome(result: "FitResult", arguments: Namespace) -> Outcome:
     notes, warnings = (tuple(map(in_command_words, t)) for t in (result.notes, result.warnings))
     text = replace(result, notes=notes, warnings=warnings).summary(arguments.alpha)
-    return Outcome(text, result.to_dict(arguments.alpha))
+    parts, data = [text], result.to_dict(arguments.alpha)
+    for name, (heading, table) in _further_tables(result, arguments).items():
+        shown = table.to_string(float_format="{:.4g}".format, index_names=False)
+        parts.append(f"{heading}\n\n{shown}")
+        data[name] = table.to_dict("index")
+    return Outcome("\n\n".join(parts), data)
+
+
+def _further_tables(
+    result: "FitResult", arguments: Namespace
+) -> "dict[str, tuple[str, pd.DataFrame]]":
+    alpha, tables = arguments.alpha, {}
+    level = f"{100 * (1 - alpha):g}%"
+    if getattr(arguments, "margins", False):
+        effects = result.margins().tidy(alpha)[["estimate", "se", "lower", "upper", "pvalue"]]
+        tables["margins"] = f"Average marginal effects, with {level} intervals", effects
+    if getattr(arguments, "ranks", False):
+        ranks = result.ranks(alpha).sort_values("rank", kind="stable")
+        tables["ranks"] = f"Ranks from the largest, with {level} intervals for all at once", ranks
+    return tables

@@ -4,20 +4,16 @@ from argparse import Action, ArgumentParser, Namespace
 from typing import TYPE_CHECKING, Any
 
 from ...errors import SEVERAL_CLUSTERINGS, InputError
+from .families import add_families, built_in_model, names_built_in
 from .values import from_python_file, named_numbers, pair
 
 if TYPE_CHECKING:
     from ...models import BaseModel
 
-FAMILIES = ("ols", "logit", "poisson", "mnlogit", "huber", "quantreg", "mean", "quantile")
-
 
 def add_model(parser: ArgumentParser, title: str = "model") -> None:
     group = parser.add_argument_group(title)
-    group.add_argument("--model", choices=FAMILIES, help="a built-in model (default: ols)")
-    group.add_argument("--formula", help='such as "y ~ x + z"; for mean and quantile, a column')
-    group.add_argument("--q", type=float, help="the level of quantile and quantreg (default: 0.5)")
-    group.add_argument("--delta", type=float, help="the threshold of huber (default: 1.345)")
+    add_families(group)
     add_loss(group)
 
 
@@ -81,34 +77,6 @@ def model_from(arguments: Namespace, *, stored: bool = False) -> "BaseModel":
     return built_in_model(arguments, stored=stored)
 
 
-def names_built_in(arguments: Namespace) -> bool:
-    return any(getattr(arguments, n) is not None for n in ("model", "formula", "q", "delta"))
-
-
-def built_in_model(arguments: Namespace, *, stored: bool = False) -> "BaseModel":
-    family, formula = arguments.model or "ols", arguments.formula
-    if not formula:
-        raise InputError('Give a model: --formula "y ~ x + z", or --loss FILE.py:NAME.')
-    options = {n: value for n in ("q", "delta") if (value := getattr(arguments, n)) is not None}
-    takes = {"quantile": "q", "quantreg": "q", "huber": "delta"}.get(family)
-    for name in options.keys() - {takes}:
-        raise InputError(f"--{name} does not apply to --model {family}.")
-    if family in ("mean", "quantile"):
-        column, _, terms = (part.strip() for part in formula.partition("~"))
-        if terms not in ("", "1"):
-            raise InputError(f"--model {family} takes one column, as in --formula {column}.")
-        formula = column.strip("`")
-    elif stored:
-        from ...formulas.dialects import refuse_foreign_syntax
-        from ...formulas.safety import check_formula
-
-        refuse_foreign_syntax(formula)
-        check_formula(formula)
-    from ... import models
-
-    return getattr(models, family)(formula, **options)
-
-
 def custom_model(arguments: Namespace) -> "BaseModel":
     from ...models import BaseModel, Model
 
@@ -128,6 +96,4 @@ def custom_model(arguments: Namespace) -> "BaseModel":
 
 def formula_columns(model: "BaseModel") -> list[str]:
     """The columns that a built-in model reads. A custom loss names its own only as it runs."""
-    from ...models import FormulaModel
-
-    return model.sides.columns(()) if isinstance(model, FormulaModel) else []
+    return model.named_columns()

@@ -1,0 +1,109 @@
+"""The built-in models, and the flags that each takes."""
+
+from argparse import Namespace, _ArgumentGroup
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from ...errors import InputError
+
+if TYPE_CHECKING:
+    from ...models import BaseModel
+
+
+class Flags(NamedTuple):
+    """They are named as the arguments of the model's function are, but for `RENAMED`."""
+
+    needed: tuple[str, ...] = ("formula",)
+    optional: tuple[str, ...] = ()
+
+
+FAMILIES = {
+    "ols": Flags(),
+    "logit": Flags(optional=("firth",)),
+    "poisson": Flags(),
+    "mnlogit": Flags(),
+    "ologit": Flags(),
+    "huber": Flags(optional=("delta",)),
+    "quantreg": Flags(optional=("q",)),
+    "mean": Flags(optional=("by",)),
+    "quantile": Flags(optional=("q",)),
+    "cox": Flags(("formula", "time", "event"), ("hazard_strata",)),
+    "classification": Flags(("truth", "predicted"), ("positive",)),
+    "bradley_terry": Flags(("win", "a", "b"), ("reference",)),
+}
+RENAMED = {"hazard_strata": "strata"}
+FLAGS = tuple(
+    dict.fromkeys(flag for needed, optional in FAMILIES.values() for flag in needed + optional)
+)
+_COLUMNS = {
+    "by": "mean: one for each group of this column",
+    "time": "cox: the time to the event or to censoring",
+    "event": "cox: 1 for an event, 0 for censoring",
+    "hazard-strata": "cox: each level has its own baseline hazard",
+    "truth": "classification: the true class",
+    "predicted": "classification: the classifier's answer",
+    "win": "bradley_terry: 1 if --a won, 0 if --b won, 0.5 for a tie",
+    "a": "bradley_terry: the first competitor",
+    "b": "bradley_terry: the second competitor",
+}
+
+
+def add_families(group: _ArgumentGroup) -> None:
+    add = group.add_argument
+    add("--model", type=_underscored, choices=FAMILIES, help="a built-in model (default: ols)")
+    add("--formula", help='such as "y ~ x + z"; for mean and quantile, a column; for cox, "x + z"')
+    add("--q", type=float, help="the level of quantile and quantreg (default: 0.5)")
+    add("--delta", type=float, help="the threshold of huber (default: 1.345)")
+    add("--firth", action="store_true", default=None, help="logit: apply Firth's correction")
+    for flag, text in _COLUMNS.items():
+        add(f"--{flag}", metavar="COLUMN", help=text)
+    add("--positive", metavar="CLASS", help="classification: the class to score against the rest")
+    add("--reference", metavar="NAME", help="bradley_terry: the competitor whose score is 0")
+
+
+def _underscored(name: str) -> str:
+    return name.replace("-", "_")
+
+
+def _spelt(flag: str) -> str:
+    return f"--{flag.replace('_', '-')}"
+
+
+def names_built_in(arguments: Namespace) -> bool:
+    return any(getattr(arguments, name) is not None for name in ("model", *FLAGS))
+
+
+def built_in_model(arguments: Namespace, *, stored: bool = False) -> "BaseModel":
+    family = arguments.model or "ols"
+    needed, optional = FAMILIES[family]
+    given: dict[str, Any] = {n: v for n in FLAGS if (v := getattr(arguments, n)) is not None}
+    if not given and "formula" in needed:
+        raise InputError('Give a model: --formula "y ~ x + z", or --loss FILE.py:NAME.')
+    for flag in given:
+        if flag not in needed + optional:
+            takers = [
+                name for name, flags in FAMILIES.items() if flag in flags.needed + flags.optional
+            ]
+            hint = f" It goes with --model {takers[0]}." if len(takers) == 1 else ""
+            raise InputError(f"{_spelt(flag)} does not apply to --model {family}.{hint}")
+    if absent := [_spelt(flag) for flag in needed if not given.get(flag)]:
+        raise InputError(f"--model {family} needs {' and '.join(absent)}.")
+    if family in ("mean", "quantile"):
+        given["formula"] = _one_column(family, given["formula"])
+    elif stored and "formula" in given:
+        from ...formulas.dialects import refuse_foreign_syntax
+        from ...formulas.safety import check_formula
+
+        refuse_foreign_syntax(given["formula"])
+        check_formula(given["formula"])
+    from ... import models
+
+    first = [given.pop(flag) for flag in needed]
+    return getattr(models, family)(*first, **{RENAMED.get(n, n): v for n, v in given.items()})
+
+
+def _one_column(family: str, formula: str) -> str:
+    column, _, terms = (part.strip() for part in formula.partition("~"))
+    if terms not in ("", "1"):
+        groups = f" For groups, add --by {terms}." if family == "mean" else ""
+        raise InputError(f"--model {family} takes one column, as in --formula {column}.{groups}")
+    return column.strip("`")
