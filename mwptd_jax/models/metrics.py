@@ -106,7 +106,7 @@ class Classification(ColumnModel):
         names = tuple(name for name in METRICS if name not in undefined)
         if views.proxies:
             # Either way the proxy's own metrics could correct nothing, but it can still predict.
-            if np.array_equal(*cheap.values()):
+            if np.array_equal(cheap[OUTCOME], cheap[self.predicted]):
                 raise InputError(f"By its proxy, {self.predicted!r} is never wrong.")
             if _undefined(list(cheap.values()), averaged).keys() - undefined.keys():
                 raise InputError("The proxy leaves a metric undefined.")

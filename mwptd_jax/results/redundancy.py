@@ -1,6 +1,7 @@
 """Hypotheses that follow from the others, as the last of some shares that add up to one does."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
 
@@ -9,8 +10,8 @@ AGREES_WITHIN = 1e-4
 
 
 def without_implied(
-    rows: np.ndarray, covariance: np.ndarray, values: np.ndarray, null: object
-) -> tuple[np.ndarray, object]:
+    rows: np.ndarray, covariance: np.ndarray, values: np.ndarray, null: ArrayLike
+) -> tuple[np.ndarray, ArrayLike]:
     """Distinct contrasts and their null values, less those that the others settle exactly."""
     moment = rows @ covariance @ rows.T
     errors = np.sqrt(np.abs(moment.diagonal()))
