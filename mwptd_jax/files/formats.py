@@ -49,14 +49,18 @@ LIMITS = {
 }
 
 
-def format_of(path: Path) -> str:
-    """The format that the extension names, for a file to be written."""
+def format_of(path: Path, also: str | None = None) -> str:
+    """The format that the extension names, for a file to be written.
+
+    `also` is a format, named like its extension, that only this caller writes.
+    """
+    formats = FORMAT_OF_SUFFIX | ({f".{also}": also} if also else {})
     try:
-        return FORMAT_OF_SUFFIX[path.suffix.lower()]
+        return formats[path.suffix.lower()]
     except KeyError:
         raise InputError(
             f"Cannot write {path} in the format that its extension names. "
-            "Use a .csv, .tsv, .jsonl, .parquet or .xlsx file."
+            f"Use a .csv, .tsv, .jsonl, .parquet{f', .{also}' if also else ''} or .xlsx file."
         ) from None
 
 

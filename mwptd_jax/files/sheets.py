@@ -13,10 +13,13 @@ from mwptd_jax.files.cells import Interpreter, stripped_cells
 from mwptd_jax.files.formats import FilePath, format_of
 from mwptd_jax.files.guard import guard, looks_like_formula
 from mwptd_jax.files.ids import UnitId, fragile_ids, match_ids
+from mwptd_jax.files.label_studio import write_tasks
 from mwptd_jax.files.numbers import is_number
+from mwptd_jax.files.questions import Question
 from mwptd_jax.files.reading import naming_file, read_raw
 from mwptd_jax.files.request import Request
-from mwptd_jax.files.workbook import count_sheets
+from mwptd_jax.files.workbook import sheet_titles
+from mwptd_jax.files.workbook_layout import CHOICES_SHEET
 from mwptd_jax.files.writing import printed, with_index_column, write_table
 
 
@@ -28,6 +31,8 @@ def write_sheet(
     gold: Sequence[str],
     known_ids: Iterable[UnitId] = (),
     hidden: Sequence[str] = (),
+    questions: Sequence[Question] = (),
+    filled: pd.DataFrame | None = None,
 ) -> None:
     """Write the ids (the index of `rows`), the columns of `rows` and empty `gold` columns.
 
@@ -35,13 +40,22 @@ def write_sheet(
     `known_ids` are those sent out earlier; ids that a spreadsheet could confuse with them, or
     with each other, are written after an apostrophe. `hidden` columns are left out, also if the
     file that is replaced had them.
+
+    A `.json` file gets Label Studio's tasks, with their configuration in a `.xml` file beside it.
+    There and in `.xlsx`, `questions` give the choices for gold columns. `filled` holds gold cells
+    to fill in beforehand, which tasks do without.
     """
     path = Path(path)
     sheet = rows.drop(columns=[id_column, *gold, *hidden], errors="ignore").rename_axis(id_column)
+    kind, given = format_of(path, also="json"), {each.name: each for each in questions}
+    questions = [given.get(name, Question(name)) for name in gold]
     for name in gold:
-        sheet[name] = np.nan
-    if format_of(path) != "parquet":
+        sheet[name] = filled[name] if filled is not None and name in filled else np.nan
+    if kind != "parquet":
         sheet.index = _protected_ids(sheet.index, known_ids)
+    if kind == "json":
+        write_tasks(sheet.drop(columns=list(gold)), path, questions)
+        return
     replacing = path.exists()
     if replacing:
         _refuse_unless_blank(path, id_column, gold, [*map(str, sheet.columns), *hidden])
@@ -51,9 +65,16 @@ def write_sheet(
         *(sheet[name] for name in sheet.select_dtypes(None, "number")),
     ]
     is_ascii = id_column.isascii() and all(str(cell).isascii() for part in texts for cell in part)
-    if format_of(path) in ("csv", "tsv"):
+    if kind in ("csv", "tsv"):
         sheet = _guarded(sheet, id_column)
-    write_table(sheet, path, overwrite=replacing, guard_text=False, byte_order_mark=not is_ascii)
+    write_table(
+        sheet,
+        path,
+        overwrite=replacing,
+        guard_text=False,
+        byte_order_mark=not is_ascii,
+        questions=questions,
+    )
 
 
 def _guarded(sheet: pd.DataFrame, id_column: str) -> pd.DataFrame:
@@ -97,7 +118,7 @@ def _refuse_unless_blank(path: Path, id_column: str, gold: Sequence[str], names:
             filled = [at for at, cell in enumerate(stripped_cells(column)) if cell]
             if filled:
                 raise refusal(f"its column {name!r} is filled in on {table.place(filled[0])}")
-    if format_of(path) == "xlsx" and count_sheets(path) > 1:
+    if format_of(path) == "xlsx" and len({*sheet_titles(path)} - {CHOICES_SHEET}) > 1:
         raise refusal("it holds other sheets")
 
 

@@ -1,13 +1,14 @@
 """Read and write xlsx workbooks with openpyxl."""
 
 import math
+import re
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mwptd_jax.errors import InputError
 from mwptd_jax.files.formats import check_limit, optional_module, refusing_damage
@@ -17,8 +18,13 @@ from mwptd_jax.files.header import Record
 from mwptd_jax.files.request import RawTable, Request, cell_text
 from mwptd_jax.files.xlsx_text import escaped, unescaped
 
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.cell import Cell
+
 EXCEL_ROWS, EXCEL_COLUMNS, EXCEL_CHARACTERS, EXCEL_DIGITS = 1_048_576, 16_384, 32_767, 15
 _SHORTENED_FROM = 10**11  # the General format shows this as 1E+11
+_CONTROL_CHARACTERS = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f]")
 SAVE_AGAIN = "If it has a password or another format, save it again as a plain .xlsx file."
 
 
@@ -43,9 +49,9 @@ def read_workbook(path: Path, request: Request) -> RawTable:
                 return table_from_records(records, request)
 
 
-def count_sheets(path: Path) -> int:
-    with zipfile.ZipFile(path) as archive:
-        return sum(name.startswith("xl/worksheets/sheet") for name in archive.namelist())
+def sheet_titles(path: Path) -> list[str]:
+    with closing(optional_module("openpyxl").load_workbook(path, read_only=True)) as book:
+        return book.sheetnames
 
 
 def _records(written: Any, computed: Any, request: Request) -> Iterator[Record]:
@@ -80,29 +86,25 @@ def _formula_result(cell: Any, coordinate: str) -> object:
     return cell.value
 
 
-def write_workbook(header: Sequence[str], rows: Iterable[Sequence[object]], path: Path) -> None:
-    openpyxl = optional_module("openpyxl")
-    book = openpyxl.Workbook()
+def new_workbook(header: Sequence[str], rows: Iterable[Sequence[object]]) -> "Workbook":
+    book = optional_module("openpyxl").Workbook()
     sheet = book.active
     sheet.freeze_panes = "A2"
     for line, row in enumerate(chain([header], rows), start=1):
         for at, value in enumerate(row):
-            if value is None:
-                continue
-            if isinstance(value, str) and (
-                len(escaped(value)) > EXCEL_CHARACTERS
-                or openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.search(value)
-            ):
-                raise InputError(
-                    f"Column {header[at]!r}, row {line}: xlsx cannot hold control characters or "
-                    f"more than {EXCEL_CHARACTERS:,} characters in a cell. Use a .csv file."
-                )
-            _fill(sheet.cell(line, at + 1), value)
-    with path.open("wb") as file:
-        book.save(file)
+            if value is not None:
+                fill_cell(sheet.cell(line, at + 1), value, header[at])
+    return book
 
 
-def _fill(cell: Any, value: object) -> None:
+def fill_cell(cell: "Cell", value: object, column: str) -> None:
+    if isinstance(value, str) and (
+        len(escaped(value)) > EXCEL_CHARACTERS or _CONTROL_CHARACTERS.search(value)
+    ):
+        raise InputError(
+            f"Column {column!r}, row {cell.row}: xlsx cannot hold control characters or "
+            f"more than {EXCEL_CHARACTERS:,} characters in a cell. Use a .csv file."
+        )
     if isinstance(value, float) and math.isfinite(value):
         cell.value = repr(value)  # given a float, openpyxl would keep only 16 digits
         cell.data_type = "n"

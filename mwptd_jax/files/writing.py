@@ -3,7 +3,8 @@
 import csv
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -13,11 +14,13 @@ from mwptd_jax.errors import InputError, listed
 from mwptd_jax.files.atomic import atomic_file
 from mwptd_jax.files.formats import FilePath, format_of, optional_module
 from mwptd_jax.files.guard import guard
+from mwptd_jax.files.questions import Question
 from mwptd_jax.files.request import cell_text
-from mwptd_jax.files.workbook import EXCEL_COLUMNS, EXCEL_ROWS, write_workbook
+from mwptd_jax.files.workbook import EXCEL_COLUMNS, EXCEL_ROWS, new_workbook
+from mwptd_jax.files.workbook_layout import lay_out
 
 _BATCH_ROWS = 10_000
-_HALF_CHARACTERS = "backslashreplace"  # a log cut inside an emoji has no UTF-8 form
+HALF_CHARACTERS = "backslashreplace"  # a log cut inside an emoji has no UTF-8 form
 
 
 def write_table(
@@ -27,6 +30,7 @@ def write_table(
     overwrite: bool = False,
     guard_text: bool = True,
     byte_order_mark: bool = False,
+    questions: Sequence[Question] = (),
 ) -> None:
     """Write `frame` in the format that the extension names. A named index is the first column.
 
@@ -35,6 +39,7 @@ def write_table(
         guard_text: In CSV and TSV, put an apostrophe before text that a spreadsheet would run
             as a formula. `read_table` takes it off again.
         byte_order_mark: Start CSV and TSV with the mark by which Excel recognises UTF-8.
+        questions: In xlsx, lay the table out for labelling; these are its last columns.
     """
     path = Path(path)
     kind = format_of(path)
@@ -44,17 +49,24 @@ def write_table(
             f"An xlsx sheet holds {EXCEL_ROWS:,} rows and {EXCEL_COLUMNS:,} columns, too few for "
             "this table. Use a .csv or .parquet file."
         )
+    with writing_file(path, overwrite=overwrite) as scratch:
+        if kind == "parquet":
+            write_parquet(frame, scratch, {})
+        elif kind == "jsonl":
+            _write_json_lines(frame, scratch)
+        elif kind == "xlsx":
+            _write_workbook(frame, scratch, questions)
+        else:
+            encoding = "utf-8-sig" if byte_order_mark else "utf-8"
+            _write_delimited(frame, scratch, kind, encoding, guard_text)
+
+
+@contextmanager
+def writing_file(path: Path, *, overwrite: bool) -> Iterator[Path]:
+    """`atomic_file`, with its failures put into words."""
     try:
         with atomic_file(path, overwrite=overwrite) as scratch:
-            if kind == "parquet":
-                _write_parquet(frame, scratch)
-            elif kind == "jsonl":
-                _write_json_lines(frame, scratch)
-            elif kind == "xlsx":
-                write_workbook(list(frame.columns), _flat_rows(frame), scratch)
-            else:
-                encoding = "utf-8-sig" if byte_order_mark else "utf-8"
-                _write_delimited(frame, scratch, kind, encoding, guard_text)
+            yield scratch
     except FileExistsError:
         raise InputError(f"{path} already exists. Choose another name, or remove it.") from None
     except (OSError, UnicodeError) as error:
@@ -121,7 +133,7 @@ def _write_delimited(
         return [guard(value) if isinstance(value, str) else value for value in row]
 
     header, rows = list(frame.columns), _flat_rows(frame)
-    with path.open("w", encoding=encoding, errors=_HALF_CHARACTERS, newline="") as file:
+    with path.open("w", encoding=encoding, errors=HALF_CHARACTERS, newline="") as file:
         writer = csv.writer(file, delimiter="\t" if kind == "tsv" else ",")
         writer.writerow(safe(header) if guard_text else header)
         writer.writerows(map(safe, rows) if guard_text else rows)
@@ -129,14 +141,23 @@ def _write_delimited(
 
 def _write_json_lines(frame: pd.DataFrame, path: Path) -> None:
     names = list(frame.columns)
-    with path.open("w", encoding="utf-8", errors=_HALF_CHARACTERS, newline="\n") as file:
+    with path.open("w", encoding="utf-8", errors=HALF_CHARACTERS, newline="\n") as file:
         for row in _rows(frame):
             # JSON has no infinity, so it goes as text.
             values = [str(value) if value in (math.inf, -math.inf) else value for value in row]
             file.write(json.dumps(dict(zip(names, values, strict=True)), ensure_ascii=False) + "\n")
 
 
-def _write_parquet(frame: pd.DataFrame, path: Path) -> None:
+def _write_workbook(frame: pd.DataFrame, path: Path, questions: Sequence[Question]) -> None:
+    book = new_workbook(list(frame.columns), _flat_rows(frame))
+    if questions:
+        lay_out(book.active, questions)
+    with path.open("wb") as file:
+        book.save(file)
+
+
+def write_parquet(frame: pd.DataFrame, path: Path, labels: Mapping[str, str]) -> None:
+    """`labels` describe some of the columns, and go in their fields' metadata."""
     arrow, parquet = optional_module("pyarrow"), optional_module("pyarrow.parquet")
     arrays = {}
     for name, column in frame.items():
@@ -147,4 +168,8 @@ def _write_parquet(frame: pd.DataFrame, path: Path) -> None:
             arrays[name] = arrow.array(values)
         except (arrow.ArrowException, OverflowError) as error:
             raise InputError(f"Parquet cannot hold column {name!r}: {error}.") from error
-    parquet.write_table(arrow.table(arrays), path)
+    fields = [
+        arrow.field(name, array.type, metadata={"label": labels[name]} if name in labels else None)
+        for name, array in arrays.items()
+    ]
+    parquet.write_table(arrow.table(arrays, schema=arrow.schema(fields)), path)
