@@ -2,15 +2,18 @@
 
 import re
 import unicodedata
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from mwptd_jax.errors import InputError
-from mwptd_jax.files.formats import FilePath
-from mwptd_jax.files.writing import with_index_column, write_table
+from mwptd_jax.files.formats import FilePath, format_of
+from mwptd_jax.files.stata import write_dta
+from mwptd_jax.files.writing import with_index_column, write_parquet, write_table, writing_file
 
 _STATA_NAME_LENGTH = 32
+_TYPED_WRITERS = {"dta": write_dta, "parquet": write_parquet}
 _RESERVED = re.compile(
     "byte|double|float|if|in|int|long|strL|str[0-9]+|using|with"  # Stata
     "|else|repeat|while|function|for|next|break|TRUE|FALSE|NULL|Inf|NaN|NA"  # R
@@ -20,23 +23,34 @@ _RESERVED = re.compile(
 def export_table(
     frame: pd.DataFrame, path: FilePath, *, overwrite: bool = False, guard_text: bool = True
 ) -> dict[str, str]:
-    """Write `portable_table(frame)`, and return the names that had to change, old to new."""
-    table, renamed = portable_table(frame)
-    write_table(table, path, overwrite=overwrite, guard_text=guard_text)
+    """Write `portable_table(frame)`, and return the names that had to change, old to new.
+
+    Stata's `.dta` and Parquet keep types, categories and line breaks, and need no guard. They also
+    keep each changed name, as the column's label.
+    """
+    write_typed = _TYPED_WRITERS.get(format_of(Path(path), also="dta"))
+    table, renamed = portable_table(frame, line_breaks=write_typed is not None)
+    if write_typed is None:
+        write_table(table, path, overwrite=overwrite, guard_text=guard_text)
+    else:
+        with writing_file(Path(path), overwrite=overwrite) as scratch:
+            write_typed(table, scratch, {new: old for old, new in renamed.items()})
     return renamed
 
 
-def portable_table(frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
+def portable_table(
+    frame: pd.DataFrame, *, line_breaks: bool = False
+) -> tuple[pd.DataFrame, dict[str, str]]:
     """The frame with one scalar a cell and names valid in R and Stata, and the changed names.
 
-    A vector `v` becomes `v_1`, `v_2`, ...; true and false become 1 and 0; line breaks in text
-    become spaces, since Stata ends a row at one even inside quotes.
+    A vector `v` becomes `v_1`, `v_2`, ...; true and false become 1 and 0. Line breaks in text
+    become spaces, since Stata ends a row of CSV at one even inside quotes, unless `line_breaks`.
     """
     frame = with_index_column(frame)
     taken = {name for name in frame.columns if name == _valid_name(name)}
     columns, renamed = {}, {}
     for name, column in frame.items():
-        for label, values in _scalar_columns(name, column).items():
+        for label, values in _scalar_columns(name, column, line_breaks).items():
             new = label if label == name and name in taken else _unused_name(label, taken)
             taken.add(new)
             columns[new] = values
@@ -45,14 +59,14 @@ def portable_table(frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
     return pd.DataFrame(columns, index=frame.index), renamed
 
 
-def _scalar_columns(name: str, column: pd.Series) -> dict[str, pd.Series]:
+def _scalar_columns(name: str, column: pd.Series, line_breaks: bool) -> dict[str, pd.Series]:
     present = column.dropna()
     kind = pd.api.types.infer_dtype(
         present.astype(object) if column.dtype == "category" else present
     )
     if kind == "boolean":
         return {name: column.astype("boolean").astype("Int8")}
-    if kind == "string":
+    if kind == "string" and not line_breaks:
         return {name: column.str.replace(r"[\r\n]+", " ", regex=True)}
     if len(present) and isinstance(present.iloc[0], np.ndarray | list | tuple):
         try:

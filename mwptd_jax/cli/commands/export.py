@@ -1,6 +1,7 @@
 """Write the whole record, with probabilities and weights, for R, Stata or Python.
 
-The columns are the id, the cheap and gold columns, wave, p1 to pK, and weight.
+The columns are the id, the cheap and gold columns, wave, p1 to pK, and weight. For R and Stata
+choose .dta, which like .parquet keeps ids such as 00001, categories and text as they are.
 """
 
 import os
@@ -13,6 +14,7 @@ from ..options.study import add_study, open_logbook
 from ..output import Outcome
 
 EXAMPLES = """\
+  mwptd export s.mwptd -o record.dta
   mwptd export s.mwptd -o record.csv
   mwptd export s.mwptd > record.csv
 """
@@ -20,7 +22,12 @@ EXAMPLES = """\
 
 def configure(parser: ArgumentParser) -> None:
     add_study(parser)
-    parser.add_argument("-o", "--output", metavar="FILE", help="default: print it as CSV")
+    parser.add_argument(
+        "-o",
+        "--output",
+        metavar="FILE",
+        help=".dta, .parquet, .csv and others (default: print it as CSV)",
+    )
     parser.add_argument("--overwrite", action="store_true", help="replace FILE if it exists")
 
 
