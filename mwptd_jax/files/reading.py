@@ -134,10 +134,23 @@ def naming_file(path: FilePath) -> Iterator[None]:
 
 def read_raw(path: Path, request: Request) -> RawTable:
     """The file's columns under their final names, not yet interpreted."""
+    return with_names(read_unnamed(path, request), request)
+
+
+def check_file(path: Path) -> None:
     check_limit("bytes", path.stat().st_size)
     if not path.is_file():
         raise InputError("This is a folder or a device, not a file.")
-    table = _READERS[readable_format(path)](path, request)
+
+
+def read_unnamed(path: Path, request: Request) -> RawTable:
+    """The file's columns under the header as it was written."""
+    check_file(path)
+    return _READERS[readable_format(path)](path, request)
+
+
+def with_names(table: RawTable, request: Request) -> RawTable:
+    """The table with its header matched to the request, which may miss a column in it."""
     names = column_names(table.header, request)
     kept = {}
     for number, (name, column) in enumerate(zip(names, table.columns, strict=True), start=1):

@@ -1,7 +1,10 @@
-"""A sheet as it came back, with every cell still as it was typed."""
+"""Sheets as they came back, with every cell still as it was typed."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -10,19 +13,21 @@ import pandas as pd
 
 from ..errors import InputError, listed
 from .cells import Interpreter, stripped_cells
-from .formats import FilePath
+from .formats import FilePath, readable_format
 from .guard import unguard
 from .ids import UnitId, match_ids
+from .label_studio import annotations_in_json, annotations_in_table
 from .numbers import is_number
-from .reading import naming_file, read_raw
+from .reading import check_file, naming_file, read_unnamed, with_names
 from .request import RawTable, Request
 
 
 @dataclass(frozen=True, eq=False)
-class ReturnedSheet:
-    """The rows of a sheet that belong to known ids, for a study to check and record.
+class ReturnedFile:
+    """The rows of one file that belong to known ids.
 
-    `cells` is indexed by those ids, and `rows` holds each one's position in `table`.
+    `cells` is indexed by those ids, and `rows` holds each one's position in `table`. An export of
+    Label Studio has `annotators`, one for each row of `table`.
     """
 
     path: Path
@@ -30,10 +35,11 @@ class ReturnedSheet:
     table: RawTable
     rows: list[int]
     request: Request
+    annotators: list[str] | None
 
-    @property
-    def missing(self) -> Sequence[str] | None:
-        return self.request.missing
+    def sources(self) -> list[str]:
+        names = [self.annotators[row] if self.annotators else "" for row in self.rows]
+        return [f"{self.path} ({name})" if name else str(self.path) for name in names]
 
     def places(self) -> list[str]:
         return [self.table.place(row) for row in self.rows]
@@ -57,12 +63,49 @@ class ReturnedSheet:
             return [np.nan] * len(texts)
 
 
+@dataclass(frozen=True, eq=False)
+class ReturnedSheet:
+    """The rows of one or more files, end to end, for a study to check and record as one batch."""
+
+    files: tuple[ReturnedFile, ...]
+
+    @cached_property
+    def cells(self) -> pd.DataFrame:
+        """The gold columns, indexed by unit id."""
+        gold = list(self.files[0].request.columns)
+        return pd.concat([file.cells[gold].astype(object) for file in self.files])
+
+    @property
+    def missing(self) -> Sequence[str] | None:
+        return self.files[0].request.missing
+
+    @property
+    def has_several_sources(self) -> bool:
+        """Whether two people may have labelled one row."""
+        return len(self.files) > 1 or self.files[0].annotators is not None
+
+    def sources(self) -> list[str]:
+        """Each row's file, with its annotator if the file names one."""
+        return [source for file in self.files for source in file.sources()]
+
+    def places(self) -> list[str]:
+        if len(self.files) == 1:
+            return self.files[0].places()
+        return [f"{place} of {file.path}" for file in self.files for place in file.places()]
+
+    def numbers(self, name: str, *, strict: bool, vectors: bool) -> list[object]:
+        """As for one file. Each has its own decimal mark."""
+        return [
+            n for file in self.files for n in file.numbers(name, strict=strict, vectors=vectors)
+        ]
+
+
 def _is_numeric(text: str, vectors: bool) -> bool:
     return is_number(text, ".") or is_number(text, ",") or (vectors and text.startswith("["))
 
 
 def read_returned(
-    path: FilePath,
+    paths: FilePath | Sequence[FilePath],
     *,
     id_column: str,
     gold: Sequence[str],
@@ -71,8 +114,29 @@ def read_returned(
 ) -> ReturnedSheet:
     """The rows with a gold cell filled in, and the blank ones whose ids are plainly known."""
     request, known = Request(id_column=id_column, columns=gold, **options), list(known_ids)
+    given = [Path(path) for path in ([paths] if isinstance(paths, str | PathLike) else paths)]
+    if not given:
+        raise InputError("Give at least one sheet.")
+    files = tuple(_read_file(path, request, known) for path in given)
+    for first, second in combinations(given, 2):
+        if first.samefile(second):
+            raise InputError(f"{second} is given twice, and would seem to agree with itself.")
+    return ReturnedSheet(files)
+
+
+def _read_table(path: Path, request: Request) -> tuple[RawTable, list[str] | None]:
+    """The file's table and, if it is Label Studio's, the annotator of each row."""
+    check_file(path)
+    if readable_format(path) == "json" and (found := annotations_in_json(path, request)):
+        return found
+    table = read_unnamed(path, request)
+    return annotations_in_table(table, request) or (with_names(table, request), None)
+
+
+def _read_file(path: Path, request: Request, known: list[UnitId]) -> ReturnedFile:
+    id_column, gold = str(request.id_column), request.columns
     with naming_file(path):
-        table = read_raw(Path(path), request)
+        table, annotators = _read_table(path, request)
         columns = dict(zip(table.header, table.columns, strict=True))
         ids = np.array(stripped_cells(columns.pop(id_column)), dtype=object)
         cells = pd.DataFrame({name: _as_typed(column, table) for name, column in columns.items()})
@@ -86,7 +150,7 @@ def read_returned(
     units = [next(matched) if has else by_text.get(i) for i, has in zip(ids, filled, strict=True)]
     rows = [row for row, unit in enumerate(units) if unit is not None]
     index = pd.Index([units[row] for row in rows], name=id_column)
-    return ReturnedSheet(Path(path), cells.iloc[rows].set_axis(index), table, rows, request)
+    return ReturnedFile(path, cells.iloc[rows].set_axis(index), table, rows, request, annotators)
 
 
 def _as_typed(column: Any, table: RawTable) -> pd.Series:

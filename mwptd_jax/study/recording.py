@@ -1,17 +1,20 @@
 """Take a batch of labels through every check and into the ledger."""
 
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listed, unknown_name, warn
-from ..files.returned import ReturnedSheet
+from ..files.reading import naming_file
+from ..files.returned import ReturnedFile, ReturnedSheet
 from ..storage import Gold, Ledger, Receipt
 from ..storage.outcomes import Outcome, plain_id
 from ..storage.records import UnitId
 from . import alignment
+from .agreement import store_agreed
 from .answers import Answer, answers_in, named
 from .expectations import Expectation, Proxy
 from .review import Reading, Rehearsal, read_column, without_label
@@ -22,22 +25,29 @@ from .verbatim import as_written
 
 @dataclass(frozen=True)
 class Batch:
-    """Labels indexed by unit id, with any other columns, and the file that they came from."""
+    """Labels indexed by unit id, with any other columns, and the files that they came from."""
 
     frame: pd.DataFrame
     sheet: ReturnedSheet | None = None
 
-    @property
-    def units(self) -> list[UnitId]:
-        return list(map(plain_id, self.frame.index))
-
 
 def check_alignment(batch: Batch, ledger: Ledger, table: pd.DataFrame) -> None:
     """Refuse labels whose other columns are not those of their ids. `table` is the cheap one."""
-    names, sheet = alignment.compared_columns(batch.frame, table), batch.sheet
+    if batch.sheet is None:
+        _check_alignment(batch.frame, None, ledger, table)
+        return
+    for file in batch.sheet.files:
+        with naming_file(file.path) if len(batch.sheet.files) > 1 else nullcontext():
+            _check_alignment(file.cells, file, ledger, table)
+
+
+def _check_alignment(
+    frame: pd.DataFrame, sheet: ReturnedFile | None, ledger: Ledger, table: pd.DataFrame
+) -> None:
+    names, units = alignment.compared_columns(frame, table), list(map(plain_id, frame.index))
     if not names:
         gold = {column.name for column in ledger.gold}
-        if sheet is not None and len(strange := batch.frame.columns.difference(gold)) > 1:
+        if sheet is not None and len(strange := frame.columns.difference(gold)) > 1:
             warn(
                 f"None of the columns {listed(map(repr, strange))} of {sheet.path} is this "
                 "study's, so they could not be compared. Check that the sheet belongs to it."
@@ -45,15 +55,15 @@ def check_alignment(batch: Batch, ledger: Ledger, table: pd.DataFrame) -> None:
         return
     drawn = ledger.drawn()
     order = {unit: at for at, unit in enumerate(drawn)}
-    rows = {row: order[unit] for row, unit in enumerate(batch.units) if unit in order}
+    rows = {row: order[unit] for row, unit in enumerate(units) if unit in order}
     versions = [table.iloc[list(drawn.values())][names]]
-    found = alignment.differences(batch.frame, versions, rows)
+    found = alignment.differences(frame, versions, rows)
     if found:  # only now is the verbatim text worth reading
         versions.insert(0, as_written(ledger, table[names], np.array(list(drawn.values()))))
-        found = alignment.differences(batch.frame, versions, rows)
+        found = alignment.differences(frame, versions, rows)
     if not found:
         return
-    where = [f"id {unit!r}" for unit in batch.units]
+    where = [f"id {unit!r}" for unit in units]
     if sheet is not None:
         where = [f"{place} ({unit})" for place, unit in zip(sheet.places(), where, strict=True)]
     # A program may rework a column on its way to the labels, and the others then vouch for the ids.
@@ -73,7 +83,13 @@ def store_reviewed(
     *,
     replaces: bool,
 ) -> Receipt:
-    """`store` gets the labels once they pass. With `replaces`, they supersede those held."""
+    """`store` gets the labels once they pass. With `replaces`, they supersede those held.
+
+    Labels from several people are read as one batch, and `store` gets those that they agree on.
+    """
+    pooled = batch.sheet if batch.sheet and batch.sheet.has_several_sources else None
+    # A row that is given twice may turn out to be disputed, and then its old label stays.
+    repeated = set(batch.frame.index[batch.frame.index.duplicated()]) if pooled else set()
     for name in settings.expensive:
         if name not in batch.frame.columns:
             raise unknown_name("column", name, batch.frame.columns)
@@ -97,11 +113,18 @@ def store_reviewed(
         readings = []
         for gold, found in answers.items():
             kept = [answer for answer in found if answer.row not in skipped]
-            expected = expecting(gold, {answer.unit for answer in kept} if replaces else set())
+            replaced = {answer.unit for answer in kept} - repeated if replaces else set()
+            expected = expecting(gold, replaced)
             readings.append(read_column(expected, kept, rehearse))
             if readings[-1].expected.gold != gold:
                 ledger.amend_gold(readings[-1].expected.gold)
-        receipt = store(_as_frame(batch.frame.index, readings))
+        receipt: Receipt
+        if pooled is None:
+            receipt = store(_as_frame(batch.frame.index, readings))
+        else:
+            receipt = store_agreed(pooled, readings, marks, outcomes, store)
+            disputed = {each.unit for each in receipt.disagreements}
+            marks = {n: [a for a in found if a.unit not in disputed] for n, found in marks.items()}
     changed = {change.unit for change in receipt.changes}
     for expected, values in readings:
         for text in surprises(expected, {a: v for a, v in values.items() if a.unit in changed}):
