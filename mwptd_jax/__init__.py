@@ -11,6 +11,7 @@ from .version import __version__ as __version__
 
 if TYPE_CHECKING:
     from .fitting import fit, multiwave_weights
+    from .labelling import record_sheets, write_disagreements, write_sheets
     from .models import (
         Model,
         bradley_terry,
@@ -66,11 +67,14 @@ __all__ = [
     "poisson",
     "quantile",
     "quantreg",
+    "record_sheets",
     "simulate",
+    "write_disagreements",
+    "write_sheets",
 ]
 
 # These load on first use, so that `mwptd --help` and `mwptd status` do not wait for JAX.
-_LAZY_MODULES = ("models", "results", "fitting", "simulation", "study", "planning")
+_LAZY_MODULES = ("models", "results", "fitting", "simulation", "study", "planning", "labelling")
 
 
 def __getattr__(name: str) -> Any:

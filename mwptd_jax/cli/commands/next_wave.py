@@ -6,7 +6,9 @@ complete.
 """
 
 from argparse import ArgumentParser, Namespace
+from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ...errors import InputError, listed
 from ..options.design import add_design_file
@@ -14,16 +16,37 @@ from ..options.model import add_loss
 from ..options.study import add_study, open_logbook, open_study
 from ..output import COMPLETE, Outcome
 
+if TYPE_CHECKING:
+    from ...labelling import SentSheet
+
 EXAMPLES = """\
   mwptd next s.mwptd -o wave1.csv
   mwptd next s.mwptd -o wave2.xlsx --hide-proxies --hide income
+  mwptd next s.mwptd -o wave2.xlsx --split 3 --twice 0.1
+  mwptd next s.mwptd -o tasks.json    # for Label Studio, with tasks.xml
 """
 
 
 def configure(parser: ArgumentParser) -> None:
     add_study(parser)
     parser.add_argument(
-        "-o", "--output", metavar="SHEET", help="default: STUDY-waveN.csv, beside the study"
+        "-o",
+        "--output",
+        metavar="SHEET",
+        help=".xlsx has dropdowns, and .json is for Label Studio (default: STUDY-waveN.csv)",
+    )
+    parser.add_argument(
+        "--split",
+        type=_people,
+        metavar="PEOPLE",
+        help="share the rows among this many people, or among names such as a,b,c",
+    )
+    parser.add_argument(
+        "--twice",
+        type=float,
+        default=0.0,
+        metavar="SHARE",
+        help="with --split: the overlap, as the share of rows that two people label",
     )
     parser.add_argument(
         "--hide-proxies", action="store_true", help="keep the proxies from those who label"
@@ -40,9 +63,11 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> Outcome:
-    from ...files import write_sheet
+    from ...labelling import write_sheets
+    from ...labelling.sharing import Team
 
     book = open_logbook(arguments)
+    Team.of(arguments.split, arguments.twice)  # a mistake there is refused before any draw
     roles = book.settings.roles
     proxies = [*roles.proxies.values(), *roles.further] if arguments.hide_proxies else []
     if proxies or arguments.hide or arguments.show:
@@ -51,30 +76,56 @@ def run(arguments: Namespace) -> Outcome:
     if not status.pending and not status.done:
         book = open_study(arguments)
         book.next_wave()
-    rows, hidden, status = book.sheet(), book.hidden, book.status()
-    if not len(rows):
+    hidden, status = book.hidden, book.status()
+    if not status.pending:
         text = f"The study is complete. Next: mwptd report {arguments.study}"
         return Outcome(text, {"done": True, "sheet": None, "rows": 0}, COMPLETE)
 
     wave, study = status.waves[-1], Path(arguments.study)
-    sheet = arguments.output or str(study.with_name(f"{study.stem}-wave{wave['wave']}.csv"))
+    path = arguments.output or str(study.with_name(f"{study.stem}-wave{wave['wave']}.csv"))
     try:
-        write_sheet(
-            rows,
-            sheet,
-            id_column=book.id_column,
-            gold=roles.expensive,
-            known_ids=book.ledger.drawn(),
-            hidden=hidden,
-        )
+        sheets = write_sheets(book, path, split=arguments.split, twice=arguments.twice)
     except InputError as error:
         raise InputError(f"{error} Wave {wave['wave']} is stored, and will come again.") from error
-    without = f", without {listed(hidden, 12)}" if hidden else ""
-    text = (
+    lines = [
         f"Wave {wave['wave']} of {status.planned_waves}: drew {wave['drawn']:,} "
-        f"{'clusters' if status.clustered else 'rows'} (expected {wave['expected']:,.1f}).\n"
-        f"Wrote {len(rows):,} rows to {sheet}{without}.\n"
-        f"Fill in {', '.join(roles.expensive)}, then: mwptd record {arguments.study} {sheet}"
-    )
-    data = {"done": False, "sheet": sheet, "rows": len(rows), "hidden": hidden}
-    return Outcome(text, data | wave)
+        f"{'clusters' if status.clustered else 'rows'} (expected {wave['expected']:,.1f}).",
+        *(_written(sheet, hidden) for sheet in sheets),
+        *_next_step(sheets, roles.expensive, arguments.study),
+    ]
+    is_split = any(sheet.person for sheet in sheets)
+    data = {"done": False, "sheet": None if is_split else path, "rows": status.pending}
+    data |= {"hidden": hidden, "sheets": [_described(sheet) for sheet in sheets]}
+    return Outcome("\n".join(lines), data | wave)
+
+
+def _people(text: str) -> int | list[str]:
+    return int(text) if text.isdecimal() else [name.strip() for name in text.split(",")]
+
+
+def _written(sheet: "SentSheet", hidden: list[str]) -> str:
+    if sheet.kept:
+        return f"Left {sheet.path} as it is, as it has labels in it."
+    shared = f" ({len(sheet.shared):,} shared)" if sheet.shared else ""
+    without = f", without {listed(hidden, 12)}" if hidden else ""
+    config = f" Its labelling configuration is {sheet.config}." if sheet.config else ""
+    return f"Wrote {len(sheet.ids):,} rows{shared} to {sheet.path}{without}.{config}"
+
+
+def _described(sheet: "SentSheet") -> dict[str, object]:
+    counts = {"rows": len(sheet.ids), "shared": len(sheet.shared), "kept": sheet.kept}
+    return {"sheet": sheet.path, "person": sheet.person, "config": sheet.config} | counts
+
+
+def _next_step(sheets: "list[SentSheet]", gold: Sequence[str], study: str) -> list[str]:
+    if any(sheet.config for sheet in sheets):
+        lines = [
+            "In Label Studio, paste the configuration under Labeling Interface, and import the "
+            f"tasks.\nExport as JSON or CSV, then: mwptd record {study} EXPORT"
+        ]
+    else:
+        paths = " ".join(str(sheet.path) for sheet in sheets)
+        lines = [f"Fill in {', '.join(gold)}, then: mwptd record {study} {paths}"]
+    if any(sheet.shared for sheet in sheets):
+        lines.append("Record the sheets together, so that the shared rows are compared.")
+    return lines

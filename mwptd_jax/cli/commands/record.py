@@ -1,25 +1,30 @@
-"""Store the labels in a returned sheet, or declare rows unmeasurable.
+"""Store the labels in returned sheets, or declare rows unmeasurable.
 
 A sheet may be partly filled, and may be recorded again. It is taken whole or refused whole.
 Impossible labels refuse it, and so do other columns that differ from what was sent.
+
+Several sheets, or Label Studio's exports, are recorded as one change. Rows on which people
+disagree are listed and left as they were; all the others are recorded.
 """
 
 from argparse import ArgumentParser, Namespace
 from statistics import median
 from typing import TYPE_CHECKING, Any
 
-from ...errors import InputError, listed, warn
+from ...errors import InputError, listed
 from ..options.files import add_reading, reading_options
 from ..options.study import add_levels, add_study, levels_from, open_logbook
 from ..output import Outcome
 from .status import next_step
 
 if TYPE_CHECKING:
-    from ...storage import Change, Receipt
+    from ...labelling import Disagreement, SheetReceipt
+    from ...storage import Change
     from ...study import Logbook
 
 EXAMPLES = """\
   mwptd record s.mwptd wave1.csv
+  mwptd record s.mwptd wave1-part1.xlsx wave1-part2.xlsx --disagreements settled.xlsx
   mwptd record s.mwptd wave1.csv --correct --reason "unit 17 was in feet"
   mwptd record s.mwptd wave1.csv --levels win=0,0.5,1
   mwptd record s.mwptd --unmeasurable 204 981 --reason "image missing"
@@ -29,7 +34,15 @@ _MOST_TALLIED = 12
 
 def configure(parser: ArgumentParser) -> None:
     add_study(parser)
-    parser.add_argument("file", metavar="SHEET", nargs="?", help="the ids and the gold columns")
+    parser.add_argument(
+        "files",
+        metavar="SHEET",
+        nargs="*",
+        help="the ids and the gold columns, or an export of Label Studio",
+    )
+    parser.add_argument(
+        "--disagreements", metavar="SHEET", help="write the disputed rows there, to be settled"
+    )
     parser.add_argument(
         "--correct", action="store_true", help="let the sheet replace labels that differ"
     )
@@ -38,7 +51,7 @@ def configure(parser: ArgumentParser) -> None:
         action="extend",
         nargs="+",
         metavar="ID",
-        help="rows that cannot be labelled; fits assume they are missing completely at random",
+        help="rows that cannot be labelled; fits pass their weight to like rows",
     )
     parser.add_argument(
         "--withdraw", action="store_true", help="with --unmeasurable: also take back their labels"
@@ -58,12 +71,17 @@ def run(arguments: Namespace) -> Outcome:
     from ...files import match_ids
 
     book = open_logbook(arguments)
+    comparison: list[str] = []
+    compared: dict[str, object] = {}
     if arguments.unmeasurable:
         units = match_ids(arguments.unmeasurable, book.ledger.drawn())
         receipt = book.declare_unmeasurable(units, arguments.reason, withdraw=arguments.withdraw)
         done = f"Declared {_count(receipt.changed, 'row')} unmeasurable"
     else:
-        receipt = _record_sheet(book, arguments)
+        receipt = returned = _record_sheets(book, arguments)
+        comparison = _comparison(returned, arguments)
+        disagreements = list(map(vars, returned.disagreements))
+        compared = {"compared": returned.compared, "disagreements": disagreements}
         done = (
             f"{'Changed' if arguments.correct else 'Recorded'} {_count(receipt.changed, 'label')}"
         )
@@ -73,6 +91,7 @@ def run(arguments: Namespace) -> Outcome:
         f"{'is' if status.pending == 1 else 'are'} pending.",
         *(f"  {name}: {_tally(counts)}" for name, counts in receipt.tally.items()),
         *(line for change in corrections for line in _correction(change)),
+        *comparison,
         next_step(status, arguments.study),
     ]
     tally = {
@@ -82,7 +101,7 @@ def run(arguments: Namespace) -> Outcome:
     data = {"changed": receipt.changed, "repeated": receipt.repeated, "pending": status.pending}
     data |= {"labelled": status.labelled, "done": status.done}
     details = {"tally": tally, "corrections": list(map(vars, corrections))}
-    return Outcome("\n".join(lines), data | details)
+    return Outcome("\n".join(lines), data | details | compared)
 
 
 def _count(number: int, noun: str) -> str:
@@ -110,33 +129,58 @@ def _correction(change: "Change") -> list[str]:
 
 
 def _check_combination(arguments: Namespace) -> None:
-    if bool(arguments.file) == bool(arguments.unmeasurable):
+    if bool(arguments.files) == bool(arguments.unmeasurable):
         raise InputError("Give either a sheet or --unmeasurable ID.")
-    if (arguments.correct and not arguments.file) or (arguments.withdraw and arguments.file):
+    if (arguments.correct and not arguments.files) or (arguments.withdraw and arguments.files):
         raise InputError("--correct goes with a sheet, and --withdraw with --unmeasurable.")
-    if (arguments.levels or arguments.trust_ids) and not arguments.file:
-        raise InputError("--levels and --trust-ids go with a sheet.")
+    if (arguments.levels or arguments.trust_ids or arguments.disagreements) and not arguments.files:
+        raise InputError("--levels, --trust-ids and --disagreements go with a sheet.")
     if bool(arguments.correct or arguments.unmeasurable) != bool(arguments.reason):
         raise InputError("--correct and --unmeasurable need --reason TEXT, and nothing else does.")
 
 
-def _record_sheet(book: "Logbook", arguments: Namespace) -> "Receipt":
-    from ...files.returned import read_returned
+def _record_sheets(book: "Logbook", arguments: Namespace) -> "SheetReceipt":
+    from ...labelling import record_sheets, write_disagreements
 
-    gold, trust = book.settings.expensive, arguments.trust_ids
-    sheet = read_returned(
-        arguments.file,
-        id_column=book.id_column,
-        gold=gold,
-        known_ids=book.ledger.drawn(),
-        optional=book.ledger.column_names,
+    receipt = record_sheets(
+        book,
+        arguments.files,
+        correct=arguments.reason if arguments.correct else None,
+        levels=levels_from(arguments, book.proxy_of),
+        trust_ids=arguments.trust_ids,
         **reading_options(arguments),
     )
-    if sheet.cells[gold].isna().all(axis=None):
-        warn(f"{arguments.file} has no label filled in. Was it saved?")
-    with book.ledger.atomically():  # a refused sheet leaves the levels as they were
-        if arguments.levels:
-            book.declare_levels(levels_from(arguments, book.proxy_of))
-        if arguments.correct:
-            return book.correct(sheet, arguments.reason, add_new=True, trust_ids=trust)
-        return book.record(sheet, trust_ids=trust)
+    if arguments.disagreements and receipt.disagreements:
+        try:
+            write_disagreements(book, receipt, arguments.disagreements)
+        except InputError as error:
+            raise InputError(f"{error} The labels that agree were recorded.") from error
+    return receipt
+
+
+def _comparison(receipt: "SheetReceipt", arguments: Namespace) -> list[str]:
+    if not receipt.compared:
+        return []
+    agreeing = receipt.compared - len(receipt.agreed)
+    lines = [f"Labelled more than once: {_count(receipt.compared, 'row')}. Agreed: {agreeing:,}."]
+    if not receipt.disagreements:
+        return lines
+    lines += ["Disagreements:", *map(_disagreement, receipt.disagreements)]
+    record = f"mwptd record {arguments.study} {arguments.disagreements or 'settled.xlsx'}"
+    if any(each.recorded is not None for each in receipt.disagreements):
+        record += " --correct --reason TEXT"
+    if arguments.disagreements:
+        return [*lines, f"To settle them, fill in {arguments.disagreements}, then: {record}"]
+    return [
+        *lines,
+        "To settle them, repeat this command with --disagreements settled.xlsx, fill in that "
+        f"sheet, then: {record}",
+    ]
+
+
+def _disagreement(found: "Disagreement") -> str:
+    from ...storage.gold import label_text
+
+    values = ", ".join(f"{label_text(value)} in {who}" for who, value in found.values.items())
+    held = "" if found.recorded is None else f"; {label_text(found.recorded)} stays recorded"
+    return f"  id {found.unit!r}, {found.column}: {values}{held}"

@@ -1,0 +1,110 @@
+"""Record the sheets that came back, and send out again the rows that they disagree on."""
+
+from collections.abc import Sequence
+from contextlib import nullcontext
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, warn
+from ..files import write_sheet
+from ..files.formats import FilePath
+from ..files.questions import answer_text
+from ..files.returned import read_returned
+from ..study import Logbook
+from ..study.agreement import SheetReceipt
+from ..study.gold_columns import Levels
+from ..study.intake import unused_name
+from ..study.verbatim import as_written
+from .choices import questions_of
+
+
+def record_sheets(
+    study: Logbook,
+    paths: FilePath | Sequence[FilePath],
+    *,
+    correct: str | None = None,
+    levels: Levels | None = None,
+    trust_ids: bool = False,
+    **reading: Any,
+) -> SheetReceipt:
+    """Record one or more sheets or exports of Label Studio, as one change.
+
+    Each passes the checks of `Study.record`, and a fault in any refuses them all. A row on which
+    people differ is left as it was, and listed in the receipt's `disagreements`; every other row
+    is recorded.
+
+    Args:
+        correct: A reason, which lets the sheets replace recorded labels.
+        levels: Declared in the same change, as by `Study.declare_levels`.
+        trust_ids: Take sheets whose other columns differ from what was sent.
+        reading: `encoding`, `delimiter`, `decimal`, `sheet`, `header_line` and `missing`, as for
+            `files.read_table`.
+    """
+    gold = study.settings.expensive
+    sheet = read_returned(
+        paths,
+        id_column=study.id_column,
+        gold=gold,
+        known_ids=study.ledger.drawn(),
+        optional=study.ledger.column_names,
+        **reading,
+    )
+    for file in sheet.files:
+        if file.cells[gold].isna().all(axis=None):
+            warn(f"{file.path} has no label filled in. Was it saved?")
+    try:
+        # A refused sheet leaves the levels as they were.
+        with study.ledger.atomically() if levels else nullcontext():
+            if levels:
+                study.declare_levels(levels)
+            if correct is None:
+                stored = study.record(sheet, trust_ids=trust_ids)
+            else:
+                stored = study.correct(sheet, correct, add_new=True, trust_ids=trust_ids)
+    except InputError as error:
+        if "already have another label" not in str(error):
+            raise
+        raise InputError(
+            f"{error} If the recorded label is from another person's sheet, record the sheets "
+            "together to list their disagreements."
+        ) from None
+    receipt = stored if isinstance(stored, SheetReceipt) else SheetReceipt(**vars(stored))
+    if receipt.disagreements:
+        warn(
+            f"There are disagreements on {len(receipt.agreed):,} of the {receipt.compared:,} rows "
+            "that were labelled more than once. Those rows were left as they were."
+        )
+    return receipt
+
+
+def write_disagreements(study: Logbook, receipt: SheetReceipt, path: FilePath) -> None:
+    """Write a sheet of the disputed rows with everyone's answers, to be filled in and recorded.
+
+    Gold cells on which everyone agreed are filled in already.
+    """
+    if not receipt.disagreements:
+        raise InputError("The sheets have no disagreement to write.")
+    drawn, gold = study.ledger.drawn(), study.settings.expensive
+    table = study.ledger.snapshot().table
+    positions = np.array([drawn[unit] for unit in receipt.agreed])
+    rows = as_written(study.ledger, table.drop(columns=study.hidden), positions)
+    answers: dict[str, dict[object, str]] = {}
+    for each in receipt.disagreements:
+        held = {} if each.recorded is None else {"recorded": each.recorded}
+        for source, value in (each.values | held).items():
+            name = unused_name(f"{each.column}: {source}", [*table.columns, *gold])
+            answers.setdefault(name, {})[each.unit] = answer_text(value)
+    for name in sorted(answers):
+        rows[name] = [answers[name].get(unit) for unit in receipt.agreed]
+    write_sheet(
+        rows,
+        path,
+        id_column=study.id_column,
+        gold=gold,
+        known_ids=drawn,
+        hidden=study.hidden,
+        questions=questions_of(study),
+        filled=pd.DataFrame(list(receipt.agreed.values()), index=rows.index),
+    )
