@@ -114,7 +114,7 @@ def _written(sheet: "SentSheet", hidden: list[str]) -> str:
 
 def _described(sheet: "SentSheet") -> dict[str, object]:
     counts = {"rows": len(sheet.ids), "shared": len(sheet.shared), "kept": sheet.kept}
-    return {"sheet": sheet.path, "person": sheet.person, "config": sheet.config} | counts
+    return {"sheet": sheet.path, "person": sheet.person, "config": sheet.config, **counts}
 
 
 def _next_step(sheets: "list[SentSheet]", gold: Sequence[str], study: str) -> list[str]:
