@@ -19,7 +19,7 @@ from .engine.estimation import checked_tuning, start_fit
 from .engine.failures import explain
 from .engine.features import fold_order
 from .engine.imputers import learning_for, varied_entries
-from .engine.phases import SURVEY_WEIGHT, single_label_warnings
+from .engine.phases import SURVEY_WEIGHT, phase_notes, single_label_warnings
 from .engine.problem import Problem, buffer, check_start, weighted_problem
 from .errors import FitError, InputError, unknown_name, warn
 from .models import BaseModel
@@ -147,9 +147,8 @@ def fit(
     control = "learned" if imputer else "proxy" if problem.has_proxy else "none"
     options = {"control": control, "tuning": tuning if named else "fixed"}
     facts = _diagnostics(problem, result, unit_weights, bool(small_sample), options)
-    notes = []
+    notes = list(phase_notes(problem.phases, views))
     if problem.phases is not None and (codes := problem.phases.label_strata) is not None:
-        notes.append(f"The labels count as fixed numbers drawn within {codes.max() + 1} strata.")
         unfair += single_label_warnings(codes, unit_weights, units)
     elif weights is None and facts.labels < facts.units:
         notes.append("No weights were given: the labels count as one uniform sample.")

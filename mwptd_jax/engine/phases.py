@@ -1,5 +1,6 @@
 """From a survey's columns, and strata of labels, to the arrays that restate a fit's variance."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,17 +15,11 @@ from ..tables import Table, Views
 from .units import Units
 
 SURVEY_WEIGHT = "~survey"  # an entry of every row, with a mean of one
-FINITE = (
-    "The estimand is the fit to these {count:,} rows, so the intervals allow only for the rows "
-    "that were not labelled."
-)
 
 
 def with_phases(encoded: Encoded, views: Views, units: Units) -> tuple[Encoded, Phases | None]:
     """The model with the survey's weights, and the first phase if it is not the paper's."""
     survey, finite = views.roles.survey, views.roles.finite
-    if finite:
-        encoded = replace(encoded, notes=[*encoded.notes, FINITE.format(count=len(views.table))])
     if survey is None:
         return encoded, Phases(finite=True) if finite else None
     for name in survey.columns:
@@ -38,11 +33,7 @@ def with_phases(encoded: Encoded, views: Views, units: Units) -> tuple[Encoded, 
     if finite:
         return encoded, Phases(finite=True)
     primary = _primary_units(survey, views.table, units)
-    encoded = replace(
-        encoded,
-        notes=[*encoded.notes, _described(survey, primary)],
-        doubts=(*encoded.doubts, *_lonely(survey, primary, units)),
-    )
+    encoded = replace(encoded, doubts=(*encoded.doubts, *_lonely(survey, primary, units)))
     return encoded, Phases(primary, clustered=survey.psu is not None)
 
 
@@ -75,13 +66,25 @@ def _primary_units(survey: Survey, table: Table, units: Units) -> PrimaryUnits:
     return PrimaryUnits(of_unit.astype(np.int32), stratum.astype(np.int32))
 
 
-def _described(survey: Survey, primary: PrimaryUnits) -> str:
-    count, strata = len(primary.stratum), primary.stratum.max() + 1
-    facts = [f"weights {survey.weights}"] * (survey.weights is not None)
-    facts += [f"{strata:,} strata"] * (survey.strata is not None)
-    if survey.psu is not None:
-        facts.append(f"{count:,} primary units ({count - strata:,} degrees of freedom)")
-    return f"The rows are a survey sample, with {listed(facts)}."
+def phase_notes(phases: Phases | None, views: Views) -> Iterator[str]:
+    if phases is None:
+        return
+    if (survey := views.roles.survey) is not None:
+        facts = [f"weights {survey.weights}"] * (survey.weights is not None)
+        if phases.primary is not None:
+            count, strata = len(phases.primary.stratum), phases.primary.stratum.max() + 1
+            facts += [f"{strata:,} strata"] * (survey.strata is not None)
+            primary = f"{count:,} primary units ({count - strata:,} degrees of freedom)"
+            facts += [primary] * (survey.psu is not None)
+        yield f"The rows are a survey sample{', with ' * bool(facts)}{listed(facts)}."
+    if phases.finite:
+        yield (
+            f"The estimand is the fit to these {len(views.table):,} rows, so the intervals allow "
+            "only for the rows that were not labelled."
+        )
+    if phases.label_strata is not None:
+        count = phases.label_strata.max() + 1
+        yield f"The labels count as fixed numbers drawn within {count:,} strata."
 
 
 def _lonely(survey: Survey, primary: PrimaryUnits, units: Units) -> list[Doubt]:
