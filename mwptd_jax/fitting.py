@@ -21,6 +21,7 @@ from .engine.features import fold_order
 from .engine.imputers import learning_for, varied_entries
 from .engine.phases import SURVEY_WEIGHT, phase_notes, single_label_warnings
 from .engine.problem import Problem, buffer, check_start, weighted_problem
+from .engine.refit import keeping_call
 from .errors import FitError, InputError, unknown_name, warn
 from .models import BaseModel
 from .results import Diagnostics, Estimates, FitResult
@@ -53,6 +54,7 @@ def multiwave_weights(probabilities: Any, wave: Any, wave_weights: Any) -> Any:
     return pd.Series(weights, wave.index, name="weight") if isinstance(wave, pd.Series) else weights
 
 
+@keeping_call
 def fit(
     model: BaseModel,
     data: Any,

@@ -20,7 +20,7 @@ def questions_of(study: Logbook) -> list[Question]:
             questions.append(Question(gold.name, gold.kind, gold.levels, is_closed=True))
         else:
             proxy, held = Proxy(study.proxy_of(gold.name)), [label[gold.name] for label in labels]
-            expected = Expectation(gold, proxy, held, study.settings.family_of(gold.name))
+            expected = Expectation(gold, proxy, held, study.settings.need_of(gold.name))
             known = _known_words(expected) if gold.kind == "text" else _known_numbers(expected)
             questions.append(Question(gold.name, gold.kind, known if len(known) > 1 else ()))
     return questions
@@ -45,8 +45,8 @@ def _known_words(expected: Expectation) -> tuple[Value, ...]:
 def _known_numbers(expected: Expectation) -> tuple[Value, ...]:
     own = {*expected.gold.seen, *expected.held}
     if expected.two_valued_because:
-        return _if_few({0.0, 1.0, *expected.proxy.classes, *own})
-    if expected.gold.unrestricted or expected.family == "poisson":
+        return _if_few({0.0, 1.0, *expected.only_numbers, *expected.proxy.classes, *own})
+    if expected.gold.unrestricted or expected.need.is_count:
         return ()
     # Whole numbers in a short unbroken run are a rating scale. Any others are measurements.
     steps = _if_few({*own, *expected.proxy.numbers[: _MOST_STEPS + 1].tolist()})

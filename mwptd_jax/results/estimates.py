@@ -13,6 +13,8 @@ from scipy import special
 from ..checks import between
 from ..errors import InputError, unknown_name, warn
 from ..models.parameters import Layout, OfParameters
+from .comparing import Comparing
+from .redundancy import without_implied
 from .sequential import Looks
 from .uncertainty import Calibrated, Function, Uncertainty, Wald
 
@@ -27,7 +29,7 @@ class WaldTest(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimates:
+class Estimates(Comparing):
     """Named estimates and their covariance."""
 
     _values: np.ndarray
@@ -205,6 +207,7 @@ class Estimates:
             rows = np.concatenate(
                 [self.layout.rows(h) for h in (hypothesis if many else [hypothesis])]
             )
+            rows, value = without_implied(rows, self._covariance, self._values, value)
             tested = self._combined(rows, Layout.of(np.zeros(len(rows))))
         count, correlation = len(tested._values), tested._correlation()
         if np.size(value) not in (1, count):

@@ -13,6 +13,7 @@ from ..errors import listed
 from ..models.wording import CUSTOM, Wording
 from . import plots
 from .estimates import Estimates
+from .margins import WithMargins
 
 HELPED_FROM = 1.05  # tuning on pure noise gains a little by chance
 
@@ -44,7 +45,7 @@ class Text(str):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FitResult(Estimates):
+class FitResult(WithMargins):
     """The debiased estimate θ + Ω(γ_I - γ_II), with its parts.
 
     `labels_only` is θ. `proxy_only` is γ_I: it treats the proxy as gold, so its intervals are

@@ -9,11 +9,11 @@ import pandas as pd
 
 from ..files.numbers import is_number
 from ..storage import Gold
+from ..tables.needs import Need
 from .answers import Value, truth_of
 
 FEW_VALUES = 50
 MOST_CATEGORIES = 1000
-FAMILIES_OF_CATEGORIES = ("logit", "mnlogit")
 ESTABLISHED = 10  # this many labels show what their column is like
 
 
@@ -72,19 +72,33 @@ class Expectation:
     gold: Gold
     proxy: Proxy
     held: list[Value]
-    family: str | None  # of the model, if this column is its outcome
+    need: Need
 
     @property
     def needs_numbers(self) -> bool:
-        return self.family is not None and self.family not in FAMILIES_OF_CATEGORIES
+        """Whether a mean is one of numbers, or of classes, is settled as the study starts."""
+        kind = self.need.kind
+        return kind == "number" or (kind == "number or class" and self.gold.kind == "number")
+
+    @property
+    def needs_two_classes(self) -> bool:
+        return self.need.kind == "two classes"
+
+    @property
+    def only_numbers(self) -> tuple[float, ...]:
+        """The few that the model is meant for, unless the user has allowed others."""
+        return () if self.gold.unrestricted or self.gold.levels else self.need.values
 
     @property
     def two_valued_because(self) -> str | None:
-        """Why labels should have only two values, if they should."""
+        """Why labels should have only two values, or those and a tie, if they should."""
         if self.gold.levels is not None or self.gold.shape:
             return None
-        if self.family == "logit" and (self.gold.kind == "text" or not self.gold.unrestricted):
-            return "it is the outcome of a logit"
+        is_two_classes = self.needs_two_classes and (
+            self.gold.kind == "text" or not self.gold.unrestricted
+        )
+        if is_two_classes or self.only_numbers:
+            return f"it is {self.need.role}"
         if self.proxy.is_yes_no and not self.gold.unrestricted:
             return f"its proxy {self.proxy.name!r} says yes or no"
         return None

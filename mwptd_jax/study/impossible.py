@@ -1,6 +1,5 @@
 """Labels that their column cannot hold, which refuse the batch that they came in."""
 
-import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
@@ -12,7 +11,6 @@ from .expectations import ESTABLISHED, Expectation
 
 DELIBERATE = 4  # cells; fewer of a kind may well be slips
 _YES_NO_WORDS = ("yes", "no", "true", "false", "pass", "fail")
-_RANGES: dict[str | None, tuple[float, float]] = {"logit": (0, 1), "poisson": (0, math.inf)}
 _LEVELS = 'study.declare_levels({"%s": %s})'
 _MEND = "Correct the cell, or clear it and use study.declare_unmeasurable if no label can be given."
 
@@ -24,6 +22,8 @@ def refuse_impossible(expected: Expectation, values: Mapping[Answer, Value]) -> 
         _refuse_numbers_after_a_slip(expected, values)
     if gold.levels is not None:
         allowed: Sequence[Value] | None = gold.levels
+    elif expected.only_numbers:
+        allowed = expected.only_numbers
     elif expected.two_valued_because is None:
         allowed = None
     elif gold.kind == "text":
@@ -37,10 +37,12 @@ def refuse_impossible(expected: Expectation, values: Mapping[Answer, Value]) -> 
         words = [answer for answer, value in values.items() if isinstance(value, str)]
         way_out = f"If the labels are categories, {_declare(gold.name)}."
         _refuse(gold.name, "holds numbers", words, way_out)
-        low, high = _RANGES.get(expected.family, (-math.inf, math.inf))
+        need = expected.need
         if allowed is None and not gold.shape:
-            odd = [answer for answer, value in values.items() if not low <= float(value) <= high]
-            _refuse(gold.name, f"is the outcome of {expected.family}, from {low} to {high}", odd)
+            odd = [a for a, value in values.items() if not need.low <= float(value) <= need.high]
+            _refuse(gold.name, f"is {need.role}, from {need.low} to {need.high}", odd)
+        if need.like and not gold.shape:
+            _refuse(gold.name, f"is {need.role}", [a for a, v in values.items() if float(v) % 1])
 
 
 def _refuse_numbers_after_a_slip(expected: Expectation, values: Mapping[Answer, Value]) -> None:
@@ -64,7 +66,7 @@ def _refuse_numbers_after_a_slip(expected: Expectation, values: Mapping[Answer, 
 
 def _two_numbers(expected: Expectation, values: list[Value]) -> list[Value] | None:
     """0, 1 and what else the data vouch for; None if the labels have a scale of their own."""
-    proxy, is_logit = expected.proxy, expected.family == "logit"
+    proxy, is_logit = expected.proxy, expected.needs_two_classes
     allowed: set[Value] = {0.0, 1.0, *expected.gold.seen, *proxy.classes}
     earlier = Counter(value for value in expected.held if value not in allowed)
     allowed |= {value for value, count in earlier.items() if count >= DELIBERATE}
@@ -80,7 +82,7 @@ def _two_numbers(expected: Expectation, values: list[Value]) -> list[Value] | No
 
 def _two_words(expected: Expectation, values: list[str]) -> list[Value] | None:
     """The two words in use; None if the labels have words of their own and may have more."""
-    is_logit, counts = expected.family == "logit", Counter([*map(str, expected.held), *values])
+    is_logit, counts = expected.needs_two_classes, Counter([*map(str, expected.held), *values])
     vouched = expected.words
     # Labels that are held keep their place, however many of another word arrive.
     ranked = sorted(counts, key=lambda word: (word not in expected.held, -counts[word]))
@@ -128,7 +130,7 @@ def _refuse_others(expected: Expectation, odd: list[Answer], allowed: Sequence[V
                 f"A label of {name!r} is not one of its levels, {choices}: {named(cells)}. "
                 f"{_MEND} {way_out}. Nothing was recorded."
             )
-    elif expected.gold.kind == "text" and expected.family == "logit":
+    elif expected.gold.kind == "text" and expected.needs_two_classes:
         way_out = f"If other words are meant, list the two with {_LEVELS % (name, '[...]')}."
         _refuse(name, f"takes two values since {reason}, here {choices}", cells, way_out)
     else:

@@ -61,9 +61,7 @@ def _labelled_rows(book: Logbook, batch: Batch) -> np.ndarray:
             raise InputError(f"They have more than one column named {gold.name!r}.")
         answers = answers_in(batch.frame, gold, batch.sheet)
         units |= {answer.row: answer.unit for answer in answers}
-        expected = Expectation(
-            gold, book._proxies[gold.name], [], book.settings.family_of(gold.name)
-        )
+        expected = Expectation(gold, book._proxies[gold.name], [], book.settings.need_of(gold.name))
         marks += without_label(expected, answers, batch.sheet.missing if batch.sheet else None)
     for mark in marks:
         units.pop(mark.row, None)

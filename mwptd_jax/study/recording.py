@@ -101,7 +101,7 @@ def store_reviewed(
         def expecting(gold: Gold, without: set[UnitId]) -> Expectation:
             labels = (each.label for unit, each in outcomes.items() if unit not in without)
             held = [label[gold.name] for label in labels if label and not gold.shape]
-            return Expectation(gold, proxies[gold.name], held, settings.family_of(gold.name))
+            return Expectation(gold, proxies[gold.name], held, settings.need_of(gold.name))
 
         answers = {gold: answers_in(batch.frame, gold, batch.sheet) for gold in columns}
         missing = batch.sheet.missing if batch.sheet else None

@@ -18,7 +18,7 @@ def declare_levels(ledger: Ledger, settings: Settings, levels: Levels, rehearse:
                 continue
             if old.shape:
                 raise InputError(f"The vector {old.name!r} cannot have levels.")
-            if settings.family_of(old.name) == "logit":
+            if settings.need_of(old.name).kind == "two classes":
                 new = as_logit_outcome(new)
             if new.levels is not None:
                 new = _workable(new, rehearse)

@@ -8,6 +8,7 @@ from ..design import Design
 from ..storage import Ledger, StudyFileError
 from ..survey import Survey
 from ..tables import Roles
+from ..tables.needs import Need, call_of, need_of
 
 
 @dataclass(frozen=True)
@@ -63,13 +64,12 @@ class Settings:
     def has_custom_loss(self) -> bool:
         return self.model["family"] == "custom"
 
-    def family_of(self, name: str) -> str | None:
-        """The built-in model's family, if the column `name`, as it is, is its outcome."""
-        outcome = self.model.get("formula", "").partition("~")[0].strip().strip("`")
-        return self.model["family"] if outcome == name else None
+    def need_of(self, name: str) -> Need:
+        """What the model needs of a column's values."""
+        return need_of(self.model, name)
 
     @property
     def model_name(self) -> str:
         if self.has_custom_loss:
             return "a custom loss"
-        return f"{self.model['family']}({self.model['formula']!r})"
+        return call_of(self.model)

@@ -1,6 +1,5 @@
 """Check a new study, and start its ledger or resume the one at its path."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from functools import partial
@@ -12,17 +11,15 @@ from ..checks import checked_seed
 from ..design import Design
 from ..engine.problem import Problem
 from ..errors import InputError, unknown_name
-from ..formulas.comparisons import words_named
-from ..formulas.safety import check_formula
-from ..models import BaseModel, FormulaModel, Model
+from ..models import BaseModel, Model
+from ..models.stored import check_spec
 from ..storage import Gold, Ledger
 from ..storage.ledger import FilePath
 from ..survey import Survey
 from ..tables import Roles
 from ..tables.frames import is_text
 from ..tables.views import as_names
-from .expectations import FAMILIES_OF_CATEGORIES
-from .gold_columns import as_logit_outcome, as_numbers, describe_gold
+from .gold_columns import as_needed, as_numbers, describe_gold
 from .intake import split_storable
 from .known import KNOWN_AS, add_known, check_same_known
 from .opening import text_columns
@@ -63,7 +60,8 @@ def start_ledger(
     seed, roles = checked_seed(seed), Roles.of(proxies, expensive, survey, population)
     if cluster in roles.expensive or frame.index.name in roles.expensive:
         raise InputError("The id and the cluster must be cheap columns, known for every row.")
-    gold = [_as_modelled(model, column) for column in describe_gold(frame, roles, levels)]
+    gold = describe_gold(frame, roles, levels)
+    gold = [as_needed(column, model.need(column.name), frame, roles) for column in gold]
     earlier = study_at(path, gold)
     gold, problem = _rehearsed(
         model, frame, earlier.gold if earlier else gold, roles, design, cluster
@@ -114,26 +112,11 @@ def _has_rows_of(verbatim: object, frame: pd.DataFrame) -> bool:
     return verbatim.index.equals(frame.index) or verbatim.index.equals(pd.RangeIndex(len(frame)))
 
 
-def _as_modelled(model: BaseModel, gold: Gold) -> Gold:
-    """A numeric outcome holds numbers, and numbers that are categories keep their order."""
-    if not isinstance(model, FormulaModel):
-        return gold
-    is_outcome = model.sides.outcome.expr == gold.name
-    if is_outcome and model.family not in FAMILIES_OF_CATEGORIES:
-        return as_numbers(gold)
-    if is_outcome and model.family == "logit":
-        gold = as_logit_outcome(gold)
-    is_coded = re.search(rf"\bC\(\s*`?{re.escape(gold.name)}`?\s*[,)]", model.formula)
-    is_category = is_coded or (is_outcome and model.family == "mnlogit")
-    is_sorted = list(gold.levels or ()) == sorted(gold.levels or ())
-    return replace(gold, ordered=True) if is_category and not is_sorted else gold
-
-
 def _as_worded(model: BaseModel, gold: Gold) -> Gold:
     """Where nothing else shows the labels, the words that the formula names do."""
-    if not isinstance(model, FormulaModel) or gold.levels or gold.seen:
+    if gold.levels or gold.seen:
         return gold
-    words = words_named(model.sides.factors, gold.name)
+    words = model.words_for(gold.name)
     return Gold(gold.name, "text", seen=words) if words else gold
 
 
@@ -154,8 +137,7 @@ def _rehearsed(
     """The gold columns in a kind that the model and the design can take, their own if possible."""
 
     def attempt(columns: Sequence[Gold]) -> Problem:
-        if isinstance(model, FormulaModel):
-            check_formula(model.formula, text_columns=text_columns(frame, columns))
+        check_spec(model.spec(), text_columns(frame, columns))
         # Words that the data show are better stand-ins than any proxy.
         trial = [_with_words_seen(column) for column in columns]
         return rehearse(model, frame, trial, roles, design, cluster)

@@ -21,7 +21,7 @@ Range = tuple[float, float]
 def surprises(expected: Expectation, values: Mapping[Answer, Value]) -> list[str]:
     """Warnings about the new `values` of one gold column."""
     gold = expected.gold
-    if gold.levels is not None or gold.shape or not values:
+    if gold.levels is not None or gold.shape or expected.only_numbers or not values:
         return []
     if gold.kind == "text":
         return _new_categories(expected, {answer: str(value) for answer, value in values.items()})
@@ -106,7 +106,7 @@ def _far_numbers(expected: Expectation, values: dict[Answer, float]) -> list[str
 def _scales(expected: Expectation, labels: np.ndarray) -> Iterator[_Scale]:
     """The proxy's scale, widened to that of most labels, since a weak proxy varies little."""
     proxy, held = expected.proxy, labels[: len(expected.held)]
-    is_established, is_count = len(held) >= ESTABLISHED, expected.family == "poisson"
+    is_established, is_count = len(held) >= ESTABLISHED, expected.need.is_count
     bulk, are_whole = _bulk(held if is_established else labels), not (labels % 1).any()
     if len(proxy.numbers) > 1 and not proxy.is_yes_no:
         low, high = proxy.numbers[0], proxy.numbers[-1]

@@ -1,0 +1,89 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from made_up_evaluation import battles, encoded, with_labels
+from numpy.testing import assert_allclose
+
+import mwptd_jax as mw
+from mwptd_jax.core import Grouping, Objective, Rows
+from mwptd_jax.engine import census
+from mwptd_jax.engine.samplers import resolve_target
+from mwptd_jax.models.families import OUTCOME
+
+TABLE = battles()
+MODEL = mw.bradley_terry("win", "a", "b", reference="cat")
+DENSE = (pd.get_dummies(TABLE.a, dtype=float) - pd.get_dummies(TABLE.b)).drop(columns="cat")
+
+
+@pytest.mark.parametrize("is_large", [False, True])
+def test_equals_a_logit_on_the_dense_design(is_large, monkeypatch):
+    monkeypatch.setattr(census, "MOST_TERMS", 0 if is_large else census.MOST_TERMS)
+    fit = mw.fit(MODEL, TABLE)
+    theirs = sm.GLM(TABLE.win, DENSE, sm.families.Binomial()).fit(cov_type="HC0", tol=1e-13)
+    assert list(fit.params.index) == ["ant", "bee", "dog", "eel"]
+    assert_allclose(fit.params, theirs.params)
+    assert_allclose(fit.cov_params(), theirs.cov_params(), rtol=1e-6)
+    assert (census.NOTE in fit.notes) == (fit.interval == "wald") == is_large
+    ranks = fit.ranks()
+    assert ranks.loc["cat"].tolist() == [5, 5, 5] and ranks.loc["eel"].tolist() == [1, 1, 1]
+    assert ranks.loc["ant", ["lower", "upper"]].tolist() == [3, 4]
+    assert_allclose(fit.contrast({"eel": 1, "cat": -1}).params, fit.params["eel"])
+
+
+def test_sparse_sums_over_clusters_equal_dense_ones(x64):
+    result = encoded(MODEL, TABLE)[1]
+    grouping = Grouping(
+        np.minimum(np.arange(600) // 3, 199), np.full(199, 3)
+    )  # the last are padding
+    theta, weights = np.linspace(-1, 1, 4), np.linspace(1, 2, 199)
+
+    @jax.jit
+    def moments(columns, grouping):
+        both = result.objective, Objective(result.objective.row_loss, 4)
+        return [each.gradient_moment(theta, Rows(columns, grouping, 3), weights) for each in both]
+
+    assert_allclose(*moments(result.cheap, grouping))
+
+
+def test_the_default_target_does_not_favour_the_reference(x64):
+    (target,) = resolve_target(None, None, encoded(MODEL, TABLE)[1].layout).parts
+    scores = np.array([1.0, 2.0, 4.0, 8.0, 0.0])
+    assert_allclose(np.array(target.rows) @ scores[:4], scores - scores.mean())
+
+
+def test_results_may_be_words_and_the_reference_is_the_busiest():
+    words = TABLE.win.map({1: "model_a", 0: "B", 0.5: "tie (bothbad)"})
+    data = TABLE.rename(columns={"a": "model_a"}).assign(win=words)
+    result = encoded(mw.bradley_terry("win", "model_a", "b"), data)[1]
+    assert_allclose(result.cheap[OUTCOME], TABLE.win)
+    assert result.layout.reference == pd.concat([TABLE.a, TABLE.b]).value_counts().idxmax()
+
+
+def joined(*rows):
+    return pd.concat([TABLE, pd.DataFrame(rows, columns=["a", "b", "win"])], ignore_index=True)
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (joined(("fox", "gnu", 1), ("gnu", "fox", 1)), "No chain of battles links 'fox', 'gnu'"),
+        (joined(("fox", "ant", 1), ("bee", "fox", 0)), "'fox' won every labelled battle"),
+        (joined(("fox", "ant", 0), ("gnu", "fox", 0.5)), "'fox', 'gnu' lost every"),
+        (joined(("fox", "ant", np.nan)), "No labelled battle has 'fox'"),
+        (joined(("fox", "ant", np.nan), ("fox", "gnu", 0.5)), "chain of labelled battles"),
+        (TABLE.assign(win=2 * TABLE.win), "0.5 for a tie, but has 2"),
+        (TABLE.replace("cat", "cats"), "Unknown reference 'cat'"),
+        (with_labels(TABLE, "a"), "known for every battle"),
+    ],
+)
+def test_what_leaves_a_score_undefined_is_named(data, message):
+    with pytest.raises(mw.InputError, match=message):
+        mw.fit(MODEL, data)
+
+
+def test_self_battles_and_thin_records_bring_warnings():
+    data = joined(("ant", "ant", 1), ("fox", "ant", 0.5))
+    itself, thin = (doubt.message for doubt in encoded(MODEL, data)[1].doubts)
+    assert "meets itself (rows 600)" in itself and "'fox' has 1" in thin
