@@ -1,7 +1,7 @@
 """A study's fits."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -67,13 +67,19 @@ class StudyFits(StudyFigures):
         return Schedule.of(self.design, self.ledger.status()).as_design()
 
     def fit(
-        self, model: BaseModel | None = None, *, waves: int | None = None, **options: Any
+        self,
+        model: BaseModel | None = None,
+        *,
+        waves: int | None = None,
+        outcome_range: Sequence[float] | None = None,
+        **options: Any,
     ) -> FitResult:
         """Fit the study's model, or another, to the labels of the complete waves.
 
         `waves` limits the fit to the first so many. `options` are those of `mw.fit`, such as
         `tuning` and `interval`. A fit that leaves out a wave, drawn or to come, is marked as
-        interim.
+        interim. `outcome_range` gives the lowest and highest values that the outcome can take,
+        for the `worst_case` of unmeasurable rows.
         """
         if fixed := options.keys() & {"data", "weights", "expensive", "cluster", "strata"}:
             raise InputError(
@@ -91,9 +97,8 @@ class StudyFits(StudyFigures):
         fit_to = partial(self._fit_to, model, **options)
         result = fit_to(with_gold(snapshot, self.settings, stage.usable), weights)
         with _quietly():
-            bounded = with_worst_case(
-                replace(result, notes=notes), model, snapshot, self.settings, stage, fit_to
-            )
+            state = (snapshot, self.settings, stage, outcome_range)
+            bounded = with_worst_case(replace(result, notes=notes), model, fit_to, *state)
         interim = used < len(snapshot.waves) or not schedule.is_over(used)
         course = course_notes(schedule, used, interim, "clusters" if self.cluster else "rows")
         looks = Looks.after(schedule.plans, used, schedule.kept)
@@ -132,7 +137,8 @@ class StudyFits(StudyFigures):
             try:
                 with _quietly():
                     weights = weights_at(stage, snapshot, self.settings).values
-                    width = width_of(self._fit_to(self.model, data, weights), self.design, status)
+                    result = self._fit_to(self.model, data, weights)
+                    width = width_of(result, self.design, status, self.settings.roles.finite)
             except InputError:  # too few labels yet, or none of a target's level
                 width = Width(status.complete, status.checksum, [], [], False)
             self._last_width = width

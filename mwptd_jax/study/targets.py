@@ -14,16 +14,20 @@ from ..storage import Status
 from .width import Width
 
 
-def width_of(fit: FitResult, design: Design, status: Status) -> Width:
-    """`fit` has calibrated intervals, and uses the complete waves of `status`."""
+def width_of(fit: FitResult, design: Design, status: Status, finite: bool = False) -> Width:
+    """`fit` has calibrated intervals, and uses the complete waves of `status`.
+
+    If the population is `finite`, labelling every unit would leave no variance.
+    """
     widths, floors, facts = [], [], fit.diagnostics
     for estimates, places in _targets(fit, design):
         assert estimates._calibrated is not None
         terms, ends = estimates._calibrated.terms, estimates.conf_int().to_numpy()
-        weights = np.where(terms.shares > 0, terms.shares * facts.units, np.inf)
-        census, variance = terms.labels_only**2 @ (1 / weights), np.diag(terms.covariance())
+        undrawn = 1 - 1 / np.maximum(terms.shares * facts.units, 1)
+        labelling, variance = terms.observed**2 @ undrawn, np.diag(terms.covariance())
         widths += np.diff(ends)[places, 0].tolist()
-        floors += np.minimum(census / np.where(variance > 0, variance, 1), 1)[places].tolist()
+        shares = np.divide(labelling, variance, np.ones(len(variance)), where=variance > 0)
+        floors += np.where(finite, 0.0, np.maximum(1 - shares, 0))[places].tolist()
     reliable = facts.effective_labels >= reliable_labels(len(fit.params)) and min(widths) > 0
     return Width(status.complete, status.checksum, widths, floors, reliable)
 

@@ -1,6 +1,6 @@
 """How far unmeasurable rows could move an estimate, whatever their values (Manski's bounds)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -23,10 +23,11 @@ Refit = Callable[..., FitResult]  # from the data and their weights, with option
 def with_worst_case(
     fit: FitResult,
     model: BaseModel,
+    refit: Refit,
     snapshot: Snapshot,
     settings: Settings,
     stage: Stage,
-    refit: Refit,
+    outcome_range: Sequence[float] | None,
 ) -> FitResult:
     """The fit with its bounds, if rows are unmeasurable and the outcome alone is gold."""
     rows = np.array([row for row in snapshot.unmeasurable if stage.included[row]], int)
@@ -38,8 +39,10 @@ def with_worst_case(
     gold = next((each for each in snapshot.gold if each.name == model.sides.outcome.expr), None)
     if gold is None or gold.shape:
         return fit
-    if (ends := _ends(gold, snapshot.labels[gold.name])) is None:
-        advice = f"For worst-case bounds, declare the levels that {gold.name} can take."
+    held = snapshot.labels[gold.name]
+    ends = _ends(gold, held) if outcome_range is None else _checked_range(outcome_range, held)
+    if ends is None:
+        advice = f"If {gold.name} is bounded, give its levels or its range for worst-case bounds."
         return replace(fit, notes=(*fit.notes, advice)) if gold.kind == "number" else fit
     weights = design_weights(stage, snapshot, settings)
 
@@ -69,13 +72,26 @@ def with_worst_case(
 
 
 def _ends(gold: Gold, labels: pd.Series) -> tuple[Any, Any] | None:
-    """The extreme values: of the declared levels, or yes and no if the labels show only those."""
+    """The extreme values: of the declared levels, or 0 and 1 if no label lies outside those."""
     values = sorted(set(gold.levels or labels))
     if gold.kind == "text":
         return (values[0], values[1]) if len(values) == 2 else None
     if gold.levels:
         return values[0], values[-1]
-    return (0.0, 1.0) if set(values) <= {0, 0.5, 1} and not gold.unrestricted else None
+    return (0.0, 1.0) if labels.between(0, 1).all() else None
+
+
+def _checked_range(ends: Sequence[float], labels: pd.Series) -> tuple[float, float]:
+    try:
+        low, high = map(float, ends)
+        if np.isfinite([low, high]).all() and labels.between(low, high).all():
+            return low, high
+    except (TypeError, ValueError):
+        pass
+    raise InputError(
+        f"The outcome's range must be two numbers that enclose every label, not {ends!r}. The "
+        f"labels run from {labels.min()} to {labels.max()}."
+    )
 
 
 def _directions(fit: FitResult, labels: np.ndarray) -> np.ndarray:

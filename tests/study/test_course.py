@@ -135,6 +135,14 @@ def test_status_fits_once_for_each_state_of_the_labels(monkeypatch):
     assert study.status().width != first and len(fitted) == 2
 
 
+def test_the_forecast_of_labels_is_near_those_that_it_takes(whole):
+    early = new_study(design=replace(LONG, stop_at_width=width(whole.fit()) * 0.99))
+    for _ in range(3):
+        early.record(measure(early.next_wave()))
+    # A variance from 150 labels with products of normals has an error of about √(8 / 150).
+    assert abs(np.log((150 + early.status().labels_needed) / 250)) < 2 * np.sqrt(8 / 150)
+
+
 def test_the_labels_needed_follow_the_variance_of_a_difference_estimator():
     def variance(labels):  # of the gold values 4, and of the proxy's errors 1
         return 4 / 2000 + (1 / labels - 1 / 2000)

@@ -79,4 +79,8 @@ def test_the_worst_case_is_the_extreme_over_all_values_of_the_missing_labels(for
     bounds = fit.worst_case
     np.testing.assert_allclose([bounds.lowest, bounds.highest], np.percentile(every, [0, 100], 0))
     assert (bounds.lower < fit.conf_int().lower).all() and (bounds.upper > bounds.highest).all()
+    wider = study.fit(tuning="zero", outcome_range=(0, 4)).worst_case
+    np.testing.assert_allclose(wider.highest - wider.lowest, 2 * (bounds.highest - bounds.lowest))
+    with pytest.raises(mw.InputError, match="enclose every label"):
+        study.fit(tuning="zero", outcome_range=(0, 2))
     assert f"from {bounds.lowest.iloc[0]:.4g} to" in " ".join(fit.notes)

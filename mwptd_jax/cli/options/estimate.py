@@ -53,7 +53,7 @@ def add_interval(group: _ArgumentGroup) -> None:
 
 
 def estimate_options(arguments: Namespace) -> dict[str, Any]:
-    names = ("tuning", "small_sample", "control", "interval")
+    names = ("tuning", "small_sample", "control", "interval", "outcome_range")
     return {name: value for name in names if (value := getattr(arguments, name, None))}
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from ..output import Outcome
 from .design import design_in_file
 from .model import custom_model
-from .values import pair
+from .values import numbers, pair
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -69,7 +69,13 @@ def open_study(arguments: Namespace) -> "Study":
     return study
 
 
-def add_sequential(parser: ArgumentParser) -> None:
+def add_study_intervals(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--outcome-range",
+        type=numbers,
+        metavar="LOW,HIGH",
+        help="the values that the outcome can take, for the worst case of unmeasurable rows",
+    )
     parser.add_argument(
         "--sequential",
         action="store_true",
