@@ -1,0 +1,134 @@
+"""Coverage through a study's life: exact budgets, earlier labels, an extension and early stops.
+
+Replications run in the compiled step of `simulate`, which a test holds equal to a real `Study`.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from field import QUESTIONS, ROWS, Question, read
+from setups import SEED, parser_for, save
+
+import mwptd_jax as mw
+from mwptd_jax.core import Status
+from mwptd_jax.engine.imputers import varied_entries
+from mwptd_jax.engine.problem import bind
+from mwptd_jax.engine.problem import read as read_problem
+from mwptd_jax.results.sequential import Looks
+from mwptd_jax.results.simulation import DESIGN, interval_ends
+from mwptd_jax.sampling import random
+from mwptd_jax.simulation.jobs import fit_population, make_job
+from mwptd_jax.simulation.running import join, run_locally
+from mwptd_jax.simulation.stopping import at_the_stop
+from mwptd_jax.tables import Roles
+
+CELLS = {"paper": ("accuracy", "histology", "relapse"), "efficient": ("accuracy", "histology")}
+BUDGET, MORE, KNOWN, LOOKS_BUDGET, LOOKS = 300, 150, 150, 600, 10
+CAPACITY = 568  # room for the budget with either addition
+
+
+def pick_by_hand(key: Any, sample: Any, gold: Any, choice: Any) -> Any:
+    """`count` units: those of the rarer gold value, or those where the proxy errs most."""
+    count, by_error = choice
+    units = sample.cheap.units
+    columns, cheap = gold(jnp.arange(units)).columns, sample.cheap.columns
+    values, guesses = (jnp.column_stack([each[n] for n in cheap]) for each in (columns, cheap))
+    error, is_gold = jnp.abs(values - guesses).sum(axis=1), (values != guesses).any(axis=0)
+    rarity = jnp.abs(values - values.mean(axis=0)) @ is_gold
+    score = jnp.where(by_error, error, rarity) + 1e-9 * random.uniform(key, units)
+    return score > jnp.sort(score)[units - count - 1]
+
+
+class Cell:
+    """One question and one method."""
+
+    def __init__(self, question: Question, method: str, folder: Path, replications: int) -> None:
+        table, gold = read(folder / f"{question.file}.csv"), question.gold
+        self.options = {"target": question.target, "auxiliary": question.auxiliary.split()}
+        self.options["method"], self.numbers = method, np.arange(replications)
+        with jax.enable_x64(True):
+            parts = read_problem(question.model, table, Roles.of({gold: f"{gold}_pred"}), None)
+            self.problem = bind(question.model, *parts, np.ones(len(table)), as_sample=True)
+            self.starts = fit_population(self.problem)
+        self.target = self.problem.names.index(question.target)
+        self.truth = self.starts.gold.params[self.target]
+
+    def run(self, budgets: Any, exact: bool = False, choice: Any = None, **static: Any) -> Any:
+        design = mw.Design(wave_budgets=budgets, exact=exact, **self.options)
+        with jax.enable_x64(True):
+            varied = varied_entries(self.problem)
+            job = make_job(self.problem, design, self.starts, ROWS, SEED, None, varied=varied)[0]
+        job = job._replace(
+            experiment=replace(job.experiment, **static), inputs=job.inputs._replace(choice=choice)
+        )
+        chunks = sorted(run_locally(job, self.numbers, None, 1, False), key=lambda c: c[0][0])
+        return join([outcome for _, outcome in chunks])
+
+    def ends(self, outcome: Any, tail: float = 0.025) -> np.ndarray:
+        ours = jax.tree.map(lambda values: values[:, DESIGN], outcome)
+        with np.errstate(invalid="ignore"):
+            ends = interval_ends(ours, tail)[..., self.target]
+        return np.where(ours.status == Status.OK, ends, np.nan)
+
+    def misses(self, outcome: Any, tail: float = 0.025) -> np.ndarray:
+        lower, upper = self.ends(outcome, tail)
+        return (self.truth < lower) | (upper < self.truth)
+
+    def row(self, scenario: str, outcome: Any, misses: Any = None) -> dict[str, Any]:
+        """A replication whose last fit failed counts as a miss."""
+        failed = outcome.status[:, DESIGN] != Status.OK
+        errors = outcome.estimate[~failed, DESIGN, self.target] - self.truth
+        squares = errors**2
+        return {
+            "scenario": scenario,
+            "coverage": np.mean(~(failed | (self.misses(outcome) if misses is None else misses))),
+            "mse": squares.mean(),
+            "mse_se": squares.std() / np.sqrt(len(squares)),
+            "bias_sd": errors.mean() / errors.std(),
+            "labels": outcome.labels[:, DESIGN].mean(),
+            "failed": failed.sum(),
+        }
+
+    def rows(self) -> Iterator[dict[str, Any]]:
+        waves = mw.Design(BUDGET).budgets
+        shared = {"choose": pick_by_hand, "capacity": CAPACITY}  # so these compile once
+        yield self.row("independent", self.run(waves, choice=(0, False), **shared))
+        yield self.row("extended", self.run([*waves, MORE], choice=(0, False), **shared))
+        for name, by_error in (("picked by gold value", False), ("picked by error", True)):
+            yield self.row(name, self.run(waves, choice=(KNOWN, by_error), **shared))
+        yield self.row("exact", self.run(waves, exact=True))
+
+        waves = [LOOKS_BUDGET / LOOKS] * LOOKS
+        stack = self.run(waves, looks=LOOKS)
+        looks = [jax.tree.map(lambda values, k=k: values[:, k], stack) for k in range(LOOKS)]
+        for wave in (3, 6):  # goals that half of the studies have reached by then
+            goal = np.nanmedian(np.diff(self.ends(looks[wave - 1]), axis=0))
+            stopped = at_the_stop(stack, goal, len(self.problem.names))
+            yield self.row(f"stopped near wave {wave}", stopped)
+        tails = [Looks.after([waves], k + 1).tail(0.05) for k in range(LOOKS)]
+        for name, each in (("sequential", tails), ("ordinary", [0.025] * LOOKS)):
+            missed = np.any(list(map(self.misses, looks, each)), axis=0)
+            yield self.row(f"ten {name} looks", looks[-1], missed)
+
+
+def main() -> None:
+    parser = parser_for(__doc__, 3000)
+    parser.add_argument("--data", type=Path, required=True, help="the folder of the tables")
+    options, rows = parser.parse_args(), []
+    for method, names in CELLS.items():
+        for name in names:
+            cell = Cell(QUESTIONS[name], method, options.data, options.replications)
+            for row in cell.rows():
+                rows.append({"question": name, "method": method} | row)
+                print(*rows[-1].values(), flush=True)
+            jax.clear_caches()
+    save(rows, options.out / "study_life.csv")
+
+
+if __name__ == "__main__":
+    main()
