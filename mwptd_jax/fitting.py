@@ -25,6 +25,7 @@ from .engine.refit import keeping_call
 from .errors import FitError, InputError, unknown_name, warn
 from .models import BaseModel
 from .results import Diagnostics, Estimates, FitResult
+from .results.labelled import labelled_columns
 from .results.uncertainty import Calibrated, checked_interval
 from .survey import Survey
 from .tables import Roles
@@ -144,6 +145,7 @@ def fit(
             varied=varied_entries(problem),
         )
         unfair = sampling_warnings(views, units, unit_weights, auxiliary)  # while the fit runs
+        kept = labelled_columns(views, proxies, units.to_rows(unit_weights))
         result, proxy_fit, terms = on_host(started)
         raise_if_failed(problem, result, proxy_fit)
     control = "learned" if imputer else "proxy" if problem.has_proxy else "none"
@@ -165,7 +167,7 @@ def fit(
     for message in warnings:
         warn(message)
     fitted = _assemble(problem, result, proxy_fit, facts, terms if calibrated else None)
-    return replace(fitted, notes=tuple(notes), warnings=warnings)
+    return replace(fitted, notes=tuple(notes), warnings=warnings, labelled=kept)
 
 
 def raise_if_failed(problem: Problem, result: Estimate, proxy_fit: ProxyFit | None) -> None:

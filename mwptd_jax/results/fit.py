@@ -4,15 +4,18 @@ import html
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
+from os import PathLike
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..errors import listed
+from ..errors import InputError, listed
 from ..models.wording import CUSTOM, Wording
-from . import plots
+from . import agreement_plots, plots
+from .agreement import agreements
 from .estimates import Estimates
+from .labelled import LabelledColumn
 from .margins import WithMargins
 
 HELPED_FROM = 1.05  # tuning on pure noise gains a little by chance
@@ -62,6 +65,7 @@ class FitResult(WithMargins):
     warnings: tuple[str, ...] = ()
     interim: bool = False
     wording: Wording = CUSTOM
+    labelled: tuple[LabelledColumn, ...] = ()
 
     @property
     def omega(self) -> pd.DataFrame:
@@ -88,6 +92,10 @@ class FitResult(WithMargins):
         gain = (self.labels_only.bse / self.bse).where(self.bse > 0, 1.0) ** 2 - 1
         return (self.diagnostics.labels * gain).rename("labels_gained")
 
+    @property
+    def _least_gain(self) -> float:
+        return (HELPED_FROM - 1) * self.diagnostics.labels + 5
+
     def _heading(self) -> list[str]:
         facts = self.diagnostics
         return [
@@ -99,6 +107,7 @@ class FitResult(WithMargins):
 
     def _comparison(self, alpha: float) -> pd.DataFrame:
         table = self.tidy(alpha)[["estimate", "se", "lower", "upper", "pvalue"]]
+        table = table if self.wording.tests_zero else table.drop(columns="pvalue")
         level = f"{100 * (1 - alpha):g}%"
         table = table.rename(columns={"lower": f"{level} lower", "upper": f"{level} upper"})
         if self.diagnostics.control != "none":
@@ -110,7 +119,7 @@ class FitResult(WithMargins):
     def _remarks(self) -> list[str]:
         remarks, gained, facts = [], self.labels_gained, self.diagnostics
         if facts.control != "none" and facts.labels < facts.units:
-            helped = gained >= (HELPED_FROM - 1) * facts.labels + 5
+            helped = gained >= self._least_gain
             if helped.any():
                 worth = listed((f"{n:,.0f} for {name}" for name, n in gained[helped].items()), 8)
                 remarks.append(f"The proxy was worth this many more labels: {worth}.")
@@ -147,7 +156,7 @@ class FitResult(WithMargins):
         return str(self.summary())
 
     def to_html(self, alpha: float = 0.05) -> str:
-        """The summary as a fragment of HTML."""
+        """The summary as a fragment of HTML. For a whole page, see `report`."""
 
         def paragraph(text: str) -> str:
             kind = ' class="warning"' if text.startswith(("Warning:", "INTERIM")) else ""
@@ -160,9 +169,31 @@ class FitResult(WithMargins):
     def _repr_html_(self) -> str:
         return self.to_html()
 
+    def report(self, path: str | PathLike[str] | None = None, alpha: float = 0.05) -> str:
+        """One self-contained web page that explains the result to any reader.
+
+        It is also written to `path`, if that is given. Its figures need matplotlib.
+        """
+        from .report import page, write_page  # which is built on this class
+
+        text = page(self, alpha)
+        if path is not None:
+            write_page(path, text)
+        return text
+
     def plot(self, alpha: float = 0.05, parameters: Sequence[str] | None = None) -> Any:
         """Intervals beside the labels-only and proxy-only ones, for up to 12 parameters."""
         fits = {"estimate": self, "labels only": self.labels_only, "proxy only": self.proxy_only}
         names = [parameters] if isinstance(parameters, str) else parameters or self.layout.names
         rows = [self.layout.position(name) for name in names]
         return plots.coefficients({k: f.tidy(alpha).iloc[rows] for k, f in fits.items() if f})
+
+    def plot_agreement(self) -> Any:
+        """Each proxy against the labels, weighted to stand for all rows, as a matplotlib figure.
+
+        A panel is a confusion table for categories, a calibration plot for a score of a binary
+        label, or a scatter plot for numbers.
+        """
+        if not (found := agreements(self.labelled)):
+            raise InputError("This fit has no proxy of numbers or categories to plot.")
+        return agreement_plots.figure(found)

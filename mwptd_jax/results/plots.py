@@ -1,16 +1,21 @@
 """Figures from plain tables. Each function returns a matplotlib figure."""
 
 import math
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from ..errors import MwptdError
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 BLUE, GREY, ORANGE = "#0072b2", "#777777", "#d55e00"  # distinct under colour blindness
+FIT_COLOURS = {"estimate": BLUE, "labels only": GREY, "proxy only": ORANGE}
 MOST_PANELS = 12
 STYLE = {
     "axes.spines.top": False,
@@ -43,62 +48,98 @@ def panels(count: int, columns: int, size: tuple[float, float]) -> Iterator[tupl
 def _plain_log(axis: Any) -> None:
     from matplotlib import ticker
 
-    axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5), numticks=12))
+    low, high = axis.get_view_interval()
+    steps = (1, 2, 5) if high < 300 * low else (1,)  # so that the numbers do not collide
+    axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=12))
     axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:,g}"))
     axis.set_minor_formatter(ticker.NullFormatter())
 
 
+def wrapped(name: object, width: int = 30, lines: int = 3) -> str:
+    """A name on a few short lines. A longer one loses its middle, as names often differ last."""
+    parts = [""]
+    for word in re.findall(rf"[^\s_:]{{1,{width - 1}}}[\s_:]?|[\s_:]", str(name)):
+        parts[-1:] = [parts[-1], word] if len(parts[-1] + word) > width else [parts[-1] + word]
+    if len(parts) > lines:
+        parts = [*parts[: lines - 1], "…" + str(name)[1 - width :]]
+    return "\n".join(map(str.strip, parts))
+
+
+def draw_intervals(ax: "Axes", fits: Mapping[str, pd.DataFrame], name: str) -> None:
+    """One parameter's intervals. `fits` holds `tidy` tables by name."""
+    for height, (kind, table) in enumerate(fits.items()):
+        row = table.loc[name]
+        ax.plot([row.lower, row.upper], [height] * 2, color=FIT_COLOURS[kind])
+        ax.plot(row.estimate, height, "o", color=FIT_COLOURS[kind])
+    ax.set_yticks(range(len(fits)), list(fits))
+    ax.set_ylim(len(fits) - 0.5, -0.5)
+    ax.locator_params(axis="x", nbins=4)
+
+
 def coefficients(fits: Mapping[str, pd.DataFrame]) -> Any:
-    """One panel a parameter, as their units differ. `fits` holds `tidy` tables by name."""
+    """One panel a parameter, as their units differ."""
     names = next(iter(fits.values())).index[:MOST_PANELS]
-    with panels(len(names), 3, (3.1 if len(names) > 1 else 5, 1.7)) as (figure, axes):
+    size = (3.1 if len(names) > 1 else 5, 1.7 + _room_for_titles(names))
+    with panels(len(names), 3, size) as (figure, axes):
         for place, (name, ax) in enumerate(zip(names, axes, strict=True)):
-            for height, (table, colour) in enumerate(
-                zip(fits.values(), (BLUE, GREY, ORANGE), strict=False)
-            ):
-                row = table.loc[name]
-                ax.plot([row.lower, row.upper], [height] * 2, color=colour)
-                ax.plot(row.estimate, height, "o", color=colour)
-            ax.set_yticks(range(len(fits)), list(fits) if place % 3 == 0 else [""] * len(fits))
-            ax.set(title=name, ylim=(len(fits) - 0.5, -0.5))
-            ax.locator_params(axis="x", nbins=4)
+            draw_intervals(ax, fits, name)
+            ax.set_title(wrapped(name))
+            ax.tick_params(labelleft=place % 3 == 0)
     return figure
+
+
+def _room_for_titles(names: Iterable[object]) -> float:
+    return 0.17 * max(wrapped(name).count("\n") for name in names)
+
+
+def draw_widths(ax: "Axes", rows: pd.DataFrame) -> None:
+    ax.plot(rows.wave, rows.labels_only, "o--", color=GREY, label="labels only")
+    ax.plot(rows.wave, rows.width, "o-", color=BLUE, label="estimate")
+    widths = rows[["width", "labels_only"]].to_numpy()
+    ax.set(xlabel="wave", ylim=(0, 1.1 * widths[np.isfinite(widths)].max(initial=0) or 1))
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
 
 
 def width_by_wave(widths: pd.DataFrame) -> Any:
     """`widths` has the columns wave, parameter, width and labels_only."""
     groups = list(widths.groupby("parameter", sort=False))[:MOST_PANELS]
-    with panels(len(groups), 3, (3.1 if len(groups) > 1 else 5, 2.5)) as (figure, axes):
+    size = (3.1 if len(groups) > 1 else 5, 2.5 + _room_for_titles(name for name, _ in groups))
+    with panels(len(groups), 3, size) as (figure, axes):
         for (name, rows), ax in zip(groups, axes, strict=True):
-            ax.plot(rows.wave, rows.labels_only, "o--", color=GREY, label="labels only")
-            ax.plot(rows.wave, rows.width, "o-", color=BLUE, label="estimate")
-            top = 1.1 * max(rows.width.max(), rows.labels_only.max()) or 1
-            ax.set(title=name, xlabel="wave", ylim=(0, top))
-            ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+            draw_widths(ax, rows)
+            ax.set_title(wrapped(name))
         axes[0].set_ylabel("interval width")
         axes[0].legend()
     return figure
 
 
+def draw_probabilities(ax: "Axes", probabilities: np.ndarray) -> None:
+    """The spread of each wave's (N, K) probabilities."""
+    waves = np.arange(1, probabilities.shape[1] + 1)
+    low, lower, middle, upper, high = np.quantile(probabilities, [0, 0.25, 0.5, 0.75, 1], axis=0)
+    ax.vlines(waves, low, high, color=GREY, linewidth=1)
+    ax.vlines(waves, lower, upper, color=BLUE, linewidth=6)
+    ax.plot(waves, middle, "_", color="black", markersize=12)
+    ax.set(yscale="log", xlabel="wave", xlim=(0.5, len(waves) + 0.5))
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    _plain_log(ax.yaxis)
+
+
+def draw_weights(ax: "Axes", weights: np.ndarray) -> None:
+    used = weights[weights > 0]
+    if len(used):
+        edges = np.geomspace(used.min() / 1.5, used.max() * 1.5, 30)
+        ax.hist(used, edges.tolist(), color=BLUE)
+    ax.set(xscale="log", xlabel="weight", ylabel="labelled rows")
+    _plain_log(ax.xaxis)
+
+
 def probabilities_and_weights(probabilities: np.ndarray, weights: np.ndarray) -> Any:
-    """The spread of each wave's (N, K) probabilities, and the labelled rows' weights."""
     with panels(2, 2, (4.6, 2.8)) as (figure, (left, right)):
-        waves = np.arange(1, probabilities.shape[1] + 1)
-        low, lower, middle, upper, high = np.quantile(
-            probabilities, [0, 0.25, 0.5, 0.75, 1], axis=0
-        )
-        left.vlines(waves, low, high, color=GREY, linewidth=1)
-        left.vlines(waves, lower, upper, color=BLUE, linewidth=6)
-        left.plot(waves, middle, "_", color="black", markersize=12)
-        left.set(yscale="log", xlabel="wave", xlim=(0.5, len(waves) + 0.5))
+        draw_probabilities(left, probabilities)
         left.set_title("Probabilities: median, quartiles and range")
-        left.locator_params(axis="x", integer=True, min_n_ticks=1)
-        used = weights[weights > 0]
-        if len(used):
-            right.hist(used, np.geomspace(used.min() / 1.1, used.max() * 1.1, 30), color=BLUE)
-        right.set(xscale="log", xlabel="weight", ylabel="labelled rows", title="Weights")
-        _plain_log(left.yaxis)
-        _plain_log(right.xaxis)
+        draw_weights(right, weights)
+        right.set_title("Weights")
     return figure
 
 

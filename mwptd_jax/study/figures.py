@@ -3,20 +3,17 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from ..design import Design
 from ..errors import FitError, InputError, MwptdWarning
-from ..files.atomic import atomic_file
 from ..models import BaseModel
 from ..results import FitResult, plots, report
+from ..results.report.pictures import can_draw
 from ..storage.ledger import FilePath
 from .logbook import Logbook
-
-PAGE_START = b"<!doctype html>"
 
 
 class StudyFigures(Logbook, ABC):
@@ -59,22 +56,29 @@ class StudyFigures(Logbook, ABC):
         waves: int | None = None,
         **options: Any,
     ) -> str:
-        """One self-contained page with the fit, a methods paragraph and figures.
+        """One self-contained web page that explains the result and the study to any reader.
 
         It is also written to `path`, if that is given. The other arguments are those of `fit`.
+        Its figures need matplotlib.
         """
         result = self.fit(model, waves=waves, **options)
-        used = self.waves.iloc[: self._stage(waves)[1].probabilities.shape[1]]
-        figures = {
-            "Estimates": result.plot(alpha),
-            "Interval width by wave": self.plot_widths(model, alpha=alpha, waves=waves, **options),
-            "Probabilities and weights": self.plot_weights(waves),
-        }
-        proxies = options.get("proxies", self.settings.proxies) or {}
-        methods = report.methods_paragraph(result, self.design, used, proxies, alpha)
-        page = report.page(result, used, methods, figures, alpha)
+        probabilities = self._stage(waves)[1].probabilities
+        last = probabilities.shape[1]
+
+        def fit_after(wave: int) -> FitResult:
+            return result if wave == last else self.fit(model, waves=wave, **options)
+
+        record = report.StudyRecord(
+            self.design,
+            self.waves.iloc[:last],
+            self.history(),
+            probabilities,
+            self.labelled_data(waves)[self.weight_column].to_numpy(),
+            widths_by_wave(fit_after, last, alpha) if last > 1 and can_draw() else None,
+        )
+        page = report.page(result, alpha, record)
         if path is not None:
-            write_page(path, page)
+            report.write_page(path, page)
         return page
 
 
@@ -94,17 +98,3 @@ def widths_by_wave(fit_after: Callable[[int], FitResult], waves: int, alpha: flo
     if not rows:
         raise FitError("No wave has enough labels for a fit yet.")
     return pd.concat(rows, ignore_index=True)
-
-
-def write_page(path: FilePath, page: str) -> None:
-    """Write a report. An earlier one is replaced, but no other file is."""
-    target = Path(path)
-    try:
-        if target.exists():
-            with target.open("rb") as existing:
-                if existing.read(len(PAGE_START)) not in (PAGE_START, b""):
-                    raise InputError(f"{target} exists and is not a report. Choose another name.")
-        with atomic_file(target, overwrite=True) as scratch:
-            scratch.write_text(page, encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"Cannot write {target}: {error.strerror}.") from error

@@ -14,7 +14,7 @@ from ..output import Outcome
 EXAMPLES = """\
   mwptd fit data.csv --model ols --formula "y ~ x + z" --proxy z=z_pred --weights weight
   mwptd fit evals.jsonl --model mean --formula correct --proxy correct=judge --json
-  mwptd fit data.csv --loss my_loss.py:loss --init a=0,b=0 --proxy z=z_pred
+  mwptd fit data.csv --loss my_loss.py:loss --init a=0,b=0 --proxy z=z_pred --html report.html
 """
 
 
@@ -34,6 +34,7 @@ def configure(parser: ArgumentParser) -> None:
         help="labels were drawn in fixed numbers within these strata; the weights follow",
     )
     parser.add_argument("--seed", type=int, default=0, help="fixes the folds of --control learned")
+    parser.add_argument("--html", metavar="FILE", help="also write a self-contained web page")
     add_estimate(parser)
     add_data(parser)
 
@@ -56,4 +57,6 @@ def run(arguments: Namespace) -> Outcome:
         seed=arguments.seed,
         **estimate_options(arguments),
     )
+    if arguments.html:
+        result.report(arguments.html, arguments.alpha)
     return fit_outcome(result, arguments)

@@ -1,0 +1,173 @@
+"""How a proxy agrees with the labels.
+
+Adaptive labelling seeks out the proxy's errors, so each label counts by its weight. Every share,
+mean and correlation here is then an estimate for all rows.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..tables.frames import Column, is_text, not_finite
+from ..tables.proxies import EMPTY, holds_fractions, numbers_among
+from ..tables.spellings import meaning
+from .labelled import LabelledColumn
+
+MOST_CATEGORIES = 12
+OTHER = "(other)"
+RANGES = 5  # into which a table cuts numbers
+MOST_GROUPS, LABELS_A_GROUP = 10, 25  # of a calibration plot
+
+
+@dataclass(frozen=True, eq=False)
+class Agreement:
+    gold: str
+    proxy: str
+
+
+@dataclass(frozen=True, eq=False)
+class Confusion(Agreement):
+    shares: pd.DataFrame  # of all rows, with a row for each label and a column for each proxy value
+    matches: np.ndarray  # the cells in which the two say the same
+    agreeing: float | None  # None if the proxy has words or a scale of its own
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration(Agreement):
+    event: str  # the label whose rate is shown
+    groups: pd.DataFrame  # the proxy's mean `score`, the event's `rate`, and effective `labels`
+    is_probability: bool
+    unscored: float  # the share of rows in which the proxy is no number
+
+
+@dataclass(frozen=True, eq=False)
+class Scatter(Agreement):
+    points: pd.DataFrame  # `score`, `label` and `weight`
+    correlation: float  # NaN if either is constant
+    unscored: float
+
+
+def agreements(columns: Iterable[LabelledColumn]) -> list[Agreement]:
+    """One for each proxy of each gold column, unless either holds vectors."""
+    return [
+        _compared(column.name, name, column.labels, proxy, column.weights / column.weights.sum())
+        for column in columns
+        for name, proxy in column.proxies.items()
+        if column.labels is not None and proxy is not None
+    ]
+
+
+def _compared(gold: str, proxy: str, labels: Column, cells: Column, mass: np.ndarray) -> Agreement:
+    scores = numbers_among(cells)
+    scored = np.isfinite(scores)
+    levels = _levels(labels)
+    if scored.mean() > 0.5:
+        score, weight, unscored = scores[scored], mass[scored], float(mass[~scored].sum())
+        is_probability = holds_fractions(score) and score.min() >= 0 and score.max() <= 1
+        says_labels = set(np.unique(score)) <= set(map(meaning, levels))
+        is_binary = len(levels) == 2 or event_of(labels) is not None
+        if is_binary and not says_labels and (is_probability or _is_fine(score)):
+            one = event_of(labels)
+            event, is_probability = one or levels[1], bool(is_probability and one)
+            groups = _groups(score, np.asarray(labels == event)[scored], weight)
+            return Calibration(gold, proxy, spelt(event), groups, is_probability, unscored)
+        if not is_text(labels) and (_is_fine(labels) or _is_fine(score)):
+            points = pd.DataFrame({"score": score, "label": labels[scored], "weight": weight})
+            return Scatter(gold, proxy, points, _correlation(points), unscored)
+    return _confusion(gold, proxy, labels, cells, mass)
+
+
+def event_of(labels: Column) -> str | float | None:
+    """The label that says 1, as "yes" does, if the labels say nothing but 0 and 1."""
+    levels = _levels(labels)
+    if len(levels) > 2 or not set(map(meaning, levels)) <= {0, 1}:
+        return None
+    ones = [level for level in levels if meaning(level) == 1]
+    return ones[0] if len(ones) == 1 else None if is_text(labels) else 1.0
+
+
+def spelt(value: object) -> str:
+    return f"{value:.15g}" if isinstance(value, float) else str(value)
+
+
+def _levels(values: Column) -> list[str | float]:
+    return (values.categories if is_text(values) else np.unique(values)).tolist()
+
+
+def _is_fine(numbers: np.ndarray) -> bool:
+    """Whether the numbers are measurements, rather than a few grades that repeat."""
+    return len(np.unique(numbers)) > min(MOST_CATEGORIES, max(len(numbers) / 2, 2))
+
+
+def _correlation(points: pd.DataFrame) -> float:
+    if points.score.nunique() < 2 or points.label.nunique() < 2:
+        return np.nan
+    moments = np.cov(points.score, points.label, aweights=points.weight, ddof=0)
+    return float(moments[0, 1] / np.sqrt(moments[0, 0] * moments[1, 1]))
+
+
+def _ranges(numbers: np.ndarray, count: int) -> np.ndarray:
+    """Each number's range, of about as many labels each. A much tied value has one to itself."""
+    cuts = np.quantile(numbers, np.arange(1, count) / count, method="lower")
+    below, through = np.searchsorted(cuts, numbers), np.searchsorted(cuts, numbers, "right")
+    return 2 * below + (through - below > 1)
+
+
+def _groups(score: np.ndarray, happened: np.ndarray, weight: np.ndarray) -> pd.DataFrame:
+    count = int(np.clip(len(score) // LABELS_A_GROUP, 3, MOST_GROUPS))
+    group = score if len(np.unique(score)) <= MOST_GROUPS else _ranges(score, count)
+    terms = {"mass": weight, "score": weight * score, "rate": weight * happened, "sq": weight**2}
+    sums = pd.DataFrame(terms).groupby(group).sum().reset_index(drop=True)
+    return sums[["score", "rate"]].div(sums.mass, axis=0).assign(labels=sums.mass**2 / sums.sq)
+
+
+def _confusion(gold: str, proxy: str, labels: Column, cells: Column, mass: np.ndarray) -> Confusion:
+    rows, columns = _categories(labels), _categories(cells)
+    place = {meaning(level): number for number, level in enumerate(rows.categories)}
+    said = [meaning(level) for level in columns.categories]
+    # One stray number is an error of the proxy, but several show a scale of its own.
+    strays = sum(isinstance(each, float) and each not in place for each in said)
+    comparable = strays < 2 and any(each in place for each in said)
+    meant = np.array([place[meaning(level)] for level in rows.categories])[rows.codes]
+    agree = np.array([place.get(each, -1) for each in said])[columns.codes] == meant
+    if comparable:  # so that agreement lies along the diagonal
+        order = np.argsort([place.get(each, len(rows.categories)) for each in said], kind="stable")
+        columns = columns.reorder_categories(columns.categories[order])
+    rows, columns = _commonest(rows, mass), _commonest(columns, mass)
+    shares = np.zeros((len(rows.categories), len(columns.categories)))
+    np.add.at(shares, (rows.codes, columns.codes), mass)
+    same = [
+        [comparable and meaning(a) == meaning(b) != OTHER for b in columns.categories]
+        for a in rows.categories
+    ]
+    table = pd.DataFrame(shares, rows.categories, columns.categories)
+    return Confusion(gold, proxy, table, np.array(same), mass @ agree if comparable else None)
+
+
+def _categories(values: Column) -> pd.Categorical:
+    """Each cell in words: itself, its range if it is a measurement, or that it is empty."""
+    numbers, empty = numbers_among(values), not_finite(values)
+    known = np.isfinite(numbers)
+    words = np.array([spelt(cell) for cell in values.tolist()], dtype=object)
+    order = [spelt(level) for level in _levels(values[~empty])]
+    if _is_fine(numbers[known]) and (not is_text(values) or holds_fractions(values)):
+        ranges = _ranges(numbers[known], RANGES)
+        ends = pd.Series(numbers[known]).groupby(ranges).agg(["min", "max"])
+        names = {
+            each: f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
+            for each, low, high in ends.itertuples()
+        }
+        words[known] = [names[each] for each in ranges]
+        order = [*names.values(), *order]
+    words[empty] = EMPTY
+    return pd.Categorical(words, list(dict.fromkeys([*order, EMPTY]))).remove_unused_categories()
+
+
+def _commonest(values: pd.Categorical, mass: np.ndarray) -> pd.Categorical:
+    if len(values.categories) <= MOST_CATEGORIES:
+        return values
+    heaviest = np.argsort(-np.bincount(values.codes, mass), kind="stable")[: MOST_CATEGORIES - 1]
+    kept = [level for level in values.categories[np.sort(heaviest)] if level != OTHER]
+    return values.set_categories([*kept, OTHER]).fillna(OTHER)

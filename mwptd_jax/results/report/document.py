@@ -1,0 +1,70 @@
+"""The whole page, and its file."""
+
+from os import PathLike
+from pathlib import Path
+
+from ...errors import InputError
+from ...files.atomic import atomic_file
+from ..fit import FitResult
+from . import plain
+from .estimates import comparison_section, estimates_section
+from .markup import STYLE, Html, section, tag
+from .methods import REFERENCE, methods_paragraph
+from .opening import main_parameters, opening, subject
+from .pictures import can_draw
+from .proxies import agreement_section
+from .record import StudyRecord, corrections_section, waves_section
+from .saving import labels_saved
+
+PAGE_START = "<!doctype html>"
+HEAD = f"""{PAGE_START}
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+      content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<style>{STYLE}</style>"""
+NO_FIGURES = "This page has no figures, as matplotlib was not installed where it was written."
+
+
+def page(fit: FitResult, alpha: float, study: StudyRecord | None = None) -> str:
+    """The report of a fit, and of the study behind it if there is one."""
+    main, saved = main_parameters(fit, study), labels_saved(fit, alpha)
+    title = f"{'Interim report' if fit.interim else 'Report'} on {subject(fit)}"
+    proxies = {column.name: list(column.proxies) for column in fit.labelled if column.proxies}
+    design, waves = (study.design, study.waves) if study else (None, None)
+    notes = [tag("li", text) for text in dict.fromkeys(map(plain.remark, fit.notes))]
+    parts = [
+        Html(HEAD),
+        tag("title", title),
+        tag("h1", title),
+        tag("p", opening(fit, main, saved, alpha, study), kind="opening"),
+        *(tag("p", tag("b", "Warning: "), plain.remark(w), kind="warning") for w in fit.warnings),
+        "" if can_draw() else tag("p", NO_FIGURES, kind="aside"),
+        estimates_section(fit, alpha),
+        section("Keep in mind", tag("ul", *notes) if notes else ""),
+        comparison_section(fit, main, saved, alpha),
+        agreement_section(fit),
+        *([waves_section(fit, study, main), corrections_section(study.history)] if study else []),
+        section(
+            "Methods, for specialists",
+            tag("p", methods_paragraph(fit, design, waves, proxies, alpha)),
+            tag("p", REFERENCE, kind="aside"),
+        ),
+        "</html>\n",
+    ]
+    return "\n".join(filter(None, parts))
+
+
+def write_page(path: str | PathLike[str], text: str) -> None:
+    """Write a report. An earlier one is replaced, but no other file is."""
+    target = Path(path)
+    try:
+        if target.exists():
+            with target.open("rb") as existing:
+                if existing.read(len(PAGE_START)) not in (PAGE_START.encode(), b""):
+                    raise InputError(f"{target} exists and is not a report. Choose another name.")
+        with atomic_file(target, overwrite=True) as scratch:
+            scratch.write_text(text, encoding="utf-8", errors="replace")
+    except OSError as error:
+        raise InputError(f"Cannot write {target}: {error.strerror}.") from error

@@ -1,0 +1,106 @@
+"""HTML in which all text is escaped, unless these functions made it."""
+
+import html
+from collections.abc import Iterable, Sequence
+
+STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
+       max-width: 50rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
+h1 { font-size: 1.5rem; line-height: 1.25; }
+h2 { margin: 2.2rem 0 .5rem; font-size: 1.2rem; }
+.opening { font-size: 1.15rem; border-left: 4px solid #0072b2; background: #eef6fb;
+           padding: .7rem 1rem; }
+.warning { border-left: 4px solid #d55e00; background: #fdf1e8; padding: .5rem 1rem; }
+.aside, summary { color: #555; font-size: .875rem; }
+dt { font-weight: 600; }
+dd { margin: 0 0 .5rem; }
+ul { padding-left: 1.2rem; }
+table { border-collapse: collapse; width: 100%; margin: 1rem 0; font-size: .875rem;
+        font-variant-numeric: tabular-nums; }
+th, td { padding: .3rem .5rem; text-align: right; vertical-align: baseline;
+         border-bottom: 1px solid #ddd; }
+thead th { vertical-align: bottom; border-color: #888; overflow-wrap: normal; }
+th:first-child, .text { text-align: left; }
+tbody th, .text { min-width: 4rem; }
+td:not(.text) { white-space: nowrap; }
+.wide { overflow-x: auto; }
+.panels { display: flex; flex-wrap: wrap; gap: 1rem 2rem; align-items: end; margin: 1rem 0; }
+.panels.described { align-items: start; }
+figure { margin: 0; flex: 1 1 19rem; min-width: 0; }
+figcaption { font-size: .875rem; }
+img { max-width: 100%; display: block; }
+@media screen and (max-width: 40rem) {
+  body { margin: 1rem auto; }
+  h1 { font-size: 1.25rem; }
+  .opening { font-size: 1.05rem; }
+  .stacks, .stacks thead, .stacks tbody { display: block; }
+  .stacks thead { position: sticky; top: 0; background: #fff; }
+  .stacks tr { display: flex; flex-wrap: wrap; border-bottom: 1px solid #ddd; padding: .25rem 0; }
+  .stacks tr > * { flex: 1 1 0; min-width: 0; border: 0; padding: .1rem .2rem; text-align: left; }
+  .stacks td:not(.text) { white-space: normal; overflow-wrap: normal; }
+  .stacks .long { flex-grow: 1.9; }
+  .stacks tbody th { flex-basis: 100%; }
+  .stacks thead th { align-self: end; font-size: .75rem; }
+  .stacks thead th:first-child { display: none; }
+}
+@page { margin: 18mm; }
+@media print {
+  html { font-size: 13px; }
+  body { font-size: 1rem; max-width: none; margin: 0; padding: 0; }
+  h2, dt, .introduction { break-after: avoid; }
+  tr, figure, dd, .opening, .warning { break-inside: avoid; }
+  figure img { zoom: .85; }
+  details:not([open]) { display: none; }
+  .wide { overflow-x: visible; }
+}
+"""
+
+
+class Html(str):
+    """Markup, as opposed to text."""
+
+
+def joined(parts: Iterable[str]) -> Html:
+    return Html("".join(part if isinstance(part, Html) else html.escape(part) for part in parts))
+
+
+def tag(name: str, *content: str, kind: str = "", **attributes: str) -> Html:
+    """An element, whose class is `kind`."""
+    attributes |= {"class": kind} if kind else {}
+    written = "".join(f' {key}="{html.escape(value)}"' for key, value in attributes.items())
+    return Html(f"<{name}{written}>" + ("" if name == "img" else f"{joined(content)}</{name}>"))
+
+
+def section(title: str, *content: str) -> Html:
+    """A titled part of the page, or nothing if it has no content."""
+    return tag("section", tag("h2", title), *content) if any(content) else Html()
+
+
+def glossary(meanings: dict[str, str]) -> Html:
+    return tag("dl", *(joined([tag("dt", k), tag("dd", v)]) for k, v in meanings.items()))
+
+
+def table(
+    head: Sequence[str],
+    rows: Iterable[Sequence[str]],
+    *,
+    text: Sequence[str] = (),
+    kind: str = "stacks",
+) -> Html:
+    """The first cell names its row. Columns hold numbers, but for those named in `text`."""
+    body = [list(row) for row in rows]
+    longest = [max((len(row[k].split()) for row in body), default=0) for k in range(len(head))]
+    kinds = [
+        " ".join(["text"] * (name in text) + ["long"] * (words > 2))
+        for name, words in zip(head, longest, strict=True)
+    ]
+    top = tag("tr", *(tag("th", name, kind=k) for name, k in zip(head, kinds, strict=True)))
+    lines = [
+        tag(
+            "tr",
+            tag("th", name, scope="row"),
+            *(tag("td", cell, kind=k) for cell, k in zip(cells, kinds[1:], strict=True)),
+        )
+        for name, *cells in body
+    ]
+    return tag("table", tag("thead", top), tag("tbody", *lines), kind=kind)
