@@ -1,0 +1,113 @@
+"""Each built-in model in a stored study, and through the command."""
+
+import json
+import shlex
+
+import pandas as pd
+import pytest
+from made_up_evaluation import GRADES, battles, ratings
+
+import mwptd_jax as mw
+from mwptd_jax.cli import build_parser, main
+from mwptd_jax.cli.options.model import model_from
+from mwptd_jax.models.stored import check_spec, from_spec
+from mwptd_jax.tables.needs import call_of
+
+TABLE = ratings().astype({"judge": str, "answer": str})
+DESIGN = mw.Design(100, waves=1, rule=mw.Uniform())
+FLAGS = {
+    '--model ologit --formula "y ~ x"': mw.ologit("y ~ x"),
+    "--model mean --formula y --by g": mw.mean("y", by="g"),
+    '--model logit --formula "y ~ x" --firth': mw.logit("y ~ x", firth=True),
+    "--model cox --formula x --time t --event d --hazard-strata s": mw.cox("x", "t", "d", "s"),
+    "--model classification --truth t --predicted p --positive ham": (
+        mw.classification("t", "p", "ham")
+    ),
+    "--model bradley-terry --win w --a l --b r --reference 7": mw.bradley_terry("w", "l", "r", 7),
+}
+
+
+def from_flags(flags):
+    return model_from(build_parser().parse_args(["fit", "d.csv", *shlex.split(flags)]), stored=True)
+
+
+@pytest.mark.parametrize("flags", FLAGS)
+def test_flags_and_stored_names_give_the_same_model(flags):
+    model = FLAGS[flags]
+    spec = json.loads(json.dumps(model.spec()))
+    check_spec(spec, [])
+    assert from_flags(flags) == model == from_spec(spec)
+    assert call_of(spec).startswith(repr(model).partition("(")[0])
+    assert "custom" not in model.wording().subject
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--model cox --formula x --time t", "needs --event"),
+        ("--truth t --predicted p", "goes with --model classification"),
+        ('--model mean --formula "y ~ g"', "add --by g"),
+        ("--model cox --formula \"I(open('f'))\" --time t --event d", "cannot be kept in a study"),
+    ],
+)
+def test_flags_that_do_not_fit_are_named(flags, message):
+    with pytest.raises(mw.InputError, match=message):
+        from_flags(flags)
+
+
+def test_a_stored_model_of_another_version_is_refused():
+    with pytest.raises(mw.InputError, match="knows no model"):
+        from_spec(mw.classification("t", "p").spec() | {"average": "micro"})
+
+
+@pytest.mark.parametrize(
+    ("model", "proxies", "good", "bad", "message"),
+    [
+        (mw.cox("x", "z", "d"), {"d": "chance"}, "yes", 0.5, "only 0 and 1.*event of a Cox"),
+        (mw.cox("x", "t", "good"), {"t": "z"}, 2.5, -1, "time of a Cox model, from 0"),
+        (mw.classification("t", "guess"), {"t": "chance"}, 1, 0.5, "class of a row"),
+    ],
+)
+def test_labels_must_suit_the_model(model, proxies, good, bad, message):
+    study = mw.Study(model, TABLE, proxies, design=DESIGN)
+    first, second = study.next_wave().index[:2]
+    study.record(pd.Series({first: good}))
+    with pytest.raises(mw.InputError, match=message):
+        study.record(pd.Series({second: bad}))
+
+
+def test_a_proxy_in_words_makes_a_mean_one_of_classes():
+    study = mw.Study(mw.mean("tone"), TABLE, {"tone": "judge"}, design=DESIGN)
+    study.record(TABLE.grade.astype(str)[study.next_wave().index].rename("tone"))
+    assert set(study.labelled_data().tone.dropna()) == set(GRADES)
+
+
+def test_an_ordered_study_needs_the_order_of_its_words():
+    options = {"proxies": {"level": "judge"}, "design": DESIGN}
+    with pytest.raises(mw.InputError, match="no order"):
+        mw.Study(mw.ologit("level ~ x"), TABLE, **options)
+    study = mw.Study(mw.ologit("level ~ x"), TABLE, levels={"level": GRADES}, **options)
+    assert study.settings.parameters == ["x", "low/mid", "mid/high"]
+
+
+def test_a_leaderboard_by_command(tmp_path, monkeypatch, capsys):
+    def run(command, code=0):
+        assert main(shlex.split(command)) == code
+        return "".join(capsys.readouterr())
+
+    monkeypatch.chdir(tmp_path)
+    table = battles().rename_axis("id")
+    table.drop(columns="win").to_csv("battles.csv")
+    model = "--model bradley_terry --win win --a a --b b --reference cat --proxy win=judge"
+    assert "bradley_terry('win', 'a', 'b')" in run(
+        f"init s.mwptd battles.csv --id id {model} --budget 200 --waves 1 --rule uniform"
+    )
+    run("next s.mwptd -o wave.csv")
+    sheet = pd.read_csv("wave.csv")
+    sheet.assign(win=0.7).to_csv("wave.csv", index=False)
+    assert "only 0, 0.5, 1" in run("record s.mwptd wave.csv", code=2)
+    sheet.assign(win=table.win[sheet.id].to_numpy()).to_csv("wave.csv", index=False)
+    run("record s.mwptd wave.csv")
+    ranks = json.loads(run("report s.mwptd --ranks --json"))["ranks"]
+    assert list(ranks)[::4] == ["eel", "cat"] and ranks["cat"]["upper"] == 5
+    assert "no marginal effects" in run("report s.mwptd --margins", code=2)
