@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 
 _QUOTED = r"""(?:(?<!\w)'[^']*'(?!\w)|"[^"]*")"""
 _ARGUMENTS = rf"(?:{_QUOTED}|[^()]|\((?:{_QUOTED}|[^()]|\([^()]*\))*+\))*+"
@@ -85,7 +86,7 @@ def remark(message: str) -> str:
     starts = [0, *(found.start() for found in _CLAUSE_END.finditer(masked)), len(message)]
     kept = [
         message[start:end] if not start or not _CODE.search(masked[start:end]) else "."
-        for start, end in zip(starts, starts[1:], strict=False)
+        for start, end in pairwise(starts)
     ]
     text = kept[0]
     for clause in kept[1:]:

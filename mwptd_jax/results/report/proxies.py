@@ -61,7 +61,8 @@ def _finding(agreement: Agreement) -> str:
             f"lowest, and in about {highest} where it is highest."
         )
         if len(agreement.groups) == 1:
-            text = f"The proxy hardly varies. The label is {agreement.event} in about {lowest} of rows."
+            text = "The proxy hardly varies. "
+            text += f"The label is {agreement.event} in about {lowest} of rows."
     elif math.isnan(agreement.correlation):
         text = "One of the two is the same in every labelled row."
     else:
