@@ -12,6 +12,7 @@ from .. import __version__
 from ..errors import InputError, MwptdError, MwptdWarning
 from .commands import COMMANDS
 from .output import BAD_INPUT, FAILED, INTERRUPTED, Outcome, as_json, in_command_words
+from .waiting import one_run
 
 _EPILOG = """\
 a study, start to finish:
@@ -49,6 +50,7 @@ def build_parser() -> argparse.ArgumentParser:
             allow_abbrev=False,
         )
         command.add_argument("--json", action="store_true", help="print the result as JSON")
+        command.add_argument("--no-cache", action="store_true", help="keep no compiled code")
         module.configure(command)
         command.set_defaults(run=module.run)
     return parser
@@ -78,7 +80,10 @@ def _outcome(words: list[str]) -> Outcome:
 
     try:
         arguments = build_parser().parse_args(words)
-        return arguments.run(arguments)
+        # A simulation has a progress bar of its own.
+        is_silent = arguments.run in (COMMANDS["simulate"].run, COMMANDS["demo"].run)
+        with one_run(use_cache=not arguments.no_cache, show_progress=not is_silent):
+            return arguments.run(arguments)
     except MwptdError as error:
         return failure(str(error), BAD_INPUT if isinstance(error, InputError) else FAILED)
     except OSError as error:

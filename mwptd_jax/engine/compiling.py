@@ -1,17 +1,22 @@
 """How the engine compiles, without touching JAX's global settings."""
 
-from collections.abc import Callable
-from functools import cache, wraps
-from typing import Any, TypeVar
+import inspect
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from functools import cache, lru_cache, partial, wraps
+from typing import Any, Literal, TypeVar
 
 import jax
 import numpy as np
+
+from ..one_run import CURRENT, OneRun
+from .program_store import ProgramStore, UnknownCodeError, described
 
 Tree = TypeVar("Tree")
 
 # Threads work best on whole replications, so XLA's own splitting of small loops only adds
 # waits. Its tree reductions and library calls double the time of sums over a few thousand rows.
-CPU_OPTIONS = {
+CPU_OPTIONS: dict[str, object] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
@@ -19,23 +24,32 @@ CPU_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 # Where XLA still has its older emitters, they compile in half the time but vectorise less.
-QUICK_TO_COMPILE = "xla_cpu_use_fusion_emitters", False
+QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
+# Unoptimised code compiles in half the time again, and runs about ten times slower.
+IN_HASTE = QUICK_TO_COMPILE | {"xla_backend_optimization_level": 0}
+HASTE_UP_TO = 2**17  # numbers in the arguments; about there, the slower run costs what was saved
+MOST_PROGRAMS = 48  # in memory; a study uses about a dozen
+
+Effort = Literal["full", "quick", "haste"]
+Static = tuple[tuple[str, Hashable], ...]
+Function = Callable[..., Any]
 
 
 @cache
-def _known(name: str, value: Any) -> bool:
+def _known(*options: tuple[str, object]) -> bool:
     try:
-        jax.jit(lambda: 0, compiler_options={name: value})()
+        jax.jit(lambda: 0, compiler_options=dict(options))()
     except jax.errors.JaxRuntimeError:
         return False
     return True
 
 
-def compiler_options(runs_long: bool) -> dict[str, Any]:
+def compiler_options(effort: Effort) -> dict[str, Any]:
     """The CPU options that this release of XLA knows."""
-    wanted = [*CPU_OPTIONS.items(), *([] if runs_long else [QUICK_TO_COMPILE])]
-    on_cpu = jax.default_backend() == "cpu"
-    return {name: value for name, value in wanted if on_cpu and _known(name, value)}
+    if jax.default_backend() != "cpu":
+        return {}
+    wanted = CPU_OPTIONS | {"full": {}, "quick": QUICK_TO_COMPILE, "haste": IN_HASTE}[effort]
+    return wanted if _known(*wanted.items()) else dict(filter(_known, wanted.items()))
 
 
 def on_host(arrays: Tree) -> Tree:
@@ -44,26 +58,59 @@ def on_host(arrays: Tree) -> Tree:
 
 def compiled(
     *static: str, runs_long: bool = False, wait: bool = True
-) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+) -> Callable[[Function], Function]:
     """Like `jax.jit` with these static arguments, but returning NumPy arrays.
 
     Without `wait` it returns at once, and `on_host` then waits for the result.
     """
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        @cache
-        def jitted() -> Any:  # on first use, so that importing starts no backend
-            options = compiler_options(runs_long)
-            return jax.jit(function, static_argnames=static, compiler_options=options)
+    def decorate(function: Function) -> Function:
+        names, effort = list(inspect.signature(function).parameters), _EFFORTS[runs_long]
 
         @wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
-            result = jitted()(*args, **kwargs)
+            arrays = dict(zip(names, args, strict=False)) | kwargs
+            fixed = tuple((name, arrays.pop(name)) for name in static if name in arrays)
+            if (run := CURRENT.get()) is None:
+                result = _jitted(function, fixed, effort)(**arrays)
+            else:
+                result = _for_one_run(run, function, fixed, effort, arrays)(**arrays)
             return on_host(result) if wait else result
 
         return call
 
     return decorate
+
+
+_EFFORTS: dict[bool, Effort] = {True: "full", False: "quick"}
+
+
+@lru_cache(maxsize=MOST_PROGRAMS)
+def _jitted(function: Function, static: Static, effort: Effort) -> Any:
+    """JAX's own caches hold a function weakly, so its programs go when it drops out here."""
+    return jax.jit(partial(function, **dict(static)), compiler_options=compiler_options(effort))
+
+
+def _for_one_run(
+    run: OneRun, function: Function, static: Static, effort: Effort, arrays: dict[str, Any]
+) -> Function:
+    leaves, structure = jax.tree.flatten(arrays)
+    if sum(map(np.size, leaves)) <= HASTE_UP_TO:
+        effort = "haste"
+    description = None
+    with suppress(UnknownCodeError):
+        name = f"{function.__module__}.{function.__qualname__}"
+        shapes = structure, list(map(jax.typeof, leaves)), jax.config.jax_enable_x64
+        description = f"{name} {described(static)} {effort} {shapes}"
+    run.announce("compiling")
+    if run.cache is None or description is None:
+        return _jitted(function, static, effort)
+    store = ProgramStore(run.cache)
+    if (program := store.load(description)) is None:
+        program = _jitted(function, static, effort).lower(**arrays).compile()
+        store.save(description, program)
+    run.announce("computing")
+    return program
 
 
 def capacity_for(count: int) -> int:

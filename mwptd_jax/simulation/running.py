@@ -60,7 +60,7 @@ def _program(experiment: Experiment, mesh: Mesh | None, structure: Any, *shapes:
             out_specs=split,
             check_vma=False,
         )
-    jitted = jax.jit(function, compiler_options=compiler_options(runs_long=True))
+    jitted = jax.jit(function, compiler_options=compiler_options("full"))
     return jitted.lower(*jax.tree.unflatten(structure, shapes)).compile()
 
 

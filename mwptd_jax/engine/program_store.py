@@ -1,0 +1,111 @@
+"""Compiled programs in a folder, found again without tracing. Any fault there is only a miss."""
+
+import hashlib
+import os
+import pickle
+import platform
+import sys
+import tempfile
+import zlib
+from contextlib import suppress
+from dataclasses import dataclass, fields, is_dataclass
+from functools import cache
+from pathlib import Path
+
+import jax
+import jaxlib
+import numpy as np
+from jax.experimental import serialize_executable
+from jax.stages import Compiled
+
+MOST_BYTES = 2**28
+SUFFIX = ".program"
+_PACKAGE = Path(__file__).parents[1]
+
+
+class UnknownCodeError(Exception):
+    """A value that holds code, which its description would not pin down."""
+
+
+def described(value: object) -> str:
+    """Text that is equal only for equal values, in any process."""
+    if value is None or isinstance(value, bool | int | float | str | np.generic):
+        return repr(value)
+    kind = f"{type(value).__module__}.{type(value).__qualname__}"
+    if isinstance(value, tuple):
+        return f"{kind}({','.join(map(described, value))})"
+    is_ours = kind.startswith(f"{_PACKAGE.name}.") and type(value).__eq__ is not object.__eq__
+    if is_dataclass(value) and is_ours:
+        parts = (getattr(value, field.name) for field in fields(value) if field.compare)
+        return f"{kind}({','.join(map(described, parts))})"
+    raise UnknownCodeError(kind)
+
+
+@cache
+def _setting() -> str:
+    """All that a program depends on beside its arguments: our source, JAX and the processor."""
+    sources = [(path.name, path.stat()) for path in sorted(_PACKAGE.rglob("*.py"))]
+    processor = np.show_config(mode="dicts").get("SIMD Extensions")
+    return repr(
+        [
+            [(name, facts.st_size, facts.st_mtime_ns) for name, facts in sources],
+            [sys.version, jax.__version__, jaxlib.__version__, np.__version__],
+            [platform.node(), platform.machine(), processor, jax.devices()[0].device_kind],
+            sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_"))),
+        ]
+    )
+
+
+@cache
+def _load_lapack() -> None:
+    """JAX does this as it lowers a decomposition, and a stored program is never lowered."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
+
+
+@dataclass(frozen=True)
+class ProgramStore:
+    folder: Path
+
+    def _path(self, description: str) -> Path:
+        name = hashlib.sha256(f"{_setting()} {description}".encode()).hexdigest()
+        return self.folder / f"{name}{SUFFIX}"
+
+    def _is_private(self) -> bool:
+        """A program is machine code, so nobody else may be able to write one."""
+        facts = self.folder.stat()
+        return sys.platform == "win32" or (
+            facts.st_uid == os.getuid() and not facts.st_mode & 0o077
+        )
+
+    def load(self, description: str) -> Compiled | None:
+        path = self._path(description)
+        with suppress(Exception):  # zlib's checksum finds damage
+            if self._is_private():
+                name, *parts = pickle.loads(zlib.decompress(path.read_bytes()))
+                if name == path.name:
+                    _load_lapack()
+                    with suppress(OSError):
+                        path.touch()
+                    device = jax.devices()[:1]
+                    return serialize_executable.deserialize_and_load(*parts, None, device)
+        return None
+
+    def save(self, description: str, program: Compiled) -> None:
+        path = self._path(description)
+        with suppress(Exception):  # a program that calls back into Python cannot be stored
+            content = pickle.dumps([path.name, *serialize_executable.serialize(program)])
+            self.folder.mkdir(0o700, parents=True, exist_ok=True)
+            if self._is_private():
+                descriptor, scratch = tempfile.mkstemp(SUFFIX, dir=self.folder)
+                with open(descriptor, "wb") as file:
+                    file.write(zlib.compress(content, 1))
+                os.replace(scratch, path)
+                self._trim()
+
+    def _trim(self) -> None:
+        """Keep those used last."""
+        found = [(path.stat(), path) for path in self.folder.glob(f"*{SUFFIX}")]
+        room = MOST_BYTES
+        for facts, path in sorted(found, key=lambda pair: -pair[0].st_mtime_ns):
+            if (room := room - facts.st_size) < 0:
+                path.unlink(missing_ok=True)

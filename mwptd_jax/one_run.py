@@ -1,0 +1,27 @@
+"""The setting of a process that does one job and ends, as the command does.
+
+Compiling is then most of the wait, so code is compiled in haste and kept for the next process.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+from typing import NamedTuple
+
+
+class OneRun(NamedTuple):
+    cache: Path | None  # the folder for compiled code
+    announce: Callable[[str], None]  # gets a few words on each long step as it begins
+
+
+CURRENT: ContextVar[OneRun | None] = ContextVar("one_run", default=None)
+
+
+@contextmanager
+def within(run: OneRun) -> Iterator[None]:
+    token = CURRENT.set(run)
+    try:
+        yield
+    finally:
+        CURRENT.reset(token)
