@@ -16,9 +16,9 @@ from setups import SEED, parser_for, save
 
 import mwptd_jax as mw
 from mwptd_jax.core import Status
-from mwptd_jax.engine.imputers import varied_entries
-from mwptd_jax.engine.problem import bind
-from mwptd_jax.engine.problem import read as read_problem
+from mwptd_jax.preparation.imputers import varied_entries
+from mwptd_jax.preparation.problem import bind
+from mwptd_jax.preparation.problem import read as read_problem
 from mwptd_jax.results.sequential import Looks
 from mwptd_jax.results.simulation import DESIGN, interval_ends
 from mwptd_jax.sampling import random

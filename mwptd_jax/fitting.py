@@ -10,20 +10,20 @@ import pandas as pd
 
 from . import core
 from .checks import checked_learner, checked_seed
+from .compiling.programs import on_host
 from .core import Estimate, ProxyFit, Status
 from .core.intervals import Terms
+from .diagnosis.balance import sampling_warnings
+from .diagnosis.failures import explain
 from .engine import cautions, census
-from .engine.balance import sampling_warnings
-from .engine.compiling import on_host
 from .engine.estimation import checked_tuning, start_fit
-from .engine.failures import explain
-from .engine.features import fold_order
-from .engine.imputers import learning_for, varied_entries
-from .engine.phases import SURVEY_WEIGHT, phase_notes, single_label_warnings
-from .engine.problem import Problem, buffer, check_start, weighted_problem
 from .engine.refit import keeping_call
 from .errors import FitError, InputError, unknown_name, warn
 from .models import BaseModel
+from .preparation.features import fold_order
+from .preparation.imputers import learning_for, varied_entries
+from .preparation.phases import SURVEY_WEIGHT, phase_notes, single_label_warnings
+from .preparation.problem import Problem, buffer, check_start, weighted_problem
 from .results import Diagnostics, Estimates, FitResult
 from .results.labelled import labelled_columns
 from .results.uncertainty import Calibrated, checked_interval

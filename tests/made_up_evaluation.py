@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from mwptd_jax.engine.problem import encode, read
+from mwptd_jax.preparation.problem import encode, read
 from mwptd_jax.tables import Roles
 
 GRADES = ["low", "mid", "high"]

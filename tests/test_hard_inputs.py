@@ -164,7 +164,7 @@ def test_text_levels_share_one_coding():
 
 @pytest.mark.parametrize("term", ["x * z", "log(z)", "center(z)", "bs(z, df=4)", "C(k)"])
 def test_gold_and_proxy_pass_through_one_fitted_transform(term):
-    from mwptd_jax.engine.problem import read
+    from mwptd_jax.preparation.problem import read
     from mwptd_jax.tables import Roles
 
     # Row 1999 is unlabelled, and its proxy is the gold value of row 0.

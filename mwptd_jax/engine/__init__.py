@@ -1,4 +1,4 @@
-"""The bridge from models, tables and designs to the JAX layers.
+"""The compiled fit and wave, run on real data.
 
 Everything here runs inside `jax.enable_x64(True)`, which the caller opens.
 """

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..compiling.programs import compiled
 from ..core import Estimate, Objective, ProxyFit, Rows, fit_proxy
 from ..core.sample import Population
 from ..core.sparse import SparseObjective
-from .compiling import compiled
-from .problem import Problem
+from ..preparation.problem import Problem
 
 MOST_TERMS = 2**24  # parameters times labels; a fit holds about a dozen arrays of that size
 NOTE = "Every row is labelled, and there are so many that the intervals are Wald's."

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from ..compiling.programs import compiled
 from ..core import Estimate, Labelled, Objective, ProxyFit, fit_proxy
 from ..core.covariance import TUNINGS
 from ..core.estimator import proxy_gradients
@@ -14,7 +15,6 @@ from ..core.sample import Population
 from ..errors import InputError, unknown_name
 from ..learning.analysis import Analysis
 from ..learning.imputation import Imputer
-from .compiling import compiled
 
 
 def checked_tuning(tuning: Any, names: list[str]) -> Any:

@@ -6,19 +6,19 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from ..compiling.programs import compiled
 from ..core import fit_proxy
 from ..core.sample import Sample
 from ..design import Design
 from ..errors import InputError
 from ..models import BaseModel
+from ..preparation.imputers import leverage_for
+from ..preparation.problem import bind, read
+from ..preparation.samplers import resolve_target
 from ..sampling import Sampler
 from ..sampling.wave import first_guess, first_probabilities
 from ..tables import Column, Roles, Table
 from ..tables.proxies import without_gaps
-from .compiling import compiled
-from .imputers import leverage_for
-from .problem import bind, read
-from .samplers import resolve_target
 
 
 def leverage_pilot(

@@ -18,9 +18,9 @@ from ..errors import InputError, MwptdWarning, warn
 from ..models import FormulaModel
 from ..models.margins import MARGIN, Margins
 from ..models.parameters import named_layout
+from ..preparation.problem import read
 from ..results import Estimates, FitResult
 from ..tables import Roles, Table
-from .problem import read
 
 Arguments = ParamSpec("Arguments")
 

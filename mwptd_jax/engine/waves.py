@@ -9,20 +9,20 @@ import numpy as np
 from jax import Array
 
 from .. import sampling
+from ..compiling.programs import compiled
 from ..core import Objective, Solution, Status, fit_proxy, minimise, multiwave_weights
 from ..core.sample import Population
 from ..core.weights import inclusion_weight
 from ..design import Design
+from ..diagnosis.failures import explain
 from ..errors import FitError, InputError
 from ..models import BaseModel
+from ..preparation.features import fold_order
+from ..preparation.problem import Units, bind, buffer, read
+from ..preparation.samplers import prepare, prior_of
 from ..sampling import Record, Sampler, random
 from ..tables import Roles
-from .compiling import compiled
-from .failures import explain
-from .features import fold_order
 from .pilots import leverage_pilot
-from .problem import Units, bind, buffer, read
-from .samplers import prepare, prior_of
 
 
 @dataclass(frozen=True)

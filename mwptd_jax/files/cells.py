@@ -9,12 +9,12 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from mwptd_jax.errors import InputError, warn
-from mwptd_jax.files import numbers
-from mwptd_jax.files.guard import unguard
-from mwptd_jax.files.odd_cells import misspelt_truth, odd_among_numbers, odd_among_vectors
-from mwptd_jax.files.request import LevelledCells, PackedCells, RawTable, Request, cell_text
-from mwptd_jax.files.typed import with_levels
+from ..errors import InputError, warn
+from . import numbers
+from .guard import unguard
+from .odd_cells import misspelt_truth, odd_among_numbers, odd_among_vectors
+from .request import LevelledCells, PackedCells, RawTable, Request, cell_text
+from .typed import with_levels
 
 
 def _any_case(*words: str) -> frozenset[str]:

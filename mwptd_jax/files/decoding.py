@@ -4,9 +4,9 @@ import codecs
 import io
 from pathlib import Path
 
-from mwptd_jax.errors import InputError, warn
-from mwptd_jax.files.compression import unpacked
-from mwptd_jax.files.formats import COMPRESSED_SUFFIXES
+from ..errors import InputError, warn
+from .compression import unpacked
+from .formats import COMPRESSED_SUFFIXES
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = {

@@ -12,12 +12,12 @@ from itertools import islice
 from pathlib import Path
 from typing import TextIO
 
-from mwptd_jax.errors import InputError
-from mwptd_jax.files.decoding import open_text
-from mwptd_jax.files.formats import LIMITS, readable_format
-from mwptd_jax.files.grid import table_from_records
-from mwptd_jax.files.header import SEARCHED_ROWS, Record, count_expected, find_header
-from mwptd_jax.files.request import RawTable, Request
+from ..errors import InputError
+from .decoding import open_text
+from .formats import LIMITS, readable_format
+from .grid import table_from_records
+from .header import SEARCHED_ROWS, Record, count_expected, find_header
+from .request import RawTable, Request
 
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mwptd_jax.errors import InputError
-from mwptd_jax.files.formats import FilePath, format_of
-from mwptd_jax.files.stata import write_dta
-from mwptd_jax.files.writing import with_index_column, write_parquet, write_table, writing_file
+from ..errors import InputError
+from .formats import FilePath, format_of
+from .stata import write_dta
+from .writing import with_index_column, write_parquet, write_table, writing_file
 
 _STATA_NAME_LENGTH = 32
 _TYPED_WRITERS = {"dta": write_dta, "parquet": write_parquet}

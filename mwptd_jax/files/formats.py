@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from mwptd_jax.errors import InputError
+from ..errors import InputError
 
 FilePath = str | os.PathLike[str]
 

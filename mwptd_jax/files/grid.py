@@ -5,16 +5,16 @@ from array import array
 from collections.abc import Callable, Iterator, Mapping
 from itertools import chain, islice
 
-from mwptd_jax.errors import InputError, listed, unknown_name
-from mwptd_jax.files.formats import check_shape
-from mwptd_jax.files.header import (
+from ..errors import InputError, listed, unknown_name
+from .formats import check_shape
+from .header import (
     SEARCHED_ROWS,
     Record,
     checked_header,
     count_expected,
     filled_width,
 )
-from mwptd_jax.files.request import PackedCells, RawTable, Request
+from .request import PackedCells, RawTable, Request
 
 _BATCH_ROWS = 500  # small batches stay in the processor's cache while they are transposed
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)

@@ -5,9 +5,9 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
-from mwptd_jax.errors import InputError, listed, unknown_name
-from mwptd_jax.files.guard import unguard
-from mwptd_jax.files.request import Request
+from ..errors import InputError, listed, unknown_name
+from .guard import unguard
+from .request import Request
 
 Record = tuple[int, list[str]]  # the line on which a row starts, and its cells
 

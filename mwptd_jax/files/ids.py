@@ -6,9 +6,9 @@ from collections import defaultdict
 from collections.abc import Iterable
 from decimal import Decimal, InvalidOperation
 
-from mwptd_jax.errors import InputError, listed
-from mwptd_jax.files import numbers
-from mwptd_jax.files.request import cell_text
+from ..errors import InputError, listed
+from . import numbers
+from .request import cell_text
 
 UnitId = int | str
 

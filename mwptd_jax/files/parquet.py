@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from mwptd_jax.errors import InputError
-from mwptd_jax.files.formats import check_limit, check_shape, optional_module
-from mwptd_jax.files.header import count_expected, loose_name
-from mwptd_jax.files.request import RawTable, Request
+from ..errors import InputError
+from .formats import check_limit, check_shape, optional_module
+from .header import count_expected, loose_name
+from .request import RawTable, Request
 
 
 def read_parquet(path: Path, request: Request) -> RawTable:

@@ -10,19 +10,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mwptd_jax.errors import InputError
-from mwptd_jax.files.cells import Interpreter, stripped_cells
-from mwptd_jax.files.delimited import read_delimited
-from mwptd_jax.files.formats import FilePath, check_limit, readable_format
-from mwptd_jax.files.guard import unguard
-from mwptd_jax.files.header import column_names
-from mwptd_jax.files.json_files import read_json, read_json_lines
-from mwptd_jax.files.parquet import read_parquet
-from mwptd_jax.files.rds import read_rds
-from mwptd_jax.files.readstat import read_statistical
-from mwptd_jax.files.request import PackedCells, RawTable, Request
-from mwptd_jax.files.spreadsheets import read_ods, read_xls
-from mwptd_jax.files.workbook import read_workbook
+from ..errors import InputError
+from .cells import Interpreter, stripped_cells
+from .delimited import read_delimited
+from .formats import FilePath, check_limit, readable_format
+from .guard import unguard
+from .header import column_names
+from .json_files import read_json, read_json_lines
+from .parquet import read_parquet
+from .rds import read_rds
+from .readstat import read_statistical
+from .request import PackedCells, RawTable, Request
+from .spreadsheets import read_ods, read_xls
+from .workbook import read_workbook
 
 _READERS = {
     "csv": read_delimited,

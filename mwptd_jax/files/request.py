@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from mwptd_jax.errors import InputError
+from ..errors import InputError
 
 
 @dataclass(frozen=True)

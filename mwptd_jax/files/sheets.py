@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mwptd_jax.errors import InputError, MwptdWarning, listed
-from mwptd_jax.files.cells import Interpreter, stripped_cells
-from mwptd_jax.files.formats import FilePath, format_of
-from mwptd_jax.files.guard import guard, looks_like_formula
-from mwptd_jax.files.ids import UnitId, fragile_ids, match_ids
-from mwptd_jax.files.label_studio import write_tasks
-from mwptd_jax.files.numbers import is_number
-from mwptd_jax.files.questions import Question
-from mwptd_jax.files.reading import naming_file, read_raw
-from mwptd_jax.files.request import Request
-from mwptd_jax.files.workbook import sheet_titles
-from mwptd_jax.files.workbook_layout import CHOICES_SHEET
-from mwptd_jax.files.writing import printed, with_index_column, write_table
+from ..errors import InputError, MwptdWarning, listed
+from .cells import Interpreter, stripped_cells
+from .formats import FilePath, format_of
+from .guard import guard, looks_like_formula
+from .ids import UnitId, fragile_ids, match_ids
+from .label_studio import write_tasks
+from .numbers import is_number
+from .questions import Question
+from .reading import naming_file, read_raw
+from .request import Request
+from .workbook import sheet_titles
+from .workbook_layout import CHOICES_SHEET
+from .writing import printed, with_index_column, write_table
 
 
 def write_sheet(

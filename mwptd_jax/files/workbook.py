@@ -10,13 +10,13 @@ from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mwptd_jax.errors import InputError
-from mwptd_jax.files.formats import check_limit, optional_module, refusing_damage
-from mwptd_jax.files.grid import choose_sheet, table_from_records
-from mwptd_jax.files.guard import looks_like_formula
-from mwptd_jax.files.header import Record
-from mwptd_jax.files.request import RawTable, Request, cell_text
-from mwptd_jax.files.xlsx_text import escaped, unescaped
+from ..errors import InputError
+from .formats import check_limit, optional_module, refusing_damage
+from .grid import choose_sheet, table_from_records
+from .guard import looks_like_formula
+from .header import Record
+from .request import RawTable, Request, cell_text
+from .xlsx_text import escaped, unescaped
 
 if TYPE_CHECKING:
     from openpyxl import Workbook

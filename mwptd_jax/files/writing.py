@@ -10,14 +10,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mwptd_jax.errors import InputError, listed
-from mwptd_jax.files.atomic import atomic_file
-from mwptd_jax.files.formats import FilePath, format_of, optional_module
-from mwptd_jax.files.guard import guard
-from mwptd_jax.files.questions import Question
-from mwptd_jax.files.request import cell_text
-from mwptd_jax.files.workbook import EXCEL_COLUMNS, EXCEL_ROWS, new_workbook
-from mwptd_jax.files.workbook_layout import lay_out
+from ..errors import InputError, listed
+from .atomic import atomic_file
+from .formats import FilePath, format_of, optional_module
+from .guard import guard
+from .questions import Question
+from .request import cell_text
+from .workbook import EXCEL_COLUMNS, EXCEL_ROWS, new_workbook
+from .workbook_layout import lay_out
 
 _BATCH_ROWS = 10_000
 HALF_CHARACTERS = "backslashreplace"  # a log cut inside an emoji has no UTF-8 form

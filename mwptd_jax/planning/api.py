@@ -10,19 +10,19 @@ import numpy as np
 from jax import Array, lax
 
 from ..checks import between, checked_seed, whole_number
+from ..compiling.programs import compiled
 from ..core import Status, fit_proxy
 from ..core.intervals import Shape
 from ..core.sample import Population
 from ..design import Design
-from ..engine.balance import sampling_warnings
-from ..engine.cautions import RELIABLE_LABELS, TIED
-from ..engine.compiling import compiled
-from ..engine.failures import explain
-from ..engine.features import fold_order
-from ..engine.imputers import varied_entries
-from ..engine.problem import buffer, weighted_problem
-from ..engine.samplers import prepare
+from ..diagnosis.balance import sampling_warnings
+from ..diagnosis.cautions import RELIABLE_LABELS, TIED
+from ..diagnosis.failures import explain
 from ..errors import FitError, InputError, listed, warn
+from ..preparation.features import fold_order
+from ..preparation.imputers import varied_entries
+from ..preparation.problem import buffer, weighted_problem
+from ..preparation.samplers import prepare
 from ..results import Plan
 from ..results.uncertainty import checked_interval
 from ..sampling import Record, Sampler, labelled_units

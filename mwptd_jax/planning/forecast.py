@@ -19,9 +19,9 @@ from ..core.sample import Sample
 from ..learning.learned import Imputed, learned_control
 from ..sampling.budget import within_budget
 from ..sampling.efficient import top_up
+from ..sampling.error_models import Evidence
 from ..sampling.labels import Record
 from ..sampling.learned_scores import learned_scores
-from ..sampling.rules import Evidence
 from ..sampling.wave import Influences, Sampler, first_guess, gather_evidence, influences
 
 HELD_OUT_FOLDS = 5

@@ -16,8 +16,8 @@ from jax import Array, lax
 from ..core.linalg import ratio
 from ..core.rows import gather
 from ..core.sample import Sample
+from .error_models import Evidence, with_pooled
 from .random import derive
-from .rules import Evidence, with_pooled
 
 PLACE = np.int64(2**24 - 1)  # the low bits; distances keep eight digits
 FAR = np.int64(2**63 - 1)

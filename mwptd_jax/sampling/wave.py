@@ -15,10 +15,10 @@ from ..learning.imputation import Imputer
 from ..learning.learned import Imputed
 from .budget import within_budget
 from .efficient import top_up
+from .error_models import Evidence, RuleKernel
 from .labels import Record
 from .learned_scores import learned_scores
 from .leverage import Guess, Leverage
-from .rules import Evidence, RuleKernel
 from .target import Target
 
 WAVE_FOLDS = 4  # of the efficient method; more would cost time and hardly move the scores

@@ -13,12 +13,12 @@ from tqdm import tqdm
 
 from ..checks import between, checked_seed, whole_number
 from ..design import Design
-from ..engine.cautions import TIED
+from ..diagnosis.cautions import TIED
 from ..engine.estimation import checked_tuning
-from ..engine.imputers import varied_entries
-from ..engine.problem import Problem, bind, read
 from ..errors import InputError, warn
 from ..models import BaseModel
+from ..preparation.imputers import varied_entries
+from ..preparation.problem import Problem, bind, read
 from ..results import SimulationGrid, SimulationResult
 from ..results.uncertainty import checked_interval
 from ..survey import Survey

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..design import Design
-from ..engine.problem import Problem
 from ..errors import InputError
-from ..sampling.rules import Regression
+from ..preparation.problem import Problem
+from ..sampling.error_models import Regression
 from ..tables.frames import is_text
 from .fingerprints import Fingerprints, changed_code, fingerprints
 from .jobs import Job

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..compiling.programs import compiled
 from ..core import Objective
 from ..core.rows import Columns
 from ..design import Design
-from ..engine.compiling import compiled
-from ..engine.problem import Problem
 from ..models import Model
 from ..models.programs import constants
 from ..models.tracing import Traced
+from ..preparation.problem import Problem
 from ..rules import Regressor
-from ..sampling.rules import Regression
+from ..sampling.error_models import Regression
 from .jobs import Job
 
 # For each piece of code and each aspect of it: a row of values, and a row of their tolerances.

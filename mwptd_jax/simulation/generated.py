@@ -15,15 +15,15 @@ from ..core.phases import PrimaryUnits
 from ..core.rows import Columns
 from ..core.sample import Population
 from ..design import Design
-from ..engine.phases import SURVEY_WEIGHT
-from ..engine.predictors import Source
-from ..engine.problem import Problem
-from ..engine.samplers import Prepared, cut_points
 from ..errors import InputError
 from ..models.tracing import trace
+from ..preparation.phases import SURVEY_WEIGHT
+from ..preparation.predictors import Source
+from ..preparation.problem import Problem
+from ..preparation.samplers import Prepared, cut_points
 from ..rules import Stratified
 from ..sampling import Sample, Sampler
-from ..sampling.rules import StratumMeans
+from ..sampling.error_models import StratumMeans
 from ..survey import Survey
 
 REFERENCE_ROWS = 100_000

@@ -8,15 +8,15 @@ import jax
 import numpy as np
 import pandas as pd
 
+from ..compiling.programs import compiled
 from ..core import Objective, Rows, Solution, Status, minimise
 from ..core.rows import Columns
 from ..core.sample import Population
 from ..design import Design
-from ..engine.compiling import compiled
-from ..engine.failures import explain
-from ..engine.problem import Problem, check_start
-from ..engine.samplers import prepare
+from ..diagnosis.failures import explain
 from ..errors import FitError
+from ..preparation.problem import Problem, check_start
+from ..preparation.samplers import prepare
 from .generated import generator
 from .replication import Experiment, Inputs
 from .surveys import Resurvey

@@ -12,8 +12,8 @@ from jax import Array, lax
 from ..core import Labelled, ProxyFit, Status, fit_proxy
 from ..core.rows import gather
 from ..core.sample import Population, Sample
-from ..engine.phases import SURVEY_WEIGHT
 from ..learning.analysis import Analysis
+from ..preparation.phases import SURVEY_WEIGHT
 from ..sampling import random
 from ..sampling.drawing import select
 from ..sampling.labels import Record, add_wave, empty_record, with_chosen

@@ -15,8 +15,8 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from threadpoolctl import threadpool_limits
 
+from ..compiling.programs import compiler_options
 from ..core import Status
-from ..engine.compiling import compiler_options
 from .jobs import Job, with_full_buffers
 from .replication import Experiment, Inputs, Outcome, replicate
 from .stopping import at_the_stop

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from ..core import Status
-from ..engine.cautions import reliable_labels
+from ..diagnosis.cautions import reliable_labels
 from ..results.simulation import DESIGN, interval_ends
 from .outcome import Outcome
 

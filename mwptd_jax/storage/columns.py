@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from mwptd_jax.errors import InputError, listed
-from mwptd_jax.storage.database import DamageError
-from mwptd_jax.storage.parts import decoding, get_array, get_document, put_array, put_document
-from mwptd_jax.storage.zones import in_zone, name_of_zone
-from mwptd_jax.vectors import stacked
+from ..errors import InputError, listed
+from ..vectors import stacked
+from .database import DamageError
+from .parts import decoding, get_array, get_document, put_array, put_document
+from .zones import in_zone, name_of_zone
 
 _NUMERIC = {"boolean", "integer", "floating", "mixed-integer-float", "decimal"}
 _TEXTUAL = {"string", "empty", "date", "time", "period", "interval"}

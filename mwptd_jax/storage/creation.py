@@ -10,21 +10,21 @@ from typing import Any
 
 import pandas as pd
 
-from mwptd_jax.errors import InputError
-from mwptd_jax.files.atomic import atomic_file
-from mwptd_jax.storage.columns import put_table
-from mwptd_jax.storage.database import (
+from ..errors import InputError
+from ..files.atomic import atomic_file
+from .columns import put_table
+from .database import (
     connect,
     create_tables,
     format_version,
     upgrade,
     write_failure,
 )
-from mwptd_jax.storage.gold import Gold
-from mwptd_jax.storage.parts import decoding, get_bytes, get_document, put_bytes, put_document
-from mwptd_jax.storage.records import Header
-from mwptd_jax.storage.schema import TABLES
-from mwptd_jax.storage.verbatim import put_spellings
+from .gold import Gold
+from .parts import decoding, get_bytes, get_document, put_bytes, put_document
+from .records import Header
+from .schema import TABLES
+from .verbatim import put_spellings
 
 
 def initialise(

@@ -9,8 +9,8 @@ from contextlib import closing, contextmanager
 from pathlib import Path, PurePath
 from urllib.parse import quote
 
-from mwptd_jax.errors import InputError, MwptdError
-from mwptd_jax.storage.schema import APPLICATION_ID, FORMAT_VERSION, STATEMENTS
+from ..errors import InputError, MwptdError
+from .schema import APPLICATION_ID, FORMAT_VERSION, STATEMENTS
 
 MEMORY_BYTES = 2**27  # so that a study with no file does not hold a large table twice
 LOCK_WAIT_SECONDS = 60.0

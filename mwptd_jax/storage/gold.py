@@ -8,8 +8,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from mwptd_jax.errors import InputError, listed
-from mwptd_jax.files.numbers import parse_numbers, parse_truths
+from ..errors import InputError, listed
+from ..files.numbers import parse_numbers, parse_truths
 
 Label = dict[str, Any]  # gold column to a float, a text, or nested lists of floats
 

@@ -5,8 +5,8 @@ from datetime import UTC, datetime
 from sqlite3 import Connection
 from typing import Any
 
-from mwptd_jax.storage.parts import decoding, to_json
-from mwptd_jax.storage.records import Event, UnitId
+from .parts import decoding, to_json
+from .records import Event, UnitId
 
 
 def append(

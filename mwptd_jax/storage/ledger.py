@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mwptd_jax.errors import InputError
-from mwptd_jax.storage import amendments, creation, history, outcomes, waves
-from mwptd_jax.storage.columns import get_column_names, get_ids
-from mwptd_jax.storage.database import Database, StudyFileError
-from mwptd_jax.storage.gold import Gold
-from mwptd_jax.storage.integrity import check_whole
-from mwptd_jax.storage.outcomes import Outcome
-from mwptd_jax.storage.records import Event, Receipt, Snapshot, Status, UnitId, Wave
-from mwptd_jax.storage.snapshot import read_snapshot
-from mwptd_jax.storage.verbatim import get_spellings
+from ..errors import InputError
+from . import amendments, creation, history, outcomes, waves
+from .columns import get_column_names, get_ids
+from .database import Database, StudyFileError
+from .gold import Gold
+from .integrity import check_whole
+from .outcomes import Outcome
+from .records import Event, Receipt, Snapshot, Status, UnitId, Wave
+from .snapshot import read_snapshot
+from .verbatim import get_spellings
 
 FilePath = str | os.PathLike[str]
 

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from mwptd_jax.errors import InputError, listed, unknown_name
-from mwptd_jax.storage import history
-from mwptd_jax.storage.columns import get_ids
-from mwptd_jax.storage.database import DamageError
-from mwptd_jax.storage.gold import Gold, Label, label_text, same_label
-from mwptd_jax.storage.parts import decoding, to_json
-from mwptd_jax.storage.records import Change, Receipt, UnitId
-from mwptd_jax.storage.waves import drawn_units, status
+from ..errors import InputError, listed, unknown_name
+from . import history
+from .columns import get_ids
+from .database import DamageError
+from .gold import Gold, Label, label_text, same_label
+from .parts import decoding, to_json
+from .records import Change, Receipt, UnitId
+from .waves import drawn_units, status
 
 
 class Outcome(NamedTuple):

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from mwptd_jax.errors import InputError
-from mwptd_jax.storage.database import DamageError
+from ..errors import InputError
+from .database import DamageError
 
 PART_BYTES = 2**24  # SQLite refuses a single value above 1 GB
 _PLAIN_DTYPE = re.compile(r"\|[biu]1|<[iuf][248]|<[Mm]8\[(s|ms|us|ns)\]")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mwptd_jax.storage.gold import Gold, Label
+from .gold import Gold, Label
 
 UnitId = int | str
 

@@ -6,12 +6,12 @@ from sqlite3 import Connection
 import numpy as np
 import pandas as pd
 
-from mwptd_jax.storage import amendments, history, outcomes, waves
-from mwptd_jax.storage.columns import get_table, vector_column
-from mwptd_jax.storage.database import DamageError
-from mwptd_jax.storage.gold import Gold, Label
-from mwptd_jax.storage.parts import decoding
-from mwptd_jax.storage.records import Header, Snapshot, UnitId
+from . import amendments, history, outcomes, waves
+from .columns import get_table, vector_column
+from .database import DamageError
+from .gold import Gold, Label
+from .parts import decoding
+from .records import Header, Snapshot, UnitId
 
 
 def read_snapshot(

@@ -9,11 +9,11 @@ from sqlite3 import Connection
 import numpy as np
 import pandas as pd
 
-from mwptd_jax.errors import InputError, listed
-from mwptd_jax.storage import amendments, history
-from mwptd_jax.storage.database import DamageError
-from mwptd_jax.storage.parts import decoding, get_array, put_array, to_json
-from mwptd_jax.storage.records import Status, UnitId, Wave, WaveStatus
+from ..errors import InputError, listed
+from . import amendments, history
+from .database import DamageError
+from .parts import decoding, get_array, put_array, to_json
+from .records import Status, UnitId, Wave, WaveStatus
 
 CHOSEN = 0  # the wave of rows that were labelled before the study, and not drawn
 _SETTLED = "FROM draws JOIN outcomes USING (position)"

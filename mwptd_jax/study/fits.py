@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from ..design import Design
-from ..engine.problem import has_unlike_proxy
 from ..errors import InputError, MwptdWarning, listed
 from ..fitting import fit
 from ..models import BaseModel
+from ..preparation.problem import has_unlike_proxy
 from ..results import FitResult
 from ..results.sequential import Looks
 from ..storage import Status

@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 from ..design import Design
-from ..engine.problem import encode, read
 from ..errors import InputError
 from ..models import BaseModel, Encoded, Model
 from ..models.parameters import Layout, OfParameters
+from ..preparation.problem import encode, read
 from ..rules import Regressor, Rule
 from ..storage import Gold
 from ..tables import Roles

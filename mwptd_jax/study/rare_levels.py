@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from ..engine.problem import Problem
 from ..errors import listed, warn
+from ..preparation.problem import Problem
 
 MOST_RISK = 0.1
 

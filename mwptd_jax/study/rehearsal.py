@@ -11,12 +11,12 @@ import pandas as pd
 
 from ..core.linalg import COLLINEAR_BELOW
 from ..design import Design
-from ..engine.phases import with_phases
-from ..engine.problem import Problem, check_start, encode, read
-from ..engine.samplers import prepare
 from ..errors import InputError, listed, warn
 from ..models import BaseModel
 from ..models.families import OUTCOME
+from ..preparation.phases import with_phases
+from ..preparation.problem import Problem, check_start, encode, read
+from ..preparation.samplers import prepare
 from ..storage import Gold
 from ..storage.columns import vector_column
 from ..tables import Roles

@@ -9,10 +9,10 @@ import pandas as pd
 
 from ..checks import checked_seed
 from ..design import Design
-from ..engine.problem import Problem
 from ..errors import InputError, unknown_name
 from ..models import BaseModel, Model
 from ..models.stored import check_spec
+from ..preparation.problem import Problem
 from ..storage import Gold, Ledger
 from ..storage.ledger import FilePath
 from ..survey import Survey

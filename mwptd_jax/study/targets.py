@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..design import Design
-from ..engine.cautions import reliable_labels
-from ..engine.samplers import resolve_target
+from ..diagnosis.cautions import reliable_labels
 from ..models.parameters import Layout
+from ..preparation.samplers import resolve_target
 from ..results import Estimates, FitResult
 from ..sampling.target import Linear
 from ..storage import Status

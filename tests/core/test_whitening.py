@@ -9,7 +9,7 @@ from numpy.polynomial import Polynomial
 from numpy.testing import assert_allclose
 
 import mwptd_jax as mw
-from mwptd_jax.engine.problem import weighted_problem
+from mwptd_jax.preparation.problem import weighted_problem
 from mwptd_jax.tables import Roles
 
 RNG = np.random.default_rng(0)

@@ -12,9 +12,9 @@ import pytest
 from scipy import stats
 
 import mwptd_jax as mw
-from mwptd_jax.engine.balance import sampling_warnings
-from mwptd_jax.engine.balance_evidence import Comparison, chance_of
-from mwptd_jax.engine.problem import read
+from mwptd_jax.diagnosis.balance import sampling_warnings
+from mwptd_jax.diagnosis.balance_evidence import Comparison, chance_of
+from mwptd_jax.preparation.problem import read
 from mwptd_jax.tables import Roles
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

@@ -10,7 +10,7 @@ from made_up import assert_covers
 from numpy.testing import assert_allclose
 
 import mwptd_jax as mw
-from mwptd_jax.engine.problem import weighted_problem
+from mwptd_jax.preparation.problem import weighted_problem
 from mwptd_jax.tables import Roles
 
 PROXIES = {"z": "guess"}

@@ -6,8 +6,8 @@ from scipy import stats
 from sklearn import metrics
 
 import mwptd_jax as mw
-from mwptd_jax.engine.samplers import resolve_target
 from mwptd_jax.models.families import OUTCOME
+from mwptd_jax.preparation.samplers import resolve_target
 
 TABLE = ratings()
 BINARY = mw.classification("good", "guess")

@@ -7,8 +7,8 @@ import pytest
 from jax import lax
 
 import mwptd_jax as mw
-from mwptd_jax.engine.samplers import _kernel
 from mwptd_jax.models.tracing import doubles, trace
+from mwptd_jax.preparation.samplers import _kernel
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -10,8 +10,8 @@ from scipy import spatial, stats
 from mwptd_jax.core import Rows
 from mwptd_jax.sampling import Sample, add_wave, empty_record, random
 from mwptd_jax.sampling.efficient import top_up
+from mwptd_jax.sampling.error_models import Evidence, StratumMeans
 from mwptd_jax.sampling.neighbours import NeighbourMeans
-from mwptd_jax.sampling.rules import Evidence, StratumMeans
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from study.made_up import DESIGN, FULL, MODEL, PROXIES, ROWS, measure, new_study
 
-from mwptd_jax.engine.features import fold_order
-from mwptd_jax.engine.imputers import varied_entries
-from mwptd_jax.engine.samplers import prepare
+from mwptd_jax.preparation.features import fold_order
+from mwptd_jax.preparation.imputers import varied_entries
+from mwptd_jax.preparation.samplers import prepare
 from mwptd_jax.results import SimulationResult
 from mwptd_jax.results.simulation import interval_ends
 from mwptd_jax.simulation import api, jobs

@@ -10,11 +10,11 @@ from ..core.intervals import Terms
 from ..errors import listed
 from ..formulas.terms import REDUCED
 from ..models.families import OUTCOME
+from ..preparation.imputers import gold_entries
+from ..preparation.problem import Problem
 from ..results import Diagnostics
 from ..results.uncertainty import critical_value
 from .failures import explain
-from .imputers import gold_entries
-from .problem import Problem
 
 RELIABLE_LABELS = 30
 RARE_BELOW = 5

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
+from ..preparation.problem import Units
 from ..tables import Column, Table, Views
 from .balance_evidence import Comparison, noise
-from .problem import Units
 
 MOST_UNUSED = 30  # columns outside the model; one more for every thousand rows
 ROWS_OF_A_CLUSTER = 8

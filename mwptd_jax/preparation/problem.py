@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..compiling.programs import capacity_for, compiled
 from ..core import Objective
 from ..core.phases import Phases
 from ..core.rows import Columns
@@ -17,7 +18,6 @@ from ..sampling import Sample
 from ..tables import Roles, Table, Views, missing, split
 from ..tables.views import readings
 from ..tables.weights import check_scale, row_weights
-from .compiling import capacity_for, compiled
 from .conditioning import settle_whitening
 from .phases import label_strata, with_phases
 from .smoothness import settle_smoothness

@@ -7,11 +7,11 @@ from functools import lru_cache
 import numpy as np
 from jax import Array
 
+from ..compiling.programs import compiled
 from ..core import Objective
 from ..core.rows import Columns
 from ..models import Encoded
 from ..models.tracing import Traced
-from .compiling import compiled
 
 # Singular values of columns of unit length. A plain Hessian keeps six digits at the first.
 WHITEN_BELOW = 1e-5

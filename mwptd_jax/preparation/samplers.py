@@ -17,8 +17,8 @@ from ..models.parameters import Layout, OfParameters
 from ..models.tracing import doubles, trace, trace_any_length
 from ..rules import Automatic, Knn, Regressor, Stratified, Uniform
 from ..sampling import Sampler
+from ..sampling.error_models import Regression, StratumMeans
 from ..sampling.neighbours import NeighbourMeans
-from ..sampling.rules import Regression, StratumMeans
 from ..sampling.target import Linear, Target
 from ..tables import Views
 from ..tables.frames import is_text

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from ..one_run import CURRENT, OneRun
-from .program_store import ProgramStore, UnknownCodeError, described
+from .store import ProgramStore, UnknownCodeError, described
 
 Tree = TypeVar("Tree")
 

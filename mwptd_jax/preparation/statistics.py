@@ -14,12 +14,12 @@ from typing import NoReturn
 import numpy as np
 from jax import Array
 
+from ..compiling.programs import capacity_for, compiled
 from ..core import Objective, Rows, Solution, Status, minimise
 from ..core.rows import Columns
 from ..errors import InputError
 from ..formulas.statistics import Estimated
 from ..models import Encoded
-from .compiling import capacity_for, compiled
 
 SLOPE = "~statistics"  # an entry of the rows, so that another fit need not compile
 NOTE = (

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..compiling.programs import capacity_for, compiled
 from ..core import Objective, Rows, Status, minimise
 from ..core.curvature import gradient_slope, hidden_change, hidden_share
 from ..core.nonsmooth import descend
@@ -15,7 +16,6 @@ from ..core.rows import Columns
 from ..core.whitening import whitened
 from ..errors import InputError
 from ..models import Encoded
-from .compiling import capacity_for, compiled
 
 MOST_HIDDEN = 0.03  # of the curvature; quadrature error on a smooth loss stays well below
 MOST_ROWS = 4096

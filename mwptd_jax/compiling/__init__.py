@@ -1,0 +1,1 @@
+"""How programs are compiled and kept, without touching JAX's global settings."""

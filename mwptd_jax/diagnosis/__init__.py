@@ -1,0 +1,1 @@
+"""Checks of a fit and its sampling, and the words for what they find."""
