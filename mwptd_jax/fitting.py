@@ -13,9 +13,10 @@ from .checks import checked_learner, checked_seed
 from .compiling.programs import on_host
 from .core import Estimate, ProxyFit, Status
 from .core.intervals import Terms
+from .diagnosis import cautions
 from .diagnosis.balance import sampling_warnings
 from .diagnosis.failures import explain
-from .engine import cautions, census
+from .engine import census
 from .engine.estimation import checked_tuning, start_fit
 from .engine.refit import keeping_call
 from .errors import FitError, InputError, unknown_name, warn
@@ -162,7 +163,7 @@ def fit(
     notes += cautions.proxy_notes(problem, result, proxy_fit)
     warnings = (*unfair, *(doubt.message for doubt in problem.encoded.doubts))
     if not (is_census or (roles.finite and np.all(unit_weights == 1))):  # no label is in doubt
-        evidence = cautions.Evidence(slots, terms, calibrated)
+        evidence = cautions.IntervalTerms(slots, terms, calibrated)
         warnings += tuple(cautions.warnings(problem, result, facts, evidence))
     for message in warnings:
         warn(message)

@@ -11,7 +11,7 @@ from typing import NoReturn
 from .. import __version__
 from ..errors import InputError, MwptdError, MwptdWarning
 from .commands import COMMANDS
-from .output import BAD_INPUT, FAILED, INTERRUPTED, Outcome, as_json, in_command_words
+from .output import BAD_INPUT, FAILED, INTERRUPTED, Reply, as_json, in_command_words
 from .waiting import one_run
 
 _EPILOG = """\
@@ -74,9 +74,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     return _print(as_json(data) if is_json else outcome.text) or outcome.code
 
 
-def _outcome(words: list[str]) -> Outcome:
-    def failure(message: str, code: int) -> Outcome:
-        return Outcome("", {"error": in_command_words(message)}, code)
+def _outcome(words: list[str]) -> Reply:
+    def failure(message: str, code: int) -> Reply:
+        return Reply("", {"error": in_command_words(message)}, code)
 
     try:
         arguments = build_parser().parse_args(words)

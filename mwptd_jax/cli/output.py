@@ -51,7 +51,7 @@ _COMMAND_WORDS: dict[str, str | Callable[[re.Match[str]], str]] = {
 }
 
 
-class Outcome(NamedTuple):
+class Reply(NamedTuple):
     text: str
     data: dict[str, Any]  # for --json
     code: int = 0

@@ -1,4 +1,4 @@
-"""How the engine compiles, without touching JAX's global settings."""
+"""Functions compiled with our options, in a bounded cache."""
 
 import inspect
 from collections.abc import Callable, Hashable
@@ -24,7 +24,7 @@ CPU_OPTIONS: dict[str, object] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 # Where XLA still has its older emitters, they compile in half the time but vectorise less.
-QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
+QUICK_TO_COMPILE: dict[str, object] = {"xla_cpu_use_fusion_emitters": False}
 # Unoptimised code compiles in half the time again, and runs about ten times slower.
 IN_HASTE = QUICK_TO_COMPILE | {"xla_backend_optimization_level": 0}
 HASTE_UP_TO = 2**17  # numbers in the arguments; about there, the slower run costs what was saved
@@ -100,7 +100,7 @@ def _for_one_run(
     description = None
     with suppress(UnknownCodeError):
         name = f"{function.__module__}.{function.__qualname__}"
-        shapes = structure, list(map(jax.typeof, leaves)), jax.config.jax_enable_x64
+        shapes = structure, list(map(jax.typeof, leaves)), jax.dtypes.canonicalize_dtype(float)
         description = f"{name} {described(static)} {effort} {shapes}"
     run.announce("compiling")
     if run.cache is None or description is None:

@@ -81,13 +81,13 @@ class ProgramStore:
         path = self._path(description)
         with suppress(Exception):  # zlib's checksum finds damage
             if self._is_private():
-                name, *parts = pickle.loads(zlib.decompress(path.read_bytes()))
+                name, code, *trees = pickle.loads(zlib.decompress(path.read_bytes()))
                 if name == path.name:
                     _load_lapack()
                     with suppress(OSError):
                         path.touch()
-                    device = jax.devices()[:1]
-                    return serialize_executable.deserialize_and_load(*parts, None, device)
+                    load, device = serialize_executable.deserialize_and_load, jax.devices()[:1]
+                    return load(code, trees[0], trees[1], execution_devices=device)
         return None
 
     def save(self, description: str, program: Compiled) -> None:

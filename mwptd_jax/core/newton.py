@@ -19,7 +19,7 @@ SLOW_STEPS_THAT_DIVERGE = 5
 MOST_SLOW_STEPS = 60
 
 
-class Progress(NamedTuple):
+class Search(NamedTuple):
     error: Any  # 0 when finished, NaN when stuck, else above 1
     value: Any
     decrement: Any
@@ -30,14 +30,14 @@ class Progress(NamedTuple):
 
 class NewtonState(NamedTuple):
     iter_num: Array
-    packed: Array  # a `Progress` in one array, which compiles and runs faster than five
+    packed: Array  # a `Search` in one array, which compiles and runs faster than five
     step: Array
     hessian: Array  # at the last point tried, as is `decomposed`
     decomposed: Spectrum
 
     @property
-    def progress(self) -> Progress:
-        return Progress(*self.packed)
+    def progress(self) -> Search:
+        return Search(*self.packed)
 
     @property
     def error(self) -> Array:
@@ -56,7 +56,7 @@ class DampedNewton(IterativeSolver):
     def init_state(self, theta: Array, columns: Columns, weights: Array) -> NewtonState:
         hessian = jnp.zeros((len(theta),) * 2)
         decomposed = jax.tree.map(jnp.zeros_like, jax.eval_shape(spectrum, hessian))
-        packed = jnp.array(Progress(jnp.inf, jnp.inf, 1e300, 1.0, 0.0, 0.0))
+        packed = jnp.array(Search(jnp.inf, jnp.inf, 1e300, 1.0, 0.0, 0.0))
         return NewtonState(jnp.int32(0), packed, jnp.zeros_like(theta), hessian, decomposed)
 
     def update(self, theta: Array, state: NewtonState, columns: Columns, weights: Array) -> Any:
@@ -89,7 +89,7 @@ class DampedNewton(IterativeSolver):
         done = (decrement <= enough) | (slow >= MOST_SLOW_STEPS)
         slow = jnp.where(done, last.slow_steps, slow)
         longest = jnp.maximum(slow, last.longest_slow_run)
-        taken = Progress(jnp.where(done, 0.0, 2.0), value, decrement, 1.0, slow, longest)
+        taken = Search(jnp.where(done, 0.0, 2.0), value, decrement, 1.0, slow, longest)
 
         finite = jnp.isfinite(value + decrement + jnp.sum(hessian))
         stuck = (state.iter_num == 0) | (last.length < 1e-40)

@@ -28,7 +28,7 @@ TIED = (
 )
 
 
-class Evidence(NamedTuple):
+class IntervalTerms(NamedTuple):
     """The terms behind a fit's intervals."""
 
     units: np.ndarray  # the unit of each term
@@ -60,7 +60,7 @@ def notes(
 
 
 def warnings(
-    problem: Problem, result: Estimate, facts: Diagnostics, evidence: Evidence
+    problem: Problem, result: Estimate, facts: Diagnostics, evidence: IntervalTerms
 ) -> Iterator[str]:
     names, objective, terms = np.array(problem.names), problem.objective, evidence.terms
     # A calibrated interval allows for values that no label has met, if it can tell what they are.
@@ -123,7 +123,7 @@ def warnings(
 
 
 def _without_variation(
-    names: np.ndarray, result: Estimate, facts: Diagnostics, evidence: Evidence
+    names: np.ndarray, result: Estimate, facts: Diagnostics, evidence: IntervalTerms
 ) -> str:
     still = np.diag(result.gold_covariance) <= 1e-28 * result.gold.params**2
     what = "The zero-width interval is not valid"
@@ -141,7 +141,7 @@ def _without_variation(
     )
 
 
-def _deciding_rows(problem: Problem, result: Estimate, evidence: Evidence) -> str:
+def _deciding_rows(problem: Problem, result: Estimate, evidence: IntervalTerms) -> str:
     """The ids of the units that each carry a tenth of the least supported variance."""
     squares = evidence.terms.observed[np.argmin(result.support)] ** 2
     deciding = np.zeros(len(problem.units), bool)

@@ -26,7 +26,7 @@ Arguments = ParamSpec("Arguments")
 
 
 @dataclass(frozen=True)
-class Call:
+class FitCall:
     fit: Callable[..., FitResult]
     model: FormulaModel
     data: Any  # the columns in use, as they were
@@ -83,7 +83,7 @@ def keeping_call(fit: Callable[Arguments, FitResult]) -> Callable[Arguments, Fit
         named = [*model.columns(table), *_texts(options)]
         data = _only(table._source, [name for name in dict.fromkeys(named) if name in table])
         options = {name: _kept(value) for name, value in options.items()}
-        return replace(result, _call=Call(keeping, model, data, options))
+        return replace(result, _call=FitCall(keeping, model, data, options))
 
     return keeping
 

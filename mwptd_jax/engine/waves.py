@@ -26,7 +26,7 @@ from .pilots import leverage_pilot
 
 
 @dataclass(frozen=True)
-class Wave:
+class Draw:
     """One entry a row. All rows of a cluster share theirs."""
 
     probabilities: np.ndarray
@@ -58,7 +58,7 @@ def draw_wave(
     budget: float | None = None,
     cluster: str | None = None,
     chosen: np.ndarray | bool = False,
-) -> Wave:
+) -> Draw:
     """Draw the wave that follows those in the (N, k) `probabilities`.
 
     `data` has the gold columns, empty where there is no label. `wave` is the wave that drew
@@ -112,7 +112,7 @@ def draw_wave(
         chances = np.asarray(chances)
         drawn = _select(key, chances, unlabelled, design.exact)
     expected = float(chances @ unlabelled)
-    return Wave(units.to_rows(chances), units.to_rows(drawn), expected, rule, warning)
+    return Draw(units.to_rows(chances), units.to_rows(drawn), expected, rule, warning)
 
 
 _select = compiled("exact")(sampling.select)

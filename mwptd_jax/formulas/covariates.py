@@ -10,7 +10,7 @@ from ..tables.frames import is_text
 from .expressions import column_of, is_lookup, tree_of, variables
 from .factors import Coded, Evaluated
 from .moves import MovedEntry, coded
-from .terms import REDUCED, Terms
+from .terms import REDUCED, EncodedFormula
 
 
 class Covariate(NamedTuple):
@@ -25,7 +25,7 @@ class Covariate(NamedTuple):
 class Covariates:
     """`terms` must not be packed."""
 
-    def __init__(self, terms: Terms, views: Views) -> None:
+    def __init__(self, terms: EncodedFormula, views: Views) -> None:
         self.terms, self.views = terms, views
         self.reads = {
             text: variables(terms.factors[entry], views.table.names)

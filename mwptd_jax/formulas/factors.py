@@ -16,7 +16,7 @@ from .coding import Levels, Numbers, Value, positions, tidy
 from .comparisons import Doubt, comparisons, respelt
 from .expressions import column_of, evaluate, formula_errors, is_lookup, tree_of
 from .gold import GoldExpression
-from .inputs import Inputs, require_scalars
+from .inputs import FactorInputs, require_scalars
 from .statistics import Estimated, Tape
 from .vocabulary import Categories
 
@@ -71,7 +71,7 @@ def evaluate_factor(factor: Factor, views: Views, categorical: bool = False) -> 
         gold = views.gold[text][:, None] if text in views.gold else None
         return Evaluated(text, Numbers(cheap[:, None], ("",)), None, cheap[:, None], gold)
     tree = tree_of(factor, views.table.names)
-    inputs = Inputs(views, tree, categorical or text.startswith("C("))
+    inputs = FactorInputs(views, tree, categorical or text.startswith("C("))
     if categorical and not text.startswith("C("):
         tree = ast.Call(ast.Name("C", ast.Load()), [tree], [])
     tree, doubts = with_values_as_held(text, tree, inputs)
@@ -92,7 +92,9 @@ def evaluate_factor(factor: Factor, views: Views, categorical: bool = False) -> 
     return result
 
 
-def with_values_as_held(text: str, tree: ast.expr, inputs: Inputs) -> tuple[ast.expr, list[Doubt]]:
+def with_values_as_held(
+    text: str, tree: ast.expr, inputs: FactorInputs
+) -> tuple[ast.expr, list[Doubt]]:
     if not any(comparisons(tree)):
         return tree, []
     if not inputs.gold:
@@ -133,7 +135,7 @@ def _levels(text: str, value: Value) -> Levels | None:
         return Levels.of(text, value) if isinstance(value, Categories) else None
 
 
-def _from_all_rows(text: str, tree: ast.expr, inputs: Inputs) -> Evaluated:
+def _from_all_rows(text: str, tree: ast.expr, inputs: FactorInputs) -> Evaluated:
     views = inputs.views
     with formula_errors(text):
         value = tidy(evaluate(tree, inputs.cheap), inputs.everywhere)
@@ -152,7 +154,7 @@ def _from_all_rows(text: str, tree: ast.expr, inputs: Inputs) -> Evaluated:
     return Evaluated(text, value, levels, cheap)
 
 
-def _from_labels(text: str, tree: ast.expr, inputs: Inputs) -> Evaluated:
+def _from_labels(text: str, tree: ast.expr, inputs: FactorInputs) -> Evaluated:
     views, size, labels = inputs.views, len(inputs.everywhere), inputs.labels()
     expression = GoldExpression.of(text, tree, inputs.cheap, inputs.gold, size)
     weights = np.ones(size) if views.weights is None else views.weights

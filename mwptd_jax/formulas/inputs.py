@@ -17,7 +17,7 @@ def require_scalars(name: str, views: Views) -> None:
         raise InputError(f"Column {name!r} holds vectors. A formula needs one column each.")
 
 
-class Inputs:
+class FactorInputs:
     """One factor's cheap columns, labels and proxies. Rows are known by their position."""
 
     def __init__(self, views: Views, tree: ast.expr, categorical: bool) -> None:

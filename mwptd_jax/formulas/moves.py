@@ -15,7 +15,7 @@ from .coding import Numbers, positions
 from .expressions import tree_of
 from .factors import Coded, Evaluated, with_values_as_held
 from .gold import GoldExpression
-from .inputs import Inputs
+from .inputs import FactorInputs
 from .statistics import Tape
 
 STEP = 1e-5  # of a value's own size
@@ -40,7 +40,7 @@ class MovedEntry:
     ) -> None:
         self.evaluated, self.reduced, self.column, self.views = evaluated, reduced, column, views
         text, tree = factor.expr, tree_of(factor, views.table.names)
-        inputs, size = Inputs(views, tree, text.startswith("C(")), len(views.table)
+        inputs, size = FactorInputs(views, tree, text.startswith("C(")), len(views.table)
         cheap = dict(inputs.cheap)
         moving = {column: cheap.pop(column)} if column in cheap else {}
         tree = with_values_as_held(text, tree, inputs)[0]

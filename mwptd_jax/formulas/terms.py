@@ -33,7 +33,7 @@ class Product(NamedTuple):
 
 
 @dataclass
-class Terms:
+class EncodedFormula:
     """A formula, encoded."""
 
     names: list[str] = field(default_factory=list)
@@ -82,7 +82,7 @@ def _structure(
 
 def encode_terms(
     sides: Sides, views: Views, *, absorbs_intercept: bool = False, packs: bool = True
-) -> Terms:
+) -> EncodedFormula:
     """A model that `absorbs_intercept` is coded as if it had one, but gets no column for it."""
     right = list(sides.terms)
     if absorbs_intercept:
@@ -90,7 +90,7 @@ def encode_terms(
     factors = {f.expr: f for term in sides.terms for f in term.factors if not is_literal(f)}
     factors |= {factor.expr: factor for factor in sides.offsets}
     evaluated = {text: evaluate_factor(factor, views) for text, factor in factors.items()}
-    terms, labels = Terms(evaluated=evaluated, has_offset=bool(sides.offsets)), {}
+    terms, labels = EncodedFormula(evaluated=evaluated, has_offset=bool(sides.offsets)), {}
     for scale, block in _structure(right, evaluated)[absorbs_intercept:]:
         entries = [REDUCED + text if reduced else text for text, reduced in block]
         for entry, (text, reduced) in zip(entries, block, strict=True):
@@ -123,7 +123,7 @@ def encode_terms(
     return terms
 
 
-def _pack(terms: Terms) -> None:
+def _pack(terms: EncodedFormula) -> None:
     simple = [
         product
         for product in terms.products

@@ -26,7 +26,7 @@ class Group(IntEnum):
     COMPONENT_BY_PROXY = 6  # where in the embedding the proxy can be believed
 
 
-class Terms(NamedTuple):
+class Regressors(NamedTuple):
     """The regressors of some rows, which lie along the last axis."""
 
     dense: Array  # (terms, rows); the second is the first proxy
@@ -34,7 +34,7 @@ class Terms(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Basis:
+class RegressorBasis:
     """How `Predictors` become terms."""
 
     distinct: tuple[int, ...]  # each numeric column's number of values, counted up to four
@@ -60,7 +60,7 @@ class Basis:
         curved = len(self._sized()), len(self._pairs())
         return np.repeat(list(Group), [1, self.proxies, linear, *curved, *[self.components] * 2])
 
-    def terms(self, predictors: Predictors) -> Terms:
+    def terms(self, predictors: Predictors) -> Regressors:
         columns, components = predictors.numbers.T, predictors.components.T
         tame = jnp.clip(columns, -CLIP, CLIP)
         left, right = np.array(self._pairs(), int).reshape(-1, 2).T
@@ -72,4 +72,4 @@ class Basis:
             components,
             components * tame[:1],
         ]
-        return Terms(jnp.concatenate(parts), predictors.codes.T)
+        return Regressors(jnp.concatenate(parts), predictors.codes.T)

@@ -12,7 +12,7 @@ from ..core import Labelled
 from ..core.rows import gather
 from ..core.sample import Sample
 from ..core.weights import is_drawn
-from .basis import Basis, Group, Terms
+from .basis import Group, RegressorBasis, Regressors
 from .ridge import Coefficients, Ridge, predict_by_fold
 
 Fitted = TypeVar("Fitted")
@@ -44,9 +44,9 @@ class Folds:
     """
 
     count: int
-    basis: Basis
-    everywhere: Terms
-    known: Terms
+    basis: RegressorBasis
+    everywhere: Regressors
+    known: Regressors
     of_row: Array
     masks: Array  # (folds, labelled rows): what each fold learns from
     ask: Callable[[Array], tuple[Array, Array]] | None
@@ -55,7 +55,7 @@ class Folds:
     def of(
         cls,
         count: int,
-        basis: Basis,
+        basis: RegressorBasis,
         learner: Learner | None,
         sample: Sample,
         labelled: Labelled,
@@ -100,5 +100,5 @@ class Folds:
         return gather(per_fold, self.of_row).T
 
 
-def _with(terms: Terms, more: Array) -> Terms:
+def _with(terms: Regressors, more: Array) -> Regressors:
     return terms._replace(dense=jnp.concatenate([terms.dense, more]))

@@ -15,7 +15,7 @@ from ..core import Labelled
 from ..core.linalg import ratio
 from ..core.rows import Columns
 from ..core.sample import Sample
-from .basis import Basis
+from .basis import RegressorBasis
 from .folds import Folds, Learner
 from .ridge import Coefficients, Ridge, predict
 from .scenarios import Scenarios
@@ -23,7 +23,7 @@ from .scenarios import Scenarios
 MOST_COMBINATIONS = 16  # of category levels, that are enumerated; the rest are sampled
 
 
-class Categories(NamedTuple):
+class CategoricalEntry(NamedTuple):
     """An entry that takes one of a few values, which may be vectors."""
 
     name: str
@@ -31,7 +31,7 @@ class Categories(NamedTuple):
     levels: tuple[tuple[float, ...], ...]
 
 
-class Numbers(NamedTuple):
+class NumericEntry(NamedTuple):
     """An entry on a scale. Imputed values are rounded to `grid`, if there is one."""
 
     name: str
@@ -47,9 +47,9 @@ class Numbers(NamedTuple):
 
 @dataclass(frozen=True)
 class Imputer:
-    categories: tuple[Categories, ...]
-    numbers: tuple[Numbers, ...]
-    basis: Basis
+    categories: tuple[CategoricalEntry, ...]
+    numbers: tuple[NumericEntry, ...]
+    basis: RegressorBasis
     learner: Learner | None = None
 
     @property
@@ -104,7 +104,7 @@ class Imputer:
         return Scenarios(self.combinations * self.draws, scenario)
 
 
-def _level_chances(entry: Categories, values: Array, folds: Folds) -> Array:
+def _level_chances(entry: CategoricalEntry, values: Array, folds: Folds) -> Array:
     """(levels, rows) probabilities, from one logistic regression for each level."""
     levels = jnp.array(entry.levels)
     hits = jnp.all(values.reshape(1, len(values), -1) == levels[:, None], axis=2).astype(float)
@@ -191,7 +191,7 @@ def _slice_means(values: Array, mask: Array, edges: Array) -> Array:
     )
 
 
-def _split(numbers: tuple[Numbers, ...], values: Array) -> Columns:
+def _split(numbers: tuple[NumericEntry, ...], values: Array) -> Columns:
     entries, start = {}, 0
     for name, shape, grid, on_log_scale in numbers:
         entry = values[start : start + math.prod(shape)].T.reshape(-1, *shape)

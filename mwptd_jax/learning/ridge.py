@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..core.rows import gather
-from .basis import Group, Terms
+from .basis import Group, Regressors
 
 POOLING = 0.5  # how many terms' worth of its group's variance a term's own is drawn toward
 SPREAD_OVER = 4  # a group of more terms than this shares out the prior variance of this many
@@ -47,20 +47,20 @@ class Working(NamedTuple):
     unexplained: Array | float = 1.0  # scales the prior of all but the proxy's terms
 
 
-def _multipliers(terms: Terms) -> Array:
+def _multipliers(terms: Regressors) -> Array:
     return jnp.stack([terms.dense[0], terms.dense[1]], axis=1)
 
 
-def _level_part(effects: Array, codes: Array, terms: Terms) -> Array:
+def _level_part(effects: Array, codes: Array, terms: Regressors) -> Array:
     return jnp.sum(gather(effects, codes) * _multipliers(terms), axis=1)
 
 
-def predict(fit: Coefficients, terms: Terms) -> Array:
+def predict(fit: Coefficients, terms: Regressors) -> Array:
     pairs = zip(fit.effects, terms.codes, strict=True)
     return sum((_level_part(*pair, terms) for pair in pairs), fit.dense @ terms.dense)
 
 
-def predict_by_fold(fits: Coefficients, terms: Terms, fold: Array) -> Array:
+def predict_by_fold(fits: Coefficients, terms: Regressors, fold: Array) -> Array:
     """Each row's prediction by the fit of its fold. The fits are stacked."""
     own = fold[None] == jnp.arange(len(fits.dense))[:, None]
     total = jnp.sum(jnp.where(own, fits.dense @ terms.dense, 0.0), axis=0)
@@ -72,7 +72,7 @@ def predict_by_fold(fits: Coefficients, terms: Terms, fold: Array) -> Array:
 class Ridge(NamedTuple):
     """Regressions on the `mask` rows of some terms."""
 
-    terms: Terms
+    terms: Regressors
     mask: Array
     groups: np.ndarray
     levels: tuple[int, ...]
@@ -174,7 +174,7 @@ def _solve(gram: Array, target: Array, variances: Array) -> tuple[Array, Array]:
 
 def _level_step(
     codes: Array,
-    terms: Terms,
+    terms: Regressors,
     left: Working,
     effects: Array,
     variances: Array,

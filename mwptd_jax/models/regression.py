@@ -9,7 +9,7 @@ from jax import Array
 
 from ..core import Objective
 from ..core.rows import Columns
-from ..formulas.terms import Terms
+from ..formulas.terms import EncodedFormula
 from ..formulas.traced import traced_entries
 from .base import Encoded
 from .outcomes import Response
@@ -18,14 +18,14 @@ from .parameters import named_layout
 
 class Regression(NamedTuple):
     encoded: Encoded
-    terms: Terms
+    terms: EncodedFormula
     prediction: Callable[[Array, Columns], Array]  # a row's mean, or each level's probability
     levels: tuple[str, ...] = ()
     is_linear: bool = False  # the prediction is the linear predictor itself
 
 
 def encoded_terms(
-    objective: Objective, names: Sequence[str], terms: Terms, response: Response
+    objective: Objective, names: Sequence[str], terms: EncodedFormula, response: Response
 ) -> Encoded:
     """An objective of a formula's entries, which starts from zero."""
     return Encoded(

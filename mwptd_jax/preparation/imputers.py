@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.sample import Predictors
-from ..learning.imputation import Categories, Imputer, Numbers
+from ..learning.imputation import CategoricalEntry, Imputer, NumericEntry
 from ..models.families import OUTCOME
 from ..sampling.leverage import Leverage, Varied
 from .learners import HostLearner
@@ -57,7 +57,9 @@ def learning_for(
     return Learning(imputer, problem.units.arrange(predictors), recipe)
 
 
-def _kinds(problem: Problem, labelled: np.ndarray) -> tuple[list[Categories], list[Numbers]]:
+def _kinds(
+    problem: Problem, labelled: np.ndarray
+) -> tuple[list[CategoricalEntry], list[NumericEntry]]:
     """Tell categories from scales by the values that the labels take."""
     categories, numbers = [], []
     for name in gold_entries(problem):
@@ -65,11 +67,11 @@ def _kinds(problem: Problem, labelled: np.ndarray) -> tuple[list[Categories], li
         shape, levels = values.shape[1:], _levels(values, MOST_GRID_POINTS)
         few = 0 < len(levels) <= len(values) / 3
         if 0 < len(levels) <= 2 or (few and shape and len(levels) <= MOST_CATEGORIES):
-            categories.append(Categories(name, shape, levels))
+            categories.append(CategoricalEntry(name, shape, levels))
         else:
             grid = tuple(level for (level,) in levels) if few and not shape else ()
             pair = (values, problem.encoded.cheap[name])[: 1 + problem.has_proxy]
-            numbers.append(Numbers(name, shape, grid, all(map(is_multiplicative, pair))))
+            numbers.append(NumericEntry(name, shape, grid, all(map(is_multiplicative, pair))))
     return categories, numbers
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from ..errors import InputError
-from ..learning.imputation import Numbers
+from ..learning.imputation import NumericEntry
 
 TRIAL_ROWS = 200
 
@@ -31,7 +31,7 @@ class HostLearner:
     estimator: Any
 
     @classmethod
-    def checked(cls, estimator: Any, scales: Sequence[Numbers], raw: Array) -> "HostLearner":
+    def checked(cls, estimator: Any, scales: Sequence[NumericEntry], raw: Array) -> "HostLearner":
         """Raise here what would otherwise be raised deep inside compiled code."""
         for entry in scales if _is_classifier(estimator) else ():
             if not entry.grid:

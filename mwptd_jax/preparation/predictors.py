@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import linalg
 
 from ..core.sample import Predictors
-from ..learning.basis import Basis
+from ..learning.basis import RegressorBasis
 from ..tables import Column
 from ..tables.frames import is_text
 from .features import feature_names
@@ -63,7 +63,7 @@ class Number(NamedTuple):
 
 @dataclass(frozen=True)
 class Recipe:
-    basis: Basis
+    basis: RegressorBasis
     numbers: tuple[Number, ...]
     wide: tuple[Source, ...]
     rotation: np.ndarray  # from the columns of `wide` to their principal components
@@ -191,7 +191,7 @@ def _recipe(
                     leading += source in proxies
     rotation, origin = _principal_axes([matrices[source] for source in wide])
     levels = tuple(len(sources[source].categories) for source in many)
-    basis = Basis(tuple(distinct or [1]), leading, len(origin), levels)
+    basis = RegressorBasis(tuple(distinct or [1]), leading, len(origin), levels)
     return Recipe(basis, tuple(numbers.values()), tuple(wide), rotation, origin, tuple(many), raw)
 
 

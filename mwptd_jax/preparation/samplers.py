@@ -17,7 +17,7 @@ from ..models.parameters import Layout, OfParameters
 from ..models.tracing import doubles, trace, trace_any_length
 from ..rules import Automatic, Knn, Regressor, Stratified, Uniform
 from ..sampling import Sampler
-from ..sampling.error_models import Regression, StratumMeans
+from ..sampling.error_models import RegressedErrors, StratumMeans
 from ..sampling.neighbours import NeighbourMeans
 from ..sampling.target import Linear, Target
 from ..tables import Views
@@ -124,7 +124,7 @@ def _kernel(rule: Any, width: int) -> Any:
     if isinstance(rule, Knn):
         return NeighbourMeans(rule.k, rule.pooling)
     if isinstance(rule, Regressor):
-        return Regression(_OnHost(rule.estimator), width)
+        return RegressedErrors(_OnHost(rule.estimator), width)
     shapes = doubles(64, width), doubles(32, width), doubles(32), doubles(32)
     try:
         shape = jax.eval_shape(lambda *args: rule.expected_error(*args), *shapes).shape
@@ -135,7 +135,7 @@ def _kernel(rule: Any, width: int) -> Any:
     if shape != (64,):
         raise InputError("A rule's expected_error must return one number for each unit.")
     larger = doubles(8192, width), doubles(2048, width), doubles(2048), doubles(2048)
-    return Regression(trace_any_length(rule.expected_error, shapes, larger), width)
+    return RegressedErrors(trace_any_length(rule.expected_error, shapes, larger), width)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,13 +12,13 @@ if TYPE_CHECKING:
     from .fit import FitResult
 
 
-class Call(Protocol):
+class Refitter(Protocol):
     def margins(self, fitted: "FitResult", chosen: tuple[str, ...]) -> Estimates: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class WithMargins(Estimates):
-    _call: Call | None = field(default=None, kw_only=True)
+    _call: Refitter | None = field(default=None, kw_only=True)
 
     def margins(self, columns: str | Sequence[str] | None = None) -> Estimates:
         """Average marginal effects on the outcome's mean, or on each level's probability.

@@ -62,7 +62,7 @@ class StratumMeans:
 
 
 @dataclass(frozen=True)
-class Regression:
+class RegressedErrors:
     """Any function with the signature of `Rule.expected_error`."""
 
     predict: Callable[[Array, Array, Array, Array], Array]

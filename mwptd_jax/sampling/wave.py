@@ -41,7 +41,7 @@ class Sampler:
     learned_control: bool = False
 
 
-class Learner(NamedTuple):
+class WaveMemory(NamedTuple):
     """What one wave's learning hands to the next."""
 
     theta: Array  # a warm start
@@ -51,9 +51,9 @@ class Learner(NamedTuple):
 
 def start_learner(
     sampler: Sampler, sample: Sample, capacity: int, theta: Array, proxy_fit: ProxyFit | None = None
-) -> Learner:
+) -> WaveMemory:
     memory = sampler.rule and sampler.rule.start(sample, capacity)
-    return Learner(theta, memory, first_guess(sampler, sample, proxy_fit))
+    return WaveMemory(theta, memory, first_guess(sampler, sample, proxy_fit))
 
 
 def first_guess(sampler: Sampler, sample: Sample, proxy_fit: ProxyFit | None) -> Guess | None:
@@ -101,9 +101,9 @@ def next_probabilities(
     proxy_fit: ProxyFit | None,
     labelled: Labelled,
     record: Record,
-    learner: Learner,
+    learner: WaveMemory,
     budget: Array,
-) -> tuple[Array, Learner, Array]:
+) -> tuple[Array, WaveMemory, Array]:
     """Every unit's probability in the next wave, and the status of the fit behind them.
 
     The wave is uniform if that fit failed, or if the proxy has matched every label. But learned
@@ -129,7 +129,7 @@ def next_probabilities(
         rho, memory = sampler.rule(learner.memory, sample, evidence)
         informed = (evidence.pooled > 0) & evidence.differs.any()
         score = jnp.where(informed, jnp.sqrt(rho / record.survival), 1.0)
-        learner = Learner(found.theta, memory)
+        learner = WaveMemory(found.theta, memory)
     return within_budget(score, record.unlabelled, budget, sampler.overlap), learner, status
 
 
@@ -139,7 +139,7 @@ def scores(
     proxy_fit: ProxyFit | None,
     labelled: Labelled,
     record: Record,
-    learner: Learner,
+    learner: WaveMemory,
     folds: int,
 ) -> tuple[Array, Array]:
     """The learned scores, and the status of the fit behind them."""

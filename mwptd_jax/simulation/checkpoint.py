@@ -16,7 +16,7 @@ import numpy as np
 from ..design import Design
 from ..errors import InputError
 from ..preparation.problem import Problem
-from ..sampling.error_models import Regression
+from ..sampling.error_models import RegressedErrors
 from ..tables.frames import is_text
 from .fingerprints import Fingerprints, changed_code, fingerprints
 from .jobs import Job
@@ -92,7 +92,7 @@ def identity(
         estimator = getattr(designs[name].rule, "estimator", designs[name].learner)
         if estimator is not None:
             regressors[name] = repr(estimator).split(" at 0x")[0]
-        elif isinstance(rule := each.sampler.rule, Regression):
+        elif isinstance(rule := each.sampler.rule, RegressedErrors):
             points = np.sin(np.arange(32.0 * rule.width) ** 2).reshape(32, -1)
             numbers.append(rule.predict(points, points[:24], points[8:, 0] ** 2, np.ones(24)))  # type: ignore[arg-type]
     description = {

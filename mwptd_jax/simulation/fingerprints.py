@@ -17,7 +17,7 @@ from ..models.programs import constants
 from ..models.tracing import Traced
 from ..preparation.problem import Problem
 from ..rules import Regressor
-from ..sampling.error_models import Regression
+from ..sampling.error_models import RegressedErrors
 from .jobs import Job
 
 # For each piece of code and each aspect of it: a row of values, and a row of their tolerances.
@@ -62,7 +62,7 @@ def job_fingerprints(job: Job) -> Fingerprints:
             columns = population.sample.cheap.columns | population.gold
             along = _along(sampler.objective, points[0], points[2] - points[1], columns)
             found["loss"] = _summary(along)
-        if isinstance(sampler.rule, Regression) and isinstance(sampler.rule.predict, Traced):
+        if isinstance(sampler.rule, RegressedErrors) and isinstance(sampler.rule.predict, Traced):
             found["rule"] = _summary(sampler.rule.predict(*_rule_arguments(sampler.rule)))
         if any(isinstance(part, Traced) for part in sampler.target.parts):
             found["target"] = _summary(sampler.target.jacobian(jnp.asarray(points[0])).T)
@@ -130,7 +130,7 @@ def _along(objective: Objective, theta: Array, direction: Array, columns: Column
 def _rules(designs: Mapping[str, Design], jobs: Mapping[str, Job]) -> Aspects:
     for name, job in jobs.items():
         kernel, rule = job.experiment.sampler.rule, designs[name].rule
-        if not isinstance(kernel, Regression):
+        if not isinstance(kernel, RegressedErrors):
             continue
         arguments = _rule_arguments(kernel)
         if not isinstance(rule, Regressor):
@@ -142,7 +142,7 @@ def _rules(designs: Mapping[str, Design], jobs: Mapping[str, Job]) -> Aspects:
                 yield f"{name}", _summary(first, tolerance=1e-6)  # it runs in single precision
 
 
-def _rule_arguments(kernel: Regression) -> tuple[Array, ...]:
+def _rule_arguments(kernel: RegressedErrors) -> tuple[Array, ...]:
     features = np.arctanh(0.9999 * _scattered(512, kernel.width))  # with long tails
     errors, weights = np.tan(0.75 * (1 + _scattered(2, 128)))
     return tuple(map(jnp.asarray, (features, features[:128], errors, 1 + weights)))

@@ -19,8 +19,8 @@ from ..sampling.drawing import select
 from ..sampling.labels import Record, add_wave, empty_record, with_chosen
 from ..sampling.wave import (
     GoldRows,
-    Learner,
     Sampler,
+    WaveMemory,
     first_probabilities,
     labelled_units,
     next_probabilities,
@@ -76,7 +76,7 @@ class Labels(NamedTuple):
         return cls(record.units, weights, record.labels)
 
 
-class Stage(NamedTuple):
+class LabelsSoFar(NamedTuple):
     """A study after some waves."""
 
     labels: Labels
@@ -136,7 +136,7 @@ class Trial:
     gold: GoldRows
     proxy_fit: ProxyFit | None
 
-    def stages(self) -> Stage:
+    def stages(self) -> LabelsSoFar:
         """Draw every wave. Gives a stack: the study at each look, or at its end."""
         experiment, sample, inputs = self.experiment, self.sample, self.inputs
         sampler, budgets, room = experiment.sampler, inputs.budgets, max(experiment.looks, 1)
@@ -152,11 +152,11 @@ class Trial:
             drawn = select(key, probabilities, record.unlabelled, experiment.exact)
             return add_wave(record, drawn, probabilities, inputs.shares[k])
 
-        def stage(record: Record, k: Array | int, uninformed: Array) -> Stage:
+        def stage(record: Record, k: Array | int, uninformed: Array) -> LabelsSoFar:
             spent = jnp.where(jnp.arange(len(budgets)) <= k, budgets, 0.0).sum()
-            return Stage(Labels.of(record, sampler.efficient, chosen), spent, uninformed)
+            return LabelsSoFar(Labels.of(record, sampler.efficient, chosen), spent, uninformed)
 
-        def wave(k: Array, carry: tuple[Record, Learner, Array, Stage]) -> tuple[Any, ...]:
+        def wave(k: Array, carry: tuple[Record, WaveMemory, Array, LabelsSoFar]) -> tuple[Any, ...]:
             record, learner, uninformed, stages = carry
             labelled = labelled_units(sampler, sample, self.gold, record)
             probabilities, learner, status = next_probabilities(
@@ -174,7 +174,7 @@ class Trial:
         stages = _stack(*[stage(record, 0, uninformed)] * room)
         return lax.fori_loop(1, waves, wave, (record, learner, uninformed, stages))[-1]
 
-    def outcome(self, stage: Stage) -> Outcome:
+    def outcome(self, stage: LabelsSoFar) -> Outcome:
         """The fit at a stage, beside that to one uniform wave of the same budget."""
         experiment, grouping = self.experiment, self.sample.cheap.grouping
         empty = empty_record(experiment.units, experiment.capacity)

@@ -3,8 +3,10 @@
 from .database import StorageError, StudyFileError
 from .gold import Gold
 from .ledger import Ledger
-from .records import Change, Event, Receipt, Snapshot, Status, Wave, WaveStatus
+from .records import Change, Event, LedgerStatus, Receipt, Snapshot, Wave, WaveStatus
 from .schema import FORMAT_VERSION
+
+Status = LedgerStatus  # its first name
 
 __all__ = [
     "FORMAT_VERSION",
@@ -12,6 +14,7 @@ __all__ = [
     "Event",
     "Gold",
     "Ledger",
+    "LedgerStatus",
     "Receipt",
     "Snapshot",
     "Status",

@@ -16,8 +16,8 @@ from .columns import get_column_names, get_ids
 from .database import Database, StudyFileError
 from .gold import Gold
 from .integrity import check_whole
-from .outcomes import Outcome
-from .records import Event, Receipt, Snapshot, Status, UnitId, Wave
+from .outcomes import Measurement
+from .records import Event, LedgerStatus, Receipt, Snapshot, UnitId, Wave
 from .snapshot import read_snapshot
 from .verbatim import get_spellings
 
@@ -170,7 +170,7 @@ class Ledger:
         with self._transaction() as connection:
             return amendments.current_gold(connection, self.gold)
 
-    def outcomes(self) -> dict[UnitId, Outcome]:
+    def outcomes(self) -> dict[UnitId, Measurement]:
         """The label of each settled unit, or the reason why it has none."""
         with self._transaction() as connection:
             settled, drawn = outcomes.load(connection, self.current_gold()), self.drawn()
@@ -191,7 +191,7 @@ class Ledger:
         with self._transaction() as connection:
             return waves.drawn_units(connection)
 
-    def status(self) -> Status:
+    def status(self) -> LedgerStatus:
         """Counts for each wave, without loading the table or the probabilities."""
         with self._transaction() as connection:
             return waves.status(connection)

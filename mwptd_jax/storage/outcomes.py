@@ -18,12 +18,12 @@ from .records import Change, Receipt, UnitId
 from .waves import drawn_units, status
 
 
-class Outcome(NamedTuple):
+class Measurement(NamedTuple):
     label: Label | None = None
     reason: str | None = None
 
 
-def load(connection: Connection, gold: Sequence[Gold]) -> dict[int, Outcome]:
+def load(connection: Connection, gold: Sequence[Gold]) -> dict[int, Measurement]:
     """The outcomes by row position, in table order, with labels of the kinds of `gold`."""
     outcomes = {}
     with decoding("a label"):
@@ -35,7 +35,7 @@ def load(connection: Connection, gold: Sequence[Gold]) -> dict[int, Outcome]:
             label = None if text is None else json.loads(text)
             if label is not None:
                 label |= {column.name: column.restated(label[column.name]) for column in gold}
-            outcomes[row] = Outcome(label, reason)
+            outcomes[row] = Measurement(label, reason)
     return outcomes
 
 
@@ -44,9 +44,9 @@ def record(connection: Connection, gold: Sequence[Gold], frame: pd.DataFrame) ->
     stored, changes = load(connection, gold), []
     conflicts = []
     for unit, row, label in _located(connection, labels):
-        old = stored.get(row, Outcome()).label
+        old = stored.get(row, Measurement()).label
         if old is None:
-            _store(connection, row, Outcome(label))
+            _store(connection, row, Measurement(label))
             history.append(connection, "label", unit=unit, new=label)
             changes.append(Change(unit, None, label))
         elif not same_label(old, label):
@@ -63,11 +63,11 @@ def correct(
     stored, changes = load(connection, gold), []
     unlabelled = []
     for unit, row, label in _located(connection, labels):
-        old = stored.get(row, Outcome()).label
+        old = stored.get(row, Measurement()).label
         if old is None and not add_new:
             unlabelled.append(repr(unit))
         elif old is None or not same_label(old, label):
-            _store(connection, row, Outcome(label))
+            _store(connection, row, Measurement(label))
             action, why = ("label", None) if old is None else ("correction", reason)
             history.append(connection, action, unit=unit, old=old, new=label, reason=why)
             changes.append(Change(unit, old, label))
@@ -88,11 +88,11 @@ def declare_unmeasurable(
     stored, changed = load(connection, ()), 0
     labelled = []
     for unit, row, _ in _located(connection, asked):
-        old = stored.get(row, Outcome())
+        old = stored.get(row, Measurement())
         if old.label is not None and not withdraw:
             labelled.append(repr(unit))
         elif old.reason != reason:
-            _store(connection, row, Outcome(reason=reason))
+            _store(connection, row, Measurement(reason=reason))
             history.append(connection, "unmeasurable", unit=unit, old=old.label, reason=reason)
             changed += 1
     _refuse("These units have a label", labelled, "Withdraw it explicitly if it is wrong.")
@@ -153,7 +153,7 @@ def plain_id(unit: Any) -> Any:
     return int(unit) if isinstance(unit, float) and unit.is_integer() else unit
 
 
-def _store(connection: Connection, row: int, outcome: Outcome) -> None:
+def _store(connection: Connection, row: int, outcome: Measurement) -> None:
     label = None if outcome.label is None else to_json(outcome.label)
     values = (row, label, outcome.reason, _checksum(row, label, outcome.reason))
     connection.execute("INSERT OR REPLACE INTO outcomes VALUES (?, ?, ?, ?)", values)

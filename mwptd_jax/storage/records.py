@@ -48,7 +48,7 @@ class WaveStatus:
 
 
 @dataclass(frozen=True)
-class Status:
+class LedgerStatus:
     """Counts. `checksum` changes with any label of the complete waves, or of the chosen rows."""
 
     waves: tuple[WaveStatus, ...]

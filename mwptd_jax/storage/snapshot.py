@@ -43,7 +43,7 @@ def read_snapshot(
 
 
 def check_against_history(
-    connection: Connection, settled: dict[int, outcomes.Outcome], drawn: dict[UnitId, int]
+    connection: Connection, settled: dict[int, outcomes.Measurement], drawn: dict[UnitId, int]
 ) -> None:
     query = "SELECT DISTINCT unit FROM history WHERE unit IS NOT NULL"
     with decoding("the labels"):

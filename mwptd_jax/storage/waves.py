@@ -13,7 +13,7 @@ from ..errors import InputError, listed
 from . import amendments, history
 from .database import DamageError
 from .parts import decoding, get_array, put_array, to_json
-from .records import Status, UnitId, Wave, WaveStatus
+from .records import LedgerStatus, UnitId, Wave, WaveStatus
 
 CHOSEN = 0  # the wave of rows that were labelled before the study, and not drawn
 _SETTLED = "FROM draws JOIN outcomes USING (position)"
@@ -25,7 +25,7 @@ _COUNTS = """
 """
 
 
-def status(connection: Connection) -> Status:
+def status(connection: Connection) -> LedgerStatus:
     waves: list[WaveStatus] = []
     for row in connection.execute(_COUNTS):
         number, planned, expected, drawn, notes, found, labelled, settled = row
@@ -38,7 +38,7 @@ def status(connection: Connection) -> Status:
     corrections = connection.execute(query).fetchone()[0]
     query = f"SELECT count(*), count(reason) {_SETTLED} WHERE wave = {CHOSEN}"
     chosen, withdrawn = connection.execute(query).fetchone()
-    found = Status(tuple(waves), corrections, history.revision(connection), chosen, withdrawn)
+    found = LedgerStatus(tuple(waves), corrections, history.revision(connection), chosen, withdrawn)
     query = f"SELECT coalesce(sum(crc), 0) {_SETTLED} WHERE wave <= ?"
     (checksum,) = connection.execute(query, (found.complete,)).fetchone()
     return replace(found, checksum=checksum, amendments=amendments.load(connection))

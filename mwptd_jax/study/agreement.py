@@ -11,7 +11,7 @@ from ..errors import InputError, listed, warn
 from ..files.returned import ReturnedSheet
 from ..storage import Gold, Receipt
 from ..storage.gold import same_label
-from ..storage.outcomes import Outcome
+from ..storage.outcomes import Measurement
 from ..storage.records import UnitId
 from .answers import Answer
 from .review import Reading
@@ -50,7 +50,7 @@ def store_agreed(
     sheet: ReturnedSheet,
     readings: Sequence[Reading],
     marks: Mapping[str, list[Answer]],
-    outcomes: Mapping[UnitId, Outcome],
+    outcomes: Mapping[UnitId, Measurement],
     store: Callable[[pd.DataFrame], Receipt],
 ) -> SheetReceipt:
     """Store each row whose labels are all the same once read, so that Yes agrees with 1.
@@ -73,14 +73,14 @@ def store_agreed(
             if all(same_label({name: first}, {name: other}) for other in others):
                 agreed[unit][name] = first
             else:
-                held = (outcomes.get(unit, Outcome()).label or {}).get(name)
+                held = (outcomes.get(unit, Measurement()).label or {}).get(name)
                 disagreements.append(Disagreement(unit, name, _by_source(answers, sources), held))
     order = {unit: at for at, unit in enumerate(agreed)}
     disagreements.sort(key=lambda each: order[each.unit])
     disputed = {unit: agreed.pop(unit) for unit in dict.fromkeys(d.unit for d in disagreements)}
     receipt = store(_as_frame(agreed, [expected.gold.name for expected, _ in readings]))
     # An export holds every earlier wave, and with them any label that was withdrawn since.
-    if revived := [c.unit for c in receipt.changes if outcomes.get(c.unit, Outcome()).reason]:
+    if revived := [c.unit for c in receipt.changes if outcomes.get(c.unit, Measurement()).reason]:
         warn(
             f"Ids {listed(map(repr, revived), 20)} were declared unmeasurable, and now have labels."
         )

@@ -17,7 +17,7 @@ from ..models import BaseModel
 from ..preparation.problem import has_unlike_proxy
 from ..results import FitResult
 from ..results.sequential import Looks
-from ..storage import Status
+from ..storage import LedgerStatus
 from ..survey import Survey
 from .figures import StudyFigures
 from .notes import course_notes
@@ -126,11 +126,11 @@ class StudyFits(StudyFigures):
         expensive = None if options["proxies"] else self.expensive
         return fit(model, data, weights=self.weight_column, expensive=expensive, **options)
 
-    def _width(self, status: Status) -> Width | None:
+    def _width(self, status: LedgerStatus) -> Width | None:
         stored = Width.stored(status)
         return stored or (self._measure(status) if self.status_refits and status.complete else None)
 
-    def _measure(self, status: Status) -> Width:
+    def _measure(self, status: LedgerStatus) -> Width:
         if self._last_width is None or not self._last_width.is_of(status):
             snapshot, stage = self._stage(status.complete)
             data = with_gold(snapshot, self.settings, stage.usable)

@@ -8,7 +8,7 @@ import pandas as pd
 from ..checks import between, whole_number
 from ..design import Design
 from ..errors import InputError
-from ..storage import Ledger, Snapshot, Status
+from ..storage import Ledger, LedgerStatus, Snapshot
 from .schedule import EXTENSION, STOPPED, Extension, Schedule
 from .settings import Settings
 from .status import StudyStatus
@@ -73,7 +73,7 @@ class Progress:
     def __repr__(self) -> str:
         return repr(self.status())
 
-    def _schedule(self, record: Status | Snapshot) -> Schedule:
+    def _schedule(self, record: LedgerStatus | Snapshot) -> Schedule:
         return Schedule.of(self.settings.schedule, record)
 
     def _counts(self) -> StudyStatus:
@@ -89,10 +89,10 @@ class Progress:
             counted = "This counts every wave, and leaves out units that were labelled by choice."
             raise InputError(f"{error} {counted} Nothing was changed.") from None
 
-    def _width(self, status: Status) -> Width | None:
+    def _width(self, status: LedgerStatus) -> Width | None:
         return Width.stored(status)
 
-    def _measure(self, status: Status) -> Width | None:
+    def _measure(self, status: LedgerStatus) -> Width | None:
         """The width after the complete waves; None if that needs code that is not at hand."""
         from .api import Study  # JAX, which a study without a goal does without
 

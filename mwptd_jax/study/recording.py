@@ -11,7 +11,7 @@ from ..errors import InputError, listed, unknown_name, warn
 from ..files.reading import naming_file
 from ..files.returned import ReturnedFile, ReturnedSheet
 from ..storage import Gold, Ledger, Receipt
-from ..storage.outcomes import Outcome, plain_id
+from ..storage.outcomes import Measurement, plain_id
 from ..storage.records import UnitId
 from . import alignment
 from .agreement import store_agreed
@@ -143,9 +143,9 @@ def _as_frame(index: pd.Index, readings: list[Reading]) -> pd.DataFrame:
     return pd.DataFrame(columns, index=index, dtype=object)
 
 
-def _warn_of_marks(name: str, marks: list[Answer], outcomes: Mapping[UnitId, Outcome]) -> None:
+def _warn_of_marks(name: str, marks: list[Answer], outcomes: Mapping[UnitId, Measurement]) -> None:
     pending = [answer for answer in marks if answer.unit not in outcomes]
-    labelled = [answer for answer in marks if outcomes.get(answer.unit, Outcome()).label]
+    labelled = [answer for answer in marks if outcomes.get(answer.unit, Measurement()).label]
     for found, fate, option in (
         (pending, "still pending", ""),
         (labelled, "unchanged", ", withdraw=True"),

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from ..design import Design
-from ..storage import Snapshot, Status, StudyFileError
+from ..storage import LedgerStatus, Snapshot, StudyFileError
 from .spending import wave_budget
 
 KNOWN, STOPPED, EXTENSION = "known", "stopped", "extension/"  # the names of amendments
@@ -25,7 +25,7 @@ class Schedule:
     stopped: bool = False  # at its width
 
     @classmethod
-    def of(cls, design: Design, record: Status | Snapshot) -> "Schedule":
+    def of(cls, design: Design, record: LedgerStatus | Snapshot) -> "Schedule":
         facts = record.amendments
         try:
             known = facts.get(KNOWN, {"as": None, "units": 0})

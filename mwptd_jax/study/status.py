@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..storage import Status
+from ..storage import LedgerStatus
 from .schedule import Schedule
 from .settings import Settings
 from .width import Width
@@ -52,7 +52,9 @@ class StudyStatus:
     labels_needed: float | None = field(default=None, compare=False)
 
     @classmethod
-    def of(cls, status: Status, settings: Settings, width: Width | None = None) -> "StudyStatus":
+    def of(
+        cls, status: LedgerStatus, settings: Settings, width: Width | None = None
+    ) -> "StudyStatus":
         schedule, needed = Schedule.of(settings.schedule, status), None
         waves = [
             {"wave": wave.number, **vars(wave), **wave.notes, "drawn": wave.notes["units"]}

@@ -10,11 +10,11 @@ from ..models.parameters import Layout
 from ..preparation.samplers import resolve_target
 from ..results import Estimates, FitResult
 from ..sampling.target import Linear
-from ..storage import Status
+from ..storage import LedgerStatus
 from .width import Width
 
 
-def width_of(fit: FitResult, design: Design, status: Status, finite: bool = False) -> Width:
+def width_of(fit: FitResult, design: Design, status: LedgerStatus, finite: bool = False) -> Width:
     """`fit` has calibrated intervals, and uses the complete waves of `status`.
 
     If the population is `finite`, labelling every unit would leave no variance.

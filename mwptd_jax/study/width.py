@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from ..storage import Status, StudyFileError
+from ..storage import LedgerStatus, StudyFileError
 
 WIDTH = "width"  # the name of the amendment
 
@@ -19,7 +19,7 @@ class Width:
     reliable: bool  # the labels are enough for a narrow interval to be more than luck
 
     @classmethod
-    def stored(cls, status: Status) -> "Width | None":
+    def stored(cls, status: LedgerStatus) -> "Width | None":
         """The one in the record, if it still holds."""
         try:
             width = cls(**status.amendments[WIDTH]) if WIDTH in status.amendments else None
@@ -27,7 +27,7 @@ class Width:
             raise StudyFileError("The study is damaged: its width cannot be read.") from error
         return width if width and width.is_of(status) else None
 
-    def is_of(self, status: Status) -> bool:
+    def is_of(self, status: LedgerStatus) -> bool:
         return (self.waves, self.checksum) == (status.complete, status.checksum)
 
     @property

@@ -7,7 +7,7 @@ from typing import Any
 
 from ...design import Design
 from ...rules import Stratified
-from ..output import Outcome
+from ..output import Reply
 
 EXAMPLES = """\
   mwptd demo
@@ -26,7 +26,7 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, help="default: 0")
 
 
-def run(arguments: Namespace) -> Outcome:
+def run(arguments: Namespace) -> Reply:
     started = time.perf_counter()
     from ...datasets import synthetic_population
     from ...models import Model
@@ -60,4 +60,4 @@ Gain over uniform labelling: {effect.ess_ratio:.2f} times the effective sample s
 Coverage has a Monte Carlo standard error of {effect.coverage_se:.3f}.
 {arguments.replications:,} replications took {seconds:.0f} s, compilation included."""
     facts = {"replications": arguments.replications, "alpha": ALPHA, "seconds": seconds}
-    return Outcome(text, facts | {"summary": summary.to_dict("index")})
+    return Reply(text, facts | {"summary": summary.to_dict("index")})

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from ...errors import InputError, warn
 from ..options.study import add_study, open_logbook
-from ..output import Outcome
+from ..output import Reply
 
 EXAMPLES = """\
   mwptd export s.mwptd -o record.dta
@@ -31,7 +31,7 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace FILE if it exists")
 
 
-def run(arguments: Namespace) -> Outcome:
+def run(arguments: Namespace) -> Reply:
     from ...files import export_table
 
     book, output = open_logbook(arguments), arguments.output
@@ -42,7 +42,7 @@ def run(arguments: Namespace) -> Outcome:
         warn(f"The weights are interim: they cover {book.status().completed_waves} waves.")
     if output is None and arguments.json:
         cells = record.reset_index().astype(object)
-        return Outcome("", {"record": cells.where(cells.notna(), None).to_dict("records")})
+        return Reply("", {"record": cells.where(cells.notna(), None).to_dict("records")})
     with tempfile.TemporaryDirectory() as folder:
         path = Path(output or Path(folder, "record.csv"))
         renamed = export_table(record, path, overwrite=arguments.overwrite)
@@ -50,4 +50,4 @@ def run(arguments: Namespace) -> Outcome:
     if renamed:
         changes = ", ".join(f"{old!r} is {new}" for old, new in renamed.items())
         warn(f"Some names were changed to suit R and Stata: {changes}.")
-    return Outcome(text.rstrip("\n"), {"file": output, "rows": len(record), "renamed": renamed})
+    return Reply(text.rstrip("\n"), {"file": output, "rows": len(record), "renamed": renamed})

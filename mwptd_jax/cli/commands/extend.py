@@ -8,7 +8,7 @@ from argparse import ArgumentParser, Namespace
 
 from ..options.design import add_goal
 from ..options.study import add_study, open_logbook
-from ..output import Outcome
+from ..output import Reply
 from .status import status_outcome
 
 EXAMPLES = """\
@@ -25,7 +25,7 @@ def configure(parser: ArgumentParser) -> None:
     add_goal(parser)
 
 
-def run(arguments: Namespace) -> Outcome:
+def run(arguments: Namespace) -> Reply:
     book = open_logbook(arguments)
     book.extend(arguments.budget, arguments.waves, stop_at_width=arguments.stop_at_width)
     return status_outcome(book, arguments)

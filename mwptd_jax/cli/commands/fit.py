@@ -9,7 +9,7 @@ from ..options.estimate import add_estimate, estimate_options, fit_outcome
 from ..options.files import add_data, read_data
 from ..options.model import add_model, add_roles, model_from, proxies_from
 from ..options.survey import add_survey, survey_options
-from ..output import Outcome
+from ..output import Reply
 
 EXAMPLES = """\
   mwptd fit data.csv --model ols --formula "y ~ x + z" --proxy z=z_pred --weights weight
@@ -39,7 +39,7 @@ def configure(parser: ArgumentParser) -> None:
     add_data(parser)
 
 
-def run(arguments: Namespace) -> Outcome:
+def run(arguments: Namespace) -> Reply:
     model = model_from(arguments)
     data = read_data(arguments, model, [arguments.weights] if arguments.weights else [])
     from ...fitting import fit

@@ -14,7 +14,7 @@ from ..options.files import add_data, read_data, read_verbatim_data
 from ..options.model import add_model, add_roles, model_from, proxies_from
 from ..options.study import add_levels, add_study, levels_from
 from ..options.survey import add_survey, survey_options
-from ..output import Outcome
+from ..output import Reply
 from .status import status_outcome
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ def configure(parser: ArgumentParser) -> None:
     add_data(parser)
 
 
-def run(arguments: Namespace) -> Outcome:
+def run(arguments: Namespace) -> Reply:
     design, model = design_from(arguments), model_from(arguments, stored=True)
     data, proxies = read_data(arguments, model, design_columns(design)), proxies_from(arguments)
     from ...study import Study

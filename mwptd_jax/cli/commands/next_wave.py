@@ -14,7 +14,7 @@ from ...errors import InputError, listed
 from ..options.design import add_design_file
 from ..options.model import add_loss
 from ..options.study import add_study, open_logbook, open_study
-from ..output import COMPLETE, Outcome
+from ..output import COMPLETE, Reply
 
 if TYPE_CHECKING:
     from ...labelling import SentSheet
@@ -62,7 +62,7 @@ def configure(parser: ArgumentParser) -> None:
     add_design_file(group)
 
 
-def run(arguments: Namespace) -> Outcome:
+def run(arguments: Namespace) -> Reply:
     from ...labelling import write_sheets
     from ...labelling.sharing import Team
 
@@ -79,7 +79,7 @@ def run(arguments: Namespace) -> Outcome:
     hidden, status = book.hidden, book.status()
     if not status.pending:
         text = f"The study is complete. Next: mwptd report {arguments.study}"
-        return Outcome(text, {"done": True, "sheet": None, "rows": 0}, COMPLETE)
+        return Reply(text, {"done": True, "sheet": None, "rows": 0}, COMPLETE)
 
     wave, study = status.waves[-1], Path(arguments.study)
     path = arguments.output or str(study.with_name(f"{study.stem}-wave{wave['wave']}.csv"))
@@ -96,7 +96,7 @@ def run(arguments: Namespace) -> Outcome:
     is_split = any(sheet.person for sheet in sheets)
     data = {"done": False, "sheet": None if is_split else path, "rows": status.pending}
     data |= {"hidden": hidden, "sheets": [_described(sheet) for sheet in sheets]}
-    return Outcome("\n".join(lines), data | wave)
+    return Reply("\n".join(lines), data | wave)
 
 
 def _people(text: str) -> int | list[str]:

@@ -16,7 +16,7 @@ from ..options.model import add_model, add_roles, model_from, names_built_in, pr
 from ..options.study import open_study
 from ..options.survey import add_survey, survey_options
 from ..options.values import numbers, share
-from ..output import Outcome
+from ..output import Reply
 
 if TYPE_CHECKING:
     from ...results import Plan
@@ -46,7 +46,7 @@ def configure(parser: ArgumentParser) -> None:
     add_data(parser)
 
 
-def run(arguments: Namespace) -> Outcome:
+def run(arguments: Namespace) -> Reply:
     if (arguments.power and not arguments.effect) or (arguments.power and arguments.width):
         raise InputError("Give --width, or else --power with --effect.")
     from ...results.plan import LABELLINGS
@@ -62,7 +62,7 @@ def run(arguments: Namespace) -> Outcome:
         needed = {way: result.budget_for(**goal, labelling=way) for way in LABELLINGS}
         lines.append(f"Labels needed: {', '.join(f'{n:,} {way}' for way, n in needed.items())}.")
         data["budget"] = needed
-    return Outcome("\n".join(lines), data)
+    return Reply("\n".join(lines), data)
 
 
 def _plan(arguments: Namespace) -> "Plan":

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from ...errors import InputError, listed
 from ..options.files import add_reading, reading_options
 from ..options.study import add_levels, add_study, levels_from, open_logbook
-from ..output import Outcome
+from ..output import Reply
 from .status import next_step
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ def configure(parser: ArgumentParser) -> None:
     add_reading(parser)
 
 
-def run(arguments: Namespace) -> Outcome:
+def run(arguments: Namespace) -> Reply:
     _check_combination(arguments)
     from ...files import match_ids
 
@@ -101,7 +101,7 @@ def run(arguments: Namespace) -> Outcome:
     data = {"changed": receipt.changed, "repeated": receipt.repeated, "pending": status.pending}
     data |= {"labelled": status.labelled, "done": status.done}
     details = {"tally": tally, "corrections": list(map(vars, corrections))}
-    return Outcome("\n".join(lines), data | details | compared)
+    return Reply("\n".join(lines), data | details | compared)
 
 
 def _count(number: int, noun: str) -> str:

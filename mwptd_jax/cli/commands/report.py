@@ -10,7 +10,7 @@ from ..options.design import add_design_file
 from ..options.estimate import add_estimate, estimate_options, fit_outcome
 from ..options.model import add_model, built_in_model, model_from, names_built_in
 from ..options.study import add_study, open_study
-from ..output import Outcome
+from ..output import Reply
 
 if TYPE_CHECKING:
     from ...models import BaseModel
@@ -32,7 +32,7 @@ def configure(parser: ArgumentParser) -> None:
     add_model(parser, "another model, or the study's own --loss")
 
 
-def run(arguments: Namespace) -> Outcome:
+def run(arguments: Namespace) -> Reply:
     study = open_study(arguments)
     model = _other_model(study, arguments)
     options = {"waves": arguments.waves, **estimate_options(arguments)}

@@ -12,7 +12,7 @@ from ..options.estimate import add_estimate, estimate_options
 from ..options.files import add_data, read_data
 from ..options.model import add_model, add_roles, model_from, proxies_from
 from ..options.survey import add_survey, survey_options
-from ..output import Outcome
+from ..output import Reply
 
 EXAMPLES = """\
   mwptd simulate all.csv --formula "y ~ x + z" --proxy z=z_pred --n 10000 --budget 1000
@@ -37,7 +37,7 @@ def configure(parser: ArgumentParser) -> None:
     add_data(parser)
 
 
-def run(arguments: Namespace) -> Outcome:
+def run(arguments: Namespace) -> Reply:
     design, model = design_from(arguments), model_from(arguments)
     from ...files import write_table
     from ...simulation import simulate
@@ -73,7 +73,7 @@ def run(arguments: Namespace) -> Outcome:
     table = summary.T.rename_axis(columns=None).to_string(float_format="{:.4g}".format)
     facts = {"replications": arguments.replications, "alpha": arguments.alpha, "rule": rule}
     data = facts | {"summary": summary.to_dict("index"), "notes": result.notes}
-    return Outcome("\n".join([heading, "", table, *result.notes]), data)
+    return Reply("\n".join([heading, "", table, *result.notes]), data)
 
 
 def _check_output(path: Path) -> None:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from ..options.design import add_design_file
 from ..options.model import add_loss
 from ..options.study import add_study, open_logbook, open_study
-from ..output import Outcome
+from ..output import Reply
 
 if TYPE_CHECKING:
     from ...study import Logbook, StudyStatus
@@ -33,7 +33,7 @@ def configure(parser: ArgumentParser) -> None:
     add_design_file(group)
 
 
-def run(arguments: Namespace) -> Outcome:
+def run(arguments: Namespace) -> Reply:
     book = open_logbook(arguments)
     book.ledger.check()
     if arguments.width:
@@ -45,17 +45,17 @@ def run(arguments: Namespace) -> Outcome:
     events = book.history().query("action not in ('wave', 'label')")
     table = events.to_string(index=False) if len(events) else "Nothing was corrected or declared."
     history = {"history": events.to_dict("records")}
-    return Outcome(f"{outcome.text}\n\n{table}", outcome.data | history)
+    return Reply(f"{outcome.text}\n\n{table}", outcome.data | history)
 
 
-def status_outcome(book: "Logbook", arguments: Namespace) -> Outcome:
+def status_outcome(book: "Logbook", arguments: Namespace) -> Reply:
     status = book.status()
     steps = next_step(status, arguments.study)
     if status.completed_waves and status.width is None:
         is_tried = getattr(arguments, "width", False)
         hint = f"For the interval's width: mwptd status {arguments.study} --width"
         steps = f"{'The labels so far give no fit, and no width.' if is_tried else hint}\n{steps}"
-    return Outcome(f"{status}\n\n{steps}", status.to_dict())
+    return Reply(f"{status}\n\n{steps}", status.to_dict())
 
 
 def next_step(status: "StudyStatus", study: str) -> str:

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace, _ArgumentGroup
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from ..output import Outcome, in_command_words
+from ..output import Reply, in_command_words
 from .values import share
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ def estimate_options(arguments: Namespace) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(arguments, name, None))}
 
 
-def fit_outcome(result: "FitResult", arguments: Namespace) -> Outcome:
+def fit_outcome(result: "FitResult", arguments: Namespace) -> Reply:
     notes, warnings = (tuple(map(in_command_words, t)) for t in (result.notes, result.warnings))
     text = replace(result, notes=notes, warnings=warnings).summary(arguments.alpha)
     parts, data = [text], result.to_dict(arguments.alpha)
@@ -65,7 +65,7 @@ def fit_outcome(result: "FitResult", arguments: Namespace) -> Outcome:
         shown = table.to_string(float_format="{:.4g}".format, index_names=False)
         parts.append(f"{heading}\n\n{shown}")
         data[name] = table.to_dict("index")
-    return Outcome("\n\n".join(parts), data)
+    return Reply("\n\n".join(parts), data)
 
 
 def _further_tables(

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from ..output import Outcome
+from ..output import Reply
 from .design import design_in_file
 from .model import custom_model
 from .values import numbers, pair
@@ -83,10 +83,10 @@ def add_study_intervals(parser: ArgumentParser) -> None:
     )
 
 
-def with_sequential(outcome: Outcome, result: "FitResult", arguments: Namespace) -> Outcome:
+def with_sequential(outcome: Reply, result: "FitResult", arguments: Namespace) -> Reply:
     if not arguments.sequential:
         return outcome
     ends = result.conf_int(arguments.alpha, sequential=True)
     heading = f"Sequential {100 * (1 - arguments.alpha):g}% intervals, for all waves at once:"
     text = f"{outcome.text}\n\n{heading}\n{ends.to_string(float_format='{:.4g}'.format)}"
-    return Outcome(text, outcome.data | {"sequential_conf_int": ends.T.to_dict("list")})
+    return Reply(text, outcome.data | {"sequential_conf_int": ends.T.to_dict("list")})
