@@ -8,7 +8,6 @@ import jax
 import numpy as np
 import pandas as pd
 
-from . import core
 from .checks import checked_learner, checked_seed
 from .compiling.programs import on_host
 from .core import Estimate, ProxyFit, Status
@@ -19,6 +18,7 @@ from .diagnosis.failures import explain
 from .engine import census
 from .engine.estimation import checked_tuning, start_fit
 from .engine.refit import keeping_call
+from .engine.waves import paper_weights
 from .errors import FitError, InputError, unknown_name, warn
 from .models import BaseModel
 from .preparation.features import fold_order
@@ -52,7 +52,7 @@ def multiwave_weights(probabilities: Any, wave: Any, wave_weights: Any) -> Any:
     """
     with jax.enable_x64(True):
         record = checked_record(probabilities, wave, wave_weights)
-        weights = np.array(jax.jit(core.multiwave_weights)(*record))
+        weights = np.array(paper_weights(*record))
     return pd.Series(weights, wave.index, name="weight") if isinstance(wave, pd.Series) else weights
 
 

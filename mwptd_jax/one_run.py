@@ -19,7 +19,7 @@ CURRENT: ContextVar[OneRun | None] = ContextVar("one_run", default=None)
 
 
 @contextmanager
-def within(run: OneRun) -> Iterator[None]:
+def within(run: OneRun | None) -> Iterator[None]:
     token = CURRENT.set(run)
     try:
         yield

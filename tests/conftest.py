@@ -7,6 +7,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+from mwptd_jax.one_run import OneRun, within
+
 # Implicit broadcasting across ranks hides shape mistakes.
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("fixed", derandomize=True, deadline=None, database=None, max_examples=25)
@@ -32,6 +34,23 @@ def paper_setups(shared):
     return module
 
 
+@pytest.fixture(scope="session", autouse=True)
+def compile_as_the_command_does(tmp_path_factory):
+    """Compiling is most of the tests' time. Workers and subprocesses share one folder."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "compiled"
+    with pytest.MonkeyPatch.context() as patch, within(OneRun(folder, lambda step: None)):
+        patch.setenv("MWPTD_CACHE", str(folder))
+        yield
+
+
+@pytest.fixture
+def as_library():
+    """Compile as a user's own process does."""
+    with within(None):
+        yield
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):
@@ -39,7 +58,7 @@ def x64():
 
 
 @pytest.fixture
-def compilations():
+def compilations(as_library):
     """A list that grows by one with each compilation."""
     seen, listening = [], [True]
 

@@ -3,53 +3,26 @@
 import inspect
 from collections.abc import Callable, Hashable
 from contextlib import suppress
-from functools import cache, lru_cache, partial, wraps
-from typing import Any, Literal, TypeVar
+from functools import lru_cache, partial, wraps
+from pathlib import Path
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.stages import Compiled, Wrapped
+from jax.tree_util import PyTreeDef
 
-from ..one_run import CURRENT, OneRun
+from ..one_run import CURRENT
+from .options import Effort, compiler_options
 from .store import ProgramStore, UnknownCodeError, described
 
 Tree = TypeVar("Tree")
-
-# Threads work best on whole replications, so XLA's own splitting of small loops only adds
-# waits. Its tree reductions and library calls double the time of sums over a few thousand rows.
-CPU_OPTIONS: dict[str, object] = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
-    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-    "xla_cpu_experimental_ynn_fusion_type": "",
-}
-# Where XLA still has its older emitters, they compile in half the time but vectorise less.
-QUICK_TO_COMPILE: dict[str, object] = {"xla_cpu_use_fusion_emitters": False}
-# Unoptimised code compiles in half the time again, and runs about ten times slower.
-IN_HASTE = QUICK_TO_COMPILE | {"xla_backend_optimization_level": 0}
-HASTE_UP_TO = 2**17  # numbers in the arguments; about there, the slower run costs what was saved
-MOST_PROGRAMS = 48  # in memory; a study uses about a dozen
-
-Effort = Literal["full", "quick", "haste"]
 Static = tuple[tuple[str, Hashable], ...]
+# Its arrays are JAX's inside and NumPy's outside, so one signature cannot describe both.
 Function = Callable[..., Any]
 
-
-@cache
-def _known(*options: tuple[str, object]) -> bool:
-    try:
-        jax.jit(lambda: 0, compiler_options=dict(options))()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
-
-
-def compiler_options(effort: Effort) -> dict[str, Any]:
-    """The CPU options that this release of XLA knows."""
-    if jax.default_backend() != "cpu":
-        return {}
-    wanted = CPU_OPTIONS | {"full": {}, "quick": QUICK_TO_COMPILE, "haste": IN_HASTE}[effort]
-    return wanted if _known(*wanted.items()) else dict(filter(_known, wanted.items()))
+HASTE_UP_TO = 2**17  # numbers in the arguments; about there, the slower run costs what was saved
+MOST_PROGRAMS = 32  # in memory; a study uses about a dozen
 
 
 def on_host(arrays: Tree) -> Tree:
@@ -65,16 +38,16 @@ def compiled(
     """
 
     def decorate(function: Function) -> Function:
-        names, effort = list(inspect.signature(function).parameters), _EFFORTS[runs_long]
+        names = list(inspect.signature(function).parameters)
 
         @wraps(function)
-        def call(*args: Any, **kwargs: Any) -> Any:
+        def call(*args: object, **kwargs: object) -> object:
             arrays = dict(zip(names, args, strict=False)) | kwargs
             fixed = tuple((name, arrays.pop(name)) for name in static if name in arrays)
-            if (run := CURRENT.get()) is None:
-                result = _jitted(function, fixed, effort)(**arrays)
-            else:
-                result = _for_one_run(run, function, fixed, effort, arrays)(**arrays)
+            effort: Effort = "full" if runs_long else "quick"
+            if CURRENT.get() and sum(map(np.size, jax.tree.leaves(arrays))) <= HASTE_UP_TO:
+                effort = "haste"
+            result = program(function, fixed, effort, arrays)(**arrays)
             return on_host(result) if wait else result
 
         return call
@@ -82,38 +55,48 @@ def compiled(
     return decorate
 
 
-_EFFORTS: dict[bool, Effort] = {True: "full", False: "quick"}
+def program(
+    function: Function, static: Static, effort: Effort, arrays: dict[str, object]
+) -> Function:
+    """The function with its static arguments, for keyword arguments like `arrays`."""
+    if (run := CURRENT.get()) is None:
+        return jitted(function, static, effort)
+    run.announce("compiling")
+    leaves, structure = jax.tree.flatten(arrays)
+    shapes = (jax.ShapeDtypeStruct(np.shape(leaf), jax.typeof(leaf).dtype) for leaf in leaves)
+    precision = jax.dtypes.canonicalize_dtype(float)
+    found = _kept(run.cache, function, static, effort, precision, structure, *shapes)
+    run.announce("computing")
+    return found
 
 
 @lru_cache(maxsize=MOST_PROGRAMS)
-def _jitted(function: Function, static: Static, effort: Effort) -> Any:
+def jitted(function: Function, static: Static, effort: Effort) -> Wrapped:
     """JAX's own caches hold a function weakly, so its programs go when it drops out here."""
     return jax.jit(partial(function, **dict(static)), compiler_options=compiler_options(effort))
 
 
-def _for_one_run(
-    run: OneRun, function: Function, static: Static, effort: Effort, arrays: dict[str, Any]
-) -> Function:
-    leaves, structure = jax.tree.flatten(arrays)
-    if sum(map(np.size, leaves)) <= HASTE_UP_TO:
-        effort = "haste"
+@lru_cache(maxsize=MOST_PROGRAMS)
+def _kept(
+    folder: Path | None,
+    function: Function,
+    static: Static,
+    effort: Effort,
+    precision: object,
+    structure: PyTreeDef,
+    *shapes: jax.ShapeDtypeStruct,
+) -> Compiled:
+    """From the folder, or else compiled and put there. A user's code is never put there."""
+
+    def compile_now() -> Compiled:
+        return jitted(function, static, effort).lower(**structure.unflatten(shapes)).compile()
+
     description = None
     with suppress(UnknownCodeError):
-        name = f"{function.__module__}.{function.__qualname__}"
-        shapes = structure, list(map(jax.typeof, leaves)), jax.dtypes.canonicalize_dtype(float)
-        description = f"{name} {described(static)} {effort} {shapes}"
-    run.announce("compiling")
-    if run.cache is None or description is None:
-        return _jitted(function, static, effort)
-    store = ProgramStore(run.cache)
-    if (program := store.load(description)) is None:
-        program = _jitted(function, static, effort).lower(**arrays).compile()
-        store.save(description, program)
-    run.announce("computing")
-    return program
-
-
-def capacity_for(count: int) -> int:
-    """A buffer size for `count` labels. There are few, so new counts seldom recompile."""
-    step = max(256, 2 ** (count.bit_length() - (1 if count <= 8192 else 3)))
-    return max(1, -(-count // step)) * step
+        description = described((function, static, effort, str((precision, structure, shapes))))
+    if folder is None or description is None:
+        return compile_now()
+    store = ProgramStore(folder)
+    if (found := store.load(description)) is None:
+        store.save(description, found := compile_now())
+    return found

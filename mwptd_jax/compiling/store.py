@@ -11,6 +11,7 @@ from contextlib import suppress
 from dataclasses import dataclass, fields, is_dataclass
 from functools import cache
 from pathlib import Path
+from types import FunctionType
 
 import jax
 import jaxlib
@@ -31,6 +32,10 @@ def described(value: object) -> str:
     """Text that is equal only for equal values, in any process."""
     if value is None or isinstance(value, bool | int | float | str | np.generic):
         return repr(value)
+    if isinstance(value, FunctionType):
+        name = f"{value.__module__}.{value.__qualname__}"
+        if name.startswith(f"{_PACKAGE.name}.") and "<" not in name:  # no closure or lambda
+            return name
     kind = f"{type(value).__module__}.{type(value).__qualname__}"
     if isinstance(value, tuple):
         return f"{kind}({','.join(map(described, value))})"

@@ -171,9 +171,7 @@ def restate(
     if small_sample:
         widen = 1 / (1 - jnp.clip(terms.leverage, 0, MOST_LEVERAGE))[None]
     else:
-        widen = jnp.sqrt(1 + (learned | terms.kinked) * ratio(jnp.float64(1), result.support))[
-            :, None
-        ]
+        widen = jnp.sqrt(1 + ratio(jnp.float64(learned | terms.kinked), result.support))[:, None]
     undrawn = jnp.sqrt(ratio(jnp.maximum(weights - 1, 0), weights))
     pseudo = terms.rest_of_labels_only * (jnp.max(undrawn) ** 2 if phases.finite else 1.0)
     covariances = (Parts(widen * p.labelling, p.rows + pseudo).covariance for p in (tuned, plain))

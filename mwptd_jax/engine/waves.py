@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -36,6 +35,11 @@ class Draw:
     warning: str | None = None
 
 
+paper_weights = compiled()(multiwave_weights)
+_pilot = compiled("prior_share", "overlap")(sampling.pilot_probabilities)
+_within_budget = compiled("overlap")(sampling.within_budget)
+
+
 def record_weights(design: Design, probabilities: np.ndarray, wave: np.ndarray) -> np.ndarray:
     """Each row's weight after the waves in the (N, k) `probabilities`."""
     if design.method == "efficient":
@@ -43,7 +47,7 @@ def record_weights(design: Design, probabilities: np.ndarray, wave: np.ndarray) 
         return np.where(wave > 0, inclusion_weight(survival), 0.0)
     shares = np.array(design.shares[: probabilities.shape[1]])
     with jax.enable_x64(True):
-        return np.asarray(jax.jit(multiwave_weights)(probabilities, wave, shares / shares.sum()))
+        return paper_weights(probabilities, wave, shares / shares.sum())
 
 
 def draw_wave(
@@ -76,9 +80,7 @@ def draw_wave(
         warning, rule = None, "Uniform()"
         if number == 0:
             prior = prior_of(views, units, design.prior)
-            chances = sampling.pilot_probabilities(
-                unlabelled, budget, prior, design.prior_share, design.overlap
-            )
+            chances = _pilot(unlabelled, budget, prior, design.prior_share, design.overlap)
             rule = rule if prior is None else f"prior {design.prior!r}"
             if prior is None and design.rule is None:
                 by_leverage = leverage_pilot(
@@ -106,16 +108,15 @@ def draw_wave(
                 rule = "efficient" if in_use is None else repr(in_use)
             except InputError as error:  # such as a target whose level has no label yet
                 warning = f"Wave {number + 1} is uniform, as the fit so far failed. {error}"
-                ones = jnp.ones(len(units))
-                chances = sampling.within_budget(ones, unlabelled, budget, design.overlap)
-        key = random.derive(jnp.uint64(seed), 0, random.WAVES, number)
-        chances = np.asarray(chances)
-        drawn = _select(key, chances, unlabelled, design.exact)
+                chances = _within_budget(np.ones(len(units)), unlabelled, budget, design.overlap)
+        drawn = _select(np.uint64(seed), number, chances, unlabelled, design.exact)
     expected = float(chances @ unlabelled)
     return Draw(units.to_rows(chances), units.to_rows(drawn), expected, rule, warning)
 
 
-_select = compiled("exact")(sampling.select)
+@compiled("exact")
+def _select(seed: Array, wave: Array, chances: Array, unlabelled: Array, exact: bool) -> Array:
+    return sampling.select(random.derive(seed, 0, random.WAVES, wave), chances, unlabelled, exact)
 
 
 def _record(

@@ -36,7 +36,7 @@ def settle_whitening(encoded: Encoded, weights: np.ndarray, has_proxy: bool) -> 
         # A formula's entries show the trouble with nothing compiled; a custom loss can hide it.
         is_suspect = isinstance(objective.loss, Traced) or _are_suspect(columns)
         if is_suspect and _nearly_collinear(
-            _gradients(objective, encoded.start, columns), WHITEN_BELOW
+            gradients_by_row(objective, encoded.start, columns), WHITEN_BELOW
         ):
             objective = replace(objective, whiten=True)
             return replace(encoded, objective=objective, notes=[*encoded.notes, NOTE])
@@ -64,7 +64,7 @@ def _are_suspect(columns: Columns) -> bool:
 
 
 @compiled("objective")
-def _gradients(objective: Objective, theta: Array, columns: Columns) -> Array:
+def gradients_by_row(objective: Objective, theta: Array, columns: Columns) -> Array:
     return objective.row_gradients(theta, columns).T
 
 

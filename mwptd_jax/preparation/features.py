@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 
-import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from ..compiling.programs import compiled
 from ..errors import InputError
 from ..sampling import random
 from ..tables import Column
@@ -42,5 +43,9 @@ def rule_features(problem: Problem, names: Sequence[str]) -> np.ndarray:
 
 def fold_order(seed: int, units: int) -> np.ndarray:
     """The shuffle that deals units into folds. It depends on the seed alone."""
-    draws = random.uniform(random.derive(jnp.uint64(seed), 0, random.FOLDS), units)
-    return np.argsort(np.asarray(draws), kind="stable")
+    return np.argsort(_fold_draws(np.uint64(seed), units), kind="stable")
+
+
+@compiled("units")
+def _fold_draws(seed: Array, units: int) -> Array:
+    return random.uniform(random.derive(seed, 0, random.FOLDS), units)

@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..compiling.programs import capacity_for, compiled
+from ..compiling.buffers import capacity_for
+from ..compiling.programs import compiled
 from ..core import Objective
 from ..core.phases import Phases
 from ..core.rows import Columns

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..compiling.programs import capacity_for, compiled
+from ..compiling.buffers import capacity_for
+from ..compiling.programs import compiled
 from ..core import Objective, Rows, Status, minimise
 from ..core.curvature import gradient_slope, hidden_change, hidden_share
 from ..core.nonsmooth import descend

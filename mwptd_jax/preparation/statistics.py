@@ -14,7 +14,8 @@ from typing import NoReturn
 import numpy as np
 from jax import Array
 
-from ..compiling.programs import capacity_for, compiled
+from ..compiling.buffers import capacity_for
+from ..compiling.programs import compiled
 from ..core import Objective, Rows, Solution, Status, minimise
 from ..core.rows import Columns
 from ..errors import InputError

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from threadpoolctl import threadpool_limits
 
-from ..compiling.programs import compiler_options
+from ..compiling.options import compiler_options
 from ..core import Status
 from .jobs import Job, with_full_buffers
 from .replication import Experiment, Inputs, Outcome, replicate

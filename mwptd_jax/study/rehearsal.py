@@ -14,6 +14,7 @@ from ..design import Design
 from ..errors import InputError, listed, warn
 from ..models import BaseModel
 from ..models.families import OUTCOME
+from ..preparation.conditioning import gradients_by_row
 from ..preparation.phases import with_phases
 from ..preparation.problem import Problem, check_start, encode, read
 from ..preparation.samplers import prepare
@@ -122,13 +123,12 @@ def _refuse_collinear_terms(problem: Problem) -> None:
     encoded, count, size = problem.encoded, len(problem.views.table), len(problem.names)
     if not 1 < size <= MOST_CHECKED_TERMS:
         return
-    gradient = jax.jit(problem.objective.row_gradients)
     noise, triangle = np.random.default_rng(0), np.zeros((size, size))
     for start in range(0, count, _CHUNK_ROWS):
         rows = np.arange(start, start + _CHUNK_ROWS) % count
         columns = {name: values[rows] for name, values in encoded.cheap.items()}
         columns |= {name: noise.random(columns[name].shape) for name in (*encoded.gold, OUTCOME)}
-        gradients = np.asarray(gradient(encoded.start, columns)).T
+        gradients = gradients_by_row(problem.objective, encoded.start, columns)
         # Not their Gram matrix, in which a year and its square would look collinear.
         triangle = np.asarray(np.linalg.qr(np.concatenate([triangle, gradients]), mode="r"))
     lengths = np.linalg.norm(triangle, axis=0)
