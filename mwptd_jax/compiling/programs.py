@@ -94,7 +94,8 @@ def _kept(
     description = None
     with suppress(UnknownCodeError):
         description = described((function, static, effort, str((precision, structure, shapes))))
-    if folder is None or description is None:
+    # A program that came from JAX's own cache has lost its machine code when stored again.
+    if folder is None or description is None or jax.config.values["jax_compilation_cache_dir"]:
         return compile_now()
     store = ProgramStore(folder)
     if (found := store.load(description)) is None:
