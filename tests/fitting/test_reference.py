@@ -13,7 +13,7 @@ import mwptd_jax as mw
 from mwptd_jax.engine.waves import draw_wave
 from mwptd_jax.tables import Roles
 
-FOLDER = Path(__file__).parent / "reference"
+FOLDER = Path(__file__).parents[1] / "reference"
 STUDIES = ["ols_knn", "ols_stratified", "logit_knn", "logit_stratified"]
 
 

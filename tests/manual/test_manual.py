@@ -9,7 +9,7 @@ import pytest
 
 from mwptd_jax.cli import build_parser
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -42,5 +42,5 @@ def test_commands_parse_and_links_lead_somewhere(page):
 
 def test_the_theory_table_names_real_tests():
     named = re.findall(r"`(test_\w+)`", (ROOT / "docs/validity.md").read_text(encoding="utf-8"))
-    source = (ROOT / "tests/test_theory.py").read_text(encoding="utf-8")
+    source = (ROOT / "tests/simulation/test_theory.py").read_text(encoding="utf-8")
     assert named and all(f"def {name}(" in source for name in named)

@@ -206,7 +206,10 @@ def test_several_devices_give_the_same_replications(tmp_path):
         f"t.plain().to_pickle({str(tmp_path / 'out')!r}); assert not jax.config.jax_enable_x64"
     )
     env = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
-    subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parent, env=env, check=True)
+    env["PYTHONPATH"] = os.pathsep.join([str(Path(__file__).parent), *sys.path])
+    subprocess.run(
+        [sys.executable, "-c", script], cwd=Path(__file__).parents[1], env=env, check=True
+    )
     same(pd.read_pickle(tmp_path / "out"), plain())
 
 
