@@ -16,7 +16,7 @@ from ..errors import InputError
 from .decoding import open_text
 from .formats import LIMITS, readable_format
 from .grid import table_from_records
-from .header import SEARCHED_ROWS, Record, count_expected, find_header
+from .header import SEARCHED_ROWS, NumberedRow, count_expected, find_header
 from .request import RawTable, Request
 
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
@@ -37,12 +37,12 @@ def read_delimited(path: Path, request: Request) -> RawTable:
         csv.field_size_limit(previous_limit)
 
 
-def _records(text: TextIO, delimiter: str, skip: int = 0) -> Iterator[Record]:
+def _records(text: TextIO, delimiter: str, skip: int = 0) -> Iterator[NumberedRow]:
     text.seek(0)
     return _split(islice(text, skip, None), delimiter, skip)
 
 
-def _indented_records(text: TextIO, delimiter: str, skip: int) -> Iterator[Record]:
+def _indented_records(text: TextIO, delimiter: str, skip: int) -> Iterator[NumberedRow]:
     """The same records with the spaces that start a cell, unless these only precede a quote."""
     pending: list[str] = []
 
@@ -65,7 +65,7 @@ def _indented_records(text: TextIO, delimiter: str, skip: int) -> Iterator[Recor
         yield line, cells
 
 
-def _split(lines: Iterator[str], delimiter: str, skip: int) -> Iterator[Record]:
+def _split(lines: Iterator[str], delimiter: str, skip: int) -> Iterator[NumberedRow]:
     reader = csv.reader(lines, delimiter=delimiter, strict=True, skipinitialspace=delimiter != " ")
     line = skip + 1
     try:
@@ -82,7 +82,7 @@ def _split(lines: Iterator[str], delimiter: str, skip: int) -> Iterator[Record]:
 
 def _merit(text: TextIO, delimiter: str, request: Request) -> tuple[int, ...]:
     """How well the delimiter splits the first rows into a table. Larger is better."""
-    records: list[Record] = []
+    records: list[NumberedRow] = []
     with suppress(InputError):  # a wrong delimiter trips over quotes; judge the rows before that
         for record in islice(_records(text, delimiter), SEARCHED_ROWS):
             records.append(record)

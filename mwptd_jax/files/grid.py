@@ -9,7 +9,7 @@ from ..errors import InputError, listed, unknown_name
 from .formats import check_shape
 from .header import (
     SEARCHED_ROWS,
-    Record,
+    NumberedRow,
     checked_header,
     count_expected,
     filled_width,
@@ -21,7 +21,7 @@ _TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 
 
 def table_from_records(
-    records: Iterator[Record], request: Request, delimiter: str | None = None
+    records: Iterator[NumberedRow], request: Request, delimiter: str | None = None
 ) -> RawTable:
     """Collect the rows below the header. A workbook has no `delimiter` and may have short rows."""
     first = list(islice(records, SEARCHED_ROWS))
@@ -52,7 +52,7 @@ def table_from_records(
 
 
 def choose_sheet(
-    visible: Mapping[str, bool], records: Callable[[str], Iterator[Record]], request: Request
+    visible: Mapping[str, bool], records: Callable[[str], Iterator[NumberedRow]], request: Request
 ) -> str:
     """The title of the worksheet that holds the table. `visible` has every title."""
     titles = list(visible)

@@ -9,7 +9,7 @@ from ..errors import InputError, listed, unknown_name
 from .guard import unguard
 from .request import Request
 
-Record = tuple[int, list[str]]  # the line on which a row starts, and its cells
+NumberedRow = tuple[int, list[str]]  # the line on which a row starts, and its cells
 
 SEARCHED_ROWS = 100
 
@@ -33,7 +33,7 @@ def filled_width(cells: Sequence[str]) -> int:
     return next((at for at in range(len(cells), 0, -1) if cells[at - 1].strip()), 0)
 
 
-def find_header(records: Sequence[Record], request: Request) -> int:
+def find_header(records: Sequence[NumberedRow], request: Request) -> int:
     """The position of the header among the first records that are not blank."""
     if request.header_line is not None:
         lines = [line for line, _ in records]
@@ -48,7 +48,7 @@ def find_header(records: Sequence[Record], request: Request) -> int:
     return ranks.index(max(ranks))
 
 
-def _is_title(records: Sequence[Record], at: int, width: int) -> bool:
+def _is_title(records: Sequence[NumberedRow], at: int, width: int) -> bool:
     line, cells = records[at]
     filled = sum(bool(cell.strip()) for cell in cells)
     if filled >= width or at + 1 == len(records):
@@ -58,7 +58,7 @@ def _is_title(records: Sequence[Record], at: int, width: int) -> bool:
     return alone or set_apart or cells[0].startswith("#")
 
 
-def checked_header(records: Sequence[Record], request: Request) -> int:
+def checked_header(records: Sequence[NumberedRow], request: Request) -> int:
     """As `find_header`, but refuses a table that has none."""
     at = find_header(records, request)
     if at < 0 and request.header_line is not None:

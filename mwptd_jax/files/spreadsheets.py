@@ -9,7 +9,7 @@ from typing import Any
 
 from .formats import check_limit, optional_module, refusing_damage
 from .grid import choose_sheet, table_from_records
-from .header import Record
+from .header import NumberedRow
 from .request import RawTable, Request, cell_text
 from .typed import EXACT_WHOLE
 from .workbook import SAVE_AGAIN
@@ -29,7 +29,7 @@ def read_xls(path: Path, request: Request) -> RawTable:
             return xlrd.error_text_from_code[cell.value]
         return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
 
-    def records(title: str) -> Iterator[Record]:
+    def records(title: str) -> Iterator[NumberedRow]:
         return _records((map(value, row) for row in book.sheet_by_name(title).get_rows()), request)
 
     content = path.read_bytes()
@@ -44,7 +44,7 @@ def read_xls(path: Path, request: Request) -> RawTable:
 def read_ods(path: Path, request: Request) -> RawTable:
     calamine = optional_module("python_calamine")
 
-    def records(title: str) -> Iterator[Record]:
+    def records(title: str) -> Iterator[NumberedRow]:
         sheet = book.get_sheet_by_name(title)
         last_row, last_column = sheet.end or (0, 0)
         check_limit("workbook cells", (last_row + 1) * (last_column + 1))
@@ -73,7 +73,7 @@ def _with_errors_as_text(content: bytes) -> io.BytesIO:
     return copy
 
 
-def _records(rows: Iterable[Iterable[object]], request: Request) -> Iterator[Record]:
+def _records(rows: Iterable[Iterable[object]], request: Request) -> Iterator[NumberedRow]:
     characters = 0
     for line, row in enumerate(rows, start=1):
         cells = [cell_text(_whole_if_exact(value), request.decimal) for value in row]

@@ -14,7 +14,7 @@ from ..errors import InputError
 from .formats import check_limit, optional_module, refusing_damage
 from .grid import choose_sheet, table_from_records
 from .guard import looks_like_formula
-from .header import Record
+from .header import NumberedRow
 from .request import RawTable, Request, cell_text
 from .xlsx_text import escaped, unescaped
 
@@ -54,7 +54,7 @@ def sheet_titles(path: Path) -> list[str]:
         return book.sheetnames
 
 
-def _records(written: Any, computed: Any, request: Request) -> Iterator[Record]:
+def _records(written: Any, computed: Any, request: Request) -> Iterator[NumberedRow]:
     for sheet in (written, computed):
         sheet.reset_dimensions()  # some programs record a wrong size, which would cut rows off
     results = enumerate(computed.iter_rows(), start=1)  # parsed only as far as the last formula

@@ -1,6 +1,6 @@
 """A study's sheets on their way to those who label, and back. Nothing here imports JAX."""
 
-from ..study.agreement import Disagreement, SheetReceipt
+from ..study.checking.agreement import Disagreement, SheetReceipt
 from .receiving import record_sheets, write_disagreements
 from .sending import SentSheet, write_sheets
 

@@ -3,14 +3,14 @@
 from collections.abc import Iterable
 
 from ..files import Question
-from ..study import Logbook
-from ..study.answers import Value, says_no_label, truth_of
-from ..study.expectations import ESTABLISHED, FEW_VALUES, Expectation, Proxy
+from ..study import StudyLabels
+from ..study.checking.answers import Value, says_no_label, truth_of
+from ..study.checking.expectations import ESTABLISHED, FEW_VALUES, Expectation, Proxy
 
 _MOST_STEPS = 11  # of a rating scale
 
 
-def questions_of(study: Logbook) -> list[Question]:
+def questions_of(study: StudyLabels) -> list[Question]:
     labels = [each.label for each in study.ledger.outcomes().values() if each.label]
     questions = []
     for gold in study.ledger.current_gold():

@@ -12,8 +12,8 @@ from ..files import write_sheet
 from ..files.formats import FilePath
 from ..files.questions import answer_text
 from ..files.returned import read_returned
-from ..study import Logbook
-from ..study.agreement import SheetReceipt
+from ..study import StudyLabels
+from ..study.checking.agreement import SheetReceipt
 from ..study.gold_columns import Levels
 from ..study.intake import unused_name
 from ..study.verbatim import as_written
@@ -21,7 +21,7 @@ from .choices import questions_of
 
 
 def record_sheets(
-    study: Logbook,
+    study: StudyLabels,
     paths: FilePath | Sequence[FilePath],
     *,
     correct: str | None = None,
@@ -79,7 +79,7 @@ def record_sheets(
     return receipt
 
 
-def write_disagreements(study: Logbook, receipt: SheetReceipt, path: FilePath) -> None:
+def write_disagreements(study: StudyLabels, receipt: SheetReceipt, path: FilePath) -> None:
     """Write a sheet of the disputed rows with everyone's answers, to be filled in and recorded.
 
     Gold cells on which everyone agreed are filled in already.

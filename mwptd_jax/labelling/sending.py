@@ -14,9 +14,9 @@ from ..files.formats import FilePath, format_of
 from ..files.label_studio import config_path
 from ..files.returned import read_returned
 from ..storage.records import UnitId
-from ..study import Logbook
+from ..study import StudyLabels
 from ..study.verbatim import as_written
-from ..study.weighting import unit_of_row
+from ..study.weights.weighting import unit_of_row
 from .choices import questions_of
 from .sharing import Team
 
@@ -41,7 +41,11 @@ class SentSheet:
 
 
 def write_sheets(
-    study: Logbook, path: FilePath, *, split: int | Sequence[str] | None = None, twice: float = 0.0
+    study: StudyLabels,
+    path: FilePath,
+    *,
+    split: int | Sequence[str] | None = None,
+    twice: float = 0.0,
 ) -> list[SentSheet]:
     """Write the rows to label, with empty gold columns. A `Study` draws a wave if none is pending.
 
@@ -82,7 +86,7 @@ def write_sheets(
 
 
 def _parts(
-    study: Logbook, team: Team
+    study: StudyLabels, team: Team
 ) -> Iterator[tuple[str | None, pd.DataFrame, tuple[UnitId, ...]]]:
     """The whole wave is dealt each time, so that what has come back moves no other row."""
     snapshot = study.ledger.snapshot()
@@ -103,7 +107,7 @@ def _parts(
             yield person, rows, tuple(table.index[drawn[is_own & is_shared]].tolist())
 
 
-def _is_under_way(study: Logbook, path: Path, ids: pd.Index) -> bool:
+def _is_under_way(study: StudyLabels, path: Path, ids: pd.Index) -> bool:
     """Whether it is this person's sheet with labels in it, which must not hold up the others."""
     if not path.exists():
         return False

@@ -1,14 +1,16 @@
-"""A real labelling study. `Logbook` is the part that needs no model, and loads no JAX."""
+"""A real labelling study. `StudyLabels` is the part that needs no model, and loads no JAX."""
 
 from typing import TYPE_CHECKING, Any
 
-from .logbook import Logbook
+from .labels import StudyLabels
 from .status import StudyStatus
 
 if TYPE_CHECKING:
     from .api import Study
 
-__all__ = ["Logbook", "Study", "StudyStatus"]
+Logbook = StudyLabels  # its first name
+
+__all__ = ["Logbook", "Study", "StudyLabels", "StudyStatus"]
 
 
 def __getattr__(name: str) -> Any:

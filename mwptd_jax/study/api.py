@@ -17,10 +17,10 @@ from ..survey import Survey
 from .fits import StudyFits
 from .gold_columns import Levels
 from .intake import as_frame, indexed_by_id
-from .opening import recover_design, recover_model
-from .schedule import Schedule
-from .starting import start_ledger
-from .weighting import stage_after, unit_of_row, with_gold
+from .scheduling.schedule import Schedule
+from .setup.opening import recover_design, recover_model
+from .setup.starting import start_ledger
+from .weights.weighting import stage_after, unit_of_row, with_gold
 
 
 class Study(StudyFits):

@@ -13,10 +13,10 @@ from ..models import BaseModel
 from ..results import FitResult, plots, report
 from ..results.report.pictures import can_draw
 from ..storage.ledger import FilePath
-from .logbook import Logbook
+from .labels import StudyLabels
 
 
-class StudyFigures(Logbook, ABC):
+class StudyFigures(StudyLabels, ABC):
     """The part of a study that shows its fits."""
 
     design: Design

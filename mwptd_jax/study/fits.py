@@ -20,12 +20,12 @@ from ..results.sequential import Looks
 from ..storage import LedgerStatus
 from ..survey import Survey
 from .figures import StudyFigures
-from .notes import course_notes
-from .schedule import Schedule
-from .targets import width_of
-from .weighting import weights_at, with_gold
-from .width import Width
-from .worst_case import with_worst_case
+from .scheduling.notes import course_notes
+from .scheduling.schedule import Schedule
+from .scheduling.targets import width_of
+from .scheduling.width import Width
+from .weights.weighting import weights_at, with_gold
+from .weights.worst_case import with_worst_case
 
 
 class StudyFits(StudyFigures):

@@ -14,8 +14,8 @@ from ..storage import Gold
 from ..tables import Roles
 from ..tables.needs import Need
 from ..tables.spellings import meaning
-from .answers import says_no_label, truth_of
-from .expectations import FEW_VALUES
+from .checking.answers import says_no_label, truth_of
+from .checking.expectations import FEW_VALUES
 
 Levels = Mapping[str, Sequence[Any] | Literal["any"]]
 

@@ -9,14 +9,14 @@ from ..checks import between, whole_number
 from ..design import Design
 from ..errors import InputError
 from ..storage import Ledger, LedgerStatus, Snapshot
-from .schedule import EXTENSION, STOPPED, Extension, Schedule
+from .scheduling.schedule import EXTENSION, STOPPED, Extension, Schedule
+from .scheduling.width import WIDTH, Width
 from .settings import Settings
 from .status import StudyStatus
-from .width import WIDTH, Width
 
 
-class Progress:
-    """The base of `Logbook`."""
+class StudyProgress:
+    """The base of `StudyLabels`."""
 
     def __init__(self, ledger: Ledger) -> None:
         self.ledger = ledger

@@ -8,9 +8,9 @@ from typing import Any
 import pandas as pd
 
 from ..storage import LedgerStatus
-from .schedule import Schedule
+from .scheduling.schedule import Schedule
+from .scheduling.width import Width
 from .settings import Settings
-from .width import Width
 
 _COLUMNS = ["wave", "planned", "expected", "drawn", "labelled", "unmeasurable", "pending", "rule"]
 

@@ -3,7 +3,7 @@ import shlex
 from typing import NamedTuple
 
 import pytest
-from study.made_up import CHEAP
+from made_up_study import CHEAP
 
 from mwptd_jax.cli import main
 

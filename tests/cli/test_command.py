@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from study.made_up import FULL, MODEL, PROXIES
+from made_up_study import FULL, MODEL, PROXIES
 
 import mwptd_jax as mw
 from mwptd_jax.cli import build_parser, main

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from study.made_up import CHEAP, measure
+from made_up_study import CHEAP, measure
 
 import mwptd_jax as mw
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from cli.conftest import INIT
-from study.made_up import FULL, measure
+from made_up_study import FULL, measure
 
 import mwptd_jax as mw
 

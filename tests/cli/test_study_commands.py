@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from study.made_up import CHEAP, FULL, measure
+from made_up_study import CHEAP, FULL, measure
 
 import mwptd_jax as mw
 from mwptd_jax.files import read_table, write_table

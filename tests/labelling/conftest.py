@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import mwptd_jax as mw
-from mwptd_jax.study import Logbook
+from mwptd_jax.study import StudyLabels
 
 TOPICS = ["law, tax", 'the "arts"', "$5 deals", "sport"]
 
@@ -34,10 +34,10 @@ def pilots(tmp_path_factory):
 @pytest.fixture
 def study(pilots, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    return Logbook.open(shutil.copy(pilots / "rows", "s.mwptd"))
+    return StudyLabels.open(shutil.copy(pilots / "rows", "s.mwptd"))
 
 
 @pytest.fixture
 def clustered(pilots, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    return Logbook.open(shutil.copy(pilots / "clusters", "c.mwptd"))
+    return StudyLabels.open(shutil.copy(pilots / "clusters", "c.mwptd"))

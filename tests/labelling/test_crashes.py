@@ -9,7 +9,7 @@ from threading import Barrier
 import pytest
 
 import mwptd_jax as mw
-from mwptd_jax.study import Logbook
+from mwptd_jax.study import StudyLabels
 
 KILLED, FAILED, REFUSED = -9, 1, 2
 
@@ -29,7 +29,7 @@ def test_several_sheets_and_new_files_are_whole_or_absent_after_a_fault(clustere
     script = Path(__file__).parents[1] / "cli/faulty_runs.py"
     run = subprocess.run([sys.executable, script, json.dumps(jobs)], capture_output=True)
     assert json.loads(run.stdout) == [KILLED] * 3 + [FAILED] + [KILLED] * 2 + [REFUSED]
-    assert [Logbook.open(copy).status().labelled for copy in copies] == [0, 0, 39, 0]
+    assert [StudyLabels.open(copy).status().labelled for copy in copies] == [0, 0, 39, 0]
     assert not [*Path().glob("w*"), *Path().glob("full*.json")]
     assert len(mw.write_sheets(clustered, "full.json", split=2)) == 2
 
@@ -41,7 +41,7 @@ def test_of_two_conflicting_sets_of_sheets_at_once_exactly_one_is_kept(clustered
         paths = [f"own{answer}.csv", f"both{answer}.csv"]
         rows[10 * answer :][:10].assign(ok=answer).to_csv(paths[0])
         rows[20:30].assign(ok=answer).to_csv(paths[1])
-        study = Logbook.open("c.mwptd")
+        study = StudyLabels.open("c.mwptd")
         start.wait()
         try:
             return mw.record_sheets(study, paths).changed

@@ -11,7 +11,7 @@ from mwptd_jax.files import Question
 from mwptd_jax.labelling.choices import _known_numbers, _known_words, questions_of
 from mwptd_jax.labelling.sharing import Team
 from mwptd_jax.storage import Gold
-from mwptd_jax.study.expectations import Expectation, Proxy
+from mwptd_jax.study.checking.expectations import Expectation, Proxy
 
 
 def fill(path, **answers):

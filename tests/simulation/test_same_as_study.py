@@ -3,7 +3,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pytest
-from study.made_up import DESIGN, FULL, MODEL, PROXIES, ROWS, measure, new_study
+from made_up_study import DESIGN, FULL, MODEL, PROXIES, ROWS, measure, new_study
 
 from mwptd_jax.preparation.features import fold_order
 from mwptd_jax.preparation.imputers import varied_entries

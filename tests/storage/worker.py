@@ -23,10 +23,10 @@ import pandas as pd
 from mwptd_jax.design import Design
 from mwptd_jax.errors import MwptdError
 from mwptd_jax.storage import Ledger, Wave
-from mwptd_jax.study import Logbook
-from mwptd_jax.study.known import add_known, check_same_known
+from mwptd_jax.study import StudyLabels
+from mwptd_jax.study.scheduling.width import Width
 from mwptd_jax.study.settings import Settings
-from mwptd_jax.study.width import Width
+from mwptd_jax.study.setup.known import add_known, check_same_known
 
 FORK = multiprocessing.get_context("fork")
 ROWS, DRAWN = 20_000, 40
@@ -50,7 +50,7 @@ def amend(path, name="hidden"):
     Ledger.open(path).amend(name, ["x"])
 
 
-class Book(Logbook):
+class Book(StudyLabels):
     """Its interval is always narrow enough, and needs no JAX."""
 
     def _measure(self, status):
@@ -102,7 +102,7 @@ def state(path):
         return "absent"
     snapshot = Ledger.open(path).snapshot()
     if path.name.startswith(("begin", "stop", "extend")):
-        status, amended = Logbook.open(path).status(), len(snapshot.amendments)
+        status, amended = StudyLabels.open(path).status(), len(snapshot.amendments)
         return f"{status.labelled} of {status.budget}, {amended} facts, done: {status.done}"
     if "amend" in path.name:
         with closing(sqlite3.connect(path)) as connection:

@@ -5,12 +5,12 @@ from dataclasses import replace
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from study.made_up import DESIGN, MODEL, PROXIES, measure, new_study
+from made_up_study import DESIGN, MODEL, PROXIES, measure, new_study
 
 import mwptd_jax as mw
 from mwptd_jax.results.sequential import Looks
-from mwptd_jax.study import Logbook, fits
-from mwptd_jax.study.width import Width
+from mwptd_jax.study import StudyLabels, fits
+from mwptd_jax.study.scheduling.width import Width
 
 SHORT = replace(DESIGN, budget=150, exact=True)
 LONG = replace(DESIGN, budget=250, waves=5, pilot=0.2, exact=True)
@@ -69,7 +69,7 @@ def test_an_impossible_extension_changes_nothing(arguments):
 def test_a_study_stops_at_its_width_and_can_go_on(whole, goal, tmp_path):
     study = new_study(design=replace(LONG, stop_at_width=goal), path=tmp_path / "s")
     study.record(measure(study.next_wave()))
-    status = Logbook.open(study.path).status()
+    status = StudyLabels.open(study.path).status()
     assert status.width == width(whole.fit(waves=1)) and status.labels_needed > 0
     assert f"needs about {status.labels_needed} more" in repr(status)
     while not study.done:

@@ -6,7 +6,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from study.made_up import CHEAP, DESIGN, FULL, ROWS, custom_model, measure, new_study
+from made_up_study import CHEAP, DESIGN, FULL, ROWS, custom_model, measure, new_study
 
 import mwptd_jax as mw
 from mwptd_jax.datasets import synthetic_population

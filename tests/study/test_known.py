@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from study.made_up import CHEAP, DESIGN, FULL, MODEL, PROXIES, ROWS, measure, new_study
+from made_up_study import CHEAP, DESIGN, FULL, MODEL, PROXIES, ROWS, measure, new_study
 
 import mwptd_jax as mw
 

@@ -8,7 +8,7 @@ import pytest
 
 import mwptd_jax as mw
 from mwptd_jax.storage import Ledger, Wave
-from mwptd_jax.study import Logbook
+from mwptd_jax.study import StudyLabels
 from mwptd_jax.study.gold_columns import describe_gold
 from mwptd_jax.study.settings import Settings
 
@@ -33,7 +33,7 @@ def logbook(proxy, model=COVARIATE, levels=None, **columns):
     ledger = Ledger.create(None, cheap, gold=gold, settings=asdict(settings))
     notes = {"units": DRAWN, "rule": "Uniform()", "warning": None}
     ledger.add_wave(Wave(1, np.full(ROWS, 0.3), np.arange(DRAWN), DRAWN, DRAWN, notes), revision=0)
-    return Logbook(ledger)
+    return StudyLabels(ledger)
 
 
 def labels(values, start=0):

@@ -5,8 +5,8 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from made_up_study import CHEAP, DESIGN, custom_model, measure, new_study, squared_error
 from sklearn.linear_model import Lasso, Ridge
-from study.made_up import CHEAP, DESIGN, custom_model, measure, new_study, squared_error
 
 import mwptd_jax as mw
 from mwptd_jax.storage import Ledger

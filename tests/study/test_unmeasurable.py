@@ -4,10 +4,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from study.made_up import CHEAP, DESIGN, FULL, ROWS, measure, new_study
+from made_up_study import CHEAP, DESIGN, FULL, ROWS, measure, new_study
 
 import mwptd_jax as mw
-from mwptd_jax.study.like_rows import LEVEL, like_units
+from mwptd_jax.study.weights.like_rows import LEVEL, like_units
 
 ONE_WAVE = replace(DESIGN, waves=1, target=None, rule=mw.Uniform(), exact=True)
 

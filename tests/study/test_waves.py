@@ -3,11 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from made_up_study import CHEAP, DESIGN, FULL, MODEL, PROXIES, ROWS, measure, new_study
 from sklearn.tree import DecisionTreeRegressor
-from study.made_up import CHEAP, DESIGN, FULL, MODEL, PROXIES, ROWS, measure, new_study
 
 import mwptd_jax as mw
-from mwptd_jax.study.spending import wave_budget
+from mwptd_jax.study.scheduling.spending import wave_budget
 
 
 @pytest.fixture(scope="module")

@@ -10,7 +10,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from ...errors import InputError, warn
-from ..options.study import add_study, open_logbook
+from ..options.study import add_study, open_labels
 from ..output import Reply
 
 EXAMPLES = """\
@@ -34,7 +34,7 @@ def configure(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> Reply:
     from ...files import export_table
 
-    book, output = open_logbook(arguments), arguments.output
+    book, output = open_labels(arguments), arguments.output
     if output and os.path.exists(output) and os.path.samefile(output, arguments.study):
         raise InputError(f"{output} is the study itself. Choose another name.")
     record = book.export()

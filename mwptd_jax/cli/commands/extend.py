@@ -7,7 +7,7 @@ waves alone. If the estimate is your reason to extend, use `report --sequential`
 from argparse import ArgumentParser, Namespace
 
 from ..options.design import add_goal
-from ..options.study import add_study, open_logbook
+from ..options.study import add_study, open_labels
 from ..output import Reply
 from .status import status_outcome
 
@@ -26,6 +26,6 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> Reply:
-    book = open_logbook(arguments)
+    book = open_labels(arguments)
     book.extend(arguments.budget, arguments.waves, stop_at_width=arguments.stop_at_width)
     return status_outcome(book, arguments)

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 from ...errors import InputError, listed
 from ..options.design import add_design_file
 from ..options.model import add_loss
-from ..options.study import add_study, open_logbook, open_study
+from ..options.study import add_study, open_labels, open_study
 from ..output import COMPLETE, Reply
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ def run(arguments: Namespace) -> Reply:
     from ...labelling import write_sheets
     from ...labelling.sharing import Team
 
-    book = open_logbook(arguments)
+    book = open_labels(arguments)
     Team.of(arguments.split, arguments.twice)  # a mistake there is refused before any draw
     roles = book.settings.roles
     proxies = [*roles.proxies.values(), *roles.further] if arguments.hide_proxies else []

@@ -13,14 +13,14 @@ from typing import TYPE_CHECKING, Any
 
 from ...errors import InputError, listed
 from ..options.files import add_reading, reading_options
-from ..options.study import add_levels, add_study, levels_from, open_logbook
+from ..options.study import add_levels, add_study, levels_from, open_labels
 from ..output import Reply
 from .status import next_step
 
 if TYPE_CHECKING:
     from ...labelling import Disagreement, SheetReceipt
     from ...storage import Change
-    from ...study import Logbook
+    from ...study import StudyLabels
 
 EXAMPLES = """\
   mwptd record s.mwptd wave1.csv
@@ -70,7 +70,7 @@ def run(arguments: Namespace) -> Reply:
     _check_combination(arguments)
     from ...files import match_ids
 
-    book = open_logbook(arguments)
+    book = open_labels(arguments)
     comparison: list[str] = []
     compared: dict[str, object] = {}
     if arguments.unmeasurable:
@@ -139,7 +139,7 @@ def _check_combination(arguments: Namespace) -> None:
         raise InputError("--correct and --unmeasurable need --reason TEXT, and nothing else does.")
 
 
-def _record_sheets(book: "Logbook", arguments: Namespace) -> "SheetReceipt":
+def _record_sheets(book: "StudyLabels", arguments: Namespace) -> "SheetReceipt":
     from ...labelling import record_sheets, write_disagreements
 
     receipt = record_sheets(

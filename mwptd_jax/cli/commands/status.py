@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 
 from ..options.design import add_design_file
 from ..options.model import add_loss
-from ..options.study import add_study, open_logbook, open_study
+from ..options.study import add_study, open_labels, open_study
 from ..output import Reply
 
 if TYPE_CHECKING:
-    from ...study import Logbook, StudyStatus
+    from ...study import StudyLabels, StudyStatus
 
 EXAMPLES = """\
   mwptd status s.mwptd
@@ -34,7 +34,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> Reply:
-    book = open_logbook(arguments)
+    book = open_labels(arguments)
     book.ledger.check()
     if arguments.width:
         book = study = open_study(arguments)
@@ -48,7 +48,7 @@ def run(arguments: Namespace) -> Reply:
     return Reply(f"{outcome.text}\n\n{table}", outcome.data | history)
 
 
-def status_outcome(book: "Logbook", arguments: Namespace) -> Reply:
+def status_outcome(book: "StudyLabels", arguments: Namespace) -> Reply:
     status = book.status()
     steps = next_step(status, arguments.study)
     if status.completed_waves and status.width is None:

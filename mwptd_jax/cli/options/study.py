@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from ...results import FitResult
-    from ...study import Logbook, Study
+    from ...study import Study, StudyLabels
 
 
 def add_study(parser: ArgumentParser) -> None:
@@ -36,7 +36,7 @@ def levels_from(
 ) -> dict[str, Any]:
     """Levels are read as the data file's cells are, so that they match their proxy."""
     from ...files.numbers import parse_numbers, parse_truths
-    from ...study.expectations import Proxy
+    from ...study.checking.expectations import Proxy
 
     levels: dict[str, Any] = {}
     for name, text in arguments.levels:
@@ -51,15 +51,15 @@ def levels_from(
     return levels
 
 
-def open_logbook(arguments: Namespace) -> "Logbook":
-    from ...study import Logbook
+def open_labels(arguments: Namespace) -> "StudyLabels":
+    from ...study import StudyLabels
 
-    return Logbook.open(arguments.study)
+    return StudyLabels.open(arguments.study)
 
 
 def open_study(arguments: Namespace) -> "Study":
     """Load the study. `--loss` is its own loss if it has one, and otherwise is not used here."""
-    needs_loss = open_logbook(arguments).settings.has_custom_loss
+    needs_loss = open_labels(arguments).settings.has_custom_loss
     from ...study import Study
 
     model = custom_model(arguments) if needs_loss and arguments.loss else None

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from ..errors import InputError, listed
-from ..files.comparison import folded, may_be_same
-from ..files.writing import printed
+from ...errors import InputError, listed
+from ...files.comparison import folded, may_be_same
+from ...files.writing import printed
 
 
 class Difference(NamedTuple):

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..errors import listed
-from ..storage import Snapshot
-from .gold_columns import as_gold_column
-from .schedule import KNOWN, Schedule
-from .settings import Settings
+from ...errors import listed
+from ...storage import Snapshot
+from ..gold_columns import as_gold_column
+from ..scheduling.schedule import KNOWN, Schedule
+from ..settings import Settings
 
 
 class Stage(NamedTuple):
@@ -66,7 +66,7 @@ def design_weights(stage: Stage, snapshot: Snapshot, settings: Settings) -> np.n
     """As if every row had been measured."""
     if not stage.wave.any():
         return 1.0 * stage.chosen
-    from ..engine.waves import record_weights  # JAX, which the rest of a Logbook does without
+    from ...engine.waves import record_weights  # JAX, which recording labels does without
 
     design = Schedule.of(settings.schedule, snapshot).as_design()
     return np.where(stage.chosen, 1.0, record_weights(design, stage.probabilities, stage.wave))

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, listed
-from ..models import BaseModel, FormulaModel
-from ..results import FitResult
-from ..storage import Gold, Snapshot
-from .settings import Settings
+from ...errors import InputError, listed
+from ...models import BaseModel, FormulaModel
+from ...results import FitResult
+from ...storage import Gold, Snapshot
+from ..settings import Settings
 from .weighting import Stage, design_weights, with_gold
 
 MONOTONE = ("mean", "quantile")  # every parameter moves one way with every outcome

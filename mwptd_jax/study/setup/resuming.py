@@ -11,13 +11,13 @@ from dataclasses import replace
 
 import pandas as pd
 
-from ..files.writing import printed
-from ..storage import Gold, Ledger, StudyFileError
-from ..storage.ledger import FilePath
-from ..storage.parts import to_json
-from .answers import truth_of
-from .probes import same_probes
-from .settings import Settings
+from ...files.writing import printed
+from ...storage import Gold, Ledger, StudyFileError
+from ...storage.ledger import FilePath
+from ...storage.parts import to_json
+from ..checking.answers import truth_of
+from ..probes import same_probes
+from ..settings import Settings
 
 
 def study_at(path: FilePath | None, gold: Sequence[Gold]) -> Ledger | None:

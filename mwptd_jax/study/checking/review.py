@@ -7,9 +7,9 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from ..errors import InputError
-from ..files.numbers import parse_truths
-from ..storage import Gold
+from ...errors import InputError
+from ...files.numbers import parse_truths
+from ...storage import Gold
 from .answers import Answer, Value, named, says_no_label, truth_of
 from .expectations import Expectation
 from .impossible import refuse_impossible

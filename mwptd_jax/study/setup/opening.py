@@ -8,15 +8,15 @@ from typing import Any
 
 import pandas as pd
 
-from ..design import Design
-from ..errors import InputError, MwptdWarning, listed
-from ..models import BaseModel, Model
-from ..models.stored import check_spec, from_spec
-from ..storage import Gold, Snapshot
-from .answers import Value
-from .probes import design_probes, loss_probe, same_values
-from .rehearsal import rehearse
-from .settings import Settings
+from ...design import Design
+from ...errors import InputError, MwptdWarning, listed
+from ...models import BaseModel, Model
+from ...models.stored import check_spec, from_spec
+from ...storage import Gold, Snapshot
+from ..checking.answers import Value
+from ..probes import design_probes, loss_probe, same_values
+from ..rehearsal import rehearse
+from ..settings import Settings
 
 
 def rehearse_labels(

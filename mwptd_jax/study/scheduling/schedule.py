@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from ..design import Design
-from ..storage import LedgerStatus, Snapshot, StudyFileError
+from ...design import Design
+from ...storage import LedgerStatus, Snapshot, StudyFileError
 from .spending import wave_budget
 
 KNOWN, STOPPED, EXTENSION = "known", "stopped", "extension/"  # the names of amendments

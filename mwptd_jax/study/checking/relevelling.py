@@ -1,12 +1,12 @@
 """Change the values that a gold column may take, in a study that is under way."""
 
-from ..errors import InputError
-from ..storage import Gold, Ledger
-from ..storage.gold import label_text
+from ...errors import InputError
+from ...storage import Gold, Ledger
+from ...storage.gold import label_text
+from ..gold_columns import Levels, as_logit_outcome, as_numbers, with_levels
+from ..settings import Settings
 from .answers import named
-from .gold_columns import Levels, as_logit_outcome, as_numbers, with_levels
 from .review import Rehearsal
-from .settings import Settings
 
 
 def declare_levels(ledger: Ledger, settings: Settings, levels: Levels, rehearse: Rehearsal) -> None:

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..files.numbers import is_number
-from ..storage import Gold
-from ..tables.needs import Need
+from ...files.numbers import is_number
+from ...storage import Gold
+from ...tables.needs import Need
 from .answers import Value, truth_of
 
 FEW_VALUES = 50

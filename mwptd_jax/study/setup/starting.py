@@ -7,26 +7,26 @@ from typing import Any
 
 import pandas as pd
 
-from ..checks import checked_seed
-from ..design import Design
-from ..errors import InputError, unknown_name
-from ..models import BaseModel, Model
-from ..models.stored import check_spec
-from ..preparation.problem import Problem
-from ..storage import Gold, Ledger
-from ..storage.ledger import FilePath
-from ..survey import Survey
-from ..tables import Roles
-from ..tables.frames import is_text
-from ..tables.views import as_names
-from .gold_columns import as_needed, as_numbers, describe_gold
-from .intake import split_storable
+from ...checks import checked_seed
+from ...design import Design
+from ...errors import InputError, unknown_name
+from ...models import BaseModel, Model
+from ...models.stored import check_spec
+from ...preparation.problem import Problem
+from ...storage import Gold, Ledger
+from ...storage.ledger import FilePath
+from ...survey import Survey
+from ...tables import Roles
+from ...tables.frames import is_text
+from ...tables.views import as_names
+from ..gold_columns import as_needed, as_numbers, describe_gold
+from ..intake import split_storable
+from ..probes import design_probes, loss_probe
+from ..rehearsal import rehearse
+from ..settings import Settings
 from .known import KNOWN_AS, add_known, check_same_known
 from .opening import text_columns
-from .probes import design_probes, loss_probe
-from .rehearsal import rehearse
 from .resuming import is_same_study, study_at
-from .settings import Settings
 
 
 def start_ledger(

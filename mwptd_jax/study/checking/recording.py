@@ -7,20 +7,20 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, listed, unknown_name, warn
-from ..files.reading import naming_file
-from ..files.returned import ReturnedFile, ReturnedSheet
-from ..storage import Gold, Ledger, Receipt
-from ..storage.outcomes import Measurement, plain_id
-from ..storage.records import UnitId
+from ...errors import InputError, listed, unknown_name, warn
+from ...files.reading import naming_file
+from ...files.returned import ReturnedFile, ReturnedSheet
+from ...storage import Gold, Ledger, Receipt
+from ...storage.outcomes import Measurement, plain_id
+from ...storage.records import UnitId
+from ..settings import Settings
+from ..verbatim import as_written
 from . import alignment
 from .agreement import store_agreed
 from .answers import Answer, answers_in, named
 from .expectations import Expectation, Proxy
 from .review import Reading, Rehearsal, read_column, without_label
-from .settings import Settings
 from .surprises import surprises
-from .verbatim import as_written
 
 
 @dataclass(frozen=True)

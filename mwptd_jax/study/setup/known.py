@@ -7,25 +7,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, MwptdWarning, listed, unknown_name, warn
-from ..rules import Uniform
-from ..storage import Ledger, Wave
-from ..storage.gold import Label, same_label
-from ..storage.records import UnitId
-from .answers import answers_in, named
-from .expectations import Expectation
-from .logbook import Logbook
-from .recording import Batch
-from .review import without_label
-from .schedule import KNOWN
-from .weighting import known_rows, unit_of_row
+from ...errors import InputError, MwptdWarning, listed, unknown_name, warn
+from ...rules import Uniform
+from ...storage import Ledger, Wave
+from ...storage.gold import Label, same_label
+from ...storage.records import UnitId
+from ..checking.answers import answers_in, named
+from ..checking.expectations import Expectation
+from ..checking.recording import Batch
+from ..checking.review import without_label
+from ..labels import StudyLabels
+from ..scheduling.schedule import KNOWN
+from ..weights.weighting import known_rows, unit_of_row
 
 KNOWN_AS = ("chosen", "uniform")
 
 
 def add_known(ledger: Ledger, labels: Any, known_as: str, unstored: dict[str, pd.Series]) -> None:
     """Put earlier labels, with the checks of `record`, into a new study that nobody sees yet."""
-    book = Logbook(ledger)
+    book = StudyLabels(ledger)
     book._unstored = unstored
     try:
         batch = book._batch(labels)
@@ -50,7 +50,7 @@ def add_known(ledger: Ledger, labels: Any, known_as: str, unstored: dict[str, pd
         raise InputError(f"The known labels cannot be used. {text}") from error
 
 
-def _labelled_rows(book: Logbook, batch: Batch) -> np.ndarray:
+def _labelled_rows(book: StudyLabels, batch: Batch) -> np.ndarray:
     """Their positions in the table. A row with a blank, or a mark such as n/a, has no label."""
     units: dict[int, UnitId] = {}
     marks = []
@@ -79,7 +79,7 @@ def _labelled_rows(book: Logbook, batch: Batch) -> np.ndarray:
     return np.unique([places[unit] for unit in units.values()])
 
 
-def _whole_units(book: Logbook, rows: np.ndarray) -> int:
+def _whole_units(book: StudyLabels, rows: np.ndarray) -> int:
     snapshot = book._snapshot()
     units = unit_of_row(snapshot, book.settings)
     left_out = np.setdiff1d(np.flatnonzero(np.isin(units, units[rows])), rows)

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, listed, warn
-from ..files.returned import ReturnedSheet
-from ..storage import Gold, Receipt
-from ..storage.gold import same_label
-from ..storage.outcomes import Measurement
-from ..storage.records import UnitId
+from ...errors import InputError, listed, warn
+from ...files.returned import ReturnedSheet
+from ...storage import Gold, Receipt
+from ...storage.gold import same_label
+from ...storage.outcomes import Measurement
+from ...storage.records import UnitId
 from .answers import Answer
 from .review import Reading
 

@@ -10,13 +10,13 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from ..errors import listed
-from ..files import numbers
-from ..files.returned import ReturnedSheet
-from ..storage import Gold
-from ..storage.gold import is_blank, label_text
-from ..storage.outcomes import plain_id
-from ..storage.records import UnitId
+from ...errors import listed
+from ...files import numbers
+from ...files.returned import ReturnedSheet
+from ...storage import Gold
+from ...storage.gold import is_blank, label_text
+from ...storage.outcomes import plain_id
+from ...storage.records import UnitId
 
 Value = str | float
 

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..design import Design
-from ..diagnosis.cautions import reliable_labels
-from ..models.parameters import Layout
-from ..preparation.samplers import resolve_target
-from ..results import Estimates, FitResult
-from ..sampling.target import Linear
-from ..storage import LedgerStatus
+from ...design import Design
+from ...diagnosis.cautions import reliable_labels
+from ...models.parameters import Layout
+from ...preparation.samplers import resolve_target
+from ...results import Estimates, FitResult
+from ...sampling.target import Linear
+from ...storage import LedgerStatus
 from .width import Width
 
 

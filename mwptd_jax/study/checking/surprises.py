@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..storage.gold import label_text
-from ..tables.spellings import plain
+from ...storage.gold import label_text
+from ...tables.spellings import plain
 from .answers import Answer, Value, looks_misspelt, named, nearest
 from .expectations import ESTABLISHED, MOST_CATEGORIES, Expectation
 from .impossible import DELIBERATE

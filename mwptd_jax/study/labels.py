@@ -13,18 +13,18 @@ from ..errors import InputError, unknown_name
 from ..files.returned import ReturnedSheet
 from ..storage import Event, Gold, Ledger, Receipt, Snapshot
 from ..storage.ledger import FilePath
-from .answers import Value
-from .expectations import Proxy
+from .checking.answers import Value
+from .checking.expectations import Proxy
+from .checking.recording import Batch, check_alignment, store_reviewed
+from .checking.relevelling import declare_levels
 from .gold_columns import Levels, checked_levels
 from .intake import as_labels, unused_name
-from .progress import Progress
-from .recording import Batch, check_alignment, store_reviewed
-from .relevelling import declare_levels
+from .progress import StudyProgress
 from .verbatim import as_written
-from .weighting import Stage, known_rows, stage_after, weights_at, with_gold
+from .weights.weighting import Stage, known_rows, stage_after, weights_at, with_gold
 
 
-class Logbook(Progress):
+class StudyLabels(StudyProgress):
     """A study's labels and progress. Every change is stored whole, or refused whole."""
 
     def __init__(self, ledger: Ledger) -> None:
@@ -33,8 +33,8 @@ class Logbook(Progress):
         self._unstored: dict[str, pd.Series] = {}
 
     @staticmethod
-    def open(path: FilePath) -> "Logbook":
-        return Logbook(Ledger.open(path))
+    def open(path: FilePath) -> "StudyLabels":
+        return StudyLabels(Ledger.open(path))
 
     @property
     def id_column(self) -> str:
@@ -212,6 +212,8 @@ class Logbook(Progress):
         )
 
     def _rehearse(self, gold: Gold, values: Sequence[Value]) -> None:
-        from .opening import rehearse_labels  # JAX, which only a change of kind or levels needs
+        from .setup.opening import (
+            rehearse_labels,  # JAX, which only a change of kind or levels needs
+        )
 
         rehearse_labels(self.settings, self._table(), self.ledger.current_gold(), gold, values)

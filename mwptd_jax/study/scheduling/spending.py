@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ..design import Design
+from ...design import Design
 
 SMALLEST_SHARE = 0.5  # of a wave's plan; its c_k is fixed, so its weights at most double
 

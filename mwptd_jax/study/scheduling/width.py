@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from ..storage import LedgerStatus, StudyFileError
+from ...storage import LedgerStatus, StudyFileError
 
 WIDTH = "width"  # the name of the amendment
 

@@ -3,9 +3,9 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
-from ..errors import InputError, listed
-from ..files.numbers import is_number, parse_truths
-from ..storage.gold import label_text
+from ...errors import InputError, listed
+from ...files.numbers import is_number, parse_truths
+from ...storage.gold import label_text
 from .answers import Answer, Value, looks_misspelt, named, nearest, truth_of
 from .expectations import ESTABLISHED, Expectation
 

@@ -1,0 +1,1 @@
+"""Read and check labels on their way into the ledger. Nothing here imports JAX."""

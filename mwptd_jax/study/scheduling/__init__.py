@@ -1,0 +1,1 @@
+"""The waves' budgets, extensions, and the interval width at which a study stops."""

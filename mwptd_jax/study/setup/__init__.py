@@ -1,0 +1,1 @@
+"""Start a new study, or open and recognise one that exists."""
