@@ -23,9 +23,10 @@ from ..results import SimulationGrid, SimulationResult
 from ..results.uncertainty import checked_interval
 from ..survey import Survey
 from ..tables import Roles
-from .checkpoint import Checkpoint, Chunk, Resumed, identity
+from .checkpoint import Checkpoint, Chunk, Resumed
 from .cluster import run_on_cluster
 from .generated import reference_table
+from .identity import identity
 from .jobs import Job, fit_population, make_job
 from .replication import Outcome
 from .running import join, run_locally

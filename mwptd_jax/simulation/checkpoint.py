@@ -1,24 +1,20 @@
 """Finished replications in a SQLite file, so that an interrupted simulation resumes."""
 
-import hashlib
 import json
 import os
 import sqlite3
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..design import Design
+from ..arguments import FilePath
 from ..errors import InputError
-from ..preparation.problem import Problem
-from ..sampling.error_models import RegressedErrors
-from ..tables.frames import is_text
-from .fingerprints import Fingerprints, changed_code, fingerprints
+from ..recognition.simulations import changed_code, same_probes
+from .identity import Identity
 from .jobs import Job
 from .replication import Outcome
 
@@ -27,8 +23,18 @@ FORMAT_VERSION = 2
 # Raise this when automatic designs or the learned control variate give other numbers. The paper's
 # method with an explicit rule never does, and stays at revision 1.
 LEARNED_REVISION = 2
-FIRST_RELEASE = (0, "wald")  # stands for the method of chunks that name none
-Chunk = tuple[np.ndarray, Outcome]
+Chunk = tuple[np.ndarray, Outcome]  # the numbers of some replications, and their results
+
+
+class Method(NamedTuple):
+    """What made some replications. Those of two methods are never mixed."""
+
+    revision: int
+    interval: str
+
+
+FIRST_RELEASE = Method(0, "wald")  # stands for the method of chunks that name none
+PAPER = Method(1, "wald")
 
 
 class Resumed(NamedTuple):
@@ -39,11 +45,11 @@ class Resumed(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def _method(job: Job) -> tuple[int, str]:
-    """The revision of a job's method, and its kind of interval."""
+def _method(job: Job) -> Method:
     sampler, varied = job.experiment.sampler, job.experiment.varied
     learns = sampler.leverage is not None or sampler.learned_control
-    return LEARNED_REVISION if learns else 1, "wald" if varied is None else "calibrated"
+    revision = LEARNED_REVISION if learns else PAPER.revision
+    return Method(revision, "wald" if varied is None else "calibrated")
 
 
 def _covers(chunks: Sequence[Chunk], replications: int) -> bool:
@@ -51,101 +57,46 @@ def _covers(chunks: Sequence[Chunk], replications: int) -> bool:
     return stored.issuperset(range(replications))
 
 
-class Identity(NamedTuple):
-    description: dict[str, Any]
-    theta: np.ndarray  # the fit to the population
-    fingerprints: Callable[[np.ndarray], Fingerprints]  # of the code, around some parameters
+def _differences(document: str, given: Identity) -> list[str]:
+    """What sets a simulation apart from the one that a stored JSON document describes."""
+    stored, settings = json.loads(document), json.loads(json.dumps(given.settings))
+    probes, fingerprints = stored.pop("code"), stored.pop("fingerprints", None)
+    changed = [name for name in stored if stored[name] != settings[name]]
+    if not changed and fingerprints is not None:  # format 1 has none
+        # At the stored parameters, since a solver's last digits may differ.
+        theta = np.array(fingerprints["theta"])
+        theta = theta if theta.shape == given.theta.shape else given.theta
+        changed = changed_code(fingerprints["values"], given.code.fingerprints(theta))
+    if not changed and not same_probes(probes, given.code.probes(given.theta)):
+        changed = ["loss, rule, target or population function"]
+    return changed
 
 
-def identity(
-    problem: Problem,
-    designs: Mapping[str, Design],
-    jobs: Mapping[str, Job],
-    seed: int,
-    draw: Callable[..., Any] | None = None,
-) -> Identity:
-    """Everything that a replication depends on.
-
-    Code is known by the numbers that it gives, which outlast a change of library version.
-    """
-    first = next(iter(jobs.values()))
-    experiment, theta, table = first.experiment, first.inputs.gold_start, problem.views.table
-    generated = experiment.generate is not None
-    digest = hashlib.sha256()
-    numbers: list[Any] = [theta, problem.probe(theta), problem.probe(theta * 1.1)]
-    for name in sorted(table.read):
-        values = table[name]
-        if generated:
-            numbers.append(values[:8])
-        else:
-            text = np.asarray(values, dtype=str) if is_text(values) else values.astype("<f8")
-            digest.update(name.encode() + text.tobytes())
-    if problem.units.of_row is not None:
-        digest.update(problem.units.of_row.astype("<i8").tobytes())
-    if (phases := problem.phases) is not None:
-        digest.update(f"{problem.views.roles.survey} {phases.finite}".encode())
-        for numbered in () if generated else phases.primary or ():
-            digest.update(numbered.astype("<i8").tobytes())
-    regressors = {}
-    for name, (each, _) in jobs.items():
-        numbers.append(each.sampler.target.jacobian(theta))
-        estimator = getattr(designs[name].rule, "estimator", designs[name].learner)
-        if estimator is not None:
-            regressors[name] = repr(estimator).split(" at 0x")[0]
-        elif isinstance(rule := each.sampler.rule, RegressedErrors):
-            points = np.sin(np.arange(32.0 * rule.width) ** 2).reshape(32, -1)
-            numbers.append(rule.predict(points, points[:24], points[8:, 0] ** 2, np.ones(24)))  # type: ignore[arg-type]
-    description = {
-        "model": problem.model.spec(),
-        "proxies": [problem.views.proxies, sorted(problem.views.gold), problem.views.roles.further],
-        "population": digest.hexdigest(),
-        "design": {name: design.spec() for name, design in designs.items()},
-        "regressor": regressors,
-        "n": experiment.units,
-        "seed": seed,
-        "tuning": experiment.tuning,
-        "small_sample": experiment.small_sample,
-        "code": np.nan_to_num(np.concatenate([np.ravel(n) for n in numbers])).tolist(),
-    }
-    return Identity(
-        description, np.asarray(theta), partial(fingerprints, problem, designs, jobs, draw)
-    )
+def _document(given: Identity) -> str:
+    fingerprints = {"theta": given.theta.tolist(), "values": given.code.fingerprints(given.theta)}
+    code = {"code": given.code.probes(given.theta), "fingerprints": fingerprints}
+    return json.dumps(given.settings | code)
 
 
 class Checkpoint:
-    def __init__(self, path: str | os.PathLike[str], given: Identity) -> None:
-        self.path = os.fspath(path)
-        code = {"theta": given.theta.tolist(), "values": given.fingerprints(given.theta)}
-        inputs = given.description | {"fingerprints": code}
+    """The file at `path`. It is made if need be, and refused if it is another simulation's."""
+
+    def __init__(self, path: FilePath, given: Identity) -> None:
+        self.path, document = os.fspath(path), _document(given)
         with self._transaction() as database:
             if database.execute("SELECT count(*) FROM sqlite_master").fetchone()[0] == 0:
                 database.execute(f"PRAGMA application_id = {APPLICATION_ID}")
                 database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
                 database.execute("CREATE TABLE inputs (json TEXT NOT NULL)")
                 database.execute("CREATE TABLE chunks (design TEXT NOT NULL, json TEXT NOT NULL)")
-                database.execute("INSERT INTO inputs VALUES (?)", [json.dumps(inputs)])
+                database.execute("INSERT INTO inputs VALUES (?)", [document])
             if database.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
                 raise InputError(f"{self.path} is not a simulation checkpoint.")
             if database.execute("PRAGMA user_version").fetchone()[0] > FORMAT_VERSION:
                 raise InputError(f"{self.path} is from a newer release. Upgrade mwptd-jax.")
-            stored = json.loads(database.execute("SELECT json FROM inputs").fetchone()[0])
-        self._compare(stored, json.loads(json.dumps(inputs)), given)
-
-    def _compare(self, stored: dict[str, Any], inputs: dict[str, Any], given: Identity) -> None:
-        plain = [key for key in stored if key not in ("code", "fingerprints")]
-        changed = [key for key in plain if stored[key] != inputs[key]]
-        if not changed and "fingerprints" in stored:  # the first release wrote none
-            # At the stored parameters, since a solver's last digits may differ.
-            theta, values = stored["fingerprints"]["theta"], inputs["fingerprints"]["values"]
-            if theta != given.theta.tolist() and len(theta) == len(given.theta):
-                values = given.fingerprints(np.array(theta))
-            changed = changed_code(stored["fingerprints"]["values"], values)
-        before, now = np.array(stored["code"]), np.array(inputs["code"])
-        if not changed and not (
-            before.shape == now.shape and np.allclose(before, now, 1e-6, 1e-12)
-        ):
-            changed = ["loss, rule, target or population function"]
-        if changed:
+            (stored,) = database.execute("SELECT json FROM inputs").fetchone()
+            json.loads(stored)  # damage is reported as the transaction ends
+        if stored != document and (changed := _differences(stored, given)):
             raise InputError(
                 f"The checkpoint {self.path} is from a simulation with another "
                 f"{', '.join(changed)}. Give another path, or delete it to start again."
@@ -165,14 +116,17 @@ class Checkpoint:
         """Stored replications of one method and one kind of interval; never a mixture."""
         groups, method = self._load(design), _method(job)
         first = groups.pop(FIRST_RELEASE, [])
-        if first and method[0] == 1:
+        if first and method.revision == PAPER.revision:
             wald = job._replace(experiment=replace(job.experiment, varied=None))
             note = (
                 f"The checkpoint {self.path} holds Wald intervals, so those are shown. For "
                 "calibrated ones, give another path."
             )
-            return Resumed(wald, first + groups[1, "wald"], (note,) * (method[1] != "wald"))
-        earlier = [first, *(groups[key] for key in sorted(groups) if key[0] < method[0])]
+            return Resumed(wald, first + groups[PAPER], () if method == PAPER else (note,))
+        earlier = [
+            first,
+            *(groups[key] for key in sorted(groups) if key.revision < method.revision),
+        ]
         if _covers(groups[method], replications) or not any(earlier):
             return Resumed(job, groups[method])
         for chunks in reversed(earlier):
@@ -188,18 +142,22 @@ class Checkpoint:
         )
         return Resumed(job, groups[method], (note,))
 
-    def _load(self, design: str) -> dict[tuple[int, str], list[Chunk]]:
-        groups: dict[tuple[int, str], list[Chunk]] = defaultdict(list)
+    def _load(self, design: str) -> dict[Method, list[Chunk]]:
+        groups: dict[Method, list[Chunk]] = defaultdict(list)
         with self._transaction() as database:
             for (text,) in database.execute("SELECT json FROM chunks WHERE design = ?", [design]):
                 fields = json.loads(text)
-                method = tuple(fields.pop("method", FIRST_RELEASE))
-                arrays: Any = {name: np.array(values) for name, values in fields.items()}
-                groups[method].append((arrays.pop("replication"), Outcome(**arrays)))
+                method = Method(*fields.pop("method", FIRST_RELEASE))
+                numbers = np.array(fields.pop("replication"))
+                outcome = Outcome._make(
+                    np.array(fields[name]) if name in fields else None for name in Outcome._fields
+                )
+                groups[method].append((numbers, outcome))
         return groups
 
     def save(self, design: str, job: Job, chunk: Chunk) -> None:
-        fields = {"replication": chunk[0], **chunk[1]._asdict()}
+        numbers, outcome = chunk
+        fields = {"replication": numbers, **outcome._asdict()}
         lists = {name: values.tolist() for name, values in fields.items() if values is not None}
         text = json.dumps(lists | {"method": _method(job)})
         with self._transaction() as database:

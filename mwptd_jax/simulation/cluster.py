@@ -11,7 +11,8 @@ import jax
 import numpy as np
 
 from ..errors import InputError, MwptdError
-from .fingerprints import changed_code, job_fingerprints
+from ..recognition.simulations import changed_code
+from .identity import job_fingerprints
 from .jobs import Job
 from .replication import Outcome
 from .running import Runner

@@ -13,7 +13,7 @@ from scipy import stats
 
 import mwptd_jax as mw
 from mwptd_jax.diagnosis.balance import sampling_warnings
-from mwptd_jax.diagnosis.balance_evidence import Comparison, chance_of
+from mwptd_jax.diagnosis.balance.evidence import Comparison, chance_of
 from mwptd_jax.preparation.problem import read
 from mwptd_jax.tables import Roles
 

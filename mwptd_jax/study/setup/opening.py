@@ -12,9 +12,10 @@ from ...design import Design
 from ...errors import InputError, MwptdWarning, listed
 from ...models import BaseModel, Model
 from ...models.stored import check_spec, from_spec
+from ...recognition.studies import design_probes, same_values
 from ...storage import Gold, Snapshot
 from ..checking.answers import Value
-from ..probes import design_probes, loss_probe, same_values
+from ..probes import loss_probe
 from ..rehearsal import rehearse
 from ..settings import Settings
 

@@ -12,11 +12,11 @@ from dataclasses import replace
 import pandas as pd
 
 from ...files.writing import printed
+from ...recognition.studies import same_probes
 from ...storage import Gold, Ledger, StudyFileError
 from ...storage.ledger import FilePath
 from ...storage.parts import to_json
 from ..checking.answers import truth_of
-from ..probes import same_probes
 from ..settings import Settings
 
 

@@ -13,6 +13,7 @@ from ...errors import InputError, unknown_name
 from ...models import BaseModel, Model
 from ...models.stored import check_spec
 from ...preparation.problem import Problem
+from ...recognition.studies import design_probes
 from ...storage import Gold, Ledger
 from ...storage.ledger import FilePath
 from ...survey import Survey
@@ -21,7 +22,7 @@ from ...tables.frames import is_text
 from ...tables.views import as_names
 from ..gold_columns import as_needed, as_numbers, describe_gold
 from ..intake import split_storable
-from ..probes import design_probes, loss_probe
+from ..probes import loss_probe
 from ..rehearsal import rehearse
 from ..settings import Settings
 from .known import KNOWN_AS, add_known, check_same_known

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import listed
-from ..preparation.problem import Units
-from ..tables import Views
-from .balance_columns import Feature, features, is_bookkeeping
-from .balance_evidence import Comparison, in_range, worst_levels, worst_ranges
+from ...errors import listed
+from ...preparation.units import Units
+from ...tables import Views
+from .columns import Feature, features, is_bookkeeping
+from .evidence import Comparison, in_range, worst_levels, worst_ranges
 
 LEVEL = 0.006  # shared among the columns; under 1%, as the p-values are approximate
 MOST_DESCRIBED = 3

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError
-from ..preparation.problem import Units
-from ..tables import Column, Table, Views
-from .balance_evidence import Comparison, noise
+from ...errors import InputError
+from ...preparation.problem import Units
+from ...tables import Column, Table, Views
+from .evidence import Comparison, noise
 
 MOST_UNUSED = 30  # columns outside the model; one more for every thousand rows
 ROWS_OF_A_CLUSTER = 8

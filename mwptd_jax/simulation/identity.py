@@ -1,0 +1,80 @@
+"""Everything that a replication depends on, by which stored or shipped work is recognised."""
+
+import hashlib
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ..design import Design
+from ..preparation.problem import Problem
+from ..recognition.simulations import (
+    Fingerprints,
+    PopulationFunction,
+    SimulatedCode,
+    estimator_of,
+    sampler_fingerprints,
+)
+from ..tables.frames import is_text
+from .jobs import Job
+
+
+class Identity(NamedTuple):
+    settings: dict[str, object]  # plain JSON values, which must be equal
+    code: SimulatedCode
+    theta: np.ndarray  # the fit to the population
+
+
+def identity(
+    problem: Problem,
+    designs: Mapping[str, Design],
+    jobs: Mapping[str, Job],
+    seed: int,
+    draw: PopulationFunction | None = None,
+) -> Identity:
+    experiment, inputs = next(iter(jobs.values()))
+    views = problem.views
+    settings: dict[str, object] = {
+        "model": problem.model.spec(),
+        "proxies": [views.proxies, sorted(views.gold), views.roles.further],
+        "population": _population_digest(problem, is_table=draw is None),
+        "design": {name: design.spec() for name, design in designs.items()},
+        "regressor": _estimators(designs),
+        "n": experiment.units,
+        "seed": seed,
+        "tuning": experiment.tuning,
+        "small_sample": experiment.small_sample,
+    }
+    samplers = {name: job.experiment.sampler for name, job in jobs.items()}
+    code = SimulatedCode(problem, designs, samplers, draw, experiment.units)
+    return Identity(settings, code, np.asarray(inputs.gold_start))
+
+
+def job_fingerprints(job: Job) -> Fingerprints:
+    """Those by which a worker knows that it has the client's code."""
+    experiment, inputs = job
+    theta = np.asarray(inputs.gold_start)
+    return sampler_fingerprints(experiment.sampler, inputs.population, experiment.generate, theta)
+
+
+def _population_digest(problem: Problem, is_table: bool) -> str:
+    """A function's draws are left out, as their last digits depend on the version of JAX."""
+    digest, table, phases = hashlib.sha256(), problem.views.table, problem.phases
+    for name in sorted(table.read) if is_table else ():
+        values = table[name]
+        cells = np.asarray(values, dtype=str) if is_text(values) else values.astype("<f8")
+        digest.update(name.encode() + cells.tobytes())
+    if problem.units.of_row is not None:
+        digest.update(problem.units.of_row.astype("<i8").tobytes())
+    if phases is not None:
+        digest.update(f"{problem.views.roles.survey} {phases.finite}".encode())
+        if is_table and phases.primary is not None:
+            for codes in phases.primary:
+                digest.update(codes.astype("<i8").tobytes())
+    return digest.hexdigest()
+
+
+def _estimators(designs: Mapping[str, Design]) -> dict[str, str]:
+    """How each design's regressor or learner prints, without its address in memory."""
+    found = {name: estimator_of(design) for name, design in designs.items()}
+    return {name: repr(each).split(" at 0x")[0] for name, each in found.items() if each is not None}
