@@ -1,7 +1,7 @@
 """Multiwave Predict-Then-Debias estimation for any JAX loss (Kluger and Bates 2026)."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from .design import Design
 from .errors import FitError, InputError, MwptdError, MwptdWarning
@@ -10,6 +10,8 @@ from .survey import Survey
 from .version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from . import core as core
+    from . import sampling as sampling
     from .fitting import fit, multiwave_weights
     from .labelling import record_sheets, write_disagreements, write_sheets
     from .models import (
@@ -77,7 +79,7 @@ __all__ = [
 _LAZY_MODULES = ("models", "results", "fitting", "simulation", "study", "planning", "labelling")
 
 
-def __getattr__(name: str) -> Any:
+def _load(name: str) -> object:
     if name in ("core", "sampling"):
         return import_module(f".{name}", __name__)
     for module in _LAZY_MODULES if name in __all__ else ():
@@ -86,6 +88,10 @@ def __getattr__(name: str) -> Any:
             globals()[name] = value
             return value
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+if not TYPE_CHECKING:  # a type checker would take any misspelt name for a lazy one
+    __getattr__ = _load
 
 
 def __dir__() -> list[str]:
