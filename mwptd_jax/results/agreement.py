@@ -23,12 +23,16 @@ MOST_GROUPS, LABELS_A_GROUP = 10, 25  # of a calibration plot
 
 @dataclass(frozen=True, eq=False)
 class Agreement:
+    """One proxy beside its gold column."""
+
     gold: str
     proxy: str
 
 
 @dataclass(frozen=True, eq=False)
 class Confusion(Agreement):
+    """For categories."""
+
     shares: pd.DataFrame  # of all rows, with a row for each label and a column for each proxy value
     matches: np.ndarray  # the cells in which the two say the same
     agreeing: float | None  # None if the proxy has words or a scale of its own
@@ -36,6 +40,8 @@ class Confusion(Agreement):
 
 @dataclass(frozen=True, eq=False)
 class Calibration(Agreement):
+    """For a score of a label with two values."""
+
     event: str  # the label whose rate is shown
     groups: pd.DataFrame  # the proxy's mean `score`, the event's `rate`, and effective `labels`
     is_probability: bool
@@ -44,6 +50,8 @@ class Calibration(Agreement):
 
 @dataclass(frozen=True, eq=False)
 class Scatter(Agreement):
+    """For measurements."""
+
     points: pd.DataFrame  # `score`, `label` and `weight`
     correlation: float  # NaN if either is constant
     unscored: float
@@ -60,6 +68,7 @@ def agreements(columns: Iterable[LabelledColumn]) -> list[Agreement]:
 
 
 def _compared(gold: str, proxy: str, labels: Column, cells: Column, mass: np.ndarray) -> Agreement:
+    """The kind of comparison that suits the two columns. `mass` holds weights that sum to one."""
     scores = numbers_among(cells)
     scored = np.isfinite(scores)
     levels = _levels(labels)
@@ -85,7 +94,9 @@ def event_of(labels: Column) -> str | float | None:
     if len(levels) > 2 or not set(map(meaning, levels)) <= {0, 1}:
         return None
     ones = [level for level in levels if meaning(level) == 1]
-    return ones[0] if len(ones) == 1 else None if is_text(labels) else 1.0
+    if len(ones) == 1:
+        return ones[0]
+    return None if is_text(labels) else 1.0  # numbers that are all 0 still have an event
 
 
 def spelt(value: object) -> str:

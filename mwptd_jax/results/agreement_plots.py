@@ -68,25 +68,23 @@ def _confusion(ax: "Axes", confusion: Confusion) -> None:
     ax.imshow(shade, cmap="Blues", vmin=0, vmax=1.15, aspect="auto")
     size = "medium" if shares.shape[1] <= 4 else "small"
     for row, column in np.argwhere(shares > 0):
-        colour, text = (
-            "white" if shade[row, column] > 0.7 else "black",
-            percent(shares[row, column]),
-        )
-        ax.text(column, row, text, ha="center", va="center", color=colour, size=size)
+        color = "white" if shade[row, column] > 0.7 else "black"
+        text = percent(shares[row, column])
+        ax.text(column, row, text, ha="center", va="center", color=color, size=size)
     for row, column in np.argwhere(confusion.matches):
         ax.add_patch(Rectangle((column - 0.5, row - 0.5), 1, 1, fill=False, clip_on=False))
     down, across = ([wrapped(name, 16, 2) for name in names] for names in confusion.shares.axes)
     ax.set_yticks(range(len(down)), down)
-    ax.set_xticks(range(len(across)), across, rotation=90 * _is_crowded(confusion))
+    ax.set_xticks(range(len(across)), across, rotation=90 if _is_crowded(confusion) else 0)
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
 
 
 def _calibration(ax: "Axes", calibration: Calibration) -> None:
     groups = calibration.groups
-    pull = MARGIN**2 / groups.labels  # Wilson's interval, for the effective number of labels
-    centre = (groups.rate + pull / 2) / (1 + pull)
-    reach = np.sqrt(pull * (groups.rate * (1 - groups.rate)).clip(0) + pull**2 / 4) / (1 + pull)
+    added = MARGIN**2 / groups.labels  # Wilson's interval, for the effective number of labels
+    centre = (groups.rate + added / 2) / (1 + added)
+    reach = np.sqrt(added * (groups.rate * (1 - groups.rate)).clip(0) + added**2 / 4) / (1 + added)
     ax.plot(groups.score, groups.rate, "o", color=BLUE)
     ax.vlines(groups.score, centre - reach, centre + reach, color=BLUE, alpha=0.4)
     if calibration.is_probability:

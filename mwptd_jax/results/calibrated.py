@@ -1,6 +1,6 @@
 """The calibrated interval: a score test, inverted, with the variance that each hypothesis implies.
 
-If the truth lay δ above the estimate, terms that pull upward would be commoner than they were in
+If the truth lay δ above the estimate, positive terms would be commoner than they were in
 the sample. The likeliest such change multiplies the rate of a term e by 1 / (1 - τe), which gives
 V(τ) = Σ e² / (1 - τe) and δ = τV; or it adds terms of a size u that no label has shown, which
 gives V = uδ. The interval ends where δ² = z²(V - δ²/n) for the larger V. For a proportion this is
@@ -31,10 +31,11 @@ def reach(shape: Shape, tail: float) -> np.ndarray:
     with np.errstate(all="ignore"):
         tilt = _solve(shape, lambda tilt, variance: tilt**2 * variance > seen)
         linear = np.maximum(seen / tilt, unseen * shape.unseen)
+        # The loss's curvature grows at this relative rate, which shortens the distance.
         rate = _bend(shape) * linear
-        bent = linear * np.where(rate > 1e-9, np.log1p(rate) / rate, 1 - rate / 2)
+        curved = linear * np.where(rate > 1e-9, np.log1p(rate) / rate, 1 - rate / 2)
     student = -special.stdtrit(shape.freedom, tail) * _student_error(shape)
-    return np.maximum(np.nan_to_num(bent), student)
+    return np.maximum(np.nan_to_num(curved), student)
 
 
 def score(shape: Shape, distance: np.ndarray) -> np.ndarray:

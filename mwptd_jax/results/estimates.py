@@ -2,35 +2,59 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from numbers import Real
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from ..checks import between
 from ..errors import InputError, unknown_name, warn
 from ..models.parameters import Layout, OfParameters
-from .comparing import Comparing
-from .redundancy import without_implied
+from ..tables.views import as_names
+from . import comparison_plots
+from .hypotheses import Hypothesis, contrast_rows, without_implied
+from .ranks import Ranked, rank_intervals
+from .scales import as_ratios
 from .sequential import Looks
+from .simultaneous import simultaneous_tail
 from .uncertainty import Calibrated, Function, Uncertainty, Wald
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 ALTERNATIVES = ("two-sided", "larger", "smaller")
-SIMULTANEOUS_DRAWS = 200_000
+Names = str | Sequence[str] | None
 
 
 class WaldTest(NamedTuple):
-    statistic: float  # chi-squared
+    """The result of a joint test.
+
+    Attributes:
+        statistic: the chi-squared statistic.
+        df: how many distinct quantities were tested.
+        pvalue: the chance of so large a statistic, if the hypothesis holds.
+    """
+
+    statistic: float
     df: int
     pvalue: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimates(Comparing):
-    """Named estimates and their covariance."""
+class Estimates:
+    """Named estimates and their covariance, with intervals, tests, ranks and plots.
+
+    A fit is one, and so is the result of its `transform`, `contrast` or `margins`. Plots need the
+    `plot` extra, and return a matplotlib figure.
+
+    Attributes:
+        worst_case: for a study's bounded outcome with unmeasurable rows, the `lowest` and `highest`
+            estimates that their values could give, and the `lower` and `upper` ends of those 95%
+            intervals. Otherwise it is None.
+    """
 
     _values: np.ndarray
     _covariance: np.ndarray
@@ -38,8 +62,6 @@ class Estimates(Comparing):
     layout: Layout = field(repr=False)
     _calibrated: Calibrated | None = field(default=None, kw_only=True)
     _looks: Looks | None = field(default=None, kw_only=True)  # a study's waves
-    # For a bounded outcome with unmeasurable rows: the `lowest` and `highest` estimates that
-    # their values could give, and the `lower` and `upper` ends of those 95% intervals.
     worst_case: pd.DataFrame | None = field(default=None, kw_only=True)
 
     @property
@@ -59,6 +81,7 @@ class Estimates(Comparing):
 
     @property
     def params(self) -> pd.Series:
+        """The estimates, by name."""
         return self._series(self._values, "estimate")
 
     @property
@@ -68,23 +91,32 @@ class Estimates(Comparing):
 
     @property
     def df(self) -> pd.Series:
-        """Degrees of freedom: infinite, unless the small-sample correction is on."""
+        """Degrees of freedom: infinite, but for `small_sample` or a survey's primary units."""
         return self._series(self._freedom, "df")
 
     @property
     def tvalues(self) -> pd.Series:
+        """Each estimate over its standard error. Calibrated p-values do not follow from it."""
         return (self.params / self.bse).where(self.params != 0, 0.0).rename("statistic")
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided, against zero."""
+        """Two-sided p-values against zero."""
         return self.test()
 
     def cov_params(self) -> pd.DataFrame:
+        """The covariance matrix of the estimates."""
         return self._square(self._covariance)
 
-    def test(self, value: Any = 0.0, alternative: str = "two-sided") -> pd.Series:
-        """Each parameter's p-value against `value`, a number or one for each."""
+    def test(
+        self, value: ArrayLike | Mapping[str, object] = 0.0, alternative: str = "two-sided"
+    ) -> pd.Series:
+        """Each parameter's p-value against a null value.
+
+        Args:
+            value: one number for all, or one for each parameter, in order or by name.
+            alternative: "two-sided", or that the truth is "larger" or "smaller" than `value`.
+        """
         null = value if np.isscalar(value) else self.layout.flatten(value, "value")
         sides = _sides(alternative)
         score = self._uncertainty.above(np.broadcast_to(np.asarray(null, float), len(self._values)))
@@ -99,12 +131,15 @@ class Estimates(Comparing):
         simultaneous: bool = False,
         sequential: bool = False,
     ) -> pd.DataFrame:
-        """1 - alpha intervals, as columns `lower` and `upper`.
+        """Confidence intervals, as the columns `lower` and `upper`.
 
-        "larger" gives lower bounds, and "smaller" upper ones. Simultaneous intervals cover all
-        parameters at once, by the distribution of the largest z statistic. Sequential ones, for a
-        study's fit, cover after all of its waves at once, so that it may be stopped or extended
-        because of what they show.
+        Args:
+            alpha: the intervals are at level 1 - alpha.
+            alternative: "two-sided"; or "larger" for lower bounds, and "smaller" for upper ones.
+            simultaneous: cover all parameters at once, by the distribution of the largest z
+                statistic.
+            sequential: for a study's fit, cover after all of its waves at once, so that the study
+                may be stopped or extended because of what the intervals show.
         """
         tail = between(alpha, "alpha") / _sides(alternative)
         if sequential:
@@ -116,7 +151,7 @@ class Estimates(Comparing):
             count = len(self._values) if simultaneous else 1  # by Bonferroni's bound
             tail = self._looks.tail(alpha / count, _sides(alternative))
         elif simultaneous and len(self._values) > 1:
-            tail = self._simultaneous_tail(alpha, alternative == "two-sided")
+            tail = simultaneous_tail(self._correlation(), alpha, _sides(alternative))
         lower, upper = self._uncertainty.quantiles(tail)
         ends = {
             "lower": -np.inf if alternative == "smaller" else lower,
@@ -128,30 +163,21 @@ class Estimates(Comparing):
         scale = np.where(self.bse > 0, self.bse, 1.0)
         return self._covariance / np.outer(scale, scale)
 
-    def _simultaneous_tail(self, alpha: float, two_sided: bool) -> float:
-        values, vectors = np.linalg.eigh(self._correlation())
-        root, rng = vectors * np.sqrt(np.maximum(values, 0)), np.random.default_rng(0)
-        largest = []
-        for _ in range(20):
-            draws = rng.standard_normal((SIMULTANEOUS_DRAWS // 20, len(root))) @ root.T
-            largest.append((np.abs(draws) if two_sided else draws).max(axis=1))
-        single = alpha / (1 + two_sided)
-        tail = special.ndtr(-np.quantile(largest, 1 - alpha))
-        bonferroni = single / len(root)
-        too_rare_to_simulate = alpha * SIMULTANEOUS_DRAWS < 100
-        return bonferroni if too_rare_to_simulate else float(np.clip(tail, bonferroni, single))
-
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row a parameter: estimate, se, statistic, pvalue, lower, upper."""
         parts = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
         return pd.concat(parts, axis=1).rename_axis("parameter")
 
-    def transform(self, function: Callable[[Any], Any], name: str = "value") -> "Estimates":
+    def transform(self, function: Callable[[Any], object], name: str = "value") -> "Estimates":
         """The delta method, for any JAX function of the parameters.
 
-        `function` gets the parameters as `init` holds them; for a built-in model, as a dict by
-        name. It returns a number, a vector or a dict of them. Calibrated intervals follow the
-        function's curve, so that those of an odds ratio are the exponentials of the ends.
+        Calibrated intervals follow the function's curve, so that those of an odds ratio are the
+        exponentials of the ends.
+
+        Args:
+            function: it gets the parameters as `init` holds them; for a built-in model, as a dict
+                by name. It returns a number, a vector or a dict of them.
+            name: what to call the result, unless it is a dict.
         """
         flat = OfParameters(function, self.layout)
         layout = flat.value_layout()
@@ -185,28 +211,34 @@ class Estimates(Comparing):
             )
         calibrated = self._calibrated and self._calibrated.mapped(jacobian, function)
         freedom = np.where(jacobian != 0, self._freedom[None], np.inf).min(axis=1)
-        parts = (values, covariance, freedom, layout)
-        return Estimates(*parts, _calibrated=calibrated, _looks=self._looks)
+        return Estimates(
+            values, covariance, freedom, layout, _calibrated=calibrated, _looks=self._looks
+        )
 
     def contrast(self, weights: Mapping[str, float], name: str = "contrast") -> "Estimates":
-        """A linear combination, such as `{"a": 1, "b": -1}`."""
+        """A linear combination of the parameters.
+
+        Args:
+            weights: each parameter's weight by name, such as `{"a": 1, "b": -1}`.
+            name: what to call the result.
+        """
         row = self.layout.contrast(weights)[None]
         return self._combined(row, Layout.of({name: 0.0}))
 
-    def wald_test(self, hypothesis: Any, value: Any = 0.0) -> WaldTest:
+    def wald_test(
+        self, hypothesis: Hypothesis | Callable[[Any], object], value: ArrayLike = 0.0
+    ) -> WaldTest:
         """Test jointly that some quantities equal `value`.
 
-        `hypothesis` is a name, a contrast, a list of those, a matrix with one contrast a row,
-        or a JAX function of the parameters.
+        Args:
+            hypothesis: a name, a contrast, a list of those, a matrix with one contrast a row,
+                or a JAX function of the parameters.
+            value: one number for all the quantities, or one for each.
         """
         if callable(hypothesis):
             tested = self.transform(hypothesis)
         else:
-            many = isinstance(hypothesis, Sequence | np.ndarray) and not isinstance(hypothesis, str)
-            many = many and not all(isinstance(item, Real) for item in hypothesis)
-            rows = np.concatenate(
-                [self.layout.rows(h) for h in (hypothesis if many else [hypothesis])]
-            )
+            rows = contrast_rows(hypothesis, self.layout)
             rows, value = without_implied(rows, self._covariance, self._values, value)
             tested = self._combined(rows, Layout.of(np.zeros(len(rows))))
         count, correlation = len(tested._values), tested._correlation()
@@ -218,6 +250,55 @@ class Estimates(Comparing):
         null = np.broadcast_to(np.asarray(value, float).ravel(), count)
         statistic, pvalue = tested._uncertainty.joint(null)
         return WaldTest(statistic, count, pvalue)
+
+    def _ranked(self, parameters: Names) -> tuple[list[str], Ranked]:
+        layout = self.layout
+        every = [*layout.names, *filter(None, [layout.reference])]
+        places: list[int] = []
+        for name in as_names(parameters, "parameters"):
+            places += [len(every) - 1] if name == layout.reference else layout.positions(name)
+        places = places or list(range(len(every)))
+        ranked = Ranked(self._values, self._correlation(), self._uncertainty, places)
+        return [every[place] for place in places], ranked
+
+    def ranks(self, alpha: float = 0.05, parameters: Names = None) -> pd.DataFrame:
+        """Each parameter's `rank`, where 1 is the largest, and its interval `lower` to `upper`.
+
+        A Bradley-Terry model's reference is ranked too, in the table's last row.
+
+        Args:
+            alpha: with probability 1 - alpha or more, all true ranks lie in their intervals.
+            parameters: the names to rank among themselves. By default, all.
+        """
+        names, ranked = self._ranked(parameters)
+        table = rank_intervals(ranked, between(alpha, "alpha"))
+        return table.set_axis(pd.Index(names, name="parameter"))
+
+    def _intervals(self, alpha: float, parameters: Names) -> pd.DataFrame:
+        names, ranked = self._ranked(parameters)
+        lower, upper = ranked.ends(between(alpha, "alpha") / 2)
+        return pd.DataFrame({"estimate": ranked.estimates(), "lower": lower, "upper": upper}, names)
+
+    def plot_ranks(self, alpha: float = 0.05, parameters: Names = None) -> "Figure":
+        """A leaderboard: the estimates with their intervals, beside the intervals of `ranks`."""
+        intervals, ranks = self._intervals(alpha, parameters), self.ranks(alpha, parameters)
+        return comparison_plots.leaderboard(intervals, ranks, 1 - alpha)
+
+    def plot_intervals(self, alpha: float = 0.05, parameters: Names = None) -> "Figure":
+        """Intervals on one axis, for quantities in one unit: margins, metrics, means or shares."""
+        return comparison_plots.forest(self._intervals(alpha, parameters), 1 - alpha)
+
+    def plot_ratios(self, alpha: float = 0.05, parameters: Names = None) -> "Figure":
+        """The exponentials of the slopes on a log axis: odds, hazard or rate ratios."""
+        ratios = as_ratios(self._intervals(alpha, parameters or self.layout.slopes))
+        return comparison_plots.forest(ratios, 1 - alpha, self._ratio_name())
+
+    def _ratio_name(self) -> str:
+        return "ratio"
+
+    def plot(self, alpha: float = 0.05, parameters: Names = None) -> "Figure":
+        """The same as `plot_intervals`."""
+        return self.plot_intervals(alpha, parameters)
 
     def __repr__(self) -> str:
         return self.tidy().to_string(float_format="{:.4g}".format, index_names=False)

@@ -2,42 +2,69 @@
 
 import html
 import textwrap
-from collections.abc import Sequence
-from dataclasses import dataclass
-from os import PathLike
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import pandas as pd
 
+from ..arguments import FilePath
 from ..errors import InputError, listed
 from ..models.wording import CUSTOM, Wording
+from ..tables.views import as_names
 from . import agreement_plots, plots
 from .agreement import agreements
-from .estimates import Estimates
+from .estimates import Estimates, Names
 from .labelled import LabelledColumn
-from .margins import WithMargins
+from .scales import ratio_name
 
-HELPED_FROM = 1.05  # tuning on pure noise gains a little by chance
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Tuning on pure noise gains a little by chance: about this share of the labels, and a few more.
+CHANCE_GAIN, CHANCE_LABELS = 0.05, 5
 
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """How the weights and the solver behaved."""
+    """How the weights and the solver behaved.
 
-    units: int  # rows, or clusters
+    Attributes:
+        units: the number of rows, or of clusters if there are any.
+        labels: how many of those are labelled.
+        effective_labels: Kish's (ΣW)² / ΣW², which falls as the weights W grow uneven.
+        mean_weight: the mean over all units, which should be near 1.
+        largest_weight: how many units the heaviest label stands for.
+        converged: whether the solver reached the minimum on the labelled rows.
+        iterations: the steps that it took.
+        curvature: where the Hessian came from: "autodiff", "gradient slope" or "user".
+        control: the control variate: "proxy", "learned" or "none".
+        tuning: how Ω was chosen, or "fixed" if it was given.
+        influence_form: whether the covariance is the mean square of the influence values, in place
+            of the paper's formula.
+        small_sample: whether the standard errors are corrected for leverage.
+        clustered: whether the units are clusters.
+    """
+
+    units: int
     labels: int
-    effective_labels: float  # Kish's (ΣW)² / ΣW²
-    mean_weight: float  # over all units; near 1
+    effective_labels: float
+    mean_weight: float
     largest_weight: float
     converged: bool
     iterations: int
-    curvature: str  # "autodiff", "gradient slope" or "user"
-    control: str  # "proxy", "learned" or "none"
+    curvature: str
+    control: str
     tuning: str
-    influence_form: bool  # the covariance is the mean of φφᵀ, not the paper's form
+    influence_form: bool
     small_sample: bool
     clustered: bool
+
+
+class Refitter(Protocol):
+    """The call that made a fit, which can be made again for the marginal effects."""
+
+    def margins(self, fitted: "FitResult", chosen: tuple[str, ...]) -> Estimates: ...
 
 
 class Text(str):
@@ -48,11 +75,20 @@ class Text(str):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FitResult(WithMargins):
+class FitResult(Estimates):
     """The debiased estimate θ + Ω(γ_I - γ_II), with its parts.
 
-    `labels_only` is θ. `proxy_only` is γ_I: it treats the proxy as gold, so its intervals are
-    not for the gold parameter. Without a usable proxy fit it is None.
+    It has every member of `Estimates`, such as `params`, `conf_int` and `transform`.
+
+    Attributes:
+        model: the model, as it would be written in Python.
+        labels_only: θ, the weighted fit to the labelled rows with no proxy.
+        proxy_only: γ_I, the fit to all rows with the proxy taken for the gold value. Its intervals
+            are not for the gold parameter. Without a usable proxy fit it is None.
+        diagnostics: how the weights and the solver behaved.
+        notes: what the fit assumed or decided.
+        warnings: reasons why its intervals may not hold.
+        interim: whether it is a study's fit that leaves out a wave, drawn or to come.
     """
 
     model: str
@@ -66,6 +102,7 @@ class FitResult(WithMargins):
     interim: bool = False
     wording: Wording = CUSTOM
     labelled: tuple[LabelledColumn, ...] = ()
+    _call: Refitter | None = field(default=None, kw_only=True)
 
     @property
     def omega(self) -> pd.DataFrame:
@@ -84,6 +121,7 @@ class FitResult(WithMargins):
 
     @property
     def converged(self) -> bool:
+        """Whether the solver reached the minimum on the labelled rows."""
         return self.diagnostics.converged
 
     @property
@@ -94,7 +132,28 @@ class FitResult(WithMargins):
 
     @property
     def _least_gain(self) -> float:
-        return (HELPED_FROM - 1) * self.diagnostics.labels + 5
+        return CHANCE_GAIN * self.diagnostics.labels + CHANCE_LABELS
+
+    def margins(self, columns: Names = None) -> Estimates:
+        """Average marginal effects on the outcome's mean, or on each level's probability.
+
+        A numeric column has its derivative, through all interactions and transforms. A 0/1 column
+        has the change from 0 to 1, and a category that from its reference level, as `g[T.b]`. For
+        `mnlogit` and `ologit` the names are `level:column`.
+
+        The average is over the population, so standard errors allow for the sampling of the
+        covariates, and for the labels' noise if a covariate is gold.
+
+        Args:
+            columns: the covariates whose effects are wanted. By default, all.
+        """
+        if self._call is None:
+            raise InputError(
+                f"{self.model} has no marginal effects. They are for ols, logit, poisson, "
+                "mnlogit, ologit, huber and quantreg. For a function of the parameters, use "
+                "transform."
+            )
+        return replace(self._call.margins(self, as_names(columns, "columns")), _looks=self._looks)
 
     def _heading(self) -> list[str]:
         facts = self.diagnostics
@@ -134,7 +193,7 @@ class FitResult(WithMargins):
         return Text("\n".join([*self._heading(), "", table, "", *remarks]).rstrip())
 
     def to_dict(self, alpha: float = 0.05) -> dict[str, Any]:
-        """Plain JSON values, keyed by parameter."""
+        """The result in plain JSON values, as `mwptd fit --json` prints it."""
         interval = self.conf_int(alpha)
         return {
             "model": self.model,
@@ -150,7 +209,7 @@ class FitResult(WithMargins):
             "diagnostics": vars(self.diagnostics).copy(),
             "notes": list(self.notes),
             "warnings": list(self.warnings),
-        }
+        } | ({} if self.worst_case is None else {"worst_case": self.worst_case.to_dict("index")})
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -169,26 +228,42 @@ class FitResult(WithMargins):
     def _repr_html_(self) -> str:
         return self.to_html()
 
-    def report(self, path: str | PathLike[str] | None = None, alpha: float = 0.05) -> str:
+    def report(
+        self,
+        path: FilePath | None = None,
+        alpha: float = 0.05,
+        *,
+        margins: bool = False,
+        ranks: bool = False,
+    ) -> str:
         """One self-contained web page that explains the result to any reader.
 
-        It is also written to `path`, if that is given. Its figures need matplotlib.
-        """
-        from .report import page, write_page  # which is built on this class
+        Its figures need matplotlib. For a study, `Study.to_html` also tells of the waves.
 
-        text = page(self, alpha)
+        Args:
+            path: where to write it as well. An earlier report is replaced, but no other file is.
+            alpha: intervals are at level 1 - alpha.
+            margins: add the average marginal effects.
+            ranks: add the ranks. A leaderboard always has them.
+        """
+        from .report import Contents, page, write_page  # which is built on this class
+
+        text = page(self, Contents(alpha, margins=margins, ranks=ranks))
         if path is not None:
             write_page(path, text)
         return text
 
-    def plot(self, alpha: float = 0.05, parameters: Sequence[str] | None = None) -> Any:
+    def plot(self, alpha: float = 0.05, parameters: Names = None) -> "Figure":
         """Intervals beside the labels-only and proxy-only ones, for up to 12 parameters."""
         fits = {"estimate": self, "labels only": self.labels_only, "proxy only": self.proxy_only}
         names = [parameters] if isinstance(parameters, str) else parameters or self.layout.names
         rows = [self.layout.position(name) for name in names]
         return plots.coefficients({k: f.tidy(alpha).iloc[rows] for k, f in fits.items() if f})
 
-    def plot_agreement(self) -> Any:
+    def _ratio_name(self) -> str:
+        return ratio_name(self.wording, self.layout) or "ratio"
+
+    def plot_agreement(self) -> "Figure":
         """Each proxy against the labels, weighted to stand for all rows, as a matplotlib figure.
 
         A panel is a confusion table for categories, a calibration plot for a score of a binary

@@ -1,16 +1,14 @@
 """What a fit keeps of its labelled rows, to show how the proxies agree with them."""
 
-from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ..arguments import Proxies
 from ..tables import Views
 from ..tables.frames import Column
 from ..tables.views import as_names
-
-Proxies = Mapping[str, str | Sequence[str]]
 
 
 class LabelledColumn(NamedTuple):

@@ -4,10 +4,11 @@ import html
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import optimize, special
 
 from ..checks import between
@@ -16,20 +17,36 @@ from ..errors import InputError, unknown_name
 from . import calibrated, plots
 from .fit import Text
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 LABELLINGS = ("uniform", "adaptive")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan:
-    """A forecast for one quantity. Budgets are totals, pilot included; widths are full widths."""
+    """A forecast of one quantity's interval for any budget.
+
+    Budgets are totals, pilot included. A width is that from the lower end to the upper. The
+    argument `labelling` is "adaptive" for the planned design, or "uniform" for equal chances.
+
+    Attributes:
+        target: the name of the quantity.
+        estimate: its estimate from the pilot's labels alone.
+        units: the rows, or clusters, that the planned study will have.
+        pilot_labels: how many labels the forecast rests on.
+        alpha: intervals are at level 1 - alpha.
+        rule: the rule of the adaptive design.
+        uncertainty: the relative standard error of a forecast width.
+    """
 
     target: str
-    estimate: float  # from the pilot's labels alone
+    estimate: float
     units: int
     pilot_labels: int
     alpha: float
     rule: str
-    uncertainty: float  # the relative standard error of a forecast width
+    uncertainty: float
     _budgets: np.ndarray
     _errors: np.ndarray  # (budgets, labellings) standard errors
     _floor: float
@@ -66,9 +83,11 @@ class Plan:
         return float(np.exp(np.interp(np.log(budget), np.log(self._budgets), logs)))
 
     def se(self, budget: float, labelling: str = "adaptive") -> float:
+        """The standard error that this budget would give."""
         return self._at(self._errors, budget, labelling)
 
     def width(self, budget: float, labelling: str = "adaptive") -> float:
+        """The width of the interval that this budget would give."""
         return self._at(self._reaches.sum(axis=0), budget, labelling)
 
     def power(self, budget: float, effect: float, labelling: str = "adaptive") -> float:
@@ -85,7 +104,14 @@ class Plan:
         effect: float | None = None,
         labelling: str = "adaptive",
     ) -> int:
-        """The smallest budget that gives this `width`, or this `power` against `effect`."""
+        """The smallest budget that meets a goal: a width, or else a power.
+
+        Args:
+            width: the widest interval that would do.
+            power: the wanted chance that the two-sided test detects `effect`.
+            effect: the true difference from the null value.
+            labelling: "adaptive" or "uniform".
+        """
         if (width is None) == (power is None) or (power is not None and not effect):
             raise InputError("Give width=, or else power= and an effect= that is not zero.")
         if width is None:
@@ -112,8 +138,13 @@ class Plan:
         bracket = self._budgets[first - 1 : first + 1]
         return math.ceil(optimize.brentq(shortfall, *bracket))
 
-    def curve(self, budgets: Any = None, effect: float | None = None) -> pd.DataFrame:
-        """Widths by budget, and power too if an `effect` is given."""
+    def curve(self, budgets: ArrayLike | None = None, effect: float | None = None) -> pd.DataFrame:
+        """A table of widths by budget, for uniform and for adaptive labelling.
+
+        Args:
+            budgets: those to show. By default, round numbers over the plan's range.
+            effect: a true difference from the null value, against which to add the power.
+        """
         if budgets is None:
             low, high = min(max(self.pilot_labels / 2, 10), self.units / 10), self._budgets[-1]
             rounded = [step * 10**power for power in range(1, 10) for step in (1, 2, 5)]
@@ -133,12 +164,13 @@ class Plan:
             f"labels, widths are uncertain by about {self.uncertainty:.0%} (one standard error).",
         )
 
-    def summary(self, budgets: Any = None, effect: float | None = None) -> str:
+    def summary(self, budgets: ArrayLike | None = None, effect: float | None = None) -> str:
+        """The table of `curve` as text, with the floor and the forecast's uncertainty."""
         table = self.curve(budgets, effect).reset_index()
         text = table.to_string(float_format="{:.4g}".format, index=False)
         return Text("\n\n".join([self._lines()[0], text, self._lines()[1]]))
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """Width against budget. Returns a matplotlib figure."""
         shown = self._budgets[self._budgets >= self.curve().index[0]]
         return plots.planning_curve(self.curve(shown), self.floor, self.target, self.uncertainty)

@@ -1,10 +1,10 @@
-"""Figures from plain tables. Each function returns a matplotlib figure."""
+"""Figures from plain tables. A function named `draw_...` fills one panel, as a report needs."""
 
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,11 @@ from ..errors import MwptdError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+    from matplotlib.figure import Figure
 
 BLUE, GREY, ORANGE = "#0072b2", "#777777", "#d55e00"  # distinct under colour blindness
-FIT_COLOURS = {"estimate": BLUE, "labels only": GREY, "proxy only": ORANGE}
+FIT_COLORS = {"estimate": BLUE, "labels only": GREY, "proxy only": ORANGE}
 MOST_PANELS = 12
 STYLE = {
     "axes.spines.top": False,
@@ -27,7 +29,9 @@ STYLE = {
 
 
 @contextmanager
-def panels(count: int, columns: int, size: tuple[float, float]) -> Iterator[tuple[Any, Any]]:
+def panels(
+    count: int, columns: int, size: tuple[float, float]
+) -> Iterator[tuple["Figure", np.ndarray]]:
     """A figure and its axes, each of `size` inches."""
     try:
         from matplotlib import pyplot
@@ -45,12 +49,16 @@ def panels(count: int, columns: int, size: tuple[float, float]) -> Iterator[tupl
         yield figure, axes.ravel()[:count]
 
 
-def _plain_log(axis: Any) -> None:
+def plain_log(axis: "Axis") -> None:
+    """Plain numbers on a logarithmic axis: at least a few, and not so many that they collide."""
     from matplotlib import ticker
 
     low, high = axis.get_view_interval()
-    steps = (1, 2, 5) if high < 300 * low else (1,)  # so that the numbers do not collide
-    axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=12))
+    if high < 5 * low:
+        axis.set_major_locator(ticker.MaxNLocator(4))
+    else:
+        steps = (1, 2, 5) if high < 300 * low else (1,)
+        axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=12))
     axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:,g}"))
     axis.set_minor_formatter(ticker.NullFormatter())
 
@@ -59,24 +67,26 @@ def wrapped(name: object, width: int = 30, lines: int = 3) -> str:
     """A name on a few short lines. A longer one loses its middle, as names often differ last."""
     parts = [""]
     for word in re.findall(rf"[^\s_:]{{1,{width - 1}}}[\s_:]?|[\s_:]", str(name)):
-        parts[-1:] = [parts[-1], word] if len(parts[-1] + word) > width else [parts[-1] + word]
+        if len(parts[-1] + word) > width:
+            parts.append("")
+        parts[-1] += word
     if len(parts) > lines:
         parts = [*parts[: lines - 1], "…" + str(name)[1 - width :]]
     return "\n".join(map(str.strip, parts))
 
 
 def draw_intervals(ax: "Axes", fits: Mapping[str, pd.DataFrame], name: str) -> None:
-    """One parameter's intervals. `fits` holds `tidy` tables by name."""
+    """One parameter's intervals. `fits` holds tables with estimate, lower and upper."""
     for height, (kind, table) in enumerate(fits.items()):
         row = table.loc[name]
-        ax.plot([row.lower, row.upper], [height] * 2, color=FIT_COLOURS[kind])
-        ax.plot(row.estimate, height, "o", color=FIT_COLOURS[kind])
+        ax.plot([row.lower, row.upper], [height] * 2, color=FIT_COLORS[kind])
+        ax.plot(row.estimate, height, "o", color=FIT_COLORS[kind])
     ax.set_yticks(range(len(fits)), list(fits))
     ax.set_ylim(len(fits) - 0.5, -0.5)
     ax.locator_params(axis="x", nbins=4)
 
 
-def coefficients(fits: Mapping[str, pd.DataFrame]) -> Any:
+def coefficients(fits: Mapping[str, pd.DataFrame]) -> "Figure":
     """One panel a parameter, as their units differ."""
     names = next(iter(fits.values())).index[:MOST_PANELS]
     size = (3.1 if len(names) > 1 else 5, 1.7 + _room_for_titles(names))
@@ -100,7 +110,7 @@ def draw_widths(ax: "Axes", rows: pd.DataFrame) -> None:
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
 
 
-def width_by_wave(widths: pd.DataFrame) -> Any:
+def width_by_wave(widths: pd.DataFrame) -> "Figure":
     """`widths` has the columns wave, parameter, width and labels_only."""
     groups = list(widths.groupby("parameter", sort=False))[:MOST_PANELS]
     size = (3.1 if len(groups) > 1 else 5, 2.5 + _room_for_titles(name for name, _ in groups))
@@ -122,7 +132,7 @@ def draw_probabilities(ax: "Axes", probabilities: np.ndarray) -> None:
     ax.plot(waves, middle, "_", color="black", markersize=12)
     ax.set(yscale="log", xlabel="wave", xlim=(0.5, len(waves) + 0.5))
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
-    _plain_log(ax.yaxis)
+    plain_log(ax.yaxis)
 
 
 def draw_weights(ax: "Axes", weights: np.ndarray) -> None:
@@ -131,10 +141,10 @@ def draw_weights(ax: "Axes", weights: np.ndarray) -> None:
         edges = np.geomspace(used.min() / 1.5, used.max() * 1.5, 30)
         ax.hist(used, edges.tolist(), color=BLUE)
     ax.set(xscale="log", xlabel="weight", ylabel="labelled rows")
-    _plain_log(ax.xaxis)
+    plain_log(ax.xaxis)
 
 
-def probabilities_and_weights(probabilities: np.ndarray, weights: np.ndarray) -> Any:
+def probabilities_and_weights(probabilities: np.ndarray, weights: np.ndarray) -> "Figure":
     with panels(2, 2, (4.6, 2.8)) as (figure, (left, right)):
         draw_probabilities(left, probabilities)
         left.set_title("Probabilities: median, quartiles and range")
@@ -143,7 +153,7 @@ def probabilities_and_weights(probabilities: np.ndarray, weights: np.ndarray) ->
     return figure
 
 
-def normality(ax: Any, estimates: pd.Series, title: str) -> None:
+def normality(ax: "Axes", estimates: pd.Series, title: str) -> None:
     """A histogram under the normal density of equal mean and variance."""
     from scipy import stats
 
@@ -157,7 +167,7 @@ def normality(ax: Any, estimates: pd.Series, title: str) -> None:
     ax.set(title=f"{title}\nShapiro-Wilk p = {stats.shapiro(values[:5000]).pvalue:.3f}", yticks=[])
 
 
-def simulation(summary: pd.DataFrame, level: float, estimates: pd.Series | None = None) -> Any:
+def simulation(summary: pd.DataFrame, level: float, estimates: pd.Series | None = None) -> "Figure":
     """Coverage and efficiency for each row of a summary, and the normality of `estimates`."""
     names = [" / ".join(map(str, np.atleast_1d(key))) for key in summary.index]
     size = (3.4, max(2.6, 0.8 + 0.25 * len(names)))
@@ -176,16 +186,16 @@ def simulation(summary: pd.DataFrame, level: float, estimates: pd.Series | None 
     return figure
 
 
-def planning_curve(curve: pd.DataFrame, floor: float, target: str, uncertainty: float) -> Any:
+def planning_curve(curve: pd.DataFrame, floor: float, target: str, uncertainty: float) -> "Figure":
     with panels(1, 1, (5.5, 3.6)) as (figure, (ax,)):
-        for name, colour in (("uniform", GREY), ("adaptive", BLUE)):
+        for name, color in (("uniform", GREY), ("adaptive", BLUE)):
             width = curve[f"{name}_width"]
-            ax.plot(curve.index, width, color=colour, label=name)
+            ax.plot(curve.index, width, color=color, label=name)
             band = (width * (1 - uncertainty), width * (1 + uncertainty))
-            ax.fill_between(curve.index, *band, color=colour, alpha=0.15, linewidth=0)
+            ax.fill_between(curve.index, *band, color=color, alpha=0.15, linewidth=0)
         ax.axhline(floor, color=ORANGE, linestyle="--", label="every unit labelled")
         ax.set(xscale="log", xlabel="budget", ylabel="interval width (±1 SE)", title=target)
         ax.set_ylim(bottom=0)
-        _plain_log(ax.xaxis)
+        plain_log(ax.xaxis)
         ax.legend()
     return figure

@@ -2,28 +2,55 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Protocol
 
-import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..core import Status
 from ..core.intervals import Shape
+from ..design import Design
 from ..errors import unknown_name, warn
 from . import calibrated, plots
 from .uncertainty import critical_value
 
-DESIGN, BASELINE = 0, 1
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+DESIGN, BASELINE = 0, 1  # the two arms of a replication
 
 
-def interval_ends(outcome: Any, tail: float) -> np.ndarray:
-    """The lower and upper ends for replications' arrays, whatever axes those lead with."""
-    if outcome.shape is None:
-        reach = critical_value(tail, outcome.freedom) * outcome.se
-        return np.stack([outcome.estimate - reach, outcome.estimate + reach])
-    shape = Shape.unpacked(np.moveaxis(outcome.shape, -2, 0))
-    return calibrated.ends(shape, outcome.estimate, tail)
+class Replicated(Protocol):
+    """What a simulation keeps of its fits. All the arrays lead with the same axes."""
+
+    @property
+    def estimate(self) -> ArrayLike: ...
+    @property
+    def se(self) -> ArrayLike: ...
+    @property
+    def freedom(self) -> ArrayLike: ...
+    @property
+    def labels(self) -> ArrayLike: ...
+    @property
+    def status(self) -> ArrayLike: ...
+    @property
+    def shape(self) -> ArrayLike | None: ...  # of calibrated intervals, packed
+
+
+def interval_ends(outcome: Replicated, tail: float, arm: int | None = None) -> np.ndarray:
+    """The lower and upper ends of every fit, or of those in one arm of (replications, arms)."""
+
+    def chosen(values: ArrayLike) -> np.ndarray:
+        return np.asarray(values) if arm is None else np.asarray(values)[:, arm]
+
+    estimate = chosen(outcome.estimate)
+    with np.errstate(all="ignore"):  # a failed fit may hold any numbers
+        if outcome.shape is None:
+            reach = critical_value(tail, chosen(outcome.freedom)) * chosen(outcome.se)
+            return np.stack([estimate - reach, estimate + reach])
+        shape = Shape.unpacked(np.moveaxis(chosen(outcome.shape), -2, 0))
+        return calibrated.ends(shape, estimate, tail)
 
 
 class _Tabulated:
@@ -39,13 +66,21 @@ class _Tabulated:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SimulationResult(_Tabulated):
-    """Replications of a design, each with a uniform baseline on the same Phase I sample."""
+    """Replications of a design, each with a uniform baseline on the same Phase I sample.
+
+    Attributes:
+        truth: the parameters' true values, against which errors and coverage are measured.
+        alpha: intervals are at level 1 - alpha.
+        design: the design that was tried.
+        rule: the design's rule, or the one chosen for it. The efficient method has none.
+        notes: what the simulation assumed or decided.
+    """
 
     truth: pd.Series
     alpha: float
-    design: Any
-    rule: Any  # the design's rule, or the one chosen for it
-    _outcome: Any  # arrays of shape (replications, 2, ...)
+    design: Design
+    rule: object
+    _outcome: Replicated  # arrays of shape (replications, 2, ...)
     notes: tuple[str, ...] = ()
 
     @property
@@ -55,19 +90,18 @@ class SimulationResult(_Tabulated):
 
     def _frame(self, arm: int) -> pd.DataFrame:
         outcome, size = self._outcome, len(self.truth)
-        status = outcome.status[:, arm]
+        status, labels = (np.asarray(a)[:, arm] for a in (outcome.status, outcome.labels))
         words = np.array([Status(code).name.lower() for code in range(len(Status))])
-        solved = (status == Status.OK)[:, None]
-        estimate, se = (np.where(solved, a[:, arm], np.nan) for a in (outcome.estimate, outcome.se))
-        own = jax.tree.map(lambda values: values[:, arm], outcome)
-        lower, upper = interval_ends(own._replace(estimate=estimate, se=se), self.alpha / 2)
+        numbers = [np.asarray(a)[:, arm] for a in (outcome.estimate, outcome.se)]
+        numbers.extend(interval_ends(outcome, self.alpha / 2, arm))
+        estimate, se, lower, upper = np.where((status == Status.OK)[:, None], numbers, np.nan)
         return pd.DataFrame(
             {
                 "replication": np.repeat(np.arange(len(status)), size),
                 "parameter": np.tile(self.truth.index, len(status)),
                 "estimate": estimate.ravel(),
                 "se": se.ravel(),
-                "labels": np.repeat(outcome.labels[:, arm].astype(np.int64), size),
+                "labels": np.repeat(labels.astype(np.int64), size),
                 "status": np.repeat(words[status], size),
                 "lower": lower.ravel(),
                 "upper": upper.ravel(),
@@ -131,7 +165,7 @@ class SimulationResult(_Tabulated):
         """What went wrong, and how often."""
         messages = []
         for arm, name in ((DESIGN, "replications"), (BASELINE, "uniform baselines")):
-            status = self._outcome.status[:, arm]
+            status = np.asarray(self._outcome.status)[:, arm]
             codes, counts = np.unique(status[status != Status.OK], return_counts=True)
             if len(codes):
                 causes = (
@@ -146,16 +180,20 @@ class SimulationResult(_Tabulated):
     def summary(self) -> pd.DataFrame:
         """One row a parameter, with Monte Carlo standard errors in the `_se` columns.
 
-        `ess_ratio` is the mean of (uniform width / width)² × (uniform labels / labels).
+        `bias`, `rmse`, `coverage` and `mean_width` describe the design's replications that did not
+        fail, and the `baseline_` columns uniform labelling. `ess_ratio`, the gain in effective
+        sample size, is the mean of (uniform width / width)² × (uniform labels / labels).
         """
         for message in self.failures():
             warn(message)
         return self._table()
 
-    def plot(self, parameter: str | None = None) -> Any:
+    def plot(self, parameter: str | None = None) -> "Figure":
         """Coverage and efficiency, and the normality of one parameter (by default the target)."""
         names, target = list(self.truth.index), self.design.target
-        parameter = parameter or (target if target in names else names[-1])
+        parameter = parameter or (
+            target if isinstance(target, str) and target in names else names[-1]
+        )
         if parameter not in names:
             raise unknown_name("parameter", parameter, names)
         estimates = self.replications.query("parameter == @parameter").estimate
@@ -184,11 +222,12 @@ class SimulationGrid(_Tabulated, Mapping[str, SimulationResult]):
         """One row a design and parameter."""
         return pd.concat({name: r.summary() for name, r in self.items()}, names=["design"])
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """Coverage and efficiency of each design."""
         return plots.simulation(self._table(), 1 - next(iter(self.values())).alpha)
 
     @property
     def replications(self) -> pd.DataFrame:
+        """One row a design, replication and parameter."""
         frames = {name: result.replications for name, result in self.items()}
         return pd.concat(frames, names=["design"]).reset_index(0).reset_index(drop=True)

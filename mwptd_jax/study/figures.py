@@ -54,29 +54,44 @@ class StudyFigures(StudyLabels, ABC):
         *,
         alpha: float = 0.05,
         waves: int | None = None,
+        sequential: bool = False,
+        margins: bool = False,
+        ranks: bool = False,
         **options: Any,
     ) -> str:
         """One self-contained web page that explains the result and the study to any reader.
 
-        It is also written to `path`, if that is given. The other arguments are those of `fit`.
-        Its figures need matplotlib.
+        Its figures need matplotlib. The arguments not listed here are those of `fit`.
+
+        Args:
+            path: where to write it as well. An earlier report is replaced, but no other file is.
+            alpha: intervals are at level 1 - alpha.
+            sequential: give intervals that hold at every wave at once.
+            margins: add the average marginal effects.
+            ranks: add the ranks. A leaderboard always has them.
         """
         result = self.fit(model, waves=waves, **options)
-        probabilities = self._stage(waves)[1].probabilities
-        last = probabilities.shape[1]
+        snapshot, stage = self._stage(waves)
+        schedule, last = self._schedule(snapshot), stage.probabilities.shape[1]
 
         def fit_after(wave: int) -> FitResult:
             return result if wave == last else self.fit(model, waves=wave, **options)
 
         record = report.StudyRecord(
-            self.design,
-            self.waves.iloc[:last],
-            self.history(),
-            probabilities,
-            self.labelled_data(waves)[self.weight_column].to_numpy(),
-            widths_by_wave(fit_after, last, alpha) if last > 1 and can_draw() else None,
+            design=self.design,
+            waves=self.waves.iloc[:last],
+            history=self.history(),
+            probabilities=stage.probabilities,
+            weights=self.labelled_data(waves)[self.weight_column].to_numpy(),
+            widths=widths_by_wave(fit_after, last, alpha) if last > 1 and can_draw() else None,
+            plans=schedule.plans,
+            kept=schedule.kept,
+            known=schedule.known_units,
+            known_as=schedule.known_as,
+            goal=schedule.goal,
+            stopped=schedule.stopped and not result.interim,
         )
-        page = report.page(result, alpha, record)
+        page = report.page(result, report.Contents(alpha, sequential, margins, ranks), record)
         if path is not None:
             report.write_page(path, page)
         return page

@@ -1,7 +1,7 @@
 """A fit or a study as one self-contained web page that anyone can read."""
 
+from .contents import Contents
+from .course import StudyRecord
 from .document import page, write_page
-from .methods import methods_paragraph
-from .record import StudyRecord
 
-__all__ = ["StudyRecord", "methods_paragraph", "page", "write_page"]
+__all__ = ["Contents", "StudyRecord", "page", "write_page"]

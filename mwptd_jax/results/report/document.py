@@ -1,19 +1,22 @@
 """The whole page, and its file."""
 
-from os import PathLike
 from pathlib import Path
 
+from ...arguments import FilePath
 from ...errors import InputError
 from ...files.atomic import atomic_file
 from ..fit import FitResult
 from . import plain
-from .estimates import comparison_section, estimates_section
+from .comparison import comparison_section
+from .contents import Contents
+from .course import StudyRecord
+from .estimates import estimates_section, margins_section, ranks_section, ratios_section
 from .markup import STYLE, Html, section, tag
 from .methods import REFERENCE, methods_paragraph
 from .opening import main_parameters, opening, subject
 from .pictures import can_draw
 from .proxies import agreement_section
-from .record import StudyRecord, corrections_section, waves_section
+from .record import corrections_section, waves_section
 from .saving import labels_saved
 
 PAGE_START = "<!doctype html>"
@@ -27,28 +30,29 @@ HEAD = f"""{PAGE_START}
 NO_FIGURES = "This page has no figures, as matplotlib was not installed where it was written."
 
 
-def page(fit: FitResult, alpha: float, study: StudyRecord | None = None) -> str:
+def page(fit: FitResult, contents: Contents, study: StudyRecord | None = None) -> str:
     """The report of a fit, and of the study behind it if there is one."""
-    main, saved = main_parameters(fit, study), labels_saved(fit, alpha)
+    main, saved = main_parameters(fit, study), labels_saved(fit, contents.alpha)
     title = f"{'Interim report' if fit.interim else 'Report'} on {subject(fit)}"
-    proxies = {column.name: list(column.proxies) for column in fit.labelled if column.proxies}
-    design, waves = (study.design, study.waves) if study else (None, None)
     notes = [tag("li", text) for text in dict.fromkeys(map(plain.remark, fit.notes))]
     parts = [
         Html(HEAD),
         tag("title", title),
         tag("h1", title),
-        tag("p", opening(fit, main, saved, alpha, study), kind="opening"),
+        tag("p", opening(fit, main, saved, contents, study), kind="opening"),
         *(tag("p", tag("b", "Warning: "), plain.remark(w), kind="warning") for w in fit.warnings),
         "" if can_draw() else tag("p", NO_FIGURES, kind="aside"),
-        estimates_section(fit, alpha),
+        ranks_section(fit, contents),
+        estimates_section(fit, contents),
+        ratios_section(fit, contents),
+        margins_section(fit, contents),
         section("Keep in mind", tag("ul", *notes) if notes else ""),
-        comparison_section(fit, main, saved, alpha),
+        comparison_section(fit, main, saved, contents),
         agreement_section(fit),
         *([waves_section(fit, study, main), corrections_section(study.history)] if study else []),
         section(
             "Methods, for specialists",
-            tag("p", methods_paragraph(fit, design, waves, proxies, alpha)),
+            tag("p", methods_paragraph(fit, contents, study)),
             tag("p", REFERENCE, kind="aside"),
         ),
         "</html>\n",
@@ -56,7 +60,7 @@ def page(fit: FitResult, alpha: float, study: StudyRecord | None = None) -> str:
     return "\n".join(filter(None, parts))
 
 
-def write_page(path: str | PathLike[str], text: str) -> None:
+def write_page(path: FilePath, text: str) -> None:
     """Write a report. An earlier one is replaced, but no other file is."""
     target = Path(path)
     try:

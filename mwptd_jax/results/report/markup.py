@@ -89,11 +89,13 @@ def table(
 ) -> Html:
     """The first cell names its row. Columns hold numbers, but for those named in `text`."""
     body = [list(row) for row in rows]
-    longest = [max((len(row[k].split()) for row in body), default=0) for k in range(len(head))]
-    kinds = [
-        " ".join(["text"] * (name in text) + ["long"] * (words > 2))
-        for name, words in zip(head, longest, strict=True)
-    ]
+
+    def classes(column: int) -> str:
+        is_long = any(len(row[column].split()) > 2 for row in body)  # as "1 to 2" is
+        applies = {"text": head[column] in text, "long": is_long}
+        return " ".join(name for name in applies if applies[name])
+
+    kinds = [classes(column) for column in range(len(head))]
     top = tag("tr", *(tag("th", name, kind=k) for name, k in zip(head, kinds, strict=True)))
     lines = [
         tag(

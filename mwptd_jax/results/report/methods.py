@@ -3,13 +3,12 @@
 import re
 from collections.abc import Iterator
 
-import pandas as pd
-
-from ...design import Design
 from ...version import __version__
 from ..fit import FitResult
-from ..labelled import Proxies
 from . import plain, rules
+from .assumptions import Assumptions
+from .contents import Contents
+from .course import StudyRecord, turns
 from .opening import subject
 
 REFERENCE = (
@@ -22,71 +21,136 @@ _ESTIMATORS = {
     "whose control variate is learned and cross-fitted",
     "none": "weighted M-estimation",
 }
+_OFFSET = re.compile(r"\boffset\(((?:[^()]|\((?:[^()]|\([^()]*\))*\))*)\)")
 
 
-def methods_paragraph(
-    fit: FitResult,
-    design: Design | None,
-    waves: pd.DataFrame | None,
-    proxies: Proxies,
-    alpha: float,
-) -> str:
-    """`waves` holds the waves that the fit uses. Labels from no study have none, nor a design."""
-    facts = fit.diagnostics
-    stand_ins = [
-        f"{p if isinstance(p, str) else plain.series(p)} for {g}" for g, p in proxies.items()
-    ]
-    is_one = sum(1 if isinstance(p, str) else len(p) for p in proxies.values()) == 1
+def methods_paragraph(fit: FitResult, contents: Contents, study: StudyRecord | None) -> str:
+    assumed = Assumptions.of(fit)
     sentences = [
-        f"Inexpensive measurements were available for {facts.units:,} "
-        + ("clusters" if facts.clustered else "units")
-        + f", with {plain.series(stand_ins)} as {'a proxy' if is_one else 'proxies'}"
-        * bool(proxies)
-        + "."
-    ]
-    if design is None or waves is None:
-        sentences.append(f"Gold-standard labels were available for {facts.labels:,} of them.")
-        weights = "inverse probability"
-    else:
-        sentences += _sampling(fit, design, waves)
-        is_efficient = design.method == "efficient"
-        weights = "total inclusion" if is_efficient else "multiwave inverse probability"
-    tuning = "" if facts.control == "none" else f" and {facts.tuning} tuning"
-    sentences += [
-        f"We estimated {subject(fit)}{_offsets(fit)} by {_ESTIMATORS[facts.control]}, with "
-        f"{weights} weights{tuning}.",
-        f"The {plain.level(alpha)} confidence intervals {_intervals(fit)}.",
+        *_first_phase(fit, assumed),
+        *(_waves(fit, study) if study else [_given_labels(fit, assumed)]),
+        *_unmeasured(fit, assumed),
+        _estimator(fit, assumed, study),
+        *_intervals(fit, assumed, contents),
         f"Computations used mwptd-jax {__version__}.",
     ]
     return " ".join(filter(None, sentences))
 
 
-def _sampling(fit: FitResult, design: Design, waves: pd.DataFrame) -> Iterator[str]:
-    count = plain.counted(len(waves), "wave")
-    count = f"{len(waves)} of {design.waves} planned waves" if fit.interim else count
-    yield (
-        f"Gold-standard labels were collected for {fit.diagnostics.labels:,} of them in {count} "
-        f"({plain.series(waves.drawn)} drawn), by independent draws with recorded probabilities."
+def _noun(fit: FitResult) -> str:
+    return "clusters" if fit.diagnostics.clustered else "units"
+
+
+def _first_phase(fit: FitResult, assumed: Assumptions) -> Iterator[str]:
+    columns = [column for column in fit.labelled if column.proxies]
+    text = f"Inexpensive measurements were available for {fit.diagnostics.units:,} {_noun(fit)}"
+    if columns:
+        pairs = plain.series(f"{plain.series(c.proxies)} for {c.name}" for c in columns)
+        is_one = sum(len(column.proxies) for column in columns) == 1
+        text += f", with {pairs} as {'a proxy' if is_one else 'proxies'}"
+    yield f"{text}."
+    if assumed.survey is not None:
+        yield f"These were a survey sample{assumed.survey}."
+
+
+def _given_labels(fit: FitResult, assumed: Assumptions) -> str:
+    facts = fit.diagnostics
+    count = "all" if facts.labels == facts.units else f"{facts.labels:,}"
+    text = f"Gold-standard labels were available for {count} of them"
+    if assumed.strata:
+        return f"{text}, drawn in fixed numbers within {assumed.strata} strata."
+    return f"{text}, taken to be a simple random sample." if assumed.uniform else f"{text}."
+
+
+def _waves(fit: FitResult, study: StudyRecord) -> Iterator[str]:
+    design, noun, has_earlier_wave = study.design, _noun(fit), study.known_as == "uniform"
+    new, planned = study.waves.iloc[int(has_earlier_wave) :], study.planned_waves - has_earlier_wave
+    if has_earlier_wave:
+        yield (
+            f"A uniform random sample of {study.known:,} {noun} had been labelled before the "
+            "study, and served as wave 1."
+        )
+    elif study.known:
+        yield (
+            f"Before the study, {study.known:,} {noun} had been labelled by choice. Each has "
+            "weight 1, and the waves were drawn from the others."
+        )
+    if len(new):
+        count = plain.counted(len(new), "further wave" if has_earlier_wave else "wave")
+        count = f"{len(new)} of {planned} planned waves" if fit.interim else count
+        draws = "independent draws with recorded probabilities"
+        if design.exact:
+            draws = (
+                "systematic sampling in random order, which gives each wave a fixed size and "
+                "keeps the recorded inclusion probabilities"
+            )
+        sizes = f" ({plain.series(f'{n:,}' for n in new.drawn)})" if len(new) > 1 else ""
+        yield (
+            f"We drew {new.drawn.sum():,} {noun} for gold-standard labelling in {count}{sizes}, "
+            f"by {draws}."
+        )
+    if not has_earlier_wave:
+        yield rules.first_wave(design, study.waves.rule.iloc[0])
+    yield rules.later_waves(design, study.waves.rule.iloc[1:].to_dict())
+    yield from turns(study, noun)
+
+
+def _unmeasured(fit: FitResult, assumed: Assumptions) -> Iterator[str]:
+    if assumed.unmeasured:
+        yield (
+            f"Labels could not be obtained for {assumed.unmeasured}. We reweighted the others, "
+            f"taking these to be {assumed.missing or 'missing at random'}."
+        )
+    if fit.worst_case is not None:
+        yield "Worst-case (Manski) bounds make no such assumption."
+
+
+def _estimator(fit: FitResult, assumed: Assumptions, study: StudyRecord | None) -> str:
+    facts, weights = fit.diagnostics, "inverse probability weights"
+    if study:
+        is_efficient = study.design.method == "efficient"
+        weights = "total inclusion weights" if is_efficient else f"multiwave {weights}"
+    if assumed.survey and "weights" in assumed.survey:
+        weights += " times the survey's weights"
+    tuning = "" if facts.control == "none" else f" and {facts.tuning} tuning"
+    offsets = _OFFSET.findall(fit.model)  # no row of the table shows them
+    offset = f", with the offset {plain.term(' + '.join(offsets))}," if offsets else ""
+    return (
+        f"We estimated {subject(fit)}{offset} by {_ESTIMATORS[facts.control]}, with "
+        f"{weights}{tuning}."
     )
-    yield rules.first_wave(design, waves.rule.iloc[0])
-    yield rules.later_waves(design, waves.rule.iloc[1:].to_dict())
 
 
-def _offsets(fit: FitResult) -> str:
-    """The terms that no row of the table shows."""
-    found = re.findall(r"\boffset\(((?:[^()]|\((?:[^()]|\([^()]*\))*\))*)\)", fit.model)
-    return f", with the offset {plain.term(' + '.join(found))}," if found else ""
-
-
-def _intervals(fit: FitResult) -> str:
+def _intervals(fit: FitResult, assumed: Assumptions, contents: Contents) -> Iterator[str]:
     if fit.interval == "calibrated":
-        return (
+        how = (
             "invert a score test whose sandwich variance moves with the hypothesis, and allow for "
             "leverage and for errors that no label met"
         )
-    if fit.diagnostics.small_sample:
-        return (
+    elif fit.diagnostics.small_sample:
+        how = (
             "use the sandwich covariance and Student's t, with corrections for leverage and "
             "degrees of freedom"
         )
-    return "use the sandwich covariance and the normal approximation"
+    elif (fit.df < float("inf")).any():
+        how = "use the sandwich covariance and Student's t"
+    else:
+        how = "use the sandwich covariance and the normal approximation"
+    yield f"The {contents.level} confidence intervals {how}."
+    if assumed.finite:
+        yield (
+            f"The estimand is the fit to these {_noun(fit)} as a finite population, so the "
+            "variance is that of the labelling alone."
+        )
+    elif assumed.survey is not None:
+        yield (
+            "The variance is that of the primary units' totals within the survey's strata, as if "
+            "they were drawn with replacement."
+        )
+    if assumed.strata:
+        yield "Only the spread within the labels' strata counts toward the variance of labelling."
+    if contents.sequential:
+        yield (
+            "The intervals are sequential: they hold after every wave at once, by Lan-DeMets alpha "
+            "spending with Pocock-like boundaries."
+        )

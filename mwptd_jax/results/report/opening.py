@@ -6,8 +6,11 @@ import pandas as pd
 
 from ..agreement import event_of, spelt
 from ..fit import FitResult
+from ..scales import as_ratios, ratio_name
 from . import plain
-from .record import StudyRecord
+from .assumptions import Assumptions
+from .contents import Contents
+from .course import StudyRecord
 from .saving import saving_clause
 
 MOST_STATED = 3  # estimates in one sentence
@@ -15,9 +18,10 @@ MOST_STATED = 3  # estimates in one sentence
 
 def subject(fit: FitResult) -> str:
     """What is estimated. The mean of a label that says yes or no is a share."""
-    if (event := _event(fit)) is not None:
-        return f"the share of rows with {fit.layout.names[0]} = {spelt(event)}"
-    return plain.term(fit.wording.subject)
+    if (event := _event(fit)) is None:
+        return plain.term(fit.wording.subject)
+    whole = "rows" if Assumptions.of(fit).survey is None else "the population"
+    return f"the share of {whole} with {fit.layout.names[0]} = {spelt(event)}"
 
 
 def _event(fit: FitResult) -> str | float | None:
@@ -29,12 +33,11 @@ def _event(fit: FitResult) -> str | float | None:
 
 
 def main_parameters(fit: FitResult, study: StudyRecord | None) -> list[str]:
-    """Those that the study aimed at, or else all but the intercepts."""
-    names = fit.layout.names
+    """Those that the study aimed at, or else all but intercepts and the like."""
     target = study.design.target if study else None
     targets = target if isinstance(target, tuple) else (target,)
-    aimed = [name for name in names if any(_aims_at(each, name) for each in targets)]
-    return aimed or [n for n in names if n.split(":")[-1].lower() != "intercept"] or list(names)
+    aimed = [name for name in fit.layout.names if any(_aims_at(each, name) for each in targets)]
+    return aimed or list(fit.layout.slopes)
 
 
 def _aims_at(target: object, name: str) -> bool:
@@ -42,45 +45,69 @@ def _aims_at(target: object, name: str) -> bool:
 
 
 def opening(
-    fit: FitResult, main: Sequence[str], saved: pd.Series, alpha: float, study: StudyRecord | None
+    fit: FitResult,
+    main: Sequence[str],
+    saved: pd.Series,
+    contents: Contents,
+    study: StudyRecord | None,
 ) -> str:
     facts = fit.diagnostics
     units = plain.counted(facts.units, "cluster" if facts.clustered else "row")
-    basis = f"with labels for {facts.labels:,} of {units}"
-    if fit.interim:
-        stage = f", after {len(study.waves)} of {study.design.waves} waves" if study else ""
-        basis = f"in this interim result{stage} and {basis}"
-    text = f"{basis}, {_result(fit, main, alpha)}; {saving_clause(fit, saved[list(main)])}."
+    labelled = "all" if facts.labels == facts.units else f"{facts.labels:,} of"
+    basis = f"With labels for {labelled} {units}"
+    if fit.interim and study:
+        basis += f" so far, after {len(study.waves)} of {study.planned_waves} waves"
+    result = _leader(fit, contents) if fit.layout.reference else _result(fit, main, contents)
+    text = f"{basis}, {result}; {saving_clause(fit, saved[list(main)])}."
     if count := len(fit.warnings):
         which = "the warning" if count == 1 else f"the {count} warnings"
         text += f" Do not rely on this before reading {which} below."
-    return text[0].upper() + text[1:]
+    return text
 
 
-def _result(fit: FitResult, main: Sequence[str], alpha: float) -> str:
-    table = fit.conf_int(alpha).assign(estimate=fit.params).loc[list(main)]
-    names, what = plain.terms(fit.layout.names), subject(fit)
-    scale, unit = (1, "") if _event(fit) is None else (100, "%")
+def _leader(fit: FitResult, contents: Contents) -> str:
+    ranks = fit.ranks(contents.alpha)
+    first, rivals = ranks["rank"].idxmin(), int((ranks.lower == 1).sum()) - 1
+    text = f"we rank {first} first of {len(ranks)} competitors"
+    if not rivals:
+        return f"{text}, ahead of all others with {contents.level} confidence"
+    return f"{text}, though {plain.counted(rivals, 'other')} could be first as well"
 
-    def stated(name: str) -> str:
-        row = scale * table.loc[name]
+
+def _result(fit: FitResult, main: Sequence[str], contents: Contents) -> str:
+    table, names, what = (
+        contents.table(fit).loc[list(main)],
+        plain.terms(fit.layout.names),
+        subject(fit),
+    )
+    unit = "" if _event(fit) is None else "%"
+    table = 100 * table if unit else table
+
+    def stated(name: str, is_first: bool) -> str:
+        row = table.loc[name]
         values = plain.rounded([row.estimate, row.lower, row.upper], row.upper - row.lower)
         value, lower, upper = (each + unit for each in values)
-        kind = f"{plain.level(alpha)} confidence interval " * (name == main[0])
+        kind = contents.interval.replace("interval", "confidence interval ") if is_first else ""
         return f"{value} ({kind}{lower} to {upper})"
 
+    def each_of(chosen: Sequence[str]) -> list[str]:
+        return [f"{stated(name, not k)} for {names[name]}" for k, name in enumerate(chosen)]
+
     if len(names) == 1 and not fit.wording.tests_zero:
-        return f"we estimate {what} to be {stated(main[0])}"
+        return f"we estimate {what} to be {stated(main[0], True)}"
+    ratio = ratio_name(fit.wording, fit.layout)
+    if ratio and len(main) <= MOST_STATED and set(main) <= set(fit.layout.slopes):
+        table, model = as_ratios(table), what.partition(" of ")[2]
+        kind = f"{ratio}s" if len(main) > 1 else f"{'an' if ratio == 'odds ratio' else 'a'} {ratio}"
+        return f"we fit {model}, and find {kind} of {plain.series(each_of(main))}"
     if len(main) <= MOST_STATED:
-        found = plain.series(f"{stated(name)} for {names[name]}" for name in main)
-        return f"we estimate {what}, and find {found}"
+        return f"we estimate {what}, and find {plain.series(each_of(main))}"
     if fit.wording.tests_zero:
         clear = ((table.lower > 0) | (table.upper < 0)).sum()
-        others = " besides the intercept" * (len(main) == len(names) - 1 and "Intercept" in names)
+        verb = "differs" if clear < 2 else "differ"
         return (
-            f"we estimate {what}, and find that {clear or 'none'} of {len(main)}{others} "
-            f"differ{'s' * (clear < 2)} from zero with {plain.level(alpha)} confidence"
+            f"we estimate {what}, and find that {clear or 'none'} of the {len(main)} main ones "
+            f"{verb} from zero with {contents.level} confidence"
         )
-    main = [table.estimate.idxmin(), table.estimate.idxmax()]
-    low, high = (f"{stated(name)} for {names[name]}" for name in main)
+    low, high = each_of([table.estimate.idxmin(), table.estimate.idxmax()])
     return f"we estimate {what}, and find values from {low} to {high}"

@@ -15,6 +15,7 @@ from .markup import Html, tag
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+WIDTH = 3.7  # inches, which a phone shows at full size
 PIXELS_AN_INCH = 96  # in CSS; the image has twice as many, for phones and print
 
 

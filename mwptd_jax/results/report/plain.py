@@ -46,6 +46,10 @@ _JARGON = {
     r"If you chose the \w+ to label, pass .*? If a Study drew them, .*?; chance alone": (
         "Chance alone"
     ),
+    r"In the worst case, with (.*?) in each unmeasurable row, the estimate could be: .*": (
+        r"The worst case puts \1 in each row that could not be measured."
+    ),
+    r"The estimand is the fit to these ([\d,]+) rows": r"The result is about these \1 rows alone",
     r"\bcheap column": "inexpensive column",
 }
 
@@ -97,7 +101,7 @@ def remark(message: str) -> str:
 def number(value: float, digits: int = 4) -> str:
     """So many significant digits, with an exponent only where one is needed."""
     if not math.isfinite(value):
-        return "not available" if math.isnan(value) else f"{'-' * (value < 0)}∞"
+        return "not available" if math.isnan(value) else f"{'-' if value < 0 else ''}∞"
     if value == 0 or not 1e-6 <= abs(value) < 1e12:
         return f"{value + 0:.{digits}g}"
     return f"{value:,.{max(0, digits - 1 - math.floor(math.log10(abs(value))))}f}"
@@ -118,17 +122,13 @@ def about(count: float) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def series(items: Iterable[object]) -> str:
     """As in "a, b and c"."""
     words = [str(item) for item in items]
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
-
-
-def level(alpha: float) -> str:
-    return f"{100 * (1 - alpha):g}%"
 
 
 def class_name(instance: object) -> str:

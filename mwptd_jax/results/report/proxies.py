@@ -69,20 +69,21 @@ def _finding(agreement: Agreement) -> str:
         text = (
             f"Their correlation is {agreement.correlation:.2f}, where 1 is perfect and 0 is none."
         )
-    gaps = f" The proxy is no number in about {percent(agreement.unscored)} of rows, left out here."
-    return text + gaps * (agreement.unscored > 0)
+    if agreement.unscored > 0:
+        text += f" The proxy gave no number for about {percent(agreement.unscored)} of rows."
+    return text
 
 
 def _key(agreement: Agreement, is_weighted: bool) -> str:
     if isinstance(agreement, Confusion):
         return "Each cell is a share of all rows."
     if isinstance(agreement, Calibration):
-        line = " A proxy that gave true probabilities would follow the dashed line."
-        return (
-            "Each dot is a group of rows, with a rough margin of error."
-            + line * agreement.is_probability
-        )
-    return "Each dot is a labelled row" + ", larger if it stands for more rows" * is_weighted + "."
+        text = "Each dot is a group of rows, with a rough margin of error."
+        if agreement.is_probability:
+            text += " A proxy that gave true probabilities would follow the dashed line."
+        return text
+    size = ", larger if it stands for more rows" if is_weighted else ""
+    return f"Each dot is a labelled row{size}."
 
 
 def _as_table(confusion: Confusion) -> Html:

@@ -2,19 +2,19 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from ...design import Design
 from ...errors import listed
 from .. import plots
 from ..agreement import spelt
 from ..fit import FitResult
 from . import plain
+from .course import StudyRecord, turns
 from .markup import Html, section, table, tag
-from .pictures import captioned, gallery, picture
+from .pictures import WIDTH, captioned, gallery, picture
 from .rules import favoured
 from .saving import has_proxy
 
@@ -24,38 +24,44 @@ if TYPE_CHECKING:
 MOST_WIDTH_PANELS = 4
 
 
-class StudyRecord(NamedTuple):
-    """What a study's report tells beyond its fit."""
-
-    design: Design
-    waves: pd.DataFrame  # those that the fit uses
-    history: pd.DataFrame
-    probabilities: np.ndarray  # (rows, waves)
-    weights: np.ndarray
-    widths: pd.DataFrame | None  # after each wave, if they are to be drawn
-
-
 def waves_section(fit: FitResult, study: StudyRecord, main: Sequence[str]) -> Html:
-    waves, is_clustered = study.waves, fit.diagnostics.clustered
-    counts = {"Planned": waves.planned, "Drawn": waves.drawn}
-    counts["Rows labelled" if is_clustered else "Labelled"] = waves.labelled
-    if waves.unmeasurable.any():
-        counts["Could not be measured"] = waves.unmeasurable
-    columns = [[f"{count:,.0f}" for count in column] for column in counts.values()]
-    names = [f"Wave {number}" for number in waves.index]
-    rows = zip(names, *columns, map(favoured, waves.rule), strict=True)
-    introduction = (
+    is_clustered = fit.diagnostics.clustered
+    noun = "clusters" if is_clustered else "rows"
+    sentences = [
         f"{'Whole clusters of rows' if is_clustered else 'Rows'} were drawn for labelling by "
         "chance, in rounds called waves. A wave can give a greater chance to those that tell most; "
-        "the estimate allows for that."
-    )
+        "the estimate allows for that.",
+        "Each wave drew exactly its planned number."
+        if study.design.exact
+        else "The number that a wave draws varies by chance around its plan.",
+    ]
+    if study.known_as == "uniform":
+        sentences.append(f"Wave 1 is an earlier random sample of {study.known:,} {noun}.")
+    elif study.known:
+        sentences.append(f"Another {study.known:,} {noun} had been labelled before the study.")
     return section(
         "How the labels were collected",
-        tag("p", introduction, kind="introduction"),
-        table(["Wave", *counts, "Favoured"], rows, text=["Favoured"]),
+        tag("p", " ".join([*sentences, *turns(study, noun)]), kind="introduction"),
+        _waves_table(study, is_clustered),
         _width_pictures(fit, study, main),
         _chance_pictures(study),
     )
+
+
+def _waves_table(study: StudyRecord, is_clustered: bool) -> Html:
+    def name(wave: int) -> str:
+        if wave == 1 and study.known_as == "uniform":
+            return "Wave 1 (earlier)"
+        return f"Wave {wave} (extension)" if study.plan_of(wave) else f"Wave {wave}"
+
+    waves = study.waves
+    counts = {"Planned": waves.planned, "Drawn": waves.drawn}
+    counts["Rows labelled" if is_clustered else "Labelled"] = waves.labelled
+    if waves.unmeasurable.any():
+        counts["Not measured"] = waves.unmeasurable
+    columns = [[f"{count:,.0f}" for count in column] for column in counts.values()]
+    rows = zip(map(name, waves.index), *columns, map(favoured, waves.rule), strict=True)
+    return table(["Wave", *counts, "Favoured"], rows, text=["Favoured"])
 
 
 def _width_pictures(fit: FitResult, study: StudyRecord, main: Sequence[str]) -> Html:
@@ -71,7 +77,7 @@ def _width_pictures(fit: FitResult, study: StudyRecord, main: Sequence[str]) -> 
 
     def panel(name: str) -> Html:
         description = f"Width of the interval for {names[name]} after each wave"
-        return captioned(names[name], picture(partial(draw, name=name), (3.7, 2.3), description))
+        return captioned(names[name], picture(partial(draw, name=name), (WIDTH, 2.3), description))
 
     introduction = "This is how wide the interval was after each wave. Narrower is more precise."
     if len(main) > MOST_WIDTH_PANELS:
@@ -88,7 +94,7 @@ def _chance_pictures(study: StudyRecord) -> Html:
     return gallery(
         "A thin line spans the chances of all rows in a wave, and a thick one the middle half. A "
         "label's weight is the number of rows that it stands for.",
-        (captioned(title, picture(draw, (3.7, 2.3), title)) for title, draw in drawings.items()),
+        (captioned(title, picture(draw, (WIDTH, 2.3), title)) for title, draw in drawings.items()),
     )
 
 

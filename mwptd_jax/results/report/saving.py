@@ -26,7 +26,8 @@ def has_proxy(fit: FitResult) -> bool:
     return fit.diagnostics.control != "none" and fit.diagnostics.labels < fit.diagnostics.units
 
 
-def helper(fit: FitResult) -> str:
+def proxy_words(fit: FitResult) -> str:
+    """What the page calls whatever sharpened the estimate."""
     count = sum(len(column.proxies) for column in fit.labelled)
     return {0: "the inexpensive columns", 1: "the proxy"}.get(count, "the proxies")
 
@@ -38,7 +39,7 @@ def saving_clause(fit: FitResult, saved: pd.Series) -> str:
         return "everything was labelled, so there was nothing for a proxy to save"
     if not has_proxy(fit):
         return "no proxy was used, so no labels were saved"
-    who, noun = helper(fit), "labelled clusters" if facts.clustered else "labels"
+    who, noun = proxy_words(fit), "labelled clusters" if facts.clustered else "labels"
     least, most = plain.about(saved.min()), plain.about(saved.max())
     if not saved.any():
         return f"{who} saved no labels to speak of"

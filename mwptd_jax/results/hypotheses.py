@@ -1,18 +1,37 @@
-"""Hypotheses that follow from the others, as the last of some shares that add up to one does."""
+"""The linear hypotheses of a joint test, as rows of weights."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
+from ..models.parameters import Layout
 
 IMPLIED_BELOW = 1e-10  # of a quantity's variance is left, given the others
-AGREES_WITHIN = 1e-4
+AGREES_WITHIN = 1e-4  # so that null values may be rounded, as a third is to 0.33333
+Contrast = str | Mapping[str, float] | ArrayLike  # a name, or weights by name or in order
+Hypothesis = Contrast | Sequence[Contrast]
+
+
+def contrast_rows(hypothesis: Hypothesis, layout: Layout) -> np.ndarray:
+    if isinstance(hypothesis, str):
+        return layout.rows(hypothesis)
+    if isinstance(hypothesis, Sequence | np.ndarray) and not all(
+        isinstance(item, Real) for item in hypothesis
+    ):
+        return np.concatenate([layout.rows(item) for item in hypothesis])
+    return layout.rows(hypothesis)
 
 
 def without_implied(
     rows: np.ndarray, covariance: np.ndarray, values: np.ndarray, null: ArrayLike
 ) -> tuple[np.ndarray, ArrayLike]:
-    """Distinct contrasts and their null values, less those that the others settle exactly."""
+    """Distinct contrasts and their null values, less those that the others settle exactly.
+
+    The last of some shares that add up to one is such a contrast.
+    """
     moment = rows @ covariance @ rows.T
     errors = np.sqrt(np.abs(moment.diagonal()))
     is_distinct = errors.all() and np.linalg.matrix_rank(rows) == len(rows)
