@@ -28,6 +28,8 @@ _COMMAND_WORDS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r'study\.declare_levels\(\{"([^"]*)": "any"\}\)': r"--levels \1=any",
     r'study\.declare_levels\(\{"([^"]*)": \[\.\.\.\]\}\)': r"--levels \1=A,B,C",
     r"study\.correct\(labels, reason\)": "--correct --reason TEXT",
+    r"report sequential intervals": "report sequential intervals (--sequential)",
+    r"give its levels or its range": "give its --levels or its --outcome-range",
     r"trust_ids=True": "--trust-ids",
     r"small_sample=True": "--small-sample",
     r'(control|interval)="(\w+)"': r"--\1 \2",
@@ -63,11 +65,11 @@ def in_command_words(text: str) -> str:
     return text
 
 
-def as_json(data: Any) -> str:
+def as_json(data: object) -> str:
     return json.dumps(_plain(data), indent=2, allow_nan=False, default=str)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}

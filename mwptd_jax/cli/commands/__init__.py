@@ -1,7 +1,7 @@
 """One module a subcommand.
 
 A module has a docstring whose first line is its help, `EXAMPLES`, `configure(parser)`, and
-`run(arguments)`, which returns an `Outcome` and prints nothing.
+`run(arguments)`, which returns a `Reply` and prints nothing.
 """
 
 from types import ModuleType

@@ -3,11 +3,14 @@
 import time
 from argparse import ArgumentParser, Namespace
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ...design import Design
 from ...rules import Stratified
 from ..output import Reply
+
+if TYPE_CHECKING:
+    from jax import Array
 
 EXAMPLES = """\
   mwptd demo
@@ -17,7 +20,7 @@ EXAMPLES = """\
 POPULATION, ROWS, BUDGET, WAVES, ALPHA = 500_000, 20_000, 2_000, 6, 0.1
 
 
-def loss(theta: Mapping[str, Any], row: Mapping[str, Any]) -> Any:
+def loss(theta: Mapping[str, "Array"], row: Mapping[str, "Array"]) -> "Array":
     return (row["y"] - theta["a"] - theta["b"] * row["x"] - theta["effect"] * row["z"]) ** 2
 
 

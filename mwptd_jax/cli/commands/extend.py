@@ -9,7 +9,7 @@ from argparse import ArgumentParser, Namespace
 from ..options.design import add_goal
 from ..options.study import add_study, open_labels
 from ..output import Reply
-from .status import status_outcome
+from .status import status_reply
 
 EXAMPLES = """\
   mwptd extend s.mwptd --budget 300
@@ -28,4 +28,4 @@ def configure(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> Reply:
     book = open_labels(arguments)
     book.extend(arguments.budget, arguments.waves, stop_at_width=arguments.stop_at_width)
-    return status_outcome(book, arguments)
+    return status_reply(book, arguments)

@@ -5,7 +5,8 @@ DATA holds every row, labelled or not. Gold columns are empty on unlabelled rows
 
 from argparse import ArgumentParser, Namespace
 
-from ..options.estimate import add_estimate, estimate_options, fit_outcome
+from ..fit_reply import fit_reply
+from ..options.estimate import add_fit, estimate_options
 from ..options.files import add_data, read_data
 from ..options.model import add_model, add_roles, model_from, proxies_from
 from ..options.survey import add_survey, survey_options
@@ -15,6 +16,9 @@ EXAMPLES = """\
   mwptd fit data.csv --model ols --formula "y ~ x + z" --proxy z=z_pred --weights weight
   mwptd fit evals.jsonl --model mean --formula correct --proxy correct=judge --json
   mwptd fit data.csv --loss my_loss.py:loss --init a=0,b=0 --proxy z=z_pred --html report.html
+  mwptd fit cohort.csv --model cox --formula "age + z" --time t --event died --proxy z=z_pred
+  mwptd fit battles.csv --model bradley_terry --win win --a left --b right --proxy win=judge \\
+      --ranks --plot ranks.png
 """
 
 
@@ -34,8 +38,7 @@ def configure(parser: ArgumentParser) -> None:
         help="labels were drawn in fixed numbers within these strata; the weights follow",
     )
     parser.add_argument("--seed", type=int, default=0, help="fixes the folds of --control learned")
-    parser.add_argument("--html", metavar="FILE", help="also write a self-contained web page")
-    add_estimate(parser)
+    add_fit(parser)
     add_data(parser)
 
 
@@ -55,8 +58,11 @@ def run(arguments: Namespace) -> Reply:
         **survey_options(arguments),
         auxiliary=arguments.auxiliary,
         seed=arguments.seed,
+        control=arguments.control,
         **estimate_options(arguments),
     )
     if arguments.html:
-        result.report(arguments.html, arguments.alpha)
-    return fit_outcome(result, arguments)
+        result.report(
+            arguments.html, arguments.alpha, margins=arguments.margins, ranks=arguments.ranks
+        )
+    return fit_reply(result, arguments)

@@ -6,7 +6,7 @@ DATA needs no gold column, and is not read again. Repeating the same command cha
 import os
 from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ...errors import warn
 from ..options.design import add_design, design_columns, design_from
@@ -15,10 +15,12 @@ from ..options.model import add_model, add_roles, model_from, proxies_from
 from ..options.study import add_levels, add_study, levels_from
 from ..options.survey import add_survey, survey_options
 from ..output import Reply
-from .status import status_outcome
+from .status import status_reply
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from ...files.returned import ReturnedSheet
 
 EXAMPLES = """\
   mwptd init s.mwptd data.csv --id id --model ols --formula "y ~ x + z" --proxy z=z_pred \\
@@ -76,10 +78,12 @@ def run(arguments: Namespace) -> Reply:
                 f"The values in the gold column {name!r} are not used: labels come from `record`. "
                 f"To keep them, begin the study with --known {arguments.data}."
             )
-    return status_outcome(study, arguments)
+    return status_reply(study, arguments)
 
 
-def _known(arguments: Namespace, data: "pd.DataFrame", gold: Sequence[str]) -> Any:
+def _known(
+    arguments: Namespace, data: "pd.DataFrame", gold: Sequence[str]
+) -> "pd.DataFrame | ReturnedSheet | None":
     from ...files.returned import read_returned
 
     path = arguments.known

@@ -14,6 +14,7 @@ from ...errors import InputError, listed
 from ..options.design import add_design_file
 from ..options.model import add_loss
 from ..options.study import add_study, open_labels, open_study
+from ..options.values import add_repeated
 from ..output import COMPLETE, Reply
 
 if TYPE_CHECKING:
@@ -51,12 +52,8 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--hide-proxies", action="store_true", help="keep the proxies from those who label"
     )
-    parser.add_argument(
-        "--hide", action="append", default=[], metavar="COLUMN", help="leave out another column"
-    )
-    parser.add_argument(
-        "--show", action="append", default=[], metavar="COLUMN", help="put a hidden column back"
-    )
+    add_repeated(parser, "--hide", "leave out another column")
+    add_repeated(parser, "--show", "put a hidden column back")
     group = parser.add_argument_group("code that the study began with, if any")
     add_loss(group)
     add_design_file(group)

@@ -4,15 +4,15 @@ DATA is a study with a complete wave, or a table with a pilot's labels as for `m
 """
 
 from argparse import ArgumentParser, Namespace
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING
 
-from ...design import Design
 from ...errors import InputError
-from ..options.design import add_design, design_columns, design_from, design_options
+from ..options.design import add_design, changed_design, design_columns, design_from
 from ..options.estimate import add_interval
 from ..options.files import add_data, read_data
 from ..options.model import add_model, add_roles, model_from, names_built_in, proxies_from
+from ..options.plot import add_plot, save_plot
 from ..options.study import open_study
 from ..options.survey import add_survey, survey_options
 from ..options.values import numbers, share
@@ -26,6 +26,7 @@ EXAMPLES = """\
   mwptd plan pilot.csv --formula "y ~ x + z" --proxy z=z_pred --target z --effect 0.1 --power 0.8
   mwptd plan s.mwptd --method efficient --budgets 500,1000,2000
 """
+_SQLITE = b"SQLite format 3"  # how a study's file begins
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -39,6 +40,7 @@ def configure(parser: ArgumentParser) -> None:
     add("--alpha", type=share, default=0.05, help="intervals are at level 1 - alpha")
     add_interval(group)
     add("--weights", metavar="COLUMN", help="a table's weights (default: a uniform pilot)")
+    add_plot(group, "width against budget")
     add_model(parser)
     add_roles(parser)
     add_survey(parser)
@@ -47,7 +49,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> Reply:
-    if (arguments.power and not arguments.effect) or (arguments.power and arguments.width):
+    if arguments.power and (arguments.width or not arguments.effect):
         raise InputError("Give --width, or else --power with --effect.")
     from ...results.plan import LABELLINGS
 
@@ -62,40 +64,42 @@ def run(arguments: Namespace) -> Reply:
         needed = {way: result.budget_for(**goal, labelling=way) for way in LABELLINGS}
         lines.append(f"Labels needed: {', '.join(f'{n:,} {way}' for way, n in needed.items())}.")
         data["budget"] = needed
+    save_plot(result.plot, arguments.plot)
     return Reply("\n".join(lines), data)
+
+
+def _is_study(path: str) -> bool:
+    try:
+        with open(path, "rb") as file:
+            return file.read(len(_SQLITE)) == _SQLITE
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
 
 
 def _plan(arguments: Namespace) -> "Plan":
     from ...planning import plan
 
-    names = ("n", "alpha", "seed", "interval")
-    options: dict[str, Any] = {name: getattr(arguments, name) for name in names}
-    options |= survey_options(arguments)
-    with open(arguments.data, "rb") as file:
-        is_study = file.read(15) == b"SQLite format 3"
-    if is_study:
+    forecast = partial(
+        plan,
+        n=arguments.n,
+        alpha=arguments.alpha,
+        seed=arguments.seed,
+        interval=arguments.interval,
+        **survey_options(arguments),
+    )
+    if _is_study(arguments.data):
         if names_built_in(arguments) or arguments.proxy or arguments.weights or arguments.cluster:
             raise InputError("A study brings its own model, proxies, weights and clusters.")
         study = open_study(Namespace(**vars(arguments), study=arguments.data))
-        return plan(study, design=_changed(study.design, design_options(arguments)), **options)
+        return forecast(study, design=changed_design(study.design, arguments))
     model, design = model_from(arguments), design_from(arguments, default_budget=1)
     further = [*design_columns(design), *([arguments.weights] if arguments.weights else [])]
-    data, proxies = read_data(arguments, model, further), proxies_from(arguments)
-    options |= {"expensive": arguments.expensive, "cluster": arguments.cluster}
-    return plan(model, data, proxies, arguments.weights, design=design, **options)
-
-
-def _changed(design: Design, given: dict[str, Any]) -> Design:
-    """The study's design with the options given, less whatever those contradict."""
-    cleared: dict[str, Any] = {}
-    if given.keys() & {"budget", "waves", "pilot", "wave_budgets"}:
-        cleared |= {"wave_budgets": None, "wave_weights": None}
-    if "wave_budgets" in given:
-        cleared |= {"budget": None, "waves": None}
-    if given.get("method") == "efficient":
-        cleared |= {"rule": None, "wave_weights": None}
-    if "rule" in given:
-        cleared |= {"method": "paper", "learner": None}
-    if "target" in given:
-        cleared |= {"target_weights": None}
-    return replace(design, **cleared | given)
+    return forecast(
+        model,
+        read_data(arguments, model, further),
+        proxies_from(arguments),
+        arguments.weights,
+        design=design,
+        expensive=arguments.expensive,
+        cluster=arguments.cluster,
+    )

@@ -8,8 +8,9 @@ disagree are listed and left as they were; all the others are recorded.
 """
 
 from argparse import ArgumentParser, Namespace
+from collections.abc import Mapping
 from statistics import median
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ...errors import InputError, listed
 from ..options.files import add_reading, reading_options
@@ -108,11 +109,12 @@ def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def _tally(counts: dict[Any, int]) -> str:
+def _tally(counts: Mapping[str | float, int]) -> str:
     from ...storage.gold import label_text
 
-    if len(counts) > _MOST_TALLIED and isinstance(next(iter(counts)), float):
-        values = [value for value, count in counts.items() for _ in range(count)]
+    numbers = {value: count for value, count in counts.items() if isinstance(value, float)}
+    if len(numbers) > _MOST_TALLIED:
+        values = [value for value, count in numbers.items() for _ in range(count)]
         return f"from {values[0]:.6g} to {values[-1]:.6g}, median {median(values):.6g}"
     cases = (f"{label_text(value)} in {_count(count, 'row')}" for value, count in counts.items())
     return listed(cases, 3 * _MOST_TALLIED)

@@ -4,12 +4,14 @@ Only complete waves count. A fit before the last wave is marked as interim.
 """
 
 from argparse import ArgumentParser, Namespace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal, NotRequired
 
+from ..fit_reply import fit_reply
 from ..options.design import add_design_file
-from ..options.estimate import add_estimate, estimate_options, fit_outcome
+from ..options.estimate import EstimateOptions, add_fit, estimate_options
 from ..options.model import add_model, built_in_model, model_from, names_built_in
 from ..options.study import add_study, open_study
+from ..options.values import numbers
 from ..output import Reply
 
 if TYPE_CHECKING:
@@ -18,29 +20,59 @@ if TYPE_CHECKING:
 
 EXAMPLES = """\
   mwptd report s.mwptd --html report.html
+  mwptd report s.mwptd --sequential
   mwptd report s.mwptd --alpha 0.1 --small-sample --json
   mwptd report s.mwptd --model quantreg --formula "y ~ z" --q 0.9
 """
 
 
+class _FitOptions(EstimateOptions):
+    waves: int | None
+    control: NotRequired[Literal["proxy", "learned"]]
+    outcome_range: list[float] | None
+
+
 def configure(parser: ArgumentParser) -> None:
     add_study(parser)
     parser.add_argument("--waves", type=int, metavar="K", help="use the first K waves only")
-    parser.add_argument("--html", metavar="FILE", help="also write a self-contained web page")
     add_design_file(parser)
-    add_estimate(parser)
+    group = add_fit(parser)
+    group.add_argument(
+        "--sequential",
+        action="store_true",
+        help="add intervals that hold at every wave at once, so that you may stop on seeing them",
+    )
+    group.add_argument(
+        "--outcome-range",
+        type=numbers,
+        metavar="LOW,HIGH",
+        help="the values that the outcome can take, for the worst case of unmeasurable rows",
+    )
     add_model(parser, "another model, or the study's own --loss")
 
 
 def run(arguments: Namespace) -> Reply:
     study = open_study(arguments)
     model = _other_model(study, arguments)
-    options = {"waves": arguments.waves, **estimate_options(arguments)}
-    result = study.fit(model, **options)
+    options = _FitOptions(
+        waves=arguments.waves,
+        outcome_range=arguments.outcome_range,
+        **estimate_options(arguments),
+    )
+    if arguments.control:  # else the study's design decides
+        options["control"] = arguments.control
+    reply = fit_reply(study.fit(model, **options), arguments, sequential=arguments.sequential)
     if arguments.html:
-        study.to_html(arguments.html, model, alpha=arguments.alpha, **options)
-    outcome = fit_outcome(result, arguments)
-    return outcome._replace(data=outcome.data | {"study": study.status().to_dict()})
+        study.to_html(
+            arguments.html,
+            model,
+            alpha=arguments.alpha,
+            sequential=arguments.sequential,
+            margins=arguments.margins,
+            ranks=arguments.ranks,
+            **options,
+        )
+    return reply._replace(data=reply.data | {"study": study.status().to_dict()})
 
 
 def _other_model(study: "Study", arguments: Namespace) -> "BaseModel | None":

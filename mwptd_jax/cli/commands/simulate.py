@@ -4,15 +4,19 @@ import os
 from argparse import ArgumentParser, Namespace
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ...errors import InputError, MwptdError
 from ..options.design import add_design, design_columns, design_from
 from ..options.estimate import add_estimate, estimate_options
 from ..options.files import add_data, read_data
 from ..options.model import add_model, add_roles, model_from, proxies_from
+from ..options.plot import add_plot, save_plot
 from ..options.survey import add_survey, survey_options
 from ..output import Reply
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 EXAMPLES = """\
   mwptd simulate all.csv --formula "y ~ x + z" --proxy z=z_pred --n 10000 --budget 1000
@@ -22,18 +26,20 @@ EXAMPLES = """\
 
 
 def configure(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("simulation").add_argument
+    group = parser.add_argument_group("simulation")
+    add = group.add_argument
     add("--n", type=int, help="the rows, or clusters, in each replication (default: the table's)")
     add("--replications", type=int, default=1000, help="default: 1000")
     add("--checkpoint", metavar="FILE", help="keeps finished replications, to resume from")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     add("--workers", type=int, help="local threads (default: one a core)")
     add("-o", "--output", metavar="FILE", help="also write every replication to a new table")
+    add_plot(group, "coverage and efficiency")
     add_model(parser)
     add_roles(parser)
     add_survey(parser)
     add_design(parser)
-    add_estimate(parser, control=False)
+    add_estimate(parser)
     add_data(parser)
 
 
@@ -44,11 +50,11 @@ def run(arguments: Namespace) -> Reply:
 
     if arguments.output:
         _check_output(Path(arguments.output))
-    population = read_data(arguments, model, design_columns(design))
+    table = read_data(arguments, model, design_columns(design))
     with _client(arguments.scheduler) as client:
         result = simulate(
             model,
-            population,
+            table,
             proxies_from(arguments),
             design=design,
             n=arguments.n,
@@ -65,15 +71,16 @@ def run(arguments: Namespace) -> Reply:
         )
     if arguments.output:
         write_table(result.replications, arguments.output)
+    save_plot(result.plot, arguments.plot)
     summary, rule = result.summary(), "efficient" if result.rule is None else repr(result.rule)
     heading = (
         f"{arguments.replications:,} replications of {model!r}; {design.waves} waves, {rule}; "
         f"{100 * (1 - arguments.alpha):g}% {result.interval} intervals"
     )
-    table = summary.T.rename_axis(columns=None).to_string(float_format="{:.4g}".format)
+    shown = summary.T.rename_axis(columns=None).to_string(float_format="{:.4g}".format)
     facts = {"replications": arguments.replications, "alpha": arguments.alpha, "rule": rule}
     data = facts | {"summary": summary.to_dict("index"), "notes": result.notes}
-    return Reply("\n".join([heading, "", table, *result.notes]), data)
+    return Reply("\n".join([heading, "", shown, *result.notes]), data)
 
 
 def _check_output(path: Path) -> None:
@@ -85,7 +92,7 @@ def _check_output(path: Path) -> None:
         raise InputError(f"{path} must be a new file in a folder that can be written to.")
 
 
-def _client(address: str | None) -> AbstractContextManager[Any]:
+def _client(address: str | None) -> AbstractContextManager["Client | None"]:
     if address is None:
         return nullcontext()
     try:

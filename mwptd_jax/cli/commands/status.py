@@ -39,16 +39,16 @@ def run(arguments: Namespace) -> Reply:
     if arguments.width:
         book = study = open_study(arguments)
         study.status_refits = True
-    outcome = status_outcome(book, arguments)
+    reply = status_reply(book, arguments)
     if not arguments.history:
-        return outcome
+        return reply
     events = book.history().query("action not in ('wave', 'label')")
     table = events.to_string(index=False) if len(events) else "Nothing was corrected or declared."
     history = {"history": events.to_dict("records")}
-    return Reply(f"{outcome.text}\n\n{table}", outcome.data | history)
+    return Reply(f"{reply.text}\n\n{table}", reply.data | history)
 
 
-def status_outcome(book: "StudyLabels", arguments: Namespace) -> Reply:
+def status_reply(book: "StudyLabels", arguments: Namespace) -> Reply:
     status = book.status()
     steps = next_step(status, arguments.study)
     if status.completed_waves and status.width is None:

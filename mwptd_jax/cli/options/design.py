@@ -1,6 +1,7 @@
 """Options that say how to spend the budget."""
 
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, Namespace, _ActionsContainer
+from dataclasses import replace
 from typing import Any
 
 from ...design import METHODS, Design
@@ -58,7 +59,7 @@ def add_design(parser: ArgumentParser) -> None:
     add("--seed", type=int, default=0, help="fixes the draws (default: 0)")
 
 
-def add_goal(group: Any) -> None:
+def add_goal(group: _ActionsContainer) -> None:
     group.add_argument(
         "--stop-at-width",
         type=float,
@@ -67,7 +68,7 @@ def add_goal(group: Any) -> None:
     )
 
 
-def add_design_file(group: Any) -> None:
+def add_design_file(group: _ActionsContainer) -> None:
     group.add_argument(
         "--design", metavar="FILE.py:NAME", help="a mw.Design, for a rule or target in Python"
     )
@@ -81,9 +82,10 @@ def _strata(text: str) -> list[tuple[str, int | None]]:
         raise ArgumentTypeError(f"{text!r} is not like region or price=5") from None
 
 
-def design_options(arguments: Namespace) -> dict[str, Any]:
+def _design_options(arguments: Namespace) -> dict[str, Any]:
     """The arguments of `Design` that were given."""
-    given = {name: getattr(arguments, name) for name in _AS_IN_PYTHON} | {"rule": _rule(arguments)}
+    given = {name: getattr(arguments, name) for name in _AS_IN_PYTHON}
+    given["rule"] = _rule(arguments)
     given = {name: value for name, value in given.items() if value not in (None, [])}
     if len(given.get("target", ())) == 1:
         given["target"] = given["target"][0]
@@ -91,7 +93,7 @@ def design_options(arguments: Namespace) -> dict[str, Any]:
 
 
 def design_from(arguments: Namespace, default_budget: float | None = None) -> Design:
-    given = design_options(arguments)
+    given = _design_options(arguments)
     if arguments.design:
         if given:
             raise InputError("--design holds the whole design; leave out the other design options.")
@@ -103,6 +105,22 @@ def design_from(arguments: Namespace, default_budget: float | None = None) -> De
     return Design(**given)
 
 
+def changed_design(design: Design, arguments: Namespace) -> Design:
+    """A study's design with the options given, less whatever those contradict."""
+    given = _design_options(arguments)
+    if given.keys() & {"budget", "waves", "pilot", "wave_budgets"}:
+        given = {"wave_budgets": None, "wave_weights": None} | given
+    if given.get("wave_budgets"):
+        given = {"budget": None, "waves": None} | given
+    if "rule" in given:
+        given = {"method": "paper", "learner": None} | given
+    if given.get("method") == "efficient":
+        given = {"rule": None, "wave_weights": None} | given
+    if "target" in given:
+        given = {"target_weights": None} | given
+    return replace(design, **given)
+
+
 def design_in_file(reference: str) -> Design:
     design, _ = from_python_file(reference)
     if not isinstance(design, Design):
@@ -110,7 +128,7 @@ def design_in_file(reference: str) -> Design:
     return design
 
 
-def _rule(arguments: Namespace) -> Any:
+def _rule(arguments: Namespace) -> Knn | Stratified | Uniform | None:
     rules = {arguments.rule} - {None}
     rules |= {"stratified"} if arguments.strata else set()
     rules |= {"knn"} if arguments.k is not None else set()

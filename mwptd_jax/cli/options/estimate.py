@@ -1,19 +1,21 @@
 """Options for the estimate and its intervals."""
 
 from argparse import ArgumentParser, Namespace, _ArgumentGroup
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Literal, TypedDict
 
-from ..output import Reply, in_command_words
+from .plot import add_plot
 from .values import share
 
-if TYPE_CHECKING:
-    import pandas as pd
 
-    from ...results import FitResult
+class EstimateOptions(TypedDict):
+    """What `fit`, `Study.fit` and `simulate` all take."""
+
+    tuning: Literal["diagonal", "full", "identity", "zero"]
+    small_sample: bool
+    interval: Literal["calibrated", "wald"]
 
 
-def add_estimate(parser: ArgumentParser, *, control: bool = True) -> None:
+def add_estimate(parser: ArgumentParser) -> _ArgumentGroup:
     group = parser.add_argument_group("estimate")
     group.add_argument(
         "--alpha",
@@ -31,16 +33,25 @@ def add_estimate(parser: ArgumentParser, *, control: bool = True) -> None:
     group.add_argument(
         "--small-sample", action="store_true", help="correct the standard errors for leverage"
     )
-    if control:
-        group.add_argument(
-            "--control",
-            choices=("proxy", "learned"),
-            help="the paper's control variate, or one learned from all cheap columns",
-        )
-        group.add_argument("--margins", action="store_true", help="add average marginal effects")
-        group.add_argument(
-            "--ranks", action="store_true", help="add ranks, with intervals that hold all at once"
-        )
+    return group
+
+
+def add_fit(parser: ArgumentParser) -> _ArgumentGroup:
+    """The options of `add_estimate`, and those of one fit as opposed to a simulation."""
+    group = add_estimate(parser)
+    group.add_argument(
+        "--control",
+        choices=("proxy", "learned"),
+        help="the paper's control variate, or one learned from all cheap columns",
+    )
+    more = parser.add_argument_group("further results")
+    more.add_argument("--margins", action="store_true", help="add average marginal effects")
+    more.add_argument(
+        "--ranks", action="store_true", help="add ranks, with intervals that hold all at once"
+    )
+    more.add_argument("--html", metavar="FILE", help="also write a self-contained web page")
+    add_plot(more, "the intervals")
+    return group
 
 
 def add_interval(group: _ArgumentGroup) -> None:
@@ -52,31 +63,7 @@ def add_interval(group: _ArgumentGroup) -> None:
     )
 
 
-def estimate_options(arguments: Namespace) -> dict[str, Any]:
-    names = ("tuning", "small_sample", "control", "interval", "outcome_range")
-    return {name: value for name in names if (value := getattr(arguments, name, None))}
-
-
-def fit_outcome(result: "FitResult", arguments: Namespace) -> Reply:
-    notes, warnings = (tuple(map(in_command_words, t)) for t in (result.notes, result.warnings))
-    text = replace(result, notes=notes, warnings=warnings).summary(arguments.alpha)
-    parts, data = [text], result.to_dict(arguments.alpha)
-    for name, (heading, table) in _further_tables(result, arguments).items():
-        shown = table.to_string(float_format="{:.4g}".format, index_names=False)
-        parts.append(f"{heading}\n\n{shown}")
-        data[name] = table.to_dict("index")
-    return Reply("\n\n".join(parts), data)
-
-
-def _further_tables(
-    result: "FitResult", arguments: Namespace
-) -> "dict[str, tuple[str, pd.DataFrame]]":
-    alpha, tables = arguments.alpha, {}
-    level = f"{100 * (1 - alpha):g}%"
-    if getattr(arguments, "margins", False):
-        effects = result.margins().tidy(alpha)[["estimate", "se", "lower", "upper", "pvalue"]]
-        tables["margins"] = f"Average marginal effects, with {level} intervals", effects
-    if getattr(arguments, "ranks", False):
-        ranks = result.ranks(alpha).sort_values("rank", kind="stable")
-        tables["ranks"] = f"Ranks from the largest, with {level} intervals for all at once", ranks
-    return tables
+def estimate_options(arguments: Namespace) -> EstimateOptions:
+    return EstimateOptions(
+        tuning=arguments.tuning, small_sample=arguments.small_sample, interval=arguments.interval
+    )

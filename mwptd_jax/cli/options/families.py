@@ -1,7 +1,7 @@
 """The built-in models, and the flags that each takes."""
 
 from argparse import Namespace, _ArgumentGroup
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from ...errors import InputError
 
@@ -75,7 +75,7 @@ def names_built_in(arguments: Namespace) -> bool:
 def built_in_model(arguments: Namespace, *, stored: bool = False) -> "BaseModel":
     family = arguments.model or "ols"
     needed, optional = FAMILIES[family]
-    given: dict[str, Any] = {n: v for n in FLAGS if (v := getattr(arguments, n)) is not None}
+    given = {flag: value for flag in FLAGS if (value := getattr(arguments, flag)) is not None}
     if not given and "formula" in needed:
         raise InputError('Give a model: --formula "y ~ x + z", or --loss FILE.py:NAME.')
     for flag in given:

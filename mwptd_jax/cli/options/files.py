@@ -1,17 +1,27 @@
 """Options for files that can be read in more than one way."""
 
 import warnings
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, Namespace, _ArgumentGroup
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypedDict
 
-from .model import formula_columns
+from ...errors import MwptdWarning
 from .survey import id_columns
+from .values import add_repeated
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from ...models import BaseModel
+
+
+class ReadingOptions(TypedDict):
+    encoding: str | None
+    delimiter: str | None
+    decimal: str | None
+    sheet: str | None
+    header_line: int | None
+    missing: list[str] | None
 
 
 def add_data(parser: ArgumentParser) -> None:
@@ -24,12 +34,11 @@ def add_data(parser: ArgumentParser) -> None:
         "--id", metavar="COLUMN", help="the column of unit ids (default: row numbers from 1)"
     )
     group = add_reading(parser)
-    repeated: dict[str, Any] = {"action": "append", "default": [], "metavar": "COLUMN"}
-    group.add_argument("--text", help="a column of categories that look like numbers", **repeated)
-    group.add_argument("--numeric", help="a column that must hold numbers", **repeated)
+    add_repeated(group, "--text", "a column of categories that look like numbers")
+    add_repeated(group, "--numeric", "a column that must hold numbers")
 
 
-def add_reading(parser: ArgumentParser) -> Any:
+def add_reading(parser: ArgumentParser) -> _ArgumentGroup:
     group = parser.add_argument_group("reading the file (detected when left out)")
     group.add_argument("--encoding", help="such as utf-8 or cp1252")
     group.add_argument("--delimiter", metavar="CHARACTER", help='such as ";", or tab')
@@ -45,10 +54,15 @@ def add_reading(parser: ArgumentParser) -> Any:
     return group
 
 
-def reading_options(arguments: Namespace) -> dict[str, Any]:
-    names = ("encoding", "decimal", "sheet", "header_line", "missing")
-    delimiter = "\t" if arguments.delimiter in ("tab", r"\t") else arguments.delimiter
-    return {name: getattr(arguments, name) for name in names} | {"delimiter": delimiter}
+def reading_options(arguments: Namespace) -> ReadingOptions:
+    return ReadingOptions(
+        encoding=arguments.encoding,
+        delimiter="\t" if arguments.delimiter in ("tab", r"\t") else arguments.delimiter,
+        decimal=arguments.decimal,
+        sheet=arguments.sheet,
+        header_line=arguments.header_line,
+        missing=arguments.missing,
+    )
 
 
 def read_data(arguments: Namespace, model: "BaseModel", further: Sequence[str]) -> "pd.DataFrame":
@@ -62,7 +76,6 @@ def read_verbatim_data(
     arguments: Namespace, model: "BaseModel", further: Sequence[str]
 ) -> "pd.DataFrame":
     """The rows and columns of `read_data`, each cell as the file wrote it."""
-    from ...errors import MwptdWarning
     from ...files import read_verbatim
 
     with warnings.catch_warnings():
@@ -80,7 +93,7 @@ def _read_with(
 
     from ...study.intake import unused_name
 
-    modelled = formula_columns(model)
+    modelled = model.named_columns()  # a custom loss names its own only as it runs
     predictors = [*(proxy for _, proxy in arguments.proxy), *arguments.auxiliary]
     used = [*modelled, *further, *arguments.auxiliary, *arguments.expensive]
     used += [gold for gold, _ in arguments.proxy]

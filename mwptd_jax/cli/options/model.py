@@ -1,11 +1,11 @@
 """Options that say what to estimate, and which columns are expensive."""
 
-from argparse import Action, ArgumentParser, Namespace
-from typing import TYPE_CHECKING, Any
+from argparse import Action, ArgumentParser, Namespace, _ActionsContainer
+from typing import TYPE_CHECKING
 
 from ...errors import SEVERAL_CLUSTERINGS, InputError
 from .families import add_families, built_in_model, names_built_in
-from .values import from_python_file, named_numbers, pair
+from .values import add_repeated, from_python_file, named_numbers, pair
 
 if TYPE_CHECKING:
     from ...models import BaseModel
@@ -17,7 +17,7 @@ def add_model(parser: ArgumentParser, title: str = "model") -> None:
     add_loss(group)
 
 
-def add_loss(group: Any) -> None:
+def add_loss(group: _ActionsContainer) -> None:
     group.add_argument(
         "--loss", metavar="FILE.py:NAME", help="a mw.Model, or a function loss(theta, row)"
     )
@@ -32,7 +32,9 @@ def add_loss(group: Any) -> None:
 class _OneCluster(Action):
     """Left to itself, argparse would keep the last of two clusters in silence."""
 
-    def __call__(self, parser: ArgumentParser, given: Namespace, name: Any, *_: Any) -> None:  # type: ignore[override]
+    def __call__(
+        self, parser: ArgumentParser, given: Namespace, name: object, flag: str | None = None
+    ) -> None:
         if given.cluster not in (None, name):
             parser.error(SEVERAL_CLUSTERINGS)
         given.cluster = name
@@ -40,23 +42,19 @@ class _OneCluster(Action):
 
 def add_roles(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("columns")
-    repeated: dict[str, Any] = {"action": "append", "default": []}
     group.add_argument(
         "--proxy",
+        action="append",
+        default=[],
         type=pair,
         metavar="GOLD=PROXY",
         help="a gold column and its proxy; repeat for more columns, or more proxies of one",
-        **repeated,
     )
-    group.add_argument(
-        "--expensive", metavar="COLUMN", help="a gold column, when there are no proxies", **repeated
-    )
+    add_repeated(group, "--expensive", "a gold column, when there are no proxies")
     group.add_argument(
         "--cluster", action=_OneCluster, metavar="COLUMN", help="rows that are labelled together"
     )
-    group.add_argument(
-        "--auxiliary", metavar="COLUMN", help="a further cheap column to learn from", **repeated
-    )
+    add_repeated(group, "--auxiliary", "a further cheap column to learn from")
 
 
 def proxies_from(arguments: Namespace) -> dict[str, list[str]]:
@@ -92,8 +90,3 @@ def custom_model(arguments: Namespace) -> "BaseModel":
             "values: give --init a=0,b=0, or define `init` in the file."
         )
     return Model(value, init)
-
-
-def formula_columns(model: "BaseModel") -> list[str]:
-    """The columns that a built-in model reads. A custom loss names its own only as it runs."""
-    return model.named_columns()

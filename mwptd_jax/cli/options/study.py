@@ -2,17 +2,15 @@
 
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Literal
 
-from ..output import Reply
 from .design import design_in_file
 from .model import custom_model
-from .values import numbers, pair
+from .values import pair
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ...results import FitResult
     from ...study import Study, StudyLabels
 
 
@@ -33,12 +31,12 @@ def add_levels(parser: ArgumentParser) -> None:
 
 def levels_from(
     arguments: Namespace, proxy_of: "Callable[[str], pd.Series | None]"
-) -> dict[str, Any]:
+) -> dict[str, list[str] | list[float] | Literal["any"]]:
     """Levels are read as the data file's cells are, so that they match their proxy."""
     from ...files.numbers import parse_numbers, parse_truths
     from ...study.checking.expectations import Proxy
 
-    levels: dict[str, Any] = {}
+    levels: dict[str, list[str] | list[float] | Literal["any"]] = {}
     for name, text in arguments.levels:
         words, proxy = [word.strip() for word in text.split(",")], Proxy(proxy_of(name))
         values = parse_numbers(words, ".")
@@ -67,26 +65,3 @@ def open_study(arguments: Namespace) -> "Study":
     study = Study.load(arguments.study, model, design)
     study.status_refits = False  # a fit would compile, and keep the user waiting
     return study
-
-
-def add_study_intervals(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--outcome-range",
-        type=numbers,
-        metavar="LOW,HIGH",
-        help="the values that the outcome can take, for the worst case of unmeasurable rows",
-    )
-    parser.add_argument(
-        "--sequential",
-        action="store_true",
-        help="add intervals that hold at every wave at once, so that you may stop on seeing them",
-    )
-
-
-def with_sequential(outcome: Reply, result: "FitResult", arguments: Namespace) -> Reply:
-    if not arguments.sequential:
-        return outcome
-    ends = result.conf_int(arguments.alpha, sequential=True)
-    heading = f"Sequential {100 * (1 - arguments.alpha):g}% intervals, for all waves at once:"
-    text = f"{outcome.text}\n\n{heading}\n{ends.to_string(float_format='{:.4g}'.format)}"
-    return Reply(text, outcome.data | {"sequential_conf_int": ends.T.to_dict("list")})

@@ -1,9 +1,14 @@
 """Options that say how the rows came about."""
 
 from argparse import ArgumentParser, Namespace
-from typing import Any
+from typing import Literal, TypedDict
 
 from ...survey import POPULATIONS, Survey
+
+
+class SurveyOptions(TypedDict):
+    survey: Survey | None
+    population: Literal["infinite", "finite"] | None
 
 
 def add_survey(parser: ArgumentParser) -> None:
@@ -14,9 +19,10 @@ def add_survey(parser: ArgumentParser) -> None:
     add("--population", choices=POPULATIONS, help="finite: the estimand is the fit to these rows")
 
 
-def survey_options(arguments: Namespace) -> dict[str, Any]:
-    names = arguments.survey_weights, arguments.survey_strata, arguments.psu
-    return {"survey": Survey(*names) if any(names) else None, "population": arguments.population}
+def survey_options(arguments: Namespace) -> SurveyOptions:
+    weights, strata, psu = arguments.survey_weights, arguments.survey_strata, arguments.psu
+    survey = Survey(weights=weights, strata=strata, psu=psu) if weights or strata or psu else None
+    return SurveyOptions(survey=survey, population=arguments.population)
 
 
 def id_columns(arguments: Namespace) -> list[str]:

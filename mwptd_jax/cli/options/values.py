@@ -4,11 +4,15 @@ import json
 import runpy
 import sys
 import traceback
-from argparse import ArgumentTypeError
+from argparse import ArgumentTypeError, _ActionsContainer
 from pathlib import Path
-from typing import Any
 
 from ...errors import InputError, MwptdError, unknown_name
+
+
+def add_repeated(group: _ActionsContainer, flag: str, text: str) -> None:
+    """An option that names one column each time that it is given."""
+    group.add_argument(flag, action="append", default=[], metavar="COLUMN", help=text)
 
 
 def pair(text: str) -> tuple[str, str]:
@@ -31,7 +35,7 @@ def numbers(text: str) -> list[float]:
         raise ArgumentTypeError(f"{text!r} is not a list of numbers such as 400,300") from None
 
 
-def named_numbers(text: str) -> Any:
+def named_numbers(text: str) -> object:
     """`a=1,b=-1`, or JSON."""
     try:
         if text.lstrip().startswith(("{", "[")):
@@ -41,7 +45,7 @@ def named_numbers(text: str) -> Any:
         raise ArgumentTypeError(f"{text!r} is neither like a=1,b=-1 nor JSON") from None
 
 
-def from_python_file(reference: str) -> tuple[Any, dict[str, Any]]:
+def from_python_file(reference: str) -> tuple[object, dict[str, object]]:
     """Run the file of `file.py:name`. Returns that object, and everything the file defines."""
     file, _, name = reference.rpartition(":")
     if not file or not name.isidentifier():

@@ -1,0 +1,56 @@
+"""What `fit` and `report` print and draw."""
+
+from argparse import Namespace
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from .options.plot import save_plot
+from .output import Reply, in_command_words
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+    from ..results import Estimates, FitResult
+
+
+def fit_reply(result: "FitResult", arguments: Namespace, *, sequential: bool = False) -> Reply:
+    alpha, level = arguments.alpha, f"{100 * (1 - arguments.alpha):g}%"
+    notes, warnings = (tuple(map(in_command_words, t)) for t in (result.notes, result.warnings))
+    parts = [replace(result, notes=notes, warnings=warnings).summary(alpha)]
+    data = result.to_dict(alpha)
+    if sequential:
+        ends = result.conf_int(alpha, sequential=True)
+        parts.append(_titled(f"Sequential {level} intervals, for all waves at once", ends))
+        data["sequential_conf_int"] = ends.T.to_dict("list")
+    effects = result.margins() if arguments.margins else None
+    if effects is not None:
+        table = effects.tidy(alpha)[["estimate", "se", "lower", "upper", "pvalue"]]
+        parts.append(_titled(f"Average marginal effects, with {level} intervals", table))
+        data["margins"] = table.to_dict("index")
+    if arguments.ranks:
+        table = result.ranks(alpha).sort_values("rank", kind="stable")
+        heading = f"Ranks from the largest, with {level} intervals for all at once"
+        parts.append(_titled(heading, table))
+        data["ranks"] = table.to_dict("index")
+    save_plot(lambda: _figure(result, effects, arguments), arguments.plot)
+    return Reply("\n\n".join(parts), data)
+
+
+def _titled(heading: str, table: "pd.DataFrame") -> str:
+    return f"{heading}\n\n{table.to_string(float_format='{:.4g}'.format, index_names=False)}"
+
+
+def _figure(result: "FitResult", effects: "Estimates | None", arguments: Namespace) -> "Figure":
+    """The picture of what was asked for, or else the usual one for the model."""
+    from ..results.scales import ratio_name
+
+    if effects is not None:
+        return effects.plot_intervals(arguments.alpha)
+    if arguments.ranks or result.layout.reference:
+        return result.plot_ranks(arguments.alpha)
+    if ratio_name(result.wording, result.layout):
+        return result.plot_ratios(arguments.alpha)
+    if len(result.params) > 1 and not result.wording.tests_zero:  # means, shares or metrics
+        return result.plot_intervals(arguments.alpha)
+    return result.plot(arguments.alpha)
