@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,7 @@ from mwptd_jax.tables import Roles, Table, Views
 
 ROWS = 20_000
 STUDIES = 25  # replications for each one of a real study
-Data = dict[str, Any]
+Data = dict[str, np.ndarray | pd.Categorical]
 Draw = Callable[[np.random.Generator, Data, int], np.ndarray]
 
 
@@ -116,7 +115,7 @@ UNFAIR = {
 }
 
 
-def alarms(data: Any, weights: np.ndarray, cluster: Any = None) -> bool:
+def alarms(data: Data, weights: np.ndarray, cluster: np.ndarray | None = None) -> bool:
     table = Table(data)
     cheap = {name: table[name] for name in table.names}
     views = Views(table, cheap, {}, weights > 0, {}, Roles.of())

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -15,7 +14,7 @@ import mwptd_jax as mw
 METHODS = ("paper", "efficient")
 BATTLES = 10_000  # drawn from the table for each replication
 ARENA = mw.bradley_terry("win", "model_a", "model_b", reference="vicuna-13b")
-Rows = Iterator[dict[str, Any]]
+Rows = Iterator[dict[str, object]]
 
 
 def measured(summary: pd.DataFrame) -> pd.DataFrame:

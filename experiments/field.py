@@ -9,6 +9,7 @@ import pandas as pd
 from setups import Setup, measures, parser_for, save
 
 import mwptd_jax as mw
+from mwptd_jax.models import BaseModel
 
 ROWS = 5000  # drawn from the table for each replication
 
@@ -16,7 +17,7 @@ ROWS = 5000  # drawn from the table for each replication
 @dataclass(frozen=True)
 class Question:
     file: str
-    model: object
+    model: BaseModel
     gold: str
     target: str
     auxiliary: str = ""  # names, between spaces

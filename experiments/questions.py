@@ -4,18 +4,20 @@ Each study has 600 labels in four waves, but for Firth's, which has 300.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import pandas as pd
 from jax.scipy import special
-from setups import HERE, SEED, measures, parser_for, save
+from setups import SEED, checkpoint, measures, parser_for, save
 
 import mwptd_jax as mw
+from mwptd_jax.models import BaseModel
 
 ROWS, STRATA, PSU_ROWS = 5000, 20, 50
+SHOWN = ("coverage", "baseline_coverage", "mse_ratio", "bias_sd", "failed")
 
 
 def survey_draw(key: jax.Array, n: int) -> dict[str, jax.Array]:
@@ -45,72 +47,92 @@ def instrumented(theta: dict[str, jax.Array], row: dict[str, jax.Array]) -> list
     return [residual, residual * row["w"]]
 
 
-def studies(folder: Path) -> dict[str, Callable[[], dict[str, Any]]]:
-    """The arguments of `simulate`, and the design's `target`, `auxiliary` and `budget`."""
+@dataclass(frozen=True)
+class Question:
+    model: BaseModel
+    source: str | Callable[[jax.Array, int], dict[str, jax.Array]]  # a table's name, or its maker
+    gold: str
+    target: str
+    budget: int = 600
+    options: dict[str, object] = field(default_factory=dict)  # further arguments of `simulate`
 
-    def table(name: str, gold: str) -> dict[str, Any]:
-        return {"data": pd.read_csv(folder / f"{name}.csv"), "proxies": {gold: f"{gold}_pred"}}
 
-    made_up = {"proxies": {"z": "z_pred"}, "target": "z", "n": ROWS}
+QUESTIONS = {
+    "cox": Question(
+        mw.cox("histol + advanced + age", "trel", "relaps"), "wilms", gold="histol", target="histol"
+    ),
+    "survey": Question(
+        mw.logit("y ~ x + z"),
+        survey_draw,
+        gold="z",
+        target="z",
+        options={"n": ROWS, "truth": [-1, 0.5, 1], "survey": mw.Survey("weight", "stratum", "psu")},
+    ),
+    "nhanes": Question(
+        mw.logit("diabetes ~ bmi + age + male"),
+        "nhanes_bmi",
+        gold="bmi",
+        target="bmi",
+        options={"survey": mw.Survey("survey_weight", "stratum", "psu")},
+    ),
+    "instrument": Question(
+        mw.Model.from_equations(instrumented, {"a": 0.0, "z": 0.0}),
+        instrument_draw,
+        gold="z",
+        target="z",
+        options={"n": ROWS, "truth": [0, 1]},
+    ),
+    "finite": Question(
+        mw.mean("bmi"), "dutch_bmi", gold="bmi", target="bmi", options={"population": "finite"}
+    ),
+    "finite proportion": Question(
+        mw.mean("histol"), "wilms", gold="histol", target="histol", options={"population": "finite"}
+    ),
+    "firth": Question(
+        mw.logit("correct ~ C(label_pred)", firth=True),
+        "cifar10",
+        gold="correct",
+        target="C(label_pred)[T.3]",
+        budget=300,
+        options={"n": ROWS},
+    ),
+}
+
+
+def measure(name: str, method: str, folder: Path, replications: int) -> dict[str, object]:
+    """The target's figures, and the range of coverage over all parameters."""
+    question = QUESTIONS[name]
+    source = question.source
+    result = mw.simulate(
+        question.model,
+        pd.read_csv(folder / f"{source}.csv") if isinstance(source, str) else source,
+        {question.gold: f"{question.gold}_pred"},
+        design=mw.Design(question.budget, target=question.target, method=method),
+        replications=replications,
+        seed=SEED,
+        checkpoint=checkpoint(f"questions-{name}-{method}"),
+        **question.options,
+    )
+    found, coverage = measures(result, question.target), result.summary().coverage
     return {
-        "cox": lambda: (
-            table("wilms", "histol")
-            | {"model": mw.cox("histol + advanced + age", "trel", "relaps"), "target": "histol"}
-        ),
-        "survey": lambda: (
-            made_up
-            | {"model": mw.logit("y ~ x + z"), "data": survey_draw, "truth": [-1, 0.5, 1]}
-            | {"survey": mw.Survey("weight", "stratum", "psu")}
-        ),
-        "nhanes": lambda: (
-            table("nhanes_bmi", "bmi")
-            | {"model": mw.logit("diabetes ~ bmi + age + male"), "target": "bmi"}
-            | {"survey": mw.Survey("survey_weight", "stratum", "psu")}
-        ),
-        "instrument": lambda: (
-            made_up
-            | {"model": mw.Model.from_equations(instrumented, {"a": 0.0, "z": 0.0})}
-            | {"data": instrument_draw, "truth": [0, 1]}
-        ),
-        "finite": lambda: (
-            table("dutch_bmi", "bmi")
-            | {"model": mw.mean("bmi"), "target": "bmi", "population": "finite"}
-        ),
-        "finite proportion": lambda: (
-            table("wilms", "histol")
-            | {"model": mw.mean("histol"), "target": "histol", "population": "finite"}
-        ),
-        "firth": lambda: (
-            table("cifar10", "correct")
-            | {"model": mw.logit("correct ~ C(label_pred)", firth=True), "budget": 300, "n": ROWS}
-            | {"target": "C(label_pred)[T.3]"}
-        ),
+        "study": name,
+        "method": method,
+        **{key: found[key] for key in SHOWN},
+        "lowest_coverage": coverage.min(),
+        "highest_coverage": coverage.max(),
     }
 
 
 def main() -> None:
     parser = parser_for(__doc__, 2000)
     parser.add_argument("--data", type=Path, required=True, help="the folder of the real tables")
-    parser.add_argument("--only", nargs="+", help="the studies to run")
-    options, rows = parser.parse_args(), []
-    (HERE / "checkpoints").mkdir(exist_ok=True)
-    for name, study in studies(options.data).items():
-        for method in ("paper", "efficient") if name in (options.only or [name]) else ():
-            given = study()
-            target = given.pop("target")
-            result = mw.simulate(
-                given.pop("model"),
-                given.pop("data"),
-                design=mw.Design(given.pop("budget", 600), target=target, method=method),
-                replications=options.replications,
-                seed=SEED,
-                checkpoint=HERE / "checkpoints" / f"questions-{name}-{method}.sqlite",
-                **given,
-            )
-            found, every = measures(result, target), result.summary().coverage
-            kept = ("coverage", "baseline_coverage", "mse_ratio", "bias_sd", "failed")
-            rows.append({"study": name, "method": method} | {key: found[key] for key in kept})
-            rows[-1] |= {"lowest_coverage": every.min(), "highest_coverage": every.max()}
+    parser.add_argument("--only", nargs="+", choices=QUESTIONS, help="the studies to run")
+    options = parser.parse_args()
+    rows = [
+        measure(name, method, options.data, options.replications)
+        for name in options.only or QUESTIONS
+        for method in ("paper", "efficient")
+    ]
     save(rows, options.out / "questions.csv")
 
 

@@ -2,14 +2,15 @@
 
 import argparse
 import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 import mwptd_jax as mw
 from mwptd_jax.datasets import synthetic_population
+from mwptd_jax.models import BaseModel
 
 HERE = Path(__file__).parent
 RESULTS = HERE / "results"
@@ -22,10 +23,16 @@ COLUMNS = {
 }
 
 
+def checkpoint(name: str) -> Path:
+    folder = HERE / "checkpoints"
+    folder.mkdir(exist_ok=True)
+    return folder / f"{name}.sqlite"
+
+
 @dataclass(frozen=True)
 class Setup:
     population: pd.DataFrame
-    model: Any
+    model: BaseModel
     gold: tuple[str, ...]  # each has the proxy NAME_pred
     target: str
     strata: dict[str, int] = field(default_factory=dict)
@@ -46,10 +53,10 @@ class Setup:
         rule = mw.Knn(20) if kind == "knn" else mw.Stratified(self.strata)
         return mw.Design(self.budget, waves, self.pilot, self.target, rule)
 
-    def run(self, design: mw.Design, replications: int, name: str, **options: Any) -> Any:
+    def run(
+        self, design: mw.Design, replications: int, name: str, **options: object
+    ) -> mw.SimulationResult:
         """Simulate, resuming from the checkpoint called `name`."""
-        folder = HERE / "checkpoints"
-        folder.mkdir(exist_ok=True)
         options = {"n": self.n, "seed": SEED, "alpha": 0.1} | options
         return mw.simulate(
             self.model,
@@ -57,7 +64,7 @@ class Setup:
             self.proxies,
             design=design,
             replications=replications,
-            checkpoint=folder / f"{name}.sqlite",
+            checkpoint=checkpoint(name),
             **options,
         )
 
@@ -141,7 +148,7 @@ def measures(result: mw.SimulationResult, target: str) -> dict[str, float]:
     return dict(row, bias_sd=row.bias / spread, mse_ratio=(row.baseline_rmse / row.rmse) ** 2)
 
 
-def save(rows: list[dict[str, Any]], path: Path) -> pd.DataFrame:
+def save(rows: Sequence[Mapping[str, object]], path: Path) -> pd.DataFrame:
     table = pd.DataFrame(rows)
     path.parent.mkdir(parents=True, exist_ok=True)
     table.to_csv(path, index=False, float_format="%.5g")

@@ -1,4 +1,4 @@
-"""Coverage of 95% intervals from 30 to 1,000 labels, Wald's and calibrated."""
+"""Coverage of 95% intervals from 30 to 300 labels, Wald's and calibrated."""
 
 import warnings
 from dataclasses import replace

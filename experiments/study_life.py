@@ -3,10 +3,9 @@
 Replications run in the compiled step of `simulate`, which a test holds equal to a real `Study`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +20,10 @@ from mwptd_jax.preparation.problem import bind
 from mwptd_jax.preparation.problem import read as read_problem
 from mwptd_jax.results.sequential import Looks
 from mwptd_jax.results.simulation import DESIGN, interval_ends
-from mwptd_jax.sampling import random
+from mwptd_jax.sampling import Sample, random
+from mwptd_jax.sampling.wave import GoldRows
 from mwptd_jax.simulation.jobs import fit_population, make_job
+from mwptd_jax.simulation.outcome import Outcome
 from mwptd_jax.simulation.running import join, run_locally
 from mwptd_jax.simulation.stopping import at_the_stop
 from mwptd_jax.tables import Roles
@@ -30,9 +31,10 @@ from mwptd_jax.tables import Roles
 CELLS = {"paper": ("accuracy", "histology", "relapse"), "efficient": ("accuracy", "histology")}
 BUDGET, MORE, KNOWN, LOOKS_BUDGET, LOOKS = 300, 150, 150, 600, 10
 CAPACITY = 568  # room for the budget with either addition
+Choice = tuple[int, bool]  # how many units are picked by hand, and whether by the proxy's error
 
 
-def pick_by_hand(key: Any, sample: Any, gold: Any, choice: Any) -> Any:
+def pick_by_hand(key: jax.Array, sample: Sample, gold: GoldRows, choice: Choice) -> jax.Array:
     """`count` units: those of the rarer gold value, or those where the proxy errs most."""
     count, by_error = choice
     units = sample.cheap.units
@@ -58,7 +60,13 @@ class Cell:
         self.target = self.problem.names.index(question.target)
         self.truth = self.starts.gold.params[self.target]
 
-    def run(self, budgets: Any, exact: bool = False, choice: Any = None, **static: Any) -> Any:
+    def run(
+        self,
+        budgets: Sequence[float],
+        exact: bool = False,
+        choice: Choice | None = None,
+        **static: object,
+    ) -> Outcome:
         design = mw.Design(wave_budgets=budgets, exact=exact, **self.options)
         with jax.enable_x64(True):
             varied = varied_entries(self.problem)
@@ -69,17 +77,19 @@ class Cell:
         chunks = sorted(run_locally(job, self.numbers, None, 1, False), key=lambda c: c[0][0])
         return join([outcome for _, outcome in chunks])
 
-    def ends(self, outcome: Any, tail: float = 0.025) -> np.ndarray:
+    def ends(self, outcome: Outcome, tail: float = 0.025) -> np.ndarray:
         ours = jax.tree.map(lambda values: values[:, DESIGN], outcome)
         with np.errstate(invalid="ignore"):
             ends = interval_ends(ours, tail)[..., self.target]
         return np.where(ours.status == Status.OK, ends, np.nan)
 
-    def misses(self, outcome: Any, tail: float = 0.025) -> np.ndarray:
+    def misses(self, outcome: Outcome, tail: float = 0.025) -> np.ndarray:
         lower, upper = self.ends(outcome, tail)
         return (self.truth < lower) | (upper < self.truth)
 
-    def row(self, scenario: str, outcome: Any, misses: Any = None) -> dict[str, Any]:
+    def row(
+        self, scenario: str, outcome: Outcome, misses: np.ndarray | None = None
+    ) -> dict[str, object]:
         """A replication whose last fit failed counts as a miss."""
         failed = outcome.status[:, DESIGN] != Status.OK
         errors = outcome.estimate[~failed, DESIGN, self.target] - self.truth
@@ -94,7 +104,7 @@ class Cell:
             "failed": failed.sum(),
         }
 
-    def rows(self) -> Iterator[dict[str, Any]]:
+    def rows(self) -> Iterator[dict[str, object]]:
         waves = mw.Design(BUDGET).budgets
         shared = {"choose": pick_by_hand, "capacity": CAPACITY}  # so these compile once
         yield self.row("independent", self.run(waves, choice=(0, False), **shared))
