@@ -53,7 +53,6 @@ plugins:
             heading_level: 3
             inherited_members: true
             line_length: 80
-            members_order: source
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
