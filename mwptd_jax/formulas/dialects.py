@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 from ..errors import InputError
 
-_NO_INSTRUMENTS = "Instrumental variables are not built in."
+_NO_INSTRUMENTS = "Instrumental variables have no formula; write them with Model.from_equations."
 _AS_CATEGORY = "Write C({0})."
 _AS_SPLINE = "For a spline write cr({0}, df=4, constraints='center'), or bs({0}, df=4)."
 _CALLS = {
@@ -38,7 +38,7 @@ _CALLS = {
         "For successes s and failures f, give each trial a row, or take the share as a logit's "
         "outcome: I(s / (s + f)) ~ x, in which rows weigh alike. Fit several outcomes singly."
     ),
-    "Surv": "Survival models are not built in; write a parametric one as mw.Model(loss, init).",
+    "Surv": 'Write mw.cox("x + z", time="t", event="d"), or a parametric model as mw.Model.',
 }
 _NAME = r"[^\W\d][\w.]*"
 _TEXT = re.compile(r"""`.*?`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")

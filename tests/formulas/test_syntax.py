@@ -38,7 +38,7 @@ DATA = population().assign(firm=np.arange(2000) % 7, year=np.arange(2000) % 3)
         ("y ~ x + EntityEffects", "C(firm)"),
         ("y ~ x + cluster(firm)", 'cluster="firm"'),
         ("cbind(count, 9 - count) ~ x", "I(s / (s + f))"),
-        ("Surv(y, binary) ~ x", "mw.Model"),
+        ("Surv(y, binary) ~ x", "mw.cox("),
         ("y ~ s(x)", "cr(x, df=4"),
         ("y ~ sqrt(count)", "np.sqrt(count)"),
         ("y ~ I(z - mean(z))", "np.mean(z)"),
