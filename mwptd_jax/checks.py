@@ -1,34 +1,43 @@
 """Checks of simple arguments."""
 
 from numbers import Real
-from typing import Any
+from typing import TypeGuard
 
+from .arguments import Estimator
 from .errors import InputError
 
 
-def whole_number(value: Any, what: str, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Real) or value % 1 != 0 or value < least:
+def _is_number(value: object) -> TypeGuard[float]:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def is_estimator(value: object) -> TypeGuard[Estimator]:
+    return hasattr(value, "fit") and hasattr(value, "predict")
+
+
+def whole_number(value: object, what: str, least: int) -> int:
+    if not _is_number(value) or value % 1 != 0 or value < least:
         raise InputError(f"{what} must be a whole number, {least} or more, not {value!r}.")
-    return int(value)  # type: ignore[call-overload]
+    return int(value)
 
 
-def between(value: Any, what: str, low: float = 0.0, high: float = 1.0) -> float:
+def between(value: object, what: str, low: float = 0.0, high: float = 1.0) -> float:
     """A number strictly between two others."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
+    if not _is_number(value) or not low < float(value) < high:
         limits = f"above {low:g}" if high == float("inf") else f"between {low:g} and {high:g}"
         raise InputError(f"{what} must be a number {limits}, not {value!r}.")
     return float(value)
 
 
-def checked_seed(seed: Any) -> int:
-    if whole_number(seed, "seed", 0) >= 2**63:
+def checked_seed(seed: object) -> int:
+    if (number := whole_number(seed, "seed", 0)) >= 2**63:
         raise InputError("seed must be below 2**63.")
-    return int(seed)
+    return number
 
 
-def checked_learner(learner: Any) -> Any:
+def checked_learner(learner: object) -> Estimator | None:
     if isinstance(learner, type):
         raise InputError(f"learner must be an instance: write {learner.__name__}().")
-    if learner is not None and not (hasattr(learner, "fit") and hasattr(learner, "predict")):
+    if learner is not None and not is_estimator(learner):
         raise InputError("A learner needs fit(X, y) and predict(X) methods.")
     return learner

@@ -13,8 +13,13 @@ def synthetic_population(size: int = 100_000, seed: int = 0) -> pd.DataFrame:
     where z is 1 and grows with |x|, so some labels are worth much more than others. `z_pred` is
     a 0/1 guess at `z` whose errors depend on `x` and `y`.
 
-    >>> synthetic_population(1000).shape
-    (1000, 4)
+    Args:
+        size: the number of rows.
+        seed: fixes the random draws.
+
+    Examples:
+        >>> synthetic_population(1000).shape
+        (1000, 4)
     """
     size = whole_number(size, "size", 2)
     random = np.random.default_rng(checked_seed(seed))

@@ -1,18 +1,24 @@
 """How to spend a labelling budget."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
 from itertools import accumulate
 from typing import Any
 
-from .checks import between, checked_learner, whole_number
+from .arguments import Estimator, Target
+from .checks import between, checked_learner, is_estimator, whole_number
 from .errors import InputError, unknown_name
 from .rules import Automatic, Knn, Regressor, Rule, Stratified, Uniform
 
 METHODS = ("paper", "efficient")
 FILLABLE = 1 / 1.01  # the share of the remaining units that one wave can ask for
 CODE = "<code>"  # stands in a stored design for a function or an object
+_RULES: dict[str, Callable[..., Uniform | Knn | Stratified]] = {
+    "uniform": Uniform,
+    "knn": Knn,
+    "stratified": Stratified,
+}
 _NEWER = ("learner", "exact", "stop_at_width")  # than the first release
 
 
@@ -21,7 +27,8 @@ class Design:
     """A budget of labels, split over waves.
 
     Args:
-        budget: the expected number of labels (of clusters, if there are clusters).
+        budget: the expected number of labels (of clusters, if there are clusters). It may be
+            left out if `wave_budgets` is given.
         waves: the number of waves, pilot included. Four by default.
         pilot: the pilot's share of the budget. The other waves share the rest evenly.
         target: what to estimate well: a parameter's name, a contrast such as
@@ -29,10 +36,12 @@ class Design:
             By default every parameter but the intercept.
         rule: `Knn`, `Stratified`, `Uniform`, a `Regressor` or your own `Rule`. The default,
             `Automatic`, follows the loss's leverage and a model of the gold values.
-        method: "paper", or "efficient", which needs no rule.
+        method: "paper" is the estimator of Kluger and Bates (2026). "efficient" also learns the
+            gold values from the cheap columns to correct the estimate, and needs no rule.
         target_weights: how much each item of a target list counts, relative to its variance.
         wave_budgets: each wave's expected labels, in place of `waves` and `pilot`.
-        wave_weights: the c_k of the paper's weights. By default each wave's budget share.
+        wave_weights: how much each wave counts in the estimate, the paper's c_k. By default it
+            is the wave's share of the budget.
         overlap: probabilities stay within [overlap, 1 - overlap]. By default it is a
             hundredth of the uniform probability.
         auxiliary: cheap columns outside the model that help to predict its errors.
@@ -46,17 +55,19 @@ class Design:
         stop_at_width: end after the first wave that leaves every target's 95% interval this
             narrow, from its lower end to its upper. The budget is then the most to spend.
 
-    >>> Design(1000, waves=4, pilot=0.4).budgets
-    (400.0, 200.0, 200.0, 200.0)
-    >>> Design(101, waves=3, exact=True).budgets
-    (25.0, 38.0, 38.0)
+    Examples:
+        >>> Design(1000, waves=4, pilot=0.4).budgets
+        (400.0, 200.0, 200.0, 200.0)
+        >>> Design(101, waves=3, exact=True).budgets
+        (25.0, 38.0, 38.0)
     """
 
+    # These two may be left out, and always hold a number once the design is made.
     budget: float = None  # type: ignore[assignment]
     waves: int = None  # type: ignore[assignment]
     pilot: float = 0.25
-    target: Any = None
-    rule: Any = None
+    target: Target | Sequence[Target] | None = None
+    rule: Automatic | Uniform | Knn | Stratified | Regressor | Rule | Estimator | None = None
     method: str = "paper"
     _: KW_ONLY
     target_weights: Sequence[float] | None = None
@@ -66,7 +77,7 @@ class Design:
     auxiliary: Sequence[str] = ()
     prior: str | None = None
     prior_share: float = 0.5
-    learner: Any = None
+    learner: Estimator | None = None
     exact: bool = False
     stop_at_width: float | None = None
 
@@ -79,7 +90,7 @@ class Design:
                 f"waves a label, and {self.budget:g} is not."
             )
 
-    def _checked_budgets(self) -> dict[str, Any]:
+    def _checked_budgets(self) -> dict[str, object]:
         budget, waves = self.budget, self.waves
         budgets = _positive(self.wave_budgets, "wave_budgets")
         if budgets is not None:
@@ -108,14 +119,14 @@ class Design:
             "prior_share": between(self.prior_share, "prior_share"),
         }
 
-    def _checked_method(self) -> dict[str, Any]:
+    def _checked_method(self) -> dict[str, object]:
         if self.method not in METHODS:
             raise unknown_name("method", self.method, METHODS)
-        rule: Any = None if isinstance(self.rule, Automatic) else self.rule
+        rule = None if isinstance(self.rule, Automatic) else self.rule
         learner = self.learner
         if isinstance(rule, type):
             raise InputError(f"rule must be an instance: write {rule.__name__}().")
-        if hasattr(rule, "fit") and not isinstance(rule, Rule):
+        if is_estimator(rule) and not isinstance(rule, Rule):
             rule = Regressor(rule)
         if rule is not None and not isinstance(rule, Uniform | Knn | Stratified | Regressor | Rule):
             raise InputError(
@@ -123,7 +134,7 @@ class Design:
                 f"object with an expected_error method, not {rule!r}."
             )
         if self.method == "efficient" and isinstance(rule, Regressor) and learner is None:
-            rule, learner = None, rule.estimator
+            learner, rule = rule.estimator, None
         if learner is not None and self.method != "efficient":
             raise InputError('A learner needs method="efficient".')
         if self.method == "efficient" and (rule is not None or self.wave_weights is not None):
@@ -157,7 +168,7 @@ class Design:
 
     @property
     def shares(self) -> tuple[float, ...]:
-        """The c_k, which sum to one."""
+        """Each wave's share c_k of the paper's weights. The shares sum to one."""
         weights = self.wave_weights or self.budgets
         return tuple(weight / sum(weights) for weight in weights)
 
@@ -202,8 +213,7 @@ class Design:
             )
         rule = spec["rule"]
         if rule is not None:
-            kinds: dict[str, Any] = {"uniform": Uniform, "knn": Knn, "stratified": Stratified}
-            rule = kinds[rule["kind"]](**{k: v for k, v in rule.items() if k != "kind"})
+            rule = _RULES[rule["kind"]](**{k: v for k, v in rule.items() if k != "kind"})
         return cls(**{**spec, "rule": rule})
 
 
@@ -215,7 +225,7 @@ def _whole(budgets: Sequence[float]) -> tuple[float, ...]:
     return tuple(float(floor + (wave in raised)) for wave, floor in enumerate(floors))
 
 
-def _positive(values: Any, what: str) -> tuple[float, ...] | None:
+def _positive(values: Sequence[float] | None, what: str) -> tuple[float, ...] | None:
     if values is None:
         return None
     if not hasattr(values, "__len__") or len(values) == 0:
@@ -223,7 +233,7 @@ def _positive(values: Any, what: str) -> tuple[float, ...] | None:
     return tuple(between(value, f"Each of {what}", 0, math.inf) for value in values)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if value is None or isinstance(value, str | int | float):
         return value
     if isinstance(value, tuple):

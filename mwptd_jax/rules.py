@@ -2,17 +2,23 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
-from .checks import between, whole_number
+from .arguments import Estimator
+from .checks import between, is_estimator, whole_number
 from .errors import InputError
+
+if TYPE_CHECKING:  # a stored design is read without JAX
+    from jax import Array
 
 
 @runtime_checkable
 class Rule(Protocol):
     """A user's own rule: a regression of the errors on the cheap columns, written in JAX."""
 
-    def expected_error(self, features: Any, labelled: Any, errors: Any, weights: Any) -> Any:
+    def expected_error(
+        self, features: "Array", labelled: "Array", errors: "Array", weights: "Array"
+    ) -> "Array":
         """Predict the error of every unit.
 
         Args:
@@ -20,26 +26,36 @@ class Rule(Protocol):
             labelled: (L, F) the features of the labelled units, then spare rows.
             errors: (L,) their squared errors, scaled to a population mean of one.
             weights: (L,) their multiwave weights; zero marks a spare row.
+
+        Returns:
+            (N,) the expected squared error of each unit.
         """
 
 
 @dataclass(frozen=True)
 class Automatic:
-    """The default: the loss's leverage first, then also a model of the gold values."""
+    """The default rule, which needs no settings.
+
+    The pilot favours rows whose label would move the target most, as judged from the fit to the
+    proxies. Later waves also use a model of the gold values, learned from the labels so far.
+    """
 
 
 @dataclass(frozen=True)
 class Uniform:
-    """Every unlabelled unit is equally likely."""
+    """Every unlabelled unit is equally likely to be drawn, whatever the earlier labels show."""
 
 
 @dataclass(frozen=True, repr=False)
 class Knn:
     """The mean error of the `k` nearest labelled units, on standardised cheap columns.
 
-    `columns` defaults to the model's cheap columns and proxies, and the design's auxiliary ones.
-    `pooling` mixes in that share of the overall mean error. The paper has none, but it protects
-    against rare large errors that the nearest labels have not met.
+    Args:
+        k: the number of labelled neighbours to average.
+        columns: the cheap columns in which distance is measured. By default they are the model's
+            cheap columns and proxies, and the design's auxiliary ones.
+        pooling: the share of the overall mean error to mix in. The paper has none, but it
+            protects against rare large errors that the nearest labels have not met.
     """
 
     k: int = 20
@@ -61,8 +77,10 @@ class Knn:
 class Stratified:
     """The mean error in each stratum.
 
-    `Stratified({"y": 3, "z_pred": 5})` crosses quantile bins of cheap columns; a column with no
-    more values than bins keeps its values. `Stratified("region")` uses a column's values.
+    Args:
+        by: a cheap column whose values are the strata, as in `"region"`, or a list of columns to
+            cross. A mapping such as `{"y": 3, "z_pred": 5}` crosses so many quantile bins of each
+            column; one with no more values than bins keeps its values.
     """
 
     bins: tuple[tuple[str, int | None], ...]
@@ -85,13 +103,16 @@ class Stratified:
 
 @dataclass(frozen=True)
 class Regressor:
-    """Any scikit-learn style regressor: an object with `fit(X, y)` and `predict(X)`.
+    """The error that a scikit-learn style regressor predicts from the cheap columns.
 
-    A copy is fitted for each wave. It runs on the host, so simulations with it are slow.
+    It runs outside JAX, so simulations with it are slow.
+
+    Args:
+        estimator: an object with `fit(X, y)` and `predict(X)`. A copy is fitted for each wave.
     """
 
-    estimator: Any
+    estimator: Estimator
 
     def __post_init__(self) -> None:
-        if not (hasattr(self.estimator, "fit") and hasattr(self.estimator, "predict")):
+        if not is_estimator(self.estimator):
             raise InputError("A Regressor needs an object with fit(X, y) and predict(X) methods.")

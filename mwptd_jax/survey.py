@@ -33,6 +33,7 @@ class Survey:
 
     @property
     def columns(self) -> list[str]:
+        """The columns that it names."""
         return [name for name in (self.weights, self.strata, self.psu) if name is not None]
 
 

@@ -1,13 +1,14 @@
 """From a factor's value to columns of numbers and their names."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from formulaic.materializers.types import FactorValues
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 from formulaic.utils.cast import as_columns
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, listed
 from .comparisons import spellings_of
@@ -27,7 +28,7 @@ class Numbers(NamedTuple):
 Value = Numbers | Categories
 
 
-def tidy(result: Any, rows: pd.Index) -> Value:
+def tidy(result: object, rows: pd.Index) -> Value:
     """Whatever a factor's Python gave for `rows`, as floats or as a pd.Categorical."""
     if isinstance(result, Categories):
         return result._replace(values=pd.Categorical(_by_row(result.values, rows)))
@@ -43,7 +44,7 @@ def tidy(result: Any, rows: pd.Index) -> Value:
     return Categories(pd.Categorical(column))
 
 
-def _by_row(values: Any, rows: pd.Index) -> Any:
+def _by_row(values: ArrayLike, rows: pd.Index) -> ArrayLike:
     if np.ndim(values) == 0:
         return np.full(len(rows), values)
     if np.shape(values) != (len(rows),):
@@ -53,7 +54,7 @@ def _by_row(values: Any, rows: pd.Index) -> Any:
     return values
 
 
-def _floats(values: Any) -> np.ndarray:
+def _floats(values: ArrayLike) -> np.ndarray:
     return pd.Series(values).to_numpy(float, na_value=np.nan)
 
 
@@ -83,7 +84,7 @@ class Levels:
     text: str
     levels: pd.Index
     contrasts: Contrasts
-    dropped: list[Any]  # declared, but in no row
+    dropped: list[object]  # declared, but in no row
 
     @classmethod
     def of(cls, text: str, value: Categories) -> "Levels":
@@ -112,13 +113,13 @@ class Levels:
         return [form.format(name=self.text, field=f) for f in fields], np.asarray(matrix, float)
 
 
-def _like(written: list[Any], levels: pd.Index) -> pd.Index:
+def _like(written: list[object], levels: pd.Index) -> pd.Index:
     """Levels that a formula writes, as the column holds them: dates for text, or 1 for "yes"."""
     if levels.dtype.kind in "mM" or isinstance(levels.dtype, pd.PeriodDtype):
         return pd.Index(written, dtype=levels.dtype)
     held = set(levels.tolist())
 
-    def as_held(level: Any) -> Any:
+    def as_held(level: object) -> object:
         same = [] if level in held else spellings_of(level, levels)
         return same[0] if len(same) == 1 and same[0] not in written else level
 

@@ -7,7 +7,8 @@ import ast
 import copy
 import difflib
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from types import EllipsisType
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from ..tables.spellings import TRUTHS, meaning, plain
 from .expressions import call_node, column_of, columns_in, evaluate, formula_errors, tree_of
 from .vocabulary import Categories
 
+Written = str | bytes | complex | EllipsisType | None  # what Python can write as a constant
 _FUNCTIONS = ("np.isin", "np.equal", "np.not_equal")
 
 
@@ -64,7 +66,7 @@ def words_named(factors: Iterable[Factor], column: str) -> tuple[str, ...]:
     return tuple(sorted(text for text in texts if isinstance(meaning(text), str)))
 
 
-def spellings_of(value: object, held: pd.Index) -> list[Any]:
+def spellings_of(value: object, held: pd.Index) -> list[Written]:
     """Those of `held` that say the same. Yes is 1 only where the other numbers are 0."""
     meanings = [meaning(each) for each in held]
     is_scale = any(isinstance(each, float) and each not in (0, 1) for each in meanings)
@@ -89,13 +91,16 @@ def respelt(
         for node in _written(other):
             changes[node], doubt = _as_held(node.value, column, text, name, rows)
             doubts += [Doubt(tuple(columns_in(subject)), doubt)] if doubt else []
+    return _Replacer(changes).visit(tree), doubts
 
-    class Replace(ast.NodeTransformer):
-        def visit(self, node: Any) -> ast.expr:
-            self.generic_visit(node)
-            return changes.get(node, node)
 
-    return Replace().visit(tree), doubts
+class _Replacer(ast.NodeTransformer):
+    def __init__(self, changes: Mapping[ast.AST, ast.expr]) -> None:
+        self.changes = changes
+
+    def generic_visit(self, node: ast.AST) -> ast.AST:
+        super().generic_visit(node)
+        return self.changes.get(node, node)
 
 
 def _evaluated(text: str, subject: ast.expr, columns: Mapping[str, pd.Series]) -> pd.Series | None:
@@ -106,7 +111,7 @@ def _evaluated(text: str, subject: ast.expr, columns: Mapping[str, pd.Series]) -
         return None
     if isinstance(values, Categories):
         raise InputError(f"In {text}, compare the column itself, without C().")
-    return pd.Series(values) if np.ndim(values) == 1 else None
+    return pd.Series(values) if np.asarray(values).ndim == 1 else None
 
 
 def _are_spelt_apart(text: str, *sides: pd.Series) -> bool:
@@ -128,12 +133,12 @@ def _are_spelt_apart(text: str, *sides: pd.Series) -> bool:
 
 
 def _as_held(
-    value: Any, column: pd.Series, text: str, name: str, rows: str
+    value: Written, column: pd.Series, text: str, name: str, rows: str
 ) -> tuple[ast.expr, str]:
     """The value to compare with, and a warning or else nothing."""
     if column.dtype.kind in "biuf":
-        is_word = isinstance(value, str)
-        return ast.Constant(_as_number(value, column, text, name) if is_word else value), ""
+        number = _as_number(value, column, text, name) if isinstance(value, str) else value
+        return ast.Constant(number), ""
     if column.dtype.kind == "M":
         return _as_time(value, text, name), ""
     is_declared = isinstance(column.dtype, pd.CategoricalDtype)
@@ -165,7 +170,7 @@ def _as_number(word: str, column: pd.Series, text: str, name: str) -> float:
     )
 
 
-def _as_time(value: Any, text: str, name: str) -> ast.expr:
+def _as_time(value: Written, text: str, name: str) -> ast.expr:
     if not isinstance(value, str) or pd.isna(pd.to_datetime(value, errors="coerce")):
         raise InputError(
             f"{text} compares with {value!r}, but {name} holds dates. Write a date such as "

@@ -23,7 +23,7 @@ class Covariate(NamedTuple):
 
 
 class Covariates:
-    """`terms` must not be packed."""
+    """The covariates of `terms`, in the formula's order. The terms must not be packed."""
 
     def __init__(self, terms: EncodedFormula, views: Views) -> None:
         self.terms, self.views = terms, views
@@ -104,9 +104,8 @@ class Covariates:
             if rows is not None and is_alone:
                 found[entry] = coded(evaluated, self._best(evaluated)[rows], reduced)
             elif rows is not None:
-                found[entry] = MovedEntry(factor, evaluated, reduced, name, self.views).at_rows(
-                    rows
-                )
+                moved = MovedEntry(factor, evaluated, reduced, name, self.views)
+                found[entry] = moved.at_rows(rows)
             elif is_lookup(factor) or not is_column:
                 found[entry] = np.ones(1)
             elif not self._is_step(text):

@@ -6,7 +6,6 @@ import re
 import warnings
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 from formulaic.parser.types import Factor
@@ -79,7 +78,9 @@ def variables(factor: Factor, available: Collection[str]) -> list[str]:
     return [factor.expr] if is_lookup(factor) else columns_in(tree_of(factor, available))
 
 
-def evaluate(tree: ast.expr, columns: Mapping[str, Any], scope: Mapping[str, Any] = SCOPE) -> Any:
+def evaluate(
+    tree: ast.expr, columns: Mapping[str, object], scope: Mapping[str, object] = SCOPE
+) -> object:
     code = compile(ast.fix_missing_locations(ast.Expression(tree)), "<formula>", "eval")
     return eval(code, {**scope, COLUMNS: columns})
 

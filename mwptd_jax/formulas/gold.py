@@ -15,6 +15,8 @@ from .statistics import Tape
 from .transforms import STATISTICS, taped_scope
 from .vocabulary import SCOPE
 
+MOST_PROBED = 5000  # rows at a time, in the test of whether a factor is row-wise
+
 
 @dataclass(frozen=True)
 class GoldExpression:
@@ -22,14 +24,14 @@ class GoldExpression:
 
     text: str
     tree: ast.expr
-    known: dict[str, Any]  # those parts, and the cheap columns
+    known: dict[str, object]  # those parts, and the cheap columns
     size: int  # the table's rows
 
     @classmethod
     def of(
         cls, text: str, tree: ast.expr, cheap: dict[str, pd.Series], gold: list[str], size: int
     ) -> "GoldExpression":
-        known = dict(cheap)
+        known: dict[str, object] = dict(cheap)
         with formula_errors(text):
             return cls(text, _Splitter(known, gold).visit(tree), known, size)
 
@@ -40,10 +42,12 @@ class GoldExpression:
             result = evaluate(self.tree, columns | dict(gold), SCOPE | taped_scope(tape))
             return tidy(result, tape.rows)
 
-    def _at(self, rows: pd.Index, value: Any) -> Any:
+    def _at(self, rows: pd.Index, value: object) -> object:
         if getattr(value, "shape", ())[:1] != (self.size,) or len(rows) == self.size:
             return value
-        return value.loc[rows] if isinstance(value, pd.Series | pd.DataFrame) else value[rows]
+        if isinstance(value, pd.Series | pd.DataFrame):
+            return value.loc[rows]
+        return value[rows] if hasattr(value, "__getitem__") else value
 
     def require_row_wise(self, gold: Mapping[str, pd.Series], tape: Tape, whole: Value) -> None:
         if not self.is_row_wise(gold, tape, whole):
@@ -62,7 +66,7 @@ class GoldExpression:
         # Alone, the smallest and the largest label differ most from how they look among all.
         ranks = [column.factorize(sort=True)[0] for column in gold.values()]
         alone = {*places[:4], *(r.argmin() for r in ranks), *(r.argmax() for r in ranks)}
-        halves = [half[:5000] for half in np.array_split(places, 2) if len(half)]
+        halves = [half[:MOST_PROBED] for half in np.array_split(places, 2) if len(half)]
         for some in [*(np.array([place]) for place in alone), *halves]:
             columns = {name: column.iloc[some] for name, column in gold.items()}
             try:
@@ -77,16 +81,15 @@ class GoldExpression:
 class _Splitter(ast.NodeTransformer):
     """Evaluates the parts that read cheap columns only, and sends statistics to the tape."""
 
-    def __init__(self, known: dict[str, Any], gold: Collection[str]) -> None:
+    def __init__(self, known: dict[str, object], gold: Collection[str]) -> None:
         self.known, self.gold = known, set(gold)
 
-    def visit(self, node: ast.AST) -> Any:
+    def visit(self, node: ast.AST) -> Any:  # a node of the kind that it was given
         names = columns_in(node)
         if not names or column_of(node) is not None:
             return node
-        is_value = isinstance(node, ast.expr) and not isinstance(node, ast.Starred | ast.Slice)
-        if is_value and not self.gold & set(names) and not isinstance(node, ast.List | ast.Tuple):
-            assert isinstance(node, ast.expr)
+        is_syntax = isinstance(node, ast.Starred | ast.Slice | ast.List | ast.Tuple)
+        if isinstance(node, ast.expr) and not is_syntax and self.gold.isdisjoint(names):
             name = f"~{len(self.known)}"
             self.known[name] = evaluate(node, self.known)
             return column_node(name)

@@ -26,9 +26,8 @@ class FactorInputs:
         self.everywhere = pd.RangeIndex(len(views.table))
         self.labelled = self.everywhere[views.labelled]
         # Text that is only to be coded need not be spelt out first.
-        is_call = categorical and isinstance(tree, ast.Call) and tree.args
-        is_bare = column_of(tree.args[0] if is_call else tree) is not None  # type: ignore[attr-defined]
-        self._stays_coded = is_bare and len(names) == 1
+        coded = tree.args[0] if categorical and isinstance(tree, ast.Call) and tree.args else tree
+        self._stays_coded = column_of(coded) is not None and len(names) == 1
         for name in names:
             require_scalars(name, views)
         self.cheap = self._series({n: views.cheap[n] for n in names if n not in self.gold})
@@ -59,7 +58,7 @@ class FactorInputs:
     def proxies(self) -> dict[str, pd.Series]:
         for name in self.gold:
             values, own = self.views.cheap[name], self.views.table[name]
-            if is_text(own):
+            if is_text(own) and is_text(values):
                 strange = np.mean(values.codes >= len(own.categories))
                 is_score = not is_text(self.views.table.lenient(self.views.proxies[name]))
                 if strange > (0 if is_score else 0.5):

@@ -116,10 +116,11 @@ class MovedEntry:
 
 
 def _slope(at: At, values: pd.Series) -> np.ndarray:
-    """A central difference; at a jump or at the edge of a domain, the quieter side's."""
+    """A central difference; at a jump or at the edge of a domain, the flatter side's."""
     numbers = values.to_numpy(float)
     spread = np.abs(numbers - np.median(numbers))
     scale = np.median(spread) or spread.mean() or 1.0
+    # A relative step stays inside the domain of a log; near zero it must not vanish.
     step = STEP * np.clip(np.abs(numbers), 1e-4 * scale, scale)
     with np.errstate(all="ignore"):
         here = at(values)
@@ -127,5 +128,5 @@ def _slope(at: At, values: pd.Series) -> np.ndarray:
             ((at(values + way) - here).T / (numbers + way - numbers)).T for way in (step, -step)
         )
         is_smooth = np.abs(up - down) <= (np.abs(up) + np.abs(down)) / 2
-        quieter = np.where(np.isnan(down) | (np.abs(up) < np.abs(down)), up, down)
-        return np.where(is_smooth & np.isfinite(up + down), (up + down) / 2, quieter)[:, None]
+        flatter = np.where(np.isnan(down) | (np.abs(up) < np.abs(down)), up, down)
+        return np.where(is_smooth & np.isfinite(up + down), (up + down) / 2, flatter)[:, None]

@@ -5,7 +5,7 @@ Every statistic that a formula can take is built from means, mean squares and qu
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -49,12 +49,13 @@ class Tape:
     def shifted(self, shifts: Mapping[int, float]) -> "Tape":
         return Tape(self.rows, self.population, self.weights, shifts=shifts)
 
-    def column(self, values: Any) -> np.ndarray | None:
+    def column(self, values: object) -> np.ndarray | None:
         """One number a row, NaN for rows that a selection left out; None for anything else."""
         if isinstance(values, pd.Series) and values.dtype.kind in "biuf":
             values = values.astype(float).reindex(self.rows).to_numpy()
-        is_column = isinstance(values, np.ndarray) and values.shape == (len(self.rows),)
-        return values.astype(float) if is_column and values.dtype.kind in "biuf" else None
+        if not isinstance(values, np.ndarray) or values.shape != (len(self.rows),):
+            return None
+        return values.astype(float) if values.dtype.kind in "biuf" else None
 
     def mean(self, x: np.ndarray) -> float:
         value = self._take(x, lambda x, w, shift: np.average(x, weights=w) + shift)
@@ -84,15 +85,19 @@ class Tape:
             return _weighted_quantile(x, w, level + shift)
 
         value = self._take(x, estimate)
+        # The shifted level has to stay between 0 and 1.
         self._record(x, level - (x <= value), QUANTILE_REACH, 0.9 * min(level, 1 - level))
         return value
 
-    def extreme(self, x: np.ndarray, which: Callable[[np.ndarray], Any]) -> float:
+    def extreme(self, x: np.ndarray, which: Callable[[np.ndarray], float]) -> float:
         """The smallest or largest label, which estimates nothing and counts as a constant."""
         self.extremes.append(self._take(x, lambda x, *_: which(x)))
         return self.extremes[-1]
 
-    def _take(self, x: np.ndarray, estimate: Callable[..., Any]) -> float:
+    def _take(
+        self, x: np.ndarray, estimate: Callable[[np.ndarray, np.ndarray, float], float]
+    ) -> float:
+        """The next statistic: estimated from the values, their weights and a shift, or replayed."""
         if self.weights is not None:
             present, shift = np.isfinite(x), self.shifts.get(self._asked, 0.0)
             value = estimate(x[present], self.weights[present], shift) if present.any() else np.nan

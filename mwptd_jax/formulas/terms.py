@@ -34,7 +34,7 @@ class Product(NamedTuple):
 
 @dataclass
 class EncodedFormula:
-    """A formula, encoded."""
+    """A formula on a table. An entry is one coded factor, as a row of the loss holds it."""
 
     names: list[str] = field(default_factory=list)
     products: list[Product] = field(default_factory=list)
@@ -91,7 +91,8 @@ def encode_terms(
     factors |= {factor.expr: factor for factor in sides.offsets}
     evaluated = {text: evaluate_factor(factor, views) for text, factor in factors.items()}
     terms, labels = EncodedFormula(evaluated=evaluated, has_offset=bool(sides.offsets)), {}
-    for scale, block in _structure(right, evaluated)[absorbs_intercept:]:
+    blocks = _structure(right, evaluated)
+    for scale, block in blocks[1:] if absorbs_intercept else blocks:
         entries = [REDUCED + text if reduced else text for text, reduced in block]
         for entry, (text, reduced) in zip(entries, block, strict=True):
             if entry not in labels:
@@ -124,6 +125,7 @@ def encode_terms(
 
 
 def _pack(terms: EncodedFormula) -> None:
+    """Join the cheap terms of one column each into a single entry, if there are many."""
     simple = [
         product
         for product in terms.products

@@ -3,14 +3,23 @@
 import inspect
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
 from formulaic.materializers.types import FactorValues
 from formulaic.transforms import TRANSFORMS
+from numpy.typing import ArrayLike
 
 from .statistics import Tape
+
+
+class Range(TypedDict):
+    """A spline's range, as formulaic takes it."""
+
+    lower_bound: float
+    upper_bound: float
+    extrapolation: str
 
 
 def _mean(tape: Tape, x: np.ndarray) -> float:
@@ -29,18 +38,18 @@ def _std(tape: Tape, x: np.ndarray, *, ddof: float) -> float:
     return np.sqrt(tape.variance(x, ddof))
 
 
-def _quantile(tape: Tape, x: np.ndarray, q: Any = 0.5) -> Any:
+def _quantile(tape: Tape, x: np.ndarray, q: ArrayLike = 0.5) -> ArrayLike:
     levels = np.asarray(q, float)
     if not ((levels > 0) & (levels < 1)).all():
         return np.quantile(x, levels)  # an extreme, which is then refused like any other
     return np.reshape([tape.quantile(x, level) for level in levels.flat], levels.shape)[()]
 
 
-def _percentile(tape: Tape, x: np.ndarray, q: Any) -> Any:
-    return _quantile(tape, x, np.divide(q, 100))
+def _percentile(tape: Tape, x: np.ndarray, q: ArrayLike) -> ArrayLike:
+    return _quantile(tape, x, np.asarray(q, float) / 100)
 
 
-STATISTICS: dict[str, Callable[..., Any]] = {
+STATISTICS: dict[str, Callable[..., object]] = {
     "mean": _mean,
     "average": _mean,
     "sum": _sum,
@@ -53,7 +62,11 @@ STATISTICS: dict[str, Callable[..., Any]] = {
 
 
 def _scale(
-    tape: Tape, x: np.ndarray, center: Any = True, scale: Any = True, ddof: float = 1
+    tape: Tape,
+    x: np.ndarray,
+    center: bool | float = True,
+    scale: bool | float = True,
+    ddof: float = 1,
 ) -> np.ndarray:
     x = x - (tape.mean(x) if center is True else center)
     if scale is True:
@@ -62,12 +75,16 @@ def _scale(
 
 
 def _standardize(
-    tape: Tape, x: np.ndarray, center: Any = True, rescale: Any = True, ddof: float = 0
+    tape: Tape,
+    x: np.ndarray,
+    center: bool | float = True,
+    rescale: bool | float = True,
+    ddof: float = 0,
 ) -> np.ndarray:
     return _scale(tape, x, center, rescale, ddof)
 
 
-def _poly(tape: Tape, x: np.ndarray, degree: int = 1, raw: bool = False) -> Any:
+def _poly(tape: Tape, x: np.ndarray, degree: int = 1, raw: bool = False) -> FactorValues:
     """Polynomials that are orthonormal over the whole table, by the three-term recurrence."""
     if raw:
         return TRANSFORMS["poly"](x, degree, raw=True)
@@ -83,7 +100,9 @@ def _poly(tape: Tape, x: np.ndarray, degree: int = 1, raw: bool = False) -> Any:
     return FactorValues(np.column_stack(columns), column_names=names)
 
 
-def _range(tape: Tape, x: np.ndarray, low: Any, high: Any, extrapolation: str) -> dict[str, Any]:
+def _range(
+    tape: Tape, x: np.ndarray, low: float | None, high: float | None, extrapolation: str
+) -> Range:
     # Only the labels themselves must lie inside. For a proxy any value will do.
     is_lenient = extrapolation == "raise" and (tape.weights is None or bool(tape.shifts))
     return {
@@ -98,7 +117,7 @@ def _knots(tape: Tape, x: np.ndarray, count: int, distinct: bool) -> list[float]
     return sorted(tape.quantile(x, level, distinct=distinct) for level in levels)
 
 
-def _within(x: np.ndarray, bounds: dict[str, Any]) -> np.ndarray:
+def _within(x: np.ndarray, bounds: Range) -> np.ndarray:
     return np.where((x >= bounds["lower_bound"]) & (x <= bounds["upper_bound"]), x, np.nan)
 
 
@@ -106,13 +125,13 @@ def _bs(
     tape: Tape,
     x: np.ndarray,
     df: int | None = None,
-    knots: Any = None,
+    knots: ArrayLike | None = None,
     degree: int = 3,
     include_intercept: bool = False,
     lower_bound: float | None = None,
     upper_bound: float | None = None,
     extrapolation: str = "raise",
-) -> Any:
+) -> FactorValues:
     bounds = _range(tape, x, lower_bound, upper_bound, extrapolation)
     if df and knots is None and (count := df - degree - include_intercept) >= 0:
         is_cut = extrapolation not in ("raise", "extend")
@@ -125,13 +144,13 @@ def _cubic(
     tape: Tape,
     x: np.ndarray,
     df: int | None = None,
-    knots: Any = None,
+    knots: ArrayLike | None = None,
     lower_bound: float | None = None,
     upper_bound: float | None = None,
-    constraints: Any = None,
+    constraints: str | ArrayLike | None = None,
     *,
     extrapolation: str = "extend",
-) -> Any:
+) -> FactorValues:
     bounds = _range(tape, x, lower_bound, upper_bound, extrapolation)
     spline = partial(TRANSFORMS["cc" if cyclic else "cr"], x, **bounds)
     lost = 0 if constraints is None else len(np.atleast_2d(constraints))
@@ -142,7 +161,7 @@ def _cubic(
     return spline(df, knots, constraints=constraints)
 
 
-STATEFUL: dict[str, Callable[..., Any]] = {
+STATEFUL: dict[str, Callable[..., object]] = {
     "center": lambda tape, x: _scale(tape, x, scale=False),
     "scale": _scale,
     "standardize": _standardize,
@@ -154,13 +173,20 @@ STATEFUL: dict[str, Callable[..., Any]] = {
 }
 
 
-def taped_scope(tape: Tape) -> dict[str, Any]:
+def taped_scope(tape: Tape) -> dict[str, object]:
     """The functions that take a formula's statistics from `tape`.
 
     A call that they do not cover runs as it was written, and so depends on the rows at hand.
     """
 
-    def attempt(ours: Any, otherwise: Any, values: Any, *args: Any, **options: Any) -> Any:
+    def attempt(
+        ours: Callable[..., object],
+        otherwise: Callable[[], object],
+        values: object,
+        /,
+        *args: object,
+        **options: object,
+    ) -> object:
         x = tape.column(values)
         try:
             inspect.signature(ours).bind(tape, x, *args, **options)
@@ -168,11 +194,11 @@ def taped_scope(tape: Tape) -> dict[str, Any]:
             x = None
         return otherwise() if x is None else ours(tape, x, *args, **options)
 
-    def transform(name: str, values: Any, /, *args: Any, **options: Any) -> Any:
+    def transform(name: str, values: object, /, *args: object, **options: object) -> object:
         original = partial(TRANSFORMS[name], values, *args, **options)
         return attempt(STATEFUL[name], original, values, *args, **options)
 
-    def statistic(owner: Any, name: str, /, *args: Any, **options: Any) -> Any:
+    def statistic(owner: object, name: str, /, *args: object, **options: object) -> object:
         original = partial(getattr(owner, name), *args, **options)
         values, *rest = args if owner is np else (owner, *args)
         name = name.removeprefix("nan")

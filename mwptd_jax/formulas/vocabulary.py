@@ -1,43 +1,47 @@
 """The functions that a formula can call."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias, TypeGuard
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
+from formulaic.transforms.contrasts import Contrasts
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, listed
 from ..tables.spellings import meaning
+
+Coding: TypeAlias = Contrasts | type[Contrasts] | ArrayLike | None
 
 
 class Categories(NamedTuple):
     """What `C` returns: each row's level, and how to code the levels."""
 
-    values: Any
-    contrasts: Any = None
-    levels: list[Any] | None = None
+    values: pd.Categorical  # once `tidy` has seen it; before that, any column
+    contrasts: Coding = None
+    levels: list[object] | None = None
     spans_intercept: bool = True
 
 
 def _categories(
-    data: Any,
-    contrasts: Any = None,
+    data: pd.Series,
+    contrasts: Coding = None,
     *,
-    levels: Iterable[Any] | None = None,
+    levels: Iterable[object] | None = None,
     spans_intercept: bool = True,
 ) -> Categories:
     return Categories(data, contrasts, None if levels is None else list(levels), spans_intercept)
 
 
 def _hashed(
-    data: Any, levels: int, contrasts: Any = None, *, spans_intercept: bool = False
+    data: pd.Series, levels: int, contrasts: Coding = None, *, spans_intercept: bool = False
 ) -> Categories:
     buckets = TRANSFORMS["hashed"](data, levels).__wrapped__
     return Categories(buckets, contrasts, list(range(levels)), spans_intercept)
 
 
-def _as_logical(values: Any) -> Any:
+def _as_logical(values: pd.Series) -> pd.Series:
     """Tables hold truth values as numbers, which & | ~ and a selection do not take."""
     if np.ndim(values) == 0 or np.asarray(values).dtype.kind not in "if":
         return values
@@ -49,7 +53,7 @@ def _as_logical(values: Any) -> Any:
     )
 
 
-def _is_words(values: Any) -> bool:
+def _is_words(values: object) -> TypeGuard[pd.Series]:
     if not isinstance(values, pd.Series):
         return False
     if isinstance(values.dtype, pd.CategoricalDtype):
@@ -57,7 +61,7 @@ def _is_words(values: Any) -> bool:
     return pd.api.types.infer_dtype(values) == "string"
 
 
-def _as_dates(values: Any) -> Any:
+def _as_dates(values: object) -> object:
     """Files hold dates as text."""
     if not _is_words(values):
         return values
@@ -67,7 +71,7 @@ def _as_dates(values: Any) -> Any:
         raise ValueError("it holds text that is no date of the form 2024-01-31.") from None
 
 
-def _as_ordered(values: Any) -> Any:
+def _as_ordered(values: object) -> object:
     """Alphabetical order would put "high" below "low", so text is not compared by it."""
     if not _is_words(values):
         return values
@@ -83,12 +87,12 @@ def _as_ordered(values: Any) -> Any:
     )
 
 
-def _as_meanings(values: Any) -> pd.Series:
-    values = pd.Series(values).astype(object)
-    return values.map({value: meaning(value) for value in values.unique()})
+def _as_meanings(values: ArrayLike) -> pd.Series:
+    cells = pd.Series(values).astype(object)
+    return cells.map({value: meaning(value) for value in cells.unique()})
 
 
-SCOPE: dict[str, Any] = {
+SCOPE: dict[str, object] = {
     **TRANSFORMS,
     "C": _categories,
     "hashed": _hashed,

@@ -1,6 +1,7 @@
 """Frames of any library to checked arrays."""
 
-from .frames import Column, Table, missing
+from .conversion import Column
+from .frames import Table, missing
 from .views import Roles, Views, split
 
 __all__ = ["Column", "Roles", "Table", "Views", "missing", "split"]

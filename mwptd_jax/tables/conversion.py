@@ -10,21 +10,21 @@ from pandas.api.extensions import ExtensionArray
 from ..errors import InputError, listed
 from ..vectors import stacked
 
-Cells: TypeAlias = np.ndarray | ExtensionArray
+# float64 of shape (n, ...) with NaN for missing, or a pd.Categorical for text and dates
+Column: TypeAlias = Any
+Cells: TypeAlias = np.ndarray | ExtensionArray  # as they were given
 
 _TIMES = ("date", "datetime", "datetime64", "timedelta", "timedelta64", "period", "time")
 
 
-def from_library(values: Any) -> Any:
+def from_library(values: object) -> object:
     """A polars or Arrow column as an array, a list or a pd.Categorical. Others stay as they are."""
     if isinstance(values, pd.Series):
-        if not isinstance(values.dtype, pd.ArrowDtype) or not hasattr(
-            values.dtype.pyarrow_dtype, "index_type"
-        ):
+        if not _is_arrow_dictionary(getattr(values.dtype, "pyarrow_dtype", None)):
             return values
         return pd.Series(from_library(values.array.__arrow_array__()), values.index)
     native = values.to_native() if isinstance(values, nw.Series) else values
-    if hasattr(getattr(native, "type", None), "index_type"):  # an Arrow dictionary
+    if hasattr(native, "to_pandas") and _is_arrow_dictionary(getattr(native, "type", None)):
         return native.to_pandas().array
     column = nw.from_native(values, series_only=True, pass_through=True)
     if not isinstance(column, nw.Series):
@@ -38,7 +38,11 @@ def from_library(values: Any) -> Any:
     return column.to_numpy() if plain else column.to_list()
 
 
-def take(values: Any, rows: np.ndarray) -> Cells:
+def _is_arrow_dictionary(kind: object) -> bool:
+    return hasattr(kind, "index_type")  # pyarrow itself is optional
+
+
+def take(values: object, rows: np.ndarray) -> Cells:
     """Some cells of any library's column, as they are."""
     if isinstance(values, pd.Series):
         values = values.values if isinstance(values.dtype, np.dtype) else values.array
@@ -54,7 +58,7 @@ def take(values: Any, rows: np.ndarray) -> Cells:
     return column[rows].to_numpy() if isinstance(column, nw.Series) else np.asarray(values)[rows]
 
 
-def convert(values: Any, what: str, index: pd.Index) -> Any:
+def convert(values: object, what: str, index: pd.Index) -> Column:
     """Floats with NaN for missing, or a pd.Categorical for text, categories and dates."""
     dtype = getattr(values, "dtype", None)
     if isinstance(values, pd.Series) and isinstance(dtype, np.dtype) and dtype.kind in "biuf":
@@ -83,7 +87,7 @@ def convert(values: Any, what: str, index: pd.Index) -> Any:
     return _objects(array.astype(object), what, index)
 
 
-def _objects(array: np.ndarray, what: str, index: pd.Index) -> Any:
+def _objects(array: np.ndarray, what: str, index: pd.Index) -> Column:
     absent = pd.isna(array)
     present = array[~absent]
     if len(present) and array.ndim == 1 and np.ndim(present[0]) > 0:
@@ -106,7 +110,7 @@ def _objects(array: np.ndarray, what: str, index: pd.Index) -> Any:
         raise InputError(f"{what} holds neither numbers nor text but {kind} values.") from None
 
 
-def _times(values: Any, kind: str) -> pd.Categorical:
+def _times(values: Cells | pd.Series, kind: str) -> pd.Categorical:
     """Dates by their local clock, which is what days and hours in a formula refer to."""
     if kind.startswith("date"):
         try:
@@ -116,7 +120,7 @@ def _times(values: Any, kind: str) -> pd.Categorical:
     return pd.Categorical(values, ordered=True)
 
 
-def _text(values: Any) -> Any:
+def _text(values: Cells | pd.Series) -> Column:
     text = pd.Categorical(values)
     if "" in text.categories:
         text = text.remove_categories([""])

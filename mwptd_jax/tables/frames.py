@@ -1,29 +1,26 @@
 """One reader for pandas, polars and Arrow tables and for dicts of arrays."""
 
 import re
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sized
+from typing import Any, TypeGuard
 
 import narwhals as nw
 import numpy as np
 import pandas as pd
 
 from ..errors import SEVERAL_CLUSTERINGS, InputError, listed, unknown_name
-from .conversion import Cells, convert, from_library, take
+from .conversion import Cells, Column, convert, from_library, take
 from .spellings import TRUTHS, plain
-
-# float64 of shape (n, ...) with NaN for missing, or a pd.Categorical for text and dates
-Column = Any
 
 
 class Table:
     """A table whose columns are converted on first use, so unused ones may hold anything."""
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: object) -> None:
         self._converted: dict[str, Column] = {}
         self._released: list[str] = []
-        self._fetched: dict[str, Any] = {}
-        self._source = data
+        self._fetched: dict[str, object] = {}
+        self._source: Any = data  # a frame or a mapping, of any library
         if isinstance(data, pd.DataFrame):
             self.names, self.index = data.columns.tolist(), data.index
         elif isinstance(data, Mapping):
@@ -68,7 +65,8 @@ class Table:
         """The column, as text if it mixes numbers and words, as a judge's answers may."""
         if name not in self._converted:
             values = self._raw(name)
-            if isinstance(values, list | tuple) or getattr(values, "dtype", None) == "O":
+            may_mix = isinstance(values, list | tuple) or getattr(values, "dtype", None) == "O"
+            if may_mix and isinstance(values, Iterable):
                 cells = values if isinstance(values, pd.Series) else pd.Series(list(values))
                 if {isinstance(cell, str) for cell in cells.dropna()} == {True, False}:
                     words = cells.map(str, na_action="ignore")
@@ -82,14 +80,14 @@ class Table:
             return self._converted[name][rows]
         return take(self._matched(self._given(name), f"Column {name!r}"), rows)
 
-    def _given(self, name: str) -> Any:
+    def _given(self, name: str) -> object:
         if name not in self.names:
             raise unknown_name("column", name, self.names)
         if self.names.count(name) > 1:
             raise InputError(f"The data have more than one column named {name!r}.")
         return self._source[name]
 
-    def _raw(self, name: str) -> Any:
+    def _raw(self, name: str) -> object:
         if name not in self._fetched:
             self._fetched[name] = from_library(self._given(name))
         return self._fetched[name]
@@ -106,11 +104,11 @@ class Table:
         values = np.asarray(self._matched(self._raw(name), f"Column {name!r}"))
         return values.reshape(len(self)) if values.dtype.kind in "iu" else None
 
-    def align(self, values: Any, what: str) -> Column:
+    def align(self, values: object, what: str) -> Column:
         """Convert one value a row. A pandas Series is matched by its index."""
         return convert(self._matched(values, what), what, self.index)
 
-    def _matched(self, values: Any, what: str) -> Any:
+    def _matched(self, values: object, what: str) -> object:
         if isinstance(values, pd.Series | pd.DataFrame) and not values.index.equals(self.index):
             strays = values.index.difference(self.index)
             if len(strays) or values.index.has_duplicates or self.index.has_duplicates:
@@ -120,9 +118,10 @@ class Table:
                     "Pass a plain array to match by position."
                 )
             values = values.reindex(self.index)
-        is_single = isinstance(values, str | bytes) or not hasattr(values, "__len__")
-        if is_single or len(values) != len(self):
-            count = 1 if is_single else len(values)
+        is_single = isinstance(values, str | bytes)
+        count = len(values) if isinstance(values, Sized) and not is_single else None
+        if count != len(self):
+            count = 1 if count is None else count
             raise InputError(f"{what} has {count} values, but the data have {len(self)} rows.")
         return values
 
@@ -132,7 +131,7 @@ class Table:
         blank[:] = np.nan
         self._converted[name] = blank
 
-    def codes(self, ids: Any, what: str) -> np.ndarray:
+    def codes(self, ids: object, what: str) -> np.ndarray:
         """Number the distinct ids, a column's or an array's, in order of first appearance."""
         self._refuse_several_ways(ids)
         if isinstance(ids, list | tuple) and len(ids) == 1 < len(self):
@@ -143,14 +142,14 @@ class Table:
             ids = self._source[ids]
         # Numbering comes first: as floats, long integer ids would run together.
         flat = ids.to_list() if isinstance(ids, nw.Series) else np.asarray(ids).reshape(-1)
-        numbered: Any = pd.factorize(pd.Series(flat))[0]
+        numbered = pd.factorize(pd.Series(flat))[0]
         numbered = pd.Series(numbered, ids.index) if isinstance(ids, pd.Series) else numbered
         numbered = self.align(numbered, what)
         if not (numbered >= 0).all():
             raise InputError(f"The {what} is empty in rows {self.rows(~(numbered >= 0))}.")
         return pd.factorize(numbered)[0]
 
-    def _refuse_several_ways(self, ids: Any) -> None:
+    def _refuse_several_ways(self, ids: object) -> None:
         if isinstance(ids, str):
             names = [] if ids in self else re.findall(r"[^\s~+,:*&^]+", ids)
             several = len(names) > 1 and all(name in self for name in names)
@@ -171,11 +170,11 @@ class Table:
         return listed(self.index[np.flatnonzero(mask)[:6]])
 
 
-def is_text(values: Column) -> bool:
+def is_text(values: Column) -> TypeGuard[pd.Categorical]:
     return isinstance(values, pd.Categorical)
 
 
-def is_time(values: Column) -> bool:
+def is_time(values: Column) -> TypeGuard[pd.Categorical]:
     """Whether the column holds dates, durations or periods, in their natural order."""
     if not is_text(values):
         return False

@@ -33,8 +33,9 @@ _WIN = Need("number", "the result of a battle", 0, 1, (0.0, 0.5, 1.0))
 
 def need_of(spec: Mapping[str, Any], column: str) -> Need:
     family, formula = spec["family"], spec.get("formula", "")
-    if family == "classification" and column in (pair := [spec["truth"], spec["predicted"]]):
-        return Need("class", "the class of a row", like=pair[pair[0] == column])
+    if family == "classification" and column in (spec["truth"], spec["predicted"]):
+        other = spec["predicted"] if column == spec["truth"] else spec["truth"]
+        return Need("class", "the class of a row", like=other)
     if family == "bradley_terry" and column == spec["win"]:
         return _WIN
     if family == "cox" and column == spec["time"]:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..errors import listed
 from .frames import Column, is_text, not_finite
-from .spellings import meaning
+from .spellings import meaning, number_in
 
 EMPTY, NUMBER = "(empty)", "(a number)"
 
@@ -30,10 +30,7 @@ def numbers_among(values: Column) -> np.ndarray:
     """The cells that say a number, and NaN for the others."""
     if not is_text(values):
         return values
-    meanings = map(meaning, values.categories)
-    return np.array([*(m if isinstance(m, float) else np.nan for m in meanings), np.nan])[
-        values.codes
-    ]
+    return np.array([*map(number_in, values.categories), np.nan])[values.codes]
 
 
 def holds_fractions(values: Column) -> bool:
@@ -102,7 +99,7 @@ def _filled(values: Column, gaps: np.ndarray) -> Column:
     return values
 
 
-def without_gaps(values: Column, most_levels: int | None = None) -> Column:
+def without_gaps(values: Column, most_levels: int | None = None) -> Column | list[np.ndarray]:
     """With a typical value in each gap, and in place of any word but the commonest few."""
     gaps = not_finite(values)
     if is_text(values) and most_levels is not None:

@@ -17,3 +17,9 @@ def meaning(value: object) -> float | str:
     except ValueError:
         return TRUTHS.get(word, word)
     return number if math.isfinite(number) else word
+
+
+def number_in(value: object) -> float:
+    """The number that a cell says, or else NaN."""
+    said = meaning(value)
+    return said if isinstance(said, float) else math.nan

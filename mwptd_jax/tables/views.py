@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ from .frames import Column, Table, is_text, missing, not_finite
 from .proxies import Match, as_it_stands, holds_fractions, mended, predictors
 
 
-def as_names(value: Any, what: str) -> tuple[str, ...]:
+def as_names(value: object, what: str) -> tuple[str, ...]:
     """One name or several, as a tuple without repeats."""
     names = () if value is None else (value,) if isinstance(value, str) else value
     if not isinstance(names, Sequence | pd.Index) or not all(isinstance(n, str) for n in names):
@@ -34,8 +33,8 @@ class Roles:
     @classmethod
     def of(
         cls,
-        proxies: Any = None,
-        expensive: Any = None,
+        proxies: object = None,
+        expensive: object = None,
         survey: object = None,
         population: object = None,
     ) -> "Roles":

@@ -1,14 +1,14 @@
 """Users' weights and probabilities, checked."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ..arguments import PerRow
 from ..errors import InputError, listed, warn
 from .frames import Table
 
 
-def row_weights(table: Table, weights: Any, labelled: np.ndarray) -> np.ndarray:
+def row_weights(table: Table, weights: PerRow, labelled: np.ndarray) -> np.ndarray:
     """One weight a row, from an array, a Series or a column's name."""
     values = table[weights] if isinstance(weights, str) else table.align(weights, "weights")
     values = table.numbers(values, "The weights")
@@ -29,7 +29,7 @@ def check_scale(weights: np.ndarray) -> None:
     """Inverse probability weights average 1 over all units, up to sampling noise."""
     mean = weights.mean()
     noise = np.sqrt(np.mean(weights**2) / len(weights)) / max(mean, 1)
-    if abs(mean - 1) <= max(4 * noise, 0.1):
+    if abs(mean - 1) <= max(4 * noise, 0.1):  # within chance, or too little to matter
         return
     if weights.max() <= 1:
         likely = "They look like probabilities, or like weights scaled to sum to 1: pass 1 / p"
@@ -38,13 +38,14 @@ def check_scale(weights: np.ndarray) -> None:
     else:
         likely = "They may have been rescaled; pass inverse probabilities as they are"
     message = f"The weights average {mean:.3g} over all rows, but should average 1. {likely}."
+    # Weights that are surely off by a factor would give a wrong interval; others may be right.
     if abs(mean - 1) > 6 * noise and not 0.6 < mean < 1.6:
         raise InputError(message)
     warn(message)
 
 
 def checked_record(
-    probabilities: Any, wave: Any, wave_weights: Any
+    probabilities: ArrayLike, wave: ArrayLike, wave_weights: ArrayLike
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The arguments of `multiwave_weights` as arrays. The c_k are scaled to sum to one."""
     table = Table({"wave": wave})

@@ -24,7 +24,10 @@ MAX_LENGTH = 20_000
 def check_formula(formula: str, *, text_columns: Collection[str] = ()) -> None:
     """Raise InputError unless the formula only transforms columns, at a modest cost.
 
-    Name the data's `text_columns` to refuse arithmetic on them too: `name * 10**9` repeats text.
+    Args:
+        formula: the text to check. None of it is run.
+        text_columns: the data's columns of text. Arithmetic on them is refused too, as
+            `name * 10**9` would repeat the text.
     """
     if not isinstance(formula, str) or not formula.strip() or len(formula) > MAX_LENGTH:
         raise InputError(f"A formula must be text of 1 to {MAX_LENGTH:,} characters.")

@@ -1,9 +1,9 @@
 """A bound on what a formula's terms multiply out to."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from formulaic.parser.types import Token
+from formulaic.parser.types import ASTNode, Token
 
 from ...errors import InputError
 
@@ -20,7 +20,7 @@ class _Size(NamedTuple):
     factors: int
 
 
-def check_expansion(tree: Any, widths: dict[str, int]) -> None:
+def check_expansion(tree: ASTNode | Token | None, widths: dict[str, int]) -> None:
     """Bound the work of multiplying out the terms, without doing it."""
     nodes = [] if tree is None else [tree]
     for node in nodes:  # parents before children; a long sum is too deep for recursion
@@ -39,7 +39,7 @@ def check_expansion(tree: Any, widths: dict[str, int]) -> None:
         sizes[id(node)] = size
 
 
-def _expanded_size(node: Any, parts: list[_Size]) -> _Size:
+def _expanded_size(node: ASTNode, parts: list[_Size]) -> _Size:
     if not parts:
         return _Size(_COLUMNS_OF_DOT, 1, _COLUMNS_OF_DOT)
     symbol = node.operator.symbol

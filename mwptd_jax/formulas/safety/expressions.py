@@ -2,8 +2,7 @@
 
 import ast
 import operator
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Callable, Collection
 
 from formulaic.utils.code import sanitize_variable_names
 
@@ -14,7 +13,7 @@ from .nodes import Known, check_options, check_power, constant_value, dotted, li
 
 MAX_BASIS = 100
 
-_ARITHMETIC: dict[type, Any] = {
+_ARITHMETIC: dict[type[ast.operator], Callable[[float, float], float]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -164,17 +163,15 @@ class Code:
         knots = options.get("knots")
         sizes = [options.get("df") or 0, options.get("degree") or 0]
         sizes.append(len(knots) if isinstance(knots, list | tuple) else 0)
-        if not all(isinstance(size, int) and 0 <= size <= MAX_BASIS for size in sizes):
+        valid = [size for size in sizes if isinstance(size, int) and 0 <= size <= MAX_BASIS]
+        if len(valid) < len(sizes):
             raise refusal(node, f"needs a degree, df and knot count from 0 to {MAX_BASIS}")
-        return max(1, sum(sizes))
+        return max(1, sum(valid))
 
     def _categorical(self, node: ast.Call) -> None:
         options = {option.arg: option.value for option in node.keywords}
-        if not 1 <= len(node.args) <= 2 or options.keys() - {
-            "contrasts",
-            "levels",
-            "spans_intercept",
-        }:
+        unknown = options.keys() - {"contrasts", "levels", "spans_intercept"}
+        if not 1 <= len(node.args) <= 2 or unknown:
             raise refusal(node, "takes a column, a coding and levels")
         self._value(node.args[0])
         for option in [*node.args[1:], *options.values()]:

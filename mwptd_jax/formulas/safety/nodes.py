@@ -2,7 +2,7 @@
 
 import ast
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ...errors import InputError
 
@@ -33,7 +33,7 @@ def _contains(node: ast.AST, *kinds: type) -> bool:
     return any(isinstance(part, kinds) for part in ast.walk(node))
 
 
-def literal(node: ast.AST) -> Any:
+def literal(node: ast.AST) -> object:
     """The value of an option, which has to be written out."""
     try:
         return ast.literal_eval(node)
@@ -51,9 +51,8 @@ def check_options(call: ast.Call, positional: list[ast.expr], allowed: list[str]
 
 def constant_value(node: ast.AST, number: float) -> Known:
     # NumPy leaves an integer beyond 64 bits to Python, where it can grow without limit.
-    if isinstance(number, complex) or not abs(number) < (
-        2**63 if type(number) is int else math.inf
-    ):
+    limit = 2**63 if type(number) is int else math.inf
+    if isinstance(number, complex) or not abs(number) < limit:
         raise refusal(node, "is too large or not a real number")
     return Known(constant=number)
 
