@@ -42,18 +42,22 @@ class Encoded:
 
 
 class BaseModel(ABC):
+    """What to estimate: a `Model`, or a built-in model such as `ols` returns."""
+
     @abstractmethod
     def columns(self, table: Table) -> list[str]:
         """The columns that the loss reads."""
 
     @abstractmethod
-    def encode(self, views: Views) -> Encoded: ...
+    def encode(self, views: Views) -> Encoded:
+        """The loss and its entries, from the checked columns of a table."""
 
     @abstractmethod
     def spec(self) -> dict[str, Any]:
         """A description in plain JSON values."""
 
     def wording(self) -> Wording:
+        """What it estimates, in the words of a report."""
         return CUSTOM
 
     def named_columns(self) -> list[str]:
@@ -70,10 +74,12 @@ class BaseModel(ABC):
 
     @property
     def has_margins(self) -> bool:
+        """Whether its fits have average marginal effects."""
         return False
 
     @property
     def quantile_level(self) -> float | None:
+        """The level q, if it estimates a quantile."""
         return None
 
 

@@ -13,7 +13,8 @@ def check_graph(
     names: list[str], places: np.ndarray, won: np.ndarray, views: Views, win: str
 ) -> tuple[Doubt, ...]:
     """Raise if a score cannot be estimated. `won` is the first side's share of each battle."""
-    who, real = np.array(names, object), places[:, 0] != places[:, 1]
+    who = np.array(names, object)
+    real = places[:, 0] != places[:, 1]  # and not of a competitor against itself
     if (apart := _smaller_parts(places[real], len(who))).any():
         raise InputError(
             f"No chain of battles links {_named(who[apart])} to the other competitors, so their "

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
 from numbers import Real
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -34,6 +33,8 @@ def battle_loss(scores: Array, row: Columns) -> Array:
 
 @dataclass(frozen=True, repr=False)
 class BradleyTerry(ColumnModel):
+    """The model that `bradley_terry` returns."""
+
     win: str
     a: str
     b: str
@@ -53,7 +54,7 @@ class BradleyTerry(ColumnModel):
     def named_columns(self) -> list[str]:
         return [self.win, self.a, self.b]
 
-    def spec(self) -> dict[str, Any]:
+    def spec(self) -> dict[str, object]:
         return {"family": "bradley_terry", **asdict(self)}
 
     def wording(self) -> Wording:
@@ -81,8 +82,9 @@ class BradleyTerry(ColumnModel):
 
     def _competitors(self, views: Views) -> tuple[list[str], np.ndarray]:
         """Their names with the reference last, and the two positions of each battle."""
-        for name in {self.a, self.b} & views.gold.keys():
-            raise InputError(f"The competitors in {name!r} must be known for every battle.")
+        for name in (self.a, self.b):
+            if name in views.gold:
+                raise InputError(f"The competitors in {name!r} must be known for every battle.")
         sides = [Cells.of(self._ids(name, views)) for name in (self.a, self.b)]
         every = sorted({*sides[0].values, *sides[1].values}, key=lambda v: (isinstance(v, str), v))
         names = pd.Index(map(str, every)).unique()

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -43,11 +43,20 @@ _SUBJECTS = {
 
 @dataclass(frozen=True, repr=False)
 class FormulaModel(BaseModel):
-    """A built-in loss with a formula. `FormulaModel(**model.spec())` equals `model`."""
+    """A built-in loss with a formula, as `ols`, `logit` and their relatives return it.
+
+    `FormulaModel(**model.spec())` equals `model`.
+
+    Args:
+        family: the name of the function that makes such a model, such as "ols".
+        formula: the outcome and the terms, as in "y ~ x + z".
+        option: the level of a quantile, or Huber's threshold.
+        firth: whether a logit has Firth's correction.
+    """
 
     family: str
     formula: str
-    option: float | None = None  # the quantile's level, or Huber's threshold
+    option: float | None = None
     firth: bool = False
 
     families: ClassVar[tuple[str, ...]] = tuple(LOSSES)
@@ -63,15 +72,15 @@ class FormulaModel(BaseModel):
         if self.family == "huber" and not 0 < number < np.inf:
             raise InputError(f"delta must be a positive number, not {self.option!r}.")
         object.__setattr__(self, "option", None if self.option is None else number)
-        object.__setattr__(self, "_sides", parse(self.formula))
-        if self.family == "mnlogit" and self.sides.offsets:
+        if parse(self.formula).offsets and self.family == "mnlogit":
             raise InputError("mnlogit has a predictor for each level, and takes no offset.")
         if caution := idle_power(self.formula):
             warn(caution)
 
     @property
     def sides(self) -> Sides:
-        return self.__dict__["_sides"]
+        """The formula's outcome and terms."""
+        return parse(self.formula)
 
     @property
     def by(self) -> str | None:
@@ -95,18 +104,29 @@ class FormulaModel(BaseModel):
 
     def __repr__(self) -> str:
         subject = self.sides.outcome.expr if self.family in ("mean", "quantile") else self.formula
-        option = ", firth=True" if self.firth else "" if self.option is None else f", {self.option}"
-        return f"{self.family}({subject!r}{f', by={self.by!r}' if self.by else option})"
+        arguments = [repr(subject)]
+        if self.by:
+            arguments.append(f"by={self.by!r}")
+        elif self.firth:
+            arguments.append("firth=True")
+        elif self.option is not None:
+            arguments.append(str(self.option))
+        return f"{self.family}({', '.join(arguments)})"
 
-    def spec(self) -> dict[str, Any]:
-        spec = {"family": self.family, "formula": self.formula, "option": self.option}
+    def spec(self) -> dict[str, object]:
+        spec: dict[str, object] = {
+            "family": self.family,
+            "formula": self.formula,
+            "option": self.option,
+        }
         return spec | ({"firth": True} if self.firth else {})
 
     def wording(self) -> Wording:
         subject = _SUBJECTS[self.family].format(outcome=self.sides.outcome.expr, option=self.option)
-        subject += (
-            ", with Firth's correction" if self.firth else f" for each {self.by}" if self.by else ""
-        )
+        if self.firth:
+            subject += ", with Firth's correction"
+        elif self.by:
+            subject += f" for each {self.by}"
         return Wording(subject, tests_zero=self.family not in ("mean", "quantile"))
 
     def columns(self, table: Table) -> list[str]:
@@ -169,8 +189,11 @@ def _of_column(column: str) -> str:
 def mean(column: str, by: str | None = None) -> FormulaModel:
     """The mean of a column; the proportion if it is 0/1 or yes/no; the class shares if it is words.
 
-    With `by`, a cheap or a gold column, each of its groups has its own. Parameters are then named
-    by group, by class, or as "group:class".
+    The parameters are named after the column, by group, by class, or as "group:class".
+
+    Args:
+        column: the column to average.
+        by: a cheap or a gold column, each of whose groups then has a mean of its own.
     """
     if by is None:
         return FormulaModel("mean", _of_column(column))
@@ -180,42 +203,73 @@ def mean(column: str, by: str | None = None) -> FormulaModel:
 
 
 def quantile(column: str, q: float = 0.5) -> FormulaModel:
-    """The smallest value of a column at which its distribution function reaches `q`."""
+    """The smallest value of a column at which its distribution function reaches `q`.
+
+    Args:
+        column: a numeric column. The parameter is named after it.
+        q: the level, strictly between 0 and 1. The default gives the median.
+    """
     return FormulaModel("quantile", _of_column(column), q)
 
 
 def ols(formula: str) -> FormulaModel:
-    """Linear regression: loss (y - xᵀθ)² / 2."""
+    """Linear regression by least squares, with the loss (y - xᵀθ)² / 2.
+
+    Args:
+        formula: the outcome and the terms, as in "y ~ x + C(g)", with the gold columns' names.
+    """
     return FormulaModel("ols", formula)
 
 
 def logit(formula: str, firth: bool = False) -> FormulaModel:
-    """Logistic regression: loss log(1 + exp(xᵀθ)) - y xᵀθ. The proxy may be a probability.
+    """Logistic regression, with the loss log(1 + exp(xᵀθ)) - y xᵀθ. Coefficients are log odds.
 
-    `firth` applies Firth's (1993) correction, which reduces the bias from few labels, and keeps
-    every coefficient finite when all labels of some group agree.
+    Args:
+        formula: the outcome and the terms. The outcome has two levels, of which the second is
+            modelled, or is a share between 0 and 1. Its proxy may be a probability.
+        firth: apply Firth's (1993) correction, which reduces the bias from few labels, and keeps
+            every coefficient finite when all labels of some group agree.
     """
     return FormulaModel("logit", formula, firth=firth)
 
 
 def poisson(formula: str) -> FormulaModel:
-    """Poisson regression: loss exp(xᵀθ) - y xᵀθ. For a rate, add `offset(log(exposure))`."""
+    """Poisson regression, with the loss exp(xᵀθ) - y xᵀθ. Coefficients are log rate ratios.
+
+    The standard errors are robust, so the counts may be overdispersed.
+
+    Args:
+        formula: the count and the terms. For a rate, add `offset(log(exposure))`.
+    """
     return FormulaModel("poisson", formula)
 
 
 def mnlogit(formula: str) -> FormulaModel:
-    """Multinomial logistic regression against the first level. Names are "level:term".
+    """Multinomial logistic regression. The parameters are named as "level:term".
 
-    `C(y, contr.treatment("walk")) ~ x` compares with another level.
+    Args:
+        formula: a categorical outcome and the terms. Each level is compared with the first;
+            `C(y, contr.treatment("walk")) ~ x` compares them with another.
     """
     return FormulaModel("mnlogit", formula)
 
 
 def huber(formula: str, delta: float = 1.345) -> FormulaModel:
-    """Robust regression: squared loss up to `delta`, in the outcome's units, then linear."""
+    """Robust regression, whose loss is squared for small residuals and linear for large ones.
+
+    Args:
+        formula: the outcome and the terms.
+        delta: the residual at which the loss turns linear. It is in the outcome's own units, as
+            no scale is estimated.
+    """
     return FormulaModel("huber", formula, delta)
 
 
 def quantreg(formula: str, q: float = 0.5) -> FormulaModel:
-    """Quantile regression: the pinball loss r (q - [r ≤ 0]) of the residual r."""
+    """Quantile regression, with the pinball loss r (q - [r ≤ 0]) of the residual r.
+
+    Args:
+        formula: the outcome and the terms.
+        q: the level, strictly between 0 and 1. The default gives median regression.
+    """
     return FormulaModel("quantreg", formula, q)

@@ -10,7 +10,7 @@ from ..errors import InputError, listed
 from ..formulas.inputs import require_scalars
 from ..tables import Column, Views
 from ..tables.frames import is_text
-from ..tables.spellings import meaning, plain
+from ..tables.spellings import meaning, number_in, plain
 
 MOST_CLASSES = 1000
 Key = float | str  # "Yes", True and 1 are one class; other words are their own
@@ -95,9 +95,7 @@ class Classes:
     def _coded(self, column: Column, coding: Mapping[Key, np.ndarray]) -> np.ndarray:
         cells = Cells.of(column)
         if set(coding) == {0.0, 1.0}:  # a proxy may be the probability of 1
-            chances = np.array(
-                [m if isinstance(m, float) else np.nan for m in map(meaning, cells.values)]
-            )
+            chances = np.array(list(map(number_in, cells.values)))
             if (np.abs(chances - 0.5) <= 0.5).all():
                 return (chances * coding[1.0] + (1 - chances) * coding[0.0])[cells.codes]
         rows = []

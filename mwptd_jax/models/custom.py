@@ -3,11 +3,12 @@
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ..core import Equations, JointObjective, Objective
 from ..core.rows import Columns
@@ -19,6 +20,13 @@ from .inspection import Form, inspect_loss
 from .parameters import Layout
 from .tracing import doubles, trace_any_length
 from .weighting_check import check_weighting
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
+Solver: TypeAlias = "str | GradientTransformation"
+Limits: TypeAlias = tuple[float | None, float | None]
+Bounds: TypeAlias = Mapping[str, Limits] | tuple[object, object]  # or two pytrees like `init`
 
 _OBJECTIVES = {"loss": Objective, "equations": Equations, "objective": JointObjective}
 
@@ -37,59 +45,80 @@ class Model(BaseModel):
             to use in place of an estimate. The weights are already divided by N.
         solver: "newton", "lbfgs" or an optax optimiser, for a smooth loss. By default Newton
             for small problems, and L-BFGS for large or bounded ones.
+        form: what `loss` is. Leave it out: `from_equations` and `from_objective` set it.
 
-    >>> def loss(theta, row):
-    ...     return (row["y"] - theta["a"] - theta["b"] * row["z"]) ** 2
-    >>> Model(loss, init={"a": 0.0, "b": 0.0}).names
-    ('a', 'b')
+    Examples:
+        >>> def loss(theta, row):
+        ...     return (row["y"] - theta["a"] - theta["b"] * row["z"]) ** 2
+        >>> Model(loss, init={"a": 0.0, "b": 0.0}).names
+        ('a', 'b')
     """
 
-    loss: Callable[..., Any]
-    init: Any
+    loss: Callable[..., object]
+    init: object
     _: KW_ONLY
-    bounds: Any = None
+    bounds: Bounds | None = None
     smooth: bool | None = None
-    curvature: Callable[[Any, Columns, Array], Any] | None = None
-    solver: Any = None
-    form: Form = "loss"  # what `loss` is; the two other constructors set it
+    curvature: Callable[[Any, Columns, Array], ArrayLike] | None = None
+    solver: "Solver | None" = None
+    form: Form = "loss"
 
     @classmethod
     def from_equations(
-        cls, psi: Callable[[Any, Mapping[str, Array]], Any], init: Any, *, bounds: Any = None
+        cls,
+        psi: Callable[[Any, Mapping[str, Array]], object],
+        init: object,
+        *,
+        bounds: Bounds | None = None,
     ) -> "Model":
         """The parameters at which the mean of `psi(theta, row)` is zero.
 
-        `psi` returns one smooth equation for each parameter, as a vector, a list or a dict. Its
-        Jacobian need not be symmetric. Here `w` is an instrument for `x`:
+        Args:
+            psi: a JAX function of the parameters and one row. It returns one smooth equation for
+                each parameter, as a vector, a list or a dict. Its Jacobian need not be symmetric.
+            init: starting values, as any pytree. Its keys name the parameters.
+            bounds: limits for the solver's steps, as in `Model`.
 
-        >>> def psi(theta, row):
-        ...     residual = row["y"] - theta["a"] - theta["b"] * row["x"]
-        ...     return [residual, residual * row["w"]]
-        >>> Model.from_equations(psi, {"a": 0.0, "b": 0.0})
-        Model.from_equations(psi)
+        Examples:
+            Here `w` is an instrument for `x`.
+
+            >>> def psi(theta, row):
+            ...     residual = row["y"] - theta["a"] - theta["b"] * row["x"]
+            ...     return [residual, residual * row["w"]]
+            >>> Model.from_equations(psi, {"a": 0.0, "b": 0.0})
+            Model.from_equations(psi)
         """
         return cls(psi, init, bounds=bounds, form="equations")
 
     @classmethod
     def from_objective(
         cls,
-        f: Callable[[Any, Mapping[str, Array], Array], Any],
-        init: Any,
+        f: Callable[[Any, Mapping[str, Array], Array], ArrayLike],
+        init: object,
         *,
-        bounds: Any = None,
-        solver: Any = None,
+        bounds: Bounds | None = None,
+        solver: "Solver | None" = None,
     ) -> "Model":
         """The parameters that minimise a smooth `f(theta, columns, weights)`, where rows interact.
 
         The weights add up to one, and every sum over rows must use them. Some rows do not count:
-        their weights are about 1e-30. A row's influence is a derivative in its weight. This is
-        Gini's mean difference:
+        their weights are about 1e-30. A row's influence is a derivative in its weight.
 
-        >>> def gini(theta, columns, weights):
-        ...     gaps = jnp.abs(columns["y"][:, None] - columns["y"][None])
-        ...     return (theta - weights @ gaps @ weights) ** 2
-        >>> Model.from_objective(gini, 0.0)
-        Model.from_objective(gini)
+        Args:
+            f: a JAX function of the parameters, whole columns by name, and one weight a row. It
+                returns one number.
+            init: starting values, as any pytree. Its keys name the parameters.
+            bounds: as in `Model`.
+            solver: as in `Model`.
+
+        Examples:
+            This is Gini's mean difference.
+
+            >>> def gini(theta, columns, weights):
+            ...     gaps = jnp.abs(columns["y"][:, None] - columns["y"][None])
+            ...     return (theta - weights @ gaps @ weights) ** 2
+            >>> Model.from_objective(gini, 0.0)
+            Model.from_objective(gini)
         """
         return cls(f, init, bounds=bounds, solver=solver, form="objective")
 
@@ -110,28 +139,29 @@ class Model(BaseModel):
 
     @cached_property
     def layout(self) -> Layout:
+        """How the named parameters lie in one flat vector."""
         return Layout.of(self._init_tree)
 
     @property
-    def _init_tree(self) -> Any:
-        def is_vector(node: Any) -> bool:
-            return isinstance(node, list) and all(map(np.isscalar, node))
-
-        return _keep_order(self.init, lambda n: np.array(n) if is_vector(n) else n)
+    def _init_tree(self) -> object:
+        return _with_vectors(self.init)
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The parameters' names, in the order of `init`."""
         return self.layout.names
 
     @property
     def start(self) -> np.ndarray:
+        """The starting values as one vector, in the order of `names`."""
         return self.layout.flatten(self._init_tree, "init")
 
     def __repr__(self) -> str:
         maker = "Model" if self.form == "loss" else f"Model.from_{self.form}"
         return f"{maker}({getattr(self.loss, '__name__', 'loss')})"
 
-    def spec(self) -> dict[str, Any]:
+    def spec(self) -> dict[str, object]:
+        """A description in plain JSON values, which leaves out the function itself."""
         limits = self._limits()
         return {
             "family": "custom",
@@ -161,9 +191,11 @@ class Model(BaseModel):
         return tuple(limits[0].tolist()), tuple(limits[1].tolist())
 
     def columns(self, table: Table) -> list[str]:
+        """The columns of `table` that the function reads."""
         return list(inspect_loss(self.loss, self.layout, table, self.form).columns)
 
     def encode(self, views: Views) -> Encoded:
+        """The model on a table's rows, with its indices and its use of weights checked."""
         cheap, gold = (
             {name: views.table.numbers(v, f"Column {name!r}") for name, v in columns.items()}
             for columns in (views.cheap, views.gold)
@@ -196,18 +228,20 @@ class Model(BaseModel):
         return encoded
 
 
-def _keep_order(tree: Any, change: Callable[[Any], Any]) -> Any:
-    """Apply `change` below any dicts, which keep their order."""
+def _with_vectors(tree: object) -> object:
+    """With lists of numbers as arrays. `jax.tree.map` would lose the order of a dict's keys."""
     if type(tree) is dict:
-        return {key: _keep_order(value, change) for key, value in tree.items()}
-    return change(tree)
+        return {key: _with_vectors(value) for key, value in tree.items()}
+    return np.array(tree) if isinstance(tree, list) and all(map(np.isscalar, tree)) else tree
 
 
 def _pick(names: list[str], columns: Columns) -> Columns:
     return {name: columns[name] for name in names}
 
 
-def _flat_curvature(curvature: Any, layout: Layout, theta: Array, *data: Any) -> Array:
+def _flat_curvature(
+    curvature: Callable[..., ArrayLike], layout: Layout, theta: Array, *data: object
+) -> Array:
     matrix = jnp.asarray(curvature(layout.unflatten(theta), *data), float)
     if matrix.size != len(theta) ** 2:
         raise InputError(

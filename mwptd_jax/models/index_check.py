@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..compiling.programs import compiled
 from ..core.rows import Columns
 from ..errors import InputError, listed
 from ..tables import Views
@@ -14,7 +15,7 @@ from .indexing import overruns, points_near
 from .tracing import Traced
 
 CHUNK_ROWS = 1024  # one size, so that the check compiles once for a loss
-MOST_STAND_INS = 16
+MOST_STAND_INS = 16  # labels that are tried on each row that has none
 ADVICE = (
     "An array of n entries takes indices 0 to n - 1: recode the column, or make the array (in "
     "init, if it is a parameter) longer. If the last entry is meant, say so with jnp.clip on the "
@@ -32,8 +33,10 @@ def check_indices(loss: Traced, encoded: Encoded, views: Views) -> None:
     find, labelled = partial(_overrunning, loss, points), np.flatnonzero(views.labelled)
     gold = encoded.cheap | encoded.gold
     if encoded.objective.rows_interact:
-        sides = [(gold, labelled), (encoded.cheap, np.arange(len(views.table)))]
-        return _check_together(loss, points, sides[: 1 + bool(views.proxies)])
+        _check_together(loss, points, gold, labelled)
+        if views.proxies:
+            _check_together(loss, points, encoded.cheap, np.arange(len(views.table)))
+        return
     if len(wrong := find(gold, labelled)):
         raise InputError(_explained(wrong, gold, views, ""))
     if views.proxies:
@@ -50,14 +53,10 @@ def check_indices(loss: Traced, encoded: Encoded, views: Views) -> None:
         raise InputError(_explained(wrong, own, views, ""))
 
 
-def _check_together(
-    loss: Traced, points: np.ndarray, sides: list[tuple[Columns, np.ndarray]]
-) -> None:
+def _check_together(loss: Traced, points: np.ndarray, columns: Columns, rows: np.ndarray) -> None:
     """Where rows interact, no one of them can be named."""
-    for columns, rows in sides:
-        for some in _chunks(rows):
-            if _together(loss, points, _padded(columns, some)):
-                raise InputError(f"The objective indexes past the end of an array. {ADVICE}")
+    if any(_together(loss, points, _padded(columns, some)) for some in _chunks(rows)):
+        raise InputError(f"The objective indexes past the end of an array. {ADVICE}")
 
 
 def _chunks(rows: np.ndarray) -> list[np.ndarray]:
@@ -68,7 +67,7 @@ def _padded(columns: Columns, rows: np.ndarray) -> Columns:
     return {name: values[np.resize(rows, CHUNK_ROWS)] for name, values in columns.items()}
 
 
-@partial(jax.jit, static_argnames="loss")
+@compiled("loss")
 def _together(loss: Traced, points: Array, columns: Columns) -> Array:
     return overruns(loss, points, columns, np.full(CHUNK_ROWS, 1 / CHUNK_ROWS))
 
@@ -79,11 +78,11 @@ def _overrunning(
     found = [rows[:0]]
     for some in _chunks(rows):
         wrong = _chunk(loss, points, _padded(columns, some))
-        found.append(some[np.asarray(wrong)[: len(some)]])
+        found.append(some[wrong[: len(some)]])
     return np.concatenate(found)
 
 
-@partial(jax.jit, static_argnames="loss")
+@compiled("loss")
 def _chunk(loss: Traced, points: Array, columns: Columns) -> Array:
     return jax.vmap(partial(overruns, loss, points))(columns)
 

@@ -7,15 +7,30 @@ what those operations give disturbed, and is at fault only where its value then 
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .programs import Equation, Program, body, called, library_function, nested, origin
+from .programs import (
+    Equation,
+    Operand,
+    Program,
+    body,
+    called,
+    closed_over,
+    is_literal,
+    library_function,
+    nested,
+    origin,
+    program_of,
+    shape_of,
+)
 
+Runner = Callable[..., list[Array]]  # from a program's inputs to its outputs
+
+GOLDEN_RATIO = 0.6180339887  # whose multiples spread evenly over (0, 1)
 SHIFTS = 0.0, 0.01, -1000.3  # none; one that stays in a domain; one that turns a comparison
 # JAX's public functions that themselves rely on dropped writes.
 SELF_GUARDED = frozenset({"nonzero", "unique", "repeat", "compress"})
@@ -46,14 +61,14 @@ def _is_unguarded(equation: Equation) -> bool:
     return SELF_GUARDED.isdisjoint(library)
 
 
-def _is_chosen(fill: Any) -> bool:
+def _is_chosen(fill: float | None) -> bool:
     """Whether a fill value is the user's. JAX's own are NaN, True and the extreme integers."""
     return fill is not None and fill is not True and abs(fill) < np.iinfo(np.int32).max
 
 
-def overruns(function: Callable[..., Array], points: Array, *others: Any) -> Array:
+def overruns(function: Callable[..., Array], points: Array, *others: object) -> Array:
     """Whether an index out of range decides `function(point, *others)` at any of the points."""
-    program = jax.make_jaxpr(lambda *args: function(*args))(points[0], *others)
+    program = program_of(function, points[0], *others)
     suspects = {id(equation) for equation in unguarded_indexing(program)}
 
     def at(point: Array) -> Array:
@@ -69,21 +84,21 @@ def overruns(function: Callable[..., Array], points: Array, *others: Any) -> Arr
 
 def points_near(theta: np.ndarray) -> np.ndarray:
     """`theta`, and a point beside it where no parameter is zero or equal to another."""
-    steps = 0.01 * (1 + np.arange(1, len(theta) + 1) * 0.6180339887 % 1)
+    steps = 0.01 * (1 + np.arange(1, len(theta) + 1) * GOLDEN_RATIO % 1)
     return np.stack([theta, theta + steps * np.where(theta == 0, 1.0, theta)])
 
 
-def _run(program: Program, suspects: set[int], shift: Array, *arguments: Any) -> list[Array]:
+def _run(program: Program, suspects: set[int], shift: Array, *arguments: Array) -> list[Array]:
     """Evaluate a program, with the suspect operations disturbed unless `shift` is zero."""
     jaxpr = body(program)
-    known = dict(zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True))
+    known = dict[Operand, Array](zip(jaxpr.constvars, closed_over(program), strict=True))
     known.update(zip(jaxpr.invars, arguments, strict=True))
 
-    def runner(inner: Program) -> Callable[..., list[Array]]:
+    def runner(inner: Program) -> Runner:
         return partial(_run, inner, suspects, shift)
 
-    def read(variables: Sequence[Any]) -> list[Array]:
-        return [each.val if hasattr(each, "val") else known[each] for each in variables]
+    def read(operands: Sequence[Operand]) -> list[Array]:
+        return [each.val if is_literal(each) else known[each] for each in operands]
 
     for equation in jaxpr.eqns:
         inputs = read(equation.invars)
@@ -95,7 +110,9 @@ def _run(program: Program, suspects: set[int], shift: Array, *arguments: Any) ->
     return read(jaxpr.outvars)
 
 
-def _apply(equation: Equation, runner: Callable[[Program], Any], inputs: list[Array]) -> Any:
+def _apply(
+    equation: Equation, runner: Callable[[Program], Runner], inputs: list[Array]
+) -> list[Array]:
     """One equation's outputs, with the programs inside it left to `runner`."""
     name, settings = equation.primitive.name, equation.params
     if (inner := called(equation)) is not None:
@@ -103,10 +120,8 @@ def _apply(equation: Equation, runner: Callable[[Program], Any], inputs: list[Ar
     if name == "cond":
         return lax.switch(inputs[0], [runner(each) for each in settings["branches"]], *inputs[1:])
     if name == "while":
-        first, second = (
-            settings["cond_nconsts"],
-            settings["cond_nconsts"] + settings["body_nconsts"],
-        )
+        first = settings["cond_nconsts"]  # the test's constants, then the body's, then the carry
+        second = first + settings["body_nconsts"]
         return lax.while_loop(
             lambda carry: runner(settings["cond_jaxpr"])(*inputs[:first], *carry)[0],
             lambda carry: runner(settings["body_jaxpr"])(*inputs[first:second], *carry),
@@ -118,9 +133,9 @@ def _apply(equation: Equation, runner: Callable[[Program], Any], inputs: list[Ar
     return outputs if equation.primitive.multiple_results else [outputs]
 
 
-def _scan(equation: Equation, run: Callable[..., list[Array]], inputs: list[Array]) -> list[Array]:
-    def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+def _scan(equation: Equation, run: Runner, inputs: list[Array]) -> list[Array]:
+    def unstacked(outer: Sequence[Operand], inner: Sequence[Operand]) -> int:
+        return sum(len(shape_of(a)) == len(shape_of(b)) for a, b in zip(outer, inner, strict=True))
 
     settings, inner = equation.params, body(equation.params["jaxpr"])
     whole = unstacked(equation.invars, inner.invars)  # constants, then the carried values

@@ -1,38 +1,68 @@
-"""Trace a user's loss once: which columns it reads, what it computes, and what is wrong."""
+"""Trace a user's loss: which columns it reads, what it computes, and what is wrong."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import replace
-from functools import partial
-from typing import Any, Literal, NamedTuple
+from functools import lru_cache, partial
+from typing import Literal, NamedTuple
 from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core.rows import Columns
 from ..errors import InputError, MwptdError, unknown_name
 from ..tables import Table
 from .parameters import Layout
+from .snapshots import snapshot
 from .tracing import Traced, doubles, trace
-
-
-class Inspection(NamedTuple):
-    columns: tuple[str, ...]
-    loss: Traced  # of the flat parameters and a row; or of them, all columns and the weights
-
 
 Form = Literal["loss", "equations", "objective"]
 LENGTHS = 7, 2048  # at which an objective is traced, as a setting such as min(k, rows) can hide
+_NAMES = {"loss": "loss", "equations": "estimating function", "objective": "objective"}
+
+
+class Inspection(NamedTuple):
+    columns: dict[str, tuple[int, ...]]  # those that the loss reads, and the shape of each's cells
+    loss: Traced  # of the flat parameters and a row; or of them, all columns and the weights
+
+    def suits(self, table: Table) -> bool:
+        return all(table[name].shape[1:] == shape for name, shape in self.columns.items())
+
 
 # A table lasts for one call of the API, during which a loss cannot change.
-_SEEN: WeakKeyDictionary[Table, tuple[Any, Layout, Form, Inspection]] = WeakKeyDictionary()
+_IN_THIS_CALL: WeakKeyDictionary[Table, tuple[object, Inspection]] = WeakKeyDictionary()
 
 
-def inspect_loss(loss: Any, layout: Layout, table: Table, form: Form = "loss") -> Inspection:
-    if table in _SEEN and _SEEN[table][:3] == (loss, layout, form):
-        return _SEEN[table][3]
+def inspect_loss(
+    loss: Callable[..., object], layout: Layout, table: Table, form: Form
+) -> Inspection:
+    """The loss is traced once in a call of the API, unless it is known not to have changed."""
+    model, found = _IN_THIS_CALL.get(table, (None, None))
+    if found is None or model != (loss, layout, form):
+        found = _inspected(loss, layout, table, form)
+        _IN_THIS_CALL[table] = (loss, layout, form), found
+    return found
+
+
+def _inspected(loss: Callable[..., object], layout: Layout, table: Table, form: Form) -> Inspection:
     flat = partial(_flat_equations if form == "equations" else _flat_loss, loss, layout, form)
+    # The parameters' containers count too: one of the user's own class could have methods.
+    state = snapshot([loss, layout.structure.unflatten([0] * len(layout.leaves))])
+    earlier = [] if state is None else _earlier(state, layout, form, tuple(table.names))
+    for found in earlier:
+        if found.suits(table):
+            return found._replace(loss=replace(found.loss, function=flat))
+    earlier[:] = [found := _traced(flat, layout, table, form)]
+    return found
+
+
+@lru_cache(maxsize=32)
+def _earlier(*_key: Hashable) -> list[Inspection]:
+    """A slot for the last inspection with this key."""
+    return []
+
+
+def _traced(flat: Callable[..., Array], layout: Layout, table: Table, form: Form) -> Inspection:
     used, theta = dict[str, int](), doubles(len(layout.names))
 
     def recorded(theta: Array, tracer: Array, *weights: Array) -> Array:
@@ -50,25 +80,26 @@ def inspect_loss(loss: Any, layout: Layout, table: Table, form: Form = "loss") -
         rows = "columns" if form == "objective" else "row"
         raise InputError(f'The {_NAMES[form]} reads no column. Read one with {rows}["name"].')
     digest = f"{' '.join(each.digest for each in traces)} of {list(used)}"
-    found = Inspection(tuple(used), replace(traces[0], function=flat, digest=digest))
-    _SEEN[table] = loss, layout, form, found
-    return found
+    columns = {name: table[name].shape[1:] for name in used}
+    return Inspection(columns, replace(traces[0], function=flat, digest=digest))
 
 
-_NAMES = {"loss": "loss", "equations": "estimating function", "objective": "objective"}
-
-
-def _flat_loss(loss: Any, layout: Layout, form: Form, theta: Array, *data: Any) -> Array:
+def _flat_loss(
+    loss: Callable[..., object], layout: Layout, form: Form, theta: Array, *data: object
+) -> Array:
     value = jnp.asarray(loss(layout.unflatten(theta), *data), float)
     if value.size != 1:
+        where = " for a row" if form == "loss" else ""
         raise InputError(
-            f"The {form} must return one number{' for a row' * (form == 'loss')}, but returned a "
+            f"The {form} must return one number{where}, but returned a "
             f"vector of shape {value.shape}. Add it up with jnp.sum."
         )
     return value.reshape(())
 
 
-def _flat_equations(psi: Any, layout: Layout, _: Form, theta: Array, row: Columns) -> Array:
+def _flat_equations(
+    psi: Callable[..., object], layout: Layout, _: Form, theta: Array, row: Mapping[str, Array]
+) -> Array:
     parts = jax.tree.leaves(psi(layout.unflatten(theta), row))
     values = jnp.concatenate([jnp.zeros(0), *(jnp.ravel(jnp.asarray(p, float)) for p in parts)])
     if len(values) != len(theta):

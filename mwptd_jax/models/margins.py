@@ -6,13 +6,14 @@ other, and its variance holds the noise of the coefficients, of the rows and of 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..compiling.programs import compiled
 from ..core import Equations
 from ..core.objective import PseudoRows
 from ..core.rows import Columns
@@ -32,7 +33,7 @@ class Move(NamedTuple):
     """What one covariate does to a row's entries. Values lead with an axis of its levels."""
 
     is_slope: bool
-    constant: tuple[tuple[str, tuple[Any, ...]], ...]
+    constant: tuple[tuple[str, tuple[object, ...]], ...]
     varying: tuple[tuple[str, str], ...]  # an entry, and the entry that holds its values
 
 
@@ -62,6 +63,8 @@ class RowEffects:
 
 @dataclass(frozen=True)
 class Stacked:
+    """A row's equations: the regression's gradient, then each margin less the row's effect."""
+
     loss: Callable[[Array, Columns], Array]
     size: int  # of the regression's own parameters, which come first
     effects: RowEffects
@@ -96,7 +99,12 @@ class Effects(NamedTuple):
         if not self.regression.is_linear or interact or self.entries or terms.has_offset:
             return None
         row = {entry: values[0] for entry, values in encoded.cheap.items()}
-        return np.asarray(jax.jit(jax.jacfwd(self.of_row))(encoded.start, row))
+        return _jacobian(self.of_row, encoded.start, row)
+
+
+@compiled("effects")
+def _jacobian(effects: RowEffects, theta: Array, row: Columns) -> Array:
+    return jax.jacfwd(effects)(theta, row)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +118,7 @@ class Margins(BaseModel):
     def columns(self, table: Table) -> list[str]:
         return self.model.columns(table)
 
-    def spec(self) -> dict[str, Any]:
+    def spec(self) -> dict[str, object]:
         return {"family": "margins", "of": self.model.spec()}
 
     def _covariates(self, every: list[Covariate]) -> list[Covariate]:
@@ -151,9 +159,9 @@ class Margins(BaseModel):
                 "it is, with no interaction or transform."
             )
         size, total = objective.size, objective.size + len(names)
-        each = len(names) // max(len(regression.levels), 1)
         # The probabilities of an outcome's levels add up to one, so their changes add up to zero.
-        sums = tuple(tuple(range(size + k, total, each)) for k in range(each) if regression.levels)
+        per_level = len(names) // len(regression.levels) if regression.levels else 0
+        sums = tuple(tuple(range(size + k, total, per_level)) for k in range(per_level))
         stacked = Equations(
             Stacked(objective.loss, size, of_row),
             total,

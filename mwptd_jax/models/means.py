@@ -37,9 +37,9 @@ class GroupLoss:
 
 def holds_classes(name: str, views: Views) -> bool:
     """Whether the labels are words. Yes and no are numbers, as is text that is mostly digits."""
-    if not is_text(views.cheap[name]) or is_time(views.table[name]):
-        return False
     values = views.gold[name][views.labelled] if name in views.gold else views.cheap[name]
+    if not is_text(values) or is_time(views.table[name]):
+        return False
     counts = np.bincount(values.codes, minlength=len(values.categories))
     is_word = np.array([isinstance(meaning(level), str) for level in values.categories])
     is_truth = np.array([plain(level) in TRUTHS for level in values.categories])
@@ -53,13 +53,14 @@ def encode_means(sides: Sides, views: Views) -> Encoded:
     terms = encode_terms(sides, views)
     group = next(iter(terms.evaluated), None)
     terms.add(OUTCOME, outcome, response.coded)
-    names, width = list(map(str, response.levels)), len(response.levels)
+    names = classes = list(map(str, response.levels))
     if group is not None:
         groups = terms.evaluated[group].levels
         assert groups is not None
-        names = [f"{g}:{n}" if n else str(g) for g in groups.levels for n in names or [""]]
+        names = [f"{g}:{n}" for g in groups.levels for n in classes] or [*map(str, groups.levels)]
     known = (terms.cheap | terms.gold)[OUTCOME][views.labelled]
     unit_range = (0.0,) * len(names), (1.0,) * len(names)
+    width = len(classes)
     starts = range(0, len(names), width) if width > 1 else ()
     objective = Objective(
         GroupLoss(group),
@@ -80,6 +81,6 @@ def _classes(factor: Factor, views: Views) -> Response:
     message = (
         f"No label of {factor.expr!r} is {listed(map(repr, evaluated.levels.dropped))}, so that "
         f"class is left out. One never seen in {count} labels can still have a share of about "
-        f"{min(3 / count, 1):.2g}."
+        f"{min(3 / count, 1):.2g}."  # the rule of three
     )
     return response._replace(notes=[], doubts=(Doubt((factor.expr,), message),))

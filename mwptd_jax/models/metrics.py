@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from functools import partial
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -35,27 +35,28 @@ _UNDEFINED_IF = {
 class Fraction(NamedTuple):
     """One entry for each class that a metric averages over, or a single one."""
 
-    top: Values
-    bottom: Values
+    numerator: Values
+    denominator: Values
 
 
 def fractions(truth: Values, predicted: Values, weights: Values) -> dict[str, Fraction]:
     """From (rows, classes) indicators, or (rows,) ones of the positive class."""
     is_binary = truth.ndim == 1
     truth, predicted = (each.reshape(len(weights), -1) for each in (truth, predicted))
-    hit, missed = weights @ (truth * predicted), weights @ (truth * (1 - predicted))
-    false, rejected = weights @ ((1 - truth) * predicted), weights @ ((1 - truth) * (1 - predicted))
-    wrong, by_chance = missed.sum(keepdims=True), ((hit + missed) @ (missed + rejected))[None]
-    if is_binary:
-        wrong, by_chance = wrong + false, by_chance + (false + rejected) * (hit + false)
+    # True and false positives and negatives, for each class.
+    tp, fn = weights @ (truth * predicted), weights @ (truth * (1 - predicted))
+    fp, tn = weights @ ((1 - truth) * predicted), weights @ ((1 - truth) * (1 - predicted))
+    wrong, wrong_by_chance = fn.sum(keepdims=True), ((tp + fn) @ (fn + tn))[None]
+    if is_binary:  # the negative class has no column of its own
+        wrong, wrong_by_chance = wrong + fp, wrong_by_chance + (fp + tn) * (tp + fp)
     total = weights.sum(keepdims=True)
     return {
         "accuracy": Fraction(total - wrong, total),
-        "precision": Fraction(hit, hit + false),
-        "recall": Fraction(hit, hit + missed),
-        "specificity": Fraction(rejected, rejected + false),
-        "f1": Fraction(2 * hit, 2 * hit + missed + false),
-        "kappa": Fraction(by_chance - wrong * total, by_chance),
+        "precision": Fraction(tp, tp + fp),
+        "recall": Fraction(tp, tp + fn),
+        "specificity": Fraction(tn, tn + fp),
+        "f1": Fraction(2 * tp, 2 * tp + fn + fp),
+        "kappa": Fraction(wrong_by_chance - wrong * total, wrong_by_chance),
     }
 
 
@@ -66,11 +67,13 @@ class Metrics:
 
     def __call__(self, columns: Columns, weights: Array) -> Array:
         parts = fractions(columns[OUTCOME], columns[self.predicted], weights)
-        return jnp.stack([jnp.mean(parts[name].top / parts[name].bottom) for name in self.names])
+        return jnp.stack([jnp.mean(jnp.divide(*parts[name])) for name in self.names])
 
 
 @dataclass(frozen=True, repr=False)
 class Classification(ColumnModel):
+    """The model that `classification` returns."""
+
     truth: str
     predicted: str
     positive: str | float | None = None
@@ -89,7 +92,7 @@ class Classification(ColumnModel):
     def named_columns(self) -> list[str]:
         return [self.truth, self.predicted]
 
-    def spec(self) -> dict[str, Any]:
+    def spec(self) -> dict[str, object]:
         return {"family": "classification", **asdict(self)}
 
     def wording(self) -> Wording:
@@ -157,9 +160,9 @@ class Classification(ColumnModel):
 def _undefined(pair: list[np.ndarray], classes: list[object]) -> dict[str, str]:
     """The metrics that would be 0 / 0, each with the reason."""
     found = {}
-    for name, (_, bottom) in fractions(pair[0], pair[1], np.ones(len(pair[0]))).items():
-        if not bottom.all():
-            empty = listed(repr(classes[k]) for k in np.flatnonzero(bottom == 0))
+    for name, (_, denominator) in fractions(pair[0], pair[1], np.ones(len(pair[0]))).items():
+        if not denominator.all():
+            empty = listed(repr(classes[k]) for k in np.flatnonzero(denominator == 0))
             found[name] = f"The {name} is undefined, as {_UNDEFINED_IF[name].format(empty)}."
     return found
 

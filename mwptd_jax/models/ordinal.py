@@ -50,12 +50,16 @@ class CumulativeLogit:
 
 @dataclass(frozen=True)
 class GradeChances(CumulativeLogit):
+    """A row's probability of each level."""
+
     def __call__(self, theta: Array, row: Columns) -> Array:
         return jnp.diff(jax.nn.sigmoid(self._gaps(theta, row)), prepend=0.0, append=1.0)
 
 
 @dataclass(frozen=True, repr=False)
 class OrdinalModel(FormulaModel):
+    """The model that `ologit` returns."""
+
     families: ClassVar[tuple[str, ...]] = ("ologit",)
 
     def wording(self) -> Wording:
@@ -135,7 +139,11 @@ def _order(
 def ologit(formula: str) -> OrdinalModel:
     """Ordered logistic regression: P(y ≤ k) = σ(threshold k - xᵀθ).
 
-    The outcome holds numbers or categories with an order. The parameters are the slopes, which are
-    log odds ratios of a higher level, and then the thresholds, named as "low/mid".
+    The parameters are the slopes, which are log odds ratios of a higher level, and then the
+    thresholds, named as "low/mid".
+
+    Args:
+        formula: the outcome and the terms. The outcome holds numbers or ordered categories;
+            `C(y, levels=["low", "mid", "high"]) ~ x` gives words an order.
     """
     return OrdinalModel("ologit", formula)

@@ -1,7 +1,7 @@
 """The outcome of a built-in model: numbers, or the indicators of its levels."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from formulaic.parser.types import Factor
@@ -20,9 +20,9 @@ from ..tables.spellings import meaning
 class Response(NamedTuple):
     coded: Coded
     notes: list[str]
-    levels: tuple[Any, ...] = ()  # that the columns indicate
+    levels: tuple[object, ...] = ()  # that the columns indicate
     doubts: tuple[Doubt, ...] = ()
-    reference: Any = None  # the level that they leave out
+    reference: object = None  # the level that they leave out
 
 
 def encode_outcome(family: str, factor: Factor, views: Views) -> Response:
@@ -95,7 +95,9 @@ def _indicators(family: str, evaluated: Evaluated) -> Response:
     return Response(coded, [note, *evaluated.notes], indicated, tuple(doubts), levels[others[0]])
 
 
-def _if_flipped(evaluated: Evaluated, reference: Any, indicated: tuple[Any, ...]) -> list[Doubt]:
+def _if_flipped(
+    evaluated: Evaluated, reference: object, indicated: tuple[object, ...]
+) -> list[Doubt]:
     """A warning if the order of the levels, and no chosen reference, makes this a model of "no"."""
     form = evaluated.form
     is_chosen = isinstance(form, Categories) and form.contrasts is not None

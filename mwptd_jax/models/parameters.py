@@ -1,33 +1,37 @@
 """Between a pytree of named parameters and the flat vector that the engine uses."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array, lax
+from jax.tree_util import DictKey, KeyPath, PyTreeDef, SequenceKey
 
 from ..checks import between
+from ..compiling.programs import compiled
 from ..errors import InputError, listed, unknown_name
-from .indexing import overruns, points_near, unguarded_indexing
+from .indexing import overruns, points_near
+from .tracing import Traced, doubles, trace
 
 
 @dataclass(frozen=True)
 class Layout:
+    """The parameters' names, and where each leaf of their pytree lies in the flat vector."""
+
     names: tuple[str, ...]
-    structure: Any
+    structure: PyTreeDef
     leaves: tuple[tuple[int, tuple[int, ...]], ...]  # each leaf's offset and shape
     reference: str | None = None  # one more quantity of the same kind, which is fixed at zero
     ancillary: tuple[str, ...] = ()  # parameters that are seldom of interest, like an intercept
     undefined: tuple[tuple[str, str], ...] = ()  # names that the data leave out, and why
 
     @classmethod
-    def of(cls, tree: Any) -> "Layout":
+    def of(cls, tree: object) -> "Layout":
         """Name parameters by their keys, in the order that the user wrote them."""
         found, structure = jax.tree.flatten_with_path(tree)
         names: list[str] = []
@@ -43,14 +47,15 @@ class Layout:
             raise InputError("A model needs at least one parameter, and distinct names for them.")
         return cls(tuple(names), structure, tuple(leaves[i] for i in range(len(found))))
 
-    def unflatten(self, theta: Array) -> Any:
+    def unflatten(self, theta: Array) -> object:
+        """The pytree that the user's functions get."""
         parts = [
             lax.reshape(lax.slice(theta, [start], [start + math.prod(shape)]), shape)
             for start, shape in self.leaves
         ]
         return jax.tree.unflatten(self.structure, parts)
 
-    def flatten(self, tree: Any, what: str) -> np.ndarray:
+    def flatten(self, tree: object, what: str) -> np.ndarray:
         """A vector from a pytree like `init`, a mapping by name, or a plain sequence."""
         try:
             if isinstance(tree, Mapping | pd.Series) and set(tree.keys()) == set(self.names):
@@ -101,7 +106,7 @@ class Layout:
             raise InputError("A contrast needs a weight that is not zero.")
         return row
 
-    def rows(self, item: Any, kind: str = "parameter") -> np.ndarray:
+    def rows(self, item: object, kind: str = "parameter") -> np.ndarray:
         """The linear combinations that a name, a contrast or a vector of weights stands for."""
         if isinstance(item, str):
             return np.eye(len(self.names))[self.positions(item, kind)]
@@ -111,21 +116,28 @@ class Layout:
 
 
 @lru_cache(maxsize=128)
-def named_layout(names: tuple[str, ...], **roles: Any) -> Layout:
+def named_layout(
+    names: tuple[str, ...],
+    *,
+    reference: str | None = None,
+    ancillary: tuple[str, ...] = (),
+    undefined: tuple[tuple[str, str], ...] = (),
+) -> Layout:
     """One number for each name."""
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
         raise InputError(f"Two parameters would be named {twice!r}. Rename a column or a level.")
-    return replace(Layout.of(dict.fromkeys(names, 0.0)), **roles)
+    layout = Layout.of(dict.fromkeys(names, 0.0))
+    return replace(layout, reference=reference, ancillary=ancillary, undefined=undefined)
 
 
-def _label(step: Any) -> str:
-    if isinstance(step, jax.tree_util.SequenceKey):
+def _label(step: object) -> str:
+    if isinstance(step, SequenceKey):
         return f"[{step.idx}]"
     return f".{getattr(step, 'key', getattr(step, 'name', step))}"
 
 
-def _position(tree: Any, path: tuple[Any, ...]) -> list[int]:
+def _position(tree: object, path: KeyPath[DictKey]) -> list[int]:
     """Where a leaf stands in the order written; JAX itself sorts a dict's keys."""
     if path and isinstance(tree, Mapping):
         return [list(tree).index(path[0].key), *_position(tree[path[0].key], path[1:])]
@@ -136,7 +148,7 @@ def _position(tree: Any, path: tuple[Any, ...]) -> list[int]:
 class OfParameters:
     """A user's function of the named parameters, as a vector function of the flat ones."""
 
-    function: Any
+    function: Callable[..., object]
     layout: Layout
 
     def __call__(self, theta: Array) -> Array:
@@ -150,10 +162,9 @@ class OfParameters:
         found: list[Layout] = []  # taken inside the trace, as JAX sorts the keys of what leaves it
         try:
             with jax.enable_x64(True):
-                theta = jax.ShapeDtypeStruct((len(self.layout.names),), jnp.float64)
                 jax.eval_shape(
                     lambda t: found.append(Layout.of(self.function(self.layout.unflatten(t)))),
-                    theta,
+                    doubles(len(self.layout.names)),
                 )
         except KeyError as error:
             raise unknown_name("parameter", error.args[0], self.layout.names) from None
@@ -167,9 +178,14 @@ class OfParameters:
     def _check_indices(self) -> None:
         points = points_near(np.full(len(self.layout.names), 0.5))
         with jax.enable_x64(True):
-            indexes = any(unguarded_indexing(jax.make_jaxpr(self)(points[0])))
-            if indexes and overruns(self, jnp.asarray(points)):
+            traced = trace(self, doubles(len(self.layout.names)), differentiated=False)
+            if traced.indexes and _overruns(traced, points):
                 raise InputError(
                     "A function of the parameters indexes past the end of an array. The "
                     f"parameters are {listed(self.layout.names, 12)}."
                 )
+
+
+@compiled("function")
+def _overruns(function: Traced, points: Array) -> Array:
+    return overruns(function, points)

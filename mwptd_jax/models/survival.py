@@ -1,7 +1,7 @@
 """Cox's proportional hazards model."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -38,7 +38,7 @@ class PartialLoss:
 
 @dataclass(frozen=True, repr=False)
 class CoxModel(FormulaModel):
-    """The formula's outcome is the event."""
+    """The model that `cox` returns. Its formula's outcome is the event."""
 
     _: KW_ONLY
     time: str
@@ -49,7 +49,7 @@ class CoxModel(FormulaModel):
     def __post_init__(self) -> None:
         super().__post_init__()
         for factor in self.sides.others:
-            quoted(factor.expr)
+            quoted(factor.expr)  # which refuses all but a column's name
 
     @property
     def sides(self) -> Sides:
@@ -62,7 +62,7 @@ class CoxModel(FormulaModel):
         columns = f"time={self.time!r}, event={self.sides.outcome.expr!r}"
         return f"cox({terms!r}, {columns}{f', strata={strata!r}' if strata else ''})"
 
-    def spec(self) -> dict[str, Any]:
+    def spec(self) -> dict[str, object]:
         return super().spec() | {"time": self.time, "strata": self.strata}
 
     def wording(self) -> Wording:

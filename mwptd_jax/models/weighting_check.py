@@ -4,12 +4,11 @@ A fit pads its labels with rows of no weight, and a row's influence is a derivat
 So a plain mean over the rows, or a use of their number or order, would be silently wrong.
 """
 
-from functools import partial
-
 import jax
 import numpy as np
 from jax import Array
 
+from ..compiling.programs import compiled
 from ..core import Objective
 from ..core.rows import Columns
 from ..errors import InputError
@@ -35,20 +34,21 @@ def check_weighting(encoded: Encoded, labelled: np.ndarray) -> None:
     rows = random.permutation(known)[:ROWS]
     half = len(rows) // 2
     weights = np.pad(0.5 + random.random(half), (0, len(rows) - half))
-    theta = np.asarray(encoded.objective.clip(points_near(encoded.start)[1]))
+    theta = points_near(encoded.start)[1]
 
     def gradient(places: np.ndarray, weights: np.ndarray) -> np.ndarray:
         columns = {name: v[rows[places]] for name, v in (encoded.cheap | encoded.gold).items()}
-        return np.asarray(_gradient(encoded.objective, theta, columns, weights[places]))
+        return _gradient(encoded.objective, theta, columns, weights[places])
 
     every = np.arange(len(rows))
     padded, other = gradient(every, weights), gradient(every, weights[::-1])
     slack = TOLERANCE * (np.abs(padded - other) + np.abs(padded))
+    slack += 1e-12 * slack.max()  # for an entry that is zero but for rounding
     for places, message in ((every[:half], UNWEIGHTED), (every[::-1], ORDERED)):
-        if (np.abs(gradient(places, weights) - padded) > slack + 1e-12 * slack.max()).any():
+        if (np.abs(gradient(places, weights) - padded) > slack).any():
             raise InputError(message)
 
 
-@partial(jax.jit, static_argnames="objective")
+@compiled("objective")
 def _gradient(objective: Objective, theta: Array, columns: Columns, weights: Array) -> Array:
-    return jax.grad(objective.total)(theta, columns, weights)
+    return jax.grad(objective.total)(objective.clip(theta), columns, weights)
