@@ -13,6 +13,8 @@ import mwptd_jax as mw
 from mwptd_jax.preparation.problem import weighted_problem
 from mwptd_jax.tables import Roles
 
+pytestmark = pytest.mark.slow
+
 PROXIES = {"z": "guess"}
 
 

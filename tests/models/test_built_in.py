@@ -1,6 +1,5 @@
 """With every row labelled, each model is the ordinary estimate with sandwich errors."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -13,7 +12,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 import mwptd_jax as mw
-from mwptd_jax.models.tracing import doubles, trace
+
+pytestmark = pytest.mark.slow
 
 DATA = population()
 
@@ -168,25 +168,3 @@ def test_a_new_label_count_does_not_compile(compilations):
     for labels in (150, 201, 250):
         mw.fit(mw.ols("y ~ x + z"), labelled(DATA, labels=labels), PROXIES)
     assert compilations == []
-
-
-def test_traced_functions_are_equal_only_if_they_compute_the_same(x64):
-    def squared_with_rule(slope):
-        function = jax.custom_jvp(lambda t: t @ t)
-        function.defjvps(lambda tangent, _, t: slope * t @ tangent)
-        return function
-
-    def with_constant(last):
-        return lambda t: jnp.sum(jax.jit(lambda u: u[0] * np.r_[np.ones(5000), last])(t))
-
-    makers = [
-        squared_with_rule,
-        with_constant,
-        lambda power: lambda t: jax.nn.relu(t[0]) ** power,
-        lambda k: lambda t: jnp.logaddexp(t[k - 2], 0) + jax.nn.logsumexp(t),
-        lambda k: lambda t: t[0] + 1e-300 * k,
-        lambda k: lambda t: jax.lax.fori_loop(0, 3, lambda _, s: s * k, t[0]),
-    ]
-    for make in makers:
-        first, again, other = (trace(make(k), doubles(2)) for k in (2, 2, 3))
-        assert first == again != other

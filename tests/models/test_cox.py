@@ -7,6 +7,8 @@ import mwptd_jax as mw
 from mwptd_jax.core import JointObjective, Rows
 from mwptd_jax.core.partial_likelihood import partial_loss
 
+pytestmark = pytest.mark.slow
+
 TABLE = cohort()
 MODEL = mw.cox("x + z + group", time="time", event="event")
 STRATIFIED = mw.cox("x * z + offset(z_pred)", "time", "event", strata="centre")

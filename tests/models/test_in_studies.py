@@ -63,7 +63,7 @@ def test_a_stored_model_of_another_version_is_refused():
 @pytest.mark.parametrize(
     ("model", "proxies", "good", "bad", "message"),
     [
-        (mw.cox("x", "z", "d"), {"d": "chance"}, "yes", 0.5, "only 0 and 1.*event of a Cox"),
+        (mw.cox("x", "z", "d"), {"d": "chance"}, True, 0.5, "only 0 and 1.*event of a Cox"),
         (mw.cox("x", "t", "good"), {"t": "z"}, 2.5, -1, "time of a Cox model, from 0"),
         (mw.classification("t", "guess"), {"t": "chance"}, 1, 0.5, "class of a row"),
     ],
@@ -84,12 +84,18 @@ def test_a_proxy_in_words_makes_a_mean_one_of_classes():
 
 def test_an_ordered_study_needs_the_order_of_its_words():
     options = {"proxies": {"level": "judge"}, "design": DESIGN}
-    with pytest.raises(mw.InputError, match="no order"):
-        mw.Study(mw.ologit("level ~ x"), TABLE, **options)
+    study = mw.Study(mw.ologit("level ~ x"), TABLE, **options)  # its labels might be numbers
+    words = TABLE.grade.astype(str)[study.next_wave().index].rename("level")
+    with pytest.raises(mw.InputError, match="has words"):
+        study.record(words)
+    study.declare_levels({"level": GRADES})
+    study.record(words)
+    assert list(study.labelled_data().level.cat.categories) == GRADES
     study = mw.Study(mw.ologit("level ~ x"), TABLE, levels={"level": GRADES}, **options)
     assert study.settings.parameters == ["x", "low/mid", "mid/high"]
 
 
+@pytest.mark.slow
 def test_a_leaderboard_by_command(tmp_path, monkeypatch, capsys):
     def run(command, code=0):
         assert main(shlex.split(command)) == code

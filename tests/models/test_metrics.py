@@ -9,6 +9,8 @@ import mwptd_jax as mw
 from mwptd_jax.models.families import OUTCOME
 from mwptd_jax.preparation.samplers import resolve_target
 
+pytestmark = pytest.mark.slow
+
 TABLE = ratings()
 BINARY = mw.classification("good", "guess")
 NAMES = ["accuracy", "precision", "recall", "specificity", "f1", "kappa"]

@@ -125,7 +125,7 @@ def test_a_rules_setting_that_shows_only_with_many_labels_is_seen():
         lambda t: jnp.logaddexp(t, 0.0) + jnp.logaddexp2(t, 0.0),
     ],
 )
-def test_smooth_wholes_are_recognised_and_hide_no_kink_beside_them(function):
+def test_smooth_functions_are_recognised_and_hide_no_kink_beside_them(function):
     assert trace(function, doubles(2)).plainly_smooth
     for kinked in (jnp.abs, jax.nn.relu, lambda t: jnp.where(np.array([True, False]), t, t.max())):
         assert not trace(lambda t, kinked=kinked: function(kinked(t)), doubles(2)).plainly_smooth
@@ -146,3 +146,25 @@ def test_a_users_function_is_not_smooth_by_its_name():
 
     assert not trace(logsumexp, doubles(2)).plainly_smooth
     assert not trace(jax.jit(logsumexp), doubles(2)).plainly_smooth
+
+
+def test_traced_functions_are_equal_only_if_they_compute_the_same():
+    def squared_with_rule(slope):
+        function = jax.custom_jvp(lambda t: t @ t)
+        function.defjvps(lambda tangent, _, t: slope * t @ tangent)
+        return function
+
+    def with_constant(last):
+        return lambda t: jnp.sum(jax.jit(lambda u: u[0] * np.r_[np.ones(5000), last])(t))
+
+    makers = [
+        squared_with_rule,
+        with_constant,
+        lambda power: lambda t: jax.nn.relu(t[0]) ** power,
+        lambda k: lambda t: jnp.logaddexp(t[k - 2], 0) + jax.nn.logsumexp(t),
+        lambda k: lambda t: t[0] + 1e-300 * k,
+        lambda k: lambda t: jax.lax.fori_loop(0, 3, lambda _, s: s * k, t[0]),
+    ]
+    for make in makers:
+        first, again, other = (trace(make(k), doubles(2)) for k in (2, 2, 3))
+        assert first == again != other

@@ -1,0 +1,111 @@
+"""A plain loss is traced once, and again whenever anything that it can read has changed."""
+
+import math
+import sys
+from types import ModuleType, SimpleNamespace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from made_up_evaluation import encoded
+
+import mwptd_jax as mw
+from mwptd_jax.models import inspection
+
+DATA = {"y": np.arange(101.0)}
+SETTINGS = ModuleType("settings")
+
+
+def key(model, data=DATA):
+    """What its compiled code is cached by."""
+    return encoded(model, data)[1].objective.loss
+
+
+@pytest.fixture
+def traces(monkeypatch):
+    """A list that grows by one with each trace of a loss."""
+    seen, trace = [], inspection.trace
+    monkeypatch.setattr(inspection, "trace", lambda *args: seen.append(1) or trace(*args))
+    return seen
+
+
+def test_an_unchanged_loss_is_not_traced_again(traces):
+    def model(names):
+        def loss(theta, row):
+            return jnp.logaddexp(0, sum(theta * row[name] for name in names) / math.pi)
+
+        return mw.Model(loss, 0.0)
+
+    assert key(model(["y"])) == key(model(["y"])) and len(traces) == 1
+
+
+# Each is the body of a loss, its surroundings, and a statement that changes what it computes.
+CHANGES = {
+    "global": ("k", "k = 2.0", "k = 3.0"),
+    "sign of zero": ("jnp.copysign(1, k)", "k = 0.0", "k = -0.0"),
+    "list": ("k[0]", "k = [2.0]", "k[0] = 3.0"),
+    "dict": ("k['a'][0]", "k = {'a': (2.0,)}", "k['a'] = (3.0,)"),
+    "order of a dict": ("[*k.values()][0]", "k = {1: 2.0, 2: 3.0}", "k[1] = k.pop(1)"),
+    "array": ("k.sum()", "k = np.ones(3)", "k[2] = 2"),
+    "large array": ("k.sum()", "k = np.ones(9000)", "k[4000] = 2"),
+    "long list": ("k[-1]", "k = [2.0] * 900", "k[-1] = 3.0"),
+    "within a generator": ("sum(k for _ in range(2))", "k = 2.0", "k = 3.0"),
+    "helper's global": ("f()", "k = 2.0; f = lambda: k", "k = 3.0"),
+    "helper": ("f()", "f = lambda: 2.0", "f = lambda: 3.0"),
+    "closure": ("f()", "f = (lambda k: lambda: k)(2.0)", "f.__closure__[0].cell_contents = 3.0"),
+    "default": ("f()", "f = lambda k=2.0: k", "f.__defaults__ = (3.0,)"),
+    "keyword's default": ("f()", "f = lambda *, k=2.0: k", "f.__kwdefaults__['k'] = 3.0"),
+    "function's attribute": ("f.k", "f = lambda: 0; f.k = 2.0", "f.k = 3.0"),
+    "recursion": ("f(2)", "k = 2.0; f = lambda n: f(n - 1) if n else k", "k = 3.0"),
+    "shadowed builtin": ("abs(2.0)", "", "abs = lambda x: 3.0"),
+    "library's name": ("m.exp(1.0)", "m = jnp", "m = Namespace(exp=jnp.sin)"),
+    "object": ("o.k", "o = Namespace(k=2.0)", "o.k = 3.0"),
+    "module": ("settings.k", "settings.k = 2.0", "settings.k = 3.0"),
+    "import": (
+        "f()",
+        "settings.k = 2.0\ndef f():\n import settings as s; return s.k",
+        "settings.k = 3.0",
+    ),
+    "globals()": ("globals()['k']", "k = 2.0", "k = 3.0"),
+    "random numbers": ("np.random.default_rng().random()", "", ""),
+    "derivative rule": (
+        "f(theta)",
+        "k = 2.0; f = jax.custom_jvp(lambda x: x); f.defjvps(lambda t, *_: k * t)",
+        "k = 3.0",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CHANGES)
+def test_a_change_is_noticed(name, monkeypatch):
+    factor, before, change = CHANGES[name]
+    monkeypatch.setitem(sys.modules, "settings", SETTINGS)
+    scope = {"jax": jax, "jnp": jnp, "np": np, "Namespace": SimpleNamespace, "settings": SETTINGS}
+    exec(f"{before}\nloss = lambda theta, row: (theta - row['y'] * {factor}) ** 2", scope)
+    model = mw.Model(scope["loss"], 0.0)
+    first = key(model)
+    exec(change, scope)
+    assert key(model) != first
+
+
+def test_a_method_of_the_parameters_is_no_hiding_place():
+    factor = [2.0]
+
+    class Line(NamedTuple):
+        slope: float
+
+        def at(self, y):
+            return factor[0] * self.slope * y
+
+    model = mw.Model(lambda theta, row: theta.at(row["y"]) ** 2, Line(0.0))
+    first = key(model)
+    factor[0] = 3.0
+    assert key(model) != first
+
+
+def test_other_columns_bring_another_trace():
+    model = mw.Model(lambda t, row: jnp.sum(row["z" if "z" in row else "y"] - t) ** 2, 0.0)
+    tables = [DATA, {"y": np.ones((101, 2))}, DATA | {"z": DATA["y"]}]
+    assert len({key(model, data) for data in tables}) == 3
