@@ -101,7 +101,7 @@ def _same_time(sent: str, back: str) -> bool:
 
 
 def _time_parts(text: str) -> Counter[int]:
-    """The numbers of a date or a time, with years cut to two digits. None for any other text."""
+    """The numbers of a date or a time, with years cut to two digits. Empty for other text."""
     parts: Counter[int] = Counter()
     for digits, word in re.findall(r"([0-9]+)|([^\W\d_]+)", text[:60].casefold()):
         months = [n for n, names in enumerate(_MONTHS, start=1) if re.match(names, word)]

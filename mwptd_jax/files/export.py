@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from ..arguments import FilePath
 from ..errors import InputError
-from .formats import FilePath, format_of
+from .formats import format_of
 from .stata import write_dta
 from .writing import with_index_column, write_parquet, write_table, writing_file
 
@@ -23,10 +24,20 @@ _RESERVED = re.compile(
 def export_table(
     frame: pd.DataFrame, path: FilePath, *, overwrite: bool = False, guard_text: bool = True
 ) -> dict[str, str]:
-    """Write `portable_table(frame)`, and return the names that had to change, old to new.
+    """Write a table, such as `Study.export()`, in a form that R and Stata read.
 
-    Stata's `.dta` and Parquet keep types, categories and line breaks, and need no guard. They also
-    keep each changed name, as the column's label.
+    The table is first made plain by `portable_table`. Stata's `.dta` and Parquet keep types,
+    categories and line breaks. They also keep each changed name, as the column's label.
+
+    Args:
+        frame: The table. A named index becomes the first column.
+        path: A `.dta` file, or any that `write_table` writes.
+        overwrite: Replace a file that exists.
+        guard_text: In CSV and TSV, put an apostrophe before text that a spreadsheet would run
+            as a formula.
+
+    Returns:
+        The new name of each column whose name had to change.
     """
     write_typed = _TYPED_WRITERS.get(format_of(Path(path), also="dta"))
     table, renamed = portable_table(frame, line_breaks=write_typed is not None)
@@ -41,10 +52,17 @@ def export_table(
 def portable_table(
     frame: pd.DataFrame, *, line_breaks: bool = False
 ) -> tuple[pd.DataFrame, dict[str, str]]:
-    """The frame with one scalar a cell and names valid in R and Stata, and the changed names.
+    """The table with one value in each cell, and with names that are valid in R and Stata.
 
-    A vector `v` becomes `v_1`, `v_2`, ...; true and false become 1 and 0. Line breaks in text
-    become spaces, since Stata ends a row of CSV at one even inside quotes, unless `line_breaks`.
+    A vector `v` becomes `v_1`, `v_2` and so on. True and false become 1 and 0.
+
+    Args:
+        frame: The table. A named index becomes the first column.
+        line_breaks: Keep line breaks in text. By default they become spaces, since Stata ends a
+            row of CSV at one even inside quotes.
+
+    Returns:
+        The table, and the new name of each column whose name had to change.
     """
     frame = with_index_column(frame)
     taken = {name for name in frame.columns if name == _valid_name(name)}

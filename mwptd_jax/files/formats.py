@@ -1,15 +1,12 @@
 """Which formats exist, what they need installed, and how large a table may be."""
 
 import importlib
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 from ..errors import InputError
-
-FilePath = str | os.PathLike[str]
 
 FORMAT_OF_SUFFIX = {
     ".csv": "csv",
@@ -109,7 +106,7 @@ def refusing_damage(kind: str, advice: str) -> Iterator[None]:
         raise InputError(f"This is not a readable {kind} ({cause}). {advice}") from error
 
 
-def optional_module(name: str) -> Any:
+def optional_module(name: str) -> ModuleType:
     """Import a module of the `files` extra, or say how to install it."""
     try:
         return importlib.import_module(name)

@@ -3,12 +3,14 @@
 import unicodedata
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from decimal import Decimal, InvalidOperation
+
+import numpy as np
 
 from ..errors import InputError, listed
 from . import numbers
-from .request import cell_text
+from .request import RawTable, cell_text
 
 UnitId = int | str
 
@@ -23,7 +25,12 @@ def match_ids(
 
     7 finds "007", "12.0" finds 12 and "1.2E+11" finds 120000000001, provided that no other known
     id could have been changed into the same thing. A leading apostrophe marks an id as unchanged.
-    `beside` holds the sheet's other ids, which need no match but can rule a rival out.
+
+    Args:
+        given: The ids as they came back.
+        known: The ids as they were sent out.
+        beside: The sheet's other ids. They need no match, but an id that came back unchanged
+            among them cannot be the one that was changed.
 
     Raises:
         InputError: An id matches none of `known`, or several.
@@ -55,6 +62,16 @@ def match_ids(
                 f"'{found[0]}, or use an .xlsx sheet."
             )
     return [found[0] for found in matches]
+
+
+def ids_of_labels(
+    cells: Sequence[str], labelled: np.ndarray, known: Iterable[UnitId], table: RawTable
+) -> list[UnitId]:
+    """The known id of each `labelled` row of a sheet whose column of ids holds `cells`."""
+    ids = np.array(cells, dtype=object)
+    if nameless := np.flatnonzero(labelled & (ids == "")).tolist():
+        raise InputError(f"There is a label but no id on {listed(map(table.place, nameless))}.")
+    return match_ids(ids[labelled], known, beside=ids[~labelled])
 
 
 def fragile_ids(ids: Iterable[UnitId], known: Iterable[UnitId]) -> set[UnitId]:

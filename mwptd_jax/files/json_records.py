@@ -10,7 +10,9 @@ from .header import loose_name
 from .request import PackedCells, RawTable, Request, cell_text
 
 JsonObject = dict[str, object]
-Records = Iterable[tuple[int, JsonObject]]  # each with its line, or its position in an array
+NumberedObjects = Iterable[
+    tuple[int, JsonObject]
+]  # each with its line, or its position in an array
 
 _BATCH_ROWS = 500
 
@@ -37,14 +39,14 @@ class Flattener:
                 if name not in self.is_kept:
                     self.is_kept[name] = loose_name(name) in self._wanted
                 cells = (cells if self.is_kept[name] else {}) | self(value, name + ".")
-            for repeated in row.keys() & cells.keys():
-                raise InputError(f"{repeated!r} is both a key and a nested key. Rename one.")
+            if repeated := row.keys() & cells.keys():
+                raise InputError(f"{min(repeated)!r} is both a key and a nested key. Rename one.")
             row |= cells
         return row
 
 
 def table_from_objects(
-    records: Records, request: Request, line_word: str, flatten: Flattener | None
+    records: NumberedObjects, request: Request, line_word: str, flatten: Flattener | None
 ) -> RawTable:
     columns: dict[str, PackedCells] = {}
     lines: list[int] = []

@@ -10,6 +10,8 @@ TRUE_WORDS = frozenset({"true", "yes", "wahr", "vrai", "verdadero"})
 FALSE_WORDS = frozenset({"false", "no", "falsch", "faux", "falso"})
 _TRUE_LETTERS, _FALSE_LETTERS = frozenset("ty"), frozenset("fn")
 _DIGITS = {"1": True, "1.0": True, "0": False, "0.0": False}
+# These two only spare a long column of other values from being folded to lower case.
+_LONGEST_TRUTH, _MOST_TRUTHS = max(map(len, TRUE_WORDS | FALSE_WORDS)), 50
 
 _SPACES = " \xa0\u202f\u2009'’"
 _DOTTED_DATE = re.compile(r"\d+\.\d\d?\.\d+")
@@ -103,7 +105,7 @@ def truth_meanings(spellings: set[str], *, letters: bool) -> dict[str, bool]:
 
 def parse_truths(cells: Sequence[str], *, letters: bool) -> np.ndarray | None:
     """TRUE, yes and 1 as 1 and their opposites as 0; None for any other column."""
-    if not cells or len(cells[0]) > 9 or len(distinct := set(cells)) > 50:
+    if not cells or len(cells[0]) > _LONGEST_TRUTH or len(distinct := set(cells)) > _MOST_TRUTHS:
         return None
     spellings = {cell.casefold() for cell in distinct}
     meanings = truth_meanings(spellings, letters=letters)

@@ -2,7 +2,7 @@
 
 from json import JSONDecodeError
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -10,6 +10,10 @@ from ..errors import InputError
 from .formats import check_limit, check_shape, optional_module
 from .header import count_expected, loose_name
 from .request import RawTable, Request
+
+if TYPE_CHECKING:
+    from pyarrow import ChunkedArray, Field, Schema, Table
+    from pyarrow.parquet import FileMetaData
 
 
 def read_parquet(path: Path, request: Request) -> RawTable:
@@ -26,16 +30,16 @@ def read_parquet(path: Path, request: Request) -> RawTable:
         check_limit("bytes", sum(_expanded_bytes(table[name]) for name in texts))
         named = _range_index(schema, table.num_rows, request)
         table = table.cast(schema)
-        if any(_holds_named_key(field, request, arrow) for field in schema):
-            table = _flattened(table, arrow)
-        named += zip(table.column_names, (_to_series(c, arrow) for c in table.columns), strict=True)
+        if any(_holds_named_key(field, request) for field in schema):
+            table = _flattened(table)
+        named += zip(table.column_names, map(_to_series, table.columns), strict=True)
     except (arrow.ArrowException, OSError, KeyError, UnicodeError, JSONDecodeError) as error:
         raise InputError(f"This is not a readable Parquet file ({error}).") from error
     header, columns = [name for name, _ in named], [column for _, column in named]
     return RawTable(header, columns, range(1, table.num_rows + 1), "row")
 
 
-def _range_index(schema: Any, n_rows: int, request: Request) -> list[tuple[str, pd.Series]]:
+def _range_index(schema: "Schema", n_rows: int, request: Request) -> list[tuple[str, pd.Series]]:
     """pandas stores evenly spaced ids as a note, not as a column.
 
     A request that names other columns only does not get them: stored studies were read so.
@@ -50,20 +54,24 @@ def _range_index(schema: Any, n_rows: int, request: Request) -> list[tuple[str, 
     return []
 
 
-def _holds_named_key(field: Any, request: Request, arrow: Any) -> bool:
+def _holds_named_key(field: "Field", request: Request) -> bool:
     start = loose_name(field.name) + "."
     is_named = any(loose_name(name).startswith(start) for name in request.names)
-    return is_named and arrow.types.is_struct(field.type)
+    return is_named and _is_struct(field)
 
 
-def _flattened(table: Any, arrow: Any) -> Any:
+def _is_struct(field: "Field") -> bool:
+    return optional_module("pyarrow").types.is_struct(field.type)
+
+
+def _flattened(table: "Table") -> "Table":
     """Structs as columns such as `judge.score`."""
-    while any(arrow.types.is_struct(field.type) for field in table.schema):
+    while any(map(_is_struct, table.schema)):
         table = table.flatten()
     return table
 
 
-def _check_declared_size(metadata: Any) -> None:
+def _check_declared_size(metadata: "FileMetaData") -> None:
     check_shape(metadata.num_rows, metadata.num_columns)
     chunks = [
         metadata.row_group(group).column(column)
@@ -74,12 +82,14 @@ def _check_declared_size(metadata: Any) -> None:
     check_limit("bytes", sum(chunk.total_uncompressed_size for chunk in chunks))
 
 
-def _expanded_bytes(column: Any) -> int:
+def _expanded_bytes(column: "ChunkedArray") -> int:
     compute = optional_module("pyarrow.compute")
     lengths = (compute.binary_length(part.dictionary).take(part.indices) for part in column.chunks)
     return sum(compute.sum(part).as_py() or 0 for part in lengths)
 
 
-def _to_series(column: Any, arrow: Any) -> pd.Series:
+def _to_series(column: "ChunkedArray") -> pd.Series:
     series = column.to_pandas()
-    return series.astype(float) if arrow.types.is_decimal(column.type) else series
+    return (
+        series.astype(float) if optional_module("pyarrow").types.is_decimal(column.type) else series
+    )

@@ -9,7 +9,9 @@ class Question:
     """A gold column, and the answers to offer for it.
 
     Attributes:
-        choices: None are offered if this is empty.
+        name: The gold column.
+        kind: What it holds.
+        choices: The answers in its dropdown. With none, there is no dropdown.
         is_closed: No other answer would be recorded. Otherwise the choices are only those known.
     """
 
@@ -20,6 +22,7 @@ class Question:
 
     @property
     def choice_texts(self) -> list[str]:
+        """The choices as a person would type them."""
         return [answer_text(choice) for choice in self.choices]
 
 

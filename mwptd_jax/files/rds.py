@@ -112,7 +112,7 @@ class _Converter:
         if "integer64" in classes:
             whole = np.asarray(vector.value, dtype=float).view(np.int64)
             return pd.Series(pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min))
-        labels: typed.Labels = {}
+        labels: typed.ValueLabels = {}
         if "labels" in attributes and "names" in _attributes(coding := attributes["labels"]):
             words_used = map(cell_text, self._attribute(coding, "names"))
             labels = dict(zip(self._values(coding), words_used, strict=True))

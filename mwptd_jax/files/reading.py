@@ -5,22 +5,23 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
+from ..arguments import FilePath
 from ..errors import InputError
 from .cells import Interpreter, stripped_cells
 from .delimited import read_delimited
-from .formats import FilePath, check_limit, readable_format
+from .formats import check_limit, readable_format
 from .guard import unguard
 from .header import column_names
 from .json_files import read_json, read_json_lines
 from .parquet import read_parquet
 from .rds import read_rds
 from .readstat import read_statistical
-from .request import PackedCells, RawTable, Request
+from .request import PackedCells, RawTable, Request, TableOptions
 from .spreadsheets import read_ods, read_xls
 from .workbook import read_workbook
 
@@ -57,16 +58,22 @@ def read_table(
 ) -> pd.DataFrame:
     """Read every column of a text, JSON, Parquet, spreadsheet, Stata, SPSS, SAS or R file.
 
-    Names are matched without regard to case and spaces, and come back as given here.
+    Column names are matched without regard to case and spaces, and come back as given here. The
+    options from `encoding` to `header_line` are detected when they are left out.
 
     Args:
+        path: The file. Its extension names the format.
         id_column: Becomes the index: unique integers, or else text as written.
         columns: Columns that must be there.
         optional: Columns that will be used if they are there.
         numeric: Columns that must hold numbers or vectors, if they are there.
         text: Columns to keep as text even if they look like numbers.
         missing: The spellings of a missing value besides a blank, in place of the usual ones.
-        encoding, decimal, delimiter, sheet, header_line: Detected when left out.
+        encoding: The encoding of the text, such as "utf-8" or "cp1252".
+        decimal: The decimal mark, "." or ",".
+        delimiter: The character between the cells of a CSV file.
+        sheet: The worksheet that holds the table, or the key of an array in a JSON file.
+        header_line: The line that holds the column names, counted from 1.
         proxies: Columns that may mix numbers with words such as "unsure", and are then text.
 
     Raises:
@@ -89,11 +96,12 @@ def read_table(
     return _read_frame(path, request)
 
 
-def read_verbatim(path: FilePath, **options: Any) -> pd.DataFrame:
+def read_verbatim(path: FilePath, **options: Unpack[TableOptions]) -> pd.DataFrame:
     """The table that `read_table` gives for these options, with each cell as the file wrote it.
 
     Text is neither trimmed nor interpreted: "Yes", "3.10" and "NA" stay as they are, and only an
     empty cell is missing. Formats that store types, such as Parquet, keep their typed values.
+    Give the result to `Study` as `verbatim`, and sheets will show cells in this form.
     """
     return _read_frame(path, Request(**options, verbatim=True))
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,11 @@ from ..errors import InputError
 from . import typed
 from .formats import check_shape, optional_module, readable_format
 from .request import PackedCells, RawTable, Request
+
+if TYPE_CHECKING:
+    from pyreadstat import metadata_container as Metadata
+
+_Contents = tuple[dict[str, list[object]], "Metadata"]
 
 _PROGRAMS = {"dta": "Stata", "sav": "SPSS", "sas7bdat": "SAS", "xport": "SAS transport"}
 _TRANSPORT_RECORD = 80
@@ -61,9 +66,9 @@ def _is_cut_short(path: Path, kind: str) -> bool:
     return kind == "xport" and size % _TRANSPORT_RECORD != 0
 
 
-def _read(read: Callable[..., Any]) -> tuple[dict[str, list[object]], Any]:
+def _read(read: Callable[..., _Contents]) -> _Contents:
     _, about = read(metadataonly=True)
-    check_shape(about.number_rows or 0, about.number_columns)
+    check_shape(about.number_rows or 0, about.number_columns or 0)
     # The library knows only the commonest of Stata's ways to display a date.
     shown = [form for form in about.original_variable_types.values() if form]
     return read(
@@ -72,7 +77,7 @@ def _read(read: Callable[..., Any]) -> tuple[dict[str, list[object]], Any]:
     )
 
 
-def _catalogue(path: Path, about: Any) -> dict[str, typed.Labels]:
+def _catalogue(path: Path, about: "Metadata") -> dict[str, typed.ValueLabels]:
     """SAS keeps value labels in a second file, named after the data or `formats`."""
     for catalogue in (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")):
         if catalogue.is_file():
@@ -89,7 +94,7 @@ def _catalogue(path: Path, about: Any) -> dict[str, typed.Labels]:
 
 
 def _column(
-    name: str, cells: list[object], stored_as: str, labels: typed.Labels, request: Request
+    name: str, cells: list[object], stored_as: str, labels: typed.ValueLabels, request: Request
 ) -> PackedCells | pd.Series:
     if stored_as == "string":
         return typed.labelled_text(cells, labels)

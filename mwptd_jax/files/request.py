@@ -4,10 +4,38 @@ import datetime
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypedDict
 
 import pandas as pd
 
 from ..errors import InputError
+
+
+class FormatOptions(TypedDict, total=False):
+    """The options of `read_table` that say how a file is written."""
+
+    missing: Sequence[str] | None
+    encoding: str | None
+    decimal: str | None
+    delimiter: str | None
+    sheet: str | None
+    header_line: int | None
+
+
+class ColumnOptions(FormatOptions, total=False):
+    """Those, and the options that say what columns hold."""
+
+    optional: Sequence[str]
+    numeric: Sequence[str]
+    text: Sequence[str]
+    proxies: Sequence[str]
+
+
+class TableOptions(ColumnOptions, total=False):
+    """Every option of `read_table`."""
+
+    id_column: str | None
+    columns: Sequence[str]
 
 
 @dataclass(frozen=True)

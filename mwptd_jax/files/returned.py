@@ -6,20 +6,21 @@ from functools import cached_property
 from itertools import combinations
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, listed
+from ..arguments import FilePath
+from ..errors import InputError
 from .cells import Interpreter, stripped_cells
-from .formats import FilePath, readable_format
+from .formats import readable_format
 from .guard import unguard
-from .ids import UnitId, match_ids
+from .ids import UnitId, ids_of_labels
 from .label_studio import annotations_in_json, annotations_in_table
 from .numbers import is_number
 from .reading import check_file, naming_file, read_unnamed, with_names
-from .request import RawTable, Request
+from .request import ColumnOptions, PackedCells, RawTable, Request
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +111,7 @@ def read_returned(
     id_column: str,
     gold: Sequence[str],
     known_ids: Iterable[UnitId],
-    **options: Any,
+    **options: Unpack[ColumnOptions],
 ) -> ReturnedSheet:
     """The rows with a gold cell filled in, and the blank ones whose ids are plainly known."""
     request, known = Request(id_column=id_column, columns=gold, **options), list(known_ids)
@@ -138,14 +139,10 @@ def _read_file(path: Path, request: Request, known: list[UnitId]) -> ReturnedFil
     with naming_file(path):
         table, annotators = _read_table(path, request)
         columns = dict(zip(table.header, table.columns, strict=True))
-        ids = np.array(stripped_cells(columns.pop(id_column)), dtype=object)
+        ids = stripped_cells(columns.pop(id_column))
         cells = pd.DataFrame({name: _as_typed(column, table) for name, column in columns.items()})
         filled = cells[list(gold)].notna().any(axis=1).to_numpy()
-        if (nameless := np.flatnonzero(filled & (ids == ""))).size:
-            raise InputError(
-                f"There is a label but no id on {listed(map(table.place, nameless.tolist()))}."
-            )
-        matched = iter(match_ids(ids[filled], known, beside=ids[~filled]))
+        matched = iter(ids_of_labels(ids, filled, known, table))
     by_text = {str(unit): unit for unit in known}
     units = [next(matched) if has else by_text.get(i) for i, has in zip(ids, filled, strict=True)]
     rows = [row for row, unit in enumerate(units) if unit is not None]
@@ -153,7 +150,7 @@ def _read_file(path: Path, request: Request, known: list[UnitId]) -> ReturnedFil
     return ReturnedFile(path, cells.iloc[rows].set_axis(index), table, rows, request, annotators)
 
 
-def _as_typed(column: Any, table: RawTable) -> pd.Series:
+def _as_typed(column: PackedCells | pd.Series, table: RawTable) -> pd.Series:
     if isinstance(column, pd.Series) and pd.api.types.infer_dtype(column) != "string":
         return column.reset_index(drop=True)
     texts = stripped_cells(column)

@@ -3,21 +3,22 @@
 import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, MwptdWarning, listed
+from ..arguments import FilePath
+from ..errors import InputError, MwptdWarning
 from .cells import Interpreter, stripped_cells
-from .formats import FilePath, format_of
+from .formats import format_of
 from .guard import guard, looks_like_formula
-from .ids import UnitId, fragile_ids, match_ids
+from .ids import UnitId, fragile_ids, ids_of_labels
 from .label_studio import write_tasks
 from .numbers import is_number
 from .questions import Question
 from .reading import naming_file, read_raw
-from .request import Request
+from .request import ColumnOptions, Request
 from .workbook import sheet_titles
 from .workbook_layout import CHOICES_SHEET
 from .writing import printed, with_index_column, write_table
@@ -34,16 +35,22 @@ def write_sheet(
     questions: Sequence[Question] = (),
     filled: pd.DataFrame | None = None,
 ) -> None:
-    """Write the ids (the index of `rows`), the columns of `rows` and empty `gold` columns.
+    """Write a sheet to label: the ids, the columns of `rows`, and empty gold columns.
 
-    A file at `path` is replaced only if it is such a sheet and nothing has been filled in.
-    `known_ids` are those sent out earlier; ids that a spreadsheet could confuse with them, or
-    with each other, are written after an apostrophe. `hidden` columns are left out, also if the
-    file that is replaced had them.
+    A file at `path` is replaced only if it is such a sheet and nothing has been filled in. For a
+    study, `write_sheets` supplies all of these arguments.
 
-    A `.json` file gets Label Studio's tasks, with their configuration in a `.xml` file beside it.
-    There and in `.xlsx`, `questions` give the choices for gold columns. `filled` holds gold cells
-    to fill in beforehand, which tasks do without.
+    Args:
+        rows: The rows to label, indexed by id.
+        path: The file. A `.json` file gets Label Studio's tasks, with their configuration in a
+            `.xml` file beside it.
+        id_column: The name to give the column of ids.
+        gold: The names of the columns to be filled in.
+        known_ids: The ids that were sent out earlier. An id that a spreadsheet could confuse with
+            one of them, or with another in this sheet, is written after an apostrophe.
+        hidden: Columns to leave out, also if the file that is replaced had them.
+        questions: The choices to offer for gold columns, in `.xlsx` and in Label Studio.
+        filled: Gold cells to fill in beforehand. Label Studio's tasks do without them.
     """
     path = Path(path)
     sheet = rows.drop(columns=[id_column, *gold, *hidden], errors="ignore").rename_axis(id_column)
@@ -128,12 +135,20 @@ def read_sheet(
     id_column: str,
     gold: Sequence[str],
     known_ids: Iterable[UnitId],
-    **options: Any,
+    **options: Unpack[ColumnOptions],
 ) -> pd.DataFrame:
     """The gold columns of a returned sheet, indexed by the ids as they are in `known_ids`.
 
-    Rows with no label are left out, and other columns are not looked at. `options` are those of
-    `read_table`; pass `numeric` and `text` so that a few rows need not reveal a column's type.
+    Rows with no label are left out, and other columns are not looked at. For a study, use
+    `record_sheets`, which also checks the labels.
+
+    Args:
+        path: The file, in any format that `read_table` takes.
+        id_column: The name of the column of ids.
+        gold: The names of the columns that were filled in.
+        known_ids: The ids that were sent out. They are recognised as by `match_ids`.
+        **options: Those of `read_table`. Pass `numeric` and `text`, as a few rows may not reveal
+            a column's type.
     """
     request = Request(id_column=id_column, columns=gold, **options)
     with naming_file(path):
@@ -141,11 +156,6 @@ def read_sheet(
         columns = dict(zip(table.header, table.columns, strict=True))
         interpreter = Interpreter(table, request)
         labels = pd.DataFrame({name: interpreter.values(name, columns[name]) for name in gold})
-        ids = np.array(stripped_cells(columns[id_column]), dtype=object)
         labelled = labels.notna().any(axis=1).to_numpy()
-        if (nameless := np.flatnonzero(labelled & (ids == ""))).size:
-            raise InputError(
-                f"There is a label but no id on {listed(map(table.place, nameless.tolist()))}."
-            )
-        matched = match_ids(ids[labelled], known_ids, beside=ids[~labelled])
+        matched = ids_of_labels(stripped_cells(columns[id_column]), labelled, known_ids, table)
         return labels[labelled].set_axis(pd.Index(matched, name=id_column))

@@ -5,7 +5,7 @@ import re
 import zipfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from .formats import check_limit, optional_module, refusing_damage
 from .grid import choose_sheet, table_from_records
@@ -14,6 +14,9 @@ from .request import RawTable, Request, cell_text
 from .typed import EXACT_WHOLE
 from .workbook import SAVE_AGAIN
 
+if TYPE_CHECKING:
+    from xlrd.sheet import Cell
+
 _ERROR_CELL = re.compile(rb'<table:table-cell [^>]*calcext:value-type="error"[^>]*>')
 _STORED_VALUE = re.compile(rb' (?:office|calcext):(?:string-value|value|value-type)="[^"]*"')
 
@@ -21,7 +24,7 @@ _STORED_VALUE = re.compile(rb' (?:office|calcext):(?:string-value|value|value-ty
 def read_xls(path: Path, request: Request) -> RawTable:
     xlrd = optional_module("xlrd")
 
-    def value(cell: Any) -> object:
+    def value(cell: "Cell") -> object:
         if cell.ctype == xlrd.XL_CELL_DATE:
             moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
             return moment.time() if 0 <= cell.value < 1 else moment

@@ -10,7 +10,7 @@ from . import numbers
 from .header import loose_name
 from .request import LevelledCells, PackedCells, Request, cell_text
 
-Labels = Mapping[float | str, str]
+ValueLabels = Mapping[float | str, str] | Mapping[float, str]  # the word for each code
 
 EXACT_WHOLE = 2**53
 
@@ -33,14 +33,13 @@ def text_column(values: Iterable[object]) -> PackedCells:
     return PackedCells([cell_text(value) for value in values])
 
 
-def labelled_text(values: Iterable[object], labels: Labels) -> PackedCells:
-    return text_column(
-        labels.get(value, value) if isinstance(value, str) else None for value in values
-    )
+def labelled_text(values: Iterable[object], labels: ValueLabels) -> PackedCells:
+    words = {code: word for code, word in labels.items() if isinstance(code, str)}
+    return text_column(words.get(v, v) if isinstance(v, str) else None for v in values)
 
 
 def labelled_numbers(
-    name: str, codes: np.ndarray, labels: Labels, request: Request
+    name: str, codes: np.ndarray, labels: ValueLabels, request: Request
 ) -> PackedCells | pd.Series:
     """The labels if every value has one, in the order of their codes; otherwise the numbers."""
     words = {

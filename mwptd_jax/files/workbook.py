@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ..errors import InputError
 from .formats import check_limit, optional_module, refusing_damage
@@ -21,6 +21,7 @@ from .xlsx_text import escaped, unescaped
 if TYPE_CHECKING:
     from openpyxl import Workbook
     from openpyxl.cell import Cell
+    from openpyxl.worksheet.worksheet import Worksheet
 
 EXCEL_ROWS, EXCEL_COLUMNS, EXCEL_CHARACTERS, EXCEL_DIGITS = 1_048_576, 16_384, 32_767, 15
 _SHORTENED_FROM = 10**11  # the General format shows this as 1E+11
@@ -54,7 +55,9 @@ def sheet_titles(path: Path) -> list[str]:
         return book.sheetnames
 
 
-def _records(written: Any, computed: Any, request: Request) -> Iterator[NumberedRow]:
+def _records(
+    written: "Worksheet", computed: "Worksheet", request: Request
+) -> Iterator[NumberedRow]:
     for sheet in (written, computed):
         sheet.reset_dimensions()  # some programs record a wrong size, which would cut rows off
     results = enumerate(computed.iter_rows(), start=1)  # parsed only as far as the last formula
@@ -77,7 +80,7 @@ def _records(written: Any, computed: Any, request: Request) -> Iterator[Numbered
             yield line, cells
 
 
-def _formula_result(cell: Any, coordinate: str) -> object:
+def _formula_result(cell: "Cell", coordinate: str) -> object:
     if cell.value is None and cell.data_type == "n":
         raise InputError(
             f"Cell {coordinate} holds a formula with no saved result. Open the workbook in a "

@@ -10,9 +10,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from ..arguments import FilePath
 from ..errors import InputError, listed
 from .atomic import atomic_file
-from .formats import FilePath, format_of, optional_module
+from .formats import format_of, optional_module
 from .guard import guard
 from .questions import Question
 from .request import cell_text
@@ -34,7 +35,11 @@ def write_table(
 ) -> None:
     """Write `frame` in the format that the extension names. A named index is the first column.
 
+    The file appears whole or not at all.
+
     Args:
+        frame: The table.
+        path: A `.csv`, `.tsv`, `.jsonl`, `.parquet` or `.xlsx` file.
         overwrite: Replace a file that exists.
         guard_text: In CSV and TSV, put an apostrophe before text that a spreadsheet would run
             as a formula. `read_table` takes it off again.

@@ -5,12 +5,18 @@ from collections.abc import Iterable
 from ..files import Question
 from ..study import StudyLabels
 from ..study.checking.answers import Value, says_no_label, truth_of
-from ..study.checking.expectations import ESTABLISHED, FEW_VALUES, Expectation, Proxy
-
-_MOST_STEPS = 11  # of a rating scale
+from ..study.checking.expectations import (
+    ESTABLISHED,
+    FEW_VALUES,
+    MOST_STEPS,
+    Expectation,
+    Proxy,
+    held_values,
+)
 
 
 def questions_of(study: StudyLabels) -> list[Question]:
+    """Each gold column, with its declared levels or else the few values that are known."""
     labels = [each.label for each in study.ledger.outcomes().values() if each.label]
     questions = []
     for gold in study.ledger.current_gold():
@@ -19,7 +25,7 @@ def questions_of(study: StudyLabels) -> list[Question]:
         elif gold.levels is not None:
             questions.append(Question(gold.name, gold.kind, gold.levels, is_closed=True))
         else:
-            proxy, held = Proxy(study.proxy_of(gold.name)), [label[gold.name] for label in labels]
+            proxy, held = Proxy(study.proxy_of(gold.name)), held_values(gold, labels)
             expected = Expectation(gold, proxy, held, study.settings.need_of(gold.name))
             known = _known_words(expected) if gold.kind == "text" else _known_numbers(expected)
             questions.append(Question(gold.name, gold.kind, known if len(known) > 1 else ()))
@@ -49,7 +55,7 @@ def _known_numbers(expected: Expectation) -> tuple[Value, ...]:
     if expected.gold.unrestricted or expected.need.is_count:
         return ()
     # Whole numbers in a short unbroken run are a rating scale. Any others are measurements.
-    steps = _if_few({*own, *expected.proxy.numbers[: _MOST_STEPS + 1].tolist()})
+    steps = _if_few({*own, *expected.proxy.numbers[: MOST_STEPS + 1].tolist()})
     if not _is_scale(steps) and (expected.gold.seen or len(expected.held) >= ESTABLISHED):
         steps = _if_few(own)
     return steps if _is_scale(steps) else ()
@@ -57,7 +63,7 @@ def _known_numbers(expected: Expectation) -> tuple[Value, ...]:
 
 def _if_few(values: Iterable[Value]) -> tuple[float, ...]:
     numbers = sorted(value for value in values if isinstance(value, float))
-    return tuple(numbers) if len(numbers) <= _MOST_STEPS else ()
+    return tuple(numbers) if len(numbers) <= MOST_STEPS else ()
 
 
 def _is_scale(steps: tuple[float, ...]) -> bool:

@@ -2,16 +2,18 @@
 
 from collections.abc import Sequence
 from contextlib import nullcontext
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
+from ..arguments import FilePath
 from ..errors import InputError, warn
 from ..files import write_sheet
-from ..files.formats import FilePath
 from ..files.questions import answer_text
+from ..files.request import FormatOptions
 from ..files.returned import read_returned
+from ..storage.outcomes import ConflictError
 from ..study import StudyLabels
 from ..study.checking.agreement import SheetReceipt
 from ..study.gold_columns import Levels
@@ -27,7 +29,7 @@ def record_sheets(
     correct: str | None = None,
     levels: Levels | None = None,
     trust_ids: bool = False,
-    **reading: Any,
+    **reading: Unpack[FormatOptions],
 ) -> SheetReceipt:
     """Record one or more sheets or exports of Label Studio, as one change.
 
@@ -36,11 +38,16 @@ def record_sheets(
     is recorded.
 
     Args:
+        study: The study that sent the sheets out.
+        paths: One file or several, in any mix of formats.
         correct: A reason, which lets the sheets replace recorded labels.
-        levels: Declared in the same change, as by `Study.declare_levels`.
+        levels: Levels to declare in the same change, as by `Study.declare_levels`.
         trust_ids: Take sheets whose other columns differ from what was sent.
-        reading: `encoding`, `delimiter`, `decimal`, `sheet`, `header_line` and `missing`, as for
-            `files.read_table`.
+        **reading: `encoding`, `delimiter`, `decimal`, `sheet`, `header_line` and `missing`, as
+            for `files.read_table`.
+
+    Returns:
+        What was stored, and the disagreements.
     """
     gold = study.settings.expensive
     sheet = read_returned(
@@ -63,9 +70,7 @@ def record_sheets(
                 stored = study.record(sheet, trust_ids=trust_ids)
             else:
                 stored = study.correct(sheet, correct, add_new=True, trust_ids=trust_ids)
-    except InputError as error:
-        if "already have another label" not in str(error):
-            raise
+    except ConflictError as error:
         raise InputError(
             f"{error} If the recorded label is from another person's sheet, record the sheets "
             "together to list their disagreements."
@@ -83,6 +88,11 @@ def write_disagreements(study: StudyLabels, receipt: SheetReceipt, path: FilePat
     """Write a sheet of the disputed rows with everyone's answers, to be filled in and recorded.
 
     Gold cells on which everyone agreed are filled in already.
+
+    Args:
+        study: The study that the sheets were recorded in.
+        receipt: What `record_sheets` returned.
+        path: The file to write. Its extension names the format.
     """
     if not receipt.disagreements:
         raise InputError("The sheets have no disagreement to write.")

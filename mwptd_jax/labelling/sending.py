@@ -8,12 +8,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from ..arguments import FilePath
 from ..errors import InputError, MwptdWarning
 from ..files import write_sheet
-from ..files.formats import FilePath, format_of
+from ..files.formats import format_of
+from ..files.ids import UnitId
 from ..files.label_studio import config_path
 from ..files.returned import read_returned
-from ..storage.records import UnitId
 from ..study import StudyLabels
 from ..study.verbatim import as_written
 from ..study.weights.weighting import unit_of_row
@@ -26,7 +27,9 @@ class SentSheet:
     """A sheet for one person.
 
     Attributes:
-        person: None if the wave is not split.
+        path: The file.
+        person: Whose sheet it is, or None if the wave is not split.
+        ids: The ids of its rows.
         shared: The ids that another person has too.
         config: The labelling configuration, if the sheet is for Label Studio.
         kept: The file was there already with labels in it, and was left as it is.
@@ -53,11 +56,15 @@ def write_sheets(
     filled in is never overwritten. The list is empty if no row is left to label.
 
     Args:
+        study: The study whose pending rows are to be labelled.
         path: Its extension names the format. `.xlsx` has dropdowns, and `.json` is Label Studio's
             tasks, with their configuration in a `.xml` file beside it.
         split: The number of people, or their names. `wave.xlsx` becomes `wave-part1.xlsx` or
             `wave-NAME.xlsx`. Asking again in the same way gives each what is left of the same rows.
         twice: The share of rows, or of clusters, that goes to two people.
+
+    Returns:
+        The sheet of each person who has rows left to label.
     """
     path, team = Path(path), Team.of(split, twice)
     is_tasks = format_of(path, also="json") == "json"
@@ -80,8 +87,8 @@ def write_sheets(
                 hidden=study.hidden,
                 questions=questions,
             )
-        config = config_path(own) if is_tasks else None
-        sent.append(SentSheet(own, person, tuple(rows.index.tolist()), shared, config, kept))
+        ids, config = tuple(rows.index.tolist()), config_path(own) if is_tasks else None
+        sent.append(SentSheet(own, person, ids, shared=shared, config=config, kept=kept))
     return sent
 
 

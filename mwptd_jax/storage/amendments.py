@@ -23,10 +23,10 @@ def load(connection: Connection) -> dict[str, Any]:
     stored = connection.execute("SELECT name FROM parts WHERE name GLOB 'amendment/*'")
     if {name for (name,) in stored} != set(names):
         raise DamageError("its amendments differ from those in its history")
-    latest: dict[str, Any] = {}
+    latest = {}
     with decoding("an amendment"):
         for name in names:
-            latest |= get_document(connection, name)
+            latest.update(get_document(connection, name))
     return latest
 
 

@@ -1,7 +1,7 @@
 """The cheap table and its ids, stored a column at a time."""
 
 from sqlite3 import Connection
-from typing import Any
+from typing import NotRequired
 
 import numpy as np
 import pandas as pd
@@ -10,11 +10,20 @@ from pandas.api.types import infer_dtype
 from ..errors import InputError, listed
 from ..vectors import stacked
 from .database import DamageError
-from .parts import decoding, get_array, get_document, put_array, put_document
+from .parts import ArrayLayout, decoding, get_array, get_document, put_array, put_document
 from .zones import in_zone, name_of_zone
 
 _NUMERIC = {"boolean", "integer", "floating", "mixed-integer-float", "decimal"}
 _TEXTUAL = {"string", "empty", "date", "time", "period", "interval"}
+
+
+class ColumnLayout(ArrayLayout):
+    """How a column's array is to be read. The manual's page on the format lists the kinds."""
+
+    kind: str
+    levels: NotRequired["ColumnLayout"]
+    ordered: NotRequired[bool]
+    zone: NotRequired[str]
 
 
 def put_table(connection: Connection, table: pd.DataFrame) -> None:
@@ -101,7 +110,7 @@ def checked_ids(index: pd.Index) -> pd.Series:
     )
 
 
-def _put_column(connection: Connection, name: str, column: pd.Series) -> dict[str, Any]:
+def _put_column(connection: Connection, name: str, column: pd.Series) -> ColumnLayout:
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         codes = put_array(connection, name, column.cat.codes.to_numpy())
@@ -111,7 +120,8 @@ def _put_column(connection: Connection, name: str, column: pd.Series) -> dict[st
         if (zone := name_of_zone(dtype)) is None:  # the local clock is what a formula reads
             return _put_column(connection, name, column.dt.tz_localize(None))
         layout = put_array(connection, name, column.dt.tz_convert(None).to_numpy())
-        return {"kind": "utc", **layout, **({} if zone == "UTC" else {"zone": zone})}
+        timed: ColumnLayout = {"kind": "utc", **layout}
+        return timed if zone == "UTC" else {**timed, "zone": zone}
     if isinstance(dtype, np.dtype) and dtype.kind != "O":
         return {"kind": "array", **put_array(connection, name, column.to_numpy())}
     present = column.dropna()
@@ -148,7 +158,7 @@ def _stacked(vectors: pd.Series) -> np.ndarray:
     return values
 
 
-def _get_column(connection: Connection, name: str, layout: dict[str, Any]) -> pd.Series:
+def _get_column(connection: Connection, name: str, layout: ColumnLayout) -> pd.Series:
     values, kind = get_array(connection, name, layout), layout["kind"]
     if kind == "array":
         return pd.Series(values, copy=False) if values.ndim == 1 else vector_column(values)

@@ -6,7 +6,6 @@ import sqlite3
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -31,7 +30,7 @@ def initialise(
     connection: sqlite3.Connection,
     table: pd.DataFrame,
     gold: Sequence[Gold | str],
-    settings: Mapping[str, Any],
+    settings: Mapping[str, object],
     verbatim: pd.DataFrame | None,
 ) -> None:
     columns = [Gold(column) if isinstance(column, str) else column for column in gold]
@@ -69,8 +68,13 @@ def read_header(connection: sqlite3.Connection) -> Header:
     study, settings = get_document(connection, "study"), get_document(connection, "settings")
     with decoding("its description"):
         gold = tuple(Gold(**column) for column in study["gold"])
-        n_rows = int(study["n_rows"])
-        return Header(dict(settings), gold, study["id_name"], n_rows, read_fingerprint(connection))
+        return Header(
+            settings=dict(settings),
+            gold=gold,
+            id_name=study["id_name"],
+            n_rows=int(study["n_rows"]),
+            fingerprint=read_fingerprint(connection),
+        )
 
 
 def write_new_file(path: Path, fill: Callable[[sqlite3.Connection], None]) -> bool:

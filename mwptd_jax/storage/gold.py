@@ -3,7 +3,7 @@
 import numbers
 from dataclasses import asdict, dataclass
 from decimal import Decimal
-from typing import Any, Literal
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,10 @@ import pandas as pd
 from ..errors import InputError, listed
 from ..files.numbers import parse_numbers, parse_truths
 
-Label = dict[str, Any]  # gold column to a float, a text, or nested lists of floats
+Vector: TypeAlias = "list[float] | list[Vector]"
+LabelValue: TypeAlias = "str | float | Vector"
+Label: TypeAlias = dict[str, LabelValue]  # by gold column
+Kind: TypeAlias = Literal["number", "text"]
 
 # A spreadsheet rounds or cuts a number to 15 significant digits.
 _SPREADSHEET_ERROR = 1.1e-14
@@ -30,7 +33,7 @@ class Gold:
     """
 
     name: str
-    kind: Literal["number", "text"] = "number"
+    kind: Kind = "number"
     shape: tuple[int, ...] = ()
     levels: tuple[str | float, ...] | None = None
     ordered: bool = False
@@ -53,12 +56,12 @@ class Gold:
         first = next(iter(proxy.dropna()), 0.0)
         return cls(name, "text") if isinstance(first, str) else cls(name, shape=np.shape(first))
 
-    def document(self) -> dict[str, Any]:
+    def document(self) -> dict[str, object]:
         """The fields of format 1, whose fingerprints depend on them, and any other that is set."""
         first = ("name", "kind", "shape", "levels")
         return {key: value for key, value in asdict(self).items() if value or key in first}
 
-    def restated(self, stored: Any) -> Any:
+    def restated(self, stored: LabelValue) -> LabelValue:
         """A stored value in this column's kind, which an amendment may have changed."""
         if isinstance(stored, str) == (self.kind == "text"):
             return stored
@@ -70,7 +73,7 @@ class Gold:
         words = (level for level in self.levels or () if Gold(self.name).restated(level) == stored)
         return next(words, str(stored).removesuffix(".0"))
 
-    def clean(self, value: object) -> Any:
+    def clean(self, value: object) -> "LabelValue | None":
         """The value as it is stored, or None for a blank. Raises InputError with the reason."""
         if is_blank(value):
             return None
@@ -86,7 +89,7 @@ class Gold:
             return str(value).removesuffix(".0")  # the category "3", read by pandas as a number
         raise InputError("is not text")
 
-    def _numbers(self, value: object) -> Any:
+    def _numbers(self, value: object) -> "float | Vector | None":
         try:
             array = np.asarray(float(value) if isinstance(value, Decimal) else value)
         except (ValueError, TypeError):
@@ -117,9 +120,10 @@ def label_text(value: object) -> str:
 
 def same_label(first: Label, second: Label) -> bool:
     """Whether they differ by no more than a trip through a spreadsheet explains."""
-    return first == second or all(
-        value == second[name]
-        if isinstance(value, str) or isinstance(second[name], str)
-        else np.allclose(value, second[name], rtol=_SPREADSHEET_ERROR, atol=0)
-        for name, value in first.items()
-    )
+    return first == second or all(_same_value(first[name], second[name]) for name in first)
+
+
+def _same_value(first: LabelValue, second: LabelValue) -> bool:
+    if isinstance(first, str) or isinstance(second, str):
+        return first == second
+    return np.allclose(np.array(first), np.array(second), rtol=_SPREADSHEET_ERROR, atol=0)

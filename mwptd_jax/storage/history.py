@@ -3,10 +3,10 @@
 import json
 from datetime import UTC, datetime
 from sqlite3 import Connection
-from typing import Any
 
+from ..files.ids import UnitId
 from .parts import decoding, to_json
-from .records import Event, UnitId
+from .records import Event
 
 
 def append(
@@ -30,12 +30,10 @@ def revision(connection: Connection) -> int:
 
 
 def events(connection: Connection) -> list[Event]:
-    def load(text: str | None) -> Any:
-        return None if text is None else json.loads(text)
-
     rows = connection.execute("SELECT * FROM history ORDER BY revision")
+    found = []
     with decoding("the history"):
-        return [
-            Event(number, time, action, load(unit), load(old), load(new), reason)
-            for number, time, action, unit, old, new, reason in rows
-        ]
+        for number, time, action, *documents, reason in rows:
+            unit, old, new = (None if text is None else json.loads(text) for text in documents)
+            found.append(Event(number, time, action, unit=unit, old=old, new=new, reason=reason))
+    return found

@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..arguments import FilePath
 from ..errors import InputError
+from ..files.ids import UnitId
 from . import amendments, creation, history, outcomes, waves
 from .columns import get_column_names, get_ids
 from .database import Database, StudyFileError
 from .gold import Gold
 from .integrity import check_whole
 from .outcomes import Measurement
-from .records import Event, LedgerStatus, Receipt, Snapshot, UnitId, Wave
+from .records import Event, LedgerStatus, Receipt, Snapshot, Wave
 from .snapshot import read_snapshot
 from .verbatim import get_spellings
-
-FilePath = str | os.PathLike[str]
 
 
 class Ledger:
@@ -50,7 +50,7 @@ class Ledger:
         table: pd.DataFrame,
         *,
         gold: Sequence[Gold | str],
-        settings: Mapping[str, Any],
+        settings: Mapping[str, object],
         verbatim: pd.DataFrame | None = None,
     ) -> "Ledger":
         """Start a study on `table`, whose index holds the ids; in memory if `path` is None.
@@ -158,7 +158,8 @@ class Ledger:
         with self._transaction(write=True) as connection:
             amendments.add(connection, name, value)
 
-    def amended(self, name: str, default: Any = None) -> Any:
+    def amended(self, name: str, default: object = None) -> Any:
+        """The latest value that `amend` gave this name, as JSON holds it."""
         with self._transaction() as connection:
             return amendments.load(connection).get(name, default)
 
@@ -167,6 +168,7 @@ class Ledger:
         self.amend(amendments.gold_key(column), column.document())
 
     def current_gold(self) -> tuple[Gold, ...]:
+        """The gold columns, with any later change of their kind or levels."""
         with self._transaction() as connection:
             return amendments.current_gold(connection, self.gold)
 
@@ -216,6 +218,11 @@ class Ledger:
             with self._transaction() as connection:
                 check_whole(connection, self._header)
 
+    @property
+    def in_transaction(self) -> bool:
+        """Whether this thread is inside `atomically`, so that what it reads may yet be undone."""
+        return self._database.in_transaction
+
     @contextmanager
     def atomically(self) -> Iterator[None]:
         """Make the calls in the block one transaction, so that what they read stays true."""
@@ -224,7 +231,7 @@ class Ledger:
 
     @contextmanager
     def _transaction(self, *, write: bool = False) -> Iterator[Connection]:
-        is_outermost = not self._database.in_transaction
+        is_outermost = not self.in_transaction
         with self._database.transaction(write=write) as connection:
             if creation.read_fingerprint(connection) != self._header.fingerprint:
                 raise StudyFileError(f"{self.path} has been replaced by a different study.")

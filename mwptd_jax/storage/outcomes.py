@@ -2,23 +2,30 @@
 
 import json
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from sqlite3 import Connection
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from ..errors import InputError, listed, unknown_name
+from ..files.ids import UnitId
 from . import history
 from .columns import get_ids
 from .database import DamageError
 from .gold import Gold, Label, label_text, same_label
 from .parts import decoding, to_json
-from .records import Change, Receipt, UnitId
+from .records import Change, Receipt
 from .waves import drawn_units, status
 
 
+class ConflictError(InputError):
+    """A unit already has another label."""
+
+
 class Measurement(NamedTuple):
+    """A unit's label, or the reason why it has none."""
+
     label: Label | None = None
     reason: str | None = None
 
@@ -43,15 +50,16 @@ def record(connection: Connection, gold: Sequence[Gold], frame: pd.DataFrame) ->
     labels, blank = _labels_in(frame, gold)
     stored, changes = load(connection, gold), []
     conflicts = []
-    for unit, row, label in _located(connection, labels):
-        old = stored.get(row, Measurement()).label
+    for unit, row in _positions(connection, labels).items():
+        old, label = stored.get(row, Measurement()).label, labels[unit]
         if old is None:
             _store(connection, row, Measurement(label))
             history.append(connection, "label", unit=unit, new=label)
             changes.append(Change(unit, None, label))
         elif not same_label(old, label):
             conflicts.append(f"{unit!r} (recorded {_shown(old)}, now {_shown(label)})")
-    _refuse("These units already have another label", conflicts, "Make a correction to change one.")
+    advice = "Make a correction to change one."
+    _refuse("These units already have another label", conflicts, advice, ConflictError)
     return _receipt(connection, changes, len(frame), blank)
 
 
@@ -62,8 +70,8 @@ def correct(
     labels, blank = _labels_in(frame, gold)
     stored, changes = load(connection, gold), []
     unlabelled = []
-    for unit, row, label in _located(connection, labels):
-        old = stored.get(row, Measurement()).label
+    for unit, row in _positions(connection, labels).items():
+        old, label = stored.get(row, Measurement()).label, labels[unit]
         if old is None and not add_new:
             unlabelled.append(repr(unit))
         elif old is None or not same_label(old, label):
@@ -87,7 +95,7 @@ def declare_unmeasurable(
     asked = dict.fromkeys(map(plain_id, [units] if isinstance(units, str | int) else units))
     stored, changed = load(connection, ()), 0
     labelled = []
-    for unit, row, _ in _located(connection, asked):
+    for unit, row in _positions(connection, asked).items():
         old = stored.get(row, Measurement())
         if old.label is not None and not withdraw:
             labelled.append(repr(unit))
@@ -99,28 +107,34 @@ def declare_unmeasurable(
     return Receipt(changed, len(asked) - changed, 0, status(connection).pending)
 
 
-def _labels_in(frame: pd.DataFrame, gold: Sequence[Gold]) -> tuple[dict[Any, Label], int]:
+def check_gold_columns(frame: pd.DataFrame, names: Iterable[str]) -> None:
+    """Refuse labels that do not have each gold column exactly once."""
+    for name in names:
+        if name not in frame.columns:
+            raise unknown_name("column", name, frame.columns)
+        if list(frame.columns).count(name) > 1:
+            raise InputError(f"The labels have more than one column named {name!r}.")
+
+
+def _labels_in(frame: pd.DataFrame, gold: Sequence[Gold]) -> tuple[dict[UnitId, Label], int]:
     """The frame's labels by unit, and the number of its rows that are blank."""
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"Labels must be a DataFrame indexed by id, not {type(frame).__name__}.")
-    for column in gold:
-        if column.name not in frame.columns:
-            raise unknown_name("column", column.name, frame.columns)
-        if list(frame.columns).count(column.name) > 1:
-            raise InputError(f"The labels have more than one column named {column.name!r}.")
-    labels: dict[Any, Label] = {}
+    check_gold_columns(frame, [column.name for column in gold])
+    labels: dict[UnitId, Label] = {}
     invalid, partial, twice, blank = [], [], [], 0
     cells = [frame[column.name].tolist() for column in gold]
     for unit, *values in zip(map(plain_id, frame.index), *cells, strict=True):
-        label = {}
+        label: Label = {}
         for column, value in zip(gold, values, strict=True):
             try:
-                label[column.name] = column.clean(value)
+                if (cleaned := column.clean(value)) is not None:
+                    label[column.name] = cleaned
             except InputError as error:
                 invalid.append(f"{unit!r} ({column.name} = {value!r:.60} {error})")
         if invalid:
             continue
-        empty = [name for name, value in label.items() if value is None]
+        empty = [column.name for column in gold if column.name not in label]
         if len(empty) == len(gold):
             blank += 1
         elif empty:
@@ -133,24 +147,25 @@ def _labels_in(frame: pd.DataFrame, gold: Sequence[Gold]) -> tuple[dict[Any, Lab
     return labels, blank
 
 
-def _located(connection: Connection, values: dict[Any, Any]) -> list[tuple[UnitId, int, Any]]:
-    """Each unit as the ledger spells it, its row position and its value."""
+def _positions(connection: Connection, units: Collection[UnitId]) -> dict[UnitId, int]:
+    """Each unit's row position. A unit that was not drawn is refused."""
     drawn = drawn_units(connection)
-    if strangers := [unit for unit in values if unit not in drawn]:
+    if strangers := [unit for unit in units if unit not in drawn]:
         ids = get_ids(connection, None)
         known = set(ids.tolist())
         unknown = [repr(unit) for unit in strangers if unit not in known]
         _refuse("These ids are not in the study", unknown, f"Its ids look like {ids[:1].item()!r}.")
         advice = "Only units that were drawn can be used."
         _refuse("These units were not selected", list(map(repr, strangers)), advice)
-    return [(unit, drawn[unit], value) for unit, value in values.items()]
+    return {unit: drawn[unit] for unit in units}
 
 
-def plain_id(unit: Any) -> Any:
-    unit = unit.item() if hasattr(unit, "item") else unit
-    if isinstance(unit, bool):
-        return str(unit)  # as a dictionary key, True would find unit 1
-    return int(unit) if isinstance(unit, float) and unit.is_integer() else unit
+def plain_id(unit: Any) -> UnitId:
+    """An id of NumPy's or pandas' as Python's own int or str, in which 7.0 is 7."""
+    plain = unit.item() if hasattr(unit, "item") else unit
+    if isinstance(plain, bool):
+        return str(plain)  # as a dictionary key, True would find unit 1
+    return int(plain) if isinstance(plain, float) and plain.is_integer() else plain
 
 
 def _store(connection: Connection, row: int, outcome: Measurement) -> None:
@@ -172,7 +187,9 @@ def _check_reason(reason: str) -> None:
         raise InputError("Give a reason; it is kept in the study's history.")
 
 
-def _refuse(problem: str, units: Sequence[str], advice: str) -> None:
+def _refuse(
+    problem: str, units: Sequence[str], advice: str, error: type[InputError] = InputError
+) -> None:
     if units:
         count = f" ({len(units)} in all)" if len(units) > 10 else ""
-        raise InputError(f"{problem}: {listed(units, 10)}{count}. {advice} Nothing was recorded.")
+        raise error(f"{problem}: {listed(units, 10)}{count}. {advice} Nothing was recorded.")

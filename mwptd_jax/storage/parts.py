@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from sqlite3 import Connection
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -16,6 +16,11 @@ from .database import DamageError
 
 PART_BYTES = 2**24  # SQLite refuses a single value above 1 GB
 _PLAIN_DTYPE = re.compile(r"\|[biu]1|<[iuf][248]|<[Mm]8\[(s|ms|us|ns)\]")
+
+
+class ArrayLayout(TypedDict):
+    dtype: str
+    shape: list[int]
 
 
 def to_json(value: object, what: str = "A value") -> str:
@@ -67,7 +72,7 @@ def get_document(connection: Connection, name: str) -> Any:
         return json.loads(get_bytes(connection, name))
 
 
-def put_array(connection: Connection, name: str, array: np.ndarray) -> dict[str, Any]:
+def put_array(connection: Connection, name: str, array: np.ndarray) -> ArrayLayout:
     """Store the array, and return the layout by which `get_array` reads it."""
     array = np.ascontiguousarray(array, dtype=array.dtype.newbyteorder("<"))
     if not _PLAIN_DTYPE.fullmatch(array.dtype.str):
@@ -76,7 +81,7 @@ def put_array(connection: Connection, name: str, array: np.ndarray) -> dict[str,
     return {"dtype": array.dtype.str, "shape": list(array.shape)}
 
 
-def get_array(connection: Connection, name: str, layout: dict[str, Any]) -> np.ndarray:
+def get_array(connection: Connection, name: str, layout: ArrayLayout) -> np.ndarray:
     with decoding(name):
         if not _PLAIN_DTYPE.fullmatch(layout["dtype"]) or 0 in layout["shape"][1:]:
             raise DamageError(f"{name} has an unknown layout")

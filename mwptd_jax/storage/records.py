@@ -1,15 +1,14 @@
 """What the ledger takes and gives: plain immutable values."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
 
+from ..files.ids import UnitId
 from .gold import Gold, Label
-
-UnitId = int | str
 
 
 @dataclass(frozen=True)
@@ -23,6 +22,14 @@ class Header:
     fingerprint: str
 
 
+class WaveNotes(TypedDict, total=False):
+    """What a study keeps with a wave."""
+
+    units: int  # the rows or clusters that were drawn
+    rule: str
+    warning: str | None
+
+
 @dataclass(frozen=True, eq=False)
 class Wave:
     """One draw. `number` counts from 1, and `drawn` holds row positions in the table."""
@@ -32,11 +39,13 @@ class Wave:
     drawn: np.ndarray
     planned: float
     expected: float
-    notes: dict[str, Any] = field(default_factory=dict)
+    notes: WaveNotes = field(default_factory=WaveNotes)
 
 
 @dataclass(frozen=True)
 class WaveStatus:
+    """A wave's budget, and how many of its rows are in each state."""
+
     number: int
     planned: float
     expected: float
@@ -44,7 +53,7 @@ class WaveStatus:
     labelled: int
     unmeasurable: int
     pending: int
-    notes: dict[str, Any]
+    notes: WaveNotes
 
 
 @dataclass(frozen=True)
@@ -79,7 +88,13 @@ class LedgerStatus:
 
 @dataclass(frozen=True)
 class Change:
-    """A label that was stored, and the one that it replaced, if any."""
+    """A label that was stored.
+
+    Attributes:
+        unit: The row's id.
+        old: The value of each gold column before, or None if the row had no label.
+        new: The value of each gold column now.
+    """
 
     unit: UnitId
     old: Label | None
@@ -88,7 +103,15 @@ class Change:
 
 @dataclass(frozen=True)
 class Receipt:
-    """Rows that changed the ledger, that it already had, and that were blank; units still due."""
+    """What a call of `Study.record`, `Study.correct` or `Study.declare_unmeasurable` did.
+
+    Attributes:
+        changed: The number of rows that the call stored or changed.
+        repeated: The number of rows that the study already held in just this way.
+        blank: The number of rows that had no label filled in, and were skipped.
+        pending: The number of drawn rows that still await a label.
+        changes: Each label that was stored, with the one that it replaced.
+    """
 
     changed: int
     repeated: int
@@ -99,12 +122,12 @@ class Receipt:
     @property
     def tally(self) -> dict[str, dict[str | float, int]]:
         """How often each value was stored, for each gold column that holds no vectors."""
-        first = self.changes[0].new if self.changes else {}
-        return {
-            name: dict(sorted(Counter(change.new[name] for change in self.changes).items()))
-            for name, value in first.items()
-            if not isinstance(value, list)
-        }
+        counts: dict[str, Counter[str | float]] = defaultdict(Counter)
+        for change in self.changes:
+            for name, value in change.new.items():
+                if not isinstance(value, list):
+                    counts[name][value] += 1
+        return {name: dict(sorted(each.items())) for name, each in counts.items()}
 
 
 @dataclass(frozen=True)
@@ -115,7 +138,7 @@ class Event:
     time: str
     action: str
     unit: UnitId | None
-    old: dict[str, Any] | None
+    old: Label | None
     new: dict[str, Any] | None
     reason: str | None
 

@@ -6,12 +6,13 @@ from sqlite3 import Connection
 import numpy as np
 import pandas as pd
 
+from ..files.ids import UnitId
 from . import amendments, history, outcomes, waves
 from .columns import get_table, vector_column
 from .database import DamageError
 from .gold import Gold, Label
 from .parts import decoding
-from .records import Header, Snapshot, UnitId
+from .records import Header, Snapshot
 
 
 def read_snapshot(

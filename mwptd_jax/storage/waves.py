@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listed
+from ..files.ids import UnitId
 from . import amendments, history
 from .database import DamageError
-from .parts import decoding, get_array, put_array, to_json
-from .records import LedgerStatus, UnitId, Wave, WaveStatus
+from .parts import ArrayLayout, decoding, get_array, put_array, to_json
+from .records import LedgerStatus, Wave, WaveStatus
 
 CHOSEN = 0  # the wave of rows that were labelled before the study, and not drawn
 _SETTLED = "FROM draws JOIN outcomes USING (position)"
@@ -31,9 +32,18 @@ def status(connection: Connection) -> LedgerStatus:
         number, planned, expected, drawn, notes, found, labelled, settled = row
         if found != drawn or number != len(waves) + 1:
             raise DamageError(f"the draws of wave {len(waves) + 1} are incomplete")
-        counts = (drawn, labelled, settled - labelled, drawn - settled)
         with decoding(f"the notes of wave {number}"):
-            waves.append(WaveStatus(number, planned, expected, *counts, json.loads(notes)))
+            wave = WaveStatus(
+                number=number,
+                planned=planned,
+                expected=expected,
+                drawn=drawn,
+                labelled=labelled,
+                unmeasurable=settled - labelled,
+                pending=drawn - settled,
+                notes=json.loads(notes),
+            )
+        waves.append(wave)
     query = "SELECT count(*) FROM history WHERE action = 'correction'"
     corrections = connection.execute(query).fetchone()[0]
     query = f"SELECT count(*), count(reason) {_SETTLED} WHERE wave = {CHOSEN}"
@@ -125,7 +135,7 @@ def load(connection: Connection, n_rows: int) -> tuple[Wave, ...]:
         digests = [json.loads(new)["digest"] for (new,) in connection.execute(query)]
     waves = []
     for wave in status(connection).waves:
-        layout = {"dtype": "<f8", "shape": [n_rows]}
+        layout: ArrayLayout = {"dtype": "<f8", "shape": [n_rows]}
         probabilities = get_array(connection, f"wave/{wave.number}", layout)
         drawn = _positions(connection, wave.number)
         waves.append(

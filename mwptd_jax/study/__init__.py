@@ -1,6 +1,11 @@
-"""A real labelling study. `StudyLabels` is the part that needs no model, and loads no JAX."""
+"""A labelling study in waves.
 
-from typing import TYPE_CHECKING, Any
+`Study` is built in layers: `StudyProgress` counts, stops and extends; `StudyLabels` takes labels in
+and gives the record out; `StudyFits` estimates; and `StudyFigures` draws. The first two need no
+model and load no JAX.
+"""
+
+from typing import TYPE_CHECKING
 
 from .labels import StudyLabels
 from .status import StudyStatus
@@ -13,7 +18,7 @@ Logbook = StudyLabels  # its first name
 __all__ = ["Logbook", "Study", "StudyLabels", "StudyStatus"]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> "type[Study]":
     if name == "Study":
         from .api import Study
 

@@ -1,30 +1,24 @@
 """A study's figures, and its report as a web page."""
 
-import warnings
-from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Unpack
 
 import pandas as pd
 
-from ..design import Design
-from ..errors import FitError, InputError, MwptdWarning
+from ..arguments import FilePath
+from ..errors import FitError, InputError
 from ..models import BaseModel
 from ..results import FitResult, plots, report
 from ..results.report.pictures import can_draw
-from ..storage.ledger import FilePath
-from .labels import StudyLabels
+from .fit_options import StudyFitOptions
+from .fits import StudyFits, quietly
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-class StudyFigures(StudyLabels, ABC):
+class StudyFigures(StudyFits):
     """The part of a study that shows its fits."""
-
-    design: Design
-
-    @abstractmethod
-    def fit(
-        self, model: BaseModel | None = None, *, waves: int | None = None, **options: Any
-    ) -> FitResult: ...
 
     def plot_widths(
         self,
@@ -32,15 +26,26 @@ class StudyFigures(StudyLabels, ABC):
         *,
         alpha: float = 0.05,
         waves: int | None = None,
-        **options: Any,
-    ) -> Any:
-        """Interval widths after each complete wave, as a matplotlib figure."""
+        **options: Unpack[StudyFitOptions],
+    ) -> "Figure":
+        """Plot the width of each interval after each complete wave. This needs matplotlib.
+
+        Args:
+            model: Another model to fit to the same labels. By default it is the study's.
+            alpha: One minus the level of the intervals.
+            waves: Use only the first so many waves.
+            **options: Those of `fit`.
+        """
         last = self._stage(waves)[1].probabilities.shape[1]
         widths = widths_by_wave(lambda k: self.fit(model, waves=k, **options), last, alpha)
         return plots.width_by_wave(widths)
 
-    def plot_weights(self, waves: int | None = None) -> Any:
-        """Each complete wave's probabilities, and the weights, as a matplotlib figure."""
+    def plot_weights(self, waves: int | None = None) -> "Figure":
+        """Plot each complete wave's probabilities, and the weights. This needs matplotlib.
+
+        Args:
+            waves: Use only the first so many waves.
+        """
         probabilities = self._stage(waves)[1].probabilities
         if not probabilities.size:
             raise InputError("There is nothing to plot until the first wave is complete.")
@@ -57,18 +62,21 @@ class StudyFigures(StudyLabels, ABC):
         sequential: bool = False,
         margins: bool = False,
         ranks: bool = False,
-        **options: Any,
+        **options: Unpack[StudyFitOptions],
     ) -> str:
         """One self-contained web page that explains the result and the study to any reader.
 
-        Its figures need matplotlib. The arguments not listed here are those of `fit`.
+        Its figures need matplotlib, and are left out without it.
 
         Args:
-            path: where to write it as well. An earlier report is replaced, but no other file is.
-            alpha: intervals are at level 1 - alpha.
-            sequential: give intervals that hold at every wave at once.
-            margins: add the average marginal effects.
-            ranks: add the ranks. A leaderboard always has them.
+            path: A file to write it to as well. An earlier report is replaced, but no other file.
+            model: Another model to fit to the same labels. By default it is the study's.
+            alpha: One minus the level of the intervals.
+            waves: Use only the first so many waves.
+            sequential: Give intervals that hold at every wave at once.
+            margins: Add the average marginal effects.
+            ranks: Add the ranks. A leaderboard always has them.
+            **options: Those of `fit`.
         """
         result = self.fit(model, waves=waves, **options)
         snapshot, stage = self._stage(waves)
@@ -102,12 +110,11 @@ def widths_by_wave(fit_after: Callable[[int], FitResult], waves: int, alpha: flo
     rows = []
     for wave in range(1, waves + 1):
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", MwptdWarning)  # early fits rest on few labels
+            with quietly():  # early fits rest on few labels
                 result = fit_after(wave)
         except FitError:
             continue
-        fits: dict[str, Any] = {"width": result, "labels_only": result.labels_only}
+        fits = {"width": result, "labels_only": result.labels_only}
         widths = {name: fit.conf_int(alpha).eval("upper - lower") for name, fit in fits.items()}
         rows.append(pd.DataFrame(widths).rename_axis("parameter").reset_index().assign(wave=wave))
     if not rows:

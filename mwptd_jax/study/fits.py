@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -19,8 +19,9 @@ from ..results import FitResult
 from ..results.sequential import Looks
 from ..storage import LedgerStatus
 from ..survey import Survey
-from .figures import StudyFigures
-from .scheduling.notes import course_notes
+from .fit_options import FitOptions
+from .labels import StudyLabels
+from .scheduling.notes import schedule_notes
 from .scheduling.schedule import Schedule
 from .scheduling.targets import width_of
 from .scheduling.width import Width
@@ -28,15 +29,17 @@ from .weights.weighting import weights_at, with_gold
 from .weights.worst_case import with_worst_case
 
 
-class StudyFits(StudyFigures):
+class StudyFits(StudyLabels):
     """The part of a study that estimates."""
 
     model: BaseModel
+    design: Design
     status_refits = True  # else `status` gives a width only if the record holds one
     _last_width: Width | None = None
 
     @property
-    def proxies(self) -> dict[str, Any]:
+    def proxies(self) -> dict[str, str | list[str]]:
+        """Each gold column's proxy, or a list of them."""
         return dict(self.settings.proxies)
 
     @property
@@ -46,19 +49,22 @@ class StudyFits(StudyFigures):
 
     @property
     def cluster(self) -> str | None:
+        """The column whose rows with equal values are drawn together, if there is one."""
         return self.settings.cluster
 
     @property
     def survey(self) -> Survey | None:
+        """How the rows themselves were sampled, if they came from a survey."""
         return self.settings.roles.survey
 
     @property
     def population(self) -> str:
-        """What the rows stand for: "finite" if for themselves, or else "infinite"."""
+        """Whether the estimand is that of these rows, "finite", or of their source, "infinite"."""
         return self.settings.population or "infinite"
 
     @property
     def seed(self) -> int:
+        """The seed that fixes the draws."""
         return self.settings.seed
 
     @property
@@ -72,14 +78,20 @@ class StudyFits(StudyFigures):
         *,
         waves: int | None = None,
         outcome_range: Sequence[float] | None = None,
-        **options: Any,
+        **options: Unpack[FitOptions],
     ) -> FitResult:
         """Fit the study's model, or another, to the labels of the complete waves.
 
-        `waves` limits the fit to the first so many. `options` are those of `mw.fit`, such as
-        `tuning` and `interval`. A fit that leaves out a wave, drawn or to come, is marked as
-        interim. `outcome_range` gives the lowest and highest values that the outcome can take,
-        for the `worst_case` of unmeasurable rows.
+        A fit that leaves out a wave, drawn or still to come, is marked as interim. If what it shows
+        decides whether the study goes on, report `conf_int(sequential=True)`.
+
+        Args:
+            model: Another model to fit to the same labels. By default it is the study's.
+            waves: Use only the first so many waves.
+            outcome_range: The lowest and highest values that the outcome can take, for the result's
+                `worst_case` when rows are unmeasurable.
+            **options: Those of `mw.fit`, such as `tuning` and `interval`. The study sets the data,
+                the weights and the clusters.
         """
         if fixed := options.keys() & {"data", "weights", "expensive", "cluster", "strata"}:
             raise InputError(
@@ -96,22 +108,36 @@ class StudyFits(StudyFigures):
         weights, notes = weights_at(stage, snapshot, self.settings)
         fit_to = partial(self._fit_to, model, **options)
         result = fit_to(with_gold(snapshot, self.settings, stage.usable), weights)
-        with _quietly():
-            state = (snapshot, self.settings, stage, outcome_range)
-            bounded = with_worst_case(replace(result, notes=notes), model, fit_to, *state)
+        with quietly():
+            bounded = with_worst_case(
+                replace(result, notes=notes),
+                model,
+                fit_to,
+                snapshot=snapshot,
+                settings=self.settings,
+                stage=stage,
+                outcome_range=outcome_range,
+            )
         interim = used < len(snapshot.waves) or not schedule.is_over(used)
-        course = course_notes(schedule, used, interim, "clusters" if self.cluster else "rows")
+        on_schedule = schedule_notes(
+            schedule, used, interim, "clusters" if self.cluster else "rows"
+        )
         looks = Looks.after(schedule.plans, used, schedule.kept)
         return replace(
             bounded,
             interim=interim,
-            notes=(*bounded.notes, *course, *status.warnings, *result.notes),
+            notes=(*bounded.notes, *on_schedule, *status.warnings, *result.notes),
             labels_only=replace(result.labels_only, _looks=looks),
             _looks=looks,
         )
 
     def _fit_to(
-        self, model: BaseModel, data: pd.DataFrame, weights: np.ndarray, /, **options: Any
+        self,
+        model: BaseModel,
+        data: pd.DataFrame,
+        weights: np.ndarray,
+        /,
+        **options: Unpack[FitOptions],
     ) -> FitResult:
         design, data = self.design, data.assign(**{self.weight_column: weights})
         own = ("proxies", "seed", "cluster", "survey", "population")
@@ -122,31 +148,35 @@ class StudyFits(StudyFigures):
         ):
             learning = {"auxiliary": design.auxiliary, "learner": design.learner}
             defaults |= {"control": "learned", **learning}
-        options = defaults | options
-        expensive = None if options["proxies"] else self.expensive
-        return fit(model, data, weights=self.weight_column, expensive=expensive, **options)
+        chosen: dict[str, Any] = {**defaults, **options}
+        expensive = None if chosen["proxies"] else self.expensive
+        return fit(model, data, weights=self.weight_column, expensive=expensive, **chosen)
 
     def _width(self, status: LedgerStatus) -> Width | None:
         stored = Width.stored(status)
-        return stored or (self._measure(status) if self.status_refits and status.complete else None)
+        return stored or (
+            self._fit_width(status) if self.status_refits and status.complete else None
+        )
 
-    def _measure(self, status: LedgerStatus) -> Width:
+    def _fit_width(self, status: LedgerStatus) -> Width:
         if self._last_width is None or not self._last_width.is_of(status):
             snapshot, stage = self._stage(status.complete)
             data = with_gold(snapshot, self.settings, stage.usable)
             try:
-                with _quietly():
+                with quietly():
                     weights = weights_at(stage, snapshot, self.settings).values
                     result = self._fit_to(self.model, data, weights)
                     width = width_of(result, self.design, status, self.settings.roles.finite)
             except InputError:  # too few labels yet, or none of a target's level
-                width = Width(status.complete, status.checksum, [], [], False)
+                width = Width(
+                    status.complete, status.checksum, widths=[], floors=[], reliable=False
+                )
             self._last_width = width
         return self._last_width
 
 
 @contextmanager
-def _quietly() -> Iterator[None]:
+def quietly() -> Iterator[None]:
     """For fits that the user did not ask for."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MwptdWarning)

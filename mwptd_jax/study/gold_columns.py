@@ -1,23 +1,25 @@
 """What each gold column will hold, as far as that is known before any label."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
-from typing import Any, Literal
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError, unknown_name
 from ..storage import Gold
+from ..storage.gold import Kind
 from ..tables import Roles
 from ..tables.needs import Need
 from ..tables.spellings import meaning
-from .checking.answers import says_no_label, truth_of
+from .checking.answers import Value, says_no_label, truth_of
 from .checking.expectations import FEW_VALUES
 
-Levels = Mapping[str, Sequence[Any] | Literal["any"]]
+ColumnLevels: TypeAlias = Collection[Value] | Literal["any"]
+Levels: TypeAlias = Mapping[str, ColumnLevels]
 
 
 def describe_gold(frame: pd.DataFrame, roles: Roles, levels: Levels | None) -> list[Gold]:
@@ -41,7 +43,7 @@ def checked_levels(levels: Levels | None, roles: Roles) -> Levels:
     return levels or {}
 
 
-def with_levels(gold: Gold, levels: Sequence[Any]) -> Gold:
+def with_levels(gold: Gold, levels: ColumnLevels) -> Gold:
     if isinstance(levels, str) and levels == "any":
         return replace(gold, levels=None, unrestricted=True)
     values = list(dict.fromkeys(levels)) if pd.api.types.is_list_like(levels) else []
@@ -73,7 +75,7 @@ def as_needed(gold: Gold, need: Need, frame: pd.DataFrame, roles: Roles) -> Gold
     return replace(gold, ordered=True) if need.kind == "class" and not is_sorted else gold
 
 
-def _are_classes(cells: "Sequence[Any] | pd.Series") -> bool:
+def _are_classes(cells: Sequence[Value] | pd.Series) -> bool:
     """Whether most cells are words that say neither a number, nor yes or no."""
     counts = pd.Series(cells).value_counts()
     is_word = [truth_of(v) is None and isinstance(meaning(v), str) for v in counts.index]
@@ -92,9 +94,9 @@ def as_numbers(gold: Gold) -> Gold:
 
 def as_logit_outcome(gold: Gold) -> Gold:
     """A list such as yes, no says which answers there are, and not that "no" is to be modelled."""
-    order: tuple[Any, ...] = gold.levels or gold.seen
+    order = gold.levels or gold.seen
     # Words such as correct, incorrect are in sorted order already, and keep it.
-    if list(map(truth_of, order)) != [1, 0] or order[0] < order[1]:
+    if list(map(truth_of, order)) != [1, 0] or list(order) == sorted(order):
         return gold
     return replace(gold, levels=order[::-1]) if gold.levels else replace(gold, seen=order[::-1])
 
@@ -114,10 +116,10 @@ def _like(name: str, frame: pd.DataFrame, roles: Roles) -> Gold:
     values = (own.cat.categories if is_ordered else distinct).tolist()
     words = [v for v in values if isinstance(v, str) and not says_no_label(v.strip(), "text")]
     numbers = [float(v) for v in values if isinstance(v, int | float) and math.isfinite(v)]
-    seen: tuple[Any, ...] = tuple(dict.fromkeys(words if len(words) > len(numbers) else numbers))
+    seen: tuple[Value, ...] = tuple(dict.fromkeys(words if len(words) > len(numbers) else numbers))
     if len(seen) < 2:  # a placeholder shows nothing
         return gold
-    kind: Any = "text" if isinstance(seen[0], str) else "number"
+    kind: Kind = "text" if isinstance(seen[0], str) else "number"
     if len(seen) > FEW_VALUES:
         return Gold(name, kind, unrestricted=True)
     return Gold(name, kind, ordered=is_ordered, seen=seen if is_ordered else tuple(sorted(seen)))
@@ -141,7 +143,7 @@ def like_its_proxy(values: pd.Series, proxy: pd.Series | None) -> pd.Series:
     return _in_order(values, known, proxy.cat.ordered) if is_alike else values
 
 
-def _in_order(values: pd.Series, order: Sequence[Any], ordered: bool) -> pd.Series:
+def _in_order(values: pd.Series, order: Sequence[Value], ordered: bool) -> pd.Series:
     """Ordered levels stay even with no label: a formula can compare with them, and names them."""
     used = set(values.dropna().tolist())
     levels = [level for level in order if ordered or level in used] + sorted(used - set(order))

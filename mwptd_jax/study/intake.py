@@ -1,40 +1,45 @@
 """Users' tables, of any library, as the pandas frames that a study keeps."""
 
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sized
 from datetime import date, timedelta
 from numbers import Number
 from pathlib import PurePath
-from typing import Any
+from typing import TypeAlias
 from uuid import UUID
 
 import narwhals as nw
 import numpy as np
 import pandas as pd
 
+from ..arguments import Data, FilePath
 from ..errors import InputError, unknown_name
+from ..files.returned import ReturnedSheet
 from ..storage import Ledger, StudyFileError
 from ..storage.columns import checked_ids, is_storable, vector_column
-from ..storage.ledger import FilePath
 from ..tables import Table
 from ..tables.conversion import from_library
 from ..tables.frames import is_time
+
+Labels: TypeAlias = Data | pd.Series | ReturnedSheet
 
 # The text of any other object may hold its address, which differs from run to run.
 _PRINTABLE = (str, bytes, Number, date, timedelta, PurePath, UUID, list, tuple, dict, np.ndarray)
 
 
-def as_frame(data: Any, path: FilePath | None = None) -> pd.DataFrame:
+def as_frame(data: Data, path: FilePath | None = None) -> pd.DataFrame:
     """The table in pandas, with another library's categories in their order.
 
     A study that exists at `path` may hold such a column as plain values, and then it stays so.
     """
-    is_pandas = isinstance(data, pd.DataFrame)
-    if is_pandas or isinstance(data, Mapping):
+    if isinstance(data, pd.DataFrame | Mapping):
         given = dict(data.items())
     else:
         Table(data)  # which explains what is no table
-        given = {c.name: c for c in nw.from_native(data, eager_only=True).iter_columns()}
+        frame = nw.from_native(
+            data, pass_through=False, eager_only=True, series_only=False, allow_series=False
+        )
+        given = {column.name: column for column in frame.iter_columns()}
     converted = {name: from_library(values) for name, values in given.items()}
     foreign = {
         name: values
@@ -43,7 +48,7 @@ def as_frame(data: Any, path: FilePath | None = None) -> pd.DataFrame:
     }
     plain = _stored_as_plain(path) if foreign else set()
     foreign = {name: values for name, values in foreign.items() if name not in plain}
-    if is_pandas:
+    if isinstance(data, pd.DataFrame):
         return data.assign(**foreign) if foreign else data
     if not isinstance(data, Mapping):
         given = {n: given[n].to_list() if _is_categorical(v) else v for n, v in converted.items()}
@@ -70,18 +75,18 @@ def _stored_as_plain(path: FilePath | None) -> set[str]:
     return {name for name, column in table.items() if not _is_categorical(column)}
 
 
-def _as_series(name: str, values: Any, index: pd.Index) -> pd.Series:
-    count = len(values) if hasattr(values, "__len__") and not isinstance(values, str) else 1
+def _as_series(name: str, values: object, index: pd.Index) -> pd.Series:
+    count = len(values) if isinstance(values, Sized) and not isinstance(values, str) else 1
     if count != len(index):
         raise InputError(
             f"Column {name!r} has {count} values, but the data have {len(index)} rows."
         )
     if isinstance(values, pd.Series):
-        if not values.index.equals(index):
-            if values.index.has_duplicates or len(values.index.symmetric_difference(index)):
-                raise InputError(f"Column {name!r} has another index than the first column.")
-            values = values.reindex(index)
-        return values.reset_index(drop=True)
+        if values.index.equals(index):
+            return values.reset_index(drop=True)
+        if values.index.has_duplicates or len(values.index.symmetric_difference(index)):
+            raise InputError(f"Column {name!r} has another index than the first column.")
+        return values.reindex(index).reset_index(drop=True)
     if isinstance(values, list | tuple | range | pd.api.extensions.ExtensionArray):
         return pd.Series(values)
     array = values if isinstance(values, np.ndarray) else np.asarray(values)
@@ -133,7 +138,7 @@ def split_storable(frame: pd.DataFrame, used: Table) -> tuple[pd.DataFrame, dict
     return table.set_axis(frame.index), originals
 
 
-def as_labels(labels: Any, gold: list[str], id_column: str) -> pd.DataFrame:
+def as_labels(labels: Data | pd.Series, gold: list[str], id_column: str) -> pd.DataFrame:
     """Labels as a frame indexed by unit id."""
     if isinstance(labels, pd.Series) and len(gold) == 1:
         return labels.to_frame(gold[0])

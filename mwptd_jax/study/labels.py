@@ -3,29 +3,29 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import fields
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..arguments import FilePath
 from ..checks import whole_number
 from ..errors import InputError, unknown_name
+from ..files.ids import UnitId
 from ..files.returned import ReturnedSheet
 from ..storage import Event, Gold, Ledger, Receipt, Snapshot
-from ..storage.ledger import FilePath
 from .checking.answers import Value
 from .checking.expectations import Proxy
 from .checking.recording import Batch, check_alignment, store_reviewed
 from .checking.relevelling import declare_levels
 from .gold_columns import Levels, checked_levels
-from .intake import as_labels, unused_name
+from .intake import Labels, as_labels, unused_name
 from .progress import StudyProgress
 from .verbatim import as_written
 from .weights.weighting import Stage, known_rows, stage_after, weights_at, with_gold
 
 
 class StudyLabels(StudyProgress):
-    """A study's labels and progress. Every change is stored whole, or refused whole."""
+    """The part of a study that needs no model. Every change is stored whole, or refused whole."""
 
     def __init__(self, ledger: Ledger) -> None:
         super().__init__(ledger)
@@ -34,6 +34,10 @@ class StudyLabels(StudyProgress):
 
     @staticmethod
     def open(path: FilePath) -> "StudyLabels":
+        """Open a study file without its model, to record labels or see its progress.
+
+        The result cannot draw a wave or fit. `Study.load` gives a study that can.
+        """
         return StudyLabels(Ledger.open(path))
 
     @property
@@ -55,22 +59,32 @@ class StudyLabels(StudyProgress):
         return rows
 
     def proxy_of(self, gold: str) -> pd.Series | None:
-        """A gold column's first proxy, if it has one."""
+        """The values of the proxy of the column named `gold`: the first of several, or None."""
         return self._table().get(self.settings.roles.proxies.get(gold))
 
     def sheet(self) -> pd.DataFrame:
-        """The pending rows for those who label: as their file wrote them, less hidden columns."""
+        """The pending rows as they are shown to those who label.
+
+        Cells are as the data file wrote them, and hidden columns are left out. `write_sheets` puts
+        these rows in a file.
+        """
         snapshot = self._snapshot()
         return as_written(self.ledger, snapshot.table.drop(columns=self.hidden), snapshot.pending)
 
     @property
     def hidden(self) -> list[str]:
-        """The columns that sheets leave out."""
+        """The columns that sheets leave out, as set by `hide`."""
         return self.ledger.amended("hidden", [])
 
     def hide(self, columns: Iterable[str] = (), *, show: Iterable[str] = ()) -> None:
-        """Leave `columns` out of every later sheet, and put those in `show` back."""
-        columns, show = ([each] if isinstance(each, str) else [*each] for each in (columns, show))
+        """Leave columns out of every later sheet, so that those who label cannot see them.
+
+        Args:
+            columns: The names of cheap columns to hide, such as the proxies.
+            show: The names of hidden columns to put back.
+        """
+        columns = [columns] if isinstance(columns, str) else list(columns)
+        show = [show] if isinstance(show, str) else list(show)
         for name in (*columns, *show):
             if name not in self.ledger.column_names:
                 raise unknown_name("column", name, self.ledger.column_names)
@@ -79,64 +93,102 @@ class StudyLabels(StudyProgress):
             if hidden != set(self.hidden):
                 self.ledger.amend("hidden", sorted(hidden))
 
-    def record(self, labels: Any, *, trust_ids: bool = False) -> Receipt:
+    def record(self, labels: Labels, *, trust_ids: bool = False) -> Receipt:
         """Add labels for some or all of the pending rows.
 
-        `labels` holds the gold columns, indexed by unit id or with the id column. Blank rows and
-        repeats are skipped. An id that was not drawn, an impossible value or a conflicting one
-        refuses them all. So do cheap columns that belong to other rows, unless `trust_ids`.
+        Blank rows and labels that the study already has are skipped. An id that was not drawn, an
+        impossible value or a conflict with a recorded label refuses the whole batch. A value that
+        is possible but surprising is recorded with a warning.
+
+        Args:
+            labels: A table of the gold columns, indexed by id or with the id column. A pandas
+                Series will do for one gold column.
+            trust_ids: Skip the check that any cheap columns in `labels` are those of their ids,
+                which catches a column that was sorted apart from the rest.
+
+        Returns:
+            What was stored, and how many rows are still pending.
         """
         receipt = self._store(self._batch(labels), self.ledger.record, trust_ids, replaces=False)
-        self._look()
+        self._check_width()
         return receipt
 
     def correct(
-        self, labels: Any, reason: str, *, add_new: bool = False, trust_ids: bool = False
+        self, labels: Labels, reason: str, *, add_new: bool = False, trust_ids: bool = False
     ) -> Receipt:
-        """Change labels, with the checks of `record`. The history keeps the old ones and why.
+        """Change recorded labels, with the checks of `record`.
 
-        A row that has no label yet is refused, unless `add_new` records it.
+        Later fits use the new labels. Waves that are already drawn keep their probabilities.
+
+        Args:
+            labels: The right labels, as `record` takes them.
+            reason: Why they changed. The history keeps it beside the old labels.
+            add_new: Also record rows that have no label yet. By default these refuse the batch.
+            trust_ids: As in `record`.
         """
         store = partial(self.ledger.correct, reason=reason, add_new=add_new)
         receipt = self._store(self._batch(labels), store, trust_ids, replaces=True)
-        self._look()
+        self._check_width()
         return receipt
 
     def declare_levels(self, levels: Levels) -> None:
-        """Say which values gold columns may take from now on: a list of them, or "any"."""
+        """Say which values gold columns may take from now on.
+
+        Args:
+            levels: For each column, a list that includes every label so far, as in
+                `{"win": [0, 0.5, 1]}`. `"any"` allows any number although the proxy is 0 or 1.
+        """
         levels = checked_levels(levels, self.settings.roles)
         declare_levels(self.ledger, self.settings, levels, self._rehearse)
 
     def declare_unmeasurable(
-        self, units: Iterable[Any], reason: str, *, withdraw: bool = False
+        self, units: UnitId | Iterable[UnitId], reason: str, *, withdraw: bool = False
     ) -> Receipt:
-        """Settle drawn rows that cannot be labelled. `withdraw` also takes their labels back.
+        """Give up on drawn rows that cannot be labelled, so that the study can go on.
 
-        Fits pass their weight to like rows, and give worst-case bounds for a bounded outcome.
+        Fits pass their weight to similar rows, and give worst-case bounds for a bounded outcome. A
+        label that turns up later can still be recorded.
+
+        Args:
+            units: The ids of the rows, or one id.
+            reason: Why they cannot be labelled. The history and the notes of a fit give it.
+            withdraw: Also take back labels that these rows have. By default such rows are refused.
         """
-        units = [units] if np.isscalar(units) else units
+        units = units if isinstance(units, Iterable) and not isinstance(units, str) else [units]
         receipt = self.ledger.declare_unmeasurable(units, reason, withdraw=withdraw)
-        self._look()
+        self._check_width()
         return receipt
 
     def history(self) -> pd.DataFrame:
-        """Every wave, label, correction, declaration and amendment, oldest first."""
+        """A table of every wave, label, correction, declaration and amendment, oldest first.
+
+        Its columns are the `time` in UTC, the `action`, the id of the `unit`, the `old` and `new`
+        values, and the `reason`.
+        """
         events = [vars(event) for event in self.ledger.history()]
         columns = [field.name for field in fields(Event)]
         return pd.DataFrame(events, columns=columns, dtype=object).set_index("revision")
 
     def labelled_data(self, waves: int | None = None) -> pd.DataFrame:
-        """What a fit uses: every row's cheap columns, gold columns and `weight_column`.
+        """The table that a fit uses: every row's cheap columns, gold columns and weight.
 
-        Labels are those of the first `waves` waves; by default, of all the complete ones.
+        Rows without a label have weight 0. The weights are in the column named `weight_column`.
+
+        Args:
+            waves: Use the labels of the first so many waves. By default, of all the complete ones.
         """
-        return self._weighted(waves)[0]
+        snapshot, stage = self._stage(waves)
+        frame = with_gold(snapshot, self.settings, stage.usable).copy()
+        frame[self.weight_column] = weights_at(stage, snapshot, self.settings).values
+        return frame
 
     def export(self) -> pd.DataFrame:
-        """The whole record, indexed by id: cheap and gold columns, wave, p1 to pK, and weight.
+        """The whole record, by id: cheap and gold columns, `wave`, `p1` to `pK`, and `weight`.
 
-        `wave` is 0 for a row never drawn. Labels of a wave under way have weight 0. Further
-        columns mark any rows that were `known` before the study, and say why any is `unmeasurable`.
+        `wave` is the wave that drew the row, or 0 if none did, and `pk` is its probability in wave
+        k. Labels of a wave under way have weight 0. Further columns mark any rows that were `known`
+        before the study, and say why any is `unmeasurable`. `files.export_table` writes this for R
+        or Stata.
         """
         snapshot, stage = self._stage(None)
         frame = with_gold(snapshot, self.settings, None).rename_axis(self.id_column)
@@ -176,13 +228,6 @@ class StudyLabels(StudyProgress):
             raise InputError(f"Wave {waves} is not complete; {complete} waves are.")
         return snapshot, stage_after(snapshot, self.settings, waves)
 
-    def _weighted(self, waves: int | None) -> tuple[pd.DataFrame, int, tuple[str, ...]]:
-        """The labelled data, the number of waves in them, and what their weights assume."""
-        snapshot, stage = self._stage(waves)
-        frame = with_gold(snapshot, self.settings, stage.usable).copy()
-        frame[self.weight_column], notes = weights_at(stage, snapshot, self.settings)
-        return frame, stage.probabilities.shape[1], notes
-
     def _table(self) -> pd.DataFrame:
         return (self._cached or self._snapshot()).table  # it never changes
 
@@ -190,7 +235,7 @@ class StudyLabels(StudyProgress):
     def _proxies(self) -> dict[str, Proxy]:
         return {name: Proxy(self.proxy_of(name)) for name in self.settings.expensive}
 
-    def _batch(self, labels: Any) -> Batch:
+    def _batch(self, labels: Labels) -> Batch:
         if isinstance(labels, ReturnedSheet):
             return Batch(labels.cells, labels)
         return Batch(as_labels(labels, self.settings.expensive, self.id_column))

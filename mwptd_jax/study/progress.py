@@ -16,7 +16,7 @@ from .status import StudyStatus
 
 
 class StudyProgress:
-    """The base of `StudyLabels`."""
+    """The part of a study that counts its waves, stops it at its width, and extends it."""
 
     def __init__(self, ledger: Ledger) -> None:
         self.ledger = ledger
@@ -29,52 +29,64 @@ class StudyProgress:
 
     @property
     def done(self) -> bool:
-        """Whether the study has stopped at its width, or every wave is drawn and settled."""
+        """Whether the study has stopped at its width, or has drawn and labelled every wave."""
         return self._counts().done
 
     @property
     def waves(self) -> pd.DataFrame:
-        """Each wave's planned, expected and drawn counts, and what became of its rows."""
+        """A table with one row for each wave drawn so far, as in `StudyStatus.waves`."""
         return self._counts().table()
 
     def status(self) -> StudyStatus:
-        """The counts so far, the interval's width, and the labels that a goal still needs."""
+        """How far the study has come: its counts, its width, and what a goal still needs.
+
+        Print the result for a summary. Finding the width takes one fit after each change of the
+        labels.
+        """
         status = self.ledger.status()
         return StudyStatus.of(status, self.settings, self._width(status))
 
     def extend(
         self, budget: float, waves: int = 1, *, stop_at_width: float | None = None
     ) -> StudyStatus:
-        """Add `budget` more labels in `waves` equal waves, after those that are planned.
+        """Add more labels to a running or finished study, after the waves that are planned.
 
-        A study that stopped at its width goes on with these waves alone, and without that goal.
-        `stop_at_width` sets a new one. Each call adds to the study, and shows in its history. If
-        you extend because of what the estimate shows, report `conf_int(sequential=True)`.
+        Each call adds to the study and shows in its history. If you extend because of where the
+        estimate lies, report `conf_int(sequential=True)`. A study that stopped at its width gives
+        up its remaining waves and that goal, and goes on with the new waves alone.
+
+        Args:
+            budget: The number of further labels.
+            waves: The number of equal waves to spend them in.
+            stop_at_width: A new goal for the width of the target's 95% interval.
+
+        Returns:
+            The status of the extended study.
         """
         budget, waves = between(budget, "budget", 0, float("inf")), whole_number(waves, "waves", 1)
-        exact = self.settings.schedule.exact
+        exact = self.settings.budget_design.exact
         added = Design(budget, waves, 1 / waves, exact=exact, stop_at_width=stop_at_width)
-        self._look()
+        self._check_width()
         with self.ledger.atomically():
             status = self.ledger.status()
             schedule = self._schedule(status)
             extension = Extension(
-                len(status.waves if schedule.stopped else schedule.waves),
-                list(added.budgets),
-                added.stop_at_width or (None if schedule.stopped else schedule.goal),
+                after=len(status.waves if schedule.stopped else schedule.waves),
+                budgets=list(added.budgets),
+                stop_at_width=added.stop_at_width or (None if schedule.stopped else schedule.goal),
             )
             self._check_room(replace(schedule, extensions=(*schedule.extensions, extension)))
             self.ledger.amend(f"{EXTENSION}{len(schedule.extensions) + 1}", extension._asdict())
             if schedule.stopped:
                 self.ledger.amend(STOPPED, None)
-        self._look()
+        self._check_width()
         return self._counts()
 
     def __repr__(self) -> str:
         return repr(self.status())
 
     def _schedule(self, record: LedgerStatus | Snapshot) -> Schedule:
-        return Schedule.of(self.settings.schedule, record)
+        return Schedule.of(self.settings.budget_design, record)
 
     def _counts(self) -> StudyStatus:
         """The status, as far as it needs no fit."""
@@ -82,9 +94,8 @@ class StudyProgress:
         return StudyStatus.of(status, self.settings, Width.stored(status))
 
     def _check_room(self, schedule: Schedule) -> None:
-        chosen = schedule.known_units if schedule.known_as == "chosen" else 0
         try:
-            schedule.as_design().check_fits(self.settings.units - chosen)
+            schedule.as_design().check_fits(self.settings.units - schedule.chosen_units)
         except InputError as error:
             counted = "This counts every wave, and leaves out units that were labelled by choice."
             raise InputError(f"{error} {counted} Nothing was changed.") from None
@@ -92,24 +103,24 @@ class StudyProgress:
     def _width(self, status: LedgerStatus) -> Width | None:
         return Width.stored(status)
 
-    def _measure(self, status: LedgerStatus) -> Width | None:
+    def _fit_width(self, status: LedgerStatus) -> Width | None:
         """The width after the complete waves; None if that needs code that is not at hand."""
-        from .api import Study  # JAX, which a study without a goal does without
+        from .api import Study  # JAX, which only a study with a goal needs here
 
         try:
             study = Study._of(self.ledger)
         except InputError:
             return None
-        return study._measure(status)
+        return study._fit_width(status)
 
-    def _look(self) -> None:
-        """Between the waves of a study with a goal, record its width, and stop if that will do."""
+    def _check_width(self) -> None:
+        """Between the waves of a study with a goal, record its width, and stop if it is reached."""
         while True:
             status = self.ledger.status()
             schedule, stored = self._schedule(status), Width.stored(status)
             if schedule.goal is None or status.pending or not status.waves:
                 return
-            width = stored or self._measure(status)
+            width = stored or self._fit_width(status)
             stops = width is not None and width.reaches(schedule.goal) and not schedule.stopped
             if width is None or (stored and not stops):
                 return

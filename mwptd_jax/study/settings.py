@@ -34,7 +34,7 @@ class Settings:
             checked_seed(settings.seed)
             is_whole = (
                 settings.roles.expensive == tuple(gold.name for gold in ledger.gold)
-                and settings.schedule.waves <= settings.units
+                and settings.budget_design.waves <= settings.units
                 and isinstance(settings.model_name, str)
             )
         except (TypeError, ValueError, LookupError):
@@ -48,14 +48,14 @@ class Settings:
         survey = None if self.survey is None else Survey(**self.survey)
         return Roles.of(self.proxies, self.expensive, survey, self.population)
 
-    def document(self) -> dict[str, Any]:
+    def document(self) -> dict[str, object]:
         """Without the options that are not set, which earlier releases do not know."""
         unset = [name for name in ("survey", "population") if getattr(self, name) is None]
         return {name: value for name, value in asdict(self).items() if name not in unset}
 
     @property
-    def schedule(self) -> Design:
-        """The budgets and weights that the study began with, which need no Python code."""
+    def budget_design(self) -> Design:
+        """The design without its rule and target, which may be Python code that is not at hand."""
         return Design.from_spec(
             self.design | dict.fromkeys(["rule", "learner", "target", "target_weights"])
         )

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import TypedDict
 
 import pandas as pd
 
@@ -12,22 +12,60 @@ from .scheduling.schedule import Schedule
 from .scheduling.width import Width
 from .settings import Settings
 
-_COLUMNS = ["wave", "planned", "expected", "drawn", "labelled", "unmeasurable", "pending", "rule"]
+
+class WaveCounts(TypedDict):
+    """One wave of a study.
+
+    Attributes:
+        wave: Its number, from 1.
+        planned: Its budget in the design.
+        expected: The sum of its probabilities, which is less than planned after an overspend.
+        drawn: The number that it drew.
+        labelled: Its rows that have a label.
+        unmeasurable: Its rows that were declared unmeasurable.
+        pending: Its rows that await a label.
+        rule: The rule that set its probabilities.
+    """
+
+    wave: int
+    planned: float
+    expected: float
+    drawn: int
+    labelled: int
+    unmeasurable: int
+    pending: int
+    rule: str
 
 
 @dataclass(frozen=True, repr=False)
 class StudyStatus:
-    """Counts for the study and for each wave so far.
+    """How far a study has come. Print it for a summary.
 
     With clusters, `units`, `budget`, `known`, `labels_needed` and a wave's `planned`, `expected`
     and `drawn` count clusters. `labelled`, `unmeasurable` and `pending` always count rows.
 
     Attributes:
-        budget: new labels, with those of `extensions`.
-        known: the labels from before the study. `labelled` includes them.
-        stopped: whether the study ended because its interval reached `stop_at_width`.
-        width: of the widest target's 95% interval after the complete waves, if it is known.
-        labels_needed: about how many more `stop_at_width` needs; infinite if all would not do.
+        model: The model, as text.
+        units: The number of rows, or of clusters, in the data.
+        clustered: Whether whole clusters are drawn.
+        budget: The number of new labels that are planned, including those of `extensions`.
+        planned_waves: The number of waves, including those of `extensions`.
+        completed_waves: The number of waves in which no row awaits a label.
+        done: Whether nothing is left to draw or to label.
+        labelled: The number of rows with a label, including the `known` ones.
+        unmeasurable: The number of rows that were declared unmeasurable.
+        pending: The number of rows that are drawn and await a label.
+        corrections: The number of times that a label was changed.
+        waves: The counts of each wave so far.
+        warnings: What went wrong in drawing a wave, such as a failed fit that made it uniform.
+        known: The number of labels from before the study.
+        known_as: How those count, "chosen" or "uniform", if there are any.
+        extensions: The budget of each extension.
+        stop_at_width: The goal for the interval's width, if there is one.
+        stopped: Whether the study ended because it reached that goal.
+        width: The width of the widest target's 95% interval after the complete waves, if known.
+        labels_needed: About how many more labels the goal needs. It is infinite if labelling
+            every row would not do.
     """
 
     model: str
@@ -41,7 +79,7 @@ class StudyStatus:
     unmeasurable: int
     pending: int
     corrections: int
-    waves: list[dict[str, Any]]
+    waves: list[WaveCounts]
     warnings: list[str]
     known: int = 0
     known_as: str | None = None
@@ -55,15 +93,26 @@ class StudyStatus:
     def of(
         cls, status: LedgerStatus, settings: Settings, width: Width | None = None
     ) -> "StudyStatus":
-        schedule, needed = Schedule.of(settings.schedule, status), None
+        """Work it out from a study's record. Users get one from `Study.status`."""
+        schedule, needed = Schedule.of(settings.budget_design, status), None
         waves = [
-            {"wave": wave.number, **vars(wave), **wave.notes, "drawn": wave.notes["units"]}
+            WaveCounts(
+                wave=wave.number,
+                planned=wave.planned,
+                expected=wave.expected,
+                drawn=wave.notes["units"],
+                labelled=wave.labelled,
+                unmeasurable=wave.unmeasurable,
+                pending=wave.pending,
+                rule=wave.notes["rule"],
+            )
             for wave in status.waves
         ]
         if width and schedule.goal:
             drawn = sum(wave["drawn"] for wave in waves[: width.waves])
-            chosen = schedule.known_units if schedule.known_as == "chosen" else 0
-            needed = width.labels_needed(schedule.goal, drawn, settings.units - chosen)
+            needed = width.labels_needed(
+                schedule.goal, drawn, settings.units - schedule.chosen_units
+            )
         return cls(
             model=settings.model_name,
             units=settings.units,
@@ -76,8 +125,8 @@ class StudyStatus:
             unmeasurable=status.unmeasurable,
             pending=status.pending,
             corrections=status.corrections,
-            waves=[{name: wave[name] for name in _COLUMNS} for wave in waves],
-            warnings=[wave["warning"] for wave in waves if wave["warning"]],
+            waves=waves,
+            warnings=[text for wave in status.waves if (text := wave.notes["warning"])],
             known=schedule.known_units,
             known_as=schedule.known_as,
             extensions=[round(sum(each.budgets), 9) for each in schedule.extensions],
@@ -88,10 +137,11 @@ class StudyStatus:
         )
 
     def table(self) -> pd.DataFrame:
-        """One row a wave."""
-        return pd.DataFrame(self.waves, columns=_COLUMNS).set_index("wave")
+        """`waves` as a table, with one row for each wave."""
+        return pd.DataFrame(self.waves, columns=list(WaveCounts.__annotations__)).set_index("wave")
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
+        """The attributes as plain values, as `mwptd status --json` prints them."""
         return asdict(self)
 
     def __repr__(self) -> str:

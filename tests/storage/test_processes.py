@@ -46,7 +46,7 @@ def test_two_writers_at_once(report):
         "create": ["20000", "20000"],
         "draw": ["False", "True"],
         "disjoint": ["15", "15"],
-        "conflict": ["2", "InputError"],
+        "conflict": ["2", "ConflictError"],
         "state": "1 waves, 32 labels",
         "migration": ["None", "None", "version 2, 2 amendments, 1 labels"],
         "begin": ["InputError", "None", "2 of 120, 2 facts, done: False"],

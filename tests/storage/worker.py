@@ -53,7 +53,7 @@ def amend(path, name="hidden"):
 class Book(StudyLabels):
     """Its interval is always narrow enough, and needs no JAX."""
 
-    def _measure(self, status):
+    def _fit_width(self, status):
         return Width(status.complete, status.checksum, [0.5], [0.1], True)
 
 
@@ -68,7 +68,7 @@ def begin(path, label=1.0):
 
 
 def stop(path):
-    Book(Ledger.open(path))._look()
+    Book(Ledger.open(path))._check_width()
 
 
 def extend(path):

@@ -7,7 +7,7 @@ import pytest
 from made_up_study import CHEAP, DESIGN, FULL, ROWS, measure, new_study
 
 import mwptd_jax as mw
-from mwptd_jax.study.weights.like_rows import LEVEL, like_units
+from mwptd_jax.study.weights.weighting_classes import LEVEL, weighting_classes
 
 ONE_WAVE = replace(DESIGN, waves=1, target=None, rule=mw.Uniform(), exact=True)
 
@@ -35,7 +35,7 @@ def test_groups_remove_most_of_the_bias_of_one_factor():
     for _ in range(100):
         rows = pd.DataFrame(random.normal(size=(300, 3)), columns=["proxy", "a", "b"])
         gold, lost = rows.proxy.to_numpy(), random.random(300) < 0.6 * (rows.proxy > 0).to_numpy()
-        groups = like_units(rows, np.arange(300), lost, {"proxy"}).of_unit
+        groups = weighting_classes(rows, np.arange(300), lost, {"proxy"}).of_unit
         factors = np.bincount(groups) / np.bincount(groups, ~lost)
         fits = [np.average(gold, weights=w * ~lost) for w in (1, factors[groups])]
         errors.append(np.array(fits) - gold.mean())
@@ -54,14 +54,16 @@ def test_rows_lost_at_random_seldom_form_groups_whatever_the_columns():
         "same": "one",
     }
     rows, trials = pd.DataFrame(columns), 100
-    found = [like_units(rows, np.arange(200), random.random(200) < 0.2, ()) for _ in range(trials)]
+    found = [
+        weighting_classes(rows, np.arange(200), random.random(200) < 0.2, ()) for _ in range(trials)
+    ]
     assert np.mean([bool(each.columns) for each in found]) < LEVEL + 3 * np.sqrt(LEVEL / trials)
 
 
 def test_large_clusters_are_lost_more_often():
     sizes = np.repeat([1, 4], 50)
     rows, lost = pd.DataFrame({"x": np.zeros(250)}), np.arange(100) >= 75
-    groups = like_units(rows, np.repeat(np.arange(100), sizes), lost, ())
+    groups = weighting_classes(rows, np.repeat(np.arange(100), sizes), lost, ())
     assert groups.columns == ["cluster size"] and np.array_equal(groups.of_unit, sizes == 1)
 
 

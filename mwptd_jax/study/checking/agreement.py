@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError, listed, warn
+from ...files.ids import UnitId
 from ...files.returned import ReturnedSheet
 from ...storage import Gold, Receipt
-from ...storage.gold import same_label
+from ...storage.gold import LabelValue, same_label
 from ...storage.outcomes import Measurement
-from ...storage.records import UnitId
 from .answers import Answer
 from .review import Reading
 
@@ -22,6 +22,8 @@ class Disagreement:
     """A gold cell on which people differ.
 
     Attributes:
+        unit: The row's id.
+        column: The gold column.
         values: What each sheet gave, or each annotator of an export.
         recorded: The label that the study already held there and still holds, if any.
     """
@@ -37,7 +39,8 @@ class SheetReceipt(Receipt):
     """A receipt for returned sheets. No row with a disagreement was stored or changed.
 
     Attributes:
-        compared: The rows that were labelled more than once.
+        compared: The number of rows that were labelled more than once.
+        disagreements: Each gold cell on which people differ.
         agreed: For each row with a disagreement, the gold cells on which there is none.
     """
 
@@ -61,7 +64,7 @@ def store_agreed(
     agreed: dict[UnitId, dict[str, object]] = {unit: {} for unit in sheet.cells.index.tolist()}
     for expected, values in readings:
         name = expected.gold.name
-        given: dict[UnitId, dict[Answer, object]] = defaultdict(dict)
+        given: dict[UnitId, dict[Answer, LabelValue]] = defaultdict(dict)
         for answer, value in values.items():
             given[answer.unit][answer] = _cleaned(expected.gold, answer, value)
         for mark in marks[name]:
@@ -69,7 +72,8 @@ def store_agreed(
                 given[mark.unit][mark] = mark.text
         for unit, answers in given.items():
             first, *others = answers.values()
-            compared |= {unit} if others else set()
+            if others:
+                compared.add(unit)
             if all(same_label({name: first}, {name: other}) for other in others):
                 agreed[unit][name] = first
             else:
@@ -89,14 +93,15 @@ def store_agreed(
     )
 
 
-def _cleaned(gold: Gold, answer: Answer, value: object) -> object:
+def _cleaned(gold: Gold, answer: Answer, value: object) -> LabelValue:
     try:
-        return gold.clean(value)
+        cleaned = gold.clean(value)
     except InputError as error:
         raise InputError(
             f"Column {gold.name!r} has {answer}, which {error}. Correct it or clear it. Nothing "
             "was recorded."
         ) from None
+    return "" if cleaned is None else cleaned  # a vector of NaN is blank
 
 
 def _by_source(answers: Mapping[Answer, object], sources: Sequence[str]) -> dict[str, object]:

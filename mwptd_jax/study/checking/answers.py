@@ -12,11 +12,11 @@ import pandas as pd
 
 from ...errors import listed
 from ...files import numbers
+from ...files.ids import UnitId
 from ...files.returned import ReturnedSheet
 from ...storage import Gold
 from ...storage.gold import is_blank, label_text
 from ...storage.outcomes import plain_id
-from ...storage.records import UnitId
 
 Value = str | float
 
@@ -101,6 +101,7 @@ def says_no_label(text: str, kind: str) -> bool:
 
 
 def nearest(text: str, known: Iterable[str], cutoff: float = 0.0) -> str | None:
+    """The other word most like it, if the two share at least `cutoff` of their letters."""
     by_plain = {word.casefold(): word for word in known if word != text}
     found = difflib.get_close_matches(text.casefold(), by_plain, n=1, cutoff=cutoff)
     return by_plain[found[0]] if found else None
@@ -108,10 +109,10 @@ def nearest(text: str, known: Iterable[str], cutoff: float = 0.0) -> str | None:
 
 def looks_misspelt(text: str, known: Iterable[str]) -> bool:
     """Whether it is a known word but for its case, or for one slip of the fingers."""
-    return (
-        nearest(text, (word for word in known if abs(len(word) - len(text)) < 2), 0.66) is not None
-    )
+    as_long = (word for word in known if abs(len(word) - len(text)) <= 1)
+    return nearest(text, as_long, cutoff=0.66) is not None  # two letters of three, as in "yse"
 
 
 def named(cells: Sequence[object]) -> str:
+    """The first few cells, for a message."""
     return listed(cells, 8) + (f" ({len(cells)} in all)" if len(cells) > 8 else "")

@@ -1,6 +1,7 @@
 """What is known of a gold column's values when new labels arrive."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,11 +10,13 @@ import pandas as pd
 
 from ...files.numbers import is_number
 from ...storage import Gold
+from ...storage.gold import Label
 from ...tables.needs import Need
 from .answers import Value, truth_of
 
-FEW_VALUES = 50
-MOST_CATEGORIES = 1000
+FEW_VALUES = 50  # so many distinct values can still be listed, as levels or in a dropdown
+MOST_CATEGORIES = 1000  # a column with more distinct words is free text
+MOST_STEPS = 11  # of a rating scale, as from 0 to 10
 ESTABLISHED = 10  # this many labels show what their column is like
 
 
@@ -63,6 +66,12 @@ class Proxy:
         # A constant 1 is the usual stand-in for a proxy that is lacking.
         has_both = bool(shares[0.0] and shares[1.0])
         return has_both and 2 * shares[None] < shares.total()
+
+
+def held_values(gold: Gold, labels: Iterable[Label | None]) -> list[Value]:
+    """The column's values in these labels. A column of vectors has none to learn from."""
+    values = (label[gold.name] for label in labels if label)
+    return [value for value in values if not isinstance(value, list)]
 
 
 @dataclass(frozen=True)

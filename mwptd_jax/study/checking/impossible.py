@@ -10,6 +10,7 @@ from .answers import Answer, Value, looks_misspelt, named, nearest, truth_of
 from .expectations import ESTABLISHED, Expectation
 
 DELIBERATE = 4  # cells; fewer of a kind may well be slips
+_ONE_IN = 6  # a long sheet can have four slips, so other values must also be one label in six
 _YES_NO_WORDS = ("yes", "no", "true", "false", "pass", "fail")
 _LEVELS = 'study.declare_levels({"%s": %s})'
 _MEND = "Correct the cell, or clear it and use study.declare_unmeasurable if no label can be given."
@@ -73,7 +74,8 @@ def _two_numbers(expected: Expectation, values: list[Value]) -> list[Value] | No
     is_settled = len(expected.held) >= ESTABLISHED and not earlier
     numbers = [value for value in (*expected.held, *values) if isinstance(value, float)]
     others = [value for value in numbers if value not in (0, 1)]
-    is_common = len(others) >= max(DELIBERATE, len(numbers) / 6) or earlier.total() >= DELIBERATE
+    is_common = len(others) >= max(DELIBERATE, len(numbers) / _ONE_IN)
+    is_common = is_common or earlier.total() >= DELIBERATE
     has_own_scale = is_common and len(set(others)) > 1
     if has_own_scale and not is_settled and (not is_logit or all(0 < v < 1 for v in others)):
         return None

@@ -7,18 +7,18 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ...errors import InputError, listed, unknown_name, warn
+from ...errors import listed, warn
+from ...files.ids import UnitId
 from ...files.reading import naming_file
 from ...files.returned import ReturnedFile, ReturnedSheet
 from ...storage import Gold, Ledger, Receipt
-from ...storage.outcomes import Measurement, plain_id
-from ...storage.records import UnitId
+from ...storage.outcomes import Measurement, check_gold_columns, plain_id
 from ..settings import Settings
 from ..verbatim import as_written
 from . import alignment
 from .agreement import store_agreed
 from .answers import Answer, answers_in, named
-from .expectations import Expectation, Proxy
+from .expectations import Expectation, Proxy, held_values
 from .review import Reading, Rehearsal, read_column, without_label
 from .surprises import surprises
 
@@ -90,17 +90,13 @@ def store_reviewed(
     pooled = batch.sheet if batch.sheet and batch.sheet.has_several_sources else None
     # A row that is given twice may turn out to be disputed, and then its old label stays.
     repeated = set(batch.frame.index[batch.frame.index.duplicated()]) if pooled else set()
-    for name in settings.expensive:
-        if name not in batch.frame.columns:
-            raise unknown_name("column", name, batch.frame.columns)
-        if list(batch.frame.columns).count(name) > 1:
-            raise InputError(f"The labels have more than one column named {name!r}.")
+    check_gold_columns(batch.frame, settings.expensive)
     with ledger.atomically():  # or two writers could settle a column's kind in two ways
         outcomes, columns = ledger.outcomes(), ledger.current_gold()
 
         def expecting(gold: Gold, without: set[UnitId]) -> Expectation:
             labels = (each.label for unit, each in outcomes.items() if unit not in without)
-            held = [label[gold.name] for label in labels if label and not gold.shape]
+            held = held_values(gold, labels)
             return Expectation(gold, proxies[gold.name], held, settings.need_of(gold.name))
 
         answers = {gold: answers_in(batch.frame, gold, batch.sheet) for gold in columns}
@@ -126,8 +122,9 @@ def store_reviewed(
             disputed = {each.unit for each in receipt.disagreements}
             marks = {n: [a for a in found if a.unit not in disputed] for n, found in marks.items()}
     changed = {change.unit for change in receipt.changes}
-    for expected, values in readings:
-        for text in surprises(expected, {a: v for a, v in values.items() if a.unit in changed}):
+    for reading in readings:
+        new = {answer: value for answer, value in reading.scalars.items() if answer.unit in changed}
+        for text in surprises(reading.expected, new):
             warn(text)
     for name, found in marks.items():
         _warn_of_marks(name, found, outcomes)

@@ -5,11 +5,12 @@ import unicodedata
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ...errors import InputError
 from ...files.numbers import parse_truths
 from ...storage import Gold
+from ...storage.gold import Kind
 from .answers import Answer, Value, named, says_no_label, truth_of
 from .expectations import Expectation
 from .impossible import refuse_impossible
@@ -22,7 +23,12 @@ class Reading(NamedTuple):
     """One gold column of a batch: what it now is, and its labels as they are to be stored."""
 
     expected: Expectation
-    values: dict[Answer, Any]
+    values: dict[Answer, object]
+
+    @property
+    def scalars(self) -> dict[Answer, Value]:
+        """The single numbers and texts. The ledger itself checks vectors and anything else."""
+        return {a: value for a, value in self.values.items() if isinstance(value, str | float)}
 
 
 def without_label(
@@ -50,7 +56,7 @@ def read_column(expected: Expectation, answers: list[Answer], rehearse: Rehearsa
     reading = _checked(other, answers)
     if not (kind == "text" and expected.needs_numbers):
         with suppress(InputError):
-            rehearse(other.gold, [v for v in reading.values.values() if _is_of(kind, v)])
+            rehearse(other.gold, [v for v in reading.scalars.values() if _kind_of(v) == kind])
             return reading
     if kind == "number" or any(answer.truth is not None for answer in answers):
         return _checked(expected, answers)  # digits can be categories, and pass can be 1
@@ -61,7 +67,7 @@ def read_column(expected: Expectation, answers: list[Answer], rehearse: Rehearsa
     )
 
 
-def _kind_shown(expected: Expectation, answers: list[Answer]) -> Any:
+def _kind_shown(expected: Expectation, answers: list[Answer]) -> Kind:
     numbers = sum(answer.number is not None for answer in answers)
     if expected.gold.kind == "number":
         # In a sheet, yes and no are 1 and 0, as they are in a data file.
@@ -83,19 +89,18 @@ def _is_plain_truth(answer: Answer) -> bool:
 
 def _checked(expected: Expectation, answers: list[Answer]) -> Reading:
     as_kind = _as_text if expected.gold.kind == "text" else _as_numbers
-    values = as_kind(expected, answers)
-    # The ledger itself refuses vectors of the wrong shape.
-    refuse_impossible(expected, {a: v for a, v in values.items() if isinstance(v, str | float)})
-    return Reading(expected, values)
+    reading = Reading(expected, as_kind(expected, answers))
+    refuse_impossible(expected, reading.scalars)
+    return reading
 
 
-def _as_numbers(expected: Expectation, answers: list[Answer]) -> dict[Answer, Any]:
+def _as_numbers(expected: Expectation, answers: list[Answer]) -> dict[Answer, object]:
     """A word stays a word, to be refused, unless it says yes or no among zeros and ones."""
     numbers = [a.number for a in answers if isinstance(a.number, float)]
     takes_truths = bool(expected.two_valued_because or expected.gold.levels) or all(
         value in (0, 1) for value in (*numbers, *expected.held)
     )
-    values: dict[Answer, Any] = {}
+    values: dict[Answer, object] = {}
     for answer in answers:
         truth = answer.truth if takes_truths else None
         known = answer.number if answer.number is not None else truth
@@ -103,13 +108,13 @@ def _as_numbers(expected: Expectation, answers: list[Answer]) -> dict[Answer, An
     return values
 
 
-def _as_text(expected: Expectation, answers: list[Answer]) -> dict[Answer, Any]:
+def _as_text(expected: Expectation, answers: list[Answer]) -> dict[Answer, object]:
     """What is neither text nor a whole number is left as it is, to be refused."""
     known = expected.words
     by_form = {_form(word): word for word in sorted(known)}
-    texts: dict[Answer, Any] = {}
+    texts: dict[Answer, str] = {}
     for answer in answers:
-        exact = answer.cell if answer.is_string and answer.cell in known else answer.text
+        exact = str(answer.cell) if answer.is_string and answer.cell in known else answer.text
         composed = unicodedata.normalize("NFC", answer.text)
         texts[answer] = exact if exact in known else by_form.get(_form(composed), composed)
     spelling = _yes_and_no(expected, list(texts.values()))
@@ -143,5 +148,5 @@ def _may_be_text(answer: Answer) -> bool:
     return is_whole or isinstance(answer.cell, str)
 
 
-def _is_of(kind: str, value: object) -> bool:
-    return isinstance(value, str if kind == "text" else float)
+def _kind_of(value: Value) -> Kind:
+    return "text" if isinstance(value, str) else "number"

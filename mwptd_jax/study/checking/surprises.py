@@ -9,10 +9,14 @@ import numpy as np
 from ...storage.gold import label_text
 from ...tables.spellings import plain
 from .answers import Answer, Value, looks_misspelt, named, nearest
-from .expectations import ESTABLISHED, MOST_CATEGORIES, Expectation
+from .expectations import ESTABLISHED, MOST_CATEGORIES, MOST_STEPS, Expectation
 from .impossible import DELIBERATE
 
-_MOST_STEPS = 11  # of a rating scale
+# How far labels may lie beyond a known range without a warning, in lengths of that range. The
+# steps of a rating are all known, while a measurement's tails reach far past its middle 80%.
+_BEYOND_PROXY = {"rating": 0.25, "measurement": 1}
+_BEYOND_BULK = {"rating": 0, "measurement": 3}
+_BEYOND_BULK_ALONE = {"rating": 1, "measurement": 10}  # with no proxy to show the scale
 _MEND = "They were recorded. If one is a slip, correct it with study.correct(labels, reason)."
 
 Range = tuple[float, float]
@@ -110,18 +114,18 @@ def _scales(expected: Expectation, labels: np.ndarray) -> Iterator[_Scale]:
     bulk, are_whole = _bulk(held if is_established else labels), not (labels % 1).any()
     if len(proxy.numbers) > 1 and not proxy.is_yes_no:
         low, high = proxy.numbers[0], proxy.numbers[-1]
-        has_steps = len(proxy.numbers) <= _MOST_STEPS and not (proxy.numbers % 1).any()
-        is_rating = has_steps and are_whole and not is_count
-        ranges = [_widened((low, high), 0.25 if is_rating else 1)]
+        has_steps = len(proxy.numbers) <= MOST_STEPS and not (proxy.numbers % 1).any()
+        kind = "rating" if has_steps and are_whole and not is_count else "measurement"
+        ranges = [_widened((low, high), _BEYOND_PROXY[kind])]
         if bulk is not None and (is_established or _mostly_within(labels, ranges[0])):
-            ranges.append(_widened(bulk, 0 if is_rating else 3))
+            ranges.append(_widened(bulk, _BEYOND_BULK[kind]))
         source = f"its proxy {proxy.name!r} runs from {low:.6g} to {high:.6g}"
         yield _Scale(ranges, np.union1d(held, proxy.numbers), source)
     elif bulk is not None and bulk[0] < bulk[1]:
-        is_rating = are_whole and bulk[1] - bulk[0] < 5 and not is_count
+        kind = "rating" if are_whole and bulk[1] - bulk[0] < 5 and not is_count else "measurement"
         inside = labels[(labels >= bulk[0]) & (labels <= bulk[1])]
         source = f"most labels run from {bulk[0]:.6g} to {bulk[1]:.6g}"
-        yield _Scale([_widened(bulk, 1 if is_rating else 10)], np.union1d(held, inside), source)
+        yield _Scale([_widened(bulk, _BEYOND_BULK_ALONE[kind])], np.union1d(held, inside), source)
     # A score may span a slip that the labels themselves show up.
     strays = np.count_nonzero(~np.isin(labels, (0, 1)))
     if np.isin(held, (0, 1)).all() and strays * ESTABLISHED < len(labels) and not is_count:
@@ -129,6 +133,7 @@ def _scales(expected: Expectation, labels: np.ndarray) -> Iterator[_Scale]:
 
 
 def _bulk(labels: np.ndarray) -> Range | None:
+    """The range of the middle 80%, which a few slips cannot move. None with too few labels."""
     if len(labels) < ESTABLISHED:
         return None
     return np.quantile(labels, 0.1, method="higher"), np.quantile(labels, 0.9, method="lower")

@@ -1,12 +1,12 @@
-"""What the reader of a study's fit has to know of the study's course."""
+"""What the reader of a study's fit has to know of its stops, extensions and earlier labels."""
 
 from collections.abc import Iterator
 
 from .schedule import Schedule
 
 
-def course_notes(schedule: Schedule, used: int, interim: bool, unit: str) -> Iterator[str]:
-    """For a fit to the first `used` waves."""
+def schedule_notes(schedule: Schedule, used: int, interim: bool, unit: str) -> Iterator[str]:
+    """The notes for a fit to the first `used` waves."""
     if interim:
         yield (
             f"This fit uses {used} of {len(schedule.waves)} waves, and no label from a later one. "

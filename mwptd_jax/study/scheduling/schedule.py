@@ -1,13 +1,14 @@
 """A study's waves as they stand: the design's, after any earlier sample and before extensions."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from ...design import Design
 from ...storage import LedgerStatus, Snapshot, StudyFileError
-from .spending import wave_budget
 
 KNOWN, STOPPED, EXTENSION = "known", "stopped", "extension/"  # the names of amendments
+SMALLEST_SHARE = 0.5  # of a wave's plan; its c_k is fixed, so its weights at most double
 
 
 class Extension(NamedTuple):
@@ -18,6 +19,8 @@ class Extension(NamedTuple):
 
 @dataclass(frozen=True)
 class Schedule:
+    """The waves as they stand. A plan is the design's own waves, or those of one extension."""
+
     design: Design  # as the study began
     known_as: str | None = None
     known_units: int = 0
@@ -30,9 +33,20 @@ class Schedule:
         try:
             known = facts.get(KNOWN, {"as": None, "units": 0})
             added = (Extension(**facts[name]) for name in facts if name.startswith(EXTENSION))
-            return cls(design, known["as"], known["units"], tuple(added), bool(facts.get(STOPPED)))
+            return cls(
+                design,
+                known_as=known["as"],
+                known_units=known["units"],
+                extensions=tuple(added),
+                stopped=bool(facts.get(STOPPED)),
+            )
         except (TypeError, LookupError) as error:
             raise StudyFileError("The study is damaged: its schedule cannot be read.") from error
+
+    @property
+    def chosen_units(self) -> int:
+        """The units that were labelled by choice before the study, which no wave can draw."""
+        return self.known_units if self.known_as == "chosen" else 0
 
     @property
     def earlier_pilot(self) -> tuple[float, ...]:
@@ -65,7 +79,7 @@ class Schedule:
 
     @property
     def budget(self) -> float:
-        """New labels alone."""
+        """The number of new labels, without those from before the study."""
         if not self.extensions:
             return self.design.budget
         total = round(sum(self.budgets[len(self.earlier_pilot) :]), 9)
@@ -73,6 +87,7 @@ class Schedule:
 
     @property
     def goal(self) -> float | None:
+        """The width at which the study stops, if any."""
         return (self.extensions[-1] if self.extensions else self.design).stop_at_width
 
     def is_over(self, waves: int) -> bool:
@@ -89,12 +104,27 @@ class Schedule:
             own = range(len(self.earlier_pilot), self.kept[0])
             given = dict(zip(own, design.shares, strict=False))
             weights = [given.get(k, n / design.budget) for k, n in enumerate(budgets)]
-        waves: dict[str, Any] = {"budget": None, "waves": None, "wave_budgets": budgets}
-        pilot = min(design.pilot, 0.5)  # it is idle here, but 1 is refused with several waves
-        return replace(design, **waves, pilot=pilot, wave_weights=weights, stop_at_width=self.goal)
+        pilot = min(design.pilot, 0.5)  # it is unused here, but 1 is refused with several waves
+        # With None, the design works these two out from the waves' budgets.
+        unset: dict[str, Any] = {"budget": None, "waves": None}
+        return replace(
+            design,
+            **unset,
+            wave_budgets=budgets,
+            pilot=pilot,
+            wave_weights=weights,
+            stop_at_width=self.goal,
+        )
 
     def next_budget(self, drawn: list[int]) -> float:
-        """Of the wave after those that drew so many. Each plan absorbs its own overspend."""
+        """The budget after waves that drew these counts. Each plan absorbs its own overspend."""
         number = self.waves[len(drawn)][0]
         own = self.plans[number][: self.kept[number]]
         return wave_budget(Design(wave_budgets=own), drawn[sum(self.kept[:number]) :])
+
+
+def wave_budget(design: Design, drawn: Sequence[int]) -> float:
+    """The next wave's planned budget, less its share of any overspend so far."""
+    earlier, later = design.budgets[: len(drawn)], design.budgets[len(drawn) :]
+    overspend = max(sum(drawn) - sum(earlier), 0.0)
+    return later[0] * max(1 - overspend / sum(later), SMALLEST_SHARE)

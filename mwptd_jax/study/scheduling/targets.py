@@ -15,7 +15,7 @@ from .width import Width
 
 
 def width_of(fit: FitResult, design: Design, status: LedgerStatus, finite: bool = False) -> Width:
-    """`fit` has calibrated intervals, and uses the complete waves of `status`.
+    """The targets' widths in `fit`, a calibrated one to the complete waves of `status`.
 
     If the population is `finite`, labelling every unit would leave no variance.
     """
@@ -23,13 +23,14 @@ def width_of(fit: FitResult, design: Design, status: LedgerStatus, finite: bool 
     for estimates, places in _targets(fit, design):
         assert estimates._calibrated is not None
         terms, ends = estimates._calibrated.terms, estimates.conf_int().to_numpy()
+        # A label of weight W owes the share 1 - 1 / W of its variance to the draw.
         undrawn = 1 - 1 / np.maximum(terms.shares * facts.units, 1)
         labelling, variance = terms.observed**2 @ undrawn, np.diag(terms.covariance())
         widths += np.diff(ends)[places, 0].tolist()
         shares = np.divide(labelling, variance, np.ones(len(variance)), where=variance > 0)
         floors += np.where(finite, 0.0, np.maximum(1 - shares, 0))[places].tolist()
     reliable = facts.effective_labels >= reliable_labels(len(fit.params)) and min(widths) > 0
-    return Width(status.complete, status.checksum, widths, floors, reliable)
+    return Width(status.complete, status.checksum, widths=widths, floors=floors, reliable=reliable)
 
 
 def _targets(fit: FitResult, design: Design) -> Iterator[tuple[Estimates, slice | np.ndarray]]:

@@ -1,21 +1,21 @@
 """Labels from before a study."""
 
 import warnings
-from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...errors import InputError, MwptdWarning, listed, unknown_name, warn
+from ...errors import InputError, MwptdWarning, listed, warn
+from ...files.ids import UnitId
 from ...rules import Uniform
 from ...storage import Ledger, Wave
 from ...storage.gold import Label, same_label
-from ...storage.records import UnitId
+from ...storage.outcomes import check_gold_columns
 from ..checking.answers import answers_in, named
 from ..checking.expectations import Expectation
 from ..checking.recording import Batch
 from ..checking.review import without_label
+from ..intake import Labels
 from ..labels import StudyLabels
 from ..scheduling.schedule import KNOWN
 from ..weights.weighting import known_rows, unit_of_row
@@ -23,26 +23,33 @@ from ..weights.weighting import known_rows, unit_of_row
 KNOWN_AS = ("chosen", "uniform")
 
 
-def add_known(ledger: Ledger, labels: Any, known_as: str, unstored: dict[str, pd.Series]) -> None:
+def add_known(
+    ledger: Ledger, labels: Labels, known_as: str, unstored: dict[str, pd.Series]
+) -> None:
     """Put earlier labels, with the checks of `record`, into a new study that nobody sees yet."""
-    book = StudyLabels(ledger)
-    book._unstored = unstored
+    study = StudyLabels(ledger)
+    study._unstored = unstored
     try:
-        batch = book._batch(labels)
-        rows = _labelled_rows(book, batch)
-        units = _whole_units(book, rows)
+        batch = study._batch(labels)
+        rows = _labelled_rows(study, batch)
+        units = _whole_units(study, rows)
         ledger.amend(KNOWN, {"as": known_as, "units": units, "rows": len(rows)})
-        book._check_room(book._schedule(ledger.status()))
+        study._check_room(study._schedule(ledger.status()))
         if known_as == "uniform":
-            chances = np.full(ledger.n_rows, units / book.settings.units)
-            notes = {"units": units, "rule": repr(Uniform()), "warning": None}
-            pilot = Wave(1, chances, rows, units, units, notes)
+            pilot = Wave(
+                number=1,
+                probabilities=np.full(ledger.n_rows, units / study.settings.units),
+                drawn=rows,
+                planned=units,
+                expected=units,
+                notes={"units": units, "rule": repr(Uniform()), "warning": None},
+            )
             ledger.add_wave(pilot, revision=ledger.status().revision)
         else:
             ledger.add_chosen(rows)
         with warnings.catch_warnings():  # such rows are not pending, but left out
             warnings.filterwarnings("ignore", ".* in place of a label", MwptdWarning)
-            book._store(batch, ledger.record, trust=False, replaces=False)
+            study._store(batch, ledger.record, trust=False, replaces=False)
         if unsettled := ledger.pending():
             raise InputError(f"Units {listed(map(repr, unsettled))} have no one label.")
     except InputError as error:
@@ -50,24 +57,23 @@ def add_known(ledger: Ledger, labels: Any, known_as: str, unstored: dict[str, pd
         raise InputError(f"The known labels cannot be used. {text}") from error
 
 
-def _labelled_rows(book: StudyLabels, batch: Batch) -> np.ndarray:
+def _labelled_rows(study: StudyLabels, batch: Batch) -> np.ndarray:
     """Their positions in the table. A row with a blank, or a mark such as n/a, has no label."""
     units: dict[int, UnitId] = {}
     marks = []
-    for gold in book.ledger.gold:
-        if gold.name not in batch.frame.columns:
-            raise unknown_name("column", gold.name, batch.frame.columns)
-        if list(batch.frame.columns).count(gold.name) > 1:
-            raise InputError(f"They have more than one column named {gold.name!r}.")
+    check_gold_columns(batch.frame, study.settings.expensive)
+    for gold in study.ledger.gold:
         answers = answers_in(batch.frame, gold, batch.sheet)
         units |= {answer.row: answer.unit for answer in answers}
-        expected = Expectation(gold, book._proxies[gold.name], [], book.settings.need_of(gold.name))
+        expected = Expectation(
+            gold, study._proxies[gold.name], [], study.settings.need_of(gold.name)
+        )
         marks += without_label(expected, answers, batch.sheet.missing if batch.sheet else None)
     for mark in marks:
         units.pop(mark.row, None)
     if not units:
         raise InputError("No row has a label.")
-    ids = book._table().index
+    ids = study._table().index
     places = {unit: row for row, unit in enumerate(ids.tolist())}
     if strangers := [repr(unit) for unit in units.values() if unit not in places]:
         raise InputError(
@@ -79,9 +85,9 @@ def _labelled_rows(book: StudyLabels, batch: Batch) -> np.ndarray:
     return np.unique([places[unit] for unit in units.values()])
 
 
-def _whole_units(book: StudyLabels, rows: np.ndarray) -> int:
-    snapshot = book._snapshot()
-    units = unit_of_row(snapshot, book.settings)
+def _whole_units(study: StudyLabels, rows: np.ndarray) -> int:
+    snapshot = study._snapshot()
+    units = unit_of_row(snapshot, study.settings)
     left_out = np.setdiff1d(np.flatnonzero(np.isin(units, units[rows])), rows)
     if len(left_out):
         raise InputError(
@@ -109,12 +115,13 @@ def check_same_known(stored: Ledger, new: Ledger | None) -> None:
     )
 
 
-def _versions(ledger: Ledger) -> dict[UnitId, Sequence[Label]]:
+def _versions(ledger: Ledger) -> dict[UnitId, list[Label]]:
     """Every label that each known unit has had."""
     if ledger.amended(KNOWN) is None:
         return {}
     snapshot = ledger.snapshot()
-    labels: dict[Any, Any] = {u: [] for u in snapshot.table.index[known_rows(snapshot)].tolist()}
+    units = snapshot.table.index[known_rows(snapshot)].tolist()
+    labels: dict[UnitId, list[Label]] = {unit: [] for unit in units}
     for event in ledger.history():
         if event.unit in labels and event.new:
             labels[event.unit].append(event.new)

@@ -2,9 +2,8 @@
 
 import json
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import pandas as pd
 
@@ -32,15 +31,15 @@ def rehearse_labels(
         if changed.kind == "text":
             raise InputError("A custom loss takes only numbers.")
         return
-    levels: list[Any] = list(changed.levels or sorted(set(values)))
+    levels = list(changed.levels or sorted(set(values)))
     if len(levels) < 2:  # the others are yet to come
-        others: list[Any] = ["a", "b"] if changed.kind == "text" else [1.0, 0.5]
+        others: list[Value] = ["a", "b"] if changed.kind == "text" else [1.0, 0.5]
         levels = list(dict.fromkeys([*levels, *others]))[:2]
     trial = [replace(changed, levels=tuple(levels)) if c.name == changed.name else c for c in gold]
     try:
         design = Design.from_spec(settings.design)
     except InputError:  # its rule or its target is Python code
-        design = settings.schedule
+        design = settings.budget_design
     model = _stored_model(settings, table, trial)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MwptdWarning)  # they were given as the study began
@@ -107,6 +106,6 @@ def recover_design(given: Design | None, settings: Settings, model: BaseModel) -
     return given
 
 
-def _differences(stored: dict[str, Any], spec: dict[str, Any]) -> list[str]:
+def _differences(stored: dict[str, object], spec: Mapping[str, object]) -> list[str]:
     now = json.loads(json.dumps(spec))
     return [name for name in stored | now if now.get(name) != stored.get(name)]

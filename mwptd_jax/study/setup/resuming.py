@@ -11,10 +11,10 @@ from dataclasses import replace
 
 import pandas as pd
 
+from ...arguments import FilePath
 from ...files.writing import printed
 from ...recognition.studies import same_probes
 from ...storage import Gold, Ledger, StudyFileError
-from ...storage.ledger import FilePath
 from ...storage.parts import to_json
 from ..checking.answers import truth_of
 from ..settings import Settings

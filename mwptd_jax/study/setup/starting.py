@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from functools import partial
-from typing import Any
 
 import pandas as pd
 
+from ...arguments import FilePath, Proxies
 from ...checks import checked_seed
 from ...design import Design
 from ...errors import InputError, unknown_name
@@ -15,13 +15,12 @@ from ...models.stored import check_spec
 from ...preparation.problem import Problem
 from ...recognition.studies import design_probes
 from ...storage import Gold, Ledger
-from ...storage.ledger import FilePath
 from ...survey import Survey
 from ...tables import Roles
 from ...tables.frames import is_text
 from ...tables.views import as_names
-from ..gold_columns import as_needed, as_numbers, describe_gold
-from ..intake import split_storable
+from ..gold_columns import Levels, as_needed, as_numbers, describe_gold
+from ..intake import Labels, split_storable
 from ..probes import loss_probe
 from ..rehearsal import rehearse
 from ..settings import Settings
@@ -33,16 +32,16 @@ from .resuming import is_same_study, study_at
 def start_ledger(
     model: BaseModel,
     frame: pd.DataFrame,
-    proxies: Any,
+    proxies: Proxies | None,
     *,
     design: Design,
     seed: int,
-    expensive: Any,
-    levels: Any,
+    expensive: Sequence[str] | None,
+    levels: Levels | None,
     cluster: str | None,
     verbatim: pd.DataFrame | None,
     path: FilePath | None,
-    known: Any = None,
+    known: Labels | None = None,
     known_as: str = "chosen",
     survey: Survey | None = None,
     population: str | None = None,
@@ -71,8 +70,8 @@ def start_ledger(
     table, unstored = split_storable(cheap, problem.views.table)
     if cluster in unstored:
         raise InputError(f"The cluster column {cluster!r} must be all numbers or all text.")
-    for name in unstored.keys() & (survey.columns if survey else ()):
-        raise InputError(f"The survey's column {name!r} must be all numbers or all text.")
+    if mixed := unstored.keys() & (survey.columns if survey else ()):
+        raise InputError(f"The survey's column {min(mixed)!r} must be all numbers or all text.")
     parameters = problem.names
     if earlier:  # what was presumed of the labels then, and is now, need not agree
         gold, parameters = list(earlier.gold), Settings.of(earlier).parameters

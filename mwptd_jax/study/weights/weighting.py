@@ -63,12 +63,12 @@ def with_gold(snapshot: Snapshot, settings: Settings, rows: np.ndarray | None) -
 
 
 def design_weights(stage: Stage, snapshot: Snapshot, settings: Settings) -> np.ndarray:
-    """As if every row had been measured."""
+    """The weights as they would be if every drawn row had been measured."""
     if not stage.wave.any():
         return 1.0 * stage.chosen
     from ...engine.waves import record_weights  # JAX, which recording labels does without
 
-    design = Schedule.of(settings.schedule, snapshot).as_design()
+    design = Schedule.of(settings.budget_design, snapshot).as_design()
     return np.where(stage.chosen, 1.0, record_weights(design, stage.probabilities, stage.wave))
 
 
@@ -79,13 +79,14 @@ def weights_at(stage: Stage, snapshot: Snapshot, settings: Settings) -> Weights:
     weights, lost = design_weights(stage, snapshot, settings), stage.included & ~stage.usable
     if not lost.any():
         return Weights(weights, ())
-    from .like_rows import like_units  # SciPy
+    from .weighting_classes import weighting_classes  # SciPy, which is slow to import
 
     rows = np.flatnonzero((stage.wave > 0) | lost)
-    _, first, unit = np.unique(unit_of_row(snapshot, settings)[rows], True, True)
+    units = unit_of_row(snapshot, settings)[rows]
+    _, first, unit = np.unique(units, return_index=True, return_inverse=True)
     first, roles = rows[first], settings.roles
     proxies = {*roles.proxies.values(), *roles.further}
-    groups, columns = like_units(snapshot.table.iloc[rows], unit, lost[first], proxies)
+    groups, columns = weighting_classes(snapshot.table.iloc[rows], unit, lost[first], proxies)
     drawn, measured = (np.bincount(groups, w[first]) for w in (weights, weights * stage.usable))
     factors, weights = drawn / measured, weights * stage.usable
     weights[rows] *= factors[groups[unit]]

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ from ...errors import InputError, listed
 from ...models import BaseModel, FormulaModel
 from ...results import FitResult
 from ...storage import Gold, Snapshot
+from ..checking.answers import Value
 from ..settings import Settings
 from .weighting import Stage, design_weights, with_gold
 
@@ -24,6 +24,7 @@ def with_worst_case(
     fit: FitResult,
     model: BaseModel,
     refit: Refit,
+    *,
     snapshot: Snapshot,
     settings: Settings,
     stage: Stage,
@@ -46,7 +47,7 @@ def with_worst_case(
         return replace(fit, notes=(*fit.notes, advice)) if gold.kind == "number" else fit
     weights = design_weights(stage, snapshot, settings)
 
-    def fit_with(is_high: np.ndarray, **options: Any) -> FitResult:
+    def fit_with(is_high: np.ndarray, **options: str | None) -> FitResult:
         filled = pd.DataFrame({gold.name: [ends[high] for high in is_high.tolist()]})
         labels, labelled = pd.concat([snapshot.labels, filled]), np.append(snapshot.labelled, rows)
         whole = replace(snapshot, labels=labels, labelled=labelled)
@@ -60,18 +61,22 @@ def with_worst_case(
         fits = [fit, *map(fit_with, np.unique(np.concatenate([patterns, ~patterns]), axis=0))]
     except InputError:  # as when another gold column is in the model
         return fit
-    estimates, intervals = (
-        pd.concat([f.params for f in fits]),
-        pd.concat(f.conf_int() for f in fits),
-    )
-    values = {"lowest": estimates, "highest": estimates} | dict(intervals)
-    extremes = {"lowest": "min", "highest": "max", "lower": "min", "upper": "max"}
-    bounds = pd.DataFrame({n: v.groupby(level=0).agg(extremes[n]) for n, v in values.items()})
-    bounds = bounds.loc[fit.params.index]
+    bounds = _extremes(fits).loc[fit.params.index]
     return replace(fit, worst_case=bounds, notes=(*fit.notes, _note(bounds, gold, ends)))
 
 
-def _ends(gold: Gold, labels: pd.Series) -> tuple[Any, Any] | None:
+def _extremes(fits: Sequence[FitResult]) -> pd.DataFrame:
+    """For each parameter, the outermost of the fits' estimates and of their intervals' ends."""
+    every = pd.concat(fit.conf_int().assign(estimate=fit.params) for fit in fits)
+    return every.groupby(level=0).agg(
+        lowest=("estimate", "min"),
+        highest=("estimate", "max"),
+        lower=("lower", "min"),
+        upper=("upper", "max"),
+    )
+
+
+def _ends(gold: Gold, labels: pd.Series) -> tuple[Value, Value] | None:
     """The extreme values: of the declared levels, or 0 and 1 if no label lies outside those."""
     values = sorted(set(gold.levels or labels))
     if gold.kind == "text":
@@ -101,7 +106,7 @@ def _directions(fit: FitResult, labels: np.ndarray) -> np.ndarray:
     return highest > lowest
 
 
-def _note(bounds: pd.DataFrame, gold: Gold, ends: tuple[Any, Any]) -> str:
+def _note(bounds: pd.DataFrame, gold: Gold, ends: tuple[Value, Value]) -> str:
     low, high = (f"{end:g}" if gold.kind == "number" else repr(end) for end in ends)
     ranges = (
         f"{name} from {b.lowest:.4g} to {b.highest:.4g} "
