@@ -4,39 +4,18 @@ Each run is a fork of this process, so that JAX is imported once. It is not done
 where JAX's threads make forking unsafe.
 """
 
-import itertools
 import json
 import multiprocessing
 import os
-import resource
-import signal
-import sqlite3
 import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
+from faults import die, die_at_statement, limit_files
 
 import mwptd_jax.study.api  # noqa: F401
 from mwptd_jax.cli import main
-
-
-def die(*_):
-    os.kill(os.getpid(), signal.SIGKILL)
-
-
-def die_at_statement(start, count):
-    """Counting starts with the transaction that writes."""
-    connect, seen, writing = sqlite3.connect, itertools.count(1), []
-
-    def trace(sql):
-        writing.extend([True] * (sql == "BEGIN IMMEDIATE"))
-        if writing and sql.startswith(start) and next(seen) == count:
-            die()
-
-    def traced(*arguments, **options):
-        connection = connect(*arguments, **options)
-        connection.execute("PRAGMA cache_size = 1")  # unfinished changes then reach the file
-        connection.set_trace_callback(trace)
-        return connection
-
-    sqlite3.connect = traced
 
 
 def run(words, fault):
@@ -44,10 +23,9 @@ def run(words, fault):
     if fault == "publishing":
         os.link = die
     elif fault == "full disk":
-        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-        resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))
+        limit_files(4000)
     else:
-        die_at_statement(*fault)
+        die_at_statement(*fault, after="BEGIN IMMEDIATE")
     try:
         os._exit(main(words))
     finally:

@@ -7,18 +7,21 @@ where JAX's threads make forking unsafe.
 import itertools
 import json
 import multiprocessing
-import os
-import resource
 import shutil
-import signal
 import sqlite3
 import sys
+from collections.abc import Callable
 from contextlib import closing
-from dataclasses import asdict
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
+from faults import die_at_statement, limit_files
 
 from mwptd_jax.design import Design
 from mwptd_jax.errors import MwptdError
@@ -29,17 +32,20 @@ from mwptd_jax.study.settings import Settings
 from mwptd_jax.study.setup.known import add_known, check_same_known
 
 FORK = multiprocessing.get_context("fork")
-ROWS, DRAWN = 20_000, 40
+TESTS = Path(__file__).parents[1]
+ROWS, DRAWN = 4000, 40
+TABLE = pd.DataFrame({"x": np.arange(ROWS, dtype=float)})
+WRITES = ("INSERT INTO parts", "INSERT INTO history", "COMMIT")
 
 
 def create(path):
-    table = pd.DataFrame({"x": np.arange(ROWS, dtype=float)})
-    return Ledger.create(path, table, gold=["z"], settings={})
+    return Ledger.create(path, TABLE, gold=["z"], settings={}).n_rows
 
 
-def draw(path, first=0):
-    wave = Wave(1, np.full(ROWS, 0.5), first + np.arange(DRAWN), DRAWN, DRAWN)
-    return Ledger.open(path).add_wave(wave, revision=0)
+def draw(path):
+    notes, ledger = {"units": DRAWN, "rule": "Uniform()", "warning": None}, Ledger.open(path)
+    wave = Wave(1, np.full(ROWS, 0.5), np.arange(DRAWN), DRAWN, DRAWN, notes)
+    return ledger.add_wave(wave, revision=ledger.status().revision)
 
 
 def record(path, units=range(10, 13), value=1.0):
@@ -50,66 +56,96 @@ def amend(path, name="hidden"):
     Ledger.open(path).amend(name, ["x"])
 
 
-class Book(StudyLabels):
-    """Its interval is always narrow enough, and needs no JAX."""
+class FixedWidth(StudyLabels):
+    """A study whose interval is always 0.5 wide, so that it needs no JAX."""
 
     def _fit_width(self, status):
-        return Width(status.complete, status.checksum, [0.5], [0.1], True)
+        return Width(status.complete, status.checksum, widths=[0.5], floors=[0.1], reliable=True)
 
 
-def begin(path, label=1.0):
-    design = Design(120, waves=3, stop_at_width=1).spec()
-    model = {"family": "mean", "formula": "z ~ 1"}
-    settings = asdict(Settings(model, design, {"z": "x"}, ["z"], None, 0, ROWS, [], {}))
-    table = pd.DataFrame({"x": np.arange(ROWS, dtype=float)})
-    draft = Ledger.create(None, table, gold=["z"], settings=settings)
-    add_known(draft, pd.DataFrame({"z": label}, index=[100, 101]), "chosen", {})
+def begin(path, label=1.0, known_as="chosen", goal=1):
+    settings = Settings(
+        model={"family": "mean", "formula": "z ~ 1"},
+        design=Design(120, waves=3, stop_at_width=goal).spec(),
+        proxies={"z": "x"},
+        expensive=["z"],
+        cluster=None,
+        seed=0,
+        units=ROWS,
+        parameters=[],
+        probes={},
+    )
+    draft = Ledger.create(None, TABLE, gold=["z"], settings=settings.document())
+    add_known(draft, pd.DataFrame({"z": label}, index=[100, 101]), known_as, {})
     check_same_known(draft.publish(path), draft)
 
 
-def stop(path):
-    Book(Ledger.open(path))._check_width()
+def check_width(path):
+    FixedWidth(Ledger.open(path))._check_width()
 
 
 def extend(path):
-    return Book(Ledger.open(path)).extend(10).budget > 30
+    FixedWidth(Ledger.open(path)).extend(10)
 
 
-def prepare(path, step):
-    prepared = path.with_name(f"before-{step.__name__}")
-    if prepared.exists():
-        shutil.copy(prepared, path)
-    elif step in (stop, extend):
-        begin(path)
-        notes = {"units": DRAWN, "rule": "Uniform()", "warning": None}
-        wave, ledger = Wave(1, np.full(ROWS, 0.5), np.arange(DRAWN), 1, 1, notes), Ledger.open(path)
-        ledger.add_wave(wave, revision=ledger.status().revision)
-        record(path, range(DRAWN))
-        if step is extend:
-            stop(path)
-        shutil.copy(path, prepared)
-    elif step is amend:
-        shutil.copy(Path(__file__).with_name("version1.mwptd"), path)
-    elif step not in (create, begin):
-        create(path)
-    if step is record:
-        draw(path)
-        record(path, range(10))
+def labels_state(path):
+    snapshot = Ledger.open(path).snapshot()
+    return f"{len(snapshot.waves)} waves, {len(snapshot.labels)} labels"
 
 
-def state(path):
+def amendments_state(path):
+    with closing(sqlite3.connect(path)) as connection:
+        version = connection.execute("PRAGMA user_version").fetchone()[0]
+    events = [event for event in Ledger.open(path).history() if event.action == "amendment"]
+    return f"version {version}: {' '.join(name for event in events for name in event.new)}".strip()
+
+
+def study_state(path):
+    status = StudyLabels.open(path).status()
+    progress = f"{status.labelled} of {status.budget}{', done' if status.done else ''}"
+    return f"{progress}, {amendments_state(path)}"
+
+
+class Scenario(NamedTuple):
+    before: list[Callable]  # each takes the study's path, as the other two do
+    write: Callable
+    describe: Callable
+
+
+first_wave = [draw, partial(record, units=range(DRAWN))]
+SCENARIOS = {
+    "create": Scenario([], create, labels_state),
+    "draw": Scenario([create], draw, labels_state),
+    "record": Scenario([create, draw, partial(record, units=range(10))], record, labels_state),
+    "amend version 1": Scenario(
+        [partial(shutil.copy, TESTS / "storage/version1.mwptd")], amend, amendments_state
+    ),
+    "known chosen": Scenario([], begin, study_state),
+    "known uniform": Scenario([], partial(begin, known_as="uniform"), study_state),
+    "width": Scenario([partial(begin, goal=0.1), *first_wave], check_width, study_state),
+    "stop": Scenario([begin, *first_wave], check_width, study_state),
+    "extend stopped": Scenario([begin, *first_wave, check_width], extend, study_state),
+    "extend running": Scenario([begin, draw], extend, study_state),
+    "extend version 1": Scenario(
+        [partial(shutil.copy, TESTS / "study/version1.mwptd")], extend, amendments_state
+    ),
+}
+
+
+def prepared(folder, name, trial):
+    """The path of a new copy of the study as it is before the scenario's write."""
+    original, path = folder / name, folder / f"{name} {trial}"
+    if not original.exists():
+        for step in SCENARIOS[name].before:
+            step(original)
+    return Path(shutil.copy(original, path)) if original.exists() else path
+
+
+def state(name, path):
     if not path.exists():
         return "absent"
-    snapshot = Ledger.open(path).snapshot()
-    if path.name.startswith(("begin", "stop", "extend")):
-        status, amended = StudyLabels.open(path).status(), len(snapshot.amendments)
-        return f"{status.labelled} of {status.budget}, {amended} facts, done: {status.done}"
-    if "amend" in path.name:
-        with closing(sqlite3.connect(path)) as connection:
-            version = connection.execute("PRAGMA user_version").fetchone()[0]
-        amendments = [event for event in Ledger.open(path).history() if event.action == "amendment"]
-        return f"version {version}, {len(amendments)} amendments, {len(snapshot.labels)} labels"
-    return f"{len(snapshot.waves)} waves, {len(snapshot.labels)} labels"
+    Ledger.open(path).check()
+    return SCENARIOS[name].describe(path)
 
 
 def together(*jobs):
@@ -120,8 +156,8 @@ def together(*jobs):
         barrier.wait()
         try:
             results.put(str(job()))
-        except MwptdError as error:
-            results.put(type(error).__name__)
+        except Exception as error:
+            results.put(type(error).__name__ if isinstance(error, MwptdError) else repr(error))
 
     processes = [FORK.Process(target=run, args=[job]) for job in jobs]
     for process in processes:
@@ -131,83 +167,66 @@ def together(*jobs):
     return sorted("killed" if process.exitcode < 0 else results.get() for process in processes)
 
 
-def die_at_write(count):
-    """SIGKILL this process as it starts its `count`th writing statement."""
-    connect, seen = sqlite3.connect, itertools.count(1)
+def with_fault(fault, name, path):
+    def job():
+        fault()
+        SCENARIOS[name].write(path)
 
-    def trace(sql):
-        is_write = sql.startswith(("INSERT INTO parts", "INSERT INTO history", "COMMIT"))
-        if is_write and next(seen) == count:
-            os.kill(os.getpid(), signal.SIGKILL)
-
-    def traced(*arguments, **options):
-        connection = connect(*arguments, **options)
-        connection.execute("PRAGMA cache_size = 1")  # unfinished changes then reach the file
-        connection.set_trace_callback(trace if arguments[0] else None)  # not a draft in memory
-        return connection
-
-    sqlite3.connect = traced
+    (result,) = together(job)
+    return result
 
 
-def kills(folder, step):
-    """The state after a kill at each statement in turn, until the step gets through."""
+def kills(folder, name):
+    """The state after a kill at each statement in turn, until the write gets through."""
     states = []
     for count in itertools.count(1):
-        path = folder / f"{step.__name__}{count}"
-        prepare(path, step)
-        result = together(lambda count=count, path=path: (die_at_write(count), step(path)))
-        states.append(state(path))
-        if result != ["killed"]:
+        path = prepared(folder, name, count)
+        result = with_fault(partial(die_at_statement, WRITES, count), name, path)
+        states.append(state(name, path))
+        if result != "killed":
             return states
 
 
-def failed_writes(folder, step, fatal):
-    """Stop the step at a file size limit, with an error or, if `fatal`, dead in mid-write."""
-    path = folder / f"{step.__name__}-limit-{fatal}"
-    prepare(path, step)
-
-    def limited():
-        signal.signal(signal.SIGXFSZ, signal.SIG_DFL if fatal else signal.SIG_IGN)
-        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-        resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))  # inside the file's tables
-        step(path)
-
-    outcome = [*together(limited), state(path)]
-    step(path)
-    return [*outcome, state(path)]
+def failed_write(folder, name, fatal):
+    """Stop the write at a file size limit, with an error or, if `fatal`, dead half way."""
+    path = prepared(folder, name, f"limit {fatal}")
+    limit = partial(limit_files, 20_000, fatal)  # inside the file's tables
+    outcome = [with_fault(limit, name, path), state(name, path)]
+    SCENARIOS[name].write(path)
+    return [*outcome, state(name, path)]
 
 
 def races(folder):
-    path, old = folder / "race", folder / "amend-race"
-    prepare(old, amend)
+    trials = itertools.count()
 
-    first, second, third = (folder / f"{name}-race" for name in ("begin", "stop", "extend"))
-    prepare(second, stop)
-    prepare(third, extend)
+    def race(name, *rivals):
+        path = prepared(folder, name, f"race {next(trials)}")
+        jobs = rivals or [SCENARIOS[name].write] * 2
+        return [*together(*(partial(job, path) for job in jobs)), state(name, path)]
 
-    def one_by_one(units):
+    def one_by_one(units, path):
         return sum(record(path, [unit]) for unit in units)
 
-    return {
-        "create": together(lambda: create(path).n_rows, lambda: create(path).n_rows),
-        "draw": together(lambda: draw(path), lambda: draw(path)),
-        "disjoint": together(lambda: one_by_one(range(15)), lambda: one_by_one(range(15, 30))),
-        "conflict": together(lambda: record(path, [30, 31], 1), lambda: record(path, [31, 32], 2)),
-        "state": state(path),
-        "migration": [*together(lambda: amend(old, "a"), lambda: amend(old, "b")), state(old)],
-        "begin": [*together(lambda: begin(first), lambda: begin(first, 2.0)), state(first)],
-        "stop": [*together(*[lambda: stop(second)] * 2), len(Ledger.open(second).history())],
-        "extend": [*together(*[lambda: extend(third)] * 2), state(third)],
+    halves = [partial(one_by_one, units) for units in (range(10, 25), range(25, 40))]
+    overlapping = [partial(record, units=[30 + n, 31 + n], value=n) for n in (0, 1)]
+    uniform = partial(begin, known_as="uniform")
+    return {name: race(name) for name in SCENARIOS} | {
+        "other rows": race("record", *halves),
+        "other labels": race("record", *overlapping),
+        "other chosen labels": race("known chosen", begin, partial(begin, label=2.0)),
+        "other uniform labels": race("known uniform", uniform, partial(uniform, label=2.0)),
+        "extend and stop": race("stop", extend, check_width),
+        "extend and record": race("extend running", extend, record),
     }
 
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     report = {"races": races(folder)}
-    for step in (create, draw, record, amend, begin, stop, extend):
-        report[step.__name__] = {
-            "kills": kills(folder, step),
-            "error": failed_writes(folder, step, fatal=False),
-            "death": failed_writes(folder, step, fatal=True),
+    for name in SCENARIOS:
+        report[name] = {
+            "kills": kills(folder, name),
+            "error": failed_write(folder, name, fatal=False),
+            "death": failed_write(folder, name, fatal=True),
         }
     print(json.dumps(report))
