@@ -37,6 +37,14 @@ def stripped_cells(column: PackedCells | pd.Series) -> list[str]:
     return [cell_text(value).strip() for value in values]
 
 
+def _with_gaps(parsed: np.ndarray, rows: np.ndarray, length: int) -> np.ndarray:
+    if len(parsed) == length:
+        return parsed
+    padded = np.full(length, None if parsed.dtype == object else np.nan)
+    padded[rows] = parsed
+    return padded
+
+
 @dataclass
 class Interpreter:
     """Turns the columns of one table into values."""
@@ -95,11 +103,14 @@ class Interpreter:
         if parsed is None:
             self._warn_of_slips(name, filled, rows)
             return self._text(name, cells)
-        if len(filled) == len(cells):
-            return pd.Series(parsed)
-        padded = np.full(len(cells), None if parsed.dtype == object else np.nan)
-        padded[rows] = parsed
-        return pd.Series(padded)
+        values = _with_gaps(parsed, rows, len(cells))
+        at = None if name in request.numeric else numbers.first_rounded(filled, values[rows])
+        if at is not None and name not in request.names:
+            return self._text(name, cells)  # long ids, which a float would merge
+        if at is not None:
+            problem = "has too many digits for a number, and was rounded. If it is an id, name "
+            warn(str(self._error(name, rows[at], filled[at], problem + "the column as text.")))
+        return pd.Series(values)
 
     def _needs_reading(self, name: str, typed: pd.Series) -> bool:
         if name in self.request.text:

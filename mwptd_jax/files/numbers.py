@@ -3,8 +3,11 @@
 import json
 import re
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
 
 import numpy as np
+
+EXACT_WHOLE = 2**53  # a float holds every whole number up to this
 
 TRUE_WORDS = frozenset({"true", "yes", "wahr", "vrai", "verdadero"})
 FALSE_WORDS = frozenset({"false", "no", "falsch", "faux", "falso"})
@@ -64,6 +67,16 @@ def parse_numbers(cells: Sequence[str], decimal: str) -> np.ndarray | None:
         except (ValueError, OverflowError):
             continue
     return None
+
+
+def first_rounded(cells: Sequence[str], values: np.ndarray) -> int | None:
+    """Among cells of bare digits, the first whose number in `values` has lost some of them."""
+    if values.dtype.kind != "f" or not (np.abs(values) >= EXACT_WHOLE).any():
+        return None
+    if not all(cell.removeprefix("-").isdigit() for cell in cells):
+        return None
+    pairs = enumerate(zip(cells, values.tolist(), strict=True))
+    return next((at for at, (cell, value) in pairs if Decimal(cell) != value), None)
 
 
 def spelt_numbers(words: Iterable[str]) -> list[float]:

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 from .formats import check_limit, optional_module, refusing_damage
 from .grid import choose_sheet, table_from_records
 from .header import NumberedRow
+from .numbers import EXACT_WHOLE
 from .request import RawTable, Request, cell_text
-from .typed import EXACT_WHOLE
 from .workbook import SAVE_AGAIN
 
 if TYPE_CHECKING:

@@ -8,13 +8,13 @@ import pandas as pd
 from pandas.io.stata import StataWriterUTF8
 
 from ..errors import warn
+from .numbers import EXACT_WHOLE
 from .writing import HALF_CHARACTERS, printed
 
 _FORMAT = 118  # Stata 14, the first with UTF-8
 _LONGEST_FIXED_TEXT = 80  # bytes; a column of fixed width pads every row to its longest text
 _LONGEST_LABEL = 80
 _ALL_VALUE_LABELS = 32_000  # the bytes that pandas allows those of one column
-_EXACT_INTEGERS = 2**53
 _LARGEST_LONG = 2_147_483_620  # the larger values of each type are codes for missing
 _LARGEST_DOUBLE = 8.988e307
 
@@ -68,7 +68,7 @@ def _as_numbers(name: str, column: pd.Series) -> np.ndarray | None:
         return None
     if present.dtype.kind != "f" and len(present):
         largest = max(int(present.max()), -int(present.min()))
-        if largest > _EXACT_INTEGERS:
+        if largest > EXACT_WHOLE:
             return None
         if largest <= _LARGEST_LONG and len(present) == len(column):
             return present.to_numpy(np.int32)

@@ -12,13 +12,13 @@ from .request import LevelledCells, PackedCells, Request, cell_text
 
 ValueLabels = Mapping[float | str, str] | Mapping[float, str]  # the word for each code
 
-EXACT_WHOLE = 2**53
-
 
 def number_column(values: np.ndarray) -> pd.Series:
     """Whole numbers as integers, since these programs store even ids and counts as doubles."""
     present = values[~np.isnan(values)]
-    is_whole = present.size and (np.abs(present) <= EXACT_WHOLE).all() and not (present % 1).any()
+    is_whole = (
+        present.size and (np.abs(present) <= numbers.EXACT_WHOLE).all() and not (present % 1).any()
+    )
     return pd.Series(values).astype("Int64" if is_whole else float)
 
 

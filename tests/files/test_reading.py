@@ -191,3 +191,21 @@ def test_small_files_that_unpack_to_a_lot(tmp_path, monkeypatch):
         assert path.stat().st_size < 10**5
         with pytest.raises(InputError, match="limit of 1,000,000 bytes"):
             read_table(path)
+
+
+@pytest.mark.parametrize(
+    "ids", [["12345678901234567890", "12345678901234567891"], ["9007199254740993", None, "7"]]
+)
+def test_long_ids_keep_every_digit(read, ids):
+    content = "x,ref\n" + "".join(f"1,{each or ''}\n" for each in ids)
+    lines = "".join(f'{{"x": 1, "ref": {each or "null"}}}\n' for each in ids)
+    for frame in (read(content), read(content, columns=["x"]), read(lines, "data.jsonl")):
+        assert frame.ref.fillna("").tolist() == [each or "" for each in ids]
+    with pytest.warns(MwptdWarning, match=f"'ref', line 2: '{ids[0]}' has too many digits"):
+        assert read(content, columns=["ref"]).ref[0] == float(ids[0])
+    assert read(content, numeric=["ref"]).ref[0] == float(ids[0])
+
+
+def test_large_amounts_stay_numbers(read):
+    frame = read("round,power\n100000000000000000000,1.2345678901234567e25\n5,2\n")
+    assert frame.iloc[0].tolist() == [1e20, 1.2345678901234567e25]

@@ -81,3 +81,11 @@ def test_an_unknown_zone_is_named(zone, monkeypatch):
     monkeypatch.setattr(columns, "name_of_zone", lambda _: zone)
     with pytest.raises(mw.MwptdError, match=f"{zone}.*tzdata"):
         Ledger.create(None, pd.DataFrame({"at": TIMES}), gold=["z"], settings={}).snapshot()
+
+
+def test_a_study_that_kept_long_ids_as_floats_resumes(tmp_path):
+    ids, path = [str(3 * 10**19 + 7919 * n) for n in range(ROWS)], tmp_path / "s.mwptd"
+    new_study(mw.mean("z"), DATA.assign(ref=list(map(float, ids))), path=path)
+    assert new_study(mw.mean("z"), DATA.assign(ref=ids), path=path).path == path
+    with pytest.raises(mw.InputError, match="different study"):
+        new_study(mw.mean("z"), DATA.assign(ref=ids[::-1]), path=path)

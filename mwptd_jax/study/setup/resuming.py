@@ -7,11 +7,13 @@ come, so what the user gave is compared by value, and what was derived from it i
 import json
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import pandas as pd
 
 from ...arguments import FilePath
+from ...files.numbers import EXACT_WHOLE
 from ...files.writing import printed
 from ...recognition.studies import same_probes
 from ...storage import Gold, Ledger, StudyFileError
@@ -86,5 +88,8 @@ def _same_values(stored: pd.Series, now: pd.Series) -> bool:
     if isinstance(now.dtype, pd.DatetimeTZDtype) and stored.dtype.kind == "M":
         zone = stored.dt.tz  # UTC in format 1
         now = now.dt.tz_localize(None) if zone is None else now.dt.tz_convert(zone)
+    if stored.dtype.kind == "f" and now.dtype.kind == "O" and stored.abs().max() >= EXACT_WHOLE:
+        with suppress(TypeError, ValueError):  # the first release read long ids as floats
+            now = now.astype(object).map(float, na_action="ignore")
     pairs = zip(printed(stored), printed(now), strict=True)
     return all(first.removesuffix(".0") == second.removesuffix(".0") for first, second in pairs)
