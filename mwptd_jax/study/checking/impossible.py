@@ -36,7 +36,7 @@ def refuse_impossible(expected: Expectation, values: Mapping[Answer, Value]) -> 
         _refuse_others(expected, odd, allowed)
     if gold.kind == "number":
         words = [answer for answer, value in values.items() if isinstance(value, str)]
-        way_out = f"If the labels are categories, {_declare(gold.name)}."
+        way_out = f"If the labels are categories, {declaring_levels(gold.name)}."
         _refuse(gold.name, "holds numbers", words, way_out)
         need = expected.need
         if allowed is None and not gold.shape:
@@ -61,7 +61,7 @@ def _refuse_numbers_after_a_slip(expected: Expectation, values: Mapping[Answer, 
         raise InputError(
             f"Column {name!r} holds words, as its first labels were {words}, but now has "
             f"{named(numbers)}. If those words were slips, correct or withdraw them first. If the "
-            f"labels are categories, {_declare(name)}. Nothing was recorded."
+            f"labels are categories, {declaring_levels(name)}. Nothing was recorded."
         )
 
 
@@ -125,7 +125,7 @@ def _refuse_others(expected: Expectation, odd: list[Answer], allowed: Sequence[V
         else str(answer)
         for answer in odd
     ]
-    way_out = f"If such labels are meant, {_declare(name)}"
+    way_out = f"If such labels are meant, {declaring_levels(name)}"
     if reason is None:
         if cells:
             raise InputError(
@@ -140,7 +140,8 @@ def _refuse_others(expected: Expectation, odd: list[Answer], allowed: Sequence[V
         _refuse(name, f"takes only {choices} since {reason}", cells, way_out)
 
 
-def _declare(name: str) -> str:
+def declaring_levels(name: str) -> str:
+    """The advice for labels that are meant as they are."""
     return f"list every value with {_LEVELS % (name, '[...]')}"
 
 

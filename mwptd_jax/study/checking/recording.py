@@ -20,7 +20,7 @@ from .agreement import store_agreed
 from .answers import Answer, answers_in, named
 from .expectations import Expectation, Proxy, held_values
 from .review import Reading, Rehearsal, read_column, without_label
-from .surprises import surprises
+from .surprises import surprises, undefined_terms
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,10 @@ def store_reviewed(
     changed = {change.unit for change in receipt.changes}
     for reading in readings:
         new = {answer: value for answer, value in reading.scalars.items() if answer.unit in changed}
-        for text in surprises(reading.expected, new):
+        undefined = undefined_terms(
+            settings.model.get("formula", ""), reading.expected.gold.name, new
+        )
+        for text in undefined or surprises(reading.expected, new):
             warn(text)
     for name, found in marks.items():
         _warn_of_marks(name, found, outcomes)

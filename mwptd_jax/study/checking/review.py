@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -13,7 +14,9 @@ from ...storage import Gold
 from ...storage.gold import Kind
 from .answers import Answer, Value, named, says_no_label, truth_of
 from .expectations import Expectation
-from .impossible import refuse_impossible
+from .impossible import declaring_levels, refuse_impossible
+
+_AMOUNT = re.compile(r"([$€£¥]?) ?[-+]?\d[\d.,]* ?(.*)")  # its unit is before or after it
 
 # Raises InputError if the study could not finish with labels like these in this column.
 Rehearsal = Callable[[Gold, Sequence[Value]], None]
@@ -52,6 +55,8 @@ def read_column(expected: Expectation, answers: list[Answer], rehearse: Rehearsa
     kind = _kind_shown(expected, answers) if is_open else gold.kind
     if kind == gold.kind:
         return _checked(expected, answers)
+    if kind == "text":
+        _refuse_numbers_with_a_unit(gold.name, answers)
     other = replace(expected, gold=replace(gold, kind=kind, seen=(), ordered=False))
     reading = _checked(other, answers)
     if not (kind == "text" and expected.needs_numbers):
@@ -65,6 +70,21 @@ def read_column(expected: Expectation, answers: list[Answer], rehearse: Rehearsa
         "or target needs numbers there. Write the labels as numbers, such as 1 and 0. Nothing "
         "was recorded."
     )
+
+
+def _refuse_numbers_with_a_unit(name: str, answers: list[Answer]) -> None:
+    """Labels such as 5 cm or $5 would turn a slope into a category for each amount."""
+    by_unit: dict[tuple[str, ...], list[Answer]] = defaultdict(list)
+    for answer in answers:
+        if amount := _AMOUNT.fullmatch(answer.text):
+            by_unit[amount.groups()].append(answer)
+    amounts = max(by_unit.values(), key=len, default=[])
+    if 2 * len(amounts) > len(answers) and len({answer.text for answer in amounts}) > 1:
+        raise InputError(
+            f"Column {name!r} has amounts that are not plain numbers, such as "
+            f"{named(amounts[:3])}. Write each number alone, as in 1234.5. If they are categories, "
+            f"{declaring_levels(name)}. Nothing was recorded."
+        )
 
 
 def _kind_shown(expected: Expectation, answers: list[Answer]) -> Kind:

@@ -1,5 +1,6 @@
 """Labels that are possible but unlike what is known of their column, which get a warning."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
@@ -31,6 +32,26 @@ def surprises(expected: Expectation, values: Mapping[Answer, Value]) -> list[str
         return _new_categories(expected, {answer: str(value) for answer, value in values.items()})
     numbers = {answer: float(value) for answer, value in values.items()}
     return _other_scale(expected, numbers) or _far_numbers(expected, numbers)
+
+
+def undefined_terms(formula: str, name: str, values: Mapping[Answer, Value]) -> list[str]:
+    """Warnings about labels whose logarithm or square root the formula takes, if they have none.
+
+    Such a label may well be true, and fit for another model, so it is not refused.
+    """
+    numbers = {answer: value for answer, value in values.items() if isinstance(value, float)}
+    calls = rf"\b(log|log2|log10|sqrt)\(\s*`?{re.escape(name)}`?\s*\)"
+    texts = []
+    for function in dict.fromkeys(re.findall(calls, formula)):
+        odd = [
+            a for a, value in numbers.items() if value < 0 or (value == 0 and function != "sqrt")
+        ]
+        if odd:
+            texts.append(
+                f"The model has {function}({name}), which does not exist for {named(odd)}, so it "
+                f"cannot be fitted to these labels. {_MEND}"
+            )
+    return texts
 
 
 def _new_categories(expected: Expectation, values: dict[Answer, str]) -> list[str]:
