@@ -1,7 +1,7 @@
 """The part of a study that needs no model: labels in, progress and the record out."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -212,9 +212,12 @@ class StudyLabels(StudyProgress):
 
     def _snapshot(self) -> Snapshot:
         # Another process may have changed the file.
-        if self._cached is None or self._cached.revision != self.ledger.status().revision:
-            self._cached = self.ledger.snapshot(self._cached)
-        return self._cached
+        if self._cached is not None and self._cached.revision == self.ledger.status().revision:
+            return self._cached
+        snapshot = self.ledger.snapshot(self._cached)
+        # A change that is undone passes its revision on to the next, so only the table would hold.
+        self._cached = replace(snapshot, revision=-1) if self.ledger.in_transaction else snapshot
+        return snapshot
 
     def _own_column(self, name: str) -> str:
         taken = [*self.ledger.column_names, *self.settings.expensive, *self._unstored]

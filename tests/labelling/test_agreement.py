@@ -9,6 +9,7 @@ import mwptd_jax as mw
 from mwptd_jax.cli import main
 from mwptd_jax.labelling import Disagreement
 from mwptd_jax.storage import Gold
+from mwptd_jax.study import StudyLabels
 
 
 def sheet(study, path, rows, ok, topic="sport", **options):
@@ -155,3 +156,12 @@ def test_an_export_of_label_studio_passes_the_checks_of_a_sheet(clustered):
     clustered.declare_unmeasurable([sent.ids[0]], "wrong item", withdraw=True)
     with pytest.warns(mw.MwptdWarning, match="were declared unmeasurable"):
         record(annotate(first, "1"))
+
+
+def test_a_refused_sheet_leaves_no_trace_of_its_levels(study):
+    rows = StudyLabels.open(study.path).sheet()
+    rows[:1].assign(ok=1, topic=None).to_csv("half.csv")
+    with pytest.raises(mw.InputError, match="half filled"):
+        mw.record_sheets(study, "half.csv", levels={"ok": "any"})
+    study.record(rows[:1].assign(ok=1, topic="sport"))  # which takes the revision that was undone
+    assert study.pending().index.equals(rows.index[1:])
