@@ -12,6 +12,7 @@ from mwptd_jax.labelling.choices import _known_numbers, _known_words, questions_
 from mwptd_jax.labelling.sharing import Team
 from mwptd_jax.storage import Gold
 from mwptd_jax.study.checking.expectations import Expectation, Proxy
+from mwptd_jax.tables.needs import need_of
 
 
 def fill(path, **answers):
@@ -114,5 +115,6 @@ def test_choices_are_the_declared_levels_or_else_the_known_ones(study):
     ],
 )
 def test_known_choices(kind, proxy, held, family, offered):
-    expected = Expectation(Gold("y", kind), Proxy(pd.Series(proxy)), held, family)
+    need = need_of({"family": family or "ols", "formula": "y ~ 1" if family else "x ~ y"}, "y")
+    expected = Expectation(Gold("y", kind), Proxy(pd.Series(proxy)), held, need)
     assert (_known_words if kind == "text" else _known_numbers)(expected) == offered

@@ -64,7 +64,6 @@ def test_the_users_columns_keep_their_names():
         ({"proxies": {"z": ["z_pred", "x"]}}, "efficient"),
         ({"proxies": None}, "which columns are expensive"),
         ({"data": CHEAP.assign(x=CHEAP.x.drop("u0003"))}, "'x' is empty .* u0003"),
-        ({"data": CHEAP.assign(x=CHEAP.x.drop("u0003"))}, "'x' is empty .* u0003"),
         ({"data": CHEAP.assign(x=[1, "a"] * 1000)}, "mixes numbers and text"),
         ({"data": pd.concat([CHEAP, CHEAP])}, "must be unique"),
         ({"id": "key"}, "Unknown id column"),

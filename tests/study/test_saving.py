@@ -88,3 +88,15 @@ def test_a_version_1_study_opens_continues_and_fits(path):
     np.testing.assert_allclose(study.fit().params, [0.91672617, 1.0228701, 2.08385775], rtol=1e-6)
     fit = study.run(lambda rows: rows.z_true).fit()
     assert not fit.interim and abs(fit.params["z"] - 2) < 4 * fit.bse["z"]
+
+
+def test_a_version_1_study_is_extended_and_the_code_that_began_it_resumes_it(path):
+    shutil.copy(Path(__file__).with_name("version1.mwptd"), path)
+    study = mw.Study.load(path, custom_model())
+    before, data = study.export(), study.ledger.snapshot().table
+    planned = study.status().planned_waves
+    study.extend(60)
+    resumed = new_study(data, custom_model(), design=study.design, seed=study.seed, path=path)
+    assert resumed.export().equals(before)
+    assert len(resumed.run(lambda rows: rows.z_true).waves) == planned + 1
+    assert resumed.waves.expected.iloc[-1] == pytest.approx(60) and not resumed.fit().interim
