@@ -9,7 +9,7 @@ import pytest
 
 from mwptd_jax.cli import main
 
-pytestmark = pytest.mark.filterwarnings("ignore::mwptd_jax.errors.MwptdWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mwptd_jax.errors.MwptdWarning")]
 
 rng = np.random.default_rng(0)
 TRUTH = rng.random(600) < 0.4

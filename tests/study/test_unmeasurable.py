@@ -68,6 +68,7 @@ def test_large_clusters_are_lost_more_often():
 
 
 @pytest.mark.parametrize("formula", [None, "z ~ x + y"])
+@pytest.mark.slow
 def test_the_worst_case_is_the_extreme_over_all_values_of_the_missing_labels(formula):
     model = mw.ols(formula) if formula else mw.mean("z")
     study = new_study(model=model, design=ONE_WAVE, levels={"z": [1, 2, 3]})

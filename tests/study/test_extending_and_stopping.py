@@ -12,6 +12,8 @@ from mwptd_jax.results.sequential import Looks
 from mwptd_jax.study import StudyLabels, fits
 from mwptd_jax.study.scheduling.width import Width
 
+pytestmark = pytest.mark.slow
+
 SHORT = replace(DESIGN, budget=150, exact=True)
 LONG = replace(DESIGN, budget=250, waves=5, pilot=0.2, exact=True)
 
