@@ -78,6 +78,7 @@ nav:
       - A cohort study: cohort.md
       - Surveys and finite populations: surveys.md
   - Models:
+      - Built-in models: models.md
       - Formulas: formulas.md
       - Custom losses: custom-losses.md
       - Equations and objectives: equations.md

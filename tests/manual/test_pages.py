@@ -108,7 +108,8 @@ def test_named_tests_exist():
 
 
 def test_the_readme_lists_every_page():
-    assert not set(GUIDES) - {ROOT / link for link in links(README)}
+    listed = {ROOT / link for link in links(README)}
+    assert not [page.name for page in GUIDES if page not in listed]
 
 
 def test_the_reference_has_every_public_name():
