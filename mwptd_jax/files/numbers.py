@@ -70,10 +70,10 @@ def parse_numbers(cells: Sequence[str], decimal: str) -> np.ndarray | None:
 
 
 def first_rounded(cells: Sequence[str], values: np.ndarray) -> int | None:
-    """Among cells of bare digits, the first whose number in `values` has lost some of them."""
+    """Among plain whole numbers, the first whose number in `values` has lost some of them."""
     if values.dtype.kind != "f" or not (np.abs(values) >= EXACT_WHOLE).any():
         return None
-    if not all(cell.removeprefix("-").isdigit() for cell in cells):
+    if not all(cell.removeprefix("-").removesuffix(".0").isdigit() for cell in cells):
         return None
     pairs = enumerate(zip(cells, values.tolist(), strict=True))
     return next((at for at, (cell, value) in pairs if Decimal(cell) != value), None)

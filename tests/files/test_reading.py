@@ -194,7 +194,7 @@ def test_small_files_that_unpack_to_a_lot(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "ids", [["12345678901234567890", "12345678901234567891"], ["9007199254740993", None, "7"]]
+    "ids", [["12345678901234567890", "12345678901234567891"], ["9007199254740993", None, "7.0"]]
 )
 def test_long_ids_keep_every_digit(read, ids):
     content = "x,ref\n" + "".join(f"1,{each or ''}\n" for each in ids)

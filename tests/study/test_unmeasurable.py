@@ -30,6 +30,7 @@ def test_like_rows_take_the_weight_of_the_unmeasurable():
     assert study.fit().worst_case is None
 
 
+@pytest.mark.slow
 def test_groups_remove_most_of_the_bias_of_one_factor():
     random, errors = np.random.default_rng(0), []
     for _ in range(100):
@@ -43,6 +44,7 @@ def test_groups_remove_most_of_the_bias_of_one_factor():
     assert abs(grouped) < abs(one_factor) / 10
 
 
+@pytest.mark.slow
 def test_rows_lost_at_random_seldom_form_groups_whatever_the_columns():
     random = np.random.default_rng(0)
     columns = {
