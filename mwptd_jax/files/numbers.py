@@ -87,7 +87,8 @@ def spelt_numbers(words: Iterable[str]) -> list[float]:
 def parse_plain_decimals(batches: Sequence[str], decimal: str) -> np.ndarray | None:
     """A short cut for the usual column: bare numbers with this decimal mark, and blanks.
 
-    None if the column needs a closer look: it has other text, or its marks could be thousands.
+    None if the column needs a closer look: it has other text, its marks could be thousands, or it
+    has numbers so large that they may have lost digits.
     """
     allowed = _PLAIN_BYTES + decimal.encode()
     proof = re.compile(rf"[{decimal}](?:\d\d?(?!\d)|\d{{4}})")
@@ -102,7 +103,8 @@ def parse_plain_decimals(batches: Sequence[str], decimal: str) -> np.ndarray | N
             parts.append(np.array([float(cell or "nan") for cell in cells]))
         except ValueError:
             return None
-    return np.concatenate(parts)
+    values = np.concatenate(parts)
+    return None if (np.abs(values) >= EXACT_WHOLE).any() else values
 
 
 def truth_meanings(spellings: set[str], *, letters: bool) -> dict[str, bool]:
