@@ -1,54 +1,58 @@
 """Estimates from labels in hand."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from .checks import checked_learner, checked_seed
+from .arguments import Data, Estimator, PerRow, Proxies, Tuning
+from .checks import checked_seed
 from .compiling.programs import on_host
-from .core import Estimate, ProxyFit, Status
-from .core.intervals import Terms
 from .diagnosis import cautions
 from .diagnosis.balance import sampling_warnings
-from .diagnosis.failures import explain
 from .engine import census
-from .engine.estimation import checked_tuning, start_fit
-from .engine.refit import keeping_call
+from .engine.assembly import assemble, diagnostics, raise_if_failed
+from .engine.estimation import Fitted, start_fit
+from .engine.options import FitOptions, checked_tuning
+from .engine.refit import FitCall
 from .engine.waves import paper_weights
-from .errors import FitError, InputError, unknown_name, warn
+from .errors import warn
 from .models import BaseModel
 from .preparation.features import fold_order
 from .preparation.imputers import learning_for, varied_entries
-from .preparation.phases import SURVEY_WEIGHT, phase_notes, single_label_warnings
-from .preparation.problem import Problem, buffer, check_start, weighted_problem
-from .results import Diagnostics, Estimates, FitResult
+from .preparation.phases import phase_notes, single_label_warnings
+from .preparation.problem import Problem, buffer, weighted_problem
+from .results import Diagnostics, FitResult
 from .results.labelled import labelled_columns
-from .results.uncertainty import Calibrated, checked_interval
 from .survey import Survey
-from .tables import Roles
-from .tables.views import as_names
 from .tables.weights import checked_record
 
-CONTROLS = ("proxy", "learned")
 
+def multiwave_weights(
+    probabilities: ArrayLike, wave: ArrayLike, wave_weights: ArrayLike
+) -> np.ndarray | pd.Series:
+    r"""The weights of labels that you drew in waves yourself, to pass to `fit`.
 
-def multiwave_weights(probabilities: Any, wave: Any, wave_weights: Any) -> Any:
-    """The paper's weights: c_k / (p_k ∏_{j<k}(1 - p_j)) for a row labelled in wave k, else 0.
+    A row that was labelled in wave $k$ weighs $c_k / (p_k \prod_{j<k} (1 - p_j))$, where $p_j$ is
+    its probability of being drawn in wave $j$. Any other row weighs 0. A `Study` computes these
+    weights for you.
 
     Args:
-        probabilities: (N, K), each wave's probability for every row.
-        wave: (N,), the wave that labelled each row, from 1; 0 for never.
-        wave_weights: (K,), the c_k, fixed before sampling. They are scaled to sum to one, so
-            the waves' budgets will do.
+        probabilities: a table with a row for each of the N rows and a column for each of the K
+            waves. A row's probabilities after the wave that drew it are ignored.
+        wave: for each row, the wave that labelled it, counted from 1, or 0 if none did.
+        wave_weights: the K numbers $c_k$, which say how much each wave counts. They must have
+            been fixed before sampling. They are scaled to sum to one, so the waves' budgets will
+            do.
 
-    Returns an array, or a Series if `wave` is one.
+    Returns:
+        One weight for each row: a Series if `wave` is one, and otherwise an array.
 
-    >>> multiwave_weights([[0.5, 0.2]] * 3, [1, 2, 0], [0.5, 0.5])
-    array([1., 5., 0.])
+    Examples:
+        >>> multiwave_weights([[0.5, 0.2]] * 3, [1, 2, 0], [0.5, 0.5])
+        array([1., 5., 0.])
     """
     with jax.enable_x64(True):
         record = checked_record(probabilities, wave, wave_weights)
@@ -56,185 +60,188 @@ def multiwave_weights(probabilities: Any, wave: Any, wave_weights: Any) -> Any:
     return pd.Series(weights, wave.index, name="weight") if isinstance(wave, pd.Series) else weights
 
 
-@keeping_call
 def fit(
     model: BaseModel,
-    data: Any,
-    proxies: Mapping[str, str | Sequence[str]] | None = None,
-    weights: Any = None,
-    tuning: Any = "diagonal",
+    data: Data,
+    proxies: Proxies | None = None,
+    weights: PerRow | None = None,
+    tuning: Tuning = "diagonal",
     *,
     expensive: Sequence[str] | None = None,
-    cluster: Any = None,
+    cluster: PerRow | None = None,
     control: str | None = None,
     auxiliary: Sequence[str] = (),
     small_sample: bool = False,
     seed: int = 0,
     interval: str = "calibrated",
-    learner: Any = None,
-    strata: Any = None,
+    learner: Estimator | None = None,
+    strata: PerRow | None = None,
     survey: Survey | None = None,
     population: str | None = None,
 ) -> FitResult:
-    """The Multiwave Predict-Then-Debias estimate θ + Ω(γ_I - γ_II) (Kluger and Bates 2026).
+    r"""Fit a model to a table in which only some rows have their expensive (gold) values.
+
+    The estimate is Kluger and Bates's (2026) Multiwave Predict-Then-Debias estimate
+    $\theta + \Omega(\gamma_I - \gamma_{II})$. Here $\theta$ is the weighted fit to the labelled
+    rows. The two $\gamma$ are fits with cheap proxies in place of the gold values: $\gamma_I$ to
+    all rows, and $\gamma_{II}$ to the weighted labelled rows. Their difference has a mean near
+    zero however poor the proxies are, so it removes noise from $\theta$ and adds no bias in large
+    samples.
 
     Args:
-        model: `Model(loss, init)`, or a built-in model.
+        model: a built-in model such as `ols("y ~ x + z")`, or `Model(loss, init)`.
         data: every row, labelled or not, as a pandas or polars frame, an Arrow table or a dict
             of arrays. Gold columns are empty on unlabelled rows.
-        proxies: each gold column's proxy, or a list of them. With none, the result is the
-            weighted estimate θ alone.
-        weights: inverse probability weights, or their column's name. Left out, the labelled
-            rows count as one uniform sample.
-        tuning: "diagonal", "full", "identity", "zero" or the matrix Ω.
+        proxies: a dict from each gold column to the column of its proxy, or to a list of them.
+            With no proxies, the result is the weighted estimate $\theta$ alone.
+        weights: one over each labelled row's probability of being labelled, as an array or a
+            column's name; see also `multiwave_weights`. If they are left out, the labelled rows
+            count as a simple random sample of the table.
+        tuning: the matrix $\Omega$, which sets how far the proxies are trusted. "diagonal"
+            minimises each parameter's variance with that parameter's own proxy fits, and "full"
+            with those of all parameters. "identity" trusts the proxies fully, and "zero" ignores
+            them. A matrix is used as it is.
         expensive: the gold columns, when there are no proxies. By default, those with gaps.
-        cluster: a column of ids whose rows were sampled, and labelled, together.
-        control: "proxy" is the paper's estimator. "learned" predicts each row's influence from
-            all cheap columns; it is the default with `auxiliary`, with several proxies, and
-            with a proxy that has gaps or values that the gold column cannot have.
-        auxiliary: further cheap columns for the learned control variate.
+        cluster: ids, or their column's name, of rows that were sampled and labelled together.
+        control: what removes the noise. "proxy" is the paper's estimator above. "learned"
+            predicts each row's influence on the estimate from all cheap columns. That is the
+            default with `auxiliary`, a `learner` or several proxies, and with a proxy that has
+            gaps or values that the gold column cannot have.
+        auxiliary: further cheap columns for `control="learned"` to learn from.
         small_sample: correct the standard errors for leverage, and Wald intervals for degrees of
             freedom too. Calibrated intervals do not need it.
-        seed: fixes the folds of the learned control variate.
-        interval: "calibrated" intervals and tests hold with few labels, and may be asymmetric.
-            "wald" gives the paper's, the estimate ± z standard errors.
-        learner: a scikit-learn style regressor or classifier of the gold values, which joins the
-            learned control variate. It is cross-fitted.
+        seed: fixes the random folds in which `control="learned"` is cross-fitted.
+        interval: "calibrated" intervals and tests allow for few labels, and may be asymmetric.
+            "wald" gives the paper's: the estimate plus and minus a multiple of its standard error.
+        learner: a scikit-learn style regressor or classifier that predicts gold values from the
+            cheap columns, for `control="learned"`. Copies of it are cross-fitted.
         strata: a column within whose levels fixed numbers of rows were drawn for labelling. The
             weights follow from it.
-        survey: how the rows themselves were sampled, if not independently.
-        population: "finite" makes the estimand the fit to these very rows. By default it is the
-            fit to the population that they were drawn from.
+        survey: how the rows themselves were sampled, if they come from a survey.
+        population: "finite" estimates the fit to these very rows. The default, "infinite",
+            estimates the fit to the population that they were drawn from.
+
+    Returns:
+        The estimates, with their covariance, intervals, tests and `summary()`.
+
+    Raises:
+        InputError: if the data or an option cannot be used. The message names the cause.
+        FitError: if the labelled rows do not determine the parameters, as with collinear terms.
+
+    Warns:
+        MwptdWarning: if the interval may not hold, as when labels are very few or do not look
+            like a random sample. The result keeps these messages in `warnings`.
     """
-    roles = Roles.of(proxies, expensive, survey, population)
-    auxiliary = as_names(auxiliary, "auxiliary")
-    interval, learner = checked_interval(interval), checked_learner(learner)
-    if control not in (None, *CONTROLS):
-        raise unknown_name("control", control, CONTROLS)
-    learns = bool(auxiliary or roles.further) or learner is not None
-    if control == "proxy" and learns:
-        raise InputError('Auxiliary columns, several proxies and a learner need control="learned".')
+    options = FitOptions(
+        proxies=proxies,
+        weights=weights,
+        tuning=tuning,
+        expensive=expensive,
+        cluster=cluster,
+        control=control,
+        auxiliary=auxiliary,
+        small_sample=small_sample,
+        seed=seed,
+        interval=interval,
+        learner=learner,
+        strata=strata,
+        survey=survey,
+        population=population,
+    )
+    return _fit(model, data, options)
+
+
+def _fit(model: BaseModel, data: Data, options: FitOptions) -> FitResult:
+    roles = options.roles()
+    options = options.checked(roles)
     with jax.enable_x64(True):
-        problem, unit_weights = weighted_problem(
-            model, data, roles, cluster, weights, strata=strata
+        problem, weights = weighted_problem(
+            model, data, roles, options.cluster, options.weights, strata=options.strata
         )
-        views, units = problem.views, problem.units
-        control = control or ("learned" if learns or views.unlike else "proxy")
-        if control == "proxy" and views.unlike and not views.proxies:
-            raise InputError(f'{views.notes[0]} That needs control="learned".')
-        tuning = checked_tuning(tuning, problem.names)
-        arrays, imputer = problem.population(), None
-        if control == "learned" and views.gold:
-            order = fold_order(checked_seed(seed), len(units))
-            labelled = units.to_rows(unit_weights) > 0
-            imputer, predictors, _ = learning_for(problem, labelled, auxiliary, learner)
-            arrays = problem.population(order=order, predictors=predictors)
-        named = isinstance(tuning, str)
-        slots, slot_weights = buffer(unit_weights)
-        is_census = not small_sample and census.is_large_census(problem, unit_weights)
-        started = (census.start_fit if is_census else start_fit)(
-            problem.objective,
-            arrays,
-            slots,
-            slot_weights,
-            problem.encoded.start,
-            None if named else np.array(tuning),
-            tuning=tuning if named else None,
-            has_proxy=problem.has_proxy,
-            imputer=imputer,
-            small_sample=bool(small_sample),
-            varied=varied_entries(problem),
-        )
-        unfair = sampling_warnings(views, units, unit_weights, auxiliary)  # while the fit runs
-        kept = labelled_columns(views, proxies, units.to_rows(unit_weights))
-        result, proxy_fit, terms = on_host(started)
-        raise_if_failed(problem, result, proxy_fit)
-    control = "learned" if imputer else "proxy" if problem.has_proxy else "none"
-    options = {"control": control, "tuning": tuning if named else "fixed"}
-    facts = _diagnostics(problem, result, unit_weights, bool(small_sample), options)
-    notes = list(phase_notes(problem.phases, views))
-    if problem.phases is not None and (codes := problem.phases.label_strata) is not None:
-        unfair += single_label_warnings(codes, unit_weights, units)
-    elif weights is None and facts.labels < facts.units:
-        notes.append("No weights were given: the labels count as one uniform sample.")
-    calibrated = interval == "calibrated" and not is_census
-    notes += [census.NOTE] * is_census
-    notes += cautions.notes(problem, result, facts, calibrated)
-    notes += cautions.proxy_notes(problem, result, proxy_fit)
-    warnings = (*unfair, *(doubt.message for doubt in problem.encoded.doubts))
-    if not (is_census or (roles.finite and np.all(unit_weights == 1))):  # no label is in doubt
-        evidence = cautions.IntervalTerms(slots, terms, calibrated)
-        warnings += tuple(cautions.warnings(problem, result, facts, evidence))
+        is_census = not options.small_sample and census.is_large_census(problem, weights)
+        slots, slot_weights = buffer(weights)
+        running = _start(problem, weights, slots, slot_weights, options, is_census)
+        # These need no estimate, so they are done while the compiled fit runs.
+        warnings = tuple(_sampling_warnings(problem, weights, options))
+        labelled = labelled_columns(problem.views, options.proxies, problem.units.to_rows(weights))
+        call = FitCall.of(_fit, model, problem.views, options)
+        fitted = on_host(running)
+        raise_if_failed(problem, fitted)
+    facts = diagnostics(problem, fitted, weights, options)
+    calibrated = options.interval == "calibrated" and not is_census
+    is_exact = roles.finite and np.all(weights == 1)
+    if fitted.terms is not None and not is_exact:
+        behind = cautions.IntervalTerms(slots, fitted.terms, calibrated)
+        warnings += tuple(cautions.warnings(problem, fitted.estimate, facts, behind))
+    notes = (
+        *_sampling_notes(problem, facts, options, is_census),
+        *cautions.notes(problem, fitted.estimate, facts, calibrated),
+        *cautions.proxy_notes(problem, fitted.estimate, fitted.proxy_fit),
+    )
     for message in warnings:
         warn(message)
-    fitted = _assemble(problem, result, proxy_fit, facts, terms if calibrated else None)
-    return replace(fitted, notes=tuple(notes), warnings=warnings, labelled=kept)
-
-
-def raise_if_failed(problem: Problem, result: Estimate, proxy_fit: ProxyFit | None) -> None:
-    statuses = [result.status] + ([proxy_fit.solution.status] if proxy_fit else [])
-    if Status.NOT_FINITE in statuses:
-        check_start(problem)
-    if result.status not in (Status.OK, Status.ZERO_VARIANCE):
-        cause = explain(int(result.status), result.gold, problem.names)
-        raise FitError(f"The fit to the labelled rows failed: {cause}.")
-
-
-def _diagnostics(
-    problem: Problem, result: Estimate, weights: np.ndarray, small_sample: bool, options: Any
-) -> Diagnostics:
-    objective = problem.objective
-    automatic = "autodiff" if objective.smooth else "gradient slope"
-    counted = weights
-    if SURVEY_WEIGHT in problem.encoded.cheap:
-        counted = weights * problem.units.mean(problem.encoded.cheap[SURVEY_WEIGHT])
-    return Diagnostics(
-        units=len(weights),
-        labels=int(np.count_nonzero(weights)),
-        effective_labels=float(counted.sum() ** 2 / np.sum(counted**2)),
-        mean_weight=float(weights.mean()),
-        largest_weight=float(weights.max()),
-        converged=bool(result.gold.status == Status.OK),
-        iterations=int(result.gold.iterations),
-        curvature=automatic if objective.curvature is None else "user",
-        influence_form=bool(result.influence_form),
-        small_sample=small_sample,
-        clustered=problem.units.sizes is not None,
-        **options,
-    )
-
-
-def _assemble(
-    problem: Problem, result: Any, proxy_fit: Any, facts: Diagnostics, terms: Terms | None
-) -> FitResult:
-    layout, freedom = problem.encoded.layout, np.full(problem.objective.size, np.inf)
-    if problem.phases is not None and problem.phases.clustered:
-        freedom = result.freedom
-    proxy_only = labelled_proxy = None
-    if proxy_fit is not None and proxy_fit.solution.status == Status.OK:
-        proxy_only = Estimates(
-            proxy_fit.solution.params, proxy_fit.moment / facts.units, freedom, layout
-        )
-    if result.labelled_proxy is not None and result.labelled_proxy.status == Status.OK:
-        labelled_proxy = result.labelled_proxy.params
-    labels_only = Estimates(
-        result.gold.params,
-        result.gold_covariance,
-        freedom,
-        layout,
-        _calibrated=terms and Calibrated.of(result.gold.params, terms.without_control()),
-    )
-    return FitResult(
-        result.params,
-        (result.covariance + result.covariance.T) / 2,
-        result.freedom,
-        layout,
-        repr(problem.model),
-        labels_only,
-        proxy_only,
-        labelled_proxy,
-        result.omega,
+    return assemble(
+        problem,
+        fitted,
         facts,
-        wording=problem.model.wording(),
-        _calibrated=terms and Calibrated.of(result.params, terms),
+        calibrated=calibrated,
+        notes=notes,
+        warnings=warnings,
+        labelled=labelled,
+        call=call,
     )
+
+
+def _start(
+    problem: Problem,
+    weights: np.ndarray,
+    slots: np.ndarray,
+    slot_weights: np.ndarray,
+    options: FitOptions,
+    is_census: bool,
+) -> Fitted:
+    """Set the compiled fit running, and return without waiting for its arrays."""
+    control = options.control_for(problem.views)
+    tuning = checked_tuning(options.tuning, problem.names)
+    imputer = order = predictors = None
+    if control == "learned":
+        order = fold_order(checked_seed(options.seed), len(weights))
+        labelled = problem.units.to_rows(weights) > 0
+        imputer, predictors, _ = learning_for(problem, labelled, options.auxiliary, options.learner)
+    objective, start = problem.objective, problem.encoded.start
+    population = problem.population(order=order, predictors=predictors)
+    if is_census:
+        return census.start_fit(objective, population, start, has_proxy=problem.has_proxy)
+    name, matrix = (tuning, None) if isinstance(tuning, str) else (None, np.array(tuning))
+    return start_fit(
+        objective,
+        population,
+        slots,
+        slot_weights,
+        start,
+        matrix,
+        tuning=name,
+        has_proxy=problem.has_proxy,
+        imputer=imputer,
+        small_sample=options.small_sample,
+        varied=varied_entries(problem),
+    )
+
+
+def _sampling_warnings(problem: Problem, weights: np.ndarray, options: FitOptions) -> Iterator[str]:
+    """What the data and the weights give cause for, whatever the estimate."""
+    yield from sampling_warnings(problem.views, problem.units, weights, options.auxiliary)
+    if problem.phases is not None and problem.phases.label_strata is not None:
+        yield from single_label_warnings(problem.phases.label_strata, weights, problem.units)
+    yield from (doubt.message for doubt in problem.encoded.doubts)
+
+
+def _sampling_notes(
+    problem: Problem, facts: Diagnostics, options: FitOptions, is_census: bool
+) -> Iterator[str]:
+    """How the rows and the labels are taken to have come about."""
+    yield from phase_notes(problem.phases, problem.views)
+    if options.weights is None and options.strata is None and facts.labels < facts.units:
+        yield "No weights were given: the labels count as one uniform sample."
+    if is_census:
+        yield census.NOTE

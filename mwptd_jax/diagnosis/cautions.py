@@ -9,6 +9,7 @@ from ..core import Estimate, ProxyFit, Status
 from ..core.intervals import Terms
 from ..errors import listed
 from ..formulas.terms import REDUCED
+from ..models import FormulaModel
 from ..models.families import OUTCOME
 from ..preparation.imputers import gold_entries
 from ..preparation.problem import Problem
@@ -16,9 +17,10 @@ from ..results import Diagnostics
 from ..results.uncertainty import critical_value
 from .failures import explain
 
-RELIABLE_LABELS = 30
-RARE_BELOW = 5
-LEAST_SUPPORT = 2
+RELIABLE_LABELS = 30  # effective labels; with fewer, no large-sample interval is trusted
+RARE_BELOW = 5  # labels of one value of an indicator, as in the rule for a normal approximation
+LEAST_SUPPORT = 2  # the number of equal terms that a variance is, in effect, a sum of
+# Below either of these a Wald interval covers too little, though it is not useless.
 COMFORTABLE_LABELS = 200
 COMFORTABLE_SUPPORT = 15
 ROUNDING = 1e-12
@@ -34,6 +36,15 @@ class IntervalTerms(NamedTuple):
     units: np.ndarray  # the unit of each term
     terms: Terms
     calibrated: bool
+
+    def allow_for_unseen_values(self) -> bool:
+        """A calibrated interval does, if it can tell which values no label has met."""
+        return self.calibrated and bool(self.terms.changes.any())
+
+    def are_of_proportions(self) -> bool:
+        terms = self.terms
+        is_share = terms.coarseness == 1 and (terms.limits[1] == 1).all()
+        return bool(is_share) and self.allow_for_unseen_values()
 
 
 def reliable_labels(parameters: int) -> int:
@@ -62,82 +73,103 @@ def notes(
 def warnings(
     problem: Problem, result: Estimate, facts: Diagnostics, evidence: IntervalTerms
 ) -> Iterator[str]:
-    names, objective, terms = np.array(problem.names), problem.objective, evidence.terms
-    # A calibrated interval allows for values that no label has met, if it can tell what they are.
-    allowed_for = evidence.calibrated and bool(terms.changes.any())
-    # The interval of a proportion holds however rare its events or its proxy's errors are.
-    are_proportions = allowed_for and terms.coarseness == 1 and np.all(terms.limits[1] == 1)
-    if result.status == Status.ZERO_VARIANCE:
-        yield _without_variation(names, result, facts, evidence)
-    elif facts.effective_labels < reliable_labels(objective.size):
-        yield (
+    if (reason := _unreliability(problem, result, facts, evidence)) is not None:
+        yield reason
+    if result.gold.tied:
+        yield TIED
+    yield from _beyond_limits(problem, result, evidence.calibrated)
+    if facts.labels < facts.units and facts.tuning != "zero" and _proxy_was_never_wrong(problem):
+        chance = f"{_rule_of_three(facts):.2%} of rows"
+        yield f"The proxy equals the gold value on all {facts.labels} labels, and the " + (
+            f"standard error assumes that it always does. It could still be wrong in {chance}, "
+            "which the interval allows for."
+            if evidence.allow_for_unseen_values()
+            else f"interval assumes that it always does. It could still be wrong in {chance}."
+        )
+
+
+def _unreliability(
+    problem: Problem, result: Estimate, facts: Diagnostics, evidence: IntervalTerms
+) -> str | None:
+    """The gravest reason why too few labels decide the interval, if there is one."""
+    objective = problem.objective
+    if int(result.status) == Status.ZERO_VARIANCE:
+        return _without_variation(np.array(problem.names), result, facts, evidence)
+    if facts.effective_labels < reliable_labels(objective.size):
+        return (
             f"The interval is unreliable: it rests on {facts.labels} labels (in effect "
             f"{facts.effective_labels:.0f}), and the theory is for large samples."
         )
-    elif are_proportions and np.array_equal(terms.limits, [[0], [1]]):
-        pass
-    elif rare := list(_rare_values(problem)):
-        yield (
+    # The interval of a proportion holds however rare its events or its proxy's errors are.
+    are_proportions = evidence.are_of_proportions()
+    if are_proportions and np.array_equal(evidence.terms.limits, [[0], [1]]):
+        return None
+    if rare := list(_rare_values(problem)):
+        return (
             f"Intervals that rest on a rare value are unreliable: {listed(rare)}. Label more such "
             "rows, or merge levels."
         )
-    elif result.support.min() < LEAST_SUPPORT and not (are_proportions and objective.ranges):
-        yield (
+    if result.support.min() < LEAST_SUPPORT and not (are_proportions and objective.ranges):
+        return (
             "The interval is unreliable: a few labels decide it, as with outliers or rare errors "
             f"of the proxy. Check the labels of rows {_deciding_rows(problem, result, evidence)}."
         )
-    elif _is_extreme_quantile(problem, facts):
-        yield "The interval is unreliable: a few labels decide a quantile so far in the tail."
-    if result.gold.tied:
-        yield TIED
+    if _is_extreme_quantile(problem, facts):
+        return "The interval is unreliable: a few labels decide a quantile so far in the tail."
+    return None
+
+
+def _beyond_limits(problem: Problem, result: Estimate, calibrated: bool) -> Iterator[str]:
+    """Warnings of the solver's bounds, and of the ranges that the parameters have by nature."""
+    objective, is_proportion = problem.objective, _is_proportion(problem)
+    if objective.bounds is None and objective.ranges is None and not is_proportion:
+        return
+    names, params = np.array(problem.names), np.asarray(result.params)
     reach = critical_value(0.025, result.freedom) * np.sqrt(np.abs(np.diag(result.covariance)))
-    lower, upper = result.params - reach, result.params + reach
     if objective.bounds is not None:
         low, high = np.array(objective.bounds)
-        near = (lower <= low) | (upper >= high) | (result.gold.params <= low)
-        if (near := near | (result.gold.params >= high)).any():
+        least = np.fmin(params - reach, result.gold.params)
+        most = np.fmax(params + reach, result.gold.params)
+        if (near := (least <= low) | (most >= high)).any():
             yield (
                 f"The estimate or interval of {listed(names[near])} reaches a bound, where the "
                 "normal approximation does not hold."
             )
-    if evidence.calibrated:
-        lower = upper = result.params
+    # A calibrated interval keeps within the range, so only its estimate can leave.
+    lower, upper = (params, params) if calibrated else (params - reach, params + reach)
     if objective.ranges is not None:
         low, high = np.array(objective.ranges)
         if (outside := (lower < low - ROUNDING) | (upper > high + ROUNDING)).any():
-            advice = "Label more rows." if evidence.calibrated else 'Use interval="calibrated".'
+            advice = "Label more rows." if calibrated else 'Use interval="calibrated".'
             yield f"The estimate or interval of {listed(names[outside])} leaves its range. {advice}"
-    elif _is_proportion(problem) and (lower[0] < 0 or upper[0] > 1):
+    elif is_proportion and (lower[0] < 0 or upper[0] > 1):
         yield (
             "The estimate or interval of this proportion leaves [0, 1]. Use the logit model, "
             f'mw.logit("{names[0]} ~ 1"), and transform its interval.'
         )
-    if facts.labels < facts.units and facts.tuning != "zero" and _proxy_was_never_wrong(problem):
-        chance = f"{min(3 / facts.effective_labels, 1):.2%} of rows"
-        yield f"The proxy equals the gold value on all {facts.labels} labels, and the " + (
-            f"standard error assumes that it always does. It could still be wrong in {chance}, "
-            "which the interval allows for."
-            if allowed_for
-            else f"interval assumes that it always does. It could still be wrong in {chance}."
-        )
+
+
+def _rule_of_three(facts: Diagnostics) -> float:
+    """The 95% upper bound on the rate of something that no label has shown."""
+    return min(3 / facts.effective_labels, 1)
 
 
 def _without_variation(
     names: np.ndarray, result: Estimate, facts: Diagnostics, evidence: IntervalTerms
 ) -> str:
-    still = np.diag(result.gold_covariance) <= 1e-28 * result.gold.params**2
+    constant = np.diag(result.gold_covariance) <= 1e-28 * result.gold.params**2
     what = "The zero-width interval is not valid"
     if (
         evidence.calibrated
-        and (np.abs(evidence.terms.changes[:, still]) > 1e-20).any(axis=(0, 2)).all()
+        and (np.abs(evidence.terms.changes[:, constant]) > 1e-20).any(axis=(0, 2)).all()
     ):
         what = "The standard error of zero is not valid, so the interval does not use it"
-    if not still.all():
-        return f"The labels behind {listed(names[still], 12)} show no variation. {what}."
+    if not constant.all():
+        return f"The labels behind {listed(names[constant], 12)} show no variation. {what}."
     return (
         f"The labels show no variation: all {facts.labels} are the same, or the model fits "
         f"them exactly. {what}. An outcome never seen in {facts.effective_labels:.0f} labels "
-        f"can still have a rate of {min(3 / facts.effective_labels, 1):.2g}."
+        f"can still have a rate of {_rule_of_three(facts):.2g}."
     )
 
 
@@ -149,33 +181,44 @@ def _deciding_rows(problem: Problem, result: Estimate, evidence: IntervalTerms) 
     return problem.views.table.rows(problem.units.to_rows(deciding))
 
 
+def _is_binary(values: np.ndarray) -> bool:
+    return bool(((values == 0) | (values == 1)).all())
+
+
 def _rare_values(problem: Problem) -> Iterator[str]:
     """Indicators that hardly vary among the labels; a sandwich error is then far too small."""
-    encoded, labelled = problem.encoded, np.flatnonzero(problem.views.labelled)
+    encoded, labelled = problem.encoded, problem.views.labelled.nonzero()[0]
     for entry, values in (encoded.cheap | encoded.gold).items():
-        if entry in encoded.bookkeeping:
+        # A look at one cell spares most columns.
+        if entry in encoded.bookkeeping or not {*values[labelled[0]].flat} <= {0, 1}:
             continue
-        if np.isin(values[labelled[:64]], (0, 1)).all():  # a quick look spares most columns
-            known = values[labelled].reshape(len(labelled), -1)
-            ones = known.sum(axis=0)
-            fewest = np.minimum(ones, len(known) - ones)
-            fewest = fewest[fewest > 0].min(initial=np.inf)
-            if fewest < RARE_BELOW and np.isin(known, (0, 1)).all():
-                name = "the outcome" if entry == OUTCOME else entry.removeprefix(REDUCED)
-                yield f"one value of {name} has {fewest:.0f} labels"
+        known = values[labelled].reshape(len(labelled), -1)
+        ones = known.sum(axis=0)
+        fewest = np.minimum(ones, len(known) - ones)
+        fewest = fewest[fewest > 0].min(initial=np.inf)
+        if fewest < RARE_BELOW and _is_binary(known):
+            name = "the outcome" if entry == OUTCOME else entry.removeprefix(REDUCED)
+            yield f"one value of {name} has {fewest:.0f} labels"
+
+
+def _built_in(problem: Problem, *families: str) -> FormulaModel | None:
+    """The model, if it is a built-in one of these families."""
+    model = problem.model
+    return model if isinstance(model, FormulaModel) and model.family in families else None
 
 
 def _is_extreme_quantile(problem: Problem, facts: Diagnostics) -> bool:
-    level = problem.model.quantile_level
-    enough = RARE_BELOW * problem.objective.size
-    return level is not None and facts.labels * min(level, 1 - level) < enough
+    model = _built_in(problem, "quantile", "quantreg")
+    if model is None or (level := model.option) is None:
+        return False
+    return facts.labels * min(level, 1 - level) < RARE_BELOW * problem.objective.size
 
 
 def _is_proportion(problem: Problem) -> bool:
-    if problem.model.spec()["family"] != "mean" or problem.objective.size > 1:
+    if _built_in(problem, "mean") is None or problem.objective.size > 1:
         return False
     outcome = (problem.encoded.cheap | problem.encoded.gold)[OUTCOME]
-    return bool(np.isin(outcome[problem.views.labelled], (0, 1)).all())
+    return _is_binary(outcome[problem.views.labelled])
 
 
 def _proxy_was_never_wrong(problem: Problem) -> bool:
@@ -190,7 +233,7 @@ def proxy_notes(problem: Problem, result: Estimate, proxy_fit: ProxyFit | None) 
     if proxy_fit is None or result.labelled_proxy is None or result.omega.any():
         return
     for solution, rows in ((proxy_fit.solution, "all"), (result.labelled_proxy, "the labelled")):
-        if solution.tied or solution.status != Status.OK:
+        if solution.tied or int(solution.status) != Status.OK:
             tied = "it falls on a heavily tied value"
             cause = tied if solution.tied else explain(solution.status, solution, problem.names)
             yield (

@@ -1,18 +1,21 @@
 """Statuses in words."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import SupportsInt
 
 import numpy as np
 
 from ..core import Solution, Status
 from ..errors import listed
 
+LEAST_BLAME = 0.02  # of the largest; a smaller part in the failure is likely to be rounding
 
-def explain(status: Any, solution: Solution, names: Sequence[str]) -> str:
+
+def explain(status: SupportsInt, solution: Solution, names: Sequence[str]) -> str:
     """Why a minimisation failed, naming the parameters at fault."""
     blame = np.nan_to_num(np.asarray(solution.blame))
-    terms = listed((n for n, b in zip(names, blame, strict=True) if b >= 0.02 * blame.max()), 12)
+    terms = listed(np.array(names, object)[blame >= LEAST_BLAME * blame.max()], 12)
+    failure = Status(int(status))
     return {
         Status.NOT_CONVERGED: "the solver did not converge. Try an init nearer the answer, and "
         "check that the loss has a minimum; if it has kinks, pass smooth=False",
@@ -26,4 +29,4 @@ def explain(status: Any, solution: Solution, names: Sequence[str]) -> str:
         "are the same. Use Firth's correction, as in mw.logit(formula, firth=True); or label more "
         "rows, or simplify the model",
         Status.TOO_FEW_LABELS: "there are no more labels than parameters",
-    }.get(Status(int(status)), Status(int(status)).name.lower())
+    }.get(failure, failure.name.lower())

@@ -1,16 +1,15 @@
 """The fit to a table that is labelled in full, and too large to keep a term for each row."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..compiling.programs import compiled
-from ..core import Estimate, Objective, ProxyFit, Rows, fit_proxy
+from ..core import Estimate, Objective, Rows, fit_proxy
 from ..core.sample import Population
 from ..core.sparse import SparseObjective
 from ..preparation.problem import Problem
+from .estimation import Fitted
 
 MOST_TERMS = 2**24  # parameters times labels; a fit holds about a dozen arrays of that size
 NOTE = "Every row is labelled, and there are so many that the intervals are Wald's."
@@ -22,29 +21,16 @@ def is_large_census(problem: Problem, weights: np.ndarray) -> bool:
     return is_large and problem.phases is None and bool(np.all(weights == 1))
 
 
-def start_fit(
-    objective: Objective,
-    population: Population,
-    _slots: np.ndarray,
-    _weights: np.ndarray,
-    start: np.ndarray,
-    _matrix: np.ndarray | None,
-    *,
-    has_proxy: bool,
-    **_options: object,
-) -> Any:
-    """As `estimation.start_fit`, with no terms. With all weights 1, no control variate matters."""
-    return _sandwich(objective, population, start, has_proxy=has_proxy)
-
-
 @compiled("objective", "has_proxy", wait=False)
-def _sandwich(
+def start_fit(
     objective: Objective, population: Population, start: Array, *, has_proxy: bool
-) -> tuple[Estimate, ProxyFit | None, None]:
+) -> Fitted:
+    """The plain fit with its sandwich covariance. With all weights 1, no proxy can improve it."""
     cheap, size = population.sample.cheap, objective.size
     rows = Rows(cheap.columns | population.gold, cheap.grouping, cheap.largest)
-    solution, _, moment, _ = fit_proxy(objective, rows, start)
-    covariance, unbounded = moment / rows.units, jnp.full(size, jnp.inf)
+    unweighted = fit_proxy(objective, rows, start)
+    solution = unweighted.solution
+    covariance, unbounded = unweighted.moment / rows.units, jnp.full(size, jnp.inf)
     result = Estimate(
         params=solution.params,
         covariance=covariance,
@@ -57,4 +43,4 @@ def _sandwich(
         influence_form=jnp.bool_(False),
         status=solution.status,
     )
-    return result, fit_proxy(objective, cheap, start) if has_proxy else None, None
+    return Fitted(result, fit_proxy(objective, cheap, start) if has_proxy else None, None)

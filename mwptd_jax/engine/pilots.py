@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..models import BaseModel
 from ..preparation.imputers import leverage_for
 from ..preparation.problem import bind, read
-from ..preparation.samplers import resolve_target
+from ..preparation.targets import resolve_target
 from ..sampling import Sampler
 from ..sampling.wave import first_guess, first_probabilities
 from ..tables import Column, Roles, Table
@@ -46,12 +46,16 @@ def leverage_pilot(
             leverage=leverage_for(problem),
         )
         sample = problem.population().sample
-        return _first(sampler, sample, problem.encoded.start, budget, unlabelled)
+        return _probabilities(sampler, sample, problem.encoded.start, budget, unlabelled)
     return None
 
 
 def _stand_ins(table: Table, roles: Roles) -> Iterator[dict[str, Column]]:
-    """Guesses at what the gold columns will be like. They set the coding, and nothing else."""
+    """Guesses at what the gold columns will be like. They set the coding, and nothing else.
+
+    A study's rehearsal has other stand-ins, which cycle through the declared levels to provoke
+    errors. These stay close to the proxies, since the coding sets the pilot's probabilities.
+    """
     proxies = {name: table.lenient(proxy) for name, proxy in roles.proxies.items()}
     for most in (None, 2) if proxies else ():  # the third word may be "unsure"
         yield {name: without_gaps(values, most) for name, values in proxies.items()}
@@ -59,7 +63,7 @@ def _stand_ins(table: Table, roles: Roles) -> Iterator[dict[str, Column]]:
 
 
 @compiled("sampler")
-def _first(
+def _probabilities(
     sampler: Sampler, sample: Sample, start: Array, budget: Array, unlabelled: Array
 ) -> Array:
     proxy_fit = fit_proxy(sampler.objective, sample.cheap, start) if sampler.has_proxy else None

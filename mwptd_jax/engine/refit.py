@@ -1,117 +1,121 @@
 """What a result keeps of its call to `fit`, so that margins can run through that same fit."""
 
 import copy
-import inspect
 import pickle
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, is_dataclass, replace
-from functools import wraps
-from typing import Any, ParamSpec
+from typing import TypeVar
 
 import jax
 import narwhals as nw
 import numpy as np
 import pandas as pd
 
+from ..arguments import Data
 from ..errors import InputError, MwptdWarning, warn
-from ..models import FormulaModel
+from ..models import BaseModel, FormulaModel
 from ..models.margins import MARGIN, Margins
 from ..models.parameters import named_layout
 from ..preparation.problem import read
 from ..results import Estimates, FitResult
-from ..tables import Roles, Table
+from ..tables import Roles, Table, Views
+from .options import FitOptions
 
-Arguments = ParamSpec("Arguments")
+Fit = Callable[[BaseModel, Data, FitOptions], FitResult]
+Value = TypeVar("Value")
+_CONTAINERS = (list, dict, pd.Categorical)
 
 
 @dataclass(frozen=True)
 class FitCall:
-    fit: Callable[..., FitResult]
+    fit: Fit
     model: FormulaModel
-    data: Any  # the columns in use, as they were
-    options: dict[str, Any]
-    lost_learner: bool = False
+    data: Data  # the columns in use, as they were
+    options: FitOptions | None  # None once pickled with a learner that cannot be
 
-    def __getstate__(self) -> dict[str, Any]:
+    @classmethod
+    def of(cls, fit: Fit, model: BaseModel, views: Views, options: FitOptions) -> "FitCall | None":
+        """A copy of the call, as the caller may change the original. None if it has no margins."""
+        if not (isinstance(model, FormulaModel) and model.has_margins):
+            return None
+        named = dict.fromkeys([*views.cheap, *_strings(options)])
+        data = _columns(views.table, [name for name in named if name in views.table])
+        return cls(fit, model, data, _copied_options(options))
+
+    def __getstate__(self) -> dict[str, object]:
         try:
-            pickle.dumps(self.options.get("learner"))
+            pickle.dumps(self.options and self.options.learner)
         except (pickle.PicklingError, AttributeError, TypeError):
-            return vars(self) | {"options": {}, "data": None, "lost_learner": True}
+            return vars(self) | {"options": None, "data": {}}
         return vars(self)
 
     def margins(self, fitted: FitResult, chosen: tuple[str, ...]) -> Estimates:
-        if self.lost_learner:
+        if (options := self.options) is None:
             raise InputError("This fit's learner could not be pickled. Fit again for margins.")
         model = Margins(self.model, fitted.labels_only.params.to_numpy(), chosen)
-        if (linear := self._from_coefficients(model, fitted)) is not None:
+        roles = Roles.of(options.proxies, options.expensive)
+        if (linear := self._from_coefficients(model, fitted, roles)) is not None:
             return linear
-        options = dict(self.options)
-        if not isinstance(options.get("tuning"), str):  # a matrix has no rows for the effects
-            options.pop("tuning", None)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", MwptdWarning)
-            stacked = self.fit(model, self.data, **options)
-        for message in () if fitted.warnings else stacked.warnings:
-            warn(message)
+        if not isinstance(options.tuning, str):  # a matrix has no rows for the effects
+            options = replace(options, tuning="diagonal")
+        with warnings.catch_warnings(action="ignore", category=MwptdWarning):
+            stacked = self.fit(model, self.data, options)
+        if not fitted.warnings:  # else the user has been warned of these labels already
+            for message in stacked.warnings:
+                warn(message)
         size = len(model.fitted)
         names = tuple(name.removeprefix(MARGIN) for name in stacked.layout.names[size:])
         return stacked._combined(np.eye(size + len(names))[size:], named_layout(names))
 
-    def _from_coefficients(self, model: Margins, fitted: FitResult) -> Estimates | None:
+    def _from_coefficients(
+        self, model: Margins, fitted: FitResult, roles: Roles
+    ) -> Estimates | None:
         """Effects that are alike in every row need no average, and so no other fit."""
-        roles = Roles.of(self.options.get("proxies"), self.options.get("expensive"))
         with jax.enable_x64(True):
-            effects = model.effects(replace(read(model, self.data, roles, None)[0], proxies={}))
+            views, _ = read(model, self.data, roles, None)
+            effects = model.effects(replace(views, proxies={}))
             rows = effects.as_contrasts()
         if rows is None or effects.regression.encoded.layout.names != fitted.layout.names:
             return None
         return fitted._combined(rows, named_layout(effects.names))
 
 
-def keeping_call(fit: Callable[Arguments, FitResult]) -> Callable[Arguments, FitResult]:
-    """`fit`, whose results can give margins if their model has any."""
-    signature = inspect.signature(fit)
-
-    @wraps(fit)
-    def keeping(*args: Arguments.args, **kwargs: Arguments.kwargs) -> FitResult:
-        result, options = fit(*args, **kwargs), signature.bind(*args, **kwargs).arguments
-        model, data = options.pop("model"), options.pop("data")
-        if not model.has_margins:
-            return result
-        table = data if isinstance(data, Table) else Table(data)
-        named = [*model.columns(table), *_texts(options)]
-        data = _only(table._source, [name for name in dict.fromkeys(named) if name in table])
-        options = {name: _kept(value) for name, value in options.items()}
-        return replace(result, _call=FitCall(keeping, model, data, options))
-
-    return keeping
-
-
-def _texts(value: object) -> Iterator[str]:
+def _strings(value: object) -> Iterator[str]:
     """Whatever in an argument may name a column."""
+    if value is None or isinstance(value, int):
+        return
     if isinstance(value, str):
         yield value
     elif isinstance(value, Mapping):
-        yield from _texts([*value.keys()])
-        for each in value.values():
-            yield from _texts(each)
+        for name, each in value.items():
+            yield from _strings(name)
+            yield from _strings(each)
     elif isinstance(value, list | tuple | pd.Index) and len(value) and isinstance(value[0], str):
         yield from (each for each in value if isinstance(each, str))
     elif is_dataclass(value):
-        yield from _texts(vars(value))
+        for each in vars(value).values():
+            yield from _strings(each)
 
 
-def _kept(values: Any) -> Any:
-    """A copy, as the caller may change the original. An embedding is too large for one."""
-    if isinstance(values, np.ndarray | pd.Series):
-        return values.copy() if values.ndim == 1 else values
-    return copy.copy(values) if isinstance(values, list | dict | pd.Categorical) else values
+def _copied_options(options: FitOptions) -> FitOptions:
+    return replace(options, **{name: _copied(value) for name, value in vars(options).items()})
 
 
-def _only(source: Any, names: list[str]) -> Any:
+def _copied(values: Value) -> Value:
+    """An embedding is too large for a copy, and a learner is copied when it is fitted."""
+    if isinstance(values, pd.Series):
+        return values.copy()  # `copy.copy` would share its data
+    is_column = isinstance(values, np.ndarray) and values.ndim == 1
+    return copy.copy(values) if is_column or isinstance(values, _CONTAINERS) else values
+
+
+def _columns(table: Table, names: list[str]) -> Data:
+    """Some columns in the form in which they were given, safe from later changes."""
+    source = table._source
     if isinstance(source, pd.DataFrame):
-        return source.take(source.columns.get_indexer_for(names), axis=1)
+        wanted = set(names)
+        return source.take([k for k, name in enumerate(table.names) if name in wanted], axis=1)
     if isinstance(source, Mapping):
-        return {name: _kept(values) for name, values in source.items() if name in names}
+        return {name: _copied(values) for name, values in source.items() if name in names}
     return nw.to_native(source.select(names))

@@ -2,70 +2,88 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
+from ..arguments import Data, PerRow, Proxies
+from ..arguments import Target as Quantity
 from ..checks import between, checked_seed, whole_number
-from ..compiling.programs import compiled
-from ..core import Status, fit_proxy
+from ..core import Status
 from ..core.intervals import Shape
-from ..core.sample import Population
 from ..design import Design
 from ..diagnosis.balance import sampling_warnings
 from ..diagnosis.cautions import RELIABLE_LABELS, TIED
 from ..diagnosis.failures import explain
 from ..errors import FitError, InputError, listed, warn
+from ..models import BaseModel
 from ..preparation.features import fold_order
 from ..preparation.imputers import varied_entries
-from ..preparation.problem import buffer, weighted_problem
-from ..preparation.samplers import prepare
+from ..preparation.problem import Problem, buffer, weighted_problem
+from ..preparation.samplers import Prepared, prepare
 from ..results import Plan
 from ..results.uncertainty import checked_interval
-from ..sampling import Record, Sampler, labelled_units
+from ..sampling.target import Linear, Target
 from ..study import Study
 from ..survey import Survey
 from ..tables import Roles
-from .forecast import Pilot, forecast, study_pilot, weight_moments
+from .forecast import forecasts
+from .pilot import Pilot, study_pilot
 
-GRID_POINTS = 80
+GRID_POINTS = 80  # budgets, between which a plan interpolates
 MOST_SCORES = 8192  # a sample of this many units' scores stands for all of them
 
 
 def plan(
-    model: Any,
-    data: Any = None,
-    proxies: Mapping[str, str | Sequence[str]] | None = None,
-    weights: Any = None,
+    model: BaseModel | Study,
+    data: Data | None = None,
+    proxies: Proxies | None = None,
+    weights: PerRow | None = None,
     *,
-    target: Any = None,
+    target: Quantity | None = None,
     design: Design | None = None,
     n: int | None = None,
     alpha: float = 0.05,
     expensive: Sequence[str] | None = None,
-    cluster: Any = None,
+    cluster: PerRow | None = None,
     seed: int = 0,
     interval: str = "calibrated",
     survey: Survey | None = None,
     population: str | None = None,
 ) -> Plan:
-    """Forecast the interval's width for any budget, with uniform and with adaptive labelling.
+    """Forecast, from a pilot, how wide an interval each budget of labels would give.
+
+    The forecast is for one quantity, with uniform and with adaptive labelling. Give either a
+    `Study` that has a complete wave, or a model and a table in which a few hundred rows are
+    labelled.
 
     Args:
-        model: a `Study` with a complete wave; or a model, with a pilot's `data`, `proxies` and
-            `weights` as for `fit`.
-        target: the one quantity to plan for: a name, a contrast or a function of the
-            parameters. By default the design's.
-        design: the adaptive design, whose waves are scaled to each budget. By default the
-            study's, or four waves of the paper's method.
-        n: the number of units that the planned study will have. By default the data's.
+        model: a `Study`, which brings its own data; or a model, as for `fit`.
+        data: every row, with gold values on the pilot's rows, as for `fit`.
+        proxies: a dict from each gold column to its proxy, as for `fit`.
+        weights: the pilot's inverse probability weights. Without them it counts as uniform.
+        target: the one quantity to plan for: a parameter's name, a contrast such as
+            `{"a": 1, "b": -1}`, or a JAX function of the parameters. By default the design's.
+        design: the adaptive design. Its waves are scaled to each budget, so its own budget does
+            not matter. By default the study's, or four waves of the paper's method.
+        n: the number of rows (of clusters, if there are clusters) that the planned study will
+            have. By default the data's.
         alpha: intervals are at level 1 - alpha.
+        expensive: the gold columns, when there are no proxies.
+        cluster: ids, or their column's name, of rows that are sampled and labelled together.
+            Budgets then count clusters.
+        seed: fixes the random folds that keep a row's own label out of its sampling score.
         interval: "calibrated" or "wald", as for `fit`.
-        survey, population: as for `fit`; by default the study's. A survey of another size `n`
-            is taken to have more or fewer primary units like these.
+        survey: as for `fit`; by default the study's. A survey of another size `n` is taken to
+            have more or fewer primary units like these.
+        population: as for `fit`; by default the study's.
+
+    Returns:
+        The forecast, which gives the width or the power at a budget, and the budget for either.
+
+    Raises:
+        InputError: if the data or an option cannot be used, or the target is several quantities.
+        FitError: if the model cannot be fitted to the pilot, or its labels show no variation.
     """
     if isinstance(model, Study):
         if data is not None or proxies is not None or weights is not None:
@@ -74,7 +92,7 @@ def plan(
         model, data, weights = study.model, study.labelled_data(), study.weight_column
         proxies, expensive, cluster = study.proxies, study.expensive, study.cluster
         survey, population = survey or study.survey, population or study.population
-    elif data is None:
+    if data is None:
         raise InputError("plan needs a Study, or a model and the data of a pilot.")
     alpha, design = between(alpha, "alpha"), design or Design(1)
     calibrated = checked_interval(interval) == "calibrated"
@@ -82,63 +100,66 @@ def plan(
         design = replace(design, target=target, target_weights=None)
     with jax.enable_x64(True):
         roles = Roles.of(proxies, expensive, survey, population)
-        problem, weights = weighted_problem(model, data, roles, cluster, weights, as_sample=True)
-        count = len(problem.units)
-        n = count if n is None else whole_number(n, "n", 10)
-        order, labelled = fold_order(checked_seed(seed), count), problem.units.to_rows(weights) > 0
-        sampler, arrays, rule, *_ = prepare(problem, design, labelled, order)
-        if len(sampler.target.importance) > 1:
-            raise InputError(
-                f"A plan is for one quantity. Choose it with target=: {listed(problem.names, 12)}."
-            )
-        for doubt in problem.encoded.doubts:
-            warn(doubt.message)
-        for message in sampling_warnings(problem.views, problem.units, weights, design.auxiliary):
-            warn(message)
-        units, weights = buffer(weights)
-        pilot = _study(
-            sampler,
-            arrays,
-            units,
-            weights,
-            problem.encoded.start,
-            varied_entries(problem),
-            bool(problem.views.unlike),
-        )
-        if pilot.solution.status != Status.OK:
-            cause = explain(pilot.solution.status, pilot.solution, problem.names)
-            raise FitError(f"The fit to the pilot failed: {cause}.")
+        problem, by_unit = weighted_problem(model, data, roles, cluster, weights, as_sample=True)
+        n = len(problem.units) if n is None else whole_number(n, "n", 10)
+        prepared, pilot = _fitted_pilot(problem, by_unit, design, checked_seed(seed))
         budgets = np.geomspace(min(10, n / 4), design.largest_budget(n), GRID_POINTS)
-        fractions = np.array(design.budgets) / design.budget
-        variances, shapes = _curves(
-            sampler,
-            pilot._replace(scores=pilot.scores[:, np.concatenate([units, order[:MOST_SCORES]])]),
-            budgets[:, None] * fractions[None],
-            np.array(design.shares),
-            n,
-        )
-        estimate = float(sampler.target.parts[0](jnp.asarray(pilot.solution.params))[0])
-    labels = int(np.count_nonzero(weights))
+        by_wave = np.outer(budgets, np.array(design.budgets) / design.budget)
+        forecast = forecasts(prepared.sampler, pilot, by_wave, np.array(design.shares), n)
+    labels = int(np.count_nonzero(by_unit))
     unbiased = labels / (labels - problem.objective.size)
-    floor = unbiased * np.average(pilot.influence**2, weights=weights) / n
-    _check_pilot(pilot, floor, labels)
+    full_variance = unbiased * np.average(pilot.influence**2, weights=pilot.weights) / n
+    _check_pilot(pilot, full_variance, labels)
+    # A width goes with the root of a variance, so it has half the relative error.
+    uniform_errors = forecast.variance_error[:, 0] / forecast.variance[:, 0] / 2
     return Plan(
-        target=_name(design.target, problem.names, sampler),
-        estimate=estimate,
+        target=_name(design.target, problem.names, prepared.sampler.target),
+        estimate=float(pilot.estimate),
         units=n,
         pilot_labels=labels,
         alpha=alpha,
-        rule="efficient" if rule is None else repr(rule),
-        uncertainty=float(np.median(variances[:, 0, 1] / variances[:, 0, 0]) / 2),
+        rule="efficient" if prepared.rule is None else repr(prepared.rule),
+        uncertainty=float(np.median(uniform_errors)),
         _budgets=budgets,
-        _errors=np.sqrt(variances[:, :, 0]),
-        _floor=float(np.sqrt(pilot.first_phase * floor)),
-        _shape=Shape.unpacked(np.moveaxis(shapes, 2, 0)) if calibrated else None,
+        _errors=np.sqrt(forecast.variance),
+        _floor=float(np.sqrt(pilot.first_phase * full_variance)),
+        _shape=Shape.unpacked(np.moveaxis(forecast.shape, 2, 0)) if calibrated else None,
     )
 
 
-def _check_pilot(pilot: Pilot, floor: float, labels: int) -> None:
-    if floor <= 1e-28 * np.sum(pilot.solution.params**2):
+def _fitted_pilot(
+    problem: Problem, weights: np.ndarray, design: Design, seed: int
+) -> tuple[Prepared, Pilot]:
+    """The pilot keeps the scores of its own units, followed by those of a sample of all."""
+    order = fold_order(seed, len(weights))
+    prepared = prepare(problem, design, problem.units.to_rows(weights) > 0, order)
+    if len(prepared.sampler.target) > 1:
+        raise InputError(
+            f"A plan is for one quantity. Choose it with target=: {listed(problem.names, 12)}."
+        )
+    for doubt in problem.encoded.doubts:
+        warn(doubt.message)
+    for message in sampling_warnings(problem.views, problem.units, weights, design.auxiliary):
+        warn(message)
+    slots, slot_weights = buffer(weights)
+    pilot = study_pilot(
+        prepared.sampler,
+        prepared.population,
+        slots,
+        slot_weights,
+        problem.encoded.start,
+        varied=varied_entries(problem),
+        unlike=bool(problem.views.unlike),
+    )
+    if pilot.solution.status != Status.OK:
+        cause = explain(pilot.solution.status, pilot.solution, problem.names)
+        raise FitError(f"The fit to the pilot failed: {cause}.")
+    scored = np.concatenate([slots, order[:MOST_SCORES]])
+    return prepared, pilot._replace(scores=pilot.scores[:, scored])
+
+
+def _check_pilot(pilot: Pilot, full_variance: float, labels: int) -> None:
+    if full_variance <= 1e-28 * np.sum(pilot.solution.params**2):  # zero, but for rounding
         raise FitError(f"The pilot's {labels} labels show no variation. Label more rows first.")
     if pilot.solution.tied:
         warn(TIED)
@@ -148,54 +169,12 @@ def _check_pilot(pilot: Pilot, floor: float, labels: int) -> None:
         warn("The pilot saw no error in the proxy, so the plan is likely to be too hopeful.")
 
 
-def _name(target: Any, names: list[str], sampler: Sampler) -> str:
-    target = target[0] if isinstance(target, tuple) else target
-    if callable(target):
-        return str(getattr(target, "__name__", "the target"))
-    if isinstance(target, Mapping):
-        return " ".join(f"{weight:+g} {name}" for name, weight in target.items())
-    return target or names[int(np.argmax(sampler.target.parts[0].rows))]  # type: ignore[attr-defined]
-
-
-@compiled("sampler", "varied", "unlike", runs_long=True)
-def _study(
-    sampler: Sampler,
-    population: Population,
-    units: Array,
-    weights: Array,
-    start: Array,
-    varied: tuple[str, ...],
-    unlike: bool,
-) -> Pilot:
-    sample, count = population.sample, population.sample.cheap.units
-    labels = jnp.sum(weights > 0, dtype=jnp.int32)
-    record = Record(jnp.ones(count), jnp.ones(count, bool), units, weights, labels, jnp.ones(()))
-    labelled = labelled_units(sampler, sample, population.gold_rows, record)
-    proxy_fit = fit_proxy(sampler.objective, sample.cheap, start) if sampler.has_proxy else None
-    return study_pilot(
-        sampler,
-        sample,
-        proxy_fit,
-        labelled._replace(weights=weights),
-        record,
-        start,
-        varied,
-        unlike,
-    )
-
-
-@compiled("sampler")
-def _curves(
-    sampler: Sampler, pilot: Pilot, budgets: Array, wave_weights: Array, n: Array
-) -> tuple[Array, Array]:
-    """`forecast` for each budget, uniform and adaptive. Labelled units lead the scores."""
-    slots, points = len(pilot.influence), pilot.scores.shape[1]
-    mass = jnp.where(jnp.arange(points) < slots, 0.0, n / (points - slots))
-    controls = jnp.stack([pilot.uniform_control, pilot.design_control])
-
-    def at(waves: Array) -> tuple[Array, Array]:
-        adaptive = weight_moments(sampler, pilot.scores, mass, waves, wave_weights)[:slots]
-        moments = jnp.stack([jnp.full(slots, n / waves.sum()), adaptive])
-        return jax.vmap(forecast, (None, 0, 0, None))(pilot, controls, moments, n)
-
-    return lax.map(at, budgets)
+def _name(given: object, names: list[str], target: Target) -> str:
+    given = given[0] if isinstance(given, tuple) else given
+    if isinstance(given, str):
+        return given
+    if isinstance(given, Mapping):
+        return " ".join(f"{weight:+g} {name}" for name, weight in given.items())
+    if isinstance(only := target.parts[0], Linear):  # the default, which picks one parameter
+        return names[int(np.argmax(only.rows))]
+    return str(getattr(given, "__name__", "the target"))

@@ -5,13 +5,14 @@ from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..compiling.programs import compiled
 from ..core import Objective
 from ..core.rows import Columns
 from ..models import Encoded
 from ..models.tracing import Traced
+from .sides import stacked_sides
 
 # Singular values of columns of unit length. A plain Hessian keeps six digits at the first.
 WHITEN_BELOW = 1e-5
@@ -31,16 +32,16 @@ def settle_whitening(encoded: Encoded, weights: np.ndarray, has_proxy: bool) -> 
         return encoded
     labelled = np.flatnonzero(weights > 0)
     rows = labelled[_places(len(labelled), max(LEAST_ROWS, 4 * objective.size))]
-    for side in [encoded.cheap | encoded.gold] + [encoded.cheap] * has_proxy:
-        columns = {name: values[rows] for name, values in side.items()}
-        # A formula's entries show the trouble with nothing compiled; a custom loss can hide it.
-        is_suspect = isinstance(objective.loss, Traced) or _are_suspect(columns)
-        if is_suspect and _nearly_collinear(
-            gradients_by_row(objective, encoded.start, columns), WHITEN_BELOW
-        ):
-            objective = replace(objective, whiten=True)
-            return replace(encoded, objective=objective, notes=[*encoded.notes, NOTE])
-    return encoded
+    sides = stacked_sides(encoded, rows, has_proxy)
+    # A formula's entries show the trouble with nothing compiled; a custom loss can hide it.
+    is_custom = isinstance(objective.loss, Traced)
+    suspects = list(range(1 + has_proxy)) if is_custom else _suspects(sides)
+    if not suspects:
+        return encoded
+    gradients = _gradients_by_side(objective, encoded.start, sides)
+    if not _nearly_collinear(gradients[suspects], WHITEN_BELOW):
+        return encoded
+    return replace(encoded, objective=replace(objective, whiten=True), notes=[*encoded.notes, NOTE])
 
 
 def _can_whiten(objective: Objective) -> bool:
@@ -49,28 +50,43 @@ def _can_whiten(objective: Objective) -> bool:
 
 @lru_cache(maxsize=32)
 def _places(labels: int, count: int) -> np.ndarray:
+    """Always `count` positions among the labels, so that one compiled program serves."""
     random = np.random.default_rng(0)
     return random.choice(labels, count) if labels > count else np.arange(count) % labels
 
 
-def _are_suspect(columns: Columns) -> bool:
-    entries = list(columns.values())
-    matrix = np.column_stack([np.ones(len(entries[0])), *entries])
-    with np.errstate(all="ignore"):
-        products = matrix.T @ matrix
-        volume = np.linalg.det(products / products.diagonal())
-    # The smallest squared singular value is over volume / e, which spares most fits the SVD.
-    return not volume > math.e * SUSPECT_BELOW**2 and _nearly_collinear(matrix, SUSPECT_BELOW)
+def _suspects(sides: Columns) -> list[int]:
+    """The sides on which a formula's entries, with an intercept, are anywhere near collinear."""
+    entries = [values.reshape(*values.shape[:2], -1).mT for values in sides.values()]
+    intercept = np.ones_like(entries[0][:, :1], float)
+    return _nearly_collinear(np.concatenate([intercept, *entries], axis=1), SUSPECT_BELOW)
 
 
 @compiled("objective")
-def gradients_by_row(objective: Objective, theta: Array, columns: Columns) -> Array:
-    return objective.row_gradients(theta, columns).T
+def _gradients_by_side(objective: Objective, theta: Array, sides: Columns) -> Array:
+    return lax.map(lambda columns: objective.row_gradients(theta, columns), sides)
 
 
-def _nearly_collinear(matrix: np.ndarray, below: float) -> bool:
-    """Exact collinearity does not count: it needs no more digits, and a sample can have it."""
-    matrix = np.where(np.isfinite(matrix), matrix, 0.0)
-    lengths = np.linalg.norm(matrix, axis=0)
-    values = np.linalg.svd(matrix / np.where(lengths > 0, lengths, 1.0), compute_uv=False)
-    return bool(np.any((values > ROUNDING_BELOW) & (values < below)))
+def _nearly_collinear(matrices: np.ndarray, below: float) -> list[int]:
+    """Which of the (sides, terms, rows) matrices are.
+
+    Exact collinearity does not count: it needs no more digits, and a sample can have it.
+    """
+    with np.errstate(all="ignore"):
+        products = matrices @ matrices.mT
+        volumes = np.linalg.det(products / products.diagonal(axis1=1, axis2=2)[:, None])
+    found = []
+    for side, volume in enumerate(volumes):
+        # Every squared singular value is over volume / e, which spares most fits the SVD.
+        if not volume > math.e * below**2:
+            values = _singular_values(matrices[side])
+            if np.any((values > ROUNDING_BELOW) & (values < below)):
+                found.append(side)
+    return found
+
+
+def _singular_values(terms: np.ndarray) -> np.ndarray:
+    """Of (terms, rows), with each term scaled to unit length."""
+    columns = np.where(np.isfinite(terms), terms, 0.0).T
+    lengths = np.linalg.norm(columns, axis=0)
+    return np.linalg.svd(columns / np.where(lengths > 0, lengths, 1.0), compute_uv=False)

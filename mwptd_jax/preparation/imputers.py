@@ -1,10 +1,11 @@
 """What kind of values each expensive entry takes, for the leverage and the imputation model."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ..arguments import Estimator
 from ..core.sample import Predictors
 from ..learning.imputation import CategoricalEntry, Imputer, NumericEntry
 from ..models.families import OUTCOME
@@ -13,9 +14,10 @@ from .learners import HostLearner
 from .predictors import Recipe, is_multiplicative, is_probability, predictors_for, some_rows
 from .problem import Problem
 
-MOST_CATEGORIES = 16
-MOST_GRID_POINTS = 32
-MOST_LEVELS_TRIED = 64
+MOST_CATEGORIES = 16  # each has a regression of its own
+MOST_GRID_POINTS = 32  # values of a rating or a count, to which imputations keep
+MOST_LEVELS_TRIED = 64  # of a coded category; the leverage evaluates the loss at each
+LABELS_A_LEVEL = 3  # with fewer on average, the values are likely a scale's
 
 
 def gold_entries(problem: Problem) -> tuple[str, ...]:
@@ -26,8 +28,12 @@ def gold_entries(problem: Problem) -> tuple[str, ...]:
 
 def varied_entries(problem: Problem) -> tuple[str, ...]:
     """The entries that could hold values which no label has met. With no gold, the outcome."""
+    if entries := gold_entries(problem):
+        return entries
     cheap = tuple(problem.encoded.cheap)
-    return gold_entries(problem) or ((OUTCOME,) if OUTCOME in cheap else cheap[: len(cheap) == 1])
+    if OUTCOME in cheap:
+        return (OUTCOME,)
+    return cheap if len(cheap) == 1 else ()
 
 
 def _levels(values: np.ndarray, most: int) -> tuple[tuple[float, ...], ...]:
@@ -48,8 +54,12 @@ class Learning(NamedTuple):
 
 
 def learning_for(
-    problem: Problem, labelled: np.ndarray, auxiliary: Sequence[str], learner: Any = None
+    problem: Problem,
+    labelled: np.ndarray,
+    auxiliary: Sequence[str],
+    learner: Estimator | None = None,
 ) -> Learning:
+    """The model that imputes gold values, and the arrays that it learns from."""
     recipe, predictors = predictors_for(problem, auxiliary, learner is not None)
     categories, numbers = _kinds(problem, labelled)
     host = None if learner is None else HostLearner.checked(learner, numbers, predictors.raw)
@@ -65,23 +75,27 @@ def _kinds(
     for name in gold_entries(problem):
         values = problem.encoded.gold[name][labelled]
         shape, levels = values.shape[1:], _levels(values, MOST_GRID_POINTS)
-        few = 0 < len(levels) <= len(values) / 3
+        few = 0 < len(levels) <= len(values) / LABELS_A_LEVEL
         if 0 < len(levels) <= 2 or (few and shape and len(levels) <= MOST_CATEGORIES):
             categories.append(CategoricalEntry(name, shape, levels))
         else:
             grid = tuple(level for (level,) in levels) if few and not shape else ()
-            pair = (values, problem.encoded.cheap[name])[: 1 + problem.has_proxy]
-            numbers.append(NumericEntry(name, shape, grid, all(map(is_multiplicative, pair))))
+            sides = [values, problem.encoded.cheap[name]] if problem.has_proxy else [values]
+            numbers.append(NumericEntry(name, shape, grid, all(map(is_multiplicative, sides))))
     return categories, numbers
 
 
 def leverage_for(problem: Problem) -> Leverage:
     """It reads the proxies alone, so a simulation knows no more of it than a study does."""
     if not problem.has_proxy:
-        known = gold_entries(problem) == (OUTCOME,) and problem.objective.smooth
-        known &= not problem.objective.rows_interact
-        scalar = known and problem.encoded.gold[OUTCOME].ndim == 1
-        return Leverage((Varied(OUTCOME, ((0.0,), (1.0,))),) if scalar else ())
+        # A regression's gradient is linear in its outcome, so any two values show the leverage.
+        is_regression = (
+            gold_entries(problem) == (OUTCOME,)
+            and problem.encoded.gold[OUTCOME].ndim == 1
+            and problem.objective.smooth
+            and not problem.objective.rows_interact
+        )
+        return Leverage((Varied(OUTCOME, ((0.0,), (1.0,))),) if is_regression else ())
     entries = []
     for name in gold_entries(problem):
         values = problem.encoded.cheap[name]

@@ -1,48 +1,75 @@
-"""A user's scikit-learn style learner, cross-fitted on the host."""
+"""A user's scikit-learn style estimators, which compiled code calls back on the host.
 
-import copy
+The callback's thread is outside our float64 scope, so numbers cross it in single precision.
+"""
+
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
-from typing import Any
+from operator import methodcaller
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..arguments import Estimator
 from ..errors import InputError
 from ..learning.imputation import NumericEntry
+from .estimators import EstimatorCopy
 
-TRIAL_ROWS = 200
-
-
-def _is_classifier(estimator: Any) -> bool:
-    return hasattr(estimator, "predict_proba")
+TRIAL_ROWS = 200  # a learner that works with so many may fail with fewer, but not with more
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
+class HostRegressor:
+    """The `expected_error` of a `Regressor` rule."""
+
+    estimator: EstimatorCopy
+
+    def __call__(self, features: Array, labelled: Array, errors: Array, weights: Array) -> Array:
+        single = [jnp.float32(a) for a in (features, labelled, errors, weights > 0)]
+        shape = jax.ShapeDtypeStruct((len(features),), jnp.float32)
+        predicted = jax.pure_callback(self._predict, shape, *single, vmap_method="sequential")
+        return predicted.astype(float)
+
+    def _predict(self, *arrays: Array) -> np.ndarray:
+        features, labelled, errors, used = (np.asarray(array, float) for array in arrays)
+        if not errors.any():
+            return np.ones(len(features), np.float32)
+        fitted = self.estimator.fitted(labelled[used > 0], errors[used > 0])
+        return np.asarray(fitted.predict(features), np.float32).reshape(len(features))
+
+
+@dataclass(frozen=True)
 class HostLearner:
-    """A `learning.folds.Learner`. A copy of the estimator is fitted without each fold, and without
-    each pair of folds, so that the regression that weighs its predictions is not fooled either."""
+    """A `learning.folds.Learner`.
 
-    estimator: Any
+    A copy of the estimator is fitted without each fold. Others are fitted without each pair of
+    folds, so that the regression that weighs the predictions is cross-fitted too.
+    """
+
+    estimator: EstimatorCopy
+    is_classifier: bool
 
     @classmethod
-    def checked(cls, estimator: Any, scales: Sequence[NumericEntry], raw: Array) -> "HostLearner":
+    def checked(
+        cls, estimator: Estimator, scales: Sequence[NumericEntry], raw: np.ndarray
+    ) -> "HostLearner":
         """Raise here what would otherwise be raised deep inside compiled code."""
-        for entry in scales if _is_classifier(estimator) else ():
+        learner = cls(EstimatorCopy.of(estimator), hasattr(estimator, "predict_proba"))
+        for entry in scales if learner.is_classifier else ():
             if not entry.grid:
                 raise InputError(
                     f"The learner is a classifier, but {entry.name.lstrip('~')} is on a scale. "
                     "Use a regressor."
                 )
-        learner, rows = cls(estimator), np.resize(raw, (TRIAL_ROWS, raw.shape[1])).astype(float)
+        rows = np.resize(raw, (TRIAL_ROWS, raw.shape[1])).astype(float)
         try:
             with warnings.catch_warnings(action="ignore"):
-                learner._fitted(rows, np.arange(TRIAL_ROWS) % 2 * 1.0, rows)
+                learner._predict(rows, np.arange(TRIAL_ROWS) % 2 * 1.0, rows)
         except Exception as error:
             raise InputError(
                 f"The learner failed on {raw.shape[1]} cheap columns, given as an array of "
@@ -53,7 +80,6 @@ class HostLearner:
     def __call__(
         self, raw: Array, fold: Array, rows: Array, mask: Array, values: Array, folds: int
     ) -> tuple[Array, Array]:
-        # The callback's thread is outside our float64 scope, so the numbers cross as single.
         shapes = [jax.ShapeDtypeStruct(s, jnp.float32) for s in (fold.shape, (folds, len(rows)))]
         arguments = raw, fold, jnp.int32(rows), mask > 0, jnp.float32(values)
         outer, inner = jax.pure_callback(
@@ -68,7 +94,7 @@ class HostLearner:
         def without(held_out: Sequence[int], wanted: np.ndarray) -> np.ndarray:
             train = mask & ~np.isin(known_fold, held_out)
             try:
-                return self._fitted(known[train], values[train].astype(float), wanted)
+                return self._predict(known[train], values[train].astype(float), wanted)
             except ValueError:
                 if train.sum() >= TRIAL_ROWS:
                     raise
@@ -79,17 +105,16 @@ class HostLearner:
             outer[fold == k] = without([k], raw[fold == k])
         for pair in combinations(range(folds), 2):
             chosen = np.isin(known_fold, pair)
-            other = sum(pair) - known_fold[chosen]
+            other = np.where(known_fold[chosen] == pair[0], pair[1], pair[0])
             inner[other, chosen] = without(pair, known[chosen])
         return [np.nan_to_num(outer), np.nan_to_num(inner)]
 
-    def _fitted(self, features: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    def _predict(self, features: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         levels, codes = np.unique(values, return_inverse=True)
         if len(levels) < 2 or not len(wanted):
             return np.full(len(wanted), levels.sum())
-        estimator = copy.deepcopy(self.estimator)
-        if _is_classifier(estimator):
-            estimator.fit(features, codes)
-            return np.asarray(estimator.predict_proba(wanted.astype(float))) @ levels
-        estimator.fit(features, values)
-        return np.asarray(estimator.predict(wanted.astype(float)), float).reshape(len(wanted))
+        if self.is_classifier:
+            fitted = self.estimator.fitted(features, codes)
+            return np.asarray(methodcaller("predict_proba", wanted.astype(float))(fitted)) @ levels
+        fitted = self.estimator.fitted(features, values)
+        return np.asarray(fitted.predict(wanted.astype(float)), float).reshape(len(wanted))

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ..arguments import PerRow
 from ..core.phases import Phases, PrimaryUnits
 from ..errors import InputError, listed
 from ..formulas.comparisons import Doubt
@@ -56,6 +57,7 @@ def _primary_units(survey: Survey, table: Table, units: Units) -> PrimaryUnits:
         strata = units.shared(table.codes(survey.strata, "survey's stratum"), "survey stratum")
     if survey.psu is not None:
         ids = units.shared(table.codes(survey.psu, "primary unit"), "primary unit")
+    # Primary units may be numbered within strata, so each is a pair of a stratum and an id.
     of_unit, pairs = pd.factorize(strata * (ids.max() + 1) + ids)
     stratum = pd.factorize(pairs // (ids.max() + 1))[0]
     if len(stratum) == stratum.max() + 1:
@@ -70,13 +72,8 @@ def phase_notes(phases: Phases | None, views: Views) -> Iterator[str]:
     if phases is None:
         return
     if (survey := views.roles.survey) is not None:
-        facts = [f"weights {survey.weights}"] * (survey.weights is not None)
-        if phases.primary is not None:
-            count, strata = len(phases.primary.stratum), phases.primary.stratum.max() + 1
-            facts += [f"{strata:,} strata"] * (survey.strata is not None)
-            primary = f"{count:,} primary units ({count - strata:,} degrees of freedom)"
-            facts += [primary] * (survey.psu is not None)
-        yield f"The rows are a survey sample{', with ' * bool(facts)}{listed(facts)}."
+        facts = listed(_survey_facts(survey, phases.primary))
+        yield f"The rows are a survey sample{', with ' if facts else ''}{facts}."
     if phases.finite:
         yield (
             f"The estimand is the fit to these {len(views.table):,} rows, so the intervals allow "
@@ -87,7 +84,19 @@ def phase_notes(phases: Phases | None, views: Views) -> Iterator[str]:
         yield f"The labels count as fixed numbers drawn within {count:,} strata."
 
 
+def _survey_facts(survey: Survey, primary: PrimaryUnits | None) -> Iterator[str]:
+    if survey.weights is not None:
+        yield f"weights {survey.weights}"
+    if primary is not None:
+        count, strata = len(primary.stratum), primary.stratum.max() + 1
+        if survey.strata is not None:
+            yield f"{strata:,} strata"
+        if survey.psu is not None:
+            yield f"{count:,} primary units ({count - strata:,} degrees of freedom)"
+
+
 def _lonely(survey: Survey, primary: PrimaryUnits, units: Units) -> list[Doubt]:
+    """A warning of strata that have a single primary unit."""
     alone = (np.bincount(primary.stratum) == 1)[primary.stratum][primary.of_unit]
     if not alone.any():
         return []
@@ -99,7 +108,7 @@ def _lonely(survey: Survey, primary: PrimaryUnits, units: Units) -> list[Doubt]:
     return [Doubt(tuple(survey.columns), message)]
 
 
-def label_strata(strata: object, views: Views, units: Units) -> tuple[np.ndarray, np.ndarray]:
+def label_strata(strata: PerRow, views: Views, units: Units) -> tuple[np.ndarray, np.ndarray]:
     """Each unit's stratum, and the weight of a label in it: its units over its labels."""
     table = views.table
     if isinstance(strata, str) and (strata in views.roles.expensive or strata in views.gold):

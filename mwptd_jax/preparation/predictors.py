@@ -18,7 +18,7 @@ from ..core.sample import Predictors
 from ..learning.basis import RegressorBasis
 from ..tables import Column
 from ..tables.frames import is_text
-from .features import feature_names
+from .features import as_matrix, feature_names, side_by_side
 from .problem import Problem
 
 FEW_LEVELS = 8  # a category with more has a shrunken effect for each level, and no products
@@ -27,7 +27,8 @@ COMPONENTS = 128  # about as many as a thousand labels can tell apart
 MOST_RAW_LEVELS = 256  # indicators of one category, for a user's learner
 SUMMARY_ROWS = 20_000  # enough for a column's shape, and for principal components
 BLOCK_ROWS = 8192
-PROBABILITY_MARGIN = 1e-4
+PROBABILITY_MARGIN = 1e-4  # keeps log odds finite
+Transform = Callable[[np.ndarray, ModuleType], np.ndarray]
 
 
 class Source(NamedTuple):
@@ -56,38 +57,39 @@ class Number(NamedTuple):
 
     source: Source
     position: int
-    transform: Callable[[np.ndarray, ModuleType], np.ndarray]
+    transform: Transform
     centre: float
     scale: float
 
 
 @dataclass(frozen=True)
 class Recipe:
+    """How cheap columns become `Predictors`."""
+
     basis: RegressorBasis
     numbers: tuple[Number, ...]
-    wide: tuple[Source, ...]
+    wide: tuple[Source, ...]  # too many columns to take singly
     rotation: np.ndarray  # from the columns of `wide` to their principal components
     origin: np.ndarray
-    categories: tuple[Source, ...]
-    raw: tuple[Source, ...]
+    categories: tuple[Source, ...]  # those with many levels
+    raw: tuple[Source, ...]  # for a user's learner
 
     def __call__(self, read: Callable[[Source], Column], rows: int, xp: ModuleType) -> Predictors:
         """Apply the recipe with NumPy, or with `jax.numpy` if there is no text."""
-
-        def beside(parts: list[np.ndarray], dtype: type) -> np.ndarray:
-            return xp.concatenate([xp.zeros((rows, 0), dtype), *parts], axis=1, dtype=dtype)
-
-        matrices = {source: _matrix(read(source)) for source in {n.source for n in self.numbers}}
+        used = {number.source for number in self.numbers}
+        matrices = {source: as_matrix(read(source), FEW_LEVELS) for source in used}
         numbers = [
             (transform(matrices[source][:, position, None], xp) - centre) / scale
             for source, position, transform, centre, scale in self.numbers
         ]
-        wide = [_matrix(read(source)) for source in self.wide]
+        wide = [as_matrix(read(source), FEW_LEVELS) for source in self.wide]
+        codes = [read(source).codes[:, None] for source in self.categories]
+        raw = [as_matrix(read(source), MOST_RAW_LEVELS) for source in self.raw]
         return Predictors(
-            beside(numbers or [xp.zeros((rows, 1))], float),
-            self._components(wide, xp) if wide else beside([], float),
-            beside([read(source).codes[:, None] for source in self.categories], np.int32),
-            beside([_matrix(read(source), MOST_RAW_LEVELS) for source in self.raw], np.float32),
+            numbers=side_by_side(numbers or [xp.zeros((rows, 1))], rows, float, xp),
+            components=self._components(wide, xp) if wide else xp.zeros((rows, 0)),
+            codes=side_by_side(codes, rows, np.int32, xp),
+            raw=side_by_side(raw, rows, np.float32, xp),
         )
 
     def _components(self, wide: list[np.ndarray], xp: ModuleType) -> np.ndarray:
@@ -97,15 +99,6 @@ class Recipe:
             for start in range(0, len(wide[0]), BLOCK_ROWS)
         ]
         return xp.concatenate(blocks) - self.origin[None]
-
-
-def _matrix(values: Column, most_levels: int = FEW_LEVELS) -> np.ndarray:
-    """Numbers as (rows, k); text as indicators of its commonest levels."""
-    if not is_text(values):
-        return values.reshape(len(values), -1)
-    counts = np.bincount(values.codes)
-    common = np.argsort(-counts, kind="stable")[: min(most_levels, np.count_nonzero(counts))]
-    return values.codes[:, None] == common[None, : 1 if len(common) == 2 else None]
 
 
 def some_rows(values: np.ndarray) -> np.ndarray:
@@ -130,6 +123,7 @@ def is_probability(values: np.ndarray) -> bool:
 
 
 def _distinct(values: np.ndarray) -> int:
+    """The number of distinct values, counted up to four: more would bring no further terms."""
     return min(len(pd.unique(values)), 4)
 
 
@@ -166,11 +160,17 @@ def _distinct_sources(sources: Mapping[Source, Column]) -> dict[Source, Column]:
     return {source: sources[source] for source in first.values()}
 
 
+def _transforms(values: np.ndarray, is_proxy: bool) -> list[Transform]:
+    if is_proxy and is_probability(values):
+        return [_log_odds, _as_it_is]
+    return [_log, _as_it_is] if is_multiplicative(values) else [_as_it_is]
+
+
 def _recipe(
     sources: Mapping[Source, Column], proxies: Sequence[Source], raw: tuple[Source, ...]
 ) -> Recipe:
     many = [s for s, v in sources.items() if is_text(v) and len(pd.unique(v.codes)) > FEW_LEVELS]
-    matrices = {s: _matrix(v) for s, v in sources.items() if s not in many}
+    matrices = {s: as_matrix(v, FEW_LEVELS) for s, v in sources.items() if s not in many}
     numbers: dict[bytes, Number] = {}
     distinct, wide, leading = [], [], 0
     for source, matrix in matrices.items():
@@ -178,10 +178,7 @@ def _recipe(
             wide.append(source)
             continue
         for position, values in enumerate(matrix.T.astype(float, copy=False)):
-            transforms = [_log] * is_multiplicative(values) + [_as_it_is]
-            if source in proxies and is_probability(values):
-                transforms = [_log_odds, _as_it_is]
-            for transform in transforms:
+            for transform in _transforms(values, source in proxies):
                 column = transform(values, np)
                 if column.min() < column.max() and (digest := _digest(column)) not in numbers:
                     numbers[digest] = Number(

@@ -2,17 +2,19 @@
 
 from dataclasses import dataclass, replace
 from itertools import islice
-from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from ..arguments import Data, PerRow
 from ..compiling.buffers import capacity_for
 from ..compiling.programs import compiled
 from ..core import Objective
 from ..core.phases import Phases
-from ..core.rows import Columns
-from ..core.sample import Population
+from ..core.rows import Columns, Values
+from ..core.sample import Population, Predictors
 from ..errors import FitError, InputError
 from ..models import BaseModel, Encoded
 from ..sampling import Sample
@@ -28,11 +30,13 @@ from .units import Units
 
 @dataclass(frozen=True)
 class Problem:
+    """A model, encoded for one table."""
+
     model: BaseModel
     views: Views
     units: Units
     encoded: Encoded
-    phases: Phases | None = None  # unless both are the paper's
+    phases: Phases | None = None  # None if rows and labels were drawn as in the paper
 
     @property
     def objective(self) -> Objective:
@@ -46,20 +50,33 @@ class Problem:
     def has_proxy(self) -> bool:
         return bool(self.views.proxies)
 
-    def probe(self, theta: Any) -> np.ndarray:
-        """The loss on some rows, by which stored work recognises it."""
-        rows = np.linspace(0, len(self.views.table) - 1, 32).astype(int)
-        columns = jax.tree.map(lambda a: a[rows], self.encoded.cheap | self.encoded.gold)
-        return np.asarray(jax.jit(self.objective.row_values)(theta, columns))
-
-    def population(self, features: np.ndarray | None = None, **per_unit: Any) -> Population:
-        features = np.zeros((len(self.views.table), 0)) if features is None else features
-        rows = self.units.rows(self.encoded.cheap)
-        sample = Sample(rows, self.units.arrange(features), phases=self.phases, **per_unit)
+    def population(
+        self,
+        features: np.ndarray | None = None,
+        *,
+        strata: Values = None,
+        prior: Values = None,
+        order: Values = None,
+        predictors: Predictors | None = None,
+    ) -> Population:
+        """The arrays that the JAX layers take. `features` are by row, and the others by unit."""
+        by_row: Values = np.zeros((len(self.views.table), 0)) if features is None else features
+        sample = Sample(
+            cheap=self.units.rows(self.encoded.cheap),
+            features=self.units.arrange(by_row),
+            strata=strata,
+            prior=prior,
+            order=order,
+            predictors=predictors,
+            phases=self.phases,
+        )
         return Population(sample, self.units.arrange(self.encoded.gold))
 
 
-def read(model: BaseModel, data: Any, roles: Roles, cluster: Any) -> tuple[Views, Units]:
+def read(
+    model: BaseModel, data: Data | Table, roles: Roles, cluster: PerRow | None
+) -> tuple[Views, Units]:
+    """The columns that a model uses, checked, and the table's sampling units."""
     if not isinstance(model, BaseModel):
         raise InputError(
             f'model must be mw.Model(loss, init) or a built-in one such as mw.ols("y ~ x"), not '
@@ -91,7 +108,7 @@ def encode(
             return views, replace(encoded, notes=[*encoded.notes, *views.notes])
 
 
-def has_unlike_proxy(model: BaseModel, data: Any, roles: Roles) -> bool:
+def has_unlike_proxy(model: BaseModel, data: Data, roles: Roles) -> bool:
     """Whether a fit to these labels would have to learn from a proxy, not take it as it stands."""
     with jax.enable_x64(True):
         views, _ = read(model, data, roles, None)
@@ -108,7 +125,7 @@ def bind(
     counted = weights > 0
     sampled = weights if counted.any() and (as_sample or not counted.all()) else None
     labels = int(np.count_nonzero(units.shared(counted, "being labelled")))
-    tally = f"There are {labels} labels{'' if units.sizes is None else ' (clusters)'}"
+    tally = f"There are {labels} labels{' (clusters)' if units.are_clusters else ''}"
     try:
         # With no labels, the model is encoded only to count its parameters.
         views, encoded = encode(model, views, counted if labels else ~counted, sampled)
@@ -132,36 +149,40 @@ def bind(
 
 def weighted_problem(
     model: BaseModel,
-    data: Any,
+    data: Data,
     roles: Roles,
-    cluster: Any,
-    weights: Any,
+    cluster: PerRow | None,
+    weights: PerRow | None,
     *,
     as_sample: bool = False,
-    strata: Any = None,
+    strata: PerRow | None = None,
 ) -> tuple[Problem, np.ndarray]:
     """Labels in hand, and each unit's weight. With no `weights` they are a uniform sample."""
     views, units = read(model, data, roles, cluster)
     if strata is not None:
         return _stratified_problem(model, views, units, strata, weights)
     if weights is None:
-        weights = views.labelled / (units.shared(views.labelled, "being labelled").mean() or 1)
+        share = np.count_nonzero(units.shared(views.labelled, "being labelled")) / len(units)
+        by_row = views.labelled / (share or 1)
     else:
-        weights = row_weights(views.table, weights, views.labelled)
-    problem = bind(model, views, units, weights, as_sample=as_sample)
-    unit_weights = units.shared(weights, "weight")
-    check_scale(unit_weights)
+        by_row = row_weights(views.table, weights, views.labelled)
+    problem = bind(model, views, units, by_row, as_sample=as_sample)
+    unit_weights = units.shared(by_row, "weight")
+    if weights is not None:
+        check_scale(unit_weights)
     return problem, unit_weights
 
 
 def _stratified_problem(
-    model: BaseModel, views: Views, units: Units, strata: Any, given: Any
+    model: BaseModel, views: Views, units: Units, strata: PerRow, given: PerRow | None
 ) -> tuple[Problem, np.ndarray]:
     codes, unit_weights = label_strata(strata, views, units)
     weights = units.to_rows(unit_weights)
     if given is not None:
         # Weights copied from a table are often rounded.
-        wrong = ~np.isclose(row_weights(views.table, given, views.labelled), weights, 0.01, 0)
+        wrong = ~np.isclose(
+            row_weights(views.table, given, views.labelled), weights, rtol=0.01, atol=0
+        )
         if wrong.any():
             raise InputError(
                 "With strata, a label's weight is its stratum's size over its number of labels. "
@@ -174,19 +195,18 @@ def _stratified_problem(
 
 
 @compiled("objective")
-def _finite_rows(objective: Objective, theta: Any, columns: Columns) -> Any:
-    values, gradients = (
-        objective.row_values(theta, columns),
-        objective.row_gradients(theta, columns),
-    )
-    return jax.numpy.isfinite(values), jax.numpy.isfinite(gradients).all(axis=0)
+def _finite_rows(objective: Objective, theta: Array, columns: Columns) -> tuple[Array, Array]:
+    values = objective.row_values(theta, columns)
+    gradients = objective.row_gradients(theta, columns)
+    return jnp.isfinite(values), jnp.isfinite(gradients).all(axis=0)
 
 
 def check_start(problem: Problem) -> None:
     """Name the rows at which the loss is not finite at its starting values, if there are any."""
     encoded, table = problem.encoded, problem.views.table
     sides = [("gold", encoded.cheap | encoded.gold, problem.views.labelled)]
-    sides += [("proxy", encoded.cheap, np.ones(len(table), bool))] * problem.has_proxy
+    if problem.has_proxy:
+        sides.append(("proxy", encoded.cheap, np.ones(len(table), bool)))
     for side, columns, rows in sides:
         if problem.objective.rows_interact:  # a row that does not count must not spoil the rest
             source = np.where(rows, np.arange(len(rows)), np.argmax(rows))

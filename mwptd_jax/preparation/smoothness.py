@@ -1,9 +1,7 @@
 """Decide from the data whether a loss's autodiff Hessian can be trusted."""
 
 from dataclasses import replace
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,9 +15,10 @@ from ..core.rows import Columns
 from ..core.whitening import whitened
 from ..errors import InputError
 from ..models import Encoded
+from .sides import stacked_sides
 
 MOST_HIDDEN = 0.03  # of the curvature; quadrature error on a smooth loss stays well below
-MOST_ROWS = 4096
+MOST_ROWS = 4096  # a sample of so many labels shows a kink as well as all would
 NOT_SMOOTH = (
     "The equations, or the objective's gradient, jump as the parameters move, as with sign or an "
     "indicator. Autodiff misses such jumps, and the intervals would be wrong. Smooth them (with "
@@ -30,7 +29,9 @@ NOT_SMOOTH = (
 @compiled("objective")
 def _largest_hidden_share(
     objective: Objective, sides: Columns, weights: Array, start: Array
-) -> Any:
+) -> Array:
+    """The share of the curvature that autodiff misses, on the gold rows or the proxy rows."""
+
     def one_side(columns: Columns) -> Array:
         inner, point = objective, start
         if objective.whiten:
@@ -47,6 +48,8 @@ def _largest_hidden_share(
 def _largest_hidden_change(
     objective: Objective, sides: Columns, weights: Array, start: Array
 ) -> Array:
+    """The same for equations and joint objectives, whose rows have no Hessians of their own."""
+
     def one_side(columns: Columns) -> Array:
         rows = Rows(columns)
         solution = minimise(objective, rows, weights, start)
@@ -67,8 +70,7 @@ def settle_smoothness(encoded: Encoded, weights: np.ndarray, has_proxy: bool) ->
         rows = np.random.default_rng(0).choice(rows, MOST_ROWS, replace=False)
     spare = (0, capacity_for(len(rows)) - len(rows))
     shares, rows = np.pad(weights[rows] / weights[rows].sum(), spare), np.pad(rows, spare, "edge")
-    sides = [encoded.cheap | encoded.gold] + [encoded.cheap] * has_proxy
-    stacked = jax.tree.map(lambda *columns: np.stack([c[rows] for c in columns]), *sides)
+    stacked = stacked_sides(encoded, rows, has_proxy)
     objective = encoded.objective
     if not objective.has_row_hessians:
         if _largest_hidden_change(objective, stacked, shares, encoded.start) > MOST_HIDDEN:

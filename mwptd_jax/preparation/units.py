@@ -1,16 +1,19 @@
 """Rows, or clusters of them, as the units that are drawn."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
 import pandas as pd
 
+from ..arguments import PerRow
 from ..core import Grouping, Rows
 from ..core.rows import Columns
 from ..errors import InputError
 from ..tables import Table
+
+Arrays = TypeVar("Arrays")
 
 
 @dataclass(frozen=True)
@@ -18,12 +21,12 @@ class Units:
     """The sampling units: rows, or clusters numbered in order of first appearance."""
 
     table: Table
-    of_row: np.ndarray | None = None
+    of_row: np.ndarray | None = None  # each row's cluster
     order: np.ndarray | None = None  # the rows, with each cluster's adjacent
     sizes: np.ndarray | None = None
 
     @classmethod
-    def of(cls, table: Table, cluster: Any) -> "Units":
+    def of(cls, table: Table, cluster: PerRow | None) -> "Units":
         if cluster is None:
             return cls(table)
         codes = table.codes(cluster, "cluster")
@@ -32,16 +35,22 @@ class Units:
     def __len__(self) -> int:
         return len(self.table if self.sizes is None else self.sizes)
 
-    def arrange(self, arrays: Any) -> Any:
+    @property
+    def are_clusters(self) -> bool:
+        return self.sizes is not None
+
+    def arrange(self, arrays: Arrays) -> Arrays:
+        """A pytree of arrays by row, with each cluster's rows adjacent."""
         return arrays if self.order is None else jax.tree.map(lambda a: a[self.order], arrays)
 
     def rows(self, columns: Columns) -> Rows:
         if self.of_row is None or self.sizes is None:
             return Rows(columns)
-        grouping: Any = Grouping(self.arrange(self.of_row), self.sizes)  # type: ignore[arg-type]
+        grouping = Grouping(self.arrange(self.of_row), self.sizes)  # type: ignore[arg-type]
         return Rows(self.arrange(columns), grouping, int(self.sizes.max()))
 
     def mean(self, values: np.ndarray) -> np.ndarray:
+        """Each unit's mean of one value a row."""
         if self.of_row is None:
             return values
         return pd.Series(values).groupby(self.of_row).mean().to_numpy()
@@ -60,4 +69,5 @@ class Units:
         return first
 
     def to_rows(self, values: np.ndarray) -> np.ndarray:
+        """Give each row its unit's value."""
         return values if self.of_row is None else values[self.of_row]

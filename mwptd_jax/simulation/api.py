@@ -14,7 +14,7 @@ from tqdm import tqdm
 from ..checks import between, checked_seed, whole_number
 from ..design import Design
 from ..diagnosis.cautions import TIED
-from ..engine.estimation import checked_tuning
+from ..engine.options import checked_tuning
 from ..errors import InputError, warn
 from ..models import BaseModel
 from ..preparation.imputers import varied_entries

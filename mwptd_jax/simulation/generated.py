@@ -1,9 +1,8 @@
 """Populations given as a JAX function (key, n) -> columns."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,19 +16,21 @@ from ..core.sample import Population
 from ..design import Design
 from ..errors import InputError
 from ..models.tracing import trace
+from ..preparation.features import feature_matrix
 from ..preparation.phases import SURVEY_WEIGHT
 from ..preparation.predictors import Source
 from ..preparation.problem import Problem
-from ..preparation.samplers import Prepared, cut_points
-from ..rules import Stratified
+from ..preparation.samplers import Prepared
+from ..recognition.simulations import PopulationFunction
 from ..sampling import Sample, Sampler
 from ..sampling.error_models import StratumMeans
 from ..survey import Survey
+from ..tables.frames import not_finite
 
 REFERENCE_ROWS = 100_000
 
 
-def _columns(draw: Any, key: Array, n: int) -> Columns:
+def _columns(draw: PopulationFunction, key: Array, n: int) -> Columns:
     columns = draw(key, n)
     if not isinstance(columns, Mapping):
         raise InputError("A population function must return a dict of columns.")
@@ -39,7 +40,7 @@ def _columns(draw: Any, key: Array, n: int) -> Columns:
     return {name: a[:, 0] if a.shape[1:] == (1,) else a for name, a in arrays.items()}
 
 
-def reference_table(draw: Any) -> Columns:
+def reference_table(draw: PopulationFunction) -> Columns:
     """One large draw, for checks, cut points and warm starts."""
     try:
         key = jax.random.key(0, impl="threefry2x32")
@@ -51,18 +52,17 @@ def reference_table(draw: Any) -> Columns:
 
 
 def generator(
-    draw: Any, n: int, problem: Problem, design: Design, prepared: Prepared
-) -> tuple[Sampler, Any]:
+    draw: PopulationFunction, n: int, problem: Problem, design: Design, prepared: Prepared
+) -> tuple[Sampler, Callable[[Array], Population]]:
     """The sampler, and a function from a key to a Phase I sample with its gold values."""
-    table, encoded, proxies = problem.views.table, problem.encoded, problem.views.proxies
+    encoded, proxies = problem.encoded, problem.views.proxies
+    _check_complete(problem)
     _check_encoding(problem)
     encode, cheap_entries, gold_entries = encoded.encode, list(encoded.cheap), list(encoded.gold)
     sampler, names, prior = prepared.sampler, prepared.feature_names, design.prior
-    recipe, survey = prepared.recipe, problem.views.roles.survey
-    cuts = {}
-    if isinstance(prepared.rule, Stratified):
-        cuts = {name: cut_points(table[name], bins) for name, bins in prepared.rule.bins}
-        sampler = replace(sampler, rule=StratumMeans(math.prod(len(c) + 1 for c in cuts.values())))
+    recipe, survey, crossed = prepared.recipe, problem.views.roles.survey, prepared.bins
+    if crossed:  # a new draw can fill a stratum that the reference table left empty
+        sampler = replace(sampler, rule=StratumMeans(math.prod(bins.size for bins in crossed)))
 
     def generate(key: Array) -> Population:
         columns = _columns(draw, key, n)
@@ -72,20 +72,18 @@ def generator(
         if survey is not None and phases is not None:
             cheap[SURVEY_WEIGHT], primary = _surveyed(survey, columns, n)
             phases = replace(phases, primary=primary)
-        features = [jnp.zeros((n, 0)), *(columns[name].reshape(n, -1) for name in names)]
 
         def read(source: Source) -> Array:
             return (cheap if source.is_entry else columns)[source.name]
 
         strata = jnp.zeros(n, jnp.int32)
-        for name, points in cuts.items():
-            bins = jnp.searchsorted(points, columns[name], method="compare_all")
-            strata = strata * (len(points) + 1) + bins
+        for bins in crossed:
+            strata = bins.crossed(strata, columns[bins.column], jnp)
         sample = Sample(
-            Rows({entry: cheap[entry] for entry in cheap_entries}),
-            jnp.concatenate(features, axis=1),
-            strata,
-            None if prior is None else columns[prior],
+            cheap=Rows({entry: cheap[entry] for entry in cheap_entries}),
+            features=feature_matrix([columns[name] for name in names], n, jnp),
+            strata=strata,
+            prior=None if prior is None else columns[prior],
             predictors=None if recipe is None else recipe(read, n, jnp),
             phases=phases,
         )
@@ -99,6 +97,17 @@ def _surveyed(survey: Survey, columns: Columns, n: int) -> tuple[Array, PrimaryU
     strata = jnp.zeros(n) if survey.strata is None else columns[survey.strata]
     ids = jnp.arange(n, dtype=float) if survey.psu is None else columns[survey.psu]
     return weights / weights.mean(), PrimaryUnits.of(strata, ids)
+
+
+def _check_complete(problem: Problem) -> None:
+    """A table's gaps are filled on the host, which cannot be done for each new draw."""
+    table = problem.views.table
+    for name in table.read:
+        if not_finite(table[name]).any():
+            raise InputError(
+                f"The population function's column {name!r} holds NaN or infinite values. Fill "
+                "them in the function, or pass a table."
+            )
 
 
 def _check_encoding(problem: Problem) -> None:

@@ -8,13 +8,16 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pandas as pd
+from jax import Array
 
+from ..compiling.programs import compiled
+from ..core import Objective
 from ..core.linalg import COLLINEAR_BELOW
+from ..core.rows import Columns
 from ..design import Design
 from ..errors import InputError, listed, warn
 from ..models import BaseModel
 from ..models.families import OUTCOME
-from ..preparation.conditioning import gradients_by_row
 from ..preparation.phases import with_phases
 from ..preparation.problem import Problem, check_start, encode, read
 from ..preparation.samplers import prepare
@@ -27,6 +30,7 @@ from .rare_levels import warn_of_rare_levels
 
 # The range of labels to come is unknown, so a model need only work in one of these.
 RANGES = ((0.1, 0.9), (2.0, 9.0), (1e4, 1e5), (-9.0, -2.0))
+CYCLE = 23  # stand-in numbers; a prime, so that they do not repeat in step with a column
 MOST_CHECKED_TERMS = 1000
 _CHUNK_ROWS = 4096
 
@@ -34,7 +38,10 @@ _CHUNK_ROWS = 4096
 def with_stand_ins(
     frame: pd.DataFrame, gold: Sequence[Gold], proxies: Mapping[str, str], numbers: np.ndarray
 ) -> pd.DataFrame:
-    """The frame with every gold cell filled from its levels, its proxy, or else `numbers`."""
+    """The frame with every gold cell filled from its levels, its proxy, or else `numbers`.
+
+    A study file keeps its loss's values on these stand-ins, so they must never change.
+    """
     filled = frame.copy(deep=False)
     for column in gold:
         proxy = frame.get(proxies.get(column.name))
@@ -68,8 +75,9 @@ def rehearse(
     unknown = [c for c in gold if c.name not in roles.proxies and c.levels is None]
     _require_levels(model, [column.name for column in unknown if column.kind == "number"])
     # Labels may be like their proxies or quite unlike them, so the model need only work with one.
-    kinds = [*(np.linspace(*ends, 23) for ends in RANGES), np.arange(23.0) % 2]
-    trials = [(roles.proxies, kinds[0])] * bool(roles.proxies) + [({}, each) for each in kinds]
+    kinds = [*(np.linspace(*ends, CYCLE) for ends in RANGES), np.arange(CYCLE) % 2.0]
+    trials = [(roles.proxies, kinds[0])] if roles.proxies else []
+    trials += [({}, each) for each in kinds]
     errors = []
     for proxies, numbers in trials:
         data = with_stand_ins(frame, gold, proxies, numbers)
@@ -128,7 +136,7 @@ def _refuse_collinear_terms(problem: Problem) -> None:
         rows = np.arange(start, start + _CHUNK_ROWS) % count
         columns = {name: values[rows] for name, values in encoded.cheap.items()}
         columns |= {name: noise.random(columns[name].shape) for name in (*encoded.gold, OUTCOME)}
-        gradients = gradients_by_row(problem.objective, encoded.start, columns)
+        gradients = _gradients_by_row(problem.objective, encoded.start, columns)
         # Not their Gram matrix, in which a year and its square would look collinear.
         triangle = np.asarray(np.linalg.qr(np.concatenate([triangle, gradients]), mode="r"))
     lengths = np.linalg.norm(triangle, axis=0)
@@ -139,6 +147,11 @@ def _refuse_collinear_terms(problem: Problem) -> None:
             f"The terms {listed(terms, 12)} are collinear or always zero, whatever the labels. "
             "Drop or combine some of them."
         )
+
+
+@compiled("objective")
+def _gradients_by_row(objective: Objective, theta: Array, columns: Columns) -> Array:
+    return objective.row_gradients(theta, columns).T
 
 
 def _warn_of_misspelt_gold(problem: Problem, frame: pd.DataFrame) -> None:

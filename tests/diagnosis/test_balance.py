@@ -13,7 +13,7 @@ from scipy import stats
 
 import mwptd_jax as mw
 from mwptd_jax.diagnosis.balance import sampling_warnings
-from mwptd_jax.diagnosis.balance.evidence import Comparison, chance_of
+from mwptd_jax.diagnosis.balance.evidence import Comparison, p_value_of
 from mwptd_jax.preparation.problem import read
 from mwptd_jax.tables import Roles
 
@@ -48,6 +48,7 @@ def drawn(rng, score, labels=100):
     return (rng.random(len(score)) < chances) / np.maximum(chances, 1e-9)
 
 
+@pytest.mark.slow
 def test_fit_and_plan_warn_until_the_true_weights_are_given(rng):
     y = 1.0 * (rng.random(N) < 0.3)
     score = 1 / (1 + np.exp(1.5 - 3 * y - rng.normal(size=N)))
@@ -74,7 +75,7 @@ def test_chances_are_near_the_hypergeometric_tail():
     for labelled in (4, 8, 34, 40):
         inside = (np.arange(1000) < labelled) | (np.arange(1000) >= 800 + labelled)
         sums = comparison.sides @ inside[comparison.units]
-        chance = chance_of(comparison.deviances(sums[:, None, None])).item()
+        chance = p_value_of(comparison.deviances(sums[:, None, None])).item()
         exact = stats.hypergeom(1000, 200, 100)
         tail = min(exact.cdf(labelled), exact.sf(labelled - 1))
         assert tail - exact.pmf(labelled) < chance < tail
@@ -83,7 +84,7 @@ def test_chances_are_near_the_hypergeometric_tail():
 def test_the_chance_of_a_set_with_no_label_is_near_the_mid_p_value():
     comparison = Comparison.of(1000 / 30 * (np.arange(1000) < 30))
     sums = comparison.sides @ (comparison.units >= 800)
-    chance = chance_of(comparison.deviances(sums[:, None, None])).item()
+    chance = p_value_of(comparison.deviances(sums[:, None, None])).item()
     assert 0.5 < chance / (stats.hypergeom(1000, 200, 30).pmf(0) / 2) < 2
 
 
@@ -246,6 +247,7 @@ def uneven_waves(rng, x, labels):
     ],
     ids=["30", "300", "nearly all", "uneven", "waves"],
 )
+@pytest.mark.slow
 def test_false_alarms_stay_under_one_in_a_hundred(rng, draw):
     x, runs = rng.normal(size=N), 400
     columns = {"x": x, "heavy": rng.standard_cauchy(N), "rare": rng.random(N) < 0.01}

@@ -11,6 +11,7 @@ from scipy import optimize, sparse, stats
 import mwptd_jax as mw
 from mwptd_jax.core.nonsmooth import weighted_quantile
 
+pytestmark = pytest.mark.slow
 DATA = population()
 NORMAL = {"y": np.random.default_rng(0).normal(size=20_000)}
 # A density estimate from m rows in its window has a relative error of about 1 / sqrt(m).

@@ -17,6 +17,10 @@ FOLDER = Path(__file__).parents[1] / "reference"
 STUDIES = ["ols_knn", "ols_stratified", "logit_knn", "logit_stratified"]
 
 
+def slow(case):
+    return pytest.param(case, marks=pytest.mark.slow)
+
+
 def squared(theta, row):
     return (row["y"] - theta["Intercept"] - theta["x"] * row["x"] - theta["z"] * row["z"]) ** 2
 
@@ -44,6 +48,7 @@ def test_weights(name):
 
 @pytest.mark.parametrize("written", ["as a formula", "by hand"])
 @pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.slow
 def test_estimates_errors_and_tuning(name, written):
     spec, data, model = load(name, written)
     for tuning, expected in spec["expected"].items():
@@ -54,8 +59,8 @@ def test_estimates_errors_and_tuning(name, written):
         assert_allclose(result.omega, np.diag(expected["omega"]), rtol=1e-6)
 
 
-@pytest.mark.parametrize("written", ["as a formula", "by hand"])
-@pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.parametrize("written", ["as a formula", slow("by hand")])
+@pytest.mark.parametrize("name", [STUDIES[0], *map(slow, STUDIES[1:])])
 def test_each_waves_probabilities(name, written):
     spec, data, model = load(name, written)
     rule = mw.Knn(20) if spec["rule"] == "knn" else mw.Stratified("stratum")

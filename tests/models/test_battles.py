@@ -10,7 +10,7 @@ import mwptd_jax as mw
 from mwptd_jax.core import Grouping, Objective, Rows
 from mwptd_jax.engine import census
 from mwptd_jax.models.families import OUTCOME
-from mwptd_jax.preparation.samplers import resolve_target
+from mwptd_jax.preparation.targets import resolve_target
 
 TABLE = battles()
 MODEL = mw.bradley_terry("win", "a", "b", reference="cat")

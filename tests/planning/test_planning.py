@@ -11,6 +11,7 @@ from scipy import stats
 
 import mwptd_jax as mw
 
+pytestmark = pytest.mark.slow
 N, PILOT = 40_000, 4000
 SD = np.array([0.3, 1.5])
 # The relative error of a standard deviation from the pilot's noisy half, times four.

@@ -8,6 +8,7 @@ import pytest
 import mwptd_jax as mw
 from mwptd_jax.simulation import api
 
+pytestmark = pytest.mark.slow
 Z = np.random.default_rng(0).normal(size=(2, 600))
 TABLE = {"z": Z[0], "guess": Z[0] + Z[1]}
 
@@ -37,6 +38,16 @@ def population(error, scale=1.0):
         return {"z": scale * z, "guess": jnp.where(flip < error, 1 - z, z)}
 
     return {"population": draw}
+
+
+def test_a_population_function_with_gaps_is_refused():
+    def draw(key, n):
+        z = jax.random.normal(key, (n,))
+        return {"z": z, "guess": jnp.where(z > 2, jnp.nan, z + z**2)}
+
+    design = mw.Design(100, waves=2, rule=mw.Knn())
+    with pytest.raises(mw.InputError, match="column 'guess' holds NaN"):
+        mw.simulate(mw.mean("z"), draw, {"z": "guess"}, design=design, n=500, truth=[0.0])
 
 
 def loss(cap):

@@ -31,6 +31,7 @@ def stored(version, folder):
     return shutil.copy(Path(__file__).parent / f"automatic_version{version}.sqlite", folder)
 
 
+@pytest.mark.slow
 def test_an_earlier_methods_replications_are_returned_but_never_extended(tmp_path):
     path = stored(1, tmp_path)
     old = run(4, path)

@@ -15,10 +15,10 @@ LEVEL = 0.006  # shared among the columns; under 1%, as the p-values are approxi
 MOST_DESCRIBED = 3
 
 
-class Gap(NamedTuple):
+class Imbalance(NamedTuple):
     """The set of a feature's values in which the labels differ most from all units."""
 
-    chance: float
+    p_value: float
     feature: Feature
     inside: np.ndarray
 
@@ -30,20 +30,22 @@ def sampling_warnings(
     comparison = Comparison.of(weights)
     if comparison is None or comparison.heaviest <= 0:
         return []
-    gaps = _gaps(comparison, list(features(views, units, comparison, auxiliary)))
-    if not gaps:
+    imbalances = _imbalances(comparison, list(features(views, units, comparison, auxiliary)))
+    if not imbalances:
         return []
-    noun = "rows" if units.sizes is None else "clusters"
+    noun = "clusters" if units.are_clusters else "rows"
     weighted = weights[comparison.units] * comparison.counts
     details = " ".join(
-        _described(gap, weighted, comparison.counts, noun) for gap in gaps[:MOST_DESCRIBED]
+        _described(imbalance, weighted, comparison.counts, noun)
+        for imbalance in imbalances[:MOST_DESCRIBED]
     )
+    columns = listed((imbalance.feature.column for imbalance in imbalances), 8)
     harmless = ""
-    if not any(gap.feature.used for gap in gaps):
+    if not any(imbalance.feature.used for imbalance in imbalances):
         harmless = " A column outside the model matters if it is related to those inside."
     return [
         f"The labelled {noun} do not look like a random sample with these weights: they differ "
-        f"from all {noun} in {listed((gap.feature.column for gap in gaps), 8)}. {details} The "
+        f"from all {noun} in {columns}. {details} The "
         f"estimate may be biased, and its interval does not allow for that.{harmless} If you chose "
         f"the {noun} to label, pass the true inverse probabilities as weights, or draw a random "
         f"sample with a Study. If a Study drew them, keep its weights and look for a pattern in "
@@ -51,30 +53,32 @@ def sampling_warnings(
     ]
 
 
-def _gaps(comparison: Comparison, found: list[Feature]) -> list[Gap]:
-    """Each column's worst gap, if chance cannot explain it; the surest first."""
+def _imbalances(comparison: Comparison, found: list[Feature]) -> list[Imbalance]:
+    """Each column's worst imbalance, if chance cannot explain it; the surest first."""
     if not found:
         return []
     categories = [each for each in found if each.levels is not None and len(each.levels) > 2]
     level = LEVEL / (len(found) + len(categories))
-    chances, ranges = worst_ranges(comparison, np.array([feature.values for feature in found]))
-    gaps = [
-        Gap(chance, feature, in_range(feature.values, bounds))
-        for chance, feature, bounds in zip(chances, found, ranges, strict=True)
-        if chance < level
+    p_values, ranges = worst_ranges(comparison, np.array([feature.values for feature in found]))
+    imbalances = [
+        Imbalance(p_value, feature, in_range(feature.values, bounds))
+        for p_value, feature, bounds in zip(p_values, found, ranges, strict=True)
+        if p_value < level
     ]
     for feature in categories:
-        chance, inside = worst_levels(comparison, np.fmax(feature.values + 1, 0).astype(np.intp))
-        gaps += [Gap(chance, feature, inside)] * (chance < level)
-    worst: dict[str, Gap] = {}
-    for gap in sorted(gaps, key=lambda gap: gap.chance):
-        if gap.feature.used or not is_bookkeeping(gap.feature, comparison):
-            worst.setdefault(gap.feature.column, gap)
+        codes = np.fmax(feature.values + 1, 0).astype(np.intp)  # 0 for the missing
+        p_value, inside = worst_levels(comparison, codes)
+        if p_value < level:
+            imbalances.append(Imbalance(p_value, feature, inside))
+    worst: dict[str, Imbalance] = {}
+    for imbalance in sorted(imbalances, key=lambda imbalance: imbalance.p_value):
+        if imbalance.feature.used or not is_bookkeeping(imbalance.feature, comparison):
+            worst.setdefault(imbalance.feature.column, imbalance)
     return list(worst.values())
 
 
-def _described(gap: Gap, weighted: np.ndarray, counts: np.ndarray, noun: str) -> str:
-    feature, inside = gap.feature, gap.inside
+def _described(imbalance: Imbalance, weighted: np.ndarray, counts: np.ndarray, noun: str) -> str:
+    feature, inside = imbalance.feature, imbalance.inside
     labelled, overall = (
         f"{100 * share:.{1 if 0 < min(share, 1 - share) < 0.01 else 0}f}%"
         for share in (mass @ inside / mass.sum() for mass in (weighted, counts))

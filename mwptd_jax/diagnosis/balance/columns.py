@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError
-from ...preparation.problem import Units
+from ...preparation.units import Units
 from ...tables import Column, Table, Views
 from .evidence import Comparison, noise
 
 MOST_UNUSED = 30  # columns outside the model; one more for every thousand rows
-ROWS_OF_A_CLUSTER = 8
-PROJECTIONS = 4
+ROWS_OF_A_CLUSTER = 8  # whose mean stands for the cluster's
+PROJECTIONS = 4  # of an embedding
 ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 RANDOM_NUMBER = re.compile(r"(?<![a-z])(rand|random|rnd|shuffle)(?![a-z])", re.IGNORECASE)
 
@@ -26,9 +26,7 @@ class Feature:
     column: str  # as a message names it
     values: np.ndarray
     used: bool  # by the fit
-    levels: np.ndarray | pd.Categorical | None = (
-        None  # what the numbers stand for, if they are codes
-    )
+    levels: np.ndarray | pd.Categorical | None = None  # what the numbers stand for, if codes
     dates: bool = False  # the numbers are seconds since 1970
     firsts: np.ndarray | None = None  # each cluster's first row, where `values` are means
     part: str = "The value of"  # what the numbers are of the column
@@ -120,7 +118,7 @@ def _projections(vectors: np.ndarray) -> np.ndarray:
         return vectors.T
     centred = np.nan_to_num(vectors - np.nanmean(vectors, axis=0))
     scores = np.resize(noise(), (len(vectors), PROJECTIONS)) - 0.5
-    for _ in range(3):
+    for _ in range(3):  # power iteration
         scores = centred @ np.linalg.qr(centred.T @ scores)[0]
     return scores.T
 

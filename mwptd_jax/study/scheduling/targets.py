@@ -7,7 +7,7 @@ import numpy as np
 from ...design import Design
 from ...diagnosis.cautions import reliable_labels
 from ...models.parameters import Layout
-from ...preparation.samplers import resolve_target
+from ...preparation.targets import resolve_target
 from ...results import Estimates, FitResult
 from ...sampling.target import Linear
 from ...storage import LedgerStatus
