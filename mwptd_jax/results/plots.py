@@ -55,7 +55,8 @@ def plain_log(axis: "Axis") -> None:
 
     low, high = axis.get_view_interval()
     if high < 5 * low:
-        axis.set_major_locator(ticker.MaxNLocator(4))
+        axis.set_major_locator(ticker.MaxNLocator(5, steps=(1, 2, 5, 10)))
+        axis.set_minor_locator(ticker.NullLocator())
     else:
         steps = (1, 2, 5) if high < 300 * low else (1,)
         axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=12))

@@ -15,6 +15,7 @@ from mwptd_jax.cli.commands import COMMANDS
 OLS = "--formula 'y ~ x + z' --proxy z=z_pred"
 
 
+@pytest.mark.slow
 def test_fit_equals_the_library(mwptd):
     data = FULL.assign(z=FULL.z[::8])
     data.rename(columns=str.upper).to_csv("some.csv")
@@ -22,14 +23,16 @@ def test_fit_equals_the_library(mwptd):
     assert found == mw.fit(MODEL, data, PROXIES, tuning="full", small_sample=True).to_dict(0.1)
 
 
+@pytest.mark.slow
 def test_simulate_resumes_and_runs_on_a_cluster(mwptd):
     from distributed import LocalCluster
 
     FULL.to_csv("all.csv")
-    command = f"simulate all.csv {OLS} --budget 200 --waves 1 --replications 8"
+    command = f"simulate all.csv {OLS} --budget 200 --waves 1 --rule uniform --replications 8"
     local = mwptd(f"{command} --checkpoint run.ckpt -o runs.csv --json").json["summary"]
     assert len(pd.read_csv("runs.csv")) == 8 * 3
-    assert "coverage" in mwptd(f"{command} --checkpoint run.ckpt").out
+    assert "coverage" in mwptd(f"{command} --checkpoint run.ckpt --plot runs.pdf").out
+    assert Path("runs.pdf").read_bytes().startswith(b"%PDF")
     mwptd(f"{command} --checkpoint run.ckpt --seed 1", code=2)
     options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
     with LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **options) as cluster:
@@ -37,6 +40,7 @@ def test_simulate_resumes_and_runs_on_a_cluster(mwptd):
     assert remote["summary"]["z"] == pytest.approx(local["z"])
 
 
+@pytest.mark.slow
 def test_the_demo_covers_and_gains(mwptd):
     effect = mwptd("demo --replications 100 --json").json["summary"]["effect"]
     assert abs(effect["coverage"] - 0.9) < 0.09 and effect["ess_ratio"] > 1.2
@@ -66,6 +70,10 @@ def test_the_demo_covers_and_gains(mwptd):
         (f"init data.csv data.csv {OLS} --budget 99", "not overwritten"),
         ("init s data.csv --formula y~z --budget 99 --proxy z=zped", "Did you mean 'z_pred'"),
         ("init s data.csv --formula y~x.cumsum() --budget 99", "cannot be kept in a study"),
+        (f"fit data.csv {OLS} --firth", "It goes with --model logit"),
+        ("fit data.csv --model cox --formula x --time t", "needs --event"),
+        (f"fit data.csv {OLS} --plot data.csv", "must end in one of .png"),
+        (f"plan nowhere.csv {OLS}", "Cannot read"),
         ("record s", "either a sheet or --unmeasurable"),
         ("record s wave.csv --correct", "need --reason"),
     ],
@@ -83,10 +91,11 @@ def test_help_has_examples_that_parse(name, capsys):
         main([name, "--help"])
     examples = capsys.readouterr().out.partition("examples:\n")[2].replace("\\\n", "")
     for example in examples.splitlines():
-        words = shlex.split(example.partition(">")[0])[1:]
+        words = shlex.split(example.partition(">")[0], comments=True)[1:]
         assert build_parser().parse_args(words).run is COMMANDS[name].run
 
 
+@pytest.mark.slow
 def test_help_status_and_record_load_no_jax(started):
     pd.read_csv("wave.csv").assign(z=1.5)[:5].to_csv("some.csv", index=False)
     script = """
@@ -102,6 +111,7 @@ assert "jax" not in sys.modules
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.slow
 def test_a_redirected_export_is_utf8_in_any_locale(mwptd):
     FULL.assign(town="Köln").to_csv("towns.csv")
     assert "not used" in mwptd(f"init s.mwptd towns.csv {OLS} --budget 100").err

@@ -10,7 +10,10 @@ from made_up_study import CHEAP, measure
 
 import mwptd_jax as mw
 
-pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs fork and resource limits")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(sys.platform == "win32", reason="needs fork and resource limits"),
+]
 
 KILLED, FAILED = -9, 1
 AFTER_COMMIT = ["BEGIN", 2]

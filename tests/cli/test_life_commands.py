@@ -18,6 +18,7 @@ def label_a_wave(mwptd):
     return len(labels), mwptd(f"record s.mwptd {sheet} --json").json["done"]
 
 
+@pytest.mark.slow
 def test_known_labels_a_stop_and_an_extension(mwptd):
     FULL.z[:30].to_csv("earlier.csv")
     init = f"{INIT} --exact --known earlier.csv --stop-at-width 100"
@@ -35,6 +36,7 @@ def test_known_labels_a_stop_and_an_extension(mwptd):
     assert "extension/1" in mwptd("status s.mwptd --history").out
 
 
+@pytest.mark.slow
 def test_the_data_file_can_hold_the_known_labels_and_status_only_reads(mwptd):
     FULL.assign(z=FULL.z[::25]).to_csv("data.csv", index=False)
     mwptd(f"{INIT.replace('--id id', '')} --known data.csv --known-as uniform")
@@ -43,6 +45,25 @@ def test_the_data_file_can_hold_the_known_labels_and_status_only_reads(mwptd):
     status = mwptd("status s.mwptd --width --json").json
     lower, upper = mw.Study.load("s.mwptd").fit().conf_int().loc["z"]
     assert (status["known"], status["width"]) == (80, pytest.approx(upper - lower))
+    assert Path("s.mwptd").read_bytes() == before
+
+
+@pytest.mark.slow
+def test_report_gives_sequential_intervals_and_the_worst_case(mwptd):
+    mwptd("init s.mwptd data.csv --id id --model mean --formula z --proxy z=z_pred --budget 400")
+    mwptd("next s.mwptd -o wave.csv")
+    labels = measure(pd.read_csv("wave.csv", index_col="id"))
+    labels[1:].to_csv("wave.csv")
+    mwptd("record s.mwptd wave.csv")
+    mwptd(f"record s.mwptd --unmeasurable {labels.index[0]} --reason lost")
+    assert "--outcome-range" in mwptd("report s.mwptd").out
+    found = mwptd("report s.mwptd --sequential --outcome-range=-9,9 --html page.html --json").json
+    fit = mw.Study.load("s.mwptd").fit(outcome_range=(-9, 9))
+    assert found["sequential_conf_int"]["z"] == fit.conf_int(sequential=True).loc["z"].tolist()
+    assert found["worst_case"] == fit.worst_case.to_dict("index")
+    page, before = Path("page.html").read_text("utf-8"), Path("s.mwptd").read_bytes()
+    assert "95% sequential interval" in page and "Worst case" in page
+    assert "is not a report" in mwptd("report s.mwptd --html s.mwptd", code=2).err
     assert Path("s.mwptd").read_bytes() == before
 
 

@@ -15,7 +15,7 @@ def estimates(values, covariance=None, **roles):
     return mw.Estimates(np.array(values, float), covariance, np.full(count, np.inf), layout)
 
 
-@pytest.mark.parametrize("count", [2, 5, 200])
+@pytest.mark.parametrize("count", [2, 5, pytest.param(200, marks=pytest.mark.slow)])
 def test_independent_estimates_part_at_tukeys_range(count):
     reach = stats.studentized_range.ppf(0.95, count, np.inf)
     near, far = (estimates([k * reach] + [0] * (count - 1)).ranks() for k in (0.98, 1.02))

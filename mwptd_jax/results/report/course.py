@@ -44,8 +44,8 @@ def turns(study: StudyRecord, noun: str) -> Iterator[str]:
             break
         if number:
             yield (
-                f"The study was extended by {sum(plan):,.0f} {noun} in "
-                f"{plain.counted(len(plan), 'wave')}, to follow wave {before}."
+                f"The study was extended beyond wave {before} by {sum(plan):,.0f} {noun} in "
+                f"{plain.counted(len(plan), 'wave')}."
             )
         if kept < len(plan) and before + kept < used:
             # Later goals replace earlier ones, so only the design's own is still known.

@@ -1,5 +1,6 @@
 """The whole page, and its file."""
 
+import html
 from pathlib import Path
 
 from ...arguments import FilePath
@@ -37,7 +38,7 @@ def page(fit: FitResult, contents: Contents, study: StudyRecord | None = None) -
     notes = [tag("li", text) for text in dict.fromkeys(map(plain.remark, fit.notes))]
     parts = [
         Html(HEAD),
-        tag("title", title),
+        tag("title", Html(html.escape(title))),
         tag("h1", title),
         tag("p", opening(fit, main, saved, contents, study), kind="opening"),
         *(tag("p", tag("b", "Warning: "), plain.remark(w), kind="warning") for w in fit.warnings),

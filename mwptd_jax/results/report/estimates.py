@@ -28,7 +28,7 @@ def ranges(lower: pd.Series, upper: pd.Series) -> list[str]:
 
 def by_parameter(names: Sequence[str], columns: Mapping[str, Sequence[str]]) -> Html:
     rows = zip(plain.terms(names).values(), *columns.values(), strict=True)
-    return table(["Quantity", *columns], rows)
+    return table(["Quantity", *columns], rows, kind="stacks" if len(columns) > 2 else "")
 
 
 def _pvalue(value: float) -> str:

@@ -1,6 +1,7 @@
 """HTML in which all text is escaped, unless these functions made it."""
 
 import html
+import re
 from collections.abc import Iterable, Sequence
 
 STYLE = """
@@ -38,8 +39,9 @@ img { max-width: 100%; display: block; }
   .stacks tr { display: flex; flex-wrap: wrap; border-bottom: 1px solid #ddd; padding: .25rem 0; }
   .stacks tr > * { flex: 1 1 0; min-width: 0; border: 0; padding: .1rem .2rem; text-align: left; }
   .stacks td:not(.text) { white-space: normal; overflow-wrap: normal; }
-  .stacks .long { flex-grow: 1.9; }
-  .stacks tbody th { flex-basis: 100%; }
+  .stacks .long { flex-grow: 1.6; }
+  .stacks tbody th, .stacks .text.long { flex-basis: 100%; }
+  .stacks td.text.long { color: #555; }
   .stacks thead th { align-self: end; font-size: .75rem; }
   .stacks thead th:first-child { display: none; }
 }
@@ -61,7 +63,12 @@ class Html(str):
 
 
 def joined(parts: Iterable[str]) -> Html:
-    return Html("".join(part if isinstance(part, Html) else html.escape(part) for part in parts))
+    return Html("".join(part if isinstance(part, Html) else _escaped(part) for part in parts))
+
+
+def _escaped(text: str) -> str:
+    """A long name may break after its underscores, rather than within a word."""
+    return re.sub(r"\w{24,}", lambda name: name[0].replace("_", "_<wbr>"), html.escape(text))
 
 
 def tag(name: str, *content: str, kind: str = "", **attributes: str) -> Html:
@@ -87,7 +94,10 @@ def table(
     text: Sequence[str] = (),
     kind: str = "stacks",
 ) -> Html:
-    """The first cell names its row. Columns hold numbers, but for those named in `text`."""
+    """The first cell names its row. Columns hold numbers, but for those named in `text`.
+
+    On a phone, a table of the kind "stacks" gives that name a line of its own.
+    """
     body = [list(row) for row in rows]
 
     def classes(column: int) -> str:

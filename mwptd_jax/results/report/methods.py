@@ -42,13 +42,14 @@ def _noun(fit: FitResult) -> str:
 
 
 def _first_phase(fit: FitResult, assumed: Assumptions) -> Iterator[str]:
-    columns = [column for column in fit.labelled if column.proxies]
+    pairs = [
+        f"{plain.series(column.proxies)} as {'a proxy' if len(column.proxies) == 1 else 'proxies'} "
+        f"for {column.name}"
+        for column in fit.labelled
+        if column.proxies
+    ]
     text = f"Inexpensive measurements were available for {fit.diagnostics.units:,} {_noun(fit)}"
-    if columns:
-        pairs = plain.series(f"{plain.series(c.proxies)} for {c.name}" for c in columns)
-        is_one = sum(len(column.proxies) for column in columns) == 1
-        text += f", with {pairs} as {'a proxy' if is_one else 'proxies'}"
-    yield f"{text}."
+    yield f"{text}, with {plain.series(pairs)}." if pairs else f"{text}."
     if assumed.survey is not None:
         yield f"These were a survey sample{assumed.survey}."
 

@@ -100,8 +100,9 @@ def _result(fit: FitResult, main: Sequence[str], contents: Contents) -> str:
         table, model = as_ratios(table), what.partition(" of ")[2]
         kind = f"{ratio}s" if len(main) > 1 else f"{'an' if ratio == 'odds ratio' else 'a'} {ratio}"
         return f"we fit {model}, and find {kind} of {plain.series(each_of(main))}"
-    if len(main) <= MOST_STATED:
-        return f"we estimate {what}, and find {plain.series(each_of(main))}"
+    are_metrics = what.startswith("how well")  # the first are the best known
+    if len(main) <= MOST_STATED or are_metrics:
+        return f"we estimate {what}, and find {plain.series(each_of(main[:MOST_STATED]))}"
     if fit.wording.tests_zero:
         clear = ((table.lower > 0) | (table.upper < 0)).sum()
         verb = "differs" if clear < 2 else "differ"

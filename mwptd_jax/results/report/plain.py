@@ -50,6 +50,9 @@ _JARGON = {
         r"The worst case puts \1 in each row that could not be measured."
     ),
     r"The estimand is the fit to these ([\d,]+) rows": r"The result is about these \1 rows alone",
+    r"report sequential intervals(, which hold at every wave at once)?": (
+        "only sequential intervals hold"
+    ),
     r"\bcheap column": "inexpensive column",
 }
 
