@@ -57,6 +57,7 @@ def test_the_sheet_has_ids_cheap_columns_and_empty_gold(started):
     assert pd.read_csv("s-wave1.csv").equals(sheet[["id", "x", "z"]])
 
 
+@pytest.mark.slow
 def test_a_filled_sheet_and_the_data_are_never_overwritten(started):
     fill("wave.csv")
     for name in ("wave.csv", "data.csv", "s.mwptd"):

@@ -41,6 +41,7 @@ def test_a_proportion_has_wilsons_interval(events):
     assert_allclose(found, wilson, atol=1e-9 if events in (0, 100) else 0.02 * np.ptp(wilson))
 
 
+@pytest.mark.slow
 def test_a_judges_rare_errors_have_tangos_interval():
     def score(gap, misses, false_alarms, n=100):
         linear = -misses - false_alarms + (2 * n - misses + false_alarms) * gap

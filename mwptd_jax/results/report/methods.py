@@ -114,12 +114,10 @@ def _estimator(fit: FitResult, assumed: Assumptions, study: StudyRecord | None) 
     if assumed.survey and "weights" in assumed.survey:
         weights += " times the survey's weights"
     tuning = "" if facts.control == "none" else f" and {facts.tuning} tuning"
-    offsets = _OFFSET.findall(fit.model)  # no row of the table shows them
-    offset = f", with the offset {plain.term(' + '.join(offsets))}," if offsets else ""
-    return (
-        f"We estimated {subject(fit)}{offset} by {_ESTIMATORS[facts.control]}, with "
-        f"{weights}{tuning}."
-    )
+    what = subject(fit)
+    if offsets := _OFFSET.findall(fit.model):  # no row of the table shows them
+        what += f", with the offset {plain.term(' + '.join(offsets))}"
+    return f"We estimated {what}. We used {_ESTIMATORS[facts.control]}, with {weights}{tuning}."
 
 
 def _intervals(fit: FitResult, assumed: Assumptions, contents: Contents) -> Iterator[str]:
