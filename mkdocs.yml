@@ -70,6 +70,7 @@ nav:
       - A study's life: study-life.md
       - Sheets for those who label: sheets.md
       - After the fit: inference.md
+      - The report: report.md
       - Simulation: simulation.md
       - From ppi_py or optimall: migrating.md
   - Guides by field:
