@@ -138,9 +138,9 @@ def test_a_regression_study_lists_corrections_and_escapes_users_text():
     assert f"find {fit.params['z']:.2f} (95% confidence interval" in said[""]
     assert_says(said["Estimates"], nasty, "p-value", f"{fit.params['z']:.3f}")
     assert_says(
-        said["Corrections"],
-        f"{first} 1.25 0.125 <img src=x>",
-        f"{second} 1.25 withdrawn the wrong house",
+        re.sub(r"\d{4}-\d\d-\d\d", "DATE", said["Corrections"]),
+        f"{first} 1.25 0.125 DATE <img src=x>",
+        f"{second} 1.25 withdrawn DATE the wrong house",
     )
     drawn = study.waves.drawn
     assert_says(

@@ -70,7 +70,8 @@ def _leader(fit: FitResult, contents: Contents) -> str:
     first, rivals = ranks["rank"].idxmin(), int((ranks.lower == 1).sum()) - 1
     text = f"we rank {first} first of {len(ranks)} competitors"
     if not rivals:
-        return f"{text}, ahead of all others with {contents.level} confidence"
+        looks = " at a single look" if contents.sequential else ""  # ranks are not sequential
+        return f"{text}, ahead of all others with {contents.level} confidence{looks}"
     return f"{text}, though {plain.counted(rivals, 'other')} could be first as well"
 
 

@@ -102,7 +102,7 @@ def corrections_section(history: pd.DataFrame) -> Html:
     rows = list(_corrections(history))
     if not rows:
         return section("Corrections", tag("p", "No label was changed after it was recorded."))
-    head = ["Id", "Old label", "New label", "Reason", "Date"]
+    head = ["Id", "Old label", "New label", "Date", "Reason"]
     introduction = (
         f"The record holds {plain.counted(len(rows), 'correction')} of labels. The estimate uses "
         "the latest value of each."
@@ -110,7 +110,7 @@ def corrections_section(history: pd.DataFrame) -> Html:
     return section(
         "Corrections",
         tag("p", introduction, kind="introduction"),
-        table(head, rows, text=head[1:4]),
+        table(head, rows, text=head[1:]),
     )
 
 
@@ -119,7 +119,7 @@ def _corrections(history: pd.DataFrame) -> Iterator[list[str]]:
     for event in history[history.action.isin(["correction", "unmeasurable"])].itertuples():
         if isinstance(event.old, Mapping):
             new = _label(event.new) if event.action == "correction" else "withdrawn"
-            yield [f"Id {event.unit}", _label(event.old), new, event.reason, event.time[:10]]
+            yield [f"Id {event.unit}", _label(event.old), new, event.time[:10], event.reason]
 
 
 def _label(label: Mapping[str, object]) -> str:
