@@ -10,10 +10,13 @@ Options = dict[str, object]
 
 # Threads work best on whole replications, so XLA's own splitting of small loops only adds
 # waits. Its tree reductions and library calls double the time of sums over a few thousand rows.
+# Its last pass named here would drop the barriers of `kernels.products.stored` before they act.
 FULL: Options = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_multi_thread_eigen": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+    "xla_disable_hlo_passes": (
+        "cpu-parallel-task-assigner,tree_reduction_rewriter,cse_barrier_expander"
+    ),
     "xla_cpu_experimental_xnn_fusion_type": "",
     "xla_cpu_experimental_ynn_fusion_type": "",
 }

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..kernels.products import outer_sum, stacked, stored, times
 from . import small_sample
 from .estimator import Estimate, Labelled, disagreement, pseudo_covariance
 from .intervals import Terms
@@ -25,11 +26,13 @@ def calibrate(
     assert result.expansion is not None
     theta, outer, control, refitted = result.expansion
     terms = labels_only_terms(objective, labelled, theta, outer, units, varied)
-    omega, present = jnp.where(result.gold.tied, 0.0, result.omega), terms.shares[None] > 0
-    b, refitted = (jnp.where(present, omega @ each, 0.0) for each in (control.labelled, refitted))
+    omega, present = jnp.where(result.gold.tied, 0.0, result.omega), terms.shares > 0
+    b = jnp.where(present[None], times(omega, control.labelled), 0.0)
+    refitted = jnp.where(present[None], times(omega, refitted), 0.0)
+    of_others = omega @ control.moment @ omega.T - outer_sum(b, present / units)
     return terms._replace(
         observed=terms.labels_only + terms.shares[None] * refitted - b / units,
-        unlabelled=terms.unlabelled + (omega @ control.moment @ omega.T - b @ b.T / units) / units,
+        unlabelled=terms.unlabelled + of_others / units,
     )
 
 
@@ -44,28 +47,32 @@ def labels_only_terms(
     """The terms of the weighted fit `theta`, whose inverse Hessian is `outer`."""
     gold, shares = labelled.gold, labelled.weights / units
     objective = objective.around(gold, shares)
-    own = objective.gradients(theta, gold)
+    own = stored(objective.gradients(theta, gold, outer))
     changes, coarseness = [], jnp.float64(bool(varied))
     for name in varied:
 
         def change(value: Array, name: str = name) -> Array:
             column = jnp.broadcast_to(value, gold.columns[name].shape)
-            moved = gold.collect(objective.row_gradients(theta, gold.columns | {name: column}))
-            return outer @ jnp.where(jnp.isfinite(moved), own - moved, 0.0) * shares[None]
+            moved = objective.gradients(
+                theta, replace(gold, columns=gold.columns | {name: column}), outer
+            )
+            return jnp.where(jnp.isfinite(moved), own - moved, 0.0) * shares[None]
 
         # An error that no label has met is one step between the entry's values: all the way for
         # yes or no, and nothing on a fine scale. But until labels have contradicted the proxy,
         # nothing shows that its errors are small.
         step = _finest_step(name, labelled)
         part = jnp.maximum(step, 1 / (1 + _contradictions(name, labelled)))
-        changes.append(part * lax.map(change, _extremes(name, labelled)))
+        tried = _extremes(name, labelled)
+        each = map(change, tried) if len(tried) == 2 else lax.map(change, tried)
+        changes += [part * one for one in each]
         coarseness = jnp.minimum(coarseness, step)
-    plain = -shares[None] * (outer @ own)
+    plain = -shares[None] * own
     pseudo = pseudo_covariance(objective, labelled, theta, outer, units)
     return Terms(
         observed=plain,
         labels_only=plain,
-        changes=jnp.concatenate(changes or [0 * plain[None]]),
+        changes=stacked(changes or [0 * plain]),
         unlabelled=pseudo,
         shares=shares,
         leverage=_leverage(objective, gold, theta, outer, shares),
@@ -87,11 +94,10 @@ def _extremes(name: str, labelled: Labelled) -> Array:
     """A number's highest and lowest values, or each level of a category."""
     gold, proxy, weights = labelled
     column, counted = gold.columns[name], (gold.spread(weights) > 0)[:, None]
-    highest = jnp.argmax(jnp.where(counted, _components(column), -jnp.inf), axis=0)
-    lowest = jnp.argmin(jnp.where(counted, _components(column), jnp.inf).sum(axis=1))
-    values = column[jnp.append(highest, lowest)]
+    raised, lowered = (jnp.where(counted, _components(column), end) for end in (jnp.inf, -jnp.inf))
     if column.ndim > 1:
-        return values
+        return column[jnp.append(jnp.argmax(lowered, axis=0), jnp.argmin(raised.sum(axis=1)))]
+    values = jnp.stack([lowered.max(), raised.min()])
     if proxy is not None:  # labels that are all alike show no range
         guessed = jnp.stack([proxy.columns[name].max(), proxy.columns[name].min()])
         values = jnp.where(values[0] == values[1], guessed, values)
@@ -117,11 +123,14 @@ def _finest_step(name: str, labelled: Labelled) -> Array:
     A cluster's value is its total, which is on a finer scale than its rows are.
     """
     gold, counted = labelled.gold, labelled.weights > 0
-    values = gold.collect(_components(gold.columns[name]).T)
-    values = jnp.where(counted[None], values, values[:, jnp.argmax(counted), None])
-    low, high = values.min(axis=1, keepdims=True), values.max(axis=1, keepdims=True)
-    gaps = jnp.concatenate([values - low, high - values], axis=1)
-    return jnp.where(gaps > 0, ratio(gaps, high - low), 1.0).min(axis=1).max()
+    values = stored(gold.collect(_components(gold.columns[name]).T))
+
+    def least(values: Array, among: Array) -> Array:
+        return stored(jnp.where(counted[None] & among, values, jnp.inf).min(axis=1))[:, None]
+
+    low, high = least(values, counted[None]), -least(-values, counted[None])
+    gap = jnp.minimum(least(values - low, values > low), least(high - values, values < high))
+    return jnp.where(high > low, ratio(gap, high - low), 1.0).max()
 
 
 def _leverage(objective: Objective, gold: Rows, theta: Array, outer: Array, shares: Array) -> Array:
@@ -136,7 +145,7 @@ def _leverage(objective: Objective, gold: Rows, theta: Array, outer: Array, shar
         slope = jax.grad(lambda theta: objective.row_loss(theta, row))
         return direction @ jax.jvp(slope, (theta,), (direction,))[1]
 
-    directions = outer @ gradients
+    directions = times(outer, gradients)
     along = jax.vmap(curvature, (1, 0))(directions, gold.columns)
     return shares * gold.collect(ratio(along, jnp.sum(directions * gradients, axis=0)))
 

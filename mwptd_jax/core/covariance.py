@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..kernels.products import outer_sum
 from .linalg import inverse, positive_definite, ratio
-from .objective import Sums, outer_sum
+from .objective import Sums
 
 TUNINGS = ("diagonal", "full", "identity", "zero")
 # The paper's B and variance are distrusted below this share of their influence forms.

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..kernels.products import outer_sum, times
 from .covariance import Control, tune
 from .linalg import ratio
 from .minimise import Solution, minimise
-from .objective import Objective, outer_sum
+from .objective import Objective
 from .rows import Rows
 from .small_sample import corrected
 from .status import Status, first_failure
@@ -78,7 +79,7 @@ def fit_proxy(objective: Objective, proxy: Rows, start: Array) -> ProxyFit:
     solved = usable(solution) & ~objective.at_bound(solution.params).any()
     outer, objective = bread(solution, solved), objective.around(proxy, weights)
     if objective.whiten:  # a sandwich would lose twice the digits that each influence does
-        influence = outer @ objective.gradients(solution.params, proxy)
+        influence = objective.gradients(solution.params, proxy, outer)
         moment = jnp.where(solved, outer_sum(influence, weights), 0.0)
     else:
         meat = jnp.where(solved, objective.gradient_moment(solution.params, proxy, weights), 0.0)
@@ -89,10 +90,13 @@ def fit_proxy(objective: Objective, proxy: Rows, start: Array) -> ProxyFit:
     return ProxyFit(solution, outer, moment, proxy if objective.rows_interact else None)
 
 
-def proxy_gradients(objective: Objective, proxy_fit: ProxyFit, rows: Rows) -> Array:
+def proxy_gradients(
+    objective: Objective, proxy_fit: ProxyFit, rows: Rows, matrix: Array | None = None
+) -> Array:
+    """As `Objective.gradients`, at the fit to all proxy rows; zero if that failed."""
     if proxy_fit.rows is not None:
         objective = objective.around(proxy_fit.rows, jnp.ones(proxy_fit.rows.units))
-    gradients = objective.gradients(proxy_fit.solution.params, rows)
+    gradients = objective.gradients(proxy_fit.solution.params, rows, matrix)
     return jnp.where(jnp.any(proxy_fit.bread != 0), gradients, 0.0)
 
 
@@ -132,15 +136,15 @@ def estimate(
     solved = usable(on_labels) & same_idle.all() & jnp.any(proxy_fit.bread != 0)
     solved &= ~objective.at_bound(on_labels.params).any()
     control = Control(
-        proxy_fit.bread @ proxy_gradients(objective, proxy_fit, proxy),
+        proxy_gradients(objective, proxy_fit, proxy, proxy_fit.bread),
         proxy_fit.moment,
         everywhere.params - on_labels.params,
     )
     used = jax.tree.map(lambda a: jnp.where(solved, a, 0.0), control)
     result = debias(objective, labelled, solution, used, units, tuning, False, small_sample)
     # With few labels in some group, the two proxy fits have very different Hessians there.
-    refitted = objective.around(proxy, weights).gradients(on_labels.params, proxy)
-    refitted = bread(on_labels, usable(on_labels)) @ refitted
+    own_bread = bread(on_labels, usable(on_labels))
+    refitted = objective.around(proxy, weights).gradients(on_labels.params, proxy, own_bread)
     assert result.expansion is not None
     result = result._replace(
         labelled_proxy=on_labels,
@@ -196,10 +200,10 @@ def debias(
     # A fit that is stuck on a tied value has no small error to correct.
     control = jax.tree.map(lambda a: jnp.where(solution.tied, 0.0, a), control)
     outer = bread(solution, solution.status == Status.OK)
-    influence = outer @ objective.gradients(solution.params, gold)
+    influence = objective.gradients(solution.params, gold, outer)
     forms = learned or small_sample, learned
     tuned = tune(influence, control, weights, units, tuning, *forms, objective.sums)
-    terms = weights[None] * influence + (1 - weights)[None] * (tuned.omega @ control.labelled)
+    terms = weights[None] * influence + (1 - weights)[None] * times(tuned.omega, control.labelled)
     terms = jnp.where(weights[None] > 0, terms, 0.0)
     support = ratio(jnp.sum(terms**2, axis=1) ** 2, jnp.sum(terms**4, axis=1))
     covariance, freedom = tuned.covariance, jnp.full(objective.size, jnp.inf)

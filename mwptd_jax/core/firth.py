@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..kernels.products import outer_sum
 from .linalg import inverse
-from .objective import PseudoRows, outer_sum
+from .objective import PseudoRows
 from .rows import Columns, block_sum
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..kernels.products import stored
 from .rows import Values
 
 MOST_LEVERAGE = 0.9
@@ -83,23 +84,29 @@ class Shape(NamedTuple):
         inflated = terms.observed / (1 - xp.clip(terms.leverage, 0, MOST_LEVERAGE))[None]
         possible = terms.observed[None] + terms.changes
 
+        kept = (lambda arrays: arrays) if xp is np else stored
+
+        def total(values: Values) -> Values:
+            return xp.sum(values * xp.broadcast_to(counts, values.shape), axis=-1)
+
         def each_way(values: Values) -> tuple[Values, Values]:
             """Σe² and Σe³ / Σe² of the terms of each sign."""
             parts = [xp.maximum(sign * values, 0) for sign in (-1, 1)]
-            squares, cubes = (xp.stack([(p**k @ counts).sum(0) for p in parts]) for k in (2, 3))
+            sums = kept([[total(part**k) for part in parts] for k in (2, 3)])
+            squares, cubes = xp.asarray(sums).sum(axis=2)
             return squares, _ratio(cubes, squares)
 
         # Bell and McCaffrey's (2002) count: it depends on the design, not on the errors seen.
         reach = (terms.changes.max(axis=0) - terms.changes.min(axis=0)) ** 2
-        reach = _ratio(reach, reach.max(axis=1, keepdims=True))
-        labels = _ratio((reach @ counts) ** 2, reach**2 @ counts)
+        reach = reach * _ratio(1.0, reach.max(axis=1, keepdims=True))
+        labels = _ratio(total(reach) ** 2, total(reach**2))
         labels = xp.where(labels > 0, labels, counts.sum())
         # A kinked loss's curvature comes from the labels near the kink, about n^(2/3) of them.
         freedom = xp.where(terms.kinked, labels ** (2 / 3) / 2, labels - 1)
-        variance, size = each_way(inflated[None])
+        variance, size = each_way(kept(inflated)[None])
         rest = xp.maximum(terms.unlabelled.diagonal(), 0)
-        parts = _ratio(inflated**2, (variance.sum(axis=0) + rest)[:, None])
-        carriers = 1 / xp.maximum(parts**2 @ counts, 1e-12)
+        parts = inflated**2 * _ratio(1.0, variance.sum(axis=0) + rest)[:, None]
+        carriers = 1 / xp.maximum(total(parts**2), 1e-12)
         return cls(
             variance,
             size,

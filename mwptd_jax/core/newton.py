@@ -87,6 +87,8 @@ class DampedNewton(IterativeSolver):
         excused = (last.length < 1) | decomposed.singular
         slow = jnp.where(excused, jnp.minimum(slow, last.slow_steps), slow)
         done = (decrement <= enough) | (slow >= MOST_SLOW_STEPS)
+        if objective.quadratic:
+            done |= decrement < scale
         slow = jnp.where(done, last.slow_steps, slow)
         longest = jnp.maximum(slow, last.longest_slow_run)
         taken = Search(jnp.where(done, 0.0, 2.0), value, decrement, 1.0, slow, longest)

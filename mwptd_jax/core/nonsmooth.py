@@ -103,22 +103,3 @@ def descend(
 
     # The first round's scaling is only as good as the starting point.
     return lax.fori_loop(0, 2, one_round, (start, jnp.int32(0)))
-
-
-def weighted_quantile(values: Array, weights: Array, level: float) -> Array:
-    """The smallest value at which the weights reach `level` of their total. Exact."""
-    needed = level * weights.sum() * (1 - 1e-13)  # rounding must not skip an exact hit
-    values = jnp.where(weights > 0, values, jnp.max(jnp.where(weights > 0, values, -jnp.inf)))
-
-    # Bisection that snaps to data values: on CPU it is faster than sorting.
-    def narrow(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bracket
-        middle = low / 2 + high / 2
-        below = values <= jnp.where(middle < high, middle, low)
-        reached = jnp.where(below, 1.0, 0.0) @ weights >= needed
-        nearest = jnp.max(
-            jnp.where(below == reached, jnp.where(reached, values, -values), -jnp.inf)
-        )
-        return jnp.where(reached, low, -nearest), jnp.where(reached, nearest, high)
-
-    return lax.while_loop(lambda b: b[0] < b[1], narrow, (values.min(), values.max()))[0]

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..kernels.products import outer_sum, times
 from .linalg import Basis
 from .rows import Columns, Rows, block_sum
 
@@ -43,6 +44,7 @@ class Objective:
     minimiser: Callable[[Columns, Array], Array] | None = None  # an exact solution
     curvature: Callable[[Array, Columns, Array], Array] | None = None  # replaces the Hessian
     tolerance: float = 1e-15  # on the Newton decrement, relative to the loss
+    quadratic: bool = False  # Newton's first step is then taken as exact, unless the fit is too
     whiten: bool = False  # solve in coordinates that set nearly collinear terms apart
     basis: Basis | None = None  # those coordinates, within such a solve
     pseudo_rows: Callable[[Array, Columns, Array, int], PseudoRows] | None = None
@@ -143,9 +145,10 @@ class Objective:
 
         return jax.vmap(along)(jnp.eye(self.size))
 
-    def gradients(self, theta: Array, rows: Rows) -> Array:
-        """Each unit's gradient, as (size, units)."""
-        return rows.collect(self.row_gradients(theta, rows.columns))
+    def gradients(self, theta: Array, rows: Rows, matrix: Array | None = None) -> Array:
+        """Each unit's gradient, as (size, units); or `matrix` times that."""
+        gradients = self.row_gradients(theta, rows.columns)
+        return rows.collect(gradients if matrix is None else times(matrix, gradients))
 
     def gradient_moment(self, theta: Array, rows: Rows, weights: Array) -> Array:
         """The weighted sum over units of the gradient's outer product."""
@@ -188,11 +191,3 @@ class _Reweighted:
         columns, weights, *rest = arguments[self.place :]
         reweighted = weights * columns[self.entry]
         return self.function(*arguments[: self.place], columns, reweighted, *rest)
-
-
-def outer_sum(left: Array, weights: Array, right: Array | None = None) -> Array:
-    """Σ w_i l_i r_iᵀ over the last axis."""
-    right = left if right is None else right
-    if len(left) <= 6:  # so thin a product is faster fused with its inputs
-        return jnp.sum((left * weights[None])[:, None] * right[None], axis=2)
-    return (left * weights[None]) @ right.T

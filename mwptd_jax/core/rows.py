@@ -8,8 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..kernels.products import stored
+
 Values = Any  # a JAX or a NumPy array, in code that serves both
 Columns = dict[str, Values]
+MOST_COMPARED = 16  # groups; up to so many, a masked sum for each is faster than a scatter
 
 
 class Grouping(NamedTuple):
@@ -46,7 +49,7 @@ class Rows:
     def spread(self, per_unit: Array) -> Array:
         """Give each row its unit's value, and padding rows zero."""
         if self.pattern is not None:
-            return jax.ops.segment_sum(per_unit, self.pattern, self.length)
+            return sum_by(self.pattern, per_unit, self.length)
         if self.grouping is None:
             return per_unit
         return per_unit.at[self.grouping.unit].get(mode="fill", fill_value=0)
@@ -54,7 +57,7 @@ class Rows:
     def collect(self, per_row: Array) -> Array:
         """Sum over each unit's rows, which lie along the last axis."""
         if self.pattern is not None:
-            return gather(per_row.T, self.pattern).T
+            return gather(stored(per_row).T, self.pattern).T
         if self.grouping is None:
             return per_row
         return jax.ops.segment_sum(per_row.T, self.grouping.unit, self.units).T
@@ -91,6 +94,15 @@ def gather(arrays: Any, index: Array) -> Any:
         ),
         arrays,
     )
+
+
+def sum_by(index: Array, values: Array, count: int) -> Array:
+    """The sum of the values at each of `count` indices. The index must be in range."""
+    if count <= MOST_COMPARED:
+        is_own = index[None] == jnp.arange(count, dtype=index.dtype)[:, None]
+        return stored(jnp.where(is_own, stored(values)[None], 0).sum(axis=1))
+    cells = jnp.zeros(count, values.dtype).at[index]
+    return cells.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def block_sum(

@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..kernels.products import outer_sum
 from .covariance import Control, Tuned
 from .intervals import MOST_LEVERAGE
 from .linalg import inverse, ratio
-from .objective import Objective, outer_sum
+from .objective import Objective
 from .rows import Columns, Rows
 from .whitening import whitened
 

@@ -46,12 +46,13 @@ class SparseObjective(Objective):
         )
         return sum(parts, jnp.zeros(()))
 
-    def gradients(self, theta: Array, rows: Rows) -> Array:
+    def gradients(self, theta: Array, rows: Rows, matrix: Array | None = None) -> Array:
         if rows.grouping is None:
-            return super().gradients(theta, rows)
+            return super().gradients(theta, rows, matrix)
         cells = rows.columns[PLACES], rows.grouping.unit[:, None]
         own = self._own_gradients(theta, rows.columns)
-        return jnp.zeros((self.size, rows.units)).at[cells].add(own, mode="drop")
+        gradients = jnp.zeros((self.size, rows.units)).at[cells].add(own, mode="drop")
+        return gradients if matrix is None else matrix @ gradients
 
     def gradient_moment(self, theta: Array, rows: Rows, weights: Array) -> Array:
         if rows.grouping is not None:

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.nonsmooth import weighted_quantile
 from ..core.rows import Columns
 from ..formulas.terms import Product
+from ..kernels import weighted_quantile
+from ..kernels.softplus import softplus
 
 OUTCOME = "~outcome"  # no factor's text can start with "~"
 
@@ -21,7 +22,7 @@ def _squared(eta: Array, y: Array, _: float) -> Array:
 
 
 def _logistic(eta: Array, y: Array, _: float) -> Array:
-    return jnp.logaddexp(0.0, eta) - y * eta
+    return softplus(eta) - y * eta
 
 
 def _poisson(eta: Array, y: Array, _: float) -> Array:

@@ -5,6 +5,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..core.linalg import ratio
+from ..kernels.products import stored
 
 FLOOR_SHARE = 0.01  # the paper's overlap bound, as a share of the uniform probability
 
@@ -23,10 +24,12 @@ def within_budget(
     rate = jnp.minimum(budget / count, 1 / (1 + FLOOR_SHARE))
     floor = FLOOR_SHARE * rate if overlap is None else jnp.minimum(overlap, rate)
     rate = jnp.minimum(rate, 1 - floor)
-    total = score @ mask
-    scaled = jnp.where(jnp.isfinite(total) & (total > 0), score * (rate * count / total), rate)
+    score = stored(score)
+    total = jnp.sum(score * mask)
+    is_usable, factor = stored((jnp.isfinite(total) & (total > 0), rate * count / total))
+    scaled = jnp.where(is_usable, score * factor, rate)
     clipped = jnp.clip(scaled, floor, 1 - floor)
-    spent = clipped @ mask / count
+    spent = jnp.sum(clipped * mask) / count
     anchor = jnp.where(spent > rate, floor, 1 - floor)
     slope = jnp.minimum(ratio(jnp.abs(rate - anchor), jnp.abs(spent - anchor)), 1.0)
-    return anchor + slope * (clipped - anchor)
+    return stored(anchor + slope * (clipped - anchor))

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from ..kernels.products import stored
 from .random import uniform
 
 STRIDE = 2**36  # a probability of one, in the whole numbers that keep a running total exact
@@ -12,7 +13,7 @@ def select(key: Array, probabilities: Array, unlabelled: Array, exact: bool = Fa
     """Draw each unlabelled unit with its probability: independently, unless `exact`."""
     if exact:
         return _systematic(key, jnp.where(unlabelled, probabilities, 0.0))
-    return unlabelled & (uniform(key, len(probabilities)) < probabilities)
+    return stored(unlabelled & (uniform(key, len(probabilities)) < probabilities))
 
 
 def _systematic(key: Array, probabilities: Array) -> Array:

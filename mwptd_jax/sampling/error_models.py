@@ -4,12 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..core.linalg import ratio
+from ..core.rows import gather, sum_by
 from ..core.sample import Sample
+from ..kernels.products import stored
 
 
 class Evidence(NamedTuple):
@@ -49,16 +50,15 @@ class StratumMeans:
 
     def start(self, sample: Sample, capacity: int) -> Array:
         assert sample.strata is not None
-        return jax.ops.segment_sum(jnp.ones(len(sample.strata)), sample.strata, self.strata)
+        return sum_by(sample.strata, jnp.ones(len(sample.strata)), self.strata)
 
     def __call__(self, sizes: Array, sample: Sample, evidence: Evidence) -> tuple[Array, Array]:
         assert sample.strata is not None
         parts = [evidence.weights * evidence.errors, evidence.weights > 0, evidence.differs]
-        total, labels, errors = jax.ops.segment_sum(
-            jnp.stack(parts, axis=1), sample.strata[evidence.units], self.strata
-        ).T
+        strata = stored(gather(sample.strata, evidence.units))
+        total, labels, errors = (sum_by(strata, 1.0 * part, self.strata) for part in parts)
         rho = with_pooled(ratio(total, sizes), labels, errors > 0, evidence.pooled)
-        return rho[sample.strata], sizes
+        return stored(gather(stored(rho), sample.strata)), sizes
 
 
 @dataclass(frozen=True)

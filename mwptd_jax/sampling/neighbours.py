@@ -1,32 +1,25 @@
-"""The nearest-neighbour rule, with a neighbour list that is kept from wave to wave.
-
-Distances never change, so each label is compared with each unit once. A neighbour is one
-integer: its squared distance in the high bits and its place in the low bits.
-"""
+"""The nearest-neighbour rule, with a neighbour list that is kept from wave to wave."""
 
 from dataclasses import dataclass
-from functools import reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ..core.linalg import ratio
 from ..core.rows import gather
 from ..core.sample import Sample
+from ..kernels import nearest_labels
+from ..kernels.keys import NO_NEIGHBOUR, TILE, place_of
+from ..kernels.products import stored
 from .error_models import Evidence, with_pooled
 from .random import derive
-
-PLACE = np.int64(2**24 - 1)  # the low bits; distances keep eight digits
-FAR = np.int64(2**63 - 1)
-TILE, BATCH = 128, 40  # units and labels compared at a time, so that the work stays in cache
 
 
 class Neighbours(NamedTuple):
     tiles: Array  # (tiles, F, TILE) standardised features
-    nearest: Array  # (tiles, k, TILE)
+    nearest: Array  # (tiles, k, TILE) sorted keys
     slots: Array  # the buffer slot at each place
     seen: Array  # how many labels the lists cover
 
@@ -46,9 +39,7 @@ class NeighbourMeans:
         features = sample.unit_features()
         padded = jnp.pad(features, ((0, 0), (0, -features.shape[1] % TILE)), mode="edge")
         tiles = padded.reshape(len(features), -1, TILE).swapaxes(0, 1)
-        # Empty entries differ, so that replacing the farthest replaces only one.
-        empty = (FAR - jnp.arange(self.k))[None, :, None]
-        nearest = jnp.broadcast_to(empty, (len(tiles), self.k, TILE))
+        nearest = jnp.full((len(tiles), self.k, TILE), NO_NEIGHBOUR)
         return Neighbours(tiles, nearest, jnp.arange(capacity), jnp.int32(0))
 
     def __call__(
@@ -59,10 +50,10 @@ class NeighbourMeans:
         slots = _place_new(memory, sample, evidence.units, labels)
         units = evidence.units[slots]
         points = memory.tiles[units // TILE, :, units % TILE].T
-        nearest = _merge(memory, jnp.pad(points, ((0, 0), (0, BATCH))), labels)
+        nearest = nearest_labels(memory.tiles, memory.nearest, points, memory.seen, labels)
 
         # A labelled unit's very nearest neighbour is the first with the same features.
-        twin = nearest.min(axis=1).reshape(-1)[units] & PLACE
+        twin = place_of(nearest[units // TILE, 0, units % TILE])
         counted = evidence.weights[slots] > 0
         parts = jnp.stack([evidence.errors[slots], evidence.differs[slots], counted], axis=1)
         error, differs, count = (
@@ -72,19 +63,23 @@ class NeighbourMeans:
         # The sign carries `differs`, which saves a second lookup.
         table = jnp.append(jnp.where(differs > 0, error, -error), 0.0)
 
-        def average(lists: Array) -> Array:
-            def add(j: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-                found = gather(table, jnp.minimum(lists[:, j] & PLACE, capacity))
-                return sums[0] + jnp.abs(found), jnp.maximum(sums[1], found)
-
-            zeros = jnp.zeros((len(lists), TILE))
-            total, largest = lax.fori_loop(0, self.k, add, (zeros, zeros))
-            size = jnp.clip(labels, 1, self.k)
-            return with_pooled(total / size, size, largest > 0, evidence.pooled)
-
-        rho = average(nearest).reshape(-1)[: sample.cheap.units]
+        found = gather(stored(table), jnp.minimum(place_of(nearest), capacity).reshape(-1))
+        total, largest = _size_and_largest(found.reshape(nearest.shape))
+        size = jnp.clip(labels, 1, self.k)
+        rho = with_pooled(total / size, size, largest > 0, evidence.pooled)
+        rho = rho.reshape(-1)[: sample.cheap.units]
         rho += self.pooling * (evidence.pooled - rho)
         return rho, Neighbours(memory.tiles, nearest, slots, labels)
+
+
+def _size_and_largest(values: Array) -> tuple[Array, Array]:
+    """Σ|values| and their maximum over the second axis, in one pass."""
+    return lax.reduce(
+        (jnp.abs(values), values),
+        (0.0, -jnp.inf),
+        lambda a, b: (a[0] + b[0], jnp.maximum(a[1], b[1])),
+        [1],
+    )
 
 
 def _place_new(memory: Neighbours, sample: Sample, units: Array, labels: Array) -> Array:
@@ -96,46 +91,5 @@ def _place_new(memory: Neighbours, sample: Sample, units: Array, labels: Array) 
         digest = jax.ops.segment_sum(digest, grouping.unit, len(units))
     place = jnp.arange(len(units))
     rank = jnp.where(place < labels, 1 + (digest >> 26).astype(int), 2**38 + 1)
-    order = jnp.sort(jnp.where(place < memory.seen, 0, rank) << 24 | place) & PLACE
+    order = jnp.sort(jnp.where(place < memory.seen, 0, rank) << 24 | place) % 2**24
     return jnp.where(place < memory.seen, memory.slots, order)
-
-
-def _merge(memory: Neighbours, points: Array, labels: Array) -> Array:
-    """Bring the labels at places from `memory.seen` on into every unit's list."""
-
-    def update_tile(number: Array, nearest: Array) -> Array:
-        tile = memory.tiles[number]
-
-        def add_batch(batch: Array, lists: Array) -> Array:
-            start = memory.seen + batch * BATCH
-            some = lax.dynamic_slice_in_dim(points, start, BATCH, axis=1)
-            place = (start + jnp.arange(BATCH))[:, None]
-            squared = _squared_distances(some, tile)
-            # The offset keeps round distances, where ties are common, off a rounding edge.
-            bits = lax.bitcast_convert_type(squared, jnp.int64) + PLACE // 3
-            return _insert(lists, jnp.where(place < labels, bits & ~PLACE | place, FAR))
-
-        batches = (labels - memory.seen + BATCH - 1) // BATCH
-        lists = lax.fori_loop(jnp.int32(0), batches, add_batch, nearest[number])
-        return lax.dynamic_update_index_in_dim(nearest, lists, number, 0)
-
-    return lax.fori_loop(0, len(memory.tiles), update_tile, memory.nearest)
-
-
-def _squared_distances(points: Array, tile: Array) -> Array:
-    """Between the columns of two arrays. A short sum is fastest written out."""
-    if len(tile) > 32:
-        return jnp.sum((points[:, :, None] - tile[:, None]) ** 2, axis=0)
-    return reduce(jnp.add, [(p[:, None] - t[None]) ** 2 for p, t in zip(points, tile, strict=True)])
-
-
-def _insert(lists: Array, candidates: Array) -> Array:
-    """Swap each unit's farthest neighbour for its best candidate, while any unit gains."""
-
-    def swap(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        lists, farthest, best = carry
-        lists = jnp.where(lists == farthest[None], jnp.minimum(best, farthest)[None], lists)
-        return lists, lists.max(0), jnp.where(candidates > best[None], candidates, FAR).min(0)
-
-    first = (lists, lists.max(0), candidates.min(0))
-    return lax.while_loop(lambda carry: jnp.any(carry[2] < carry[1]), swap, first)[0]

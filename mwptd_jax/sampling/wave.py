@@ -174,15 +174,19 @@ def influences(
     status = fit_status(objective, solution, weights)
     theta = jnp.where(status == Status.OK, solution.params, start)
     jacobian = sampler.target.jacobian(theta)
-    gradients = objective.around(gold, weights).gradients(theta, gold)
-    influence = residual = jacobian @ bread(solution, status == Status.OK) @ gradients
+    around, matrix = (
+        objective.around(gold, weights),
+        jacobian @ bread(solution, status == Status.OK),
+    )
+    influence = residual = around.gradients(theta, gold, matrix)
     differs = weights > 0
     if proxy is not None and proxy_fit is not None:
-        predicted = proxy_gradients(objective, proxy_fit, proxy)
-        residual -= jacobian @ proxy_fit.bread @ predicted
+        residual -= proxy_gradients(objective, proxy_fit, proxy, jacobian @ proxy_fit.bread)
         differs &= disagreement(gold, proxy)
         if not objective.smooth:
-            differs &= jnp.any(gradients != predicted, axis=0)  # not on the same side of the kink
+            # Rows on the same side of the kink have the same gradient.
+            predicted = proxy_gradients(objective, proxy_fit, proxy)
+            differs &= jnp.any(around.gradients(theta, gold) != predicted, axis=0)
     return Influences(solution, status, theta, influence, residual, differs)
 
 

@@ -15,6 +15,7 @@ from ..core.sample import Population
 from ..design import Design
 from ..diagnosis.failures import explain
 from ..errors import FitError
+from ..models.families import LinearLoss
 from ..preparation.problem import Problem, check_start
 from ..preparation.samplers import prepare
 from .generated import generator
@@ -69,7 +70,9 @@ def make_job(
         n = len(survey.rank)
     design.check_fits(n)
     prepared = prepare(problem, design, problem.views.labelled)
-    objective = replace(problem.objective, tolerance=TOLERANCE)
+    objective = replace(
+        problem.objective, tolerance=TOLERANCE, quadratic=_is_least_squares(problem.objective)
+    )
     if objective.solver == "bfgs":
         objective = replace(objective, solver="newton")  # a warm start is near enough
     sampler, generate, population = prepared.sampler, None, None
@@ -102,6 +105,11 @@ def make_job(
     )
     inputs = Inputs(*arrays)._replace(goal=design.stop_at_width, survey=survey)
     return Job(experiment, inputs), prepared.rule
+
+
+def _is_least_squares(objective: Objective) -> bool:
+    loss, is_plain = objective.loss, objective.bounds is None and not objective.whiten
+    return is_plain and isinstance(loss, LinearLoss) and loss.family in ("mean", "ols")
 
 
 def _repeats_add_up(objective: Objective) -> bool:

@@ -7,6 +7,7 @@ from jax import Array
 
 from ..core import Estimate, Status
 from ..core.intervals import Shape, Terms
+from ..kernels.products import stored
 from ..sampling.target import Target
 
 
@@ -30,7 +31,7 @@ def outcome_of(result: Estimate, terms: Terms | None, count: Array) -> Outcome:
     """Of one fit to `count` labels. `terms` are there if intervals are calibrated."""
     status, packed = result.status, None
     if terms is not None:
-        shape = Shape.of(terms)
+        shape = Shape.of(stored(terms))
         # Labels that all agree still give an interval, if other values were possible.
         rescued = (status == Status.ZERO_VARIANCE) & jnp.all(shape.unseen.max(axis=0) > 0)
         status, packed = jnp.where(rescued, jnp.int32(Status.OK), status), shape.packed()

@@ -12,6 +12,7 @@ from jax import Array, lax
 from ..core import Labelled, ProxyFit, Status, fit_proxy
 from ..core.rows import gather
 from ..core.sample import Population, Sample
+from ..kernels.products import stored
 from ..learning.analysis import Analysis
 from ..preparation.phases import SURVEY_WEIGHT
 from ..sampling import random
@@ -94,7 +95,7 @@ def draw_phase_one(experiment: Experiment, inputs: Inputs, key: Array) -> tuple[
     whole, gold, cheap = population.sample, population.gold, population.sample.cheap
     phases = whole.phases
     if phases is None:
-        picked = (random.uniform(key, experiment.units) * cheap.units).astype(jnp.int32)
+        picked = stored((random.uniform(key, experiment.units) * cheap.units).astype(jnp.int32))
     elif survey is None:  # a finite population
         return whole, population.gold_rows
     else:

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, sparse, stats
 
 import mwptd_jax as mw
-from mwptd_jax.core.nonsmooth import weighted_quantile
+from mwptd_jax.kernels import weighted_quantile
 
 pytestmark = pytest.mark.slow
 DATA = population()

@@ -1,0 +1,42 @@
+"""The inner loops whose best form depends on the hardware.
+
+`cpu` has the forms for one replication on one core: they skip work with loops whose length depends
+on the data. `dense` has those for a batch or an accelerator, where each such loop would be a round
+trip to the host. Both give the same answers, and the functions here choose between them.
+"""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec, TypeVar
+
+import jax
+from jax.custom_batching import custom_vmap
+
+from . import cpu, dense
+
+Arrays = ParamSpec("Arrays")
+Result = TypeVar("Result")
+
+
+def _either(
+    on_one_core: Callable[Arrays, Result], anywhere: Callable[Arrays, Result]
+) -> Callable[Arrays, Result]:
+    chosen = custom_vmap(on_one_core)
+
+    @chosen.def_vmap
+    def in_batch(size: int, is_batched: list[bool], *arrays: jax.Array) -> tuple[Result, object]:
+        axes = [0 if each else None for each in is_batched]
+        batched: Callable[..., Result] = jax.vmap(anywhere, axes, axis_size=size)
+        result = batched(*arrays)
+        return result, jax.tree.map(lambda _: True, result)
+
+    @wraps(anywhere)
+    def call(*args: Arrays.args, **kwargs: Arrays.kwargs) -> Result:
+        return (chosen if jax.default_backend() == "cpu" else anywhere)(*args, **kwargs)
+
+    return call
+
+
+append_drawn = _either(cpu.append_drawn, dense.append_drawn)
+nearest_labels = _either(cpu.nearest_labels, dense.nearest_labels)
+weighted_quantile = _either(cpu.weighted_quantile, dense.weighted_quantile)

@@ -1,0 +1,50 @@
+"""Kernels for batches and accelerators. No loop here has a length that depends on the data."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .keys import neighbour_keys
+
+MOST_DISTANCES = 2**20  # held at a time for one replication
+SPARE_NEIGHBOURS = 4  # on the shortlist, for those that single precision cannot tell apart
+REACHED = 1 - 1e-13  # of a level; rounding must not skip an exact hit
+
+
+def append_drawn(slots: Array, used: Array, drawn: Array) -> tuple[Array, Array]:
+    """Write the positions of `drawn` after the used slots. Also gives the new number in use."""
+    ends = used + jnp.cumsum(drawn, dtype=jnp.int32)
+    units = jnp.arange(len(drawn), dtype=slots.dtype)
+    return slots.at[jnp.where(drawn, ends - 1, len(slots))].set(units, mode="drop"), ends[-1]
+
+
+def nearest_labels(
+    tiles: Array, nearest: Array, points: Array, seen: Array, labels: Array
+) -> Array:
+    """Each unit's k nearest among the first `labels` points, as (tiles, k, TILE) sorted keys.
+
+    `tiles` is (tiles, F, TILE) and `points` is (F, capacity). `nearest` is the answer for the
+    first `seen` points; a matrix product is so cheap here that it gives only its shape.
+    """
+    k, place = nearest.shape[1], jnp.arange(max(points.shape[1], nearest.shape[1]))
+    points = jnp.pad(points, ((0, 0), (0, len(place) - points.shape[1])))
+    point_sizes = jnp.sum(points**2, axis=0)
+
+    def of_tile(tile: Array) -> Array:
+        sizes = jnp.sum(tile**2, axis=0)[:, None] + point_sizes[None]
+        squared = sizes - 2 * tile.T @ points
+        # Rounding makes equal distances equal again, and `top_k` then prefers the lower place.
+        rounded = jnp.where(squared > 1e-14 * sizes, np.pi * squared, 0.0).astype(jnp.float32)
+        closeness = jnp.where(place[None] < labels, -rounded, -jnp.inf)
+        shortlist = lax.top_k(closeness, min(k + SPARE_NEIGHBOURS, len(place)))[1].T
+        keys = neighbour_keys(points[:, shortlist], tile[:, None], shortlist, labels)
+        return jnp.sort(keys, axis=0)[:k]
+
+    at_a_time = MOST_DISTANCES // (tiles.shape[2] * len(place))
+    return lax.map(of_tile, tiles, batch_size=min(max(at_a_time, 1), len(tiles)))
+
+
+def weighted_quantile(values: Array, weights: Array, level: float) -> Array:
+    """The smallest value at which the weights reach `level` of their total. Exact."""
+    ordered, weights = lax.sort((jnp.where(weights > 0, values, jnp.inf), weights), num_keys=1)
+    return ordered[jnp.argmax(jnp.cumsum(weights) >= REACHED * level * weights.sum())]
