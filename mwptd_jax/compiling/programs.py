@@ -60,7 +60,7 @@ def program(
 ) -> Function:
     """The function with its static arguments, for keyword arguments like `arrays`."""
     if (run := CURRENT.get()) is None:
-        return jitted(function, static, effort)
+        return partial(jitted(function, static, effort), static)
     run.announce("compiling")
     leaves, structure = jax.tree.flatten(arrays)
     shapes = (jax.ShapeDtypeStruct(np.shape(leaf), jax.typeof(leaf).dtype) for leaf in leaves)
@@ -72,8 +72,16 @@ def program(
 
 @lru_cache(maxsize=MOST_PROGRAMS)
 def jitted(function: Function, static: Static, effort: Effort) -> Wrapped:
-    """JAX's own caches hold a function weakly, so its programs go when it drops out here."""
-    return jax.jit(partial(function, **dict(static)), compiler_options=compiler_options(effort))
+    """JAX's own caches hold a function weakly, so its programs go when it drops out here.
+
+    The result takes `static` again. A new shape must trace the caller's own values: the equal ones
+    in this cache's key may hold a user's function whose globals have changed since.
+    """
+
+    def run(static: Static, /, **arrays: object) -> object:
+        return function(**dict(static), **arrays)
+
+    return jax.jit(run, static_argnums=0, compiler_options=compiler_options(effort))
 
 
 @lru_cache(maxsize=MOST_PROGRAMS)
@@ -86,10 +94,12 @@ def _kept(
     structure: PyTreeDef,
     *shapes: jax.ShapeDtypeStruct,
 ) -> Compiled:
-    """From the folder, or else compiled and put there. A user's code is never put there."""
+    """From the folder, or else compiled and put there. A user's loss is known by its digest."""
 
     def compile_now() -> Compiled:
-        return jitted(function, static, effort).lower(**structure.unflatten(shapes)).compile()
+        return (
+            jitted(function, static, effort).lower(static, **structure.unflatten(shapes)).compile()
+        )
 
     description = None
     with suppress(UnknownCodeError):

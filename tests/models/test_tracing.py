@@ -168,3 +168,21 @@ def test_traced_functions_are_equal_only_if_they_compute_the_same():
     for make in makers:
         first, again, other = (trace(make(k), doubles(2)) for k in (2, 2, 3))
         assert first == again != other
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("keeps_programs", [True, False])
+def test_a_new_shape_does_not_compile_an_earlier_loss_that_has_changed(keeps_programs, request):
+    if not keeps_programs:
+        request.getfixturevalue("as_library")
+
+    def model(factor):
+        return mw.Model(lambda theta, row: (factor[0] * row["y"] - theta) ** 2, 0.0)
+
+    earlier = [1.0]
+    mw.fit(model(earlier), {"y": np.arange(101.0)})
+    earlier[0] = 2.0
+    rows = 51 + 2 * keeps_programs
+    assert mw.fit(model([1.0]), {"y": np.arange(1.0 * rows)}).params.item() == pytest.approx(
+        rows // 2
+    )
