@@ -63,7 +63,7 @@ def test_a_stored_model_of_another_version_is_refused():
 @pytest.mark.parametrize(
     ("model", "proxies", "good", "bad", "message"),
     [
-        (mw.cox("x", "z", "d"), {"d": "chance"}, True, 0.5, "only 0 and 1.*event of a Cox"),
+        (mw.cox("x", "z", "d"), {"d": "chance"}, "yes", 0.5, "only 0 and 1.*event of a Cox"),
         (mw.cox("x", "t", "good"), {"t": "z"}, 2.5, -1, "time of a Cox model, from 0"),
         (mw.classification("t", "guess"), {"t": "chance"}, 1, 0.5, "class of a row"),
     ],

@@ -58,8 +58,8 @@ def read_column(expected: Expectation, answers: list[Answer], rehearse: Rehearsa
     if kind == "text":
         _refuse_numbers_with_a_unit(gold.name, answers)
     other = replace(expected, gold=replace(gold, kind=kind, seen=(), ordered=False))
-    reading = _checked(other, answers)
     if not (kind == "text" and expected.needs_numbers):
+        reading = _checked(other, answers)
         with suppress(InputError):
             rehearse(other.gold, [v for v in reading.scalars.values() if _kind_of(v) == kind])
             return reading
