@@ -1,6 +1,6 @@
 """One column of any library as floats or as categories."""
 
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import narwhals as nw
 import numpy as np
@@ -11,7 +11,7 @@ from ..errors import InputError, listed
 from ..vectors import stacked
 
 # float64 of shape (n, ...) with NaN for missing, or a pd.Categorical for text and dates
-Column: TypeAlias = Any
+Column: TypeAlias = np.ndarray | pd.Categorical
 Cells: TypeAlias = np.ndarray | ExtensionArray  # as they were given
 
 _TIMES = ("date", "datetime", "datetime64", "timedelta", "timedelta64", "period", "time")
