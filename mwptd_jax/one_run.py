@@ -9,6 +9,8 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import NamedTuple
 
+WORKING = "working"
+
 
 class OneRun(NamedTuple):
     cache: Path | None  # the folder for compiled code
@@ -25,3 +27,14 @@ def within(run: OneRun | None) -> Iterator[None]:
         yield
     finally:
         CURRENT.reset(token)
+
+
+@contextmanager
+def step(words: str) -> Iterator[None]:
+    """Announce a long step, if this is such a run."""
+    announce = run.announce if (run := CURRENT.get()) else lambda words: None
+    announce(words)
+    try:
+        yield
+    finally:
+        announce(WORKING)

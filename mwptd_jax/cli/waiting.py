@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..one_run import OneRun, within
+from ..one_run import WORKING, OneRun, within
 
 CACHE_VARIABLE = "MWPTD_CACHE"
 SILENT_SECONDS, TICK_SECONDS = 1.5, 0.25
@@ -28,7 +28,7 @@ class _Progress:
     """One line on standard error, with the step under way and the time so far."""
 
     def __init__(self) -> None:
-        self.step, self.ended = "starting", threading.Event()
+        self.step, self.ended = WORKING, threading.Event()
 
     def announce(self, step: str) -> None:
         self.step = step

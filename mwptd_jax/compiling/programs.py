@@ -1,18 +1,20 @@
 """Functions compiled with our options, in a bounded cache."""
 
 import inspect
+import threading
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from functools import lru_cache, partial, wraps
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax.stages import Compiled, Wrapped
+from jax.sharding import NamedSharding, Sharding
+from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
-from ..one_run import CURRENT
+from ..one_run import CURRENT, step
 from .options import Effort, compiler_options
 from .store import ProgramStore, UnknownCodeError, described
 
@@ -22,7 +24,26 @@ Static = tuple[tuple[str, Hashable], ...]
 Function = Callable[..., Any]
 
 HASTE_UP_TO = 2**17  # numbers in the arguments; about there, the slower run costs what was saved
-MOST_PROGRAMS = 32  # in memory; a study uses about a dozen
+MOST_PROGRAMS = 64  # in memory; a fit uses up to four, and a study about a dozen
+_COMPILING = threading.RLock()
+
+
+class Kind(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    sharding: Sharding | None
+
+
+class Signature(NamedTuple):
+    """All that a program depends on of its arrays."""
+
+    structure: PyTreeDef
+    kinds: tuple[Kind, ...]
+    precision: object  # of a Python float
+
+    def arrays(self) -> dict[str, object]:
+        shapes = (jax.ShapeDtypeStruct(k.shape, k.dtype, sharding=k.sharding) for k in self.kinds)
+        return self.structure.unflatten(shapes)
 
 
 def on_host(arrays: Tree) -> Tree:
@@ -57,57 +78,49 @@ def compiled(
 
 def program(
     function: Function, static: Static, effort: Effort, arrays: dict[str, object]
-) -> Function:
-    """The function with its static arguments, for keyword arguments like `arrays`."""
-    if (run := CURRENT.get()) is None:
-        return partial(jitted(function, static, effort), static)
-    run.announce("compiling")
+) -> Compiled:
+    """The function with its static arguments, compiled for keyword arguments like `arrays`."""
     leaves, structure = jax.tree.flatten(arrays)
-    shapes = (jax.ShapeDtypeStruct(np.shape(leaf), jax.typeof(leaf).dtype) for leaf in leaves)
-    precision = jax.dtypes.canonicalize_dtype(float)
-    found = _kept(run.cache, function, static, effort, precision, structure, *shapes)
-    run.announce("computing")
-    return found
+    signature = Signature(
+        structure, tuple(map(_kind, leaves)), jax.dtypes.canonicalize_dtype(float)
+    )
+    run = CURRENT.get()
+    with _COMPILING:  # threads that want the same program wait for one compilation
+        return _kept(function, static, effort, signature, run and run.cache)
 
 
-@lru_cache(maxsize=MOST_PROGRAMS)
-def jitted(function: Function, static: Static, effort: Effort) -> Wrapped:
-    """JAX's own caches hold a function weakly, so its programs go when it drops out here.
+def _kind(leaf: jax.Array | np.ndarray | float) -> Kind:
+    if isinstance(leaf, jax.Array):
+        is_spread = isinstance(leaf.sharding, NamedSharding)
+        return Kind(leaf.shape, leaf.dtype, leaf.sharding if is_spread else None)
+    array = np.asarray(leaf)
+    return Kind(array.shape, array.dtype, None)
 
-    The result takes `static` again. A new shape must trace the caller's own values: the equal ones
-    in this cache's key may hold a user's function whose globals have changed since.
-    """
 
-    def run(static: Static, /, **arrays: object) -> object:
-        return function(**dict(static), **arrays)
-
-    return jax.jit(run, static_argnums=0, compiler_options=compiler_options(effort))
+def lowered(
+    function: Function, static: Static, effort: Effort, arrays: dict[str, object]
+) -> Lowered:
+    """JAX's own caches hold this new function weakly, so its program goes when ours drops it."""
+    jitted = jax.jit(partial(function, **dict(static)), compiler_options=compiler_options(effort))
+    return jitted.lower(**arrays)
 
 
 @lru_cache(maxsize=MOST_PROGRAMS)
 def _kept(
-    folder: Path | None,
-    function: Function,
-    static: Static,
-    effort: Effort,
-    precision: object,
-    structure: PyTreeDef,
-    *shapes: jax.ShapeDtypeStruct,
+    function: Function, static: Static, effort: Effort, signature: Signature, folder: Path | None
 ) -> Compiled:
     """From the folder, or else compiled and put there. A user's loss is known by its digest."""
-
-    def compile_now() -> Compiled:
-        return (
-            jitted(function, static, effort).lower(static, **structure.unflatten(shapes)).compile()
-        )
-
     description = None
-    with suppress(UnknownCodeError):
-        description = described((function, static, effort, str((precision, structure, shapes))))
     # A program that came from JAX's own cache has lost its machine code when stored again.
-    if folder is None or description is None or jax.config.values["jax_compilation_cache_dir"]:
-        return compile_now()
-    store = ProgramStore(folder)
-    if (found := store.load(description)) is None:
-        store.save(description, found := compile_now())
+    if folder is not None and not jax.config.values["jax_compilation_cache_dir"]:
+        with suppress(UnknownCodeError):
+            description = described((function, static, effort, str(signature)))
+    if folder and description and (found := ProgramStore(folder).load(description)):
+        return found
+    with step("compiling"):
+        source = lowered(function, static, effort, signature.arrays())
+        found = source.compile()
+    # A call back into Python is an address in this process.
+    if folder and description and "callback" not in source.as_text():
+        ProgramStore(folder).save(description, found)
     return found

@@ -97,7 +97,7 @@ class ProgramStore:
 
     def save(self, description: str, program: Compiled) -> None:
         path = self._path(description)
-        with suppress(Exception):  # a program that calls back into Python cannot be stored
+        with suppress(Exception):
             content = pickle.dumps([path.name, *serialize_executable.serialize(program)])
             self.folder.mkdir(0o700, parents=True, exist_ok=True)
             if self._is_private():
