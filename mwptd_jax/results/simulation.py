@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -38,19 +38,41 @@ class Replicated(Protocol):
     def shape(self) -> ArrayLike | None: ...  # of calibrated intervals, packed
 
 
-def interval_ends(outcome: Replicated, tail: float, arm: int | None = None) -> np.ndarray:
-    """The lower and upper ends of every fit, or of those in one arm of (replications, arms)."""
-
-    def chosen(values: ArrayLike) -> np.ndarray:
-        return np.asarray(values) if arm is None else np.asarray(values)[:, arm]
-
-    estimate = chosen(outcome.estimate)
+def interval_ends(outcome: Replicated, tail: float) -> np.ndarray:
+    """The lower and upper ends of every fit."""
+    estimate = np.asarray(outcome.estimate)
     with np.errstate(all="ignore"):  # a failed fit may hold any numbers
         if outcome.shape is None:
-            reach = critical_value(tail, chosen(outcome.freedom)) * chosen(outcome.se)
+            reach = critical_value(tail, np.asarray(outcome.freedom)) * np.asarray(outcome.se)
             return np.stack([estimate - reach, estimate + reach])
-        shape = Shape.unpacked(np.moveaxis(chosen(outcome.shape), -2, 0))
+        shape = Shape.unpacked(np.ascontiguousarray(np.moveaxis(np.asarray(outcome.shape), -2, 0)))
         return calibrated.ends(shape, estimate, tail)
+
+
+class Fits(NamedTuple):
+    """All that a result keeps, as (replications, arms, ...). A failed fit's numbers are NaN."""
+
+    estimate: np.ndarray
+    se: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    labels: np.ndarray
+    status: np.ndarray
+
+    @classmethod
+    def of(cls, outcome: Replicated, alpha: float) -> "Fits":
+        status = np.asarray(outcome.status)
+        numbers = [np.asarray(outcome.estimate), np.asarray(outcome.se)]
+        numbers.extend(interval_ends(outcome, alpha / 2))
+        estimate, se, lower, upper = np.where((status == Status.OK)[..., None], numbers, np.nan)
+        return cls(estimate, se, lower, upper, np.asarray(outcome.labels), status)
+
+
+def _mean_and_error(values: np.ndarray) -> tuple[float, float]:
+    """Of the replications that did not fail."""
+    known = values[~np.isnan(values)]
+    error = known.std(ddof=1) / np.sqrt(len(known)) if len(known) > 1 else np.nan
+    return known.mean() if len(known) else np.nan, error
 
 
 class _Tabulated:
@@ -74,37 +96,30 @@ class SimulationResult(_Tabulated):
         design: the design that was tried.
         rule: the design's rule, or the one chosen for it. The efficient method has none.
         notes: what the simulation assumed or decided.
+        interval: the kind of its intervals: "calibrated", or the paper's "wald".
     """
 
     truth: pd.Series
     alpha: float
     design: Design
     rule: object
-    _outcome: Replicated  # arrays of shape (replications, 2, ...)
+    _fits: Fits
     notes: tuple[str, ...] = ()
-
-    @property
-    def interval(self) -> str:
-        """The kind of its intervals: "calibrated", or the paper's "wald"."""
-        return "wald" if self._outcome.shape is None else "calibrated"
+    interval: str = "calibrated"
 
     def _frame(self, arm: int) -> pd.DataFrame:
-        outcome, size = self._outcome, len(self.truth)
-        status, labels = (np.asarray(a)[:, arm] for a in (outcome.status, outcome.labels))
-        words = np.array([Status(code).name.lower() for code in range(len(Status))])
-        numbers = [np.asarray(a)[:, arm] for a in (outcome.estimate, outcome.se)]
-        numbers.extend(interval_ends(outcome, self.alpha / 2, arm))
-        estimate, se, lower, upper = np.where((status == Status.OK)[:, None], numbers, np.nan)
+        fits, size = Fits._make(values[:, arm] for values in self._fits), len(self.truth)
+        words = pd.Index([status.name.lower() for status in Status])
         return pd.DataFrame(
             {
-                "replication": np.repeat(np.arange(len(status)), size),
-                "parameter": np.tile(self.truth.index, len(status)),
-                "estimate": estimate.ravel(),
-                "se": se.ravel(),
-                "labels": np.repeat(labels.astype(np.int64), size),
-                "status": np.repeat(words[status], size),
-                "lower": lower.ravel(),
-                "upper": upper.ravel(),
+                "replication": np.repeat(np.arange(len(fits.status)), size),
+                "parameter": self.truth.index[np.tile(np.arange(size), len(fits.status))],
+                "estimate": fits.estimate.ravel(),
+                "se": fits.se.ravel(),
+                "labels": np.repeat(fits.labels.astype(np.int64), size),
+                "status": words[np.repeat(fits.status, size)],
+                "lower": fits.lower.ravel(),
+                "upper": fits.upper.ravel(),
             }
         )
 
@@ -119,44 +134,35 @@ class SimulationResult(_Tabulated):
         return self._frame(BASELINE)
 
     def _table(self) -> pd.DataFrame:
-        ours, theirs = self.replications, self.baseline
-        truth = ours.parameter.map(self.truth)
+        with np.errstate(divide="ignore", invalid="ignore"):  # as in a census, with no width
+            rows = [self._measures(place, truth) for place, truth in enumerate(self.truth)]
+        return pd.DataFrame(rows, self.truth.index.rename("parameter"))
 
-        def covers(frame: pd.DataFrame) -> pd.Series:
-            return (1.0 * truth.between(frame.lower, frame.upper)).where(frame.status == "ok")
-
-        width = ours.upper - ours.lower
-        measures = pd.DataFrame(
-            {
-                "error": ours.estimate - truth,
-                "squared": (ours.estimate - truth) ** 2,
-                "covered": covers(ours),
-                "width": width,
-                "ess": ((theirs.upper - theirs.lower) / width) ** 2 * theirs.labels / ours.labels,
-                "baseline_squared": (theirs.estimate - truth) ** 2,
-                "baseline_covered": covers(theirs),
-                "failed": ours.status != "ok",
-                "labels": ours.labels,
-            }
-        ).groupby(ours.parameter, sort=False)
-        mean, error = measures.mean(), measures.sem()
-        return pd.DataFrame(
-            {
-                "truth": self.truth,
-                "bias": mean.error,
-                "rmse": np.sqrt(mean.squared),
-                "coverage": mean.covered,
-                "mean_width": mean.width,
-                "ess_ratio": mean.ess,
-                "rmse_se": error.squared / (2 * np.sqrt(mean.squared)),
-                "coverage_se": error.covered,
-                "ess_ratio_se": error.ess,
-                "baseline_rmse": np.sqrt(mean.baseline_squared),
-                "baseline_coverage": mean.baseline_covered,
-                "failed": measures.failed.sum(),
-                **({"mean_labels": mean.labels} if self.design.stop_at_width else {}),
-            }
-        ).rename_axis("parameter")
+    def _measures(self, place: int, truth: float) -> dict[str, float]:
+        fits = self._fits
+        error, lower, upper = (
+            a[..., place].T - truth for a in (fits.estimate, fits.lower, fits.upper)
+        )
+        covered = np.where(fits.status.T == Status.OK, (lower <= 0) & (upper >= 0), np.nan)
+        width, labels = upper - lower, fits.labels.T
+        gain = (width[BASELINE] / width[DESIGN]) ** 2 * labels[BASELINE] / labels[DESIGN]
+        squared, squared_se = _mean_and_error(error[DESIGN] ** 2)
+        coverage, coverage_se = _mean_and_error(covered[DESIGN])
+        ess_ratio, ess_ratio_se = _mean_and_error(gain)
+        return {
+            "truth": truth,
+            "bias": _mean_and_error(error[DESIGN])[0],
+            "rmse": np.sqrt(squared),
+            "coverage": coverage,
+            "mean_width": _mean_and_error(width[DESIGN])[0],
+            "ess_ratio": ess_ratio,
+            "rmse_se": squared_se / (2 * np.sqrt(squared)),
+            "coverage_se": coverage_se,
+            "ess_ratio_se": ess_ratio_se,
+            "baseline_rmse": np.sqrt(_mean_and_error(error[BASELINE] ** 2)[0]),
+            "baseline_coverage": _mean_and_error(covered[BASELINE])[0],
+            "failed": np.sum(fits.status[:, DESIGN] != Status.OK),
+        } | ({"mean_labels": labels[DESIGN].mean()} if self.design.stop_at_width else {})
 
     def __repr__(self) -> str:
         return "\n".join([super().__repr__(), *self.notes])
@@ -165,7 +171,7 @@ class SimulationResult(_Tabulated):
         """What went wrong, and how often."""
         messages = []
         for arm, name in ((DESIGN, "replications"), (BASELINE, "uniform baselines")):
-            status = np.asarray(self._outcome.status)[:, arm]
+            status = self._fits.status[:, arm]
             codes, counts = np.unique(status[status != Status.OK], return_counts=True)
             if len(codes):
                 causes = (

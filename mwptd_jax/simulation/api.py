@@ -1,9 +1,8 @@
 """`simulate`: many replications of a whole study."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from contextlib import closing
-from functools import partial
 from typing import Any
 
 import jax
@@ -23,13 +22,14 @@ from ..results import SimulationGrid, SimulationResult
 from ..results.uncertainty import checked_interval
 from ..survey import Survey
 from ..tables import Roles
-from .checkpoint import Checkpoint, Chunk, Resumed
+from .checkpoint import Checkpoint, Resumed
 from .cluster import run_on_cluster
+from .collecting import Collector
 from .generated import reference_table
 from .identity import identity
 from .jobs import Job, fit_population, make_job
-from .replication import Outcome
-from .running import join, run_locally
+from .outcome import Chunk
+from .running import run_locally
 
 
 def simulate(
@@ -117,21 +117,35 @@ def simulate(
     if starts.gold.tied:
         warn(TIED)
 
-    def run(job: Job, numbers: np.ndarray) -> Iterator[Chunk]:
-        if executor is not None:
-            return run_on_cluster(executor, job, numbers, chunk_size, vectorize)
-        return run_locally(job, numbers, chunk_size, workers, vectorize)
+    def run(job: Job, numbers: np.ndarray) -> Generator[Chunk, None, None]:
+        if len(numbers) and executor is not None:
+            yield from run_on_cluster(executor, job, numbers, chunk_size, vectorize)
+        elif len(numbers):
+            yield from run_locally(job, numbers, chunk_size, workers, vectorize)
 
     results, hidden = {}, None if progress is None else not progress
     with tqdm(total=replications * len(jobs), unit="rep", disable=hidden, leave=False) as bar:
         for name, job in jobs.items():
             start = Resumed(job) if store is None else store.resume(str(name), job, replications)
-            save = partial(store.save, str(name), start.job) if store else lambda chunk: None
-            outcome = _complete(start, replications, run, save, bar.update)
-            notes = (*problem.encoded.notes, *start.notes, *_uninformed(outcome))
-            true = pd.Series(values, problem.names, name="truth")
+            collector = Collector(replications, alpha)
+            for chunk in start.chunks:
+                collector.add(chunk)
+            left = collector.missing()
+            bar.update(replications - len(left))
+            with closing(run(start.job, left)) as finished:
+                for chunk in finished:
+                    if store is not None:
+                        store.save(str(name), start.job, chunk)
+                    collector.add(chunk)
+                    bar.update(len(chunk[0]))
             results[name] = SimulationResult(
-                true, alpha, designs[name], rules[name], outcome, notes
+                truth=pd.Series(values, problem.names, name="truth"),
+                alpha=alpha,
+                design=designs[name],
+                rule=rules[name],
+                _fits=collector.fits(),
+                notes=(*problem.encoded.notes, *start.notes, *_uninformed(collector)),
+                interval=collector.interval,
             )
     for result in results.values():
         for message in result.failures():
@@ -163,32 +177,9 @@ def _problem(model: BaseModel, table: Any, roles: Roles, cluster: Any) -> Proble
     return bind(model, views, units, np.ones(len(views.table)), as_sample=True)
 
 
-def _complete(
-    start: Resumed,
-    replications: int,
-    run: Callable[[Job, np.ndarray], Any],
-    save: Callable[[Chunk], None],
-    advance: Callable[[int], Any],
-) -> Outcome:
-    """Replications 0 to `replications` - 1, running those that are not stored."""
-    job, chunks = start.job, list(start.chunks)
-    wanted = np.arange(replications)
-    left = np.setdiff1d(wanted, np.concatenate([wanted[:0], *(done for done, _ in chunks)]))
-    advance(replications - len(left))
-    if len(left):
-        with closing(run(job, left)) as finished:
-            for chunk in finished:
-                save(chunk)
-                chunks.append(chunk)
-                advance(len(chunk[0]))
-    order = np.unique(np.concatenate([numbers for numbers, _ in chunks]), return_index=True)[1]
-    return jax.tree.map(lambda a: a[order[:replications]], join([part for _, part in chunks]))
-
-
-def _uninformed(outcome: Outcome) -> list[str]:
-    count = np.count_nonzero(outcome.uninformed_waves[:, 0])
+def _uninformed(collector: Collector) -> list[str]:
     note = (
-        f"In {count} replications a wave was uniform, as the fit before it failed. After "
-        "separation, the default rule aims such a wave at the rows behind it instead."
+        f"In {collector.uninformed.sum()} replications a wave was uniform, as the fit before it "
+        "failed. After separation, the default rule aims such a wave at the rows behind it instead."
     )
-    return [note] if count else []
+    return [note] if collector.uninformed.any() else []

@@ -16,14 +16,13 @@ from ..errors import InputError
 from ..recognition.simulations import changed_code, same_probes
 from .identity import Identity
 from .jobs import Job
-from .replication import Outcome
+from .outcome import Chunk, Outcome
 
 APPLICATION_ID = 0x4D575043  # "MWPC"
 FORMAT_VERSION = 2
 # Raise this when automatic designs or the learned control variate give other numbers. The paper's
 # method with an explicit rule never does, and stays at revision 1.
 LEARNED_REVISION = 2
-Chunk = tuple[np.ndarray, Outcome]  # the numbers of some replications, and their results
 
 
 class Method(NamedTuple):

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..core import Estimate, Status
@@ -25,6 +26,9 @@ class Outcome(NamedTuple):
     uninformed_waves: Array  # waves left uniform because the fit before them failed
     shape: Array | None = None  # (2, 14, d) of calibrated intervals: a packed `Shape`
     effective_labels: Array | None = None  # in a look
+
+
+Chunk = tuple[np.ndarray, Outcome]  # the numbers of some replications, and their results
 
 
 def outcome_of(result: Estimate, terms: Terms | None, count: Array) -> Outcome:

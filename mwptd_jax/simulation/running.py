@@ -1,99 +1,81 @@
 """Run chunks of replications on this machine's cores or devices."""
 
 import os
-import threading
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
-from functools import lru_cache, partial
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextvars import copy_context
+from functools import cache
 from importlib import import_module
-from typing import Any
+from itertools import islice
+from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from threadpoolctl import threadpool_limits
+from jax.stages import Compiled
+from threadpoolctl import ThreadpoolController
 
-from ..compiling.options import compiler_options
+from ..compiling.options import Effort
+from ..compiling.programs import program
 from ..core import Status
+from ..one_run import CURRENT
+from .batches import AXIS, batch_that_fits, free_bytes, in_sequence, on_devices
 from .jobs import Job, with_full_buffers
-from .replication import Experiment, Inputs, Outcome, replicate
+from .outcome import Chunk, Outcome
 from .stopping import at_the_stop
 
+Tree = TypeVar("Tree")
 SEQUENCE = 16  # replications in one call on a CPU core
-BATCH_BYTES = 2**29  # what a batch may take on each device
-_COMPILING = threading.Lock()
-
-
-def in_batch(experiment: Experiment, inputs: Inputs, numbers: Array) -> Outcome:
-    """Replications side by side, for accelerators."""
-    return jax.vmap(partial(replicate, experiment, inputs))(numbers)
-
-
-def in_sequence(experiment: Experiment, inputs: Inputs, numbers: Array) -> Outcome:
-    """Replications one after another, for a CPU core; negative numbers are skipped.
-
-    One replication fits the cache, and no solver waits for a slower one as under `vmap`.
-    """
-    run = jax.jit(partial(replicate, experiment))  # traced once for both uses below
-    shapes = jax.eval_shape(run, inputs, numbers[0])
-    blank = jax.tree.map(lambda s: jnp.zeros((len(numbers), *s.shape), s.dtype), shapes)
-
-    def store(i: Array, outcomes: Outcome) -> Outcome:
-        return jax.tree.map(
-            lambda all_, one: all_.at[i].set(one), outcomes, run(inputs, numbers[i])
-        )
-
-    return lax.fori_loop(0, jnp.sum(numbers >= 0), store, blank)
-
-
-@lru_cache(maxsize=32)
-def _program(experiment: Experiment, mesh: Mesh | None, structure: Any, *shapes: Any) -> Any:
-    function: Any = partial(in_sequence, experiment)
-    if mesh is not None:
-        everywhere, split = PartitionSpec(), PartitionSpec("replications")
-        function = jax.shard_map(
-            partial(in_batch, experiment),
-            mesh=mesh,
-            in_specs=(everywhere, split),
-            out_specs=split,
-            check_vma=False,
-        )
-    jitted = jax.jit(function, compiler_options=compiler_options("full"))
-    return jitted.lower(*jax.tree.unflatten(structure, shapes)).compile()
-
-
-def batch_size(job: Job) -> int:
-    """Replications that one device can take at once, from a rough count of their arrays."""
-    experiment, sampler = job.experiment, job.experiment.sampler
-    size = sampler.objective.size
-    per_row = (
-        32 + 6 * size + 4 * getattr(sampler.rule, "k", 0) + 200 * (sampler.imputer is not None)
-    )
-    numbers = experiment.rows * per_row + min(experiment.rows, sampler.objective.block) * size**2
-    return int(np.clip(BATCH_BYTES // (8 * numbers), 1, 256))
+TRIAL_BATCH = 2  # on each device, in the program whose memory is measured
+LARGEST_BATCH = 1024  # on each device; it keeps progress and checkpoints frequent
+HASTE_UP_TO = 2**19  # rows in all replications; about there, the slower run costs what was saved
 
 
 class Runner:
     """A job whose population is on the devices. Call it with the replications' numbers."""
 
-    def __init__(self, job: Job, vectorize: bool | None = None, chunk_size: int | None = None):
+    def __init__(
+        self,
+        job: Job,
+        vectorize: bool | None = None,
+        chunk_size: int | None = None,
+        replications: int | None = None,
+    ) -> None:
+        """`replications` is how many there will be in all, if that is known."""
         devices = jax.local_devices()
         if vectorize is None:
             vectorize = len(devices) > 1 or devices[0].platform != "cpu"
-        self.vectorize, self.width = vectorize, SEQUENCE
+        self.mesh = Mesh(np.array(devices), (AXIS,)) if vectorize else None
         self.goal = job.inputs.goal
-        self.mesh = Mesh(np.array(devices), ("replications",)) if vectorize else None
-        if vectorize:
-            each = -(-chunk_size // len(devices)) if chunk_size else batch_size(job)
-            self.width = each * len(devices)
+        is_small = replications is not None and replications * job.experiment.rows <= HASTE_UP_TO
+        self.effort: Effort = "haste" if is_small and CURRENT.get() else "full"
         with jax.enable_x64(True):
             self.job = job._replace(inputs=self._place(job.inputs))
+        self.width = SEQUENCE
+        if self.mesh is not None:
+            wanted = -(-(chunk_size or replications or LARGEST_BATCH) // self.mesh.size)
+            each = wanted if chunk_size else self._batch_size(self.mesh, wanted)
+            self.width = each * self.mesh.size
 
-    def _place(self, arrays: Any, *axes: str) -> Any:
+    def _batch_size(self, mesh: Mesh, wanted: int) -> int:
+        """A power of two, so that calls with other numbers of replications share a program."""
+        trial = self.program(self.job, np.zeros(TRIAL_BATCH * mesh.size, int))[0]
+        fits = min(batch_that_fits(trial, TRIAL_BATCH, free_bytes(mesh)), LARGEST_BATCH)
+        return min(2 ** (fits.bit_length() - 1), 2 ** max(wanted - 1, 1).bit_length())
+
+    def _place(self, arrays: Tree, *axes: str) -> Tree:
         sharding = self.mesh and NamedSharding(self.mesh, PartitionSpec(*axes))
         return jax.device_put(arrays, sharding)
+
+    def program(self, job: Job, numbers: np.ndarray) -> tuple[Compiled, dict[str, object]]:
+        """The program that runs these replications in one call, and its arguments."""
+        static = (("experiment", job.experiment),)
+        with jax.enable_x64(True):
+            placed = self._place(numbers.astype(np.int64), AXIS)
+            arrays: dict[str, object] = {"inputs": job.inputs, "numbers": placed}
+            if self.mesh is None:
+                return program(in_sequence, static, self.effort, arrays), arrays
+            return program(on_devices, (*static, ("mesh", self.mesh)), self.effort, arrays), arrays
 
     def __call__(self, numbers: np.ndarray) -> Outcome:
         parts = [numbers[i : i + self.width] for i in range(0, len(numbers), self.width)]
@@ -110,14 +92,9 @@ class Runner:
         return at_the_stop(outcome, self.goal, self.job.experiment.sampler.objective.size)
 
     def _run(self, job: Job, numbers: np.ndarray, width: int) -> Outcome:
-        padded = np.pad(numbers.astype(np.int64), (0, width - len(numbers)), constant_values=-1)
+        run, arrays = self.program(job, np.append(numbers, np.full(width - len(numbers), -1)))
         with jax.enable_x64(True):
-            arguments = job.inputs, self._place(padded, "replications")
-            leaves, structure = jax.tree.flatten(arguments)
-            shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=a.sharding) for a in leaves]
-            with _COMPILING:
-                program = _program(job.experiment, self.mesh, structure, *shapes)
-            return jax.tree.map(lambda a: np.asarray(a)[: len(numbers)], program(*arguments))
+            return jax.tree.map(lambda a: np.asarray(a)[: len(numbers)], run(**arrays))
 
 
 def join(outcomes: Sequence[Outcome]) -> Outcome:
@@ -128,23 +105,35 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@cache
+def _thread_pools() -> ThreadpoolController:
+    import_module("scipy.linalg")  # JAX's LAPACK must be loaded for a limit to reach it
+    return ThreadpoolController()
+
+
 def run_locally(
     job: Job,
     numbers: np.ndarray,
     chunk_size: int | None,
     workers: int | None,
     vectorize: bool | None,
-) -> Iterator[tuple[np.ndarray, Outcome]]:
+) -> Iterator[Chunk]:
     """Chunks as they finish. Compiled code releases the GIL, so threads use every core."""
-    runner = Runner(job, vectorize, chunk_size)
+    runner = Runner(job, vectorize, chunk_size, len(numbers))
     size = chunk_size or runner.width
-    pool = ThreadPoolExecutor(1 if runner.vectorize else workers or cores())
+    threads = (workers or cores()) if runner.mesh is None else 1
+    waiting = (numbers[i : i + size] for i in range(0, len(numbers), size))
+    under_way: dict[Future[Outcome], np.ndarray] = {}
+    pool = ThreadPoolExecutor(threads)
     try:
-        chunks = (numbers[i : i + size] for i in range(0, len(numbers), size))
-        futures = {pool.submit(runner, chunk): chunk for chunk in chunks}
-        import_module("scipy.linalg")  # JAX's LAPACK must be loaded for the limit to reach it
-        with threadpool_limits(1, user_api="blas"):  # its threads would fight ours for the cores
-            for future in as_completed(futures):
-                yield futures.pop(future), future.result()
+        with _thread_pools().limit(limits=1, user_api="blas"):  # its threads would fight ours
+            while True:
+                # Only a few chunks are queued, so memory does not grow with their number.
+                for chunk in islice(waiting, 2 * threads - len(under_way)):
+                    under_way[pool.submit(copy_context().run, runner, chunk)] = chunk
+                if not under_way:
+                    return
+                for future in wait(under_way, return_when=FIRST_COMPLETED).done:
+                    yield under_way.pop(future), future.result()
     finally:
         pool.shutdown(cancel_futures=True)

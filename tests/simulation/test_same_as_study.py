@@ -9,7 +9,7 @@ from mwptd_jax.preparation.features import fold_order
 from mwptd_jax.preparation.imputers import varied_entries
 from mwptd_jax.preparation.samplers import prepare
 from mwptd_jax.results import SimulationResult
-from mwptd_jax.results.simulation import interval_ends
+from mwptd_jax.results.simulation import Fits, interval_ends
 from mwptd_jax.simulation import api, jobs
 from mwptd_jax.simulation.running import Runner
 
@@ -54,7 +54,7 @@ def test_a_simulation_stops_where_a_study_does(job):
         design = replace(LONG, stop_at_width=goal)
         study = new_study(design=design, known=FULL.z[CHOSEN]).run(measure)
         fit = study.fit()
-        result = SimulationResult(fit.params, 0.05, design, None, run(job, goal))
+        result = SimulationResult(fit.params, 0.05, design, None, Fits.of(run(job, goal), 0.05))
         np.testing.assert_allclose(result.replications[["lower", "upper"]], fit.conf_int(), 1e-6)
         assert result.summary().mean_labels.tolist() == [study.status().labelled] * 3
         stops.add(len(study.waves))

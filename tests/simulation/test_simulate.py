@@ -20,7 +20,7 @@ from pandas.testing import assert_frame_equal
 
 import mwptd_jax as mw
 from mwptd_jax.engine.estimation import fit_arrays
-from mwptd_jax.simulation import api, jobs, running
+from mwptd_jax.simulation import api, batches, jobs, running
 
 TABLE = population(20_000)
 DESIGN = mw.Design(400, waves=3, target="z", rule=mw.Stratified({"x": 3, "z_pred": 2}))
@@ -232,7 +232,7 @@ def test_lowers_for_cuda_with_no_host_callback(model, choice, x64):
     options["varied"] = experiment.varied
     fit = partial(fit_arrays, problem.objective, tuning="diagonal", **options)
     for function, arguments in (
-        (partial(running.in_batch, experiment), (inputs, jnp.arange(4))),
+        (partial(batches.in_batch, experiment), (inputs, jnp.arange(4))),
         (fit, (inputs.population, jnp.arange(256), jnp.ones(256), start, None)),
     ):
         text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
