@@ -8,9 +8,10 @@ from .covariance import Control, tune
 from .equations import Equations
 from .estimator import Estimate, Labelled, ProxyFit, estimate, fit_proxy
 from .joint import JointObjective
-from .minimise import Solution, minimise
+from .minimise import minimise
 from .objective import Objective
 from .rows import Grouping, Rows
+from .solution import Solution
 from .status import Status
 from .weights import multiwave_weights
 

@@ -1,43 +1,48 @@
 """Damped Newton's method as a jaxopt solver, stopping on the Newton decrement."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .iteration import IterativeSolver, OptStep
-from .linalg import Spectrum, spectrum
+from . import separation
+from .first_order import approach
+from .iteration import IterativeSolver, OptStep, iterate
+from .linalg import Spectrum, positive_definite, spectrum
 from .objective import Objective
 from .rows import Columns
+from .solution import Solution
+from .status import Status, first_failure
 
-# Near a true minimum Newton's decrement collapses. When the minimum is at infinity it
-# only shrinks by about 1/e a step, and passes any tolerance in the end.
-SLOW_RATIO = 0.1
-SLOW_STEPS_THAT_DIVERGE = 5
-MOST_SLOW_STEPS = 60
+FINISHED, UNFINISHED, STUCK = 0.0, 2.0, jnp.nan  # as jaxopt's error, against a tolerance of 1
+SLOW_RATIO = 0.1  # of a decrement to the last one; toward infinity it is about 1/e
+ARMIJO = 1e-4  # the share of the promised decrease that a step must bring
+SHORTER, MUCH_SHORTER = 0.3, 0.05  # the next try, after a rise and after a loss that is not finite
+VALUE_ROUNDING = 1e-12  # of the loss's size, in a long sum
+STEP_ROUNDING = 1e-26  # the decrement of a step that changes the parameters' last three digits
 
 
 class Search(NamedTuple):
-    error: Any  # 0 when finished, NaN when stuck, else above 1
-    value: Any
-    decrement: Any
-    length: Any  # the share of the step to try next
-    slow_steps: Any
-    longest_slow_run: Any
+    error: Array
+    value: Array
+    decrement: Array
+    length: Array  # the share of the step to try next
+    slow_steps: Array
+    first_idle: Array  # how many parameters had no curvature at the start
 
 
 class NewtonState(NamedTuple):
     iter_num: Array
-    packed: Array  # a `Search` in one array, which compiles and runs faster than five
+    packed: Array  # a `Search` in one array, which compiles and runs faster than six
     step: Array
     hessian: Array  # at the last point tried, as is `decomposed`
     decomposed: Spectrum
 
     @property
-    def progress(self) -> Search:
-        return Search(*self.packed)
+    def search(self) -> Search:
+        return Search._make(self.packed)
 
     @property
     def error(self) -> Array:
@@ -53,53 +58,115 @@ class DampedNewton(IterativeSolver):
     tol: float = 1.0
     jit: bool = False
 
-    def init_state(self, theta: Array, columns: Columns, weights: Array) -> NewtonState:
+    def init_state(self, theta: Array, *_: Columns | Array) -> NewtonState:
         hessian = jnp.zeros((len(theta),) * 2)
         decomposed = jax.tree.map(jnp.zeros_like, jax.eval_shape(spectrum, hessian))
-        packed = jnp.array(Search(jnp.inf, jnp.inf, 1e300, 1.0, 0.0, 0.0))
+        packed = jnp.array([UNFINISHED, jnp.inf, 1e300, 1.0, 0.0, 0.0])
         return NewtonState(jnp.int32(0), packed, jnp.zeros_like(theta), hessian, decomposed)
 
-    def update(self, theta: Array, state: NewtonState, columns: Columns, weights: Array) -> Any:
-        objective, last = self.objective, state.progress
+    def update(self, theta: Array, state: NewtonState, columns: Columns, weights: Array) -> OptStep:
+        objective, last, is_first = self.objective, state.search, state.iter_num == 0
         trial = objective.clip(theta - last.length * state.step)
         (value, scale, gradient), hessian = objective.expand(trial, columns, weights)
-        free, promised = hessian, 1e-4 * last.length * last.decrement
-        if objective.bounds is not None:
-            lower, upper = map(jnp.array, objective.bounds)
-            pressed = ((trial <= lower) & (gradient > 0)) | ((trial >= upper) & (gradient < 0))
-            gradient = jnp.where(pressed, 0.0, gradient)
-            free, promised = jnp.where(jnp.outer(~pressed, ~pressed), hessian, 0.0), 0.0
-        decomposed = spectrum(free)
+        gradient, free_hessian = _within_bounds(objective, trial, gradient, hessian)
+        decomposed = spectrum(free_hessian)
         # With no curvature to go by, try a step that would remove the whole loss.
-        flat = decomposed.idle & (gradient != 0)
-        step = jnp.where(flat, scale / gradient, decomposed.solve(gradient))
+        is_flat = decomposed.idle & (gradient != 0)
+        step = jnp.where(is_flat, scale / gradient, decomposed.solve(gradient))
         decrement = jnp.sum(step * gradient)
-        basis, unsure = objective.basis, 1e-12 * scale
-        units = decomposed.scale if basis is None else basis.scale(decomposed.scale)
-        size = jnp.sum((units * objective.parameters(trial)) ** 2)
-        if basis is not None:  # large terms cancel in the loss, which blurs its value
-            unsure += 1e-15 * jnp.sqrt(size * scale)
-        # The second term is what rounding leaves when the fit is exact or far from zero.
-        enough = objective.tolerance * scale + 1e-26 * size
+        value_noise, enough = _tolerances(objective, trial, scale, decomposed)
 
-        slow = jnp.where(decrement > SLOW_RATIO * last.decrement, last.slow_steps + 1, 0)
-        # Shortened steps, and those of a singular Hessian, are slow for other reasons.
-        excused = (last.length < 1) | decomposed.singular
-        slow = jnp.where(excused, jnp.minimum(slow, last.slow_steps), slow)
-        done = (decrement <= enough) | (slow >= MOST_SLOW_STEPS)
-        if objective.quadratic:
+        idle = jnp.sum(decomposed.idle, dtype=float)
+        first_idle = jnp.where(is_first, idle, last.first_idle)
+        is_slow, done = decrement > SLOW_RATIO * last.decrement, decrement <= enough
+        if objective.quadratic:  # a nearly perfect fit still needs its rounding polished
             done |= decrement < scale
-        slow = jnp.where(done, last.slow_steps, slow)
-        longest = jnp.maximum(slow, last.longest_slow_run)
-        taken = Search(jnp.where(done, 0.0, 2.0), value, decrement, 1.0, slow, longest)
+        # A shortened step is slow for its own reason, and without curvature a step is rounding.
+        has_curvature = ~decomposed.singular & (idle <= first_idle)
+        is_telling = has_curvature & ~done & ~(is_slow & (last.length < 1))
+        slow_steps = separation.count_slow_steps(last.slow_steps, is_slow, is_telling)
+        done |= slow_steps >= separation.MOST_SLOW_STEPS
+        error = jnp.where(done, FINISHED, UNFINISHED)
+        taken = Search(error, value, decrement, jnp.ones(()), slow_steps, first_idle)
 
         finite = jnp.isfinite(value + decrement + jnp.sum(hessian))
-        stuck = (state.iter_num == 0) | (last.length < 1e-40)
         shortened = last._replace(
-            error=jnp.where(stuck, jnp.nan, 2.0), length=last.length * jnp.where(finite, 0.3, 0.05)
+            error=jnp.where(is_first | (last.length < 1e-40), STUCK, UNFINISHED),
+            length=last.length * jnp.where(finite, SHORTER, MUCH_SHORTER),
         )
-        better = finite & (value <= last.value - promised + unsure + enough)
+        # A step that bounds cut short promises nothing.
+        promised = 0.0 if objective.bounds else ARMIJO * last.length * last.decrement
+        better = finite & (value <= last.value - promised + value_noise + enough)
         packed = jnp.where(better, jnp.array(taken), jnp.array(shortened))
         step = jnp.where(better, step, state.step)
         new = NewtonState(state.iter_num + 1, packed, step, hessian, decomposed)
         return OptStep(jnp.where(better, trial, theta), new)
+
+
+def _within_bounds(
+    objective: Objective, theta: Array, gradient: Array, hessian: Array
+) -> tuple[Array, Array]:
+    """The derivatives, less the parameters that the gradient holds against a bound."""
+    if objective.bounds is None:
+        return gradient, hessian
+    lower, upper = map(jnp.array, objective.bounds)
+    free = ~(((theta <= lower) & (gradient > 0)) | ((theta >= upper) & (gradient < 0)))
+    return jnp.where(free, gradient, 0.0), jnp.where(jnp.outer(free, free), hessian, 0.0)
+
+
+def _tolerances(
+    objective: Objective, point: Array, scale: Array, curvature: Spectrum
+) -> tuple[Array, Array]:
+    """How far rounding can move the loss's value, and the decrement that counts as converged."""
+    basis, value_noise = objective.basis, VALUE_ROUNDING * scale
+    units = curvature.scale if basis is None else basis.scale(curvature.scale)
+    size = jnp.sum((units * objective.parameters(point)) ** 2)
+    if basis is not None:  # large terms cancel in the loss, which blurs its value
+        value_noise += 1e-15 * jnp.sqrt(size * scale)
+    return value_noise, objective.tolerance * scale + STEP_ROUNDING * size
+
+
+def solve_smooth(objective: Objective, columns: Columns, weights: Array, start: Array) -> Solution:
+    """Newton finishes every solver's work, so one test of convergence holds for all."""
+    near, solver = approach(objective, columns, weights, start), DampedNewton(objective)
+    theta, state = iterate(solver, near, solver.init_state(near), columns, weights)
+    converged, search = state.error == FINISHED, state.search
+    theta = jnp.where(converged, objective.clip(theta - state.step), theta)
+
+    separated = separation.is_separated(search.slow_steps)
+    running = separation.still_moving(*map(objective.parameters, (state.step, theta)))
+    # Where the whole loss vanishes, or rounding ended the run, the last step singles out none.
+    running |= search.decrement >= 1e-3 * jnp.abs(search.value)
+    running |= ~converged | state.decomposed.singular | ~running.any()
+    if objective.solver != "newton":
+        far_out = separation.already_far_out(
+            objective, columns, weights, start, theta, state.decomposed
+        )
+        running, separated = far_out | (running & separated), separated | far_out.any()
+
+    hessian, decomposed = _final_curvature(objective, theta, columns, weights, state)
+    status = first_failure(
+        (~jnp.isfinite(search.value + hessian.sum()), Status.NOT_FINITE),
+        (separated, Status.SEPARATION),
+        (decomposed.singular, Status.SINGULAR),
+        (~converged, Status.NOT_CONVERGED),
+        (decomposed.idle.any(), Status.IDLE_PARAMETER),
+    )
+    blame = jnp.where(separated, running, decomposed.null_share())
+    inverse = decomposed.strict_inverse()
+    return Solution(theta, hessian, inverse, status, state.iter_num, blame, jnp.bool_(False))
+
+
+def _final_curvature(
+    objective: Objective, theta: Array, columns: Columns, weights: Array, state: NewtonState
+) -> tuple[Array, Spectrum]:
+    hessian = state.hessian
+    if objective.curvature is not None:
+        hessian = objective.curvature(theta, columns, weights)
+    elif objective.bounds is not None:
+        # Across an active bound a minimum need not be convex.
+        free = ~objective.at_bound(theta)
+        apart = jnp.where(jnp.outer(free, free), hessian, jnp.diag(jnp.abs(jnp.diag(hessian))))
+        hessian = jnp.where(positive_definite(hessian), hessian, apart)
+    decomposed = state.decomposed if hessian is state.hessian else spectrum(hessian)
+    return hessian, decomposed.within(objective.basis)

@@ -1,16 +1,19 @@
 """Minimisers for kinked losses."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .curvature import gradient_slope
 from .iteration import IterativeSolver, OptStep, ValueAndGradient, iterate
 from .linalg import spectrum
 from .objective import Objective
 from .rows import Columns, Rows
+from .solution import Solution
+from .status import Status, first_failure
 
 
 class BfgsState(NamedTuple):
@@ -42,7 +45,7 @@ class WeakWolfeBfgs(IterativeSolver):
         value, gradient = self.function(theta)
         return BfgsState(jnp.int32(0), huge, value, gradient, jnp.eye(len(theta)), zero, huge, one)
 
-    def update(self, theta: Array, state: BfgsState) -> Any:
+    def update(self, theta: Array, state: BfgsState) -> OptStep:
         step = -state.length * (state.inverse @ state.gradient)
         slope = step @ state.gradient
         value, gradient = self.function(theta + step)
@@ -98,8 +101,37 @@ def descend(
         # On a kink the gradient need not point uphill, so start just beside the origin.
         nudge = 1e-4 * jnp.sin(1.0 + jnp.arange(objective.size, dtype=float))
         solver = WeakWolfeBfgs(function, 1000 + 300 * objective.size, objective.tolerance)
-        point, state = iterate(solver, nudge)
+        point, state = iterate(solver, nudge, solver.init_state(nudge))
         return objective.clip(origin + axes @ point), used + state.iter_num
 
     # The first round's scaling is only as good as the starting point.
     return lax.fori_loop(0, 2, one_round, (start, jnp.int32(0)))
+
+
+def solve_kinked(objective: Objective, columns: Columns, weights: Array, start: Array) -> Solution:
+    """Descend without second derivatives, then take the curvature from the gradient's slope."""
+    if objective.minimiser is not None:
+        theta, iterations = objective.minimiser(columns, weights), jnp.int32(0)
+    else:
+        theta, iterations = descend(objective, columns, weights, start)
+    hessian, axes, tied = gradient_slope(objective, theta, columns, weights)
+    beaten, value = jnp.bool_(False), jnp.float64(0)
+    if objective.minimiser is None:
+        # No point a little way along any axis may be better by a noticeable amount.
+        probes = theta[None] + 0.02 * jnp.concatenate([0 * axes.T[:1], axes.T, -axes.T])
+        values = lax.map(
+            lambda p: objective.evaluate(objective.clip(p), columns, weights).value, probes
+        )
+        value, noticeable = values[0], 1e-4 * jnp.trace(axes.T @ hessian @ axes) / len(theta)
+        beaten = jnp.any(values < value - noticeable - 1e-13 * jnp.abs(value))
+    if objective.curvature is not None:
+        hessian = objective.curvature(theta, columns, weights)
+    decomposed = spectrum(hessian).within(objective.basis)
+    status = first_failure(
+        (~jnp.isfinite(value + theta.sum() + hessian.sum()), Status.NOT_FINITE),
+        (decomposed.singular, Status.SINGULAR),
+        (beaten, Status.NOT_CONVERGED),
+        (decomposed.idle.any(), Status.IDLE_PARAMETER),
+    )
+    inverted = decomposed.strict_inverse()
+    return Solution(theta, hessian, inverted, status, iterations, decomposed.null_share(), tied)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,17 @@ from ..kernels.products import outer_sum, times
 from .linalg import Basis
 from .rows import Columns, Rows, block_sum
 
+Result = TypeVar("Result")
 Sums = tuple[tuple[int, ...], ...]  # disjoint groups of parameters, by position
+
+
+class Optimiser(Protocol):
+    """One of optax's."""
+
+    @property
+    def init(self) -> Callable[..., Any]: ...
+    @property
+    def update(self) -> Callable[..., Any]: ...
 
 
 class Evaluation(NamedTuple):
@@ -40,11 +50,11 @@ class Objective:
     size: int
     smooth: bool = True
     bounds: tuple[tuple[float, ...], tuple[float, ...]] | None = None
-    solver: Any = "newton"  # "newton", "lbfgs", "bfgs" or an optax optimiser
+    solver: str | Optimiser = "newton"  # or "lbfgs" or "bfgs"
     minimiser: Callable[[Columns, Array], Array] | None = None  # an exact solution
     curvature: Callable[[Array, Columns, Array], Array] | None = None  # replaces the Hessian
     tolerance: float = 1e-15  # on the Newton decrement, relative to the loss
-    quadratic: bool = False  # Newton's first step is then taken as exact, unless the fit is too
+    quadratic: bool = False  # Newton's first step is then taken as exact, and not checked
     whiten: bool = False  # solve in coordinates that set nearly collinear terms apart
     basis: Basis | None = None  # those coordinates, within such a solve
     pseudo_rows: Callable[[Array, Columns, Array, int], PseudoRows] | None = None
@@ -93,12 +103,13 @@ class Objective:
 
     def weighted_by(self, entry: str) -> Self:
         """With a row's `entry` as a further weight."""
-        of_all_rows: dict[str, Any] = {
-            name: _Reweighted(function, entry, place)
-            for name, place in (("minimiser", 0), ("curvature", 1), ("pseudo_rows", 1))
-            if (function := getattr(self, name)) is not None
-        }
-        return replace(self, loss=_Scaled(self.loss, entry), **of_all_rows)
+        return replace(
+            self,
+            loss=_Scaled(self.loss, entry),
+            minimiser=self.minimiser and _Reweighted(self.minimiser, entry, 0),
+            curvature=self.curvature and _Reweighted(self.curvature, entry, 1),
+            pseudo_rows=self.pseudo_rows and _Reweighted(self.pseudo_rows, entry, 1),
+        )
 
     def row_loss(self, theta: Array, row: Columns) -> Array:
         return self.loss(theta, row)
@@ -182,12 +193,12 @@ class _Scaled:
 
 
 @dataclass(frozen=True)
-class _Reweighted:
-    function: Callable[..., Any]
+class _Reweighted(Generic[Result]):
+    function: Callable[..., Result]
     entry: str
     place: int  # of the columns among the arguments; the weights follow them
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: Any) -> Result:
         columns, weights, *rest = arguments[self.place :]
         reweighted = weights * columns[self.entry]
         return self.function(*arguments[: self.place], columns, reweighted, *rest)

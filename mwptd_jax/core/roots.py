@@ -12,15 +12,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .iteration import IterativeSolver, OptStep
+from . import separation
+from .iteration import IterativeSolver, OptStep, iterate
 from .linalg import SINGULAR_BELOW
-from .newton import MOST_SLOW_STEPS
+from .newton import FINISHED, MUCH_SHORTER, SHORTER, STUCK, UNFINISHED
 from .objective import Objective
+from .rows import Columns
+from .solution import Solution
+from .status import Status, first_failure
 
 BALANCING_ROUNDS = 12  # each takes the root of what is left of the rows' and columns' units
 SLOW_RATIO = 0.5  # near a root the steps collapse; toward infinity they keep their length
 MOST_GROWTH = 2  # of the next step over this one
-ROUNDING = 1e-14
+ROUNDING = 1e-14  # of the parameters, which the equations cannot resolve
 
 
 class Residuals(NamedTuple):
@@ -57,7 +61,7 @@ def invert(matrix: Array) -> Inverted:
 
 class RootState(NamedTuple):
     iter_num: Array
-    error: Array  # 0 when finished, NaN when stuck, else 2
+    error: Array
     length: Array  # the share of the step to try next
     slow_steps: Array
     step: Array
@@ -78,8 +82,8 @@ class NewtonRoot(IterativeSolver):
     def init_state(self, theta: Array) -> RootState:
         jacobian = jnp.full((len(theta),) * 2, jnp.nan)
         inverted = jax.tree.map(jnp.zeros_like, jax.eval_shape(invert, jacobian))
-        two, one, zero = jnp.array([2.0, 1.0, 0.0])
-        return RootState(jnp.int32(0), two, one, zero, 0 * theta, jacobian, inverted)
+        error, length, slow = jnp.array([UNFINISHED, 1.0, 0.0])
+        return RootState(jnp.int32(0), error, length, slow, 0 * theta, jacobian, inverted)
 
     def update(self, theta: Array, state: RootState) -> OptStep:
         trial = self.objective.clip(theta - state.length * state.step)
@@ -93,10 +97,18 @@ class NewtonRoot(IterativeSolver):
         rounding = ROUNDING * jnp.abs(jacobian) @ (jnp.abs(trial) + jnp.abs(theta))
         solved = jnp.all(jnp.abs(values) <= self.objective.tolerance**0.5 * scale + rounding)
         is_slow = (size(step) > SLOW_RATIO * size(state.step)) & (state.length == 1)
-        slow = jnp.where(is_slow, state.slow_steps + 1, 0.0)
-        done = solved | (slow >= MOST_SLOW_STEPS)
+        slow = separation.count_slow_steps(state.slow_steps, is_slow, jnp.bool_(True))
+        done = solved | (slow >= separation.MOST_SLOW_STEPS)
         count = state.iter_num + 1
-        taken = RootState(count, 2.0 * ~done, jnp.ones(()), slow, step, jacobian, inverted)
+        taken = RootState(
+            count,
+            jnp.where(done, FINISHED, UNFINISHED),
+            jnp.ones(()),
+            slow,
+            step,
+            jacobian,
+            inverted,
+        )
 
         finite = jnp.isfinite(values.sum() + jacobian.sum())
         shorter = size(state.inverted.inverse @ values) < (1 - state.length / 4) * size(state.step)
@@ -107,11 +119,51 @@ class NewtonRoot(IterativeSolver):
         first = state.iter_num == 0
         shortened = state._replace(
             iter_num=count,
-            error=jnp.where(first | (state.length < 1e-12), jnp.nan, 2.0),
-            length=state.length * jnp.where(finite, 0.3, 0.05),
+            error=jnp.where(first | (state.length < 1e-12), STUCK, UNFINISHED),
+            length=state.length * jnp.where(finite, SHORTER, MUCH_SHORTER),
         )
         better = finite & (first | shorter | solved)
         chosen = jax.tree.map(
             lambda a, b: jnp.where(better, a, b), (trial, taken), (theta, shortened)
         )
         return OptStep(*chosen)
+
+
+def solve_equations(
+    objective: Objective, columns: Columns, weights: Array, start: Array
+) -> Solution:
+    """Set the weighted sum of the equations, or of a corrected gradient, to zero."""
+
+    def residuals(theta: Array) -> Residuals:
+        (_, scale, gradient), jacobian = objective.expand(theta, columns, weights)
+        if objective.has_value:  # then `scale` is the loss's, and this the gradients' size
+            scale = jnp.sqrt(scale * jnp.abs(jnp.diag(jacobian)))
+        if (pseudo_rows := objective.pseudo_rows) is None:
+            return Residuals(gradient, scale, jacobian)
+        slope, added = jax.jacfwd(
+            lambda t: (pseudo_rows(t, columns, weights, objective.block).gradient,) * 2,
+            has_aux=True,
+        )(theta)
+        return Residuals(gradient + added, scale, jacobian + slope)
+
+    solver = NewtonRoot(objective, residuals)
+    theta, state = iterate(solver, start, solver.init_state(start))
+    converged, jacobian, inverted = state.error == FINISHED, state.jacobian, state.inverted
+    # Equations with a jump stall, and are slow too.
+    separated = converged & separation.is_separated(state.slow_steps)
+    theta = jnp.where(converged, objective.clip(theta - state.step), theta)
+    if objective.pseudo_rows is not None:  # the sandwich takes the real rows' curvature
+        jacobian = objective.expand(theta, columns, weights)[1]
+        inverted = invert(jacobian)
+    singular = inverted.null_share.any()
+    status = first_failure(
+        (~jnp.isfinite(state.jacobian.sum() + jacobian.sum()), Status.NOT_FINITE),
+        (separated, Status.SEPARATION),
+        (singular, Status.SINGULAR),
+        (~converged, Status.NOT_CONVERGED),
+        (inverted.idle.any(), Status.IDLE_PARAMETER),
+    )
+    running = separation.still_moving(state.step, theta)
+    blame = jnp.where(separated, running, inverted.null_share + inverted.idle)
+    tied = jnp.bool_(False)
+    return Solution(theta, jacobian, inverted.inverse, status, state.iter_num, blame, tied)
