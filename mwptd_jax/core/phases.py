@@ -120,10 +120,8 @@ class TwoPhases(NamedTuple):
         labelling = self.labelling(residual)
         if phases.finite:
             return Parts(labelling, jnp.zeros((len(influence),) * 2))
-        if phases.primary is None:  # the influence's variance, from pairs of labels
-            own = self.labelling(influence)
-            squares = (influence * self.weights[None]) @ influence.T / units
-            return Parts(labelling, (squares + own @ own.T) / units)
+        if phases.primary is None:
+            return Parts(labelling, (influence * self.weights[None]) @ influence.T / units**2)
         # Primary units' totals are independent, so their spread holds both phases.
         centred, means, _ = self._within_strata(residual)
         terms = (

@@ -32,15 +32,9 @@ def test_a_fully_labelled_survey_equals_r(name, model, survey):
         assert (fit.conf_int().upper - fit.params > 2.306 * fit.bse).all()
 
 
-def assert_agrees_with_twophase(fit, name):
-    """The rows' variance allows for centring on an estimate, which adds at most 1/N to R's."""
-    excess = (fit.bse.to_numpy() / assert_equals_r(fit, name, errors=False).se.to_numpy()) ** 2 - 1
-    assert ((excess > -1e-6) & (excess < 1 / len(SOME))).all()
-
-
 def test_strata_agree_with_twophase():
-    assert_agrees_with_twophase(mw.fit(LINE, SOME, strata="centre"), "twophase")
-    assert_agrees_with_twophase(mw.fit(mw.mean("z"), SOME, strata="centre"), "twophase_mean")
+    assert_equals_r(mw.fit(LINE, SOME, strata="centre"), "twophase")
+    assert_equals_r(mw.fit(mw.mean("z"), SOME, strata="centre"), "twophase_mean")
 
 
 @pytest.mark.slow
@@ -61,7 +55,7 @@ def test_a_census_has_no_uncertainty():
 def test_a_proxy_that_is_the_stratum_adds_nothing():
     table = SOME.assign(guess=1.0 * SOME.centre)
     fit = mw.fit(mw.mean("z"), table, {"z": "guess"}, strata="centre")
-    assert_agrees_with_twophase(fit, "twophase_mean")
+    assert_equals_r(fit, "twophase_mean")
 
 
 @pytest.mark.slow
