@@ -1,8 +1,6 @@
 """`python -m mwptd_jax` is the `mwptd` command."""
 
-import sys
-
-from .cli import main
+from .cli import run_as_process
 
 if __name__ == "__main__":
-    sys.exit(main())
+    run_as_process()

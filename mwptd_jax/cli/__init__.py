@@ -1,6 +1,7 @@
 """The `mwptd` command. Modules here import pandas and JAX only inside the functions that run."""
 
 import argparse
+import gc
 import io
 import os
 import sys
@@ -14,6 +15,7 @@ from .commands import COMMANDS
 from .output import BAD_INPUT, FAILED, INTERRUPTED, Reply, as_json, in_command_words
 from .waiting import one_run
 
+COLLECTED_AFTER = 1_000_000  # new objects, where Python's default is a few hundred
 _EPILOG = """\
 a study, start to finish:
   mwptd init s.mwptd data.csv --id id --formula "y ~ x + z" --proxy z=z_pred --budget 1000
@@ -72,6 +74,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     if cautions:
         data = data | {"warnings": list(dict.fromkeys([*data.get("warnings", ()), *cautions]))}
     return _print(as_json(data) if is_json else outcome.text) or outcome.code
+
+
+def run_as_process() -> NoReturn:
+    """Run the command as all that this process does."""
+    # Imports and tracing make millions of objects that last, and little garbage among them.
+    gc.set_threshold(COLLECTED_AFTER)
+    code = main()
+    gc.freeze()  # or Python would search them all once more as it exits
+    sys.exit(code)
 
 
 def _outcome(words: list[str]) -> Reply:
