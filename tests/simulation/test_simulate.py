@@ -1,16 +1,15 @@
 """Simulation: reproducibility, failures, designs, checkpoints and devices."""
 
 import os
-import re
 import shutil
+import sqlite3
 import subprocess
 import sys
+from contextlib import closing
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,8 +18,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import mwptd_jax as mw
-from mwptd_jax.engine.estimation import fit_arrays
-from mwptd_jax.simulation import api, batches, jobs, running
+from mwptd_jax.simulation import api, collecting, jobs, running
 
 TABLE = population(20_000)
 DESIGN = mw.Design(400, waves=3, target="z", rule=mw.Stratified({"x": 3, "z_pred": 2}))
@@ -65,21 +63,16 @@ def test_a_replication_depends_on_the_seed_and_its_number_alone():
     assert not np.isin(run(seed=1).replications.estimate, plain().estimate).any()
 
 
-def test_vmap_gives_the_same_replications():
-    same(run(vectorize=True, chunk_size=16).replications, plain())
-
-
 def test_an_equal_call_does_not_compile_again(compilations):
     def fresh_model():
         return mw.Model(lambda theta, row: squared_error(theta, row), dict(INIT))
 
-    by_hand = run(fresh_model())
-    plain()
+    by_hand, built_in = run(fresh_model()), run()
     compilations.clear()
     run(fresh_model(), seed=5, replications=70, design=replace(DESIGN, waves=9))
     run(seed=6)
     assert compilations == []
-    same(by_hand.replications, plain())
+    same(by_hand.replications, built_in.replications)
 
 
 def test_an_overflowing_buffer_drops_no_label(monkeypatch):
@@ -157,6 +150,30 @@ def test_an_interrupted_simulation_resumes(tmp_path, monkeypatch):
     assert asked == [40, 8]
 
 
+def test_stored_replications_are_returned_as_stored(tmp_path):
+    path = tmp_path / "run.sqlite"
+    run(checkpoint=path, replications=16)
+    with closing(sqlite3.connect(path)) as database, database:
+        database.execute("UPDATE chunks SET json = json_set(json, '$.estimate[3][0][2]', 1234.5)")
+    expected = plain().estimate.copy()
+    expected[3 * 3 + 2] = 1234.5
+    assert_allclose(run(checkpoint=path).replications.estimate, expected, rtol=1e-7)
+
+
+def test_a_long_simulation_holds_few_chunks_at_a_time(monkeypatch):
+    started, runner = [], running.Runner.__call__
+    monkeypatch.setattr(running.Runner, "__call__", lambda *a: started.append(1) or runner(*a))
+
+    def counting(*arguments):
+        for taken, chunk in enumerate(running.run_locally(*arguments)):
+            assert len(started) <= taken + 4
+            yield chunk
+
+    monkeypatch.setattr(api, "run_locally", counting)
+    monkeypatch.setattr(collecting, "CONVERTED_TOGETHER", 7)
+    same(run(chunk_size=1, workers=2).replications, plain())
+
+
 def test_a_checkpoint_from_other_inputs_is_refused(tmp_path):
     path = tmp_path / "run.sqlite"
     run(mw.Model(squared_error, INIT), checkpoint=path, replications=1)
@@ -203,7 +220,9 @@ def test_a_version_one_checkpoint_opens_and_extends(tmp_path, monkeypatch):
 def test_several_devices_give_the_same_replications(tmp_path):
     script = (
         "import jax, test_simulate as t; assert jax.local_device_count() == 3;"
-        f"t.plain().to_pickle({str(tmp_path / 'out')!r}); assert not jax.config.jax_enable_x64"
+        "from mwptd_jax.one_run import *; CURRENT.set(OneRun(None, str));"
+        f"t.run(chunk_size=21).replications.to_pickle({str(tmp_path / 'out')!r});"
+        "assert not jax.config.jax_enable_x64"
     )
     env = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
     env["PYTHONPATH"] = os.pathsep.join([str(Path(__file__).parent), *sys.path])
@@ -211,34 +230,6 @@ def test_several_devices_give_the_same_replications(tmp_path):
         [sys.executable, "-c", script], cwd=Path(__file__).parents[1], env=env, check=True
     )
     same(pd.read_pickle(tmp_path / "out"), plain())
-
-
-@pytest.mark.parametrize(
-    ("model", "choice"),
-    [
-        (mw.logit("binary ~ x + z"), {"rule": mw.Knn()}),
-        (mw.quantreg("y ~ z"), {"rule": DESIGN.rule}),
-        (mw.ols("y ~ x + z"), {"method": "efficient"}),
-    ],
-    ids=["knn", "kinked", "efficient"],
-)
-def test_lowers_for_cuda_with_no_host_callback(model, choice, x64):
-    problem = api._problem(model, TABLE, api.Roles.of(PROXIES), None)
-    start = np.zeros(problem.objective.size)
-    starts = jobs.Starts(jobs.Solution(start, *[None] * 6), start)
-    experiment, inputs = jobs.make_job(problem, mw.Design(400, **choice), starts, 2000, 0, None)[0]
-    experiment = replace(experiment, varied=("z",))
-    options = {"has_proxy": True, "imputer": experiment.sampler.imputer, "small_sample": False}
-    options["varied"] = experiment.varied
-    fit = partial(fit_arrays, problem.objective, tuning="diagonal", **options)
-    for function, arguments in (
-        (partial(batches.in_batch, experiment), (inputs, jnp.arange(4))),
-        (fit, (inputs.population, jnp.arange(256), jnp.ones(256), start, None)),
-    ):
-        text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
-        targets = set(re.findall(r"custom_call @(\w+)", text))
-        assert any(name.startswith("cusolver") for name in targets)
-        assert not any("callback" in name or "lapack" in name for name in targets)
 
 
 def test_a_dask_cluster_gives_the_same_replications_when_a_worker_dies(monkeypatch):

@@ -1,0 +1,111 @@
+"""Compiled programs are kept in memory and on disk, within bounds, and their loss does no harm."""
+
+import gc
+import os
+import sys
+import weakref
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+import pytest
+
+from mwptd_jax.compiling import programs, store
+from mwptd_jax.one_run import OneRun, within
+from mwptd_jax.sampling import pilot_probabilities
+
+OPEN, PRIOR = np.ones(4, bool), np.array([1.0, 1, 3, 3])
+pilot = programs.compiled("prior_share", "overlap")(pilot_probabilities)
+posix_only = pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such modes")
+
+
+@pytest.fixture
+def new_process(tmp_path, compilations, x64, monkeypatch):
+    """Runs a call as a new process would, and says whether it compiled."""
+    # Its own memory, so that the other tests keep their programs.
+    monkeypatch.setattr(programs, "_kept", programs._kept.__wrapped__)
+    programs.compiler_options("haste")
+
+    def run(share=0.5, folder=tmp_path / "cache"):
+        compilations.clear()
+        with within(OneRun(folder, str)):
+            found = pilot(OPEN, 1.0, PRIOR, share, None)
+        np.testing.assert_allclose(found, (1 - share) / 4 + share * PRIOR / 8)
+        return bool(compilations)
+
+    if jax.config.values["jax_compilation_cache_dir"]:
+        pytest.skip("JAX's own cache is in use, so ours is not")
+    return run
+
+
+def test_a_program_is_found_again_for_equal_arguments_alone(new_process):
+    assert [new_process(share) for share in (0.5, 0.5, 0.25, 0.5)] == [True, False, True, False]
+    assert new_process(folder=None)
+
+
+def test_another_release_or_machine_compiles_anew(new_process, monkeypatch):
+    new_process()
+    monkeypatch.setattr(store, "_setting", lambda: "other")
+    assert new_process()
+
+
+@pytest.mark.parametrize("damage", [lambda b: b"", lambda b: b[:-9], lambda b: b[:99] + b[100:]])
+def test_a_damaged_program_is_replaced(new_process, tmp_path, damage):
+    new_process()
+    (path,) = (tmp_path / "cache").iterdir()
+    path.write_bytes(damage(path.read_bytes()))
+    assert [new_process(), new_process()] == [True, False]
+
+
+def test_a_program_under_the_wrong_name_is_not_run(new_process, tmp_path):
+    new_process(0.5), new_process(0.25)
+    first, second = (tmp_path / "cache").iterdir()
+    contents = first.read_bytes(), second.read_bytes()
+    second.write_bytes(contents[0]), first.write_bytes(contents[1])
+    assert new_process(0.5) and new_process(0.25)
+
+
+def test_a_folder_that_cannot_be_made_does_no_harm(new_process, tmp_path):
+    (tmp_path / "file").write_text("in the way")
+    assert all(new_process(folder=tmp_path / "file" / "cache") for _ in range(2))
+
+
+@posix_only
+def test_only_a_private_folder_is_used(new_process, tmp_path):
+    new_process()
+    folder = tmp_path / "cache"
+    assert not any(path.stat().st_mode & 0o077 for path in (folder, *folder.iterdir()))
+    folder.chmod(0o777)
+    assert new_process() and new_process(0.25) and len(os.listdir(folder)) == 1
+
+
+def test_the_folder_keeps_the_programs_used_last(new_process, tmp_path, monkeypatch):
+    new_process(0.5)
+    (first,) = (tmp_path / "cache").iterdir()
+    monkeypatch.setattr(store, "MOST_BYTES", 2.5 * first.stat().st_size)
+    compiled = [new_process(share) for share in (0.25, 0.5, 0.75, 0.5, 0.25)]
+    assert compiled == [True, False, True, False, True] and len(os.listdir(first.parent)) == 2
+
+
+def test_code_from_outside_the_package_has_no_description():
+    @dataclass(frozen=True)
+    class Theirs:
+        power: int
+
+    for value in (Theirs(2), (1, lambda: 0), np.sum, [1]):
+        with pytest.raises(store.UnknownCodeError):
+            store.described(value)
+    assert len({store.described(value) for value in (1, 1.0, "1", True, (1,))}) == 5
+
+
+def test_a_program_that_drops_out_of_memory_lets_go_of_its_model(as_library, monkeypatch):
+    class Model:
+        pass
+
+    monkeypatch.setattr(programs, "_kept", programs.lru_cache(2)(programs._kept.__wrapped__))
+    double, models = programs.compiled("model")(lambda model, x: 2 * x), weakref.WeakSet()
+    for _ in range(5):
+        models.add(model := Model())
+        assert double(model, 2.0) == 4
+    gc.collect()
+    assert len(models) == 2
