@@ -1,5 +1,6 @@
 """The Multiwave Predict-Then-Debias estimator (Kluger and Bates 2026)."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -9,11 +10,15 @@ from jax import Array, lax
 from ..kernels.products import outer_sum, times
 from .covariance import Control, tune
 from .linalg import ratio
-from .minimise import Solution, minimise
+from .minimise import minimise
 from .objective import Objective
 from .rows import Rows
 from .small_sample import corrected
+from .solution import Solution
 from .status import Status, first_failure
+
+# A spread below this share of a parameter is rounding; a mean of many terms keeps two more digits.
+ROUNDING = 1e-12
 
 
 class ProxyFit(NamedTuple):
@@ -84,7 +89,7 @@ def fit_proxy(objective: Objective, proxy: Rows, start: Array) -> ProxyFit:
     else:
         meat = jnp.where(solved, objective.gradient_moment(solution.params, proxy, weights), 0.0)
         moment = outer @ meat @ outer.T
-    varies = jnp.diag(moment) > 1e-24 * solution.params**2  # else the proxy is constant
+    varies = jnp.diag(moment) > (ROUNDING * solution.params) ** 2  # else the proxy is constant
     moment = jnp.where(jnp.outer(varies, varies), moment, 0.0)
     outer = jnp.where(varies[:, None], outer, 0.0)
     return ProxyFit(solution, outer, moment, proxy if objective.rows_interact else None)
@@ -105,7 +110,7 @@ def disagreement(gold: Rows, proxy: Rows) -> Array:
     unequal = jax.tree.map(
         lambda g, p: (g != p).reshape(len(g), -1).any(axis=1), gold.columns, proxy.columns
     )
-    return gold.collect(sum(jnp.int32(u) for u in jax.tree.leaves(unequal))) > 0  # type: ignore[arg-type]
+    return gold.collect(reduce(jnp.logical_or, unequal.values()).astype(jnp.int32)) > 0
 
 
 def estimate(
@@ -121,7 +126,7 @@ def estimate(
     gold, proxy, weights = labelled
     if proxy is None or proxy_fit is None:
         solution = minimise(objective, gold, weights / units, start)
-        return debias(objective, labelled, solution, None, units, "zero", False, small_sample)
+        return debias(objective, labelled, solution, None, units, "zero", small_sample=small_sample)
 
     everywhere = proxy_fit.solution
     pair = jax.tree.map(lambda *a: jnp.stack(a), gold, proxy)
@@ -141,7 +146,7 @@ def estimate(
         everywhere.params - on_labels.params,
     )
     used = jax.tree.map(lambda a: jnp.where(solved, a, 0.0), control)
-    result = debias(objective, labelled, solution, used, units, tuning, False, small_sample)
+    result = debias(objective, labelled, solution, used, units, tuning, small_sample=small_sample)
     # With few labels in some group, the two proxy fits have very different Hessians there.
     own_bread = bread(on_labels, usable(on_labels))
     refitted = objective.around(proxy, weights).gradients(on_labels.params, proxy, own_bread)
@@ -201,8 +206,10 @@ def debias(
     control = jax.tree.map(lambda a: jnp.where(solution.tied, 0.0, a), control)
     outer = bread(solution, solution.status == Status.OK)
     influence = objective.gradients(solution.params, gold, outer)
-    forms = learned or small_sample, learned
-    tuned = tune(influence, control, weights, units, tuning, *forms, objective.sums)
+    influence_form = learned or small_sample
+    tuned = tune(
+        influence, control, weights, units, tuning, influence_form, learned, objective.sums
+    )
     terms = weights[None] * influence + (1 - weights)[None] * times(tuned.omega, control.labelled)
     terms = jnp.where(weights[None] > 0, terms, 0.0)
     support = ratio(jnp.sum(terms**2, axis=1) ** 2, jnp.sum(terms**4, axis=1))
@@ -228,18 +235,18 @@ def debias(
     status = first_failure(
         (fitted != Status.OK, fitted),
         (~jnp.isfinite(params.sum() + covariance.sum()), Status.NOT_FINITE),
-        (jnp.any(variance <= 1e-28 * solution.params**2), Status.ZERO_VARIANCE),
+        (jnp.any(variance <= (ROUNDING / 100 * solution.params) ** 2), Status.ZERO_VARIANCE),
     )
     return Estimate(
-        params,
-        covariance,
-        freedom,
-        support,
-        tuned.omega,
-        solution,
-        tuned.labels_only,
-        None,
-        tuned.influence_form,
-        status,
-        Expansion(solution.params, outer, control, control.labelled),
+        params=params,
+        covariance=covariance,
+        freedom=freedom,
+        support=support,
+        omega=tuned.omega,
+        gold=solution,
+        gold_covariance=tuned.labels_only,
+        labelled_proxy=None,
+        influence_form=tuned.influence_form,
+        status=status,
+        expansion=Expansion(solution.params, outer, control, control.labelled),
     )

@@ -65,7 +65,7 @@ class Terms(NamedTuple):
 class Shape(NamedTuple):
     """What an interval depends on, for any level. Pairs are (below, above), but for `labels`."""
 
-    variance: Values  # (2, d) of the terms that pull each way
+    variance: Values  # (2, d) of the negative terms, and of the positive ones
     size: Values  # (2, d) of the terms that carry those variances
     unseen: Values  # (2, d) the size of a term that other gold values would give
     limits: Values  # (2, d)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from ..kernels.products import stored
 
+Tree = TypeVar("Tree")
 Values = Any  # a JAX or a NumPy array, in code that serves both
 Columns = dict[str, Values]
 MOST_COMPARED = 16  # groups; up to so many, a masked sum for each is faster than a scatter
@@ -34,7 +35,7 @@ class Rows:
     columns: Columns
     grouping: Grouping | None = None
     largest: int = field(default=1, metadata={"static": True})  # rows in the largest unit
-    pattern: Array | None = None  # (units,)
+    pattern: Values | None = None  # (units,)
 
     @property
     def length(self) -> int:
@@ -86,7 +87,7 @@ class Rows:
         return Rows(gather(self.columns, rows), grouping, self.largest)
 
 
-def gather(arrays: Any, index: Array) -> Any:
+def gather(arrays: Tree, index: Array) -> Tree:
     """Index every array of a pytree along its first axis. The index must be in range."""
     return jax.tree.map(
         lambda a: (
@@ -106,8 +107,8 @@ def sum_by(index: Array, values: Array, count: int) -> Array:
 
 
 def block_sum(
-    summand: Callable[[Columns, Array], Any], columns: Columns, weights: Array, block: int
-) -> Any:
+    summand: Callable[[Columns, Array], Tree], columns: Columns, weights: Array, block: int
+) -> Tree:
     """Add `summand(columns, weights)` over blocks of rows, which bounds the memory used."""
     length = len(weights)
     if length <= block:
@@ -115,7 +116,7 @@ def block_sum(
     count = -(-length // block)
     block = -(-length // count)
 
-    def part(number: Array) -> Any:
+    def part(number: Array) -> Tree:
         start = jnp.minimum(number * block, length - block)
         some, weight = jax.tree.map(
             lambda a: lax.dynamic_slice_in_dim(a, start, block), (columns, weights)

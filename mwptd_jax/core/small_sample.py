@@ -63,14 +63,16 @@ def corrected(
     fitted = leverage(objective, gold, theta, bread, weights / units)
     tuned_control = tuned.omega @ control.labelled
     # Ω is a regression slope, so a unit has leverage on it too.
-    pull = ((weights - 1) * (weights > 0))[None] ** 2 * tuned_control**2
-    total = jnp.clip(fitted[None] + ratio(pull, pull.sum(1, keepdims=True)), 0, MOST_LEVERAGE)
+    squares = ((weights - 1) * (weights > 0))[None] ** 2 * tuned_control**2
+    total = jnp.clip(fitted[None] + ratio(squares, squares.sum(1, keepdims=True)), 0, MOST_LEVERAGE)
     inflated = plain / (1 - total)
     covariance = tuned.covariance + (inflated @ inflated.T - plain @ plain.T) / units**2
     # The variance is a sum of squares; few large terms mean few degrees of freedom.
     labels = jnp.sum(weights > 0)
     squares = inflated**2 / units**2
-    wobble = jnp.sum(squares**2, axis=1) - squares.sum(axis=1) ** 2 / labels
+    variance_of_variance = jnp.sum(squares**2, axis=1) - squares.sum(axis=1) ** 2 / labels
     most = jnp.maximum(labels - objective.size, 1)
-    freedom = jnp.where(wobble > 0, ratio(2 * jnp.diag(covariance) ** 2, wobble), most)
+    freedom = jnp.where(
+        variance_of_variance > 0, ratio(2 * jnp.diag(covariance) ** 2, variance_of_variance), most
+    )
     return covariance, jnp.clip(freedom, 1, most)

@@ -83,7 +83,7 @@ class Recipe:
             for source, position, transform, centre, scale in self.numbers
         ]
         wide = [as_matrix(read(source), FEW_LEVELS) for source in self.wide]
-        codes = [read(source).codes[:, None] for source in self.categories]
+        codes = [pd.Categorical(read(source)).codes[:, None] for source in self.categories]
         raw = [as_matrix(read(source), MOST_RAW_LEVELS) for source in self.raw]
         return Predictors(
             numbers=side_by_side(numbers or [xp.zeros((rows, 1))], rows, float, xp),

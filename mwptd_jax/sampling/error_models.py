@@ -27,9 +27,11 @@ class Evidence(NamedTuple):
 class RuleKernel(Protocol):
     """A rule as the wave step sees it. `memory` carries work from wave to wave."""
 
-    def start(self, sample: Sample, capacity: int, /) -> Any: ...
+    def start(self, sample: Sample, capacity: int, /) -> object: ...
 
-    def __call__(self, memory: Any, sample: Sample, evidence: Evidence, /) -> tuple[Array, Any]: ...
+    def __call__(
+        self, memory: Any, sample: Sample, evidence: Evidence, /
+    ) -> tuple[Array, object]: ...
 
 
 def with_pooled(rho: Array, labels: Array | int, any_error: Array, pooled: Array) -> Array:
@@ -63,7 +65,7 @@ class StratumMeans:
 
 @dataclass(frozen=True)
 class RegressedErrors:
-    """Any function with the signature of `Rule.expected_error`."""
+    """A function with the signature of `Rule.expected_error`."""
 
     predict: Callable[[Array, Array, Array, Array], Array]
     width: int  # the number of features

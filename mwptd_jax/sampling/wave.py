@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from ..core import Labelled, Objective, ProxyFit, Rows, Solution, Status, minimise
 from ..core.estimator import bread, disagreement, fit_status, proxy_gradients
@@ -45,7 +46,7 @@ class WaveMemory(NamedTuple):
     """What one wave's learning hands to the next."""
 
     theta: Array  # a warm start
-    memory: Any  # the rule's
+    memory: object  # the rule's
     guess: Guess | None = None
 
 
@@ -74,7 +75,11 @@ def first_probabilities(
 
 
 def pilot_probabilities(
-    units: int | Array, budget: Any, prior: Any, prior_share: float, overlap: float | None
+    units: int | Array,
+    budget: ArrayLike,
+    prior: Array | None,
+    prior_share: float,
+    overlap: float | None,
 ) -> Array:
     """Uniform, or a mixture of uniform and the prior uncertainty.
 

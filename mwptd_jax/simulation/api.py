@@ -1,15 +1,17 @@
 """`simulate`: many replications of a whole study."""
 
-import os
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import closing
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from tqdm import tqdm
 
+from ..arguments import Data, FilePath, PerRow, Proxies, Tuning
 from ..checks import between, checked_seed, whole_number
 from ..design import Design
 from ..diagnosis.cautions import TIED
@@ -18,6 +20,7 @@ from ..errors import InputError, warn
 from ..models import BaseModel
 from ..preparation.imputers import varied_entries
 from ..preparation.problem import Problem, bind, read
+from ..recognition.simulations import PopulationFunction
 from ..results import SimulationGrid, SimulationResult
 from ..results.uncertainty import checked_interval
 from ..survey import Survey
@@ -31,48 +34,53 @@ from .jobs import Job, fit_population, make_job
 from .outcome import Chunk
 from .running import run_locally
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 
 def simulate(
     model: BaseModel,
-    data: Any = None,
-    proxies: Mapping[str, str | Sequence[str]] | None = None,
+    data: Data | PopulationFunction | None = None,
+    proxies: Proxies | None = None,
     *,
     design: Design | Mapping[str, Design] | Sequence[Design],
     n: int | None = None,
     replications: int = 1000,
     seed: int = 0,
     alpha: float = 0.05,
-    truth: Any = None,
+    truth: Mapping[str, ArrayLike] | ArrayLike | None = None,
     expensive: Sequence[str] | None = None,
-    cluster: Any = None,
-    tuning: Any = "diagonal",
+    cluster: PerRow | None = None,
+    tuning: Tuning = "diagonal",
     small_sample: bool = False,
-    checkpoint: str | os.PathLike[str] | None = None,
-    executor: Any = None,
+    checkpoint: FilePath | None = None,
+    executor: "Client | None" = None,
     workers: int | None = None,
     chunk_size: int | None = None,
     vectorize: bool | None = None,
     progress: bool | None = None,
     interval: str = "calibrated",
     survey: Survey | None = None,
-    population: Any = None,
-) -> Any:
+    population: str | Data | PopulationFunction | None = None,
+) -> SimulationResult | SimulationGrid:
     """Run a design many times, each beside uniform labelling of the same Phase I sample.
 
-    Replication r depends on the seed and r alone. The result is a `SimulationResult`, or for
-    several designs a `SimulationGrid`.
+    Replication r depends on the seed and r alone. The arguments that are not listed here are
+    those of `fit`.
 
     Args:
         data: a fully labelled table, drawn from with replacement, or a JAX function
             `(key, n) -> columns`, which needs `truth`.
         design: a design, or a dict or list of designs to run on shared Phase I samples.
         n: the Phase I size, in clusters if there are clusters. By default the table's.
+        replications: how many studies to simulate.
         alpha: intervals are at level 1 - alpha.
         truth: the true parameters. By default the fit to the whole table.
         checkpoint: a file that keeps finished replications, to resume from.
         executor: a `dask.distributed.Client`.
         workers: local threads. By default one a core.
-        chunk_size: replications in each piece of work.
+        chunk_size: replications in each piece of work. By default a batch is as large as the
+            device's memory allows.
         vectorize: batch replications with `vmap`, sharded over the local devices. By default
             that is done on accelerators, and on several CPU devices.
         progress: show a progress bar. By default, on a terminal.
@@ -81,34 +89,39 @@ def simulate(
         population: "finite" keeps the table's rows as they are, and draws only the labels. It
             may also be given the table or the function, in place of `data`.
 
-    The other arguments are those of `fit`.
+    Returns:
+        A `SimulationResult`, or for several designs a `SimulationGrid`.
     """
-    if data is None:
-        data, population = population, None
-    if data is None or isinstance(data, str):
+    source, population = (population, None) if data is None else (data, population)
+    if source is None or isinstance(source, str):
         raise InputError("A simulation needs a fully labelled table, or a function that draws one.")
     designs, roles = _named(design), Roles.of(proxies, expensive, survey, population)
     replications, seed = whole_number(replications, "replications", 1), checked_seed(seed)
     alpha, calibrated = between(alpha, "alpha"), checked_interval(interval) == "calibrated"
-    workers = None if workers is None else whole_number(workers, "workers", 1)
-    chunk_size = None if chunk_size is None else whole_number(chunk_size, "chunk_size", 1)
-    draw = data if callable(data) else None
+    where = _Where.checked(executor, workers, chunk_size, vectorize)
+    draw = source if callable(source) else None
     if roles.finite and draw is not None:
         raise InputError("A finite population is one table. Draw it, and pass that.")
     if draw is not None and (truth is None or n is None or cluster is not None):
         raise InputError("A population function needs truth= and n=, and cannot have clusters.")
+
     with jax.enable_x64(True):
-        problem = _problem(model, reference_table(draw) if draw else data, roles, cluster)
+        table = reference_table(source) if callable(source) else source
+        problem = _problem(model, table, roles, cluster)
         n = len(problem.units) if n is None else whole_number(n, "n", 2)
         if roles.finite and n != len(problem.units):
             raise InputError("A finite population is the whole table, so leave out n.")
-        options = {"tuning": checked_tuning(tuning, problem.names), "small_sample": small_sample}
-        options["varied"] = varied_entries(problem) if calibrated else None
+        job_for = partial(
+            make_job,
+            tuning=checked_tuning(tuning, problem.names),
+            small_sample=small_sample,
+            varied=varied_entries(problem) if calibrated else None,
+        )
         starts, jobs, rules = fit_population(problem), {}, {}
         for name, each in designs.items():
-            jobs[name], rules[name] = make_job(problem, each, starts, n, seed, draw, **options)
-        values: Any = starts.gold.params
-        values = values if truth is None else problem.encoded.layout.flatten(truth, "truth")
+            jobs[name], rules[name] = job_for(problem, each, starts, n, seed, draw)
+        layout = problem.encoded.layout
+        true = np.asarray(starts.gold.params) if truth is None else layout.flatten(truth, "truth")
         store = None
         if checkpoint is not None:
             store = Checkpoint(checkpoint, identity(problem, designs, jobs, seed, draw))
@@ -117,34 +130,18 @@ def simulate(
     if starts.gold.tied:
         warn(TIED)
 
-    def run(job: Job, numbers: np.ndarray) -> Generator[Chunk, None, None]:
-        if len(numbers) and executor is not None:
-            yield from run_on_cluster(executor, job, numbers, chunk_size, vectorize)
-        elif len(numbers):
-            yield from run_locally(job, numbers, chunk_size, workers, vectorize)
-
     results, hidden = {}, None if progress is None else not progress
     with tqdm(total=replications * len(jobs), unit="rep", disable=hidden, leave=False) as bar:
         for name, job in jobs.items():
-            start = Resumed(job) if store is None else store.resume(str(name), job, replications)
             collector = Collector(replications, alpha)
-            for chunk in start.chunks:
-                collector.add(chunk)
-            left = collector.missing()
-            bar.update(replications - len(left))
-            with closing(run(start.job, left)) as finished:
-                for chunk in finished:
-                    if store is not None:
-                        store.save(str(name), start.job, chunk)
-                    collector.add(chunk)
-                    bar.update(len(chunk[0]))
+            notes = _complete(collector, job, where, store, str(name), bar.update)
             results[name] = SimulationResult(
-                truth=pd.Series(values, problem.names, name="truth"),
+                truth=pd.Series(true, problem.names, name="truth"),
                 alpha=alpha,
                 design=designs[name],
                 rule=rules[name],
                 _fits=collector.fits(),
-                notes=(*problem.encoded.notes, *start.notes, *_uninformed(collector)),
+                notes=(*problem.encoded.notes, *notes, *_uninformed(collector)),
                 interval=collector.interval,
             )
     for result in results.values():
@@ -153,7 +150,58 @@ def simulate(
     return results["design"] if isinstance(design, Design) else SimulationGrid(results)
 
 
-def _named(design: Any) -> dict[str, Design]:
+class _Where(NamedTuple):
+    """Where replications run, and in what pieces."""
+
+    executor: "Client | None"
+    workers: int | None
+    chunk_size: int | None
+    vectorize: bool | None
+
+    @classmethod
+    def checked(
+        cls,
+        executor: "Client | None",
+        workers: int | None,
+        chunk_size: int | None,
+        vectorize: bool | None,
+    ) -> "_Where":
+        workers = None if workers is None else whole_number(workers, "workers", 1)
+        chunk_size = None if chunk_size is None else whole_number(chunk_size, "chunk_size", 1)
+        return cls(executor, workers, chunk_size, vectorize)
+
+    def run(self, job: Job, numbers: np.ndarray) -> Generator[Chunk, None, None]:
+        if len(numbers) and self.executor is not None:
+            yield from run_on_cluster(self.executor, job, numbers, self.chunk_size, self.vectorize)
+        elif len(numbers):
+            yield from run_locally(job, numbers, self.chunk_size, self.workers, self.vectorize)
+
+
+def _complete(
+    collector: Collector,
+    job: Job,
+    where: _Where,
+    store: Checkpoint | None,
+    name: str,
+    advance: Callable[[int], object],
+) -> tuple[str, ...]:
+    """Take the stored replications, and run the others. Returns what the checkpoint has to say."""
+    replications = len(collector.arrived)
+    start = Resumed(job) if store is None else store.resume(name, job, replications)
+    for chunk in start.chunks:
+        collector.add(chunk)
+    left = collector.missing()
+    advance(replications - len(left))
+    with closing(where.run(start.job, left)) as finished:
+        for chunk in finished:
+            if store is not None:
+                store.save(name, start.job, chunk)
+            collector.add(chunk)
+            advance(len(chunk[0]))
+    return start.notes
+
+
+def _named(design: object) -> dict[str, Design]:
     if isinstance(design, Design):
         return {"design": design}
     if isinstance(design, Sequence):
@@ -165,7 +213,7 @@ def _named(design: Any) -> dict[str, Design]:
     return dict(design)
 
 
-def _problem(model: BaseModel, table: Any, roles: Roles, cluster: Any) -> Problem:
+def _problem(model: BaseModel, table: Data, roles: Roles, cluster: PerRow | None) -> Problem:
     if not roles.expensive:
         raise InputError("Say which columns are expensive: give proxies={...} or expensive=[...].")
     views, units = read(model, table, roles, cluster)

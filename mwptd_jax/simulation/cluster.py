@@ -4,7 +4,7 @@ import pickle
 import threading
 import time
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 from uuid import uuid4
 
 import jax
@@ -14,8 +14,11 @@ from ..errors import InputError, MwptdError
 from ..recognition.simulations import changed_code
 from .identity import job_fingerprints
 from .jobs import Job
-from .replication import Outcome
+from .outcome import Chunk, Outcome
 from .running import Runner
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 CHUNK_SIZE = 32
 POLL_SECONDS = 0.02
@@ -57,13 +60,14 @@ class _Installed:
 def _run_on_worker(name: str, numbers: np.ndarray) -> Outcome:
     from distributed import get_worker
 
-    installed: Any = get_worker().plugins[name]
+    installed = get_worker().plugins[name]
+    assert isinstance(installed, _Installed)
     return installed.run(numbers)
 
 
 def run_on_cluster(
-    client: Any, job: Job, numbers: np.ndarray, chunk_size: int | None, vectorize: bool | None
-) -> Iterator[tuple[np.ndarray, Outcome]]:
+    client: "Client", job: Job, numbers: np.ndarray, chunk_size: int | None, vectorize: bool | None
+) -> Iterator[Chunk]:
     """Chunks as they finish. The scheduler runs a lost worker's chunks again."""
     if not hasattr(client, "register_plugin"):
         raise InputError(f"executor must be a dask.distributed.Client, not {client!r}.")

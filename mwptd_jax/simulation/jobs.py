@@ -1,12 +1,14 @@
 """From the arguments of `simulate` to a job that any worker can run."""
 
 import math
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from ..compiling.programs import compiled
 from ..core import Objective, Rows, Solution, Status, minimise
@@ -18,13 +20,14 @@ from ..errors import FitError
 from ..models.families import LinearLoss
 from ..preparation.problem import Problem, check_start
 from ..preparation.samplers import prepare
+from ..recognition.simulations import PopulationFunction
 from .generated import generator
 from .replication import Experiment, Inputs
 from .surveys import Resurvey
 
 # Far below sampling noise (d / n), and the last Newton step then squares what is left.
 TOLERANCE = 1e-9
-WAVE_ROOM = 32
+WAVE_ROOM = 32  # designs of up to so many waves share a program
 SPARE_DEVIATIONS = 5  # room in the label buffer; the rare overflow is run again with more
 
 
@@ -41,7 +44,7 @@ class Starts(NamedTuple):
 
 
 @compiled("objective")
-def _fit_all(objective: Objective, columns: Columns, weights: Any, start: Any) -> Solution:
+def _fit_all(objective: Objective, columns: Columns, weights: Array, start: Array) -> Solution:
     return minimise(objective, Rows(columns), weights, start)
 
 
@@ -61,8 +64,17 @@ def fit_population(problem: Problem) -> Starts:
 
 
 def make_job(
-    problem: Problem, design: Design, starts: Starts, n: int, seed: int, draw: Any, **options: Any
-) -> tuple[Job, Any]:
+    problem: Problem,
+    design: Design,
+    starts: Starts,
+    n: int,
+    seed: int,
+    draw: PopulationFunction | None,
+    *,
+    tuning: Hashable = "diagonal",
+    small_sample: bool = False,
+    varied: tuple[str, ...] | None = None,
+) -> tuple[Job, object]:
     """The job, and the rule that it uses. `draw` is the population if that is a function."""
     survey = None
     if draw is None and problem.phases is not None and problem.phases.primary is not None:
@@ -93,17 +105,21 @@ def make_job(
         learned_baseline=bool(problem.views.unlike),
         exact=design.exact,
         looks=design.waves if design.stop_at_width else 0,
-        **options,
+        tuning=tuning,
+        small_sample=small_sample,
+        varied=varied,
     )
-    arrays: Any = (
-        population,
-        np.pad(design.budgets, (0, -design.waves % WAVE_ROOM)),
-        np.pad(design.shares, (0, -design.waves % WAVE_ROOM)),
-        starts.gold.params,
-        starts.proxy,
-        np.uint64(seed),
+    spare_waves = 0, -design.waves % WAVE_ROOM
+    inputs = Inputs(
+        population=population,
+        budgets=np.pad(design.budgets, spare_waves),
+        shares=np.pad(design.shares, spare_waves),
+        gold_start=starts.gold.params,
+        proxy_start=starts.proxy,
+        seed=np.uint64(seed),
+        goal=design.stop_at_width,
+        survey=survey,
     )
-    inputs = Inputs(*arrays)._replace(goal=design.stop_at_width, survey=survey)
     return Job(experiment, inputs), prepared.rule
 
 
@@ -131,7 +147,7 @@ def _merge_repeats(population: Population, budget: float) -> Population:
                 return population
     first = np.unique(pattern, return_index=True)[1]
     cheap, gold = jax.tree.map(lambda values: values[first], (sample.cheap.columns, gold))
-    rows = Rows(cheap, pattern=pattern.astype(np.int32))  # type: ignore[arg-type]
+    rows = Rows(cheap, pattern=pattern.astype(np.int32))
     return Population(sample._replace(cheap=rows), gold)
 
 

@@ -1,16 +1,16 @@
 """One whole simulated study: the Phase I draw, every wave, the fit and its uniform baseline."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core import Labelled, ProxyFit, Status, fit_proxy
-from ..core.rows import gather
+from ..core.rows import Values, gather
 from ..core.sample import Population, Sample
 from ..kernels.products import stored
 from ..learning.analysis import Analysis
@@ -39,7 +39,7 @@ class Experiment:
     units: int
     rows: int  # room for the rows of `units` clusters
     capacity: int  # room for labelled units
-    tuning: Any = "diagonal"  # a name, or a matrix as nested tuples
+    tuning: Hashable = "diagonal"  # a name, or a matrix as nested tuples
     small_sample: bool = False
     generate: Callable[[Array], Population] | None = None  # in place of drawing from a table
     varied: tuple[str, ...] | None = None  # the gold entries, if intervals are calibrated
@@ -47,18 +47,18 @@ class Experiment:
     exact: bool = False
     looks: int = 0  # if set, the outcome is a stack: a fit after each of the last so many waves
     # Which units were labelled before the study, from a key, the sample and `Inputs.choice`.
-    choose: Callable[[Array, Sample, GoldRows, Any], Array] | None = None
+    choose: Callable[[Array, Sample, GoldRows, tuple[Array, ...]], Array] | None = None
 
 
 class Inputs(NamedTuple):
     population: Population | None
-    budgets: Array  # padded with zeros, so that other numbers of waves share the compilation
-    shares: Array
-    gold_start: Array  # warm starts: they change the solver's path, not its answer
-    proxy_start: Array
-    seed: Array
+    budgets: Values  # padded with zeros, so that other numbers of waves share the compilation
+    shares: Values
+    gold_start: Values  # warm starts: they change the solver's path, not its answer
+    proxy_start: Values
+    seed: Values
     goal: float | None = None  # the width at which a study stops; the host applies it to the looks
-    choice: Any = None
+    choice: tuple[Array, ...] = ()
     survey: Resurvey | None = None
 
 
@@ -83,6 +83,10 @@ class LabelsSoFar(NamedTuple):
     labels: Labels
     spent: Array  # the budget of those waves
     uninformed: Array
+
+
+Carry = tuple[Record, WaveMemory, Array, LabelsSoFar]
+Tree = TypeVar("Tree")
 
 
 def draw_phase_one(experiment: Experiment, inputs: Inputs, key: Array) -> tuple[Sample, GoldRows]:
@@ -157,7 +161,7 @@ class Trial:
             spent = jnp.where(jnp.arange(len(budgets)) <= k, budgets, 0.0).sum()
             return LabelsSoFar(Labels.of(record, sampler.efficient, chosen), spent, uninformed)
 
-        def wave(k: Array, carry: tuple[Record, WaveMemory, Array, LabelsSoFar]) -> tuple[Any, ...]:
+        def wave(k: Array, carry: Carry) -> Carry:
             record, learner, uninformed, stages = carry
             labelled = labelled_units(sampler, sample, self.gold, record)
             probabilities, learner, status = next_probabilities(
@@ -165,7 +169,7 @@ class Trial:
             )
             record, uninformed = draw(record, probabilities, k), uninformed + (status != Status.OK)
             look, now = jnp.maximum(k + room - waves, 0), stage(record, k, uninformed)
-            stages = jax.tree.map(lambda all_, one: all_.at[look].set(one), stages, now)
+            stages = jax.tree.map(lambda every, one: every.at[look].set(one), stages, now)
             return record, learner, uninformed, stages
 
         start = inputs.gold_start
@@ -212,5 +216,5 @@ class Trial:
         return outcome
 
 
-def _stack(*trees: Any) -> Any:
+def _stack(*trees: Tree) -> Tree:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
