@@ -77,7 +77,7 @@ def labels_only_terms(
         shares=shares,
         leverage=_leverage(objective, gold, theta, outer, shares),
         bread=outer,
-        bend=_bend(objective, gold, theta, outer, shares),
+        curvature_slope=_curvature_slope(objective, gold, theta, outer, shares),
         limits=_limits(objective, gold, varied),
         coarseness=coarseness,
         kinked=jnp.bool_(not objective.smooth and objective.curvature is None),
@@ -150,7 +150,9 @@ def _leverage(objective: Objective, gold: Rows, theta: Array, outer: Array, shar
     return shares * gold.collect(ratio(along, jnp.sum(directions * gradients, axis=0)))
 
 
-def _bend(objective: Objective, gold: Rows, theta: Array, outer: Array, shares: Array) -> Array:
+def _curvature_slope(
+    objective: Objective, gold: Rows, theta: Array, outer: Array, shares: Array
+) -> Array:
     """The third derivative over the second, along the path that profiles out other parameters."""
     if not (objective.by_autodiff and objective.has_value):
         return jnp.zeros_like(theta)

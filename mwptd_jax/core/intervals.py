@@ -23,7 +23,7 @@ class Terms(NamedTuple):
     shares: Values  # (labels,) W / N
     leverage: Values  # (labels,)
     bread: Values  # (d, d)
-    bend: Values  # (d,) the relative rate at which the loss's curvature grows with each quantity
+    curvature_slope: Values  # (d,) the loss's third derivative over its second, in each quantity
     limits: Values  # (2, d) each quantity's range
     coarseness: Values  # 1 if the gold values are yes or no, and near 0 on a fine scale
     kinked: Values
@@ -48,14 +48,14 @@ class Terms(NamedTuple):
             bread=rows @ self.bread @ rows.T,
             limits=xp.tile(xp.asarray([[-np.inf], [np.inf]]), (1, len(rows))),
         )
-        # In a likelihood the bend equals the skewness of the gradients (Bartlett's identity), and
-        # in least squares it is zero. The known bends show which holds, and in what proportion.
+        # In a likelihood this slope equals the skewness of the gradients (Bartlett's identity), and
+        # in least squares it is zero. The known slopes show which holds, and in what proportion.
         size = xp.sum(self.labels_only**2, axis=1)
         skewness = self._skewness()
-        factor = _ratio(size @ (skewness * self.bend), size @ skewness**2)
+        factor = _ratio(size @ (skewness * self.curvature_slope), size @ skewness**2)
         single = xp.sum(rows != 0, axis=1) == 1
-        exact = _ratio(rows, rows**2) @ self.bend
-        return mapped._replace(bend=xp.where(single, exact, factor * mapped._skewness()))
+        exact = _ratio(rows, rows**2) @ self.curvature_slope
+        return mapped._replace(curvature_slope=xp.where(single, exact, factor * mapped._skewness()))
 
     def _skewness(self) -> Values:
         cubes = _ratio(self.labels_only**3, self.shares[None] ** 2).sum(axis=1)
@@ -72,7 +72,7 @@ class Shape(NamedTuple):
     labels: Values  # (2, d) how many, in effect, carry the variance; and how many the unseen terms
     rest: Values  # (d,) the variance from unlabelled units
     freedom: Values  # (d,) degrees of freedom of the variance
-    bend: Values  # (d,)
+    curvature_slope: Values  # (d,)
     fineness: Values  # (d,) one less the coarseness
 
     @classmethod
@@ -115,7 +115,7 @@ class Shape(NamedTuple):
             xp.stack([xp.maximum(labels, carriers), labels]),
             rest,
             xp.maximum(xp.minimum(freedom, terms.freedom), 1),
-            terms.bend,
+            terms.curvature_slope,
             xp.full(len(labels), 1 - terms.coarseness),
         )
 

@@ -187,7 +187,7 @@ def _recipe(
                     distinct.append(_distinct(column))
                     leading += source in proxies
     rotation, origin = _principal_axes([matrices[source] for source in wide])
-    levels = tuple(len(sources[source].categories) for source in many)
+    levels = tuple(len(pd.Categorical(sources[source]).categories) for source in many)
     basis = RegressorBasis(tuple(distinct or [1]), leading, len(origin), levels)
     return Recipe(basis, tuple(numbers.values()), tuple(wide), rotation, origin, tuple(many), raw)
 

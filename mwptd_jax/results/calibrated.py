@@ -32,7 +32,7 @@ def reach(shape: Shape, tail: float) -> np.ndarray:
         tilt = _solve(shape, lambda tilt, variance: tilt**2 * variance > seen)
         linear = np.maximum(seen / tilt, unseen * shape.unseen)
         # The loss's curvature grows at this relative rate, which shortens the distance.
-        rate = _bend(shape) * linear
+        rate = _curvature_slope(shape) * linear
         curved = linear * np.where(rate > 1e-9, np.log1p(rate) / rate, 1 - rate / 2)
     student = -special.stdtrit(shape.freedom, tail) * _student_error(shape)
     return np.maximum(np.nan_to_num(curved), student)
@@ -41,7 +41,7 @@ def reach(shape: Shape, tail: float) -> np.ndarray:
 def score(shape: Shape, distance: np.ndarray) -> np.ndarray:
     """The normal deviate at which `reach` is `distance`, which is not negative."""
     with np.errstate(all="ignore"):
-        rate = _bend(shape) * distance
+        rate = _curvature_slope(shape) * distance
         straightened = np.where(rate > 1e-9, np.expm1(rate) / rate, 2 / (1 + np.sqrt(1 - 2 * rate)))
         linear = distance * straightened
         tilt = _solve(shape, lambda tilt, variance: tilt * variance > linear)
@@ -57,8 +57,8 @@ def _student_error(shape: Shape) -> np.ndarray:
     return shape.fineness * np.sqrt(shape.variance.sum(axis=0) + shape.rest)
 
 
-def _bend(shape: Shape) -> np.ndarray:
-    return np.multiply.outer(_SIGNS, shape.bend)
+def _curvature_slope(shape: Shape) -> np.ndarray:
+    return np.multiply.outer(_SIGNS, shape.curvature_slope)
 
 
 def _solve(shape: Shape, too_far: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:

@@ -46,6 +46,7 @@ def configure(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> Reply:
     design, model = design_from(arguments), model_from(arguments)
     from ...files import write_table
+    from ...results import SimulationResult
     from ...simulation import simulate
 
     if arguments.output:
@@ -69,6 +70,7 @@ def run(arguments: Namespace) -> Reply:
             workers=arguments.workers,
             **estimate_options(arguments),
         )
+    assert isinstance(result, SimulationResult)  # of one design
     if arguments.output:
         write_table(result.replications, arguments.output)
     save_plot(result.plot, arguments.plot)
