@@ -83,6 +83,7 @@ def labels_only_terms(
         kinked=jnp.bool_(not objective.smooth and objective.curvature is None),
         rest_of_labels_only=pseudo,
         freedom=jnp.float64(jnp.inf),
+        rows_interact=jnp.bool_(objective.rows_interact),
     )
 
 

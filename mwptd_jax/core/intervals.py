@@ -29,6 +29,7 @@ class Terms(NamedTuple):
     kinked: Values
     rest_of_labels_only: Values  # (d, d) as `unlabelled`, without the control variate
     freedom: Values  # the most degrees of freedom that the design allows
+    rows_interact: Values
 
     def without_control(self) -> "Terms":
         return self._replace(observed=self.labels_only, unlabelled=self.rest_of_labels_only)
@@ -101,12 +102,15 @@ class Shape(NamedTuple):
         reach = reach * _ratio(1.0, reach.max(axis=1, keepdims=True))
         labels = _ratio(total(reach) ** 2, total(reach**2))
         labels = xp.where(labels > 0, labels, counts.sum())
-        # A kinked loss's curvature comes from the labels near the kink, about n^(2/3) of them.
-        freedom = xp.where(terms.kinked, labels ** (2 / 3) / 2, labels - 1)
         variance, size = each_way(kept(inflated)[None])
         rest = xp.maximum(terms.unlabelled.diagonal(), 0)
         parts = inflated**2 * _ratio(1.0, variance.sum(axis=0) + rest)[:, None]
         carriers = 1 / xp.maximum(total(parts**2), 1e-12)
+        # Where rows interact, another value can contradict the rest of its row, as the highest
+        # risk does the longest survival. The few such rows would then set the count.
+        counted = xp.where(terms.rows_interact, xp.maximum(labels, carriers), labels)
+        # A kinked loss's curvature comes from the labels near the kink, about n^(2/3) of them.
+        freedom = xp.where(terms.kinked, labels ** (2 / 3) / 2, counted - 1)
         return cls(
             variance,
             size,
