@@ -1,6 +1,6 @@
 """The arguments of a fit beside its model and its data."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..arguments import Estimator, PerRow, Proxies, Tuning
 from ..checks import checked_learner
-from ..core.covariance import TUNINGS
+from ..core.covariance import TUNINGS, FixedTuning
 from ..errors import InputError, unknown_name
 from ..results.uncertainty import checked_interval
 from ..survey import Survey
@@ -68,7 +68,7 @@ class FitOptions:
         return "proxy" if views.proxies else "none"
 
 
-def checked_tuning(tuning: Tuning, names: list[str]) -> Hashable:
+def checked_tuning(tuning: Tuning, names: list[str]) -> FixedTuning:
     """A tuning's name, or its matrix as nested tuples, by which compiled code can be cached."""
     if isinstance(tuning, str):
         if tuning not in TUNINGS:

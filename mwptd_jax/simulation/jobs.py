@@ -1,7 +1,6 @@
 """From the arguments of `simulate` to a job that any worker can run."""
 
 import math
-from collections.abc import Hashable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ from jax import Array
 
 from ..compiling.programs import compiled
 from ..core import Objective, Rows, Solution, Status, minimise
+from ..core.covariance import FixedTuning
 from ..core.rows import Columns
 from ..core.sample import Population
 from ..design import Design
@@ -71,7 +71,7 @@ def make_job(
     seed: int,
     draw: PopulationFunction | None,
     *,
-    tuning: Hashable = "diagonal",
+    tuning: FixedTuning = "diagonal",
     small_sample: bool = False,
     varied: tuple[str, ...] | None = None,
 ) -> tuple[Job, object]:

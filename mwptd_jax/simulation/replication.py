@@ -1,6 +1,6 @@
 """One whole simulated study: the Phase I draw, every wave, the fit and its uniform baseline."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, TypeVar
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core import Labelled, ProxyFit, Status, fit_proxy
+from ..core.covariance import FixedTuning
 from ..core.rows import Values, gather
 from ..core.sample import Population, Sample
 from ..kernels.products import stored
@@ -39,7 +40,7 @@ class Experiment:
     units: int
     rows: int  # room for the rows of `units` clusters
     capacity: int  # room for labelled units
-    tuning: Hashable = "diagonal"  # a name, or a matrix as nested tuples
+    tuning: FixedTuning = "diagonal"
     small_sample: bool = False
     generate: Callable[[Array], Population] | None = None  # in place of drawing from a table
     varied: tuple[str, ...] | None = None  # the gold entries, if intervals are calibrated

@@ -12,6 +12,8 @@ import mwptd_jax as mw
 from mwptd_jax.preparation.problem import weighted_problem
 from mwptd_jax.tables import Roles
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 T, X = RNG.integers(-5, 6, 2000), RNG.normal(size=2000)
 ETA = 0.03 * T**2 - 0.1 * T + 0.5 * X - 0.3

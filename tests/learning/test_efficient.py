@@ -12,6 +12,8 @@ from mwptd_jax.engine.waves import draw_wave
 from mwptd_jax.preparation.features import fold_order
 from mwptd_jax.tables import Roles
 
+pytestmark = pytest.mark.slow
+
 FULL = population()
 DATA = labelled(FULL, labels=250)
 

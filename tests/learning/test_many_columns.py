@@ -11,6 +11,8 @@ from sklearn.tree import DecisionTreeRegressor
 
 import mwptd_jax as mw
 
+pytestmark = pytest.mark.slow
+
 ROWS, LABELS, MEAN = 8000, 1000, mw.mean("z")
 
 

@@ -10,6 +10,8 @@ import mwptd_jax as mw
 from mwptd_jax.engine.waves import draw_wave
 from mwptd_jax.tables import Roles
 
+pytestmark = pytest.mark.slow
+
 FULL = population()
 OLS, PROXIES = mw.ols("z ~ x"), {"z": "z_pred"}
 

@@ -12,6 +12,8 @@ from pandas.testing import assert_frame_equal
 import mwptd_jax as mw
 from mwptd_jax.simulation import api
 
+pytestmark = pytest.mark.slow
+
 Z = np.random.default_rng(0).normal(size=(2, 1000))
 TABLE, PROXIES = {"z": Z[0], "guess": Z[0] + Z[1]}, {"z": "guess"}
 OPTIONS = {"design": mw.Design(100, waves=1, rule=mw.Uniform()), "replications": 8}

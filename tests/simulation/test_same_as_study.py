@@ -13,6 +13,8 @@ from mwptd_jax.results.simulation import Fits, interval_ends
 from mwptd_jax.simulation import api, jobs
 from mwptd_jax.simulation.running import Runner
 
+pytestmark = pytest.mark.slow
+
 CHOSEN = (FULL.z - FULL.z_pred).rank().to_numpy() <= 40
 SHORT = replace(DESIGN, budget=150, exact=True)
 LONG = replace(SHORT, budget=200, waves=4, pilot=0.25, stop_at_width=1.0)

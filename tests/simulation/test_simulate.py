@@ -20,6 +20,8 @@ from pandas.testing import assert_frame_equal
 import mwptd_jax as mw
 from mwptd_jax.simulation import api, collecting, jobs, running
 
+pytestmark = pytest.mark.slow
+
 TABLE = population(20_000)
 DESIGN = mw.Design(400, waves=3, target="z", rule=mw.Stratified({"x": 3, "z_pred": 2}))
 

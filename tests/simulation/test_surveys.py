@@ -14,6 +14,8 @@ from mwptd_jax.core.phases import PrimaryUnits
 from mwptd_jax.sampling import random
 from mwptd_jax.simulation.surveys import Resurvey
 
+pytestmark = pytest.mark.slow
+
 TABLE, MODEL, PROXIES = cohort(), mw.mean("z"), {"z": "z_pred"}
 WHOLE = mw.Survey(weights="survey_weight", strata="centre", psu="psu")
 UNIFORM = mw.Design(200, waves=1, rule=mw.Uniform())

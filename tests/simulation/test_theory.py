@@ -19,6 +19,8 @@ from mwptd_jax import core, sampling
 from mwptd_jax.engine.waves import draw_wave
 from mwptd_jax.tables import Roles
 
+pytestmark = pytest.mark.slow
+
 SEEDS = st.integers(0, 2**32)
 OLS = mw.ols("y ~ x + z")
 
