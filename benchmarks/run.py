@@ -1,24 +1,32 @@
-"""Every benchmark on made-up data, or the parts named: simulation, fit, growth, study."""
+"""Every benchmark on made-up data, or the parts named.
+
+The parts: simulation, fit, waiting, models, replications, growth, study.
+"""
 
 import resource
-import runpy
 import statistics
 import subprocess
 import sys
 import time
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import plain_loop
+import study_commands
 from scipy.special import expit
 
 import mwptd_jax as mw
 
 N, BUDGET = 10_000, 1000
+RULES = {
+    "stratified": {"rule": mw.Stratified("stratum")},
+    "knn": {"rule": mw.Knn()},
+    "efficient": {"method": "efficient"},
+}
 
 
 def timed(call: Callable[[], object], repeats: int = 5) -> tuple[float, float]:
@@ -52,33 +60,81 @@ def hand_written(logistic: bool, terms: int) -> mw.Model:
 
 
 def simulation() -> None:
-    """A hand-written loss with four parameters, beside the plain loop."""
-    cells = [(True, False, 6), *((False, False, waves) for waves in (2, 6, 26))]
-    for logistic, knn, waves in (*cells, (False, True, 6), (False, True, 26)):
+    """Milliseconds a replication, for a hand-written loss with four parameters."""
+    devices = jax.local_devices()
+    on_cpu = devices[0].platform == "cpu"
+    print(f"JAX {jax.__version__} on {len(devices)} × {devices[0].device_kind}\n")
+    print(
+        "| Loss | Rule | Waves | Threads | Batched | NumPy loop | Best ratio |",
+        "|---" * 7 + "|",
+        sep="\n",
+    )
+    cells = [(True, "stratified", 6), *((False, "stratified", waves) for waves in (2, 6, 26))]
+    for logistic, rule, waves in (
+        *cells,
+        (False, "knn", 6),
+        (False, "knn", 26),
+        (False, "efficient", 6),
+    ):
         data = table(50_000, 3, logistic)
         data["proxy"] = data.x2 + 0.5 * np.random.default_rng(1).normal(size=len(data))
         data["stratum"] = pd.qcut(data.proxy, 12, labels=False)
-        design = mw.Design(BUDGET, waves, 0.25, "x2", mw.Knn() if knn else mw.Stratified("stratum"))
-        count, model = 256 if knn else 1000, hand_written(logistic, 3)
+        design = mw.Design(BUDGET, waves, 0.25, "x2", **RULES[rule])
         run = partial(
-            mw.simulate,
-            model,
-            data,
-            {"x2": "proxy"},
-            design=design,
-            n=N,
-            replications=count,
-            interval="wald",
+            mw.simulate, hand_written(logistic, 3), data, {"x2": "proxy"}, design=design, n=N
         )
-        first, later = timed(run, 1)
-        x, x_proxy = (np.c_[np.ones(len(data)), data[["x0", "x1", z]]] for z in ("x2", "proxy"))
-        arrays = (x, x_proxy, data.y.to_numpy(), data.stratum.to_numpy())
-        one = (np.random.default_rng(0), logistic, *arrays, N, design.budgets, knn)
-        loop = timed(partial(plain_loop.replicate, *one), 5 if knn else 100)[1]
+
+        def seconds(count: int, vectorize: bool, run: Callable[..., object] = run) -> float:
+            return timed(partial(run, replications=count, vectorize=vectorize), 1)[1] / count
+
+        count = 1024 if rule == "stratified" or not on_cpu else 128
+        threads = seconds(count, False) if on_cpu else np.nan
+        batched = seconds(count // 16 if on_cpu and rule == "knn" else count, True)
+        loop = np.nan if rule == "efficient" else loop_seconds(data, logistic, design)
+        figures = [1e3 * threads, 1e3 * batched, 1e3 * loop, loop / np.fmin(threads, batched)]
+        shown = ["" if np.isnan(x) else f"{float(f'{x:.2g}'):g}" for x in figures]
         print(
-            f"{'logistic' if logistic else 'linear'}, {'kNN' if knn else 'stratified'}, {waves} "
-            f"waves: {1e3 * later / count:.2f} ms, loop {1e3 * loop:.1f} ms, "
-            f"{loop * count / later:.1f}x; compiling {max(first - later, 0):.1f} s"
+            "", "logistic" if logistic else "linear", rule, waves, *shown, "", sep=" | ", flush=True
+        )
+
+
+def loop_seconds(data: pd.DataFrame, logistic: bool, design: mw.Design) -> float:
+    x, x_proxy = (np.c_[np.ones(len(data)), data[["x0", "x1", z]]] for z in ("x2", "proxy"))
+    arrays, knn = (x, x_proxy, data.y.to_numpy(), data.stratum.to_numpy()), design.rule == mw.Knn()
+    one = (np.random.default_rng(0), logistic, *arrays, N, design.budgets, knn)
+    return timed(partial(plain_loop.replicate, *one), 5 if knn else 100)[1]
+
+
+def peak_gigabytes() -> float:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / 1e9 if sys.platform == "darwin" else peak * 1024 / 1e9
+
+
+def models() -> None:
+    """Peak memory while one process fits and simulates 50 different losses."""
+    data, design = labelled_outcome(2000, 1, 2000), mw.Design(200, 2, rule=mw.Stratified("proxy"))
+    for count in range(1, 51):
+
+        def loss(theta, row, power=2 + count / 100):
+            return (1 + (row["y"] - theta["a"] - theta["b"] * row["x0"]) ** 2) ** (power / 2)
+
+        model = mw.Model(loss, {"a": 0.0, "b": 0.0})
+        mw.fit(model, data.assign(y=data.y[:200]), {"y": "proxy"})
+        mw.simulate(model, data, {"y": "proxy"}, design=design, replications=16)
+        if count % 10 == 0:
+            print(f"{count} models: {peak_gigabytes():.2f} GB", flush=True)
+
+
+def replications() -> None:
+    """Peak memory over up to a million replications of a small study with four parameters."""
+    data, design = table(5000, 3, False), mw.Design(100, 2, rule=mw.Stratified({"proxy": 3}))
+    data["proxy"] = data.y + np.random.default_rng(1).normal(size=len(data))
+    run = partial(mw.simulate, mw.ols(formula(3)), data, {"y": "proxy"}, design=design, n=400)
+    for count in (10**3, 10**5, 10**6):
+        start = time.perf_counter()
+        run(replications=count).summary()
+        print(
+            f"{count:,}: {time.perf_counter() - start:.0f} s, {peak_gigabytes():.2f} GB", flush=True
         )
 
 
@@ -125,22 +181,25 @@ def growth() -> None:
     for rows, size in ((10**5, 10), (10**6, 10), (10**5, 50), (10**5, 200), (10**7, 10)):
         data = labelled_outcome(rows, size - 1, rows // 10)
         first, later = timed(partial(mw.fit, mw.logit(formula(size - 1)), data, {"y": "proxy"}), 3)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-            1e9 if sys.platform == "darwin" else 1e6
-        )
         print(
             f"{rows:,} rows, {size} parameters: first call {first:.1f} s, later {later:.3f} s; "
-            f"data {data.memory_usage().sum() / 1e9:.2f} GB, peak so far {peak:.2f} GB"
+            f"data {data.memory_usage().sum() / 1e9:.2f} GB, peak so far {peak_gigabytes():.2f} GB"
         )
+
+
+def waiting() -> None:
+    """The commands of a small study, with an empty cache and then with a filled one."""
+    study_commands.main(rows=5000, labels=600, repeats=2)
 
 
 def study() -> None:
-    """Waves of a study with a million rows."""
-    sys.argv = sys.argv[:1]
-    runpy.run_path(str(Path(__file__).with_name("large_study.py")), run_name="__main__")
+    """The commands of a study with a million rows."""
+    study_commands.main(rows=1_000_000, labels=10_000, repeats=1)
 
 
-PARTS = {part.__name__: part for part in (simulation, fit, growth, study)}
+PARTS = {
+    part.__name__: part for part in (simulation, fit, waiting, models, replications, growth, study)
+}
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or list(PARTS)

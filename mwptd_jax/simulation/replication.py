@@ -202,8 +202,8 @@ class Trial:
 
     def _fit(self, learned: bool, labels: Labels) -> Outcome:
         experiment, sample, sampler = self.experiment, self.sample, self.experiment.sampler
-        objective, tuning = sampler.objective, experiment.tuning
-        tuning = tuning if isinstance(tuning, str) else jnp.array(tuning)
+        objective, fixed = sampler.objective, experiment.tuning
+        tuning = fixed if isinstance(fixed, str) else jnp.array(fixed)
         proxy = sample.cheap.take(labels.units) if sampler.has_proxy else None
         labelled = Labelled(self.gold(labels.units), proxy, labels.weights)
         imputer, varied = sampler.imputer if learned else None, experiment.varied
