@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from ..kernels.products import outer_sum, stacked, stored, times
 from . import small_sample
-from .estimator import Estimate, Labelled, disagreement, pseudo_covariance
+from .estimator import Estimate, Labelled, disagreement, pseudo_effects
 from .intervals import Terms
 from .linalg import ratio
 from .objective import Objective
@@ -48,7 +48,8 @@ def labels_only_terms(
     gold, shares = labelled.gold, labelled.weights / units
     objective = objective.around(gold, shares)
     own = stored(objective.gradients(theta, gold, outer))
-    changes, coarseness = [], jnp.float64(bool(varied))
+    # With pseudo-observations, not even a yes-or-no outcome's variance follows from its mean.
+    changes, coarseness = [], jnp.float64(bool(varied) and objective.pseudo_rows is None)
     for name in varied:
 
         def change(value: Array, name: str = name) -> Array:
@@ -68,7 +69,9 @@ def labels_only_terms(
         changes += [part * one for one in each]
         coarseness = jnp.minimum(coarseness, step)
     plain = -shares[None] * own
-    pseudo = pseudo_covariance(objective, labelled, theta, outer, units)
+    # Where weights differ much, the pseudo-observations' shift is itself an error.
+    shift, pseudo = pseudo_effects(objective, labelled, theta, outer, units)
+    pseudo += jnp.outer(shift, shift)
     return Terms(
         observed=plain,
         labels_only=plain,

@@ -176,14 +176,18 @@ def accept_exact_proxy(
     )
 
 
-def pseudo_covariance(
+def pseudo_effects(
     objective: Objective, labelled: Labelled, theta: Array, outer: Array, units: int
-) -> Array:
-    """Where all labels of a group agree, the pseudo-observations carry its whole variance."""
+) -> tuple[Array, Array]:
+    """How far any pseudo-observations have moved the fit, and the covariance that they add.
+
+    Where all labels of a group agree, that is the group's whole variance.
+    """
     if objective.pseudo_rows is None:
-        return jnp.zeros_like(outer)
+        return jnp.zeros_like(theta), jnp.zeros_like(outer)
     columns, shares = labelled.gold.columns, labelled.gold.spread(labelled.weights / units)
-    return outer @ objective.pseudo_rows(theta, columns, shares, objective.block).moment @ outer.T
+    gradient, moment = objective.pseudo_rows(theta, columns, shares, objective.block)
+    return -outer @ gradient, outer @ moment @ outer.T
 
 
 def debias(
@@ -225,7 +229,7 @@ def debias(
         covariance *= jnp.outer(widen, widen)
         tuned = tuned._replace(labels_only=tuned.labels_only * jnp.outer(widen, widen))
     if objective.pseudo_rows is not None:
-        added = pseudo_covariance(objective, labelled, solution.params, outer, units)
+        added = pseudo_effects(objective, labelled, solution.params, outer, units)[1]
         covariance, tuned = (
             covariance + added,
             tuned._replace(labels_only=tuned.labels_only + added),
