@@ -4,6 +4,7 @@ import numpy as np
 
 from ..core import Status
 from ..core.intervals import Terms
+from ..core.phases import Phases
 from ..diagnosis.failures import explain
 from ..errors import FitError
 from ..preparation.phases import SURVEY_WEIGHT
@@ -37,9 +38,16 @@ def diagnostics(
     counted = weights
     if SURVEY_WEIGHT in problem.encoded.cheap:
         counted = weights * problem.units.mean(problem.encoded.cheap[SURVEY_WEIGHT])
+    roles, phases = problem.views.roles, problem.phases or Phases()
+    survey, labels = roles.survey, int(np.count_nonzero(weights > 0))
+    strata = primary_units = None
+    if survey is not None and phases.primary is not None:
+        strata = None if survey.strata is None else int(phases.primary.stratum.max()) + 1
+        primary_units = None if survey.psu is None else len(phases.primary.stratum)
+    has_weights = options.weights is not None or options.strata is not None
     return Diagnostics(
         units=len(weights),
-        labels=int(np.count_nonzero(weights > 0)),
+        labels=labels,
         effective_labels=float(counted.sum() ** 2 / (counted**2).sum()),
         mean_weight=float(weights.sum() / len(weights)),
         largest_weight=float(weights.max()),
@@ -51,6 +59,13 @@ def diagnostics(
         influence_form=bool(estimate.influence_form),
         small_sample=options.small_sample,
         clustered=problem.units.are_clusters,
+        survey=survey is not None,
+        survey_weights=None if survey is None else survey.weights,
+        survey_strata=strata,
+        primary_units=primary_units,
+        finite=roles.finite,
+        label_strata=None if phases.label_strata is None else int(phases.label_strata.max()) + 1,
+        assumed_uniform=not has_weights and labels < len(weights),
     )
 
 

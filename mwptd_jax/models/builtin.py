@@ -39,6 +39,7 @@ _SUBJECTS = {
     "huber": "the coefficients of a robust regression of {outcome}",
     "quantreg": "the coefficients of a regression for the {option:g} quantile of {outcome}",
 }
+_RATIOS = {"logit": "odds ratio", "mnlogit": "odds ratio", "poisson": "rate ratio"}
 
 
 @dataclass(frozen=True, repr=False)
@@ -127,7 +128,12 @@ class FormulaModel(BaseModel):
             subject += ", with Firth's correction"
         elif self.by:
             subject += f" for each {self.by}"
-        return Wording(subject, tests_zero=self.family not in ("mean", "quantile"))
+        return Wording(
+            subject,
+            tests_zero=self.family not in ("mean", "quantile"),
+            ratio=_RATIOS.get(self.family),
+            mean_of=self.sides.outcome.expr if self.family == "mean" and not self.by else None,
+        )
 
     def columns(self, table: Table) -> list[str]:
         names = self.sides.columns(table.names)

@@ -96,7 +96,8 @@ class Classification(ColumnModel):
         return {"family": "classification", **asdict(self)}
 
     def wording(self) -> Wording:
-        return Wording(f"how well {self.predicted} agrees with {self.truth}", tests_zero=False)
+        subject = f"how well {self.predicted} agrees with {self.truth}"
+        return Wording(subject, tests_zero=False, best_known_first=True)
 
     def encode(self, views: Views) -> Encoded:
         classes = Classes(views, (self.truth, self.predicted))

@@ -64,7 +64,8 @@ class OrdinalModel(FormulaModel):
 
     def wording(self) -> Wording:
         outcome = self.sides.outcome.expr
-        return Wording(f"the log odds ratios and thresholds of an ordered regression of {outcome}")
+        subject = f"the log odds ratios and thresholds of an ordered regression of {outcome}"
+        return Wording(subject, ratio="odds ratio")
 
     def regression(self, views: Views, *, packs: bool = True) -> Regression:
         sides = self.sides

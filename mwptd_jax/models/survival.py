@@ -66,7 +66,8 @@ class CoxModel(FormulaModel):
         return super().spec() | {"time": self.time, "strata": self.strata}
 
     def wording(self) -> Wording:
-        return Wording(f"the log hazard ratios of a Cox model of {self.sides.outcome.expr}")
+        subject = f"the log hazard ratios of a Cox model of {self.sides.outcome.expr}"
+        return Wording(subject, ratio="hazard ratio")
 
     def encode(self, views: Views) -> Encoded:
         sides = self.sides

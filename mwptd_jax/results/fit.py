@@ -27,7 +27,7 @@ CHANCE_GAIN, CHANCE_LABELS = 0.05, 5
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """How the weights and the solver behaved.
+    """How the weights and the solver behaved, and how the rows and labels came about.
 
     Attributes:
         units: the number of rows, or of clusters if there are any.
@@ -44,6 +44,17 @@ class Diagnostics:
             of the paper's formula.
         small_sample: whether the standard errors are corrected for leverage.
         clustered: whether the units are clusters.
+        survey: whether the rows are a survey sample.
+        survey_weights: the column of the survey's weights, if it has any.
+        survey_strata: the number of the survey's strata, if the variance uses any.
+        primary_units: the number of its primary sampling units, if the variance uses any.
+        finite: whether the estimand is the fit to these very rows.
+        label_strata: the number of strata within which fixed numbers of labels were drawn, if any.
+        assumed_uniform: whether the labels came without weights, and count as a uniform sample.
+        unmeasurable: how many of a study's units could not be measured.
+        drawn: how many units those are among, if there are any.
+        weighting_classes: the number of groups within which measured units stand in for them.
+        weighting_columns: the cheap columns that tell those groups apart.
     """
 
     units: int
@@ -59,6 +70,17 @@ class Diagnostics:
     influence_form: bool
     small_sample: bool
     clustered: bool
+    survey: bool = False
+    survey_weights: str | None = None
+    survey_strata: int | None = None
+    primary_units: int | None = None
+    finite: bool = False
+    label_strata: int | None = None
+    assumed_uniform: bool = False
+    unmeasurable: int = 0
+    drawn: int | None = None
+    weighting_classes: int | None = None
+    weighting_columns: tuple[str, ...] = ()
 
 
 class Refitter(Protocol):
@@ -194,7 +216,7 @@ class FitResult(Estimates):
 
     def to_dict(self, alpha: float = 0.05) -> dict[str, Any]:
         """The result in plain JSON values, as `mwptd fit --json` prints it."""
-        interval = self.conf_int(alpha)
+        interval, facts = self.conf_int(alpha), self.diagnostics
         return {
             "model": self.model,
             "interim": self.interim,
@@ -206,7 +228,7 @@ class FitResult(Estimates):
             "conf_int": {name: row.tolist() for name, row in interval.iterrows()},
             **self.components.to_dict(),
             "labels_gained": self.labels_gained.to_dict(),
-            "diagnostics": vars(self.diagnostics).copy(),
+            "diagnostics": vars(facts) | {"weighting_columns": list(facts.weighting_columns)},
             "notes": list(self.notes),
             "warnings": list(self.warnings),
         } | ({} if self.worst_case is None else {"worst_case": self.worst_case.to_dict("index")})

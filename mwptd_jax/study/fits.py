@@ -25,7 +25,7 @@ from .scheduling.notes import schedule_notes
 from .scheduling.schedule import Schedule
 from .scheduling.targets import width_of
 from .scheduling.width import Width
-from .weights.weighting import weights_at, with_gold
+from .weights.weighting import Nonresponse, weights_at, with_gold
 from .weights.worst_case import with_worst_case
 
 
@@ -105,12 +105,12 @@ class StudyFits(StudyLabels):
                 "rows are pending."
             )
         model, schedule = self.model if model is None else model, self._schedule(snapshot)
-        weights, notes = weights_at(stage, snapshot, self.settings)
+        weights, nonresponse = weights_at(stage, snapshot, self.settings)
         fit_to = partial(self._fit_to, model, **options)
         result = fit_to(with_gold(snapshot, self.settings, stage.usable), weights)
         with quietly():
             bounded = with_worst_case(
-                replace(result, notes=notes),
+                _with_nonresponse(replace(result, notes=()), nonresponse),
                 model,
                 fit_to,
                 snapshot=snapshot,
@@ -173,6 +173,19 @@ class StudyFits(StudyLabels):
                 )
             self._last_width = width
         return self._last_width
+
+
+def _with_nonresponse(result: FitResult, nonresponse: Nonresponse | None) -> FitResult:
+    if nonresponse is None:
+        return result
+    facts = replace(
+        result.diagnostics,
+        unmeasurable=nonresponse.lost,
+        drawn=nonresponse.drawn,
+        weighting_classes=nonresponse.classes,
+        weighting_columns=nonresponse.columns,
+    )
+    return replace(result, diagnostics=facts, notes=(*result.notes, nonresponse.note))
 
 
 @contextmanager

@@ -210,12 +210,13 @@ def test_a_survey_with_strata_of_labels_and_a_model_of_ratios(no_figures):
     survey = mw.Survey(weights="survey_weight", strata="centre", psu="psu")
     fit = mw.fit(MODEL, data, PROXIES, strata="centre", survey=survey)
     fit = replace(fit, wording=mw.cox("x + z", "time", "event").wording())  # slow to compile
+    fit = replace(fit, notes=())  # the page must not depend on how they are worded
     said, ratios = read(fit.report()), np.exp(fit.params)
     assert "we fit a Cox model of event, and find hazard ratios of" in said[""]
     assert f"x {ratios['x']:.3f} {np.exp(fit.conf_int().lower['x']):.3f}" in said["Hazard ratios"]
     assert_says(
         said["Methods"],
-        "a survey sample, with weights survey_weight, 4 strata, 12 primary units",
+        "a survey sample, with weights survey_weight, 4 strata, 12 primary units (8 degrees of",
         "drawn in fixed numbers within 4 strata",
         "times the survey's weights",
         "primary units' totals",

@@ -26,8 +26,11 @@ def test_like_rows_take_the_weight_of_the_unmeasurable():
     drawn = study.export().query("wave == 1")
     groups = drawn.groupby("language").weight
     np.testing.assert_allclose(groups.sum(), groups.size() * ROWS / 240)
-    assert "groups of like rows, by language" in study.fit().notes[0]
-    assert study.fit().worst_case is None
+    fit = study.fit()
+    assert "groups of like rows, by language" in fit.notes[0] and fit.worst_case is None
+    facts = fit.diagnostics
+    assert (facts.unmeasurable, facts.drawn) == (drawn.z.isna().sum(), 240)
+    assert (facts.weighting_classes, facts.weighting_columns) == (2, ("language",))
 
 
 @pytest.mark.slow

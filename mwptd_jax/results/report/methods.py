@@ -4,9 +4,8 @@ import re
 from collections.abc import Iterator
 
 from ...version import __version__
-from ..fit import FitResult
+from ..fit import Diagnostics, FitResult
 from . import plain, rules
-from .assumptions import Assumptions
 from .contents import Contents
 from .course import StudyRecord, turns
 from .opening import subject
@@ -25,13 +24,12 @@ _OFFSET = re.compile(r"\boffset\(((?:[^()]|\((?:[^()]|\([^()]*\))*\))*)\)")
 
 
 def methods_paragraph(fit: FitResult, contents: Contents, study: StudyRecord | None) -> str:
-    assumed = Assumptions.of(fit)
     sentences = [
-        *_first_phase(fit, assumed),
-        *(_waves(fit, study) if study else [_given_labels(fit, assumed)]),
-        *_unmeasured(fit, assumed),
-        _estimator(fit, assumed, study),
-        *_intervals(fit, assumed, contents),
+        *_first_phase(fit),
+        *(_waves(fit, study) if study else [_given_labels(fit)]),
+        *_unmeasured(fit),
+        _estimator(fit, study),
+        *_intervals(fit, contents),
         f"Computations used mwptd-jax {__version__}.",
     ]
     return " ".join(filter(None, sentences))
@@ -41,7 +39,7 @@ def _noun(fit: FitResult) -> str:
     return "clusters" if fit.diagnostics.clustered else "units"
 
 
-def _first_phase(fit: FitResult, assumed: Assumptions) -> Iterator[str]:
+def _first_phase(fit: FitResult) -> Iterator[str]:
     pairs = [
         f"{plain.series(column.proxies)} as {'a proxy' if len(column.proxies) == 1 else 'proxies'} "
         f"for {column.name}"
@@ -50,17 +48,28 @@ def _first_phase(fit: FitResult, assumed: Assumptions) -> Iterator[str]:
     ]
     text = f"Inexpensive measurements were available for {fit.diagnostics.units:,} {_noun(fit)}"
     yield f"{text}, with {plain.series(pairs)}." if pairs else f"{text}."
-    if assumed.survey is not None:
-        yield f"These were a survey sample{assumed.survey}."
+    if fit.diagnostics.survey:
+        features = ", ".join(_survey_features(fit.diagnostics))
+        yield f"These were a survey sample{', with ' if features else ''}{features}."
 
 
-def _given_labels(fit: FitResult, assumed: Assumptions) -> str:
+def _survey_features(facts: Diagnostics) -> Iterator[str]:
+    if facts.survey_weights:
+        yield f"weights {facts.survey_weights}"
+    if facts.survey_strata:
+        yield f"{facts.survey_strata:,} strata"
+    if facts.primary_units:
+        freedom = facts.primary_units - (facts.survey_strata or 1)
+        yield f"{facts.primary_units:,} primary units ({freedom:,} degrees of freedom)"
+
+
+def _given_labels(fit: FitResult) -> str:
     facts = fit.diagnostics
     count = "all" if facts.labels == facts.units else f"{facts.labels:,}"
     text = f"Gold-standard labels were available for {count} of them"
-    if assumed.strata:
-        return f"{text}, drawn in fixed numbers within {assumed.strata} strata."
-    return f"{text}, taken to be a simple random sample." if assumed.uniform else f"{text}."
+    if facts.label_strata:
+        return f"{text}, drawn in fixed numbers within {facts.label_strata:,} strata."
+    return f"{text}, taken to be a simple random sample." if facts.assumed_uniform else f"{text}."
 
 
 def _waves(fit: FitResult, study: StudyRecord) -> Iterator[str]:
@@ -96,22 +105,28 @@ def _waves(fit: FitResult, study: StudyRecord) -> Iterator[str]:
     yield from turns(study, noun)
 
 
-def _unmeasured(fit: FitResult, assumed: Assumptions) -> Iterator[str]:
-    if assumed.unmeasured:
+def _unmeasured(fit: FitResult) -> Iterator[str]:
+    facts = fit.diagnostics
+    if facts.unmeasurable:
+        how = "completely at random"
+        if facts.weighting_columns:
+            columns = plain.series(facts.weighting_columns)
+            how = f"at random within {facts.weighting_classes} groups of like rows, by {columns}"
         yield (
-            f"Labels could not be obtained for {assumed.unmeasured}. We reweighted the others, "
-            f"taking these to be {assumed.missing or 'missing at random'}."
+            f"Labels could not be obtained for {facts.unmeasurable:,} of {facts.drawn:,} drawn "
+            f"{'clusters' if facts.clustered else 'rows'}. We reweighted the others, taking these "
+            f"to be missing {how}."
         )
     if fit.worst_case is not None:
         yield "Worst-case (Manski) bounds make no such assumption."
 
 
-def _estimator(fit: FitResult, assumed: Assumptions, study: StudyRecord | None) -> str:
+def _estimator(fit: FitResult, study: StudyRecord | None) -> str:
     facts, weights = fit.diagnostics, "inverse probability weights"
     if study:
         is_efficient = study.design.method == "efficient"
         weights = "total inclusion weights" if is_efficient else f"multiwave {weights}"
-    if assumed.survey and "weights" in assumed.survey:
+    if facts.survey_weights:
         weights += " times the survey's weights"
     tuning = "" if facts.control == "none" else f" and {facts.tuning} tuning"
     what = subject(fit)
@@ -120,7 +135,7 @@ def _estimator(fit: FitResult, assumed: Assumptions, study: StudyRecord | None) 
     return f"We estimated {what}. We used {_ESTIMATORS[facts.control]}, with {weights}{tuning}."
 
 
-def _intervals(fit: FitResult, assumed: Assumptions, contents: Contents) -> Iterator[str]:
+def _intervals(fit: FitResult, contents: Contents) -> Iterator[str]:
     if fit.interval == "calibrated":
         how = (
             "invert a score test whose sandwich variance moves with the hypothesis, and allow for "
@@ -136,17 +151,17 @@ def _intervals(fit: FitResult, assumed: Assumptions, contents: Contents) -> Iter
     else:
         how = "use the sandwich covariance and the normal approximation"
     yield f"The {contents.level} confidence intervals {how}."
-    if assumed.finite:
+    if fit.diagnostics.finite:
         yield (
             f"The estimand is the fit to these {_noun(fit)} as a finite population, so the "
             "variance is that of the labelling alone."
         )
-    elif assumed.survey is not None:
+    elif fit.diagnostics.survey:
         yield (
             "The variance is that of the primary units' totals within the survey's strata, as if "
             "they were drawn with replacement."
         )
-    if assumed.strata:
+    if fit.diagnostics.label_strata:
         yield "Only the spread within the labels' strata counts toward the variance of labelling."
     if contents.sequential:
         yield (

@@ -8,7 +8,6 @@ from ..agreement import event_of, spelt
 from ..fit import FitResult
 from ..scales import as_ratios, ratio_name
 from . import plain
-from .assumptions import Assumptions
 from .contents import Contents
 from .course import StudyRecord
 from .saving import saving_clause
@@ -20,13 +19,13 @@ def subject(fit: FitResult) -> str:
     """What is estimated. The mean of a label that says yes or no is a share."""
     if (event := _event(fit)) is None:
         return plain.term(fit.wording.subject)
-    whole = "rows" if Assumptions.of(fit).survey is None else "the population"
+    whole = "the population" if fit.diagnostics.survey else "rows"
     return f"the share of {whole} with {fit.layout.names[0]} = {spelt(event)}"
 
 
 def _event(fit: FitResult) -> str | float | None:
     for column in fit.labelled:
-        is_its_mean = fit.wording.subject == f"the mean of {column.name}"
+        is_its_mean = fit.wording.mean_of == column.name
         if is_its_mean and fit.layout.names == (column.name,) and column.labels is not None:
             return event_of(column.labels)
     return None
@@ -101,8 +100,7 @@ def _result(fit: FitResult, main: Sequence[str], contents: Contents) -> str:
         table, model = as_ratios(table), what.partition(" of ")[2]
         kind = f"{ratio}s" if len(main) > 1 else f"{'an' if ratio == 'odds ratio' else 'a'} {ratio}"
         return f"we fit {model}, and find {kind} of {plain.series(each_of(main))}"
-    are_metrics = what.startswith("how well")  # the first are the best known
-    if len(main) <= MOST_STATED or are_metrics:
+    if len(main) <= MOST_STATED or fit.wording.best_known_first:
         return f"we estimate {what}, and find {plain.series(each_of(main[:MOST_STATED]))}"
     if fit.wording.tests_zero:
         clear = ((table.lower > 0) | (table.upper < 0)).sum()

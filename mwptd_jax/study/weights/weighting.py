@@ -25,9 +25,19 @@ class Stage(NamedTuple):
         return (self.wave > 0) | self.chosen
 
 
+class Nonresponse(NamedTuple):
+    """The units that could not be measured, and how the others stand in for them."""
+
+    lost: int
+    drawn: int
+    classes: int
+    columns: tuple[str, ...]  # that tell the weighting classes apart
+    note: str
+
+
 class Weights(NamedTuple):
     values: np.ndarray
-    notes: tuple[str, ...]
+    nonresponse: Nonresponse | None = None
 
 
 def unit_of_row(snapshot: Snapshot, settings: Settings) -> np.ndarray:
@@ -75,10 +85,10 @@ def design_weights(stage: Stage, snapshot: Snapshot, settings: Settings) -> np.n
 def weights_at(stage: Stage, snapshot: Snapshot, settings: Settings) -> Weights:
     """The design's weights, with those of unmeasurable units passed to like drawn ones."""
     if not (stage.usable & ~stage.chosen).any():
-        return Weights(1.0 * stage.usable, ())
+        return Weights(1.0 * stage.usable)
     weights, lost = design_weights(stage, snapshot, settings), stage.included & ~stage.usable
     if not lost.any():
-        return Weights(weights, ())
+        return Weights(weights)
     from .weighting_classes import weighting_classes  # SciPy, which is slow to import
 
     rows = np.flatnonzero((stage.wave > 0) | lost)
@@ -95,7 +105,14 @@ def weights_at(stage: Stage, snapshot: Snapshot, settings: Settings) -> Weights:
     if settings.cluster is not None:
         fate = "clusters have a row that could not be measured, and are left out whole"
     note = f"{lost[first].sum()} of {len(first)} drawn {fate} ({listed(reasons, 3)})."
-    return Weights(weights, (f"{note} {_assumption(factors, columns)}",))
+    nonresponse = Nonresponse(
+        lost=int(lost[first].sum()),
+        drawn=len(first),
+        classes=len(factors),
+        columns=tuple(columns),
+        note=f"{note} {_assumption(factors, columns)}",
+    )
+    return Weights(weights, nonresponse)
 
 
 def _assumption(factors: np.ndarray, columns: list[str]) -> str:
