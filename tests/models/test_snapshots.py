@@ -2,6 +2,7 @@
 
 import math
 import sys
+from functools import partial, wraps
 from types import ModuleType, SimpleNamespace
 from typing import NamedTuple
 
@@ -63,6 +64,24 @@ CHANGES = {
     "library's name": ("m.exp(1.0)", "m = jnp", "m = Namespace(exp=jnp.sin)"),
     "object": ("o.k", "o = Namespace(k=2.0)", "o.k = 3.0"),
     "module": ("settings.k", "settings.k = 2.0", "settings.k = 3.0"),
+    "partial": ("f()", "f = partial(lambda k: k, k=2.0)", "f.keywords['k'] = 3.0"),
+    "method": ("O().f()", "class O: f = lambda _: 2.0", "O.f = lambda _: 3.0"),
+    "getattr": ("getattr(settings, 'k')", "settings.k = 2.0", "settings.k = 3.0"),
+    "eval": ("eval('k')", "k = 2.0", "k = 3.0"),
+    "library's constant": ("math.tau", "", "patch(math, 'tau', 3.0)"),
+    "library's function": ("jnp.sinc(2.5)", "", "patch(jnp, 'sinc', jnp.cos)"),
+    "function of a submodule": ("jax.nn.selu(2.5)", "", "patch(jax.nn, 'selu', jnp.cos)"),
+    "library as an argument": (
+        "f(jnp)",
+        "f = lambda xp: xp.sinc(2.5)",
+        "patch(jnp, 'sinc', jnp.cos)",
+    ),
+    "wrapper in a library": (
+        "jnp.sinc(2.5)",
+        "k = 2.0; patch(jnp, 'sinc', wraps(jnp.sinc)(lambda x: k))",
+        "k = 3.0",
+    ),
+    "callback": ("jax.pure_callback(lambda: 2.0, jax.ShapeDtypeStruct((), float))", "", ""),
     "import": (
         "f()",
         "settings.k = 2.0\ndef f():\n import settings as s; return s.k",
@@ -83,11 +102,26 @@ def test_a_change_is_noticed(name, monkeypatch):
     factor, before, change = CHANGES[name]
     monkeypatch.setitem(sys.modules, "settings", SETTINGS)
     scope = {"jax": jax, "jnp": jnp, "np": np, "Namespace": SimpleNamespace, "settings": SETTINGS}
+    scope |= {"math": math, "partial": partial, "wraps": wraps, "patch": monkeypatch.setattr}
     exec(f"{before}\nloss = lambda theta, row: (theta - row['y'] * {factor}) ** 2", scope)
     model = mw.Model(scope["loss"], 0.0)
     first = key(model)
     exec(change, scope)
     assert key(model) != first
+
+
+def test_a_setting_of_jax_is_noticed():
+    model = mw.Model(lambda t, row: (t - row["y"] - jax.random.normal(jax.random.key(0))) ** 2, 0.0)
+    first = key(model)
+    with jax.default_prng_impl("rbg"):
+        assert key(model) != first
+
+
+def test_other_starting_values_bring_another_trace():
+    def loss(theta, row):
+        return jnp.sum(theta - row["y"]) ** 2
+
+    assert key(mw.Model(loss, np.zeros(2))) != key(mw.Model(loss, np.zeros(3)))
 
 
 def test_a_method_of_the_parameters_is_no_hiding_place():
