@@ -77,11 +77,6 @@ class BaseModel(ABC):
         """Whether its fits have average marginal effects."""
         return False
 
-    @property
-    def quantile_level(self) -> float | None:
-        """The level q, if it estimates a quantile."""
-        return None
-
 
 class ColumnModel(BaseModel):
     """A built-in model that names its columns, and has no formula to evaluate."""

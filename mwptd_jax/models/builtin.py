@@ -93,10 +93,6 @@ class FormulaModel(BaseModel):
     def has_margins(self) -> bool:
         return self.family not in ("mean", "quantile", "cox")
 
-    @property
-    def quantile_level(self) -> float | None:
-        return self.option if self.family in ("quantile", "quantreg") else None
-
     def named_columns(self) -> list[str]:
         return self.sides.columns(())
 
