@@ -115,6 +115,8 @@ class Interpreter:
     def _needs_reading(self, name: str, typed: pd.Series) -> bool:
         if name in self.request.text:
             return not isinstance(typed.dtype, pd.CategoricalDtype)
+        if typed.dtype.kind in "iu" and (typed.hasnans or self.request.missing):
+            return bool((typed.abs() > numbers.EXACT_WHOLE).any())  # a gap would make floats
         return name in self.request.names and pd.api.types.infer_dtype(typed) == "string"
 
     def _error(self, name: str, row: int, cell: str, problem: str) -> InputError:

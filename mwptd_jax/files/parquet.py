@@ -9,7 +9,9 @@ import pandas as pd
 from ..errors import InputError
 from .formats import check_limit, check_shape, optional_module
 from .header import count_expected, loose_name
-from .request import RawTable, Request
+from .numbers import EXACT_WHOLE
+from .request import PackedCells, RawTable, Request
+from .typed import text_column
 
 if TYPE_CHECKING:
     from pyarrow import ChunkedArray, Field, Schema, Table
@@ -32,7 +34,7 @@ def read_parquet(path: Path, request: Request) -> RawTable:
         table = table.cast(schema)
         if any(_holds_named_key(field, request) for field in schema):
             table = _flattened(table)
-        named += zip(table.column_names, map(_to_series, table.columns), strict=True)
+        named += zip(table.column_names, map(_to_column, table.columns), strict=True)
     except (arrow.ArrowException, OSError, KeyError, UnicodeError, JSONDecodeError) as error:
         raise InputError(f"This is not a readable Parquet file ({error}).") from error
     header, columns = [name for name, _ in named], [column for _, column in named]
@@ -88,8 +90,14 @@ def _expanded_bytes(column: "ChunkedArray") -> int:
     return sum(compute.sum(part).as_py() or 0 for part in lengths)
 
 
-def _to_series(column: "ChunkedArray") -> pd.Series:
-    series = column.to_pandas()
-    return (
-        series.astype(float) if optional_module("pyarrow").types.is_decimal(column.type) else series
-    )
+def _to_column(column: "ChunkedArray") -> PackedCells | pd.Series:
+    """Decimals, and integers with gaps, become floats. Long ids among them are read as in CSV."""
+    types, series = optional_module("pyarrow").types, column.to_pandas()
+    if not (types.is_decimal(column.type) or (types.is_integer(column.type) and column.null_count)):
+        return series
+    floats = series.astype(float)
+    if (floats.abs() >= EXACT_WHOLE).any():
+        cells = column.to_pylist()
+        if all(cell is None or cell == int(cell) for cell in cells):
+            return text_column(None if cell is None else int(cell) for cell in cells)
+    return floats

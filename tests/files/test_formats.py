@@ -6,6 +6,7 @@ import lzma
 import shutil
 import sys
 import zipfile
+from decimal import Decimal
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -174,6 +175,32 @@ def test_a_range_index_in_parquet(tmp_path):
     pq.write_table(pa.Table.from_pandas(frame).slice(1), path)
     with pytest.raises(InputError, match="Unknown column 'id'"):
         read_table(path, id_column="id")
+
+
+@pytest.mark.parametrize("kind", [pa.int64(), pa.decimal128(38, 0), pa.decimal128(38, 9)], ids=str)
+@pytest.mark.parametrize("last", [7, None, -99])
+def test_long_ids_in_parquet_keep_their_digits_as_in_csv(tmp_path, kind, last):
+    ids = [2**53, 2**53 + 1, last]
+    typed = [Decimal(i) if i and kind != pa.int64() else i for i in ids]
+    pq.write_table(
+        pa.table({"user": pa.array(typed, kind), "n": [1, 2, 3]}), tmp_path / "a.parquet"
+    )
+    (tmp_path / "a.csv").write_text(f"user,n\n{ids[0]},1\n{ids[1]},2\n{last or ''},3\n")
+    frame, expected = (read_table(tmp_path / n, missing=["-99"]) for n in ("a.parquet", "a.csv"))
+    assert list(map(int, frame["user"][:2])) == ids[:2]
+    pd.testing.assert_frame_equal(frame, expected)
+    if last:
+        assert read_table(tmp_path / "a.parquet", id_column="user").index.tolist() == ids
+
+
+def test_long_ids_with_a_gap_in_rds_keep_their_digits(tmp_path):
+    content, three = gzip.decompress((SAMPLES / "odd.rds").read_bytes()), (3).to_bytes(8)
+    before = (2).to_bytes(8)
+    path = tmp_path / "gap.rds"
+    path.write_bytes(content.replace(before + three, before + (2**63).to_bytes(8), 1))  # R's NA
+    assert read_table(path)["big"].dropna().tolist() == ["9007199254740993", "2"]
+    with pytest.warns(MwptdWarning, match="too many digits"):
+        read_table(path, columns=["big"])
 
 
 def test_nested_keys_in_parquet(tmp_path):
