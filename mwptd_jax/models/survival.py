@@ -85,7 +85,7 @@ class CoxModel(FormulaModel):
 
 
 def _times(factor: Factor, views: Views) -> Coded:
-    if is_time(views.table[factor.expr]) and views.table[factor.expr].dtype.kind == "M":
+    if is_time(column := views.table[factor.expr]) and column.categories.dtype.kind == "M":
         raise InputError(f"The time {factor.expr!r} holds dates. Give the time since entry.")
     evaluated = evaluate_factor(factor, views)
     if evaluated.levels is not None:

@@ -61,6 +61,7 @@ def test_a_row_from_outside_has_the_gradient_of_its_twin_inside(x64):
         (lambda: mw.fit(MODEL, TABLE.assign(event=TABLE.event + 1)), "between 0 and 1"),
         (lambda: mw.fit(MODEL, TABLE.assign(time=TABLE.time - 2)), "negative in rows"),
         (lambda: mw.fit(MODEL, TABLE.assign(time="soon")), "must be a number"),
+        (lambda: mw.fit(MODEL, TABLE.assign(time=np.datetime64("2024-01-31"))), "holds dates"),
         (lambda: mw.fit(MODEL, TABLE.drop(columns="time")), "'time'"),
         (lambda: mw.fit(STRATIFIED, TABLE, {"centre": "psu"}), "must be a cheap column"),
     ],
