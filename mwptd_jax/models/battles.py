@@ -13,8 +13,10 @@ from jax import Array
 from ..core.rows import Columns
 from ..core.sparse import PLACES, SparseObjective
 from ..errors import InputError, listed, unknown_name
+from ..formulas.comparisons import Doubt
 from ..formulas.inputs import require_scalars
 from ..tables import Column, Views
+from ..tables.frames import is_text
 from ..tables.spellings import meaning, plain
 from .base import ColumnModel, Encoded
 from .battle_graph import check_graph
@@ -76,7 +78,7 @@ class BradleyTerry(ColumnModel):
             partial(self._traced, names),
             notes=[f"Scores are log odds of beating {names[-1]!r}, whose own score is 0."],
             categories={"The list of competitors": sides},
-            doubts=doubts,
+            doubts=(*doubts, *self._if_winners_are_named(names, places, views)),
             bookkeeping=(PLACES,),
         )
 
@@ -102,6 +104,23 @@ class BradleyTerry(ColumnModel):
         last = names.get_loc(busiest if self.reference is None else self.reference)
         places = np.where(places == last, len(names) - 1, places - (places > last))
         return [*names.delete(last), names[last]], places.astype(np.int32)
+
+    def _if_winners_are_named(
+        self, names: list[str], places: np.ndarray, views: Views
+    ) -> list[Doubt]:
+        """A warning if "A" and "B" are both the competitors and the words for the results."""
+        results = (views.cheap | views.gold)[self.win]
+        is_worded = is_text(results) and {"a", "b"} & set(map(plain, results.categories))
+        if not is_worded or sorted(map(plain, names)) != ["a", "b"]:
+            return []
+        if {plain(names[place]) for place in np.unique(places[:, 0])} == {"a"}:
+            return []  # both readings agree
+        message = (
+            f'In {self.win!r}, "a" was read as a win for the side in {self.a!r}, and not the '
+            "competitor of that name. If the column names the winner, recode it: 1 where that is "
+            f"the one in {self.a!r}, and else 0."
+        )
+        return [Doubt((self.win,), message)]
 
     def _ids(self, name: str, views: Views) -> Column:
         exact = views.table.long_integers(name)

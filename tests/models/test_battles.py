@@ -53,6 +53,14 @@ def test_the_default_target_does_not_favour_the_reference(x64):
     assert_allclose(np.array(target.rows) @ scores[:4], scores - scores.mean())
 
 
+def test_results_that_may_be_the_winners_names_bring_a_warning():
+    data = {"left": list("AB" * 10), "right": list("BA" * 10), "win": list("AAAB" * 5)}
+    model = mw.bradley_terry("win", "left", "right")
+    (doubt,) = encoded(model, data)[1].doubts
+    assert "not the competitor" in doubt.message
+    assert not encoded(model, data | {"left": ["A"] * 20, "right": ["B"] * 20})[1].doubts
+
+
 def test_results_may_be_words_and_the_reference_is_the_busiest():
     words = TABLE.win.map({1: "model_a", 0: "B", 0.5: "tie (bothbad)"})
     data = TABLE.rename(columns={"a": "model_a"}).assign(win=words)
