@@ -8,7 +8,6 @@ from dataclasses import dataclass, is_dataclass, replace
 from typing import TypeVar
 
 import jax
-import narwhals as nw
 import numpy as np
 import pandas as pd
 
@@ -112,10 +111,7 @@ def _copied(values: Value) -> Value:
 
 def _columns(table: Table, names: list[str]) -> Data:
     """Some columns in the form in which they were given, safe from later changes."""
-    source = table._source
-    if isinstance(source, pd.DataFrame):
-        wanted = set(names)
-        return source.take([k for k, name in enumerate(table.names) if name in wanted], axis=1)
-    if isinstance(source, Mapping):
-        return {name: _copied(values) for name, values in source.items() if name in names}
-    return nw.to_native(source.select(names))
+    columns = table.select(names)
+    if isinstance(columns, Mapping):
+        return {name: _copied(values) for name, values in columns.items()}
+    return columns

@@ -1,13 +1,14 @@
 """One reader for pandas, polars and Arrow tables and for dicts of arrays."""
 
 import re
-from collections.abc import Iterable, Mapping, Sized
+from collections.abc import Collection, Iterable, Mapping, Sized
 from typing import Any, TypeGuard
 
 import narwhals as nw
 import numpy as np
 import pandas as pd
 
+from ..arguments import Data
 from ..errors import SEVERAL_CLUSTERINGS, InputError, listed, unknown_name
 from .conversion import Cells, Column, convert, from_library, take
 from .spellings import TRUTHS, plain
@@ -80,6 +81,14 @@ class Table:
             return self._converted[name][rows]
         return take(self._matched(self._given(name), f"Column {name!r}"), rows)
 
+    def select(self, names: Collection[str]) -> Data:
+        """Some columns in the form in which they were given. A mapping's values are not copied."""
+        if isinstance(self._source, pd.DataFrame):
+            return self._source.take([k for k, n in enumerate(self.names) if n in names], axis=1)
+        if isinstance(self._source, Mapping):
+            return {name: values for name, values in self._source.items() if name in names}
+        return nw.to_native(self._source.select(list(names)))
+
     def _given(self, name: str) -> object:
         if name not in self.names:
             raise unknown_name("column", name, self.names)
@@ -102,6 +111,8 @@ class Table:
         if is_text(self[name]) or not (np.abs(self[name]) >= 2**53).any():
             return None
         values = np.asarray(self._matched(self._raw(name), f"Column {name!r}"))
+        if values.dtype == object and (self[name] % 1 == 0).all():  # such as a database's decimals
+            return pd.Series([int(value) for value in values.flat]).to_numpy()
         return values.reshape(len(self)) if values.dtype.kind in "iu" else None
 
     def align(self, values: object, what: str) -> Column:
@@ -141,7 +152,8 @@ class Table:
                 raise unknown_name(f"{what} column", ids, self.names)
             ids = self._source[ids]
         # Numbering comes first: as floats, long integer ids would run together.
-        flat = ids.to_list() if isinstance(ids, nw.Series) else np.asarray(ids).reshape(-1)
+        kind = object if isinstance(ids, list | tuple) else None  # or NaN among text becomes "nan"
+        flat = ids.to_list() if isinstance(ids, nw.Series) else np.asarray(ids, kind).reshape(-1)
         numbered = pd.factorize(pd.Series(flat))[0]
         numbered = pd.Series(numbered, ids.index) if isinstance(ids, pd.Series) else numbered
         numbered = self.align(numbered, what)

@@ -1,6 +1,7 @@
 """Level order, truth values and dates from each frame library, also through a study's file."""
 
 from datetime import date
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -123,3 +124,24 @@ def test_a_studys_labels_keep_their_order_and_type(source):
     x = design(mw.ols(formula), stored, {"grade": "tier"})[1]
     assert list(x)[1:] == names
     assert x[names].sum(axis=1).tolist() == (frame().tier > "low")[stored.grade.notna()].tolist()
+
+
+def test_a_gap_in_a_list_of_ids_is_no_cluster():
+    with pytest.raises(mw.InputError, match="empty in rows 1"):
+        Table({"g": ["a", np.nan, "b"]}).codes("g", "cluster")
+
+
+@pytest.mark.parametrize("first", [2**53, 10**22])
+def test_long_decimal_ids_stay_apart_as_levels(first):
+    ids = [Decimal(first), Decimal(first + 1)] * 100
+    table = pl.DataFrame({"y": np.arange(200.0), "g": ids})
+    assert mw.fit(mw.mean("y", by="g"), table).params.to_dict() == pytest.approx(
+        {str(first): 99, str(first + 1): 100}
+    )
+
+
+@pytest.mark.parametrize("library", [dict, pd.DataFrame, pl.DataFrame, pa.table])
+def test_selected_columns_keep_their_library(library):
+    data = library({"a": [1, 2], "b": [3, 4]})
+    selected = Table(data).select(["b"])
+    assert type(selected) is type(data) and Table(selected).names == ["b"]
