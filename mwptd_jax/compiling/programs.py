@@ -35,11 +35,12 @@ class Kind(NamedTuple):
 
 
 class Signature(NamedTuple):
-    """All that a program depends on of its arrays."""
+    """All that a program depends on of its arrays, and of JAX's settings."""
 
     structure: PyTreeDef
     kinds: tuple[Kind, ...]
     precision: object  # of a Python float
+    random_bits: object  # this setting changes `jax.random`'s numbers, but no function's digest
 
     def arrays(self) -> dict[str, object]:
         shapes = (jax.ShapeDtypeStruct(k.shape, k.dtype, sharding=k.sharding) for k in self.kinds)
@@ -82,7 +83,10 @@ def program(
     """The function with its static arguments, compiled for keyword arguments like `arrays`."""
     leaves, structure = jax.tree.flatten(arrays)
     signature = Signature(
-        structure, tuple(map(_kind, leaves)), jax.dtypes.canonicalize_dtype(float)
+        structure,
+        tuple(map(_kind, leaves)),
+        precision=jax.dtypes.canonicalize_dtype(float),
+        random_bits=getattr(jax.config, "jax_threefry_partitionable", None),
     )
     run = CURRENT.get()
     with _COMPILING:  # threads that want the same program wait for one compilation

@@ -98,6 +98,15 @@ def test_code_from_outside_the_package_has_no_description():
     assert len({store.described(value) for value in (1, 1.0, "1", True, (1,))}) == 5
 
 
+def test_a_program_follows_the_setting_for_random_numbers():
+    def draw(seed):
+        return jax.random.bits(jax.random.key(seed), (3,))
+
+    for partitionable in (True, False):
+        with jax.threefry_partitionable(partitionable):
+            np.testing.assert_array_equal(programs.compiled()(draw)(1), draw(1))
+
+
 def test_a_program_that_drops_out_of_memory_lets_go_of_its_model(as_library, monkeypatch):
     class Model:
         pass
