@@ -32,13 +32,15 @@ class Analysis(NamedTuple):
         start: Array,
     ) -> tuple[Estimate, Terms]:
         """`slots` says which units `labelled` holds."""
-        objective, units, imputed = self.objective, sample.cheap.units, None
+        objective, units = self.objective, sample.cheap.units
+        imputed = proxy_influence = None
         options = start, self.tuning, self.small_sample
         if self.imputer is None:
             result = estimate(objective, labelled, proxy_fit, units, *options)
         else:
             imputed = Imputed.of(objective, self.imputer, sample, labelled, slots)
-            result = learned_estimate(imputed, proxy_fit, *options)
+            proxy_influence = imputed.proxy_influence(proxy_fit)
+            result = learned_estimate(imputed, proxy_influence, *options)
         terms = calibrate(objective, labelled, result, units, self.varied)
         if sample.phases is None:
             return result, terms
@@ -46,7 +48,7 @@ class Analysis(NamedTuple):
         everywhere = None
         if imputed is not None and sample.phases.primary is not None:
             theta = result.expansion.theta
-            everywhere = predicted_influence(imputed, proxy_fit, result.gold, theta)[0]
+            everywhere = predicted_influence(imputed, proxy_influence, result.gold, theta)[0]
         elif proxy_fit is not None and sample.phases.primary is not None:
             everywhere = proxy_fit.bread @ proxy_gradients(objective, proxy_fit, sample.cheap)
         return restate(

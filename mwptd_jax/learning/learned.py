@@ -15,9 +15,11 @@ from .folds import fold_of_unit
 from .imputation import Imputer
 from .scenarios import Scenarios
 
-STEPS = 2
+STEPS = 2  # of Newton's method; `learned_estimate` says why one is too few
 FOLDS = 8  # each fold's model then sees seven eighths of the labels
 FOLDS_FOR_A_LEARNER = 4  # it is fitted once for each pair of folds
+LEAST_CURVATURE = 0.25  # of the labels' own Hessian, that a corrected one must keep to be believed
+LEAST_ERRORS = 2  # standard errors by which the labels must favour the proxy, before it is mixed in
 
 
 @dataclass(frozen=True)
@@ -59,8 +61,15 @@ class Imputed:
     def moments(self, theta: Array, matrix: Array | None = None) -> tuple[Array, Array]:
         return self.scenarios.gradient_moments(self.objective, self.cheap, theta, matrix)
 
+    def proxy_influence(self, proxy_fit: ProxyFit | None) -> Array | None:
+        """Every unit's influence on the fit to the proxies: the paper's control variate."""
+        if proxy_fit is None:
+            return None
+        return proxy_fit.bread @ proxy_gradients(self.objective, proxy_fit, self.cheap)
+
     @property
-    def steadies_bread(self) -> bool:
+    def corrects_hessian(self) -> bool:
+        """Whether `bread` uses the predictions."""
         # With nearly collinear terms, only the solver's own Hessian has enough digits.
         objective = self.objective
         return objective.by_autodiff and objective.has_row_hessians and not objective.whiten
@@ -69,39 +78,38 @@ class Imputed:
         """H⁻¹, with the predictions as a control variate for H, which few labels make noisy."""
         objective, (gold, _, weights), count = self.objective, self.labelled, self.cheap.units
         plain = bread(solution, solution.status == Status.OK)
-        if not self.steadies_bread:
+        if not self.corrects_hessian:
             return plain
         shortfall = self.cheap.spread(jnp.ones(count).at[self.units].add(-weights) / count)
         weighted = objective.expand(theta, gold.columns, gold.spread(weights / count))[1]
         hessian = weighted + objective.expand(theta, self.expected.columns, shortfall)[1]
-        sound = positive_definite(hessian - 0.25 * weighted)
+        sound = positive_definite(hessian - LEAST_CURVATURE * weighted)
         return jnp.where(sound, spectrum(hessian).strict_inverse(), plain)
 
 
 def predicted_influence(
-    imputed: Imputed, proxy_fit: ProxyFit | None, solution: Solution, theta: Array
+    imputed: Imputed, proxy_influence: Array | None, solution: Solution, theta: Array
 ) -> tuple[Array, Array]:
     """Every unit's control variate at `theta`, and the inverse Hessian that it is scaled by."""
     objective, (gold, _, weights), units = imputed.objective, imputed.labelled, imputed.units
     gradient, outer = imputed.moments(theta)[0], imputed.bread(solution, theta)
     predicted = outer @ (gradient - imputed.fold_means(gradient))
-    if proxy_fit is not None:
-        plain = proxy_fit.bread @ proxy_gradients(objective, proxy_fit, imputed.cheap)
+    if proxy_influence is not None:
         influence = outer @ objective.gradients(theta, gold)
-        predicted = _blend(influence, predicted, plain, units, weights)
+        predicted = _blend(influence, predicted, proxy_influence, units, weights)
     return predicted - predicted.mean(axis=1, keepdims=True), outer
 
 
 def learned_control(
-    imputed: Imputed, proxy_fit: ProxyFit | None, solution: Solution, theta: Array
+    imputed: Imputed, proxy_influence: Array | None, solution: Solution, theta: Array
 ) -> tuple[Control, Array]:
-    predicted, outer = predicted_influence(imputed, proxy_fit, solution, theta)
+    predicted, outer = predicted_influence(imputed, proxy_influence, solution, theta)
     count, weights = imputed.cheap.units, imputed.labelled.weights
     on_labels = predicted[:, imputed.units]
     return Control(on_labels, predicted @ predicted.T / count, on_labels @ weights / count), outer
 
 
-def _blend(influence: Array, learned: Array, plain: Array, units: Array, weights: Array) -> Array:
+def _blend(influence: Array, learned: Array, proxy: Array, units: Array, weights: Array) -> Array:
     """Move toward the paper's control variate b, as far as the labels show it to be better."""
     cost = (weights * jnp.maximum(weights - 1, 0))[None]
 
@@ -112,16 +120,15 @@ def _blend(influence: Array, learned: Array, plain: Array, units: Array, weights
         errors = cost * predictor * (response - fitted * predictor)
         return fitted, ratio(jnp.sum(errors**2, axis=1, keepdims=True), spread**2)
 
-    gap = slope(influence, plain[:, units])[0] * plain - learned
+    gap = slope(influence, proxy[:, units])[0] * proxy - learned
     share, variance = slope(influence - learned[:, units], gap[:, units])
-    # The share stays zero until it is two standard errors from zero.
-    share *= jnp.maximum(ratio(share**2 - 4 * variance, share**2), 0)
-    return learned + jnp.clip(share, 0, 1) * jnp.any(plain != 0, axis=1, keepdims=True) * gap
+    share *= jnp.maximum(ratio(share**2 - LEAST_ERRORS**2 * variance, share**2), 0)
+    return learned + jnp.clip(share, 0, 1) * jnp.any(proxy != 0, axis=1, keepdims=True) * gap
 
 
 def learned_estimate(
     imputed: Imputed,
-    proxy_fit: ProxyFit | None,
+    proxy_influence: Array | None,
     start: Array,
     tuning: str | Array = "diagonal",
     small_sample: bool = False,
@@ -138,16 +145,16 @@ def learned_estimate(
     # Not quite zero at a kink or a bound, and that part is no reason to move.
     leftover = objective.gradients(first, gold) @ labelled.weights / count
     plain = debias(objective, labelled, solution, None, count, "zero", small_sample=small_sample)
+    unit = jnp.sqrt(jnp.diag(plain.gold_covariance))
 
     def step(number: Array, last: Estimate) -> Estimate:
         theta = objective.clip(jnp.where(number == 0, first, last.params))
-        control, outer = learned_control(imputed, proxy_fit, solution, theta)
+        control, outer = learned_control(imputed, proxy_influence, solution, theta)
         score = objective.gradients(theta, gold) @ labelled.weights / count - leftover
         here = solution._replace(params=theta, inverse=outer)
         result = debias(objective, labelled, here, control, count, tuning, True, small_sample)
         result = result._replace(params=result.params - outer @ score)
         # A step must not be longer than the one before it.
-        unit = jnp.sqrt(jnp.diag(plain.gold_covariance))
         moved, before = (
             jnp.sum(ratio(d, unit) ** 2) for d in (result.params - theta, theta - first)
         )

@@ -72,10 +72,11 @@ def study_pilot(
     if sampler.imputer is not None:
         imputed = Imputed.of(objective, sampler.imputer, sample, labelled, record.units)
         if sampler.learned_control:
-            learned, steadied = learned_control(imputed, proxy_fit, found.solution, found.theta)
+            of_proxy = imputed.proxy_influence(proxy_fit)
+            learned, corrected = learned_control(imputed, of_proxy, found.solution, found.theta)
             row = jacobian[0]
-            if imputed.steadies_bread:  # back to the Hessian that `influence` has
-                row = row @ outer @ inverse(steadied)
+            if imputed.corrects_hessian:  # back to the Hessian that `influence` has
+                row = row @ outer @ inverse(corrected)
             control = row @ learned.labelled
         if guess is not None:
             options = proxy_fit, found.theta, not sampler.learned_control
