@@ -11,7 +11,7 @@ from jax import Array
 from ..core.sample import Predictors
 
 CLIP = 4.0  # standard deviations; beyond them only the linear terms extrapolate
-MOST_WITH_ALL_PRODUCTS = 8
+MOST_WITH_ALL_PRODUCTS = 8  # columns; their products grow as the square, and labels are few
 
 
 class Group(IntEnum):
@@ -20,7 +20,7 @@ class Group(IntEnum):
     CONSTANT = 0
     PROXY = 1
     LINEAR = 2
-    SIZE = 3
+    SIZE = 3  # absolute values
     PRODUCT = 4
     COMPONENT = 5  # principal components of an embedding
     COMPONENT_BY_PROXY = 6  # where in the embedding the proxy can be believed
@@ -62,14 +62,14 @@ class RegressorBasis:
 
     def terms(self, predictors: Predictors) -> Regressors:
         columns, components = predictors.numbers.T, predictors.components.T
-        tame = jnp.clip(columns, -CLIP, CLIP)
+        clipped = jnp.clip(columns, -CLIP, CLIP)
         left, right = np.array(self._pairs(), int).reshape(-1, 2).T
         parts = [
             jnp.ones_like(columns[:1]),
             columns,
-            jnp.abs(tame[np.array(self._sized(), int)]),
-            tame[left] * tame[right] / 2,
+            jnp.abs(clipped[np.array(self._sized(), int)]),
+            clipped[left] * clipped[right] / 2,
             components,
-            components * tame[:1],
+            components * clipped[:1],
         ]
         return Regressors(jnp.concatenate(parts), predictors.codes.T)

@@ -21,6 +21,12 @@ from .ridge import Coefficients, Ridge, predict
 from .scenarios import Scenarios
 
 MOST_COMBINATIONS = 16  # of category levels, that are enumerated; the rest are sampled
+# Each scenario costs a gradient of every row, so there are fewer draws where levels multiply them.
+DRAWS_ALONE, DRAWS_A_COMBINATION = 16, 8
+LOG_SCALE_RANGE = -3, 2.5  # a row's scale stays between a twentieth and twelve times the typical
+LEAST_PILE = 3  # equal labels at an extreme, that show it to be a limit of the scale
+JITTER = 1e-6  # on variances near one, so that collinear residuals still have a Cholesky factor
+ORDERINGS_TRIED = 512  # for each column of a Latin hypercube
 
 
 class CategoricalEntry(NamedTuple):
@@ -67,7 +73,7 @@ class Imputer:
         """Quantiles of the residuals for each combination."""
         if not self.numbers and self.enumerated == len(self.categories):
             return 1
-        return 16 if self.combinations == 1 else 8
+        return DRAWS_ALONE if self.combinations == 1 else DRAWS_A_COMBINATION
 
     @property
     def single_scale(self) -> bool:
@@ -84,7 +90,7 @@ class Imputer:
         if self.numbers:
             values = jnp.concatenate([entry.scaled(gold[entry.name]) for entry in self.numbers])
             spread = _location_scale(values, folds, edges)
-        shuffles = jnp.asarray(_latin(self.draws, len(self.categories) + 1))
+        shuffles = jnp.asarray(_latin_hypercube(self.draws, len(self.categories) + 1))
 
         def scenario(number: Array) -> tuple[Columns, Array]:
             combination, draw = jnp.divmod(number, self.draws)
@@ -134,25 +140,22 @@ def _location_scale(values: Array, folds: Folds, edges: Array) -> Callable[[Arra
             residual = scaled - predict(mean, ridge.terms)
             typical = ratio(jnp.abs(residual) @ ridge.mask, ridge.mask.sum())
             scale = ridge.log_scale(ratio(jnp.abs(residual), typical))
-            return (
-                mean,
-                scale,
-                typical,
-                ratio(residual, typical * _tame(predict(scale, ridge.terms))),
-            )
+            standardised = ratio(residual, typical * _relative_scale(predict(scale, ridge.terms)))
+            return mean, scale, typical, standardised
 
         fits, predict_all = folds.fit(one_fold, value, lambda guess: ratio(guess - centre, unit))
         mean, scale, typical, residuals = fits
-        sizes = unit * typical[folds.of_row] * _tame(predict_all(scale))
+        sizes = unit * typical[folds.of_row] * _relative_scale(predict_all(scale))
         return centre + unit * predict_all(mean), sizes, residuals
 
     def quantiles(residuals: Array, mask: Array) -> Array:
         # Quantiles of uncorrelated residuals can be paired freely, then correlated again.
         moment = (residuals * ratio(mask, mask.sum())[None]) @ residuals.T
-        root = jnp.linalg.cholesky(moment + 1e-6 * jnp.eye(len(values)))
+        root = jnp.linalg.cholesky(moment + JITTER * jnp.eye(len(values)))
         white = jax.scipy.linalg.solve_triangular(root, jnp.eye(len(values)), lower=True)
         slices = _slice_means(white @ residuals, mask, edges)
-        return root @ jnp.take_along_axis(slices, _latin(len(edges) - 1, len(values)), axis=1)
+        pairing = _latin_hypercube(len(edges) - 1, len(values))
+        return root @ jnp.take_along_axis(slices, pairing, axis=1)
 
     mean, scale, residuals = lax.map(one_column, values)
     offsets = jax.vmap(quantiles, (1, 0))(residuals, folds.masks)
@@ -160,15 +163,15 @@ def _location_scale(values: Array, folds: Folds, edges: Array) -> Callable[[Arra
     return lambda draw: jnp.clip(mean + scale * folds.by_row(offsets[:, :, draw]), low, high)
 
 
-def _tame(log_scale: Array) -> Array:
-    return jnp.exp(jnp.clip(log_scale, -3, 2.5))
+def _relative_scale(log_scale: Array) -> Array:
+    return jnp.exp(jnp.clip(log_scale, *LOG_SCALE_RANGE))
 
 
 def _lower_limit(values: Array, mask: Array) -> Array:
     """The smallest label, if labels pile up on it. Otherwise values only keep their sign."""
     known = jnp.where(mask[None] > 0, values, jnp.inf)
     least = known.min(axis=1)
-    piled = jnp.sum(known == least[:, None], axis=1) >= 3
+    piled = jnp.sum(known == least[:, None], axis=1) >= LEAST_PILE
     return jnp.where(piled, least, jnp.where(least > 0, least / 2, -jnp.inf))
 
 
@@ -204,9 +207,11 @@ def _split(numbers: tuple[NumericEntry, ...], values: Array) -> Columns:
 
 
 @cache
-def _latin(size: int, count: int) -> np.ndarray:
+def _latin_hypercube(size: int, count: int) -> np.ndarray:
     """`count` orderings of range(size), each nearly uncorrelated with those before it."""
-    candidates = np.argsort(np.sin(np.arange(1.0, 1 + 512 * size).reshape(-1, size) ** 2), axis=1)
+    # Plain arithmetic, as a study's draws must not change with NumPy's random numbers.
+    noise = np.sin(np.arange(1.0, 1 + ORDERINGS_TRIED * size) ** 2)
+    candidates = np.argsort(noise.reshape(-1, size), axis=1)
     chosen = [np.arange(size)]
     while len(chosen) < count:
         overlap = (candidates - (size - 1) / 2) @ (np.array(chosen) - (size - 1) / 2).T

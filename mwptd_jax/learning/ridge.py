@@ -19,6 +19,14 @@ POOLING = 0.5  # how many terms' worth of its group's variance a term's own is d
 SPREAD_OVER = 4  # a group of more terms than this shares out the prior variance of this many
 LARGEST_VARIANCE = 50.0  # separated data would take a logistic model's to infinity
 EFFECT_AND_SLOPE = np.array([1.0, 0.2])  # their prior variances, relative to `Prior.levels`
+# A fixed number of steps needs no test of convergence, and a rough fit only costs efficiency.
+STEPS, LOGIT_STEPS = 6, 8
+LEAST_NOISE = 1e-10  # of standardised values; an exact fit would else get infinite weights
+LARGEST_SIZE = 6.0  # of a residual, over its predicted size, so that no outlier sets the scale
+LEAST_DISPERSION = 0.3  # of those ratios; normal errors give 0.57, and few labels can give far less
+DAMPING = 0.1  # a logistic weight's floor, over its residual; a confident mistake would overshoot
+JITTER = 1e-10  # of the diagonal, so that collinear terms still have a Cholesky factor
+LEAST_SHARE = 1e-6  # of a coefficient, that the data decide; rounding could make it negative
 
 
 class Prior(NamedTuple):
@@ -82,32 +90,32 @@ class Ridge(NamedTuple):
 
         def working(predicted: Array, used: Array) -> Working:
             residual = self.mask * (values - predicted)
-            noise = jnp.maximum(residual @ residual / jnp.maximum(self.mask.sum() - used, 1), 1e-10)
+            freedom = jnp.maximum(self.mask.sum() - used, 1)
+            noise = jnp.maximum(residual @ residual / freedom, LEAST_NOISE)
             return Working(1 / noise, residual / noise, noise)
 
-        return self._fit(working, MEAN, 6)
+        return self._fit(working, MEAN, STEPS)
 
     def log_scale(self, sizes: Array) -> Coefficients:
         """Gamma regression, with a log link, of absolute residuals whose mean is one."""
 
         def working(predicted: Array, _: Array) -> Working:
-            # Capping the ratio keeps one outlier from setting the scale.
-            surprise = self.mask * (jnp.minimum(sizes * jnp.exp(-predicted), 6.0) - 1)
-            noise = jnp.maximum(surprise @ surprise / jnp.maximum(self.mask.sum(), 1), 0.3)
-            return Working(1 / noise, surprise / noise)
+            residual = self.mask * (jnp.minimum(sizes * jnp.exp(-predicted), LARGEST_SIZE) - 1)
+            labels = jnp.maximum(self.mask.sum(), 1)
+            dispersion = jnp.maximum(residual @ residual / labels, LEAST_DISPERSION)
+            return Working(1 / dispersion, residual / dispersion)
 
-        return self._fit(working, LOG_SCALE, 6)
+        return self._fit(working, LOG_SCALE, STEPS)
 
     def logit(self, outcome: Array) -> Coefficients:
         """Logistic regression of a 0/1 outcome."""
 
         def working(predicted: Array, _: Array) -> Working:
             chance = jax.nn.sigmoid(predicted)
-            # A floor on the weights damps steps that a confident mistake would blow up.
-            weights = jnp.maximum(chance * (1 - chance), 0.1 * jnp.abs(outcome - chance))
+            weights = jnp.maximum(chance * (1 - chance), DAMPING * jnp.abs(outcome - chance))
             return Working(weights, self.mask * (outcome - chance))
 
-        return self._fit(working, LOGIT, 8)
+        return self._fit(working, LOGIT, LOGIT_STEPS)
 
     def _fit(
         self, working: Callable[[Array, Array], Working], prior: Prior, steps: int
@@ -166,10 +174,11 @@ class _State(NamedTuple):
 def _solve(gram: Array, target: Array, variances: Array) -> tuple[Array, Array]:
     """Coefficients, and the share of each that the data rather than the prior decide."""
     factor = lax.linalg.cholesky(
-        gram + jnp.diag(1 / variances + 1e-10 * jnp.diag(gram)), symmetrize_input=False
+        gram + jnp.diag(1 / variances + JITTER * jnp.diag(gram)), symmetrize_input=False
     )
     root = jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(gram)), lower=True)
-    return root.T @ (root @ target), jnp.maximum(1 - jnp.sum(root**2, axis=0) / variances, 1e-6)
+    coefficients = root.T @ (root @ target)
+    return coefficients, jnp.maximum(1 - jnp.sum(root**2, axis=0) / variances, LEAST_SHARE)
 
 
 def _level_step(
@@ -184,10 +193,15 @@ def _level_step(
     proxy, weights, score = terms.dense[1], left.weights, left.score
     parts = [weights, weights * proxy, weights * proxy**2, score, score * proxy]
     mass, mixed, squares, *scores = jax.ops.segment_sum(jnp.stack(parts, 1), codes, len(effects)).T
+    # Each level's Newton step solves two equations, with the matrix [first, mixed; mixed, second].
     first, second = mass + 1 / variances[0], squares + 1 / variances[1]
     determinant = (first * second - mixed**2)[:, None]
-    up, tilt = (scores[k] - effects[:, k] / variances[k] for k in (0, 1))
-    effects += jnp.stack([second * up - mixed * tilt, first * tilt - mixed * up], 1) / determinant
+    effect_score, slope_score = (scores[k] - effects[:, k] / variances[k] for k in (0, 1))
+    steps = [
+        second * effect_score - mixed * slope_score,
+        first * slope_score - mixed * effect_score,
+    ]
+    effects += jnp.stack(steps, axis=1) / determinant
     uncertain = jnp.stack([second, first], axis=1) / determinant
     used = jnp.sum(1 - uncertain / variances[None], axis=0)
     before = left.unexplained * prior * EFFECT_AND_SLOPE
