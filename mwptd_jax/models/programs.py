@@ -95,6 +95,18 @@ def library_function(program: Program) -> str | None:
     return source.func_name if (source.func_filename or "").startswith(_JAX_FOLDER) else None
 
 
+def has_user_function(program: Program) -> bool:
+    """Whether a program at any depth within this one may come from code other than JAX's."""
+    # `jnp.piecewise` wraps each branch in a function of its own.
+    return any(
+        library_function(inner) is None
+        or equation.primitive.name == "cond"
+        or has_user_function(inner)
+        for equation in body(program).eqns
+        for inner in nested(equation)
+    )
+
+
 def origin(equation: Equation) -> Origin:
     """Where an equation was written. Inside JAX's own programs that tells of their first use."""
     stack = equation.source_info.traceback

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,7 +13,9 @@ from jax import Array
 from .digests import digest, unique_digest
 from .indexing import unguarded_indexing
 from .operations import DERIVATIVE_RULE, SMOOTH, operations
-from .programs import program_of
+from .programs import has_user_function, program_of
+
+_TRACE = jax.make_user_context()  # JAX reuses no trace that it made under another value of this
 
 
 @dataclass(frozen=True)
@@ -28,22 +31,33 @@ class Traced:
     digest: str
     plainly_smooth: bool = field(compare=False)
     indexes: bool = field(compare=False)  # with an index that could be out of range
+    nests: bool = field(compare=False)  # another function of the user's, as in lax.scan
 
     def __call__(self, *args: object) -> Any:  # an array for a loss, columns for a population
-        return self.function(*args)
+        return _afresh(self.function, *args) if self.nests else self.function(*args)
+
+
+def _afresh(function: Callable[..., object], *args: object) -> object:
+    """JAX remembers what is passed to `jit`, `cond` or `scan`, with the globals that it read."""
+    with _TRACE(object()):
+        return function(*args)
 
 
 def trace(function: Callable[..., object], *shapes: object, differentiated: bool = True) -> Traced:
     """`differentiated` says that derivatives will be taken in the first argument."""
     program = program_of(function, *shapes)
+    current = function
+    if nests := has_user_function(program):
+        current = partial(_afresh, function)
+        program = program_of(current, *shapes)
     kinds = set(operations(program))
     # Some guards of an index show only in the calling code, and not in the program's digest.
     unguarded = len(list(unguarded_indexing(program)))
     digests = [digest(program), str(unguarded)]
     differentiated &= isinstance(shapes[0], jax.ShapeDtypeStruct)  # and not a random key
     if differentiated and DERIVATIVE_RULE in kinds:
-        digests.append(_digest_of_derivatives(function, shapes))
-    return Traced(function, " ".join(digests), kinds <= SMOOTH, unguarded > 0)
+        digests.append(_digest_of_derivatives(current, shapes))
+    return Traced(function, " ".join(digests), kinds <= SMOOTH, unguarded > 0, nests)
 
 
 def trace_any_length(function: Callable[..., object], *sizes: Sequence[object]) -> Traced:

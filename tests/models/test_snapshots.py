@@ -110,6 +110,40 @@ def test_a_change_is_noticed(name, monkeypatch):
     assert key(model) != first
 
 
+HELPERS = {
+    "jit": "jitted(y)",
+    "jit within the loss": "jax.jit(times)(y)",
+    "cond": "jax.lax.cond(y > -1, times, jnp.sin, y)",
+    "scan": "jax.lax.scan(step, y, length=1)[0]",
+    "fori_loop": "jax.lax.fori_loop(0, 1, turn, y)",
+    "checkpoint": "jax.checkpoint(times)(y)",
+    "piecewise": "jnp.piecewise(y, [y > -1], [times])",
+}
+
+
+@pytest.mark.parametrize("name", HELPERS)
+def test_a_helper_that_jax_remembers_reads_the_present_global(name, x64):
+    scope = {"jax": jax, "jnp": jnp, "k": 2.0}
+    exec("times = lambda y: k * y; jitted = jax.jit(times)", scope)
+    exec("step = lambda y, _: (k * y, y); turn = lambda _, y: k * y", scope)
+    exec(f"helper = lambda y: {HELPERS[name]}", scope)
+    model = mw.Model(lambda theta, row: (theta - scope["helper"](row["y"])) ** 2, 0.0)
+    first = key(model)
+    assert key(model) == first
+    scope["k"] = 3.0
+    assert (loss := key(model)) != first
+    assert jax.jit(lambda y: loss(jnp.zeros(1), {"y": y}))(1.0) == 9
+
+
+def test_a_fit_follows_a_global_of_a_compiled_helper():
+    factor = [2.0]
+    times = jax.jit(lambda y: factor[0] * y)
+    model = mw.Model(lambda theta, row: (theta - times(row["y"])) ** 2, 0.0)
+    assert mw.fit(model, DATA).params.item() == pytest.approx(100)
+    factor[0] = 3.0
+    assert mw.fit(model, DATA).params.item() == pytest.approx(150)
+
+
 def test_a_setting_of_jax_is_noticed():
     model = mw.Model(lambda t, row: (t - row["y"] - jax.random.normal(jax.random.key(0))) ** 2, 0.0)
     first = key(model)
