@@ -152,7 +152,7 @@ class StudyStatus:
             f"{self.labelled:,} labelled, {self.pending:,} pending, {self.unmeasurable:,} "
             f"unmeasurable. Corrections: {self.corrections:,}.",
             *self._additions(unit),
-            *self._precision(unit),
+            *self.width_summary(),
         ]
         if self.waves:
             table = self.table().reset_index()
@@ -165,6 +165,10 @@ class StudyStatus:
             yield f"{self.known:,} {unit} were known before. They cost no budget, and {role}."
         if self.extensions:
             yield f"Extended by {', then '.join(f'{n:,.0f}' for n in self.extensions)} {unit}."
+
+    def width_summary(self) -> list[str]:
+        """The summary's sentences on the interval's width and on its goal, where there are any."""
+        return list(self._precision("clusters" if self.clustered else "rows"))
 
     def _precision(self, unit: str) -> Iterator[str]:
         goal, needed = self.stop_at_width, self.labels_needed

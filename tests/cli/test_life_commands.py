@@ -24,7 +24,8 @@ def test_known_labels_a_stop_and_an_extension(mwptd):
     init = f"{INIT} --exact --known earlier.csv --stop-at-width 100"
     assert "30 rows were known before" in mwptd(init).out
     assert label_a_wave(mwptd) == (80, True)
-    mwptd("next s.mwptd", code=3)
+    assert "reached its goal of a width of 100" in mwptd("record s.mwptd s-wave1.csv").out
+    assert "reached its goal" in mwptd("next s.mwptd", code=3).out
     code = "import sys, mwptd_jax.cli as c; c.main(['status', 's.mwptd'])"
     code += "; assert 'jax' not in sys.modules"
     printed = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout

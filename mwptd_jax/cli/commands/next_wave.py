@@ -75,7 +75,8 @@ def run(arguments: Namespace) -> Reply:
         book.next_wave()
     hidden, status = book.hidden, book.status()
     if not status.pending:
-        text = f"The study is complete. Next: mwptd report {arguments.study}"
+        last = f"The study is complete. Next: mwptd report {arguments.study}"
+        text = "\n".join([*status.width_summary(), last])
         return Reply(text, {"done": True, "sheet": None, "rows": 0}, COMPLETE)
 
     wave, study = status.waves[-1], Path(arguments.study)

@@ -93,6 +93,7 @@ def run(arguments: Namespace) -> Reply:
         *(f"  {name}: {_tally(counts)}" for name, counts in receipt.tally.items()),
         *(line for change in corrections for line in _correction(change)),
         *comparison,
+        *([] if status.pending else status.width_summary()),
         next_step(status, arguments.study),
     ]
     tally = {
@@ -100,7 +101,7 @@ def run(arguments: Namespace) -> Reply:
         for name, counts in receipt.tally.items()
     }
     data = {"changed": receipt.changed, "repeated": receipt.repeated, "pending": status.pending}
-    data |= {"labelled": status.labelled, "done": status.done}
+    data |= {"labelled": status.labelled, "done": status.done, "stopped": status.stopped}
     details = {"tally": tally, "corrections": list(map(vars, corrections))}
     return Reply("\n".join(lines), data | details | compared)
 
