@@ -37,7 +37,7 @@ class Settings:
                 and settings.budget_design.waves <= settings.units
                 and isinstance(settings.model_name, str)
             )
-        except (TypeError, ValueError, LookupError):
+        except (TypeError, ValueError, LookupError, AttributeError):
             is_whole = False
         if not is_whole:
             raise StudyFileError(f"{ledger.path} is damaged: its settings are not a study's.")
@@ -70,6 +70,19 @@ class Settings:
 
     @property
     def model_name(self) -> str:
+        """The model as the user wrote it. It is read from the spec, since a model loads JAX."""
+        spec, family = self.model, self.model["family"]
         if self.has_custom_loss:
             return "a custom loss"
-        return call_of(self.model)
+        if family not in ("mean", "quantile", "cox"):
+            return call_of(spec)
+        # These take columns, and their formulas are made from those.
+        outcome, _, terms = (part.strip() for part in spec["formula"].partition("~"))
+        outcome = outcome.strip("`")
+        if family == "quantile":
+            return f"quantile({outcome!r}, {spec['option']})"
+        if family == "cox":
+            strata = f", strata={spec['strata']!r}" if spec["strata"] else ""
+            return f"cox({terms!r}, time={spec['time']!r}, event={outcome!r}{strata})"
+        by = terms.removeprefix("0 + C(`").removesuffix("`)")
+        return f"mean({outcome!r})" if terms == "1" else f"mean({outcome!r}, by={by!r})"

@@ -1,5 +1,7 @@
 """A study keeps the meaning of its formula, its levels and its times."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -91,3 +93,16 @@ def test_a_study_that_kept_long_ids_as_floats_resumes(tmp_path):
     assert new_study(mw.mean("z"), DATA.assign(ref=ids), path=path).path == path
     with pytest.raises(mw.InputError, match="different study"):
         new_study(mw.mean("z"), DATA.assign(ref=ids[::-1]), path=path)
+
+
+def test_the_status_names_a_model_as_its_fit_does():
+    study = new_study(mw.mean("z"))
+    assert study.status().model == "mean('z')"
+    for model in (
+        mw.mean("net pay", by="age group"),
+        mw.quantile("z", 0.9),
+        mw.cox("x + z", "years", "died"),
+        mw.cox("x", "years", "died", strata="centre"),
+        mw.ols("z ~ 1"),
+    ):
+        assert replace(study.settings, model=model.spec()).model_name == repr(model)
