@@ -4,6 +4,7 @@ import difflib
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -35,6 +36,11 @@ MOST_CHECKED_TERMS = 1000
 _CHUNK_ROWS = 4096
 
 
+class Rehearsed(NamedTuple):
+    problem: Problem  # on the stand-ins
+    parameters: list[str]  # the names that are known before any label
+
+
 def with_stand_ins(
     frame: pd.DataFrame, gold: Sequence[Gold], proxies: Mapping[str, str], numbers: np.ndarray
 ) -> pd.DataFrame:
@@ -45,7 +51,7 @@ def with_stand_ins(
     filled = frame.copy(deep=False)
     for column in gold:
         proxy = frame.get(proxies.get(column.name))
-        if levels := column.levels or (column.ordered and column.seen):
+        if levels := _levels_of(column):
             values = pd.Series(np.resize(levels, len(frame)))
         elif proxy is not None:
             values = proxy.ffill().bfill()
@@ -65,7 +71,7 @@ def rehearse(
     roles: Roles,
     design: Design,
     cluster: str | None,
-) -> Problem:
+) -> Rehearsed:
     """Raise now the errors that a later wave or the fit would raise on any labels."""
     # Classes that another column shows are better stand-ins than any proxy.
     gold = [
@@ -91,8 +97,21 @@ def rehearse(
             _warn_of_doubts(problem, gold)
             if not _warn_of_twin_levels(problem):
                 warn_of_rare_levels(problem, design.budget)
-            return problem
+            made_up = [c.name for c in gold if not (_levels_of(c) or c.name in proxies)]
+            return Rehearsed(problem, _known_parameters(problem, made_up))
     raise errors[0]
+
+
+def _levels_of(column: Gold) -> tuple[str | float, ...]:
+    return column.levels or (column.seen if column.ordered else ())
+
+
+def _known_parameters(problem: Problem, made_up: list[str]) -> list[str]:
+    """Without the thresholds of an ordered outcome whose stand-ins are `made_up` numbers."""
+    thresholds = problem.encoded.layout.ancillary
+    if thresholds and problem.model.named_columns()[0] in made_up:
+        return [name for name in problem.names if name not in thresholds]
+    return problem.names
 
 
 def _checked_problem(

@@ -106,3 +106,16 @@ def test_the_status_names_a_model_as_its_fit_does():
         mw.ols("z ~ 1"),
     ):
         assert replace(study.settings, model=model.spec()).model_name == repr(model)
+
+
+def test_ordered_words_without_levels_are_refused_until_their_order_is_declared():
+    order = ["low", "mid", "high"]
+    grades = pd.Series(np.resize(order, ROWS))
+    study = new_study(mw.ologit("z ~ x"), pd.DataFrame({"x": DATA.chance, "chance": grades}))
+    assert study.settings.parameters == ["x"]
+    labels = grades[study.next_wave().index]
+    with pytest.raises(mw.InputError, match=r"lowest to the highest.*study\.declare_levels"):
+        study.record(labels)
+    study.declare_levels({"z": order})
+    assert study.record(labels).changed == len(labels)
+    assert study.labelled_data().z.cat.categories.tolist() == order

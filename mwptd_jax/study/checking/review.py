@@ -65,10 +65,15 @@ def read_column(expected: Expectation, answers: list[Answer], rehearse: Rehearsa
             return reading
     if kind == "number" or any(answer.truth is not None for answer in answers):
         return _checked(expected, answers)  # digits can be categories, and pass can be 1
+    need = "needs numbers there. Write the labels as numbers, such as 1 and 0"
+    if expected.need.kind == "class":
+        need = (
+            "cannot take them without their levels. From the lowest to the highest if they have "
+            f"an order, {declaring_levels(gold.name)}"
+        )
     raise InputError(
         f"Column {gold.name!r} has words, such as {named(answers[:3])}, but this study's model "
-        "or target needs numbers there. Write the labels as numbers, such as 1 and 0. Nothing "
-        "was recorded."
+        f"or target {need}. Nothing was recorded."
     )
 
 

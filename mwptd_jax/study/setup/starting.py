@@ -12,7 +12,6 @@ from ...design import Design
 from ...errors import InputError, unknown_name
 from ...models import BaseModel, Model
 from ...models.stored import check_spec
-from ...preparation.problem import Problem
 from ...recognition.studies import design_probes
 from ...storage import Gold, Ledger
 from ...survey import Survey
@@ -22,7 +21,7 @@ from ...tables.views import as_names
 from ..gold_columns import Levels, as_needed, as_numbers, describe_gold
 from ..intake import Labels, split_storable
 from ..probes import loss_probe
-from ..rehearsal import rehearse
+from ..rehearsal import Rehearsed, rehearse
 from ..settings import Settings
 from .known import KNOWN_AS, add_known, check_same_known
 from .opening import text_columns
@@ -63,7 +62,7 @@ def start_ledger(
     gold = describe_gold(frame, roles, levels)
     gold = [as_needed(column, model.need(column.name), frame, roles) for column in gold]
     earlier = study_at(path, gold)
-    gold, problem = _rehearsed(
+    gold, (problem, parameters) = _rehearsed(
         model, frame, earlier.gold if earlier else gold, roles, design, cluster
     )
     cheap = frame.drop(columns=list(roles.expensive), errors="ignore")
@@ -72,7 +71,6 @@ def start_ledger(
         raise InputError(f"The cluster column {cluster!r} must be all numbers or all text.")
     if mixed := unstored.keys() & (survey.columns if survey else ()):
         raise InputError(f"The survey's column {min(mixed)!r} must be all numbers or all text.")
-    parameters = problem.names
     if earlier:  # what was presumed of the labels then, and is now, need not agree
         gold, parameters = list(earlier.gold), Settings.of(earlier).parameters
     probes = design_probes(design, model, parameters)
@@ -133,10 +131,10 @@ def _rehearsed(
     roles: Roles,
     design: Design,
     cluster: str | None,
-) -> tuple[list[Gold], Problem]:
+) -> tuple[list[Gold], Rehearsed]:
     """The gold columns in a kind that the model and the design can take, their own if possible."""
 
-    def attempt(columns: Sequence[Gold]) -> Problem:
+    def attempt(columns: Sequence[Gold]) -> Rehearsed:
         check_spec(model.spec(), text_columns(frame, columns))
         # Words that the data show are better stand-ins than any proxy.
         trial = [_with_words_seen(column) for column in columns]
@@ -146,12 +144,13 @@ def _rehearsed(
     errors = []
     for gold in dict.fromkeys(map(tuple, kinds)):
         try:
-            problem = attempt(gold)
+            rehearsed = attempt(gold)
             break
         except InputError as error:
             errors.append(error)
     else:
         raise errors[0]
-    took_numbers = {name for name, values in problem.views.gold.items() if not is_text(values)}
+    views = rehearsed.problem.views
+    took_numbers = {name for name, values in views.gold.items() if not is_text(values)}
     presumed = {column.name for column in gold if column.kind == "text" and column.levels is None}
-    return [as_numbers(c) if c.name in took_numbers & presumed else c for c in gold], problem
+    return [as_numbers(c) if c.name in took_numbers & presumed else c for c in gold], rehearsed
