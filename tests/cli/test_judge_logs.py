@@ -1,13 +1,10 @@
 """The command reads a judge's log as it would read a clean table."""
 
 import json
-import shlex
 
 import numpy as np
 import pandas as pd
 import pytest
-
-from mwptd_jax.cli import main
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mwptd_jax.errors.MwptdWarning")]
 
@@ -26,19 +23,6 @@ JUDGES = {
 }
 
 
-@pytest.fixture
-def mwptd(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def run(command, code=0):
-        found = main(shlex.split(command))
-        out, err = capsys.readouterr()
-        assert found == code, err
-        return out + err if code else out
-
-    return run
-
-
 @pytest.mark.parametrize("judge", JUDGES)
 def test_any_judge_helps_from_a_nested_log(mwptd, judge):
     rows = [
@@ -48,7 +32,7 @@ def test_any_judge_helps_from_a_nested_log(mwptd, judge):
     with open("log.jsonl", "w") as file:
         file.write("\n".join(map(json.dumps, rows)))
     printed = mwptd("fit log.jsonl --model mean --formula ok --proxy ok=judge.score --json")
-    fit, labels = json.loads(printed), TRUTH[:200]
+    fit, labels = printed.json, TRUTH[:200]
     assert fit["diagnostics"]["units"] == 600
     assert fit["labels_only"]["ok"] == pytest.approx(labels.mean())
     assert fit["bse"]["ok"] < 0.9 * labels.std() / np.sqrt(200)
@@ -57,4 +41,5 @@ def test_any_judge_helps_from_a_nested_log(mwptd, judge):
 
 def test_a_stray_word_in_a_covariate_is_still_refused(mwptd):
     pd.DataFrame({"ok": GOLD, "x": JUDGES["unsure among scores"]}).to_csv("d.csv", index=False)
-    assert "'unsure' is not a plain" in mwptd('fit d.csv --formula "ok ~ x" --proxy ok=x', code=2)
+    printed = mwptd('fit d.csv --formula "ok ~ x" --proxy ok=x', code=2)
+    assert "'unsure' is not a plain" in printed.err
