@@ -92,10 +92,13 @@ def test_only_an_earlier_report_is_overwritten(tmp_path, no_figures):
     fit, path, data = judge_fit(), tmp_path / "report.html", tmp_path / "data.csv"
     fit.report(path)
     assert fit.report(path, alpha=0.1) == path.read_text("utf-8")
-    data.write_text("id,ok")
-    with pytest.raises(mw.InputError, match="is not a report"):
-        fit.report(data)
-    assert data.read_text() == "id,ok"
+    path.write_bytes(path.read_bytes().replace(b"\n", b"\r\n"))  # as Windows writes it
+    fit.report(path)
+    for content in ("id,ok", '<!doctype html>\n<html lang="en">\n<h1>My home page</h1>'):
+        data.write_text(content)
+        with pytest.raises(mw.InputError, match="is not a report"):
+            fit.report(data)
+        assert data.read_text() == content
     with pytest.raises(mw.InputError, match="Cannot write"):
         fit.report(tmp_path / "nowhere" / "report.html")
 

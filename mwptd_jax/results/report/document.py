@@ -20,14 +20,15 @@ from .proxies import agreement_section
 from .record import corrections_section, waves_section
 from .saving import labels_saved
 
-PAGE_START = "<!doctype html>"
-HEAD = f"""{PAGE_START}
+# Every release has begun its reports so, which tells them from a user's own web pages.
+PAGE_START = """<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy"
       content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<style>{STYLE}</style>"""
+"""
+HEAD = f"{PAGE_START}<style>{STYLE}</style>"
 NO_FIGURES = "This page has no figures, as matplotlib was not installed where it was written."
 
 
@@ -66,8 +67,8 @@ def write_page(path: FilePath, text: str) -> None:
     target = Path(path)
     try:
         if target.exists():
-            with target.open("rb") as existing:
-                if existing.read(len(PAGE_START)) not in (PAGE_START.encode(), b""):
+            with target.open(encoding="utf-8", errors="replace") as existing:
+                if existing.read(len(PAGE_START)) not in (PAGE_START, ""):
                     raise InputError(f"{target} exists and is not a report. Choose another name.")
         with atomic_file(target, overwrite=True) as scratch:
             scratch.write_text(text, encoding="utf-8", errors="replace")
