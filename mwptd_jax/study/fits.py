@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from ..design import Design
-from ..errors import InputError, MwptdWarning, listed
+from ..errors import FitError, InputError, MwptdWarning, listed
 from ..fitting import fit
 from ..models import BaseModel
 from ..preparation.problem import has_unlike_proxy
 from ..results import FitResult
 from ..results.sequential import Looks
-from ..storage import LedgerStatus
+from ..storage import LedgerStatus, Snapshot
 from ..survey import Survey
 from .fit_options import FitOptions
 from .labels import StudyLabels
@@ -25,7 +25,7 @@ from .scheduling.notes import schedule_notes
 from .scheduling.schedule import Schedule
 from .scheduling.targets import width_of
 from .scheduling.width import Width
-from .weights.weighting import Nonresponse, weights_at, with_gold
+from .weights.weighting import Nonresponse, Stage, Weights, weights_at, with_gold
 from .weights.worst_case import with_worst_case
 
 
@@ -105,7 +105,7 @@ class StudyFits(StudyLabels):
                 "rows are pending."
             )
         model, schedule = self.model if model is None else model, self._schedule(snapshot)
-        weights, nonresponse = weights_at(stage, snapshot, self.settings)
+        weights, nonresponse = self._weights(snapshot, stage)
         fit_to = partial(self._fit_to, model, **options)
         result = fit_to(with_gold(snapshot, self.settings, stage.usable), weights)
         with quietly():
@@ -130,6 +130,15 @@ class StudyFits(StudyLabels):
             labels_only=replace(result.labels_only, _looks=looks),
             _looks=looks,
         )
+
+    def _weights(self, snapshot: Snapshot, stage: Stage) -> Weights:
+        if not (stage.usable & ~stage.chosen).any():
+            known = " The known labels stand for themselves only." if stage.chosen.any() else ""
+            raise FitError(
+                f"There is nothing to fit, as no drawn unit could be measured.{known} Label "
+                "another wave."
+            )
+        return weights_at(stage, snapshot, self.settings)
 
     def _fit_to(
         self,
@@ -164,7 +173,7 @@ class StudyFits(StudyLabels):
             data = with_gold(snapshot, self.settings, stage.usable)
             try:
                 with quietly():
-                    weights = weights_at(stage, snapshot, self.settings).values
+                    weights = self._weights(snapshot, stage).values
                     result = self._fit_to(self.model, data, weights)
                     width = width_of(result, self.design, status, self.settings.roles.finite)
             except InputError:  # too few labels yet, or none of a target's level

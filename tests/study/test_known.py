@@ -97,3 +97,12 @@ def test_known_clusters_are_whole():
     study = new_study(**options, design=EXACT, known=FULL[["z"]][:20])
     assert len(study.next_wave()) == 120 and study.status().known == 10
     assert study.export().p1.iloc[-1] == pytest.approx(60 / 990)
+
+
+def test_chosen_rows_alone_give_no_fit_and_no_stop_however_many_they_are():
+    known = FULL.nlargest(ROWS - 200, "y")[["z"]]
+    study = new_study(design=replace(EXACT, budget=30, stop_at_width=5), known=known)
+    study.declare_unmeasurable(study.next_wave().index, "lost")
+    assert not study.done
+    with pytest.raises(mw.FitError, match="no drawn unit could be measured"):
+        study.fit()
