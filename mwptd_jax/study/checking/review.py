@@ -14,7 +14,7 @@ from ...storage import Gold
 from ...storage.gold import Kind
 from .answers import Answer, Value, named, says_no_label, truth_of
 from .expectations import Expectation
-from .impossible import declaring_levels, refuse_impossible
+from .impossible import DELIBERATE, declaring_levels, refuse_impossible
 
 _AMOUNT = re.compile(r"([$€£¥]?) ?[-+]?\d[\d.,]* ?(.*)")  # its unit is before or after it
 
@@ -65,6 +65,8 @@ def read_column(expected: Expectation, answers: list[Answer], rehearse: Rehearsa
             return reading
     if kind == "number" or any(answer.truth is not None for answer in answers):
         return _checked(expected, answers)  # digits can be categories, and pass can be 1
+    if expected.two_valued_because and len(answers) < DELIBERATE:
+        return _checked(expected, answers)  # which names a slip such as "yse" for what it is
     need = "needs numbers there. Write the labels as numbers, such as 1 and 0"
     if expected.need.kind == "class":
         need = (
