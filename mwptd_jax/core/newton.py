@@ -11,7 +11,7 @@ from . import separation
 from .first_order import approach
 from .iteration import IterativeSolver, OptStep, iterate
 from .linalg import Spectrum, positive_definite, spectrum
-from .objective import Objective
+from .objective import FULL_PRECISION, Objective
 from .rows import Columns
 from .solution import Solution
 from .status import Status, first_failure
@@ -74,18 +74,25 @@ class DampedNewton(IterativeSolver):
         is_flat = decomposed.idle & (gradient != 0)
         step = jnp.where(is_flat, scale / gradient, decomposed.solve(gradient))
         decrement = jnp.sum(step * gradient)
-        value_noise, enough = _tolerances(objective, trial, scale, decomposed)
+        is_slow = decrement > SLOW_RATIO * last.decrement
+        # A looser tolerance counts on the last step being fast.
+        tolerance = jnp.where(
+            is_slow, min(objective.tolerance, FULL_PRECISION), objective.tolerance
+        )
+        value_noise, least_step = _rounding(objective, trial, scale, decomposed)
+        enough = tolerance * scale + least_step
 
         idle = jnp.sum(decomposed.idle, dtype=float)
         first_idle = jnp.where(is_first, idle, last.first_idle)
-        is_slow, done = decrement > SLOW_RATIO * last.decrement, decrement <= enough
+        done = decrement <= enough
         if objective.quadratic:  # a nearly perfect fit still needs its rounding polished
             done |= decrement < scale
         # A shortened step is slow for its own reason, and without curvature a step is rounding.
         has_curvature = ~decomposed.singular & (idle <= first_idle)
         is_telling = has_curvature & ~done & ~(is_slow & (last.length < 1))
         slow_steps = separation.count_slow_steps(last.slow_steps, is_slow, is_telling)
-        done |= slow_steps >= separation.MOST_SLOW_STEPS
+        # Coming down from a far start is slow too, but with much left to gain.
+        done |= (slow_steps >= separation.MOST_SLOW_STEPS) & (decrement < FULL_PRECISION)
         error = jnp.where(done, FINISHED, UNFINISHED)
         taken = Search(error, value, decrement, jnp.ones(()), slow_steps, first_idle)
 
@@ -114,16 +121,16 @@ def _within_bounds(
     return jnp.where(free, gradient, 0.0), jnp.where(jnp.outer(free, free), hessian, 0.0)
 
 
-def _tolerances(
+def _rounding(
     objective: Objective, point: Array, scale: Array, curvature: Spectrum
 ) -> tuple[Array, Array]:
-    """How far rounding can move the loss's value, and the decrement that counts as converged."""
+    """How far rounding can move the loss's value, and the decrement that it can leave."""
     basis, value_noise = objective.basis, VALUE_ROUNDING * scale
     units = curvature.scale if basis is None else basis.scale(curvature.scale)
     size = jnp.sum((units * objective.parameters(point)) ** 2)
     if basis is not None:  # large terms cancel in the loss, which blurs its value
         value_noise += 1e-15 * jnp.sqrt(size * scale)
-    return value_noise, objective.tolerance * scale + STEP_ROUNDING * size
+    return value_noise, STEP_ROUNDING * size
 
 
 def solve_smooth(objective: Objective, columns: Columns, weights: Array, start: Array) -> Solution:

@@ -12,6 +12,7 @@ from ..kernels.products import outer_sum, times
 from .linalg import Basis
 from .rows import Columns, Rows, block_sum
 
+FULL_PRECISION = 1e-15
 Result = TypeVar("Result")
 Sums = tuple[tuple[int, ...], ...]  # disjoint groups of parameters, by position
 
@@ -53,7 +54,7 @@ class Objective:
     solver: str | Optimiser = "newton"  # or "lbfgs" or "bfgs"
     minimiser: Callable[[Columns, Array], Array] | None = None  # an exact solution
     curvature: Callable[[Array, Columns, Array], Array] | None = None  # replaces the Hessian
-    tolerance: float = 1e-15  # on the Newton decrement, relative to the loss
+    tolerance: float = FULL_PRECISION  # on the Newton decrement, relative to the loss
     quadratic: bool = False  # Newton's first step is then taken as exact, and not checked
     whiten: bool = False  # solve in coordinates that set nearly collinear terms apart
     basis: Basis | None = None  # those coordinates, within such a solve

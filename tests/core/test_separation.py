@@ -1,0 +1,29 @@
+"""Separation is told from a far start, and is found at a simulation's tolerance too."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from mwptd_jax.compiling.programs import compiled
+from mwptd_jax.core import Objective, Rows, Status, minimise
+
+pytestmark = pytest.mark.usefixtures("x64")
+solve = compiled("objective")(minimise)
+
+
+def test_a_long_way_down_an_exponential_is_not_separation():
+    poisson = Objective(lambda theta, row: jnp.exp(theta[0]) - row["y"] * theta[0], 1)
+    found = solve(poisson, Rows({"y": np.array([1.0, 5])}), np.full(2, 0.5), np.array([80.0]))
+    assert found.status == Status.OK and found.params[0] == pytest.approx(np.log(3))
+
+
+@pytest.mark.parametrize("start", [0.0, -9.0])
+def test_a_light_group_with_no_event_is_separated_at_a_loose_tolerance(start):
+    def loss(theta, row):
+        odds = theta[row["group"]]
+        return jnp.logaddexp(0, odds) - row["y"] * odds
+
+    rows = Rows({"y": np.array([0.0, 1, 0]), "group": np.array([0, 0, 1])})
+    weights, objective = np.array([0.5, 0.5, 2.5e-4]), Objective(loss, 2, tolerance=1e-9)
+    found = solve(objective, rows, weights, np.array([0.1, start]))
+    assert found.status == Status.SEPARATION and found.blame.tolist() == [0, 1]
