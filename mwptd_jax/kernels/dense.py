@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .keys import neighbour_keys
+from .keys import MOST_WRITTEN_OUT, neighbour_keys, squared_distances
 
 MOST_DISTANCES = 2**20  # held at a time for one replication
 SPARE_NEIGHBOURS = 4  # on the shortlist, for those that single precision cannot tell apart
@@ -24,17 +24,15 @@ def nearest_labels(
     """Each unit's k nearest among the first `labels` points, as (tiles, k, TILE) sorted keys.
 
     `tiles` is (tiles, F, TILE) and `points` is (F, capacity). `nearest` is the answer for the
-    first `seen` points; a matrix product is so cheap here that it gives only its shape.
+    first `seen` points; this form compares all again, and takes only its shape.
     """
     k, place = nearest.shape[1], jnp.arange(max(points.shape[1], nearest.shape[1]))
     points = jnp.pad(points, ((0, 0), (0, len(place) - points.shape[1])))
-    point_sizes = jnp.sum(points**2, axis=0)
 
     def of_tile(tile: Array) -> Array:
-        sizes = jnp.sum(tile**2, axis=0)[:, None] + point_sizes[None]
-        squared = sizes - 2 * tile.T @ points
         # Rounding makes equal distances equal again, and `top_k` then prefers the lower place.
-        rounded = jnp.where(squared > 1e-14 * sizes, np.pi * squared, 0.0).astype(jnp.float32)
+        # The factor keeps round distances off a rounding edge.
+        rounded = (np.pi * _all_squared_distances(tile, points)).astype(jnp.float32)
         closeness = jnp.where(place[None] < labels, -rounded, -jnp.inf)
         shortlist = lax.top_k(closeness, min(k + SPARE_NEIGHBOURS, len(place)))[1].T
         keys = neighbour_keys(points[:, shortlist], tile[:, None], shortlist, labels)
@@ -42,6 +40,15 @@ def nearest_labels(
 
     at_a_time = MOST_DISTANCES // (tiles.shape[2] * len(place))
     return lax.map(of_tile, tiles, batch_size=min(max(at_a_time, 1), len(tiles)))
+
+
+def _all_squared_distances(units: Array, points: Array) -> Array:
+    """As (units, points). A product loses the digits of tight clusters, which few features show."""
+    if len(units) <= MOST_WRITTEN_OUT:
+        return squared_distances(units[:, :, None], points[:, None])
+    sizes = jnp.sum(units**2, axis=0)[:, None] + jnp.sum(points**2, axis=0)[None]
+    squared = sizes - 2 * units.T @ points
+    return jnp.where(squared > 1e-14 * sizes, squared, 0.0)
 
 
 def weighted_quantile(values: Array, weights: Array, level: float) -> Array:

@@ -15,17 +15,17 @@ TILE = 96  # units whose lists are kept together; a power of two would crowd a f
 MOST_WRITTEN_OUT = 32  # features; a short sum is fastest written out
 
 
-def neighbour_keys(points: Array, units: Array, place: Array, labels: Array) -> Array:
-    """The keys of `points` at `place`, as seen from `units`. Features lead, and the rest broadcast.
-
-    Places from `labels` on hold no label.
-    """
+def squared_distances(points: Array, units: Array) -> Array:
+    """Features lead, and the other axes broadcast."""
     if len(units) > MOST_WRITTEN_OUT:
-        squared = jnp.sum((points - units) ** 2, axis=0)
-    else:
-        squared = reduce(jnp.add, [(p - u) ** 2 for p, u in zip(points, units, strict=True)])
+        return jnp.sum((points - units) ** 2, axis=0)
+    return reduce(jnp.add, [(p - u) ** 2 for p, u in zip(points, units, strict=True)])
+
+
+def neighbour_keys(points: Array, units: Array, place: Array, labels: Array) -> Array:
+    """The keys of `points` at `place`, as seen from `units`. No label lies from `labels` on."""
     # The offset keeps round distances, where ties are common, off a rounding edge.
-    bits = lax.bitcast_convert_type(squared, jnp.uint64) + PLACE // 3
+    bits = lax.bitcast_convert_type(squared_distances(points, units), jnp.uint64) + PLACE // 3
     return jnp.where(place < labels, bits & ~PLACE | place.astype(jnp.uint64), NO_NEIGHBOUR)
 
 

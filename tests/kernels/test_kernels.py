@@ -39,6 +39,7 @@ FEATURES = {
     "continuous": lambda rng, n: rng.normal(size=(3, n)),
     "few distinct rows": lambda rng, n: rng.integers(0, 2, (3, n)) * 1.7 - 0.3,
     "a lattice, with equal distances": lambda rng, n: rng.integers(0, 6, (3, n)) * 0.3 - 0.7,
+    "tight clusters": lambda rng, n: rng.choice([-1, 1], (1, n)) + 1e-7 * rng.normal(size=(1, n)),
     "many columns": lambda rng, n: rng.normal(size=(40, n)),
 }
 
@@ -52,7 +53,7 @@ def test_neighbours_are_the_nearest_with_ties_by_place(form, kind):
     for labels in (7, 60, 61, 150):
         nearest, seen = update(tiles, nearest, points, np.int32(seen), np.int32(labels)), labels
         squared = np.sum((points[:, :labels, None] - features[:, None]) ** 2, axis=0)
-        expected = np.argsort(squared.round(9), axis=0, kind="stable")[:k]
+        expected = np.argsort(np.log(squared + 1e-300).round(9), axis=0, kind="stable")[:k]
         lists = np.concatenate(nearest, axis=1)
         assert_array_equal(place_of(lists)[:labels], expected)
         assert (lists[labels:] == NO_NEIGHBOUR).all()
