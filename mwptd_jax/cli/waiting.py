@@ -11,13 +11,14 @@ from pathlib import Path
 from ..one_run import WORKING, OneRun, within
 
 CACHE_VARIABLE = "MWPTD_CACHE"
+TURNED_OFF = ("", "0", "off", "no", "false")
 SILENT_SECONDS, TICK_SECONDS = 1.5, 0.25
 
 
 def cache_folder() -> Path | None:
     """Where compiled code is kept, unless that is turned off or the user has no home."""
     if (chosen := os.environ.get(CACHE_VARIABLE)) is not None:
-        return None if chosen.lower() in ("", "0", "off") else Path(chosen)
+        return None if chosen.lower() in TURNED_OFF else Path(os.path.expanduser(chosen))
     base = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME", "")
     usual = "~/Library/Caches" if sys.platform == "darwin" else "~/.cache"
     folder = Path(base if os.path.isabs(base) else os.path.expanduser(usual)) / "mwptd"
