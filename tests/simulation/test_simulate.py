@@ -1,5 +1,6 @@
 """Simulation: reproducibility, failures, designs, checkpoints and devices."""
 
+import json
 import os
 import shutil
 import sqlite3
@@ -156,7 +157,9 @@ def test_stored_replications_are_returned_as_stored(tmp_path):
     path = tmp_path / "run.sqlite"
     run(checkpoint=path, replications=16)
     with closing(sqlite3.connect(path)) as database, database:
-        database.execute("UPDATE chunks SET json = json_set(json, '$.estimate[3][0][2]', 1234.5)")
+        chunk = json.loads(database.execute("SELECT json FROM chunks").fetchone()[0])
+        chunk["estimate"][3][0][2] = 1234.5
+        database.execute("UPDATE chunks SET json = ?", [json.dumps(chunk)])
     expected = plain().estimate.copy()
     expected[3 * 3 + 2] = 1234.5
     assert_allclose(run(checkpoint=path).replications.estimate, expected, rtol=1e-7)
