@@ -30,12 +30,13 @@ class Search(NamedTuple):
     decrement: Array
     length: Array  # the share of the step to try next
     slow_steps: Array
+    longest_slow_run: Array
     first_idle: Array  # how many parameters had no curvature at the start
 
 
 class NewtonState(NamedTuple):
     iter_num: Array
-    packed: Array  # a `Search` in one array, which compiles and runs faster than six
+    packed: Array  # a `Search` in one array, which compiles and runs faster than seven
     step: Array
     hessian: Array  # at the last point tried, as is `decomposed`
     decomposed: Spectrum
@@ -61,7 +62,7 @@ class DampedNewton(IterativeSolver):
     def init_state(self, theta: Array, *_: Columns | Array) -> NewtonState:
         hessian = jnp.zeros((len(theta),) * 2)
         decomposed = jax.tree.map(jnp.zeros_like, jax.eval_shape(spectrum, hessian))
-        packed = jnp.array([UNFINISHED, jnp.inf, 1e300, 1.0, 0.0, 0.0])
+        packed = jnp.array([UNFINISHED, jnp.inf, 1e300, 1.0, 0.0, 0.0, 0.0])
         return NewtonState(jnp.int32(0), packed, jnp.zeros_like(theta), hessian, decomposed)
 
     def update(self, theta: Array, state: NewtonState, columns: Columns, weights: Array) -> OptStep:
@@ -82,19 +83,18 @@ class DampedNewton(IterativeSolver):
         value_noise, least_step = _rounding(objective, trial, scale, decomposed)
         enough = tolerance * scale + least_step
 
-        idle = jnp.sum(decomposed.idle, dtype=float)
-        first_idle = jnp.where(is_first, idle, last.first_idle)
+        first_idle = jnp.where(is_first, jnp.sum(decomposed.idle, dtype=float), last.first_idle)
         done = decrement <= enough
         if objective.quadratic:  # a nearly perfect fit still needs its rounding polished
             done |= decrement < scale
-        # A shortened step is slow for its own reason, and without curvature a step is rounding.
-        has_curvature = ~decomposed.singular & (idle <= first_idle)
-        is_telling = has_curvature & ~done & ~(is_slow & (last.length < 1))
+        # Shortened steps, and those of a singular Hessian, are slow for reasons of their own.
+        is_telling = ~done & ~(is_slow & ((last.length < 1) | decomposed.singular))
         slow_steps = separation.count_slow_steps(last.slow_steps, is_slow, is_telling)
         # Coming down from a far start is slow too, but with much left to gain.
         done |= (slow_steps >= separation.MOST_SLOW_STEPS) & (decrement < FULL_PRECISION)
         error = jnp.where(done, FINISHED, UNFINISHED)
-        taken = Search(error, value, decrement, jnp.ones(()), slow_steps, first_idle)
+        longest = jnp.maximum(slow_steps, last.longest_slow_run)
+        taken = Search(error, value, decrement, jnp.ones(()), slow_steps, longest, first_idle)
 
         finite = jnp.isfinite(value + decrement + jnp.sum(hessian))
         shortened = last._replace(
@@ -140,11 +140,17 @@ def solve_smooth(objective: Objective, columns: Columns, weights: Array, start: 
     converged, search = state.error == FINISHED, state.search
     theta = jnp.where(converged, objective.clip(theta - state.step), theta)
 
-    separated = separation.is_separated(search.slow_steps)
+    # Once the loss is near zero, rounding can fake a fast step. So a run counts as over only if
+    # the solver then converged with all its curvature.
+    has_curvature = ~state.decomposed.singular & (state.decomposed.idle.sum() <= search.first_idle)
+    is_regular = converged & has_curvature
+    separated = separation.is_separated(
+        jnp.where(is_regular, search.slow_steps, search.longest_slow_run)
+    )
     running = separation.still_moving(*map(objective.parameters, (state.step, theta)))
     # Where the whole loss vanishes, or rounding ended the run, the last step singles out none.
     running |= search.decrement >= 1e-3 * jnp.abs(search.value)
-    running |= ~converged | state.decomposed.singular | ~running.any()
+    running |= (~is_regular & ~separation.is_separated(search.slow_steps)) | ~running.any()
     if objective.solver != "newton":
         far_out = separation.already_far_out(
             objective, columns, weights, start, theta, state.decomposed

@@ -2,7 +2,7 @@
 
 The criterion is Newton's rate of convergence. At a finite minimum it is quadratic. Toward infinity
 each step is as long as the last, and shrinks the decrement only by about 1/e, which passes any
-tolerance in the end. So a fit is separated if it ends on a run of slow steps.
+tolerance in the end. So a fit is separated if a run of slow steps does not end in fast convergence.
 """
 
 import jax.numpy as jnp
