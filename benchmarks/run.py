@@ -93,9 +93,8 @@ def simulation() -> None:
         loop = np.nan if rule == "efficient" else loop_seconds(data, logistic, design)
         figures = [1e3 * threads, 1e3 * batched, 1e3 * loop, loop / np.fmin(threads, batched)]
         shown = ["" if np.isnan(x) else f"{float(f'{x:.2g}'):g}" for x in figures]
-        print(
-            "", "logistic" if logistic else "linear", rule, waves, *shown, "", sep=" | ", flush=True
-        )
+        row = ["logistic" if logistic else "linear", rule, str(waves), *shown]
+        print(f"| {' | '.join(row)} |", flush=True)
 
 
 def loop_seconds(data: pd.DataFrame, logistic: bool, design: mw.Design) -> float:
