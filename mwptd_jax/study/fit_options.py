@@ -7,7 +7,7 @@ from ..arguments import Proxies, Tuning
 from ..survey import Survey
 
 
-class FitOptions(TypedDict, total=False):
+class CommonFitOptions(TypedDict, total=False):
     """The study itself sets the data, the weights and the clusters."""
 
     proxies: Proxies | None
@@ -22,7 +22,7 @@ class FitOptions(TypedDict, total=False):
     population: str | None
 
 
-class StudyFitOptions(FitOptions, total=False):
+class StudyFitOptions(CommonFitOptions, total=False):
     """Those, and the study's own option."""
 
     outcome_range: Sequence[float] | None

@@ -19,7 +19,7 @@ from ..results import FitResult
 from ..results.sequential import Looks
 from ..storage import LedgerStatus, Snapshot
 from ..survey import Survey
-from .fit_options import FitOptions
+from .fit_options import CommonFitOptions
 from .labels import StudyLabels
 from .scheduling.notes import schedule_notes
 from .scheduling.schedule import Schedule
@@ -78,7 +78,7 @@ class StudyFits(StudyLabels):
         *,
         waves: int | None = None,
         outcome_range: Sequence[float] | None = None,
-        **options: Unpack[FitOptions],
+        **options: Unpack[CommonFitOptions],
     ) -> FitResult:
         """Fit the study's model, or another, to the labels of the complete waves.
 
@@ -146,7 +146,7 @@ class StudyFits(StudyLabels):
         data: pd.DataFrame,
         weights: np.ndarray,
         /,
-        **options: Unpack[FitOptions],
+        **options: Unpack[CommonFitOptions],
     ) -> FitResult:
         design, data = self.design, data.assign(**{self.weight_column: weights})
         own = ("proxies", "seed", "cluster", "survey", "population")
