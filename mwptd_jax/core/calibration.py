@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..kernels.products import outer_sum, stacked, stored, times
+from ..kernels.products import outer_sum, stored, stored_stack, times
 from . import small_sample
 from .estimator import Estimate, Labelled, disagreement, pseudo_effects
 from .intervals import Terms
@@ -75,7 +75,7 @@ def labels_only_terms(
     return Terms(
         observed=plain,
         labels_only=plain,
-        changes=stacked(changes or [0 * plain]),
+        changes=stored_stack(changes or [0 * plain]),
         unlabelled=pseudo,
         shares=shares,
         leverage=_leverage(objective, gold, theta, outer, shares),

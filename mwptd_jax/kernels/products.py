@@ -18,7 +18,7 @@ def stored(arrays: Tree) -> Tree:
     return lax.optimization_barrier(arrays)
 
 
-def stacked(parts: Sequence[Array]) -> Array:
+def stored_stack(parts: Sequence[Array]) -> Array:
     """`jnp.stack`. Fused with the work around it, it would stop that from being vectorised."""
     return stored(jnp.stack(stored(parts)))
 

@@ -179,10 +179,8 @@ def influences(
     status = fit_status(objective, solution, weights)
     theta = jnp.where(status == Status.OK, solution.params, start)
     jacobian = sampler.target.jacobian(theta)
-    around, matrix = (
-        objective.around(gold, weights),
-        jacobian @ bread(solution, status == Status.OK),
-    )
+    around = objective.around(gold, weights)
+    matrix = jacobian @ bread(solution, status == Status.OK)
     influence = residual = around.gradients(theta, gold, matrix)
     differs = weights > 0
     if proxy is not None and proxy_fit is not None:
