@@ -15,6 +15,7 @@ from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
 from ..one_run import CURRENT, step
+from .marking import with_our_options
 from .options import Effort, compiler_options
 from .store import ProgramStore, UnknownCodeError, described
 
@@ -106,7 +107,8 @@ def lowered(
 ) -> Lowered:
     """JAX's own caches hold this new function weakly, so its program goes when ours drops it."""
     jitted = jax.jit(partial(function, **dict(static)), compiler_options=compiler_options(effort))
-    return jitted.lower(**arrays)
+    with with_our_options(True):
+        return jitted.lower(**arrays)
 
 
 @lru_cache(maxsize=MOST_PROGRAMS)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from ..core.linalg import ratio
 from ..core.rows import gather
 from ..core.sample import Sample
-from ..kernels import nearest_labels
+from ..kernels import nearest_labels, tiling_order
 from ..kernels.keys import NO_NEIGHBOUR, TILE, place_of
 from ..kernels.products import stored
 from .error_models import Evidence, with_pooled
@@ -19,6 +19,7 @@ from .random import derive
 
 class Neighbours(NamedTuple):
     tiles: Array  # (tiles, F, TILE) standardised features
+    position: Array  # (N,) of each unit in the tiles
     nearest: Array  # (tiles, k, TILE) sorted keys
     slots: Array  # the buffer slot at each place
     seen: Array  # how many labels the lists cover
@@ -37,10 +38,13 @@ class NeighbourMeans:
 
     def start(self, sample: Sample, capacity: int) -> Neighbours:
         features = sample.unit_features()
-        padded = jnp.pad(features, ((0, 0), (0, -features.shape[1] % TILE)), mode="edge")
-        tiles = padded.reshape(len(features), -1, TILE).swapaxes(0, 1)
+        order = tiling_order(features)
+        units = jnp.arange(len(order), dtype=order.dtype)
+        position = units.at[order].set(units, mode="promise_in_bounds", unique_indices=True)
+        padded = stored(jnp.pad(order, (0, -len(order) % TILE), mode="edge"))
+        tiles = gather(stored(features).T, padded).reshape(-1, TILE, len(features)).swapaxes(1, 2)
         nearest = jnp.full((len(tiles), self.k, TILE), NO_NEIGHBOUR)
-        return Neighbours(tiles, nearest, jnp.arange(capacity), jnp.int32(0))
+        return Neighbours(tiles, position, nearest, jnp.arange(capacity), jnp.int32(0))
 
     def __call__(
         self, memory: Neighbours, sample: Sample, evidence: Evidence
@@ -48,7 +52,7 @@ class NeighbourMeans:
         capacity = len(evidence.units)
         labels = jnp.minimum(evidence.labels, capacity)
         slots = _place_new(memory, sample, evidence.units, labels)
-        units = evidence.units[slots]
+        units = memory.position[evidence.units[slots]]
         points = memory.tiles[units // TILE, :, units % TILE].T
         nearest = nearest_labels(memory.tiles, memory.nearest, points, memory.seen, labels)
 
@@ -67,9 +71,9 @@ class NeighbourMeans:
         total, largest = _size_and_largest(found.reshape(nearest.shape))
         size = jnp.clip(labels, 1, self.k)
         rho = with_pooled(total / size, size, largest > 0, evidence.pooled)
-        rho = rho.reshape(-1)[: sample.cheap.units]
+        rho = gather(stored(rho).reshape(-1), memory.position)
         rho += self.pooling * (evidence.pooled - rho)
-        return rho, Neighbours(memory.tiles, nearest, slots, labels)
+        return rho, memory._replace(nearest=nearest, slots=slots, seen=labels)
 
 
 def _size_and_largest(values: Array) -> tuple[Array, Array]:

@@ -1,0 +1,34 @@
+"""An order of the units that keeps near ones together, so that each tile is a small box."""
+
+from functools import reduce
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...compiling.marking import one_kernel
+from ..products import stored
+from .loops import counting_sort, read
+
+BITS = 12  # of a cell's number; finer cells hardly shrink the boxes
+MOST_FEATURES = 6  # that shape the boxes; with more, they would exclude few labels
+
+
+def tiling_order(features: Array) -> Array:
+    """Along a Z-order curve with Gray codes, which makes no long jumps (Faloutsos 1986)."""
+    features = features[:MOST_FEATURES]
+    each = BITS // len(features)
+    # Cells are finest near the mean, where standardised features are densest.
+    squashed = (1 + features / (1 + jnp.abs(features))) / 2
+    digits = jnp.clip((squashed * 2**each).astype(jnp.int32), 0, 2**each - 1)
+    digits = stored(digits ^ (digits >> 1))
+    interleaved = [(row >> bit) & 1 for bit in reversed(range(each)) for row in digits]
+    cells = stored(reduce(lambda code, bit: 2 * code + bit, interleaved))
+    for shift in (1, 2, 4, 8):
+        cells ^= cells >> shift
+    return _in_order(cells)
+
+
+@one_kernel
+def _in_order(cells: Array) -> Array:
+    ends = jnp.int32(0), jnp.int32(len(cells))
+    return counting_sort(lambda unit: read(cells, unit), 2**BITS, *ends, len(cells))[0]
