@@ -14,6 +14,7 @@ from .digests import digest, unique_digest
 from .indexing import unguarded_indexing
 from .operations import DERIVATIVE_RULE, SMOOTH, operations
 from .programs import has_user_function, program_of
+from .substitution import has_logaddexp, with_our_logaddexp
 
 _TRACE = jax.make_user_context()  # JAX reuses no trace that it made under another value of this
 
@@ -32,9 +33,11 @@ class Traced:
     plainly_smooth: bool = field(compare=False)
     indexes: bool = field(compare=False)  # with an index that could be out of range
     nests: bool = field(compare=False)  # another function of the user's, as in lax.scan
+    has_logaddexp: bool = field(compare=False, default=False)  # which ours can replace
 
     def __call__(self, *args: object) -> Any:  # an array for a loss, columns for a population
-        return _afresh(self.function, *args) if self.nests else self.function(*args)
+        function = partial(_afresh, self.function) if self.nests else self.function
+        return with_our_logaddexp(function, *args) if self.has_logaddexp else function(*args)
 
 
 def _afresh(function: Callable[..., object], *args: object) -> object:
@@ -57,7 +60,9 @@ def trace(function: Callable[..., object], *shapes: object, differentiated: bool
     differentiated &= isinstance(shapes[0], jax.ShapeDtypeStruct)  # and not a random key
     if differentiated and DERIVATIVE_RULE in kinds:
         digests.append(_digest_of_derivatives(current, shapes))
-    return Traced(function, " ".join(digests), kinds <= SMOOTH, unguarded > 0, nests)
+    smooth = kinds <= SMOOTH
+    replaceable = smooth and has_logaddexp(program)
+    return Traced(function, " ".join(digests), smooth, unguarded > 0, nests, replaceable)
 
 
 def trace_any_length(function: Callable[..., object], *sizes: Sequence[object]) -> Traced:
