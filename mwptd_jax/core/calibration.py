@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..kernels.extremes import greatest, least
 from ..kernels.products import outer_sum, stored, stored_stack, times
 from . import small_sample
 from .estimator import Estimate, Labelled, disagreement, pseudo_effects
@@ -29,7 +30,9 @@ def calibrate(
     omega, present = jnp.where(result.gold.tied, 0.0, result.omega), terms.shares > 0
     b = jnp.where(present[None], times(omega, control.labelled), 0.0)
     refitted = jnp.where(present[None], times(omega, refitted), 0.0)
-    of_others = omega @ control.moment @ omega.T - outer_sum(b, present / units)
+    of_others = omega @ control.moment @ omega.T - outer_sum(
+        b, labelled.gold.counted(present) / units
+    )
     return terms._replace(
         observed=terms.labels_only + terms.shares[None] * refitted - b / units,
         unlabelled=terms.unlabelled + of_others / units,
@@ -101,9 +104,9 @@ def _extremes(name: str, labelled: Labelled) -> Array:
     raised, lowered = (jnp.where(counted, _components(column), end) for end in (jnp.inf, -jnp.inf))
     if column.ndim > 1:
         return column[jnp.append(jnp.argmax(lowered, axis=0), jnp.argmin(raised.sum(axis=1)))]
-    values = jnp.stack([lowered.max(), raised.min()])
+    values = jnp.stack([greatest(lowered[:, 0]), least(raised[:, 0])])
     if proxy is not None:  # labels that are all alike show no range
-        guessed = jnp.stack([proxy.columns[name].max(), proxy.columns[name].min()])
+        guessed = jnp.stack([greatest(proxy.columns[name]), least(proxy.columns[name])])
         values = jnp.where(values[0] == values[1], guessed, values)
     return jnp.where(_is_binary(column), jnp.array([1.0, 0.0]), values)
 
@@ -112,9 +115,9 @@ def _contradictions(name: str, labelled: Labelled) -> Array:
     """How many labels differ from their proxy."""
     gold, proxy, weights = labelled
     if proxy is None:
-        return jnp.sum(is_drawn(weights))
+        return gold.counted(is_drawn(weights)).sum()
     pair = (replace(rows, columns={name: rows.columns[name]}) for rows in (gold, proxy))
-    return jnp.sum(disagreement(*pair) & is_drawn(weights))
+    return gold.counted(disagreement(*pair) & is_drawn(weights)).sum()
 
 
 def _is_binary(column: Array) -> Array:
@@ -129,11 +132,11 @@ def _finest_step(name: str, labelled: Labelled) -> Array:
     gold, counted = labelled.gold, labelled.weights > 0
     values = stored(gold.collect(_components(gold.columns[name]).T))
 
-    def least(values: Array, among: Array) -> Array:
-        return stored(jnp.where(counted[None] & among, values, jnp.inf).min(axis=1))[:, None]
+    def lowest(values: Array, among: Array) -> Array:
+        return least(jnp.where(counted[None] & among, values, jnp.inf))[:, None]
 
-    low, high = least(values, counted[None]), -least(-values, counted[None])
-    gap = jnp.minimum(least(values - low, values > low), least(high - values, values < high))
+    low, high = lowest(values, counted[None]), -lowest(-values, counted[None])
+    gap = jnp.minimum(lowest(values - low, values > low), lowest(high - values, values < high))
     return jnp.where(high > low, ratio(gap, high - low), 1.0).max()
 
 

@@ -1,5 +1,6 @@
 """The tuning matrix and the covariance of an estimate with a control variate."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -80,19 +81,21 @@ def tune(
     influence_form: Array | bool = False,
     learned: bool = False,
     sums: Sums = (),
+    counted: Callable[[Array], Array] = jnp.asarray,
 ) -> Tuned:
     """Choose Ω and give (A + ΩBΩᵀ - CΩᵀ - ΩCᵀ)/N.
 
     The paper's B = Σ(W² - 1)bbᵀ/N can be indefinite in a finite sample. The influence
     form, B = Σ(W - 1)²bbᵀ/N, has the same limit and cannot; it is used where the paper's
     form fails, or on request. A `learned` control variate keeps a diagonal Ω within limits.
+    `counted` is `Rows.counted`.
     """
-    b = control.labelled
-    own = outer_sum(influence, weights**2 / units)
-    cross = outer_sum(influence, (weights**2 - weights) / units, b)
-    squares = outer_sum(b, weights**2 / units)
+    b, once, twice = control.labelled, counted(weights) / units, counted(weights**2) / units
+    own = outer_sum(influence, twice)
+    cross = outer_sum(influence, counted(weights**2 - weights) / units, b)
+    squares = outer_sum(b, twice)
     paper = squares - control.moment
-    safe = squares + control.moment - 2 * outer_sum(b, weights / units)
+    safe = squares + control.moment - 2 * outer_sum(b, once)
     # Below this, b or W - 1 is rounding error, and a ratio of two such errors is noise.
     live = jnp.diag(safe) > 1e-10 * jnp.diag(control.moment) + 1e-20 * jnp.diag(own)
     both_live = jnp.outer(live, live)

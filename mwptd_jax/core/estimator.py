@@ -1,5 +1,6 @@
 """The Multiwave Predict-Then-Debias estimator (Kluger and Bates 2026)."""
 
+from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -37,6 +38,15 @@ class Labelled(NamedTuple):
     proxy: Rows | None
     weights: Array
 
+    @property
+    def size(self) -> Array:
+        return self.gold.counted(self.weights > 0).sum()
+
+    def with_counts(self, counts: Array | None) -> "Labelled":
+        """Where each slot stands for so many equal labels."""
+        proxy = None if self.proxy is None else replace(self.proxy, counts=counts)
+        return Labelled(replace(self.gold, counts=counts), proxy, self.weights)
+
 
 class Expansion(NamedTuple):
     """The parts of an estimate's first-order error, -mean(W(a - Ωb) + Ωb)."""
@@ -67,8 +77,8 @@ def usable(solution: Solution) -> Array:
     return solved & ~solution.tied
 
 
-def fit_status(objective: Objective, solution: Solution, weights: Array) -> Array:
-    enough = jnp.sum(weights > 0) > objective.size
+def fit_status(objective: Objective, solution: Solution, labels: Array) -> Array:
+    enough = labels > objective.size
     return jnp.where(enough, solution.status, jnp.int32(Status.TOO_FEW_LABELS))
 
 
@@ -211,12 +221,21 @@ def debias(
     outer = bread(solution, solution.status == Status.OK)
     influence = objective.gradients(solution.params, gold, outer)
     influence_form = learned or small_sample
+    assert gold.counts is None or not influence_form
     tuned = tune(
-        influence, control, weights, units, tuning, influence_form, learned, objective.sums
+        influence,
+        control,
+        weights,
+        units,
+        tuning,
+        influence_form,
+        learned,
+        objective.sums,
+        gold.counted,
     )
     terms = weights[None] * influence + (1 - weights)[None] * times(tuned.omega, control.labelled)
     terms = jnp.where(weights[None] > 0, terms, 0.0)
-    support = ratio(jnp.sum(terms**2, axis=1) ** 2, jnp.sum(terms**4, axis=1))
+    support = ratio(gold.counted(terms**2).sum(axis=1) ** 2, gold.counted(terms**4).sum(axis=1))
     covariance, freedom = tuned.covariance, jnp.full(objective.size, jnp.inf)
     if small_sample:
         covariance, freedom = corrected(
@@ -235,7 +254,7 @@ def debias(
             tuned._replace(labels_only=tuned.labels_only + added),
         )
     params = solution.params + tuned.omega @ control.correction
-    variance, fitted = jnp.diag(tuned.labels_only), fit_status(objective, solution, weights)
+    variance, fitted = jnp.diag(tuned.labels_only), fit_status(objective, solution, labelled.size)
     status = first_failure(
         (fitted != Status.OK, fitted),
         (~jnp.isfinite(params.sum() + covariance.sum()), Status.NOT_FINITE),

@@ -78,7 +78,7 @@ class Shape(NamedTuple):
 
     @classmethod
     def of(cls, terms: Terms, counts: Values | None = None) -> "Shape":
-        """`counts` says how many labels each term stands for, in a forecast."""
+        """`counts` says how many labels each term stands for, if not one."""
         xp = terms.observed.__array_namespace__()
         counts = xp.where(terms.shares > 0, 1.0, 0.0) if counts is None else counts
         # As in HC3: a label hides the part of its error that the fit follows.
@@ -99,7 +99,7 @@ class Shape(NamedTuple):
 
         # Bell and McCaffrey's (2002) count: it depends on the design, not on the errors seen.
         reach = (terms.changes.max(axis=0) - terms.changes.min(axis=0)) ** 2
-        reach = reach * _ratio(1.0, reach.max(axis=1, keepdims=True))
+        reach = reach * _ratio(1.0, reach.sum(axis=1, keepdims=True))
         labels = _ratio(total(reach) ** 2, total(reach**2))
         labels = xp.where(labels > 0, labels, counts.sum())
         variance, size = each_way(kept(inflated)[None])

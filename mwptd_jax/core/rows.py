@@ -30,12 +30,14 @@ class Rows:
 
     With `grouping`, a unit is several rows. With `pattern`, the rows are the few distinct ones
     of discrete data and each unit names its own; only smooth losses may be used that way.
+    With `counts` too, each unit stands for so many equal ones, in every sum over units.
     """
 
     columns: Columns
     grouping: Grouping | None = None
     largest: int = field(default=1, metadata={"static": True})  # rows in the largest unit
     pattern: Values | None = None  # (units,)
+    counts: Values | None = None  # (units,)
 
     @property
     def length(self) -> int:
@@ -47,10 +49,16 @@ class Rows:
             return len(self.pattern)
         return self.length if self.grouping is None else len(self.grouping.sizes)
 
+    def counted(self, per_unit: Array) -> Array:
+        """Values along the last axis, as they enter a sum over units."""
+        if self.counts is None:
+            return per_unit
+        return per_unit * jnp.broadcast_to(self.counts, per_unit.shape)
+
     def spread(self, per_unit: Array) -> Array:
         """Give each row its unit's value, and padding rows zero."""
         if self.pattern is not None:
-            return sum_by(self.pattern, per_unit, self.length)
+            return sum_by(self.pattern, self.counted(per_unit), self.length)
         if self.grouping is None:
             return per_unit
         return per_unit.at[self.grouping.unit].get(mode="fill", fill_value=0)
@@ -101,7 +109,7 @@ def sum_by(index: Array, values: Array, count: int) -> Array:
     """The sum of the values at each of `count` indices. The index must be in range."""
     if count <= MOST_COMPARED:
         is_own = index[None] == jnp.arange(count, dtype=index.dtype)[:, None]
-        return stored(jnp.where(is_own, stored(values)[None], 0).sum(axis=1))
+        return stored(jnp.where(is_own, stored(values)[None], 0).sum(axis=1, dtype=values.dtype))
     cells = jnp.zeros(count, values.dtype).at[index]
     return cells.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 

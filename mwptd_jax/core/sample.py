@@ -23,8 +23,8 @@ class Sample(NamedTuple):
     """A Phase I sample."""
 
     cheap: Rows  # the proxy rows; with no proxies, expensive entries hold placeholders
-    features: Array  # (rows, F) the cheap columns that a rule sees
-    strata: Array | None = None  # (units,)
+    features: Values  # (rows, F) the cheap columns that a rule sees
+    strata: Values | None = None  # (units,)
     prior: Array | None = None  # (units,) a prior guess of each unit's error
     order: Array | None = None  # (units,) a shuffle that deals units into folds
     predictors: Predictors | None = None

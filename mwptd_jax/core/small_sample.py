@@ -41,7 +41,7 @@ def _along_influence(objective: Objective, gold: Rows, theta: Array, bread: Arra
     change = lax.fori_loop(
         0, objective.size, lambda k, sum: sum + influence[k][None] * slope(axes[k]), 0 * influence
     )
-    scaled = ratio(influence, jnp.sum(influence**2, axis=1, keepdims=True))
+    scaled = ratio(influence, gold.counted(influence**2).sum(axis=1, keepdims=True))
     return ratio(jnp.sum(scaled * change, axis=0), jnp.sum(scaled * influence, axis=0))
 
 

@@ -16,7 +16,8 @@ def within_budget(
     """Probabilities in [f, 1 - f] that follow `score` and sum to `budget` over `unlabelled`.
 
     Scale, clip, then shrink linearly toward the bound that restores the sum. The bound f is
-    `overlap`, by default a hundredth of the uniform probability.
+    `overlap`, by default a hundredth of the uniform probability. `unlabelled` is a mask, or the
+    number of units that each score stands for.
     """
     mask = jnp.asarray(unlabelled, float)
     count = jnp.maximum(mask.sum(), 1.0)

@@ -19,9 +19,10 @@ class Evidence(NamedTuple):
     units: Array
     labels: Array  # the number of slots in use
     errors: Array  # (a - b)²
-    weights: Array
+    weights: Array  # of all the labels that a slot stands for
     differs: Array  # the proxy was wrong in a way that the loss sees
     pooled: Array  # the estimate of the mean error over all units
+    counts: Array | None = None  # of those labels, if not one
 
 
 class RuleKernel(Protocol):
@@ -56,7 +57,8 @@ class StratumMeans:
 
     def __call__(self, sizes: Array, sample: Sample, evidence: Evidence) -> tuple[Array, Array]:
         assert sample.strata is not None
-        parts = [evidence.weights * evidence.errors, evidence.weights > 0, evidence.differs]
+        counts = evidence.weights > 0 if evidence.counts is None else evidence.counts
+        parts = [evidence.weights * evidence.errors, counts, evidence.differs]
         strata = stored(gather(sample.strata, evidence.units))
         total, labels, errors = (sum_by(strata, 1.0 * part, self.strata) for part in parts)
         rho = with_pooled(ratio(total, sizes), labels, errors > 0, evidence.pooled)

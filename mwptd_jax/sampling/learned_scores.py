@@ -28,7 +28,8 @@ def learned_scores(
     """
     objective, (gold, _, weights), count = imputed.objective, imputed.labelled, imputed.cheap.units
     solution = minimise(objective, gold, weights / count, start)
-    status, labels = fit_status(objective, solution, weights), jnp.sum(weights > 0)
+    labels = jnp.sum(weights > 0)
+    status = fit_status(objective, solution, labels)
     fitted = status == Status.OK
     theta = jnp.where(fitted, solution.params, start)
     outer = imputed.bread(solution, theta)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..core import Labelled
 from ..core.linalg import ratio
 
 
@@ -33,7 +34,8 @@ class Target:
     def jacobian(self, theta: Array) -> Array:
         return jnp.concatenate([jax.jacfwd(part)(theta) for part in self.parts])
 
-    def emphasis(self, influence: Array, residual: Array, weights: Array) -> Array:
+    def emphasis(self, influence: Array, residual: Array, labelled: Labelled) -> Array:
         """Each quantity's importance over its current variance (weighted A-optimality)."""
-        variance = influence**2 @ weights + residual**2 @ (weights * jnp.maximum(weights - 1, 0))
+        weights, beyond_one = labelled.gold.counted(labelled.weights), labelled.weights - 1
+        variance = influence**2 @ weights + residual**2 @ (weights * jnp.maximum(beyond_one, 0))
         return ratio(jnp.array(self.importance), variance)

@@ -83,7 +83,7 @@ def pilot_probabilities(
 ) -> Array:
     """Uniform, or a mixture of uniform and the prior uncertainty.
 
-    `units` is their number, or a mask of those that can be drawn.
+    `units` is their number; or how many can be drawn of each unit or group.
     """
     unlabelled = jnp.ones(units, bool) if jnp.ndim(units) == 0 else jnp.asarray(units)
     if prior is None:
@@ -97,7 +97,7 @@ def labelled_units(sampler: Sampler, sample: Sample, gold: GoldRows, record: Rec
         gold(record.units),
         sample.cheap.take(record.units) if sampler.has_proxy else None,
         record.inclusion_weights() if sampler.efficient else record.wave_weights(),
-    )
+    ).with_counts(record.counts)
 
 
 def next_probabilities(
@@ -109,12 +109,12 @@ def next_probabilities(
     learner: WaveMemory,
     budget: Array,
 ) -> tuple[Array, WaveMemory, Array]:
-    """Every unit's probability in the next wave, and the status of the fit behind them.
+    """Every group's probability in the next wave, and the status of the fit behind them.
 
     The wave is uniform if that fit failed, or if the proxy has matched every label. But learned
     scores answer separation by aiming at the rows behind it.
     """
-    status, score = jnp.int32(Status.OK), jnp.ones(sample.cheap.units)
+    status, score = jnp.int32(Status.OK), jnp.ones(len(record.survival))
     if learner.guess is not None and sampler.imputer is not None:
         # The paper's weights use no probability from after a unit's draw, so they need no folds.
         folds = WAVE_FOLDS if sampler.efficient else 1
@@ -129,13 +129,15 @@ def next_probabilities(
             informed &= jnp.any(differs & (labelled.weights > 0))
         score = jnp.where(informed | (status == Status.SEPARATION), score, 1.0)
     elif sampler.rule is not None:
-        found = influences(sampler, proxy_fit, labelled, len(score), learner.theta)
+        found = influences(sampler, proxy_fit, labelled, len(record.unlabelled), learner.theta)
         evidence, status = gather_evidence(sampler, found, labelled, record), found.status
+        if record.groups is not None:  # the rule takes them for units
+            sample = sample._replace(strata=record.groups.strata)
         rho, memory = sampler.rule(learner.memory, sample, evidence)
         informed = (evidence.pooled > 0) & evidence.differs.any()
         score = jnp.where(informed, jnp.sqrt(rho / record.survival), 1.0)
         learner = WaveMemory(found.theta, memory)
-    return within_budget(score, record.unlabelled, budget, sampler.overlap), learner, status
+    return within_budget(score, record.open, budget, sampler.overlap), learner, status
 
 
 def scores(
@@ -176,7 +178,7 @@ def influences(
 ) -> Influences:
     objective, (gold, proxy, weights) = sampler.objective, labelled
     solution = minimise(objective, gold, weights / units, start)
-    status = fit_status(objective, solution, weights)
+    status = fit_status(objective, solution, labelled.size)
     theta = jnp.where(status == Status.OK, solution.params, start)
     jacobian = sampler.target.jacobian(theta)
     around = objective.around(gold, weights)
@@ -196,8 +198,8 @@ def influences(
 def gather_evidence(
     sampler: Sampler, found: Influences, labelled: Labelled, record: Record
 ) -> Evidence:
-    weights = labelled.weights
-    errors = sampler.target.emphasis(found.influence, found.residual, weights) @ found.residual**2
+    weights, groups = labelled.gold.counted(labelled.weights), record.group_of(record.units)
+    errors = sampler.target.emphasis(found.influence, found.residual, labelled) @ found.residual**2
     errors = jnp.where((weights > 0) & (found.status == Status.OK), errors, 0.0)
-    pooled = weights @ errors / len(record.survival)
-    return Evidence(record.units, record.labels, errors, weights, found.differs, pooled)
+    pooled = weights @ errors / len(record.unlabelled)
+    return Evidence(groups, record.labels, errors, weights, found.differs, pooled, record.counts)

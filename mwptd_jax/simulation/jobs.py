@@ -4,9 +4,7 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import numpy as np
-import pandas as pd
 from jax import Array
 
 from ..compiling.programs import compiled
@@ -22,6 +20,8 @@ from ..preparation.problem import Problem, check_start
 from ..preparation.samplers import prepare
 from ..recognition.simulations import PopulationFunction
 from .generated import generator
+from .packing import PackedColumns
+from .repeats import kinds_of, merge_repeats, repeats_add_up
 from .replication import Experiment, Inputs
 from .surveys import Resurvey
 
@@ -90,12 +90,17 @@ def make_job(
     sampler, generate, population = prepared.sampler, None, None
     if draw is not None:
         sampler, generate = generator(draw, n, problem, design, prepared)
-    elif _repeats_add_up(objective) and prepared.recipe is None and survey is None:
-        population = _merge_repeats(prepared.population, design.budget)
+    elif repeats_add_up(objective) and prepared.recipe is None and survey is None:
+        population = merge_repeats(prepared.population, design.budget)
     else:
         population = prepared.population
     deviation = math.sqrt(design.budget * (1 - design.budget / n))
     capacity = min(n, math.ceil((design.budget + SPARE_DEVIATIONS * deviation) / 8 + 1) * 8)
+    spare_waves, kinds = (0, -design.waves % WAVE_ROOM), None
+    if population is not None and not (small_sample or design.stop_at_width):
+        kinds = kinds_of(population, sampler)
+    if kinds is not None:
+        capacity = min(capacity, (design.waves + spare_waves[1]) * kinds.sample.cheap.units)
     experiment = Experiment(
         replace(sampler, objective=objective),
         units=n,
@@ -109,7 +114,6 @@ def make_job(
         small_sample=small_sample,
         varied=varied,
     )
-    spare_waves = 0, -design.waves % WAVE_ROOM
     inputs = Inputs(
         population=population,
         budgets=np.pad(design.budgets, spare_waves),
@@ -119,6 +123,8 @@ def make_job(
         seed=np.uint64(seed),
         goal=design.stop_at_width,
         survey=survey,
+        packed=_packed(population),
+        kinds=kinds,
     )
     return Job(experiment, inputs), prepared.rule
 
@@ -128,27 +134,10 @@ def _is_least_squares(objective: Objective) -> bool:
     return is_plain and isinstance(loss, LinearLoss) and loss.family in ("mean", "ols")
 
 
-def _repeats_add_up(objective: Objective) -> bool:
-    """Whether two equal rows are the same as one of twice the weight."""
-    return objective.by_autodiff and not objective.rows_interact and objective.pseudo_rows is None
-
-
-def _merge_repeats(population: Population, budget: float) -> Population:
-    """Discrete data have few distinct rows, and the loss need only see each once."""
-    sample, gold = population
-    if sample.cheap.grouping is not None:
-        return population
-    pattern = np.zeros(sample.cheap.length, int)
-    for values in (*sample.cheap.columns.values(), *gold.values()):
-        for column in values.reshape(len(values), -1).T:
-            codes, distinct = pd.factorize(column)
-            pattern, distinct = pd.factorize(pattern * len(distinct) + codes)
-            if len(distinct) > budget / 4:
-                return population
-    first = np.unique(pattern, return_index=True)[1]
-    cheap, gold = jax.tree.map(lambda values: values[first], (sample.cheap.columns, gold))
-    rows = Rows(cheap, pattern=pattern.astype(np.int32))
-    return Population(sample._replace(cheap=rows), gold)
+def _packed(population: Population | None) -> PackedColumns | None:
+    if population is None or population.sample.cheap.pattern is not None:
+        return None
+    return PackedColumns.of(population.sample.cheap.columns)
 
 
 def _room_for_rows(sizes: np.ndarray | None, n: int) -> int:

@@ -31,11 +31,16 @@ class Outcome(NamedTuple):
 Chunk = tuple[np.ndarray, Outcome]  # the numbers of some replications, and their results
 
 
-def outcome_of(result: Estimate, terms: Terms | None, count: Array) -> Outcome:
-    """Of one fit to `count` labels. `terms` are there if intervals are calibrated."""
+def outcome_of(
+    result: Estimate, terms: Terms | None, count: Array, counts: Array | None
+) -> Outcome:
+    """Of one fit to `count` labels. `terms` are there if intervals are calibrated.
+
+    `counts` says how many labels each term stands for, if not one.
+    """
     status, packed = result.status, None
     if terms is not None:
-        shape = Shape.of(stored(terms))
+        shape = Shape.of(stored(terms), counts)
         # Labels that all agree still give an interval, if other values were possible.
         rescued = (status == Status.ZERO_VARIANCE) & jnp.all(shape.unseen.max(axis=0) > 0)
         status, packed = jnp.where(rescued, jnp.int32(Status.OK), status), shape.packed()

@@ -18,6 +18,7 @@ from ..learning.analysis import Analysis
 from ..preparation.phases import SURVEY_WEIGHT
 from ..sampling import random
 from ..sampling.drawing import select
+from ..sampling.error_models import StratumMeans
 from ..sampling.labels import Record, add_wave, empty_record, with_chosen
 from ..sampling.wave import (
     GoldRows,
@@ -29,6 +30,7 @@ from ..sampling.wave import (
     start_learner,
 )
 from .outcome import Outcome, as_look, outcome_of
+from .packing import PackedColumns
 from .surveys import Resurvey
 
 
@@ -61,6 +63,8 @@ class Inputs(NamedTuple):
     goal: float | None = None  # the width at which a study stops; the host applies it to the looks
     choice: tuple[Array, ...] = ()
     survey: Resurvey | None = None
+    packed: PackedColumns | None = None  # of the population's cheap rows
+    kinds: Population | None = None  # its distinct rows, if labels need only be counted by these
 
 
 class Labels(NamedTuple):
@@ -68,14 +72,15 @@ class Labels(NamedTuple):
 
     units: Array
     weights: Array
-    size: Array
+    size: Array  # the slots needed
+    counts: Array | None
 
     @classmethod
     def of(cls, record: Record, efficient: bool, chosen: Array | None = None) -> "Labels":
         weights = record.inclusion_weights() if efficient else record.wave_weights()
         if chosen is not None:
             record, weights = with_chosen(record, weights, chosen)
-        return cls(record.units, weights, record.labels)
+        return cls(record.units, weights, record.labels, record.counts)
 
 
 class LabelsSoFar(NamedTuple):
@@ -107,6 +112,8 @@ def draw_phase_one(experiment: Experiment, inputs: Inputs, key: Array) -> tuple[
         picked, factors = survey.draw(key)
     source = cheap.locate(picked, experiment.rows)[0]
     rows = cheap.take(picked, experiment.rows)
+    if inputs.packed is not None:
+        rows = replace(rows, columns=rows.columns | inputs.packed.take(source))
     if phases is not None and survey is not None:
         weights = rows.columns[SURVEY_WEIGHT] * rows.spread(factors)
         rows = replace(rows, columns=rows.columns | {SURVEY_WEIGHT: weights})
@@ -142,6 +149,26 @@ class Trial:
     gold: GoldRows
     proxy_fit: ProxyFit | None
 
+    @property
+    def slotted(self) -> tuple[Sample, GoldRows]:
+        """The units that a record's slots name."""
+        kinds = self.inputs.kinds
+        return (self.sample, self.gold) if kinds is None else (kinds.sample, kinds.gold_rows)
+
+    def _grouped(self, empty: Record, rule: object = None) -> Record:
+        """With the units in groups, if they share a probability in every wave of this rule."""
+        sample, kinds = self.sample, self.inputs.kinds
+        if kinds is not None:
+            assert sample.cheap.pattern is not None
+            assert not (self.experiment.choose or self.experiment.looks)
+            empty = empty.grouped(
+                sample.cheap.pattern, kinds.sample.cheap.units, kinds.sample.strata
+            )
+            return empty._replace(counts=jnp.zeros(len(empty.slots)))
+        if isinstance(rule, StratumMeans) and sample.strata is not None and sample.prior is None:
+            return empty.grouped(sample.strata, rule.strata, jnp.arange(rule.strata))
+        return empty
+
     def stages(self) -> LabelsSoFar:
         """Draw every wave. Gives a stack: the study at each look, or at its end."""
         experiment, sample, inputs = self.experiment, self.sample, self.inputs
@@ -151,11 +178,11 @@ class Trial:
             key = random.derive(self.key, random.CHOICE)
             chosen = experiment.choose(key, sample, self.gold, inputs.choice)
             record = record._replace(unlabelled=~chosen)
-        waves = jnp.sum(budgets > 0)
+        record, waves = self._grouped(record, sampler.rule), jnp.sum(budgets > 0)
 
         def draw(record: Record, probabilities: Array, k: Array | int) -> Record:
             key = random.derive(self.key, random.WAVES, k)
-            drawn = select(key, probabilities, record.unlabelled, experiment.exact)
+            drawn = select(key, record.by_unit(probabilities), record.unlabelled, experiment.exact)
             return add_wave(record, drawn, probabilities, inputs.shares[k])
 
         def stage(record: Record, k: Array | int, uninformed: Array) -> LabelsSoFar:
@@ -164,7 +191,7 @@ class Trial:
 
         def wave(k: Array, carry: Carry) -> Carry:
             record, learner, uninformed, stages = carry
-            labelled = labelled_units(sampler, sample, self.gold, record)
+            labelled = labelled_units(sampler, *self.slotted, record)
             probabilities, learner, status = next_probabilities(
                 sampler, sample, self.proxy_fit, labelled, record, learner, budgets[k]
             )
@@ -175,7 +202,7 @@ class Trial:
 
         start = inputs.gold_start
         learner = start_learner(sampler, sample, experiment.capacity, start, self.proxy_fit)
-        pilot = first_probabilities(sampler, sample, learner.guess, budgets[0], record.unlabelled)
+        pilot = first_probabilities(sampler, sample, learner.guess, budgets[0], record.open)
         record, uninformed = draw(record, pilot, 0), jnp.int32(0)
         stages = _stack(*[stage(record, 0, uninformed)] * room)
         return lax.fori_loop(1, waves, wave, (record, learner, uninformed, stages))[-1]
@@ -183,16 +210,17 @@ class Trial:
     def outcome(self, stage: LabelsSoFar) -> Outcome:
         """The fit at a stage, beside that to one uniform wave of the same budget."""
         experiment, grouping = self.experiment, self.sample.cheap.grouping
-        empty = empty_record(experiment.units, experiment.capacity)
-        chance = jnp.full(experiment.units, stage.spent / experiment.units)
-        drawn = select(random.derive(self.key, random.BASELINE), chance, empty.unlabelled)
-        ours, theirs = stage.labels, Labels.of(add_wave(empty, drawn, chance, 1.0), False)
+        empty = self._grouped(empty_record(experiment.units, experiment.capacity))
+        chance, key = stage.spent / experiment.units, random.derive(self.key, random.BASELINE)
+        drawn = select(key, jnp.full(experiment.units, chance), empty.unlabelled)
+        uniform = add_wave(empty, drawn, jnp.full_like(empty.survival, chance), 1.0)
+        ours, theirs = stage.labels, Labels.of(uniform, False)
         learned = experiment.sampler.learned_control
         if learned == experiment.learned_baseline:
             both = lax.map(partial(self._fit, learned), _stack(ours, theirs))
         else:
             both = _stack(self._fit(True, ours), self._fit(False, theirs))
-        overflow = both.labels > experiment.capacity
+        overflow = jnp.stack([ours.size, theirs.size]) > experiment.capacity
         if grouping is not None:
             overflow |= grouping.sizes.sum() > experiment.rows
         return both._replace(
@@ -204,14 +232,16 @@ class Trial:
         experiment, sample, sampler = self.experiment, self.sample, self.experiment.sampler
         objective, fixed = sampler.objective, experiment.tuning
         tuning = fixed if isinstance(fixed, str) else jnp.array(fixed)
-        proxy = sample.cheap.take(labels.units) if sampler.has_proxy else None
-        labelled = Labelled(self.gold(labels.units), proxy, labels.weights)
+        slotted, gold = self.slotted
+        proxy = slotted.cheap.take(labels.units) if sampler.has_proxy else None
+        labelled = Labelled(gold(labels.units), proxy, labels.weights).with_counts(labels.counts)
         imputer, varied = sampler.imputer if learned else None, experiment.varied
         analysis = Analysis(objective, imputer, tuning, experiment.small_sample, varied or ())
         start = self.inputs.gold_start
         result, found = analysis(sample, self.proxy_fit, labelled, labels.units, start)
         terms = None if varied is None else found
-        outcome = outcome_of(result, terms, labels.size)
+        size = labels.size if labels.counts is None else labels.counts.sum().astype(jnp.int32)
+        outcome = outcome_of(result, terms, size, labels.counts)
         if experiment.looks:
             return as_look(outcome, sampler.target, result, terms, labels.weights)
         return outcome

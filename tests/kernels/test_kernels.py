@@ -5,20 +5,28 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import special
+from scipy import spatial, special
 
 from mwptd_jax import kernels
+from mwptd_jax.compiling.programs import compiled, lowered
 from mwptd_jax.kernels import cpu, dense
+from mwptd_jax.kernels.extremes import greatest, least
 from mwptd_jax.kernels.keys import NO_NEIGHBOUR, TILE, place_of
-from mwptd_jax.kernels.softplus import softplus
+from mwptd_jax.kernels.softplus import logaddexp, softplus
 
 pytestmark = pytest.mark.usefixtures("x64")
-each_form = pytest.mark.parametrize("form", [cpu, dense], ids=["cpu", "dense"])
+# Only under our own options are the CPU's kernels compiled whole.
+FORMS = {
+    "cpu": (cpu, compiled()),
+    "cpu under a user's jit": (cpu, jax.jit),
+    "dense": (dense, jax.jit),
+}
+each_form = pytest.mark.parametrize(("form", "jit"), FORMS.values(), ids=FORMS)
 
 
 @each_form
-def test_drawn_units_follow_the_used_slots_and_overflow_is_counted(form):
-    drawn, append = np.random.default_rng(0).random(1001) < 0.3, jax.jit(form.append_drawn)
+def test_drawn_units_follow_the_used_slots_and_overflow_is_counted(form, jit):
+    drawn, append = np.random.default_rng(0).random(1001) < 0.3, jit(form.append_drawn)
     for used in (0, 7, 390):
         slots, count = append(np.full(400, -1, np.int32), np.int32(used), drawn)
         expected = np.r_[[-1] * used, np.flatnonzero(drawn), [-1] * 400][:400]
@@ -27,8 +35,8 @@ def test_drawn_units_follow_the_used_slots_and_overflow_is_counted(form):
 
 
 @each_form
-def test_quantiles_with_ties_and_zero_weights(form):
-    rng, quantile = np.random.default_rng(1), jax.jit(form.weighted_quantile)
+def test_quantiles_with_ties_and_zero_weights(form, jit):
+    rng, quantile = np.random.default_rng(1), jit(form.weighted_quantile)
     values, weights = rng.integers(0, 30, 200) * 0.1, rng.integers(0, 4, 200)
     for level in (1e-9, 0.25, 0.5, 0.9, 1):
         expected = np.quantile(np.repeat(values, weights), level, method="inverted_cdf")
@@ -46,10 +54,10 @@ FEATURES = {
 
 @each_form
 @pytest.mark.parametrize("kind", FEATURES)
-def test_neighbours_are_the_nearest_with_ties_by_place(form, kind):
+def test_neighbours_are_the_nearest_with_ties_by_place(form, jit, kind):
     features, k = FEATURES[kind](np.random.default_rng(2), 2 * TILE), 20
     tiles, points = features.reshape(-1, 2, TILE).swapaxes(0, 1), features[:, 30:180]
-    nearest, seen, update = np.full((2, k, TILE), NO_NEIGHBOUR), 0, jax.jit(form.nearest_labels)
+    nearest, seen, update = np.full((2, k, TILE), NO_NEIGHBOUR), 0, jit(form.nearest_labels)
     for labels in (7, 60, 61, 150):
         nearest, seen = update(tiles, nearest, points, np.int32(seen), np.int32(labels)), labels
         squared = np.sum((points[:, :labels, None] - features[:, None]) ** 2, axis=0)
@@ -57,6 +65,53 @@ def test_neighbours_are_the_nearest_with_ties_by_place(form, kind):
         lists = np.concatenate(nearest, axis=1)
         assert_array_equal(place_of(lists)[:labels], expected)
         assert (lists[labels:] == NO_NEIGHBOUR).all()
+
+
+SPREAD = {
+    "one column": lambda rng, n: rng.normal(size=(1, n)),
+    "heavy tails": lambda rng, n: rng.standard_cauchy((2, n)),
+    "a tiny cloud": lambda rng, n: 1e-6 * rng.normal(size=(2, n)),
+    "more columns than shape a box": lambda rng, n: rng.normal(size=(8, n)) * 0.5 ** np.c_[:8],
+}
+
+
+@pytest.mark.parametrize("k", [1, 20])
+@pytest.mark.parametrize("kind", SPREAD)
+def test_no_neighbour_is_lost_with_the_labels_that_a_compact_tile_skips(kind, k):
+    features = SPREAD[kind](np.random.default_rng(4), 30 * TILE)
+    points, ordered = features[:, :700], features[:, jax.jit(cpu.tiling_order)(features)]
+    tiles = ordered.reshape(-1, 30, TILE).swapaxes(0, 1)
+    nearest, seen = np.full((30, k, TILE), NO_NEIGHBOUR), 0
+    for labels in (400, 400, 700):
+        nearest = compiled()(cpu.nearest_labels)(
+            tiles, nearest, points, np.int32(seen), np.int32(labels)
+        )
+        expected = spatial.KDTree(points[:, :labels].T).query(ordered.T, [*range(1, k + 1)])[1]
+        assert_array_equal(place_of(np.concatenate(nearest, axis=1)).T, expected)
+        seen = labels
+
+
+def test_the_tiling_order_holds_each_unit_once_and_keeps_near_ones_together():
+    features = np.random.default_rng(5).normal(size=(2, 100 * TILE))
+    order = jax.jit(cpu.tiling_order)(features)
+    assert_array_equal(np.sort(order), np.arange(100 * TILE))
+    # A hundred equal squares would each span a tenth of the ranks; unordered tiles span all.
+    ranks = special.ndtr(features[:, order]).reshape(2, 100, TILE)
+    assert np.median(np.ptp(ranks, axis=2)) < 0.2
+
+
+def test_xla_still_compiles_a_marked_function_whole():
+    arrays = {"features": np.zeros((2, 10_000))}
+    text = lowered(cpu.tiling_order, (), "haste", arrays).compile().as_text()
+    outermost = text[text.index("ENTRY") :]
+    assert "xla_cpu_small_call" in outermost and " while(" not in outermost
+
+
+def test_least_and_greatest_order_every_kind_of_double():
+    kinds = [-np.inf, -1e300, -2.0, -1.5, -1e-300, 0.0, 1e-300, 1.5, 2.0, 1e300, np.inf]
+    pairs = np.stack(np.meshgrid(kinds, kinds), axis=-1)
+    assert_array_equal(jax.jit(least)(pairs), pairs.min(axis=-1))
+    assert_array_equal(jax.jit(greatest)(pairs), pairs.max(axis=-1))
 
 
 def test_a_batch_takes_the_dense_form():
@@ -74,3 +129,16 @@ def test_softplus_and_its_derivatives_keep_every_digit():
     assert_allclose(jax.jit(softplus)(x), np.logaddexp(0, x), rtol=1e-15)
     assert_allclose(jax.jit(jax.vmap(jax.grad(softplus)))(x), special.expit(x), rtol=1e-14)
     assert jax.jit(jax.hessian(softplus))(0.0) == 0.25
+
+
+def test_logaddexp_equals_numpys_and_has_the_derivatives_of_jaxs():
+    values = [-np.inf, -1e300, -700, -3.5, 0, 1e-9, 2, 40, 1e300, np.inf]
+    a, b = (each.ravel() for each in np.meshgrid(values, values))
+    assert_allclose(jax.jit(logaddexp)(a, b), np.logaddexp(a, b), rtol=1e-15)
+    for point in ([0.0, 0.0], [-3.5, 2.0], [1.0, -np.inf]):
+        for derivative in (jax.grad, jax.hessian):
+            ours, theirs = (
+                jax.jit(derivative(lambda x, f=f: f(x[0], x[1])))(np.array(point))
+                for f in (logaddexp, jnp.logaddexp)
+            )
+            assert_allclose(ours, theirs, rtol=1e-12)

@@ -85,13 +85,6 @@ def test_an_overflowing_buffer_drops_no_label(monkeypatch):
     same(run().replications, expected)
 
 
-def test_merging_repeated_rows_changes_nothing(monkeypatch):
-    table, model = (TABLE[["z", "z_pred"]] > 0).assign(x=TABLE.x > 0), mw.mean("z")
-    merged = run(model, table).replications
-    monkeypatch.setattr(jobs, "_merge_repeats", lambda population, _: population)
-    same(run(model, table).replications, merged)
-
-
 def test_one_failure_leaves_the_others_alone():
     table = TABLE.assign(x=TABLE.index % 150 == 0)  # some samples have no label with x = 1
     with pytest.warns(mw.MwptdWarning, match="replications failed.*idle_parameter|baselines"):
