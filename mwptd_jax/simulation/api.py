@@ -78,9 +78,9 @@ def simulate(
         truth: the true parameters. By default the fit to the whole table.
         checkpoint: a file that keeps finished replications, to resume from.
         executor: a `dask.distributed.Client`.
-        workers: local threads. By default one a core.
-        chunk_size: replications in each piece of work. By default a batch is as large as the
-            device's memory allows.
+        workers: local threads. By default one more than there are cores.
+        chunk_size: replications in each piece of work. By default a thread takes a quarter of a
+            second's worth, and a batch is as large as the device's memory allows.
         vectorize: batch replications with `vmap`, sharded over the local devices. By default
             that is done on accelerators, and on several CPU devices.
         progress: show a progress bar. By default, on a terminal.

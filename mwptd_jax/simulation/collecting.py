@@ -6,7 +6,7 @@ from ..results.simulation import DESIGN, Fits
 from .outcome import Chunk
 from .running import join
 
-CONVERTED_TOGETHER = 512  # replications; finding intervals' ends is slow for a few at a time
+CONVERTED_TOGETHER = 256  # replications; finding intervals' ends is slow for a few at a time
 
 
 class Collector:

@@ -1,12 +1,13 @@
 """Run chunks of replications on this machine's cores or devices."""
 
+import math
 import os
 from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextvars import copy_context
 from functools import cache
 from importlib import import_module
-from itertools import islice
+from time import perf_counter
 from typing import TypeVar
 
 import jax
@@ -25,7 +26,8 @@ from .outcome import Chunk, Outcome
 from .stopping import at_the_stop
 
 Tree = TypeVar("Tree")
-SEQUENCE = 16  # replications in one call on a CPU core
+SEQUENCE = 64  # replications at most, in one call on a CPU core
+CHUNK_SECONDS = 0.25  # long beside a call's own cost, and short for progress and checkpoints
 TRIAL_BATCH = 2  # on each device, in the program whose memory is measured
 LARGEST_BATCH = 1024  # on each device; it keeps progress and checkpoints frequent
 HASTE_UP_TO = 2**19  # rows in all replications; about there, the slower run costs what was saved
@@ -71,10 +73,10 @@ class Runner:
         """The program that runs these replications in one call, and its arguments."""
         static = (("experiment", job.experiment),)
         with jax.enable_x64(True):
-            placed = self._place(numbers.astype(np.int64), AXIS)
-            arrays: dict[str, object] = {"inputs": job.inputs, "numbers": placed}
+            arrays: dict[str, object] = {"inputs": job.inputs, "numbers": numbers.astype(np.int64)}
             if self.mesh is None:
                 return program(in_sequence, static, self.effort, arrays), arrays
+            arrays["numbers"] = self._place(arrays["numbers"], AXIS)
             return program(on_devices, (*static, ("mesh", self.mesh)), self.effort, arrays), arrays
 
     def __call__(self, numbers: np.ndarray) -> Outcome:
@@ -120,20 +122,29 @@ def run_locally(
 ) -> Iterator[Chunk]:
     """Chunks as they finish. Compiled code releases the GIL, so threads use every core."""
     runner = Runner(job, vectorize, chunk_size, len(numbers))
-    size = chunk_size or runner.width
-    threads = (workers or cores()) if runner.mesh is None else 1
-    waiting = (numbers[i : i + size] for i in range(0, len(numbers), size))
-    under_way: dict[Future[Outcome], np.ndarray] = {}
+    # The spare thread keeps a core from falling asleep between two calls.
+    threads = (workers or cores() + 1) if runner.mesh is None else 1
+    fixed = chunk_size or (None if runner.mesh is None else runner.width)
+    waiting, timely = numbers, 1
+    under_way: dict[Future[tuple[Outcome, float]], np.ndarray] = {}
     pool = ThreadPoolExecutor(threads)
+
+    def timed(chunk: np.ndarray) -> tuple[Outcome, float]:
+        start = perf_counter()
+        return runner(chunk), perf_counter() - start
+
     try:
         with _thread_pools().limit(limits=1, user_api="blas"):  # its threads would fight ours
-            while True:
+            while len(waiting) or under_way:
                 # Only a few chunks are queued, so memory does not grow with their number.
-                for chunk in islice(waiting, 2 * threads - len(under_way)):
-                    under_way[pool.submit(copy_context().run, runner, chunk)] = chunk
-                if not under_way:
-                    return
+                while len(waiting) and len(under_way) <= threads:
+                    # The last chunks are smaller, so that the threads end together.
+                    size = fixed or min(timely, SEQUENCE, math.ceil(len(waiting) / threads))
+                    chunk, waiting = waiting[:size], waiting[size:]
+                    under_way[pool.submit(copy_context().run, timed, chunk)] = chunk
                 for future in wait(under_way, return_when=FIRST_COMPLETED).done:
-                    yield under_way.pop(future), future.result()
+                    chunk, (outcome, seconds) = under_way.pop(future), future.result()
+                    timely = math.ceil(len(chunk) * CHUNK_SECONDS / seconds)
+                    yield chunk, outcome
     finally:
         pool.shutdown(cancel_futures=True)

@@ -32,7 +32,7 @@ def configure(parser: ArgumentParser) -> None:
     add("--replications", type=int, default=1000, help="default: 1000")
     add("--checkpoint", metavar="FILE", help="keeps finished replications, to resume from")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
-    add("--workers", type=int, help="local threads (default: one a core)")
+    add("--workers", type=int, help="local threads (default: one more than the cores)")
     add("-o", "--output", metavar="FILE", help="also write every replication to a new table")
     add_plot(group, "coverage and efficiency")
     add_model(parser)
