@@ -201,26 +201,25 @@ class Model(BaseModel):
             for columns in (views.cheap, views.gold)
         )
         layout, limits, curvature = self.layout, self._limits(), None
-        theta = doubles(len(layout.names))
-        row = {name: doubles(*values.shape[1:]) for name, values in cheap.items()}
+        size = len(layout.names)
         loss = inspect_loss(self.loss, layout, views.table, self.form).loss
         if self.curvature is not None:
             sizes = [
-                (theta, {name: doubles(n, *cell.shape) for name, cell in row.items()}, doubles(n))
+                (doubles(size), {k: doubles(n, *v.shape[1:]) for k, v in cheap.items()}, doubles(n))
                 for n in (8, 2048)
             ]
             curvature = trace_any_length(partial(_flat_curvature, self.curvature, layout), *sizes)
         objective = _OBJECTIVES[self.form](
             loss,
-            theta.size,
+            size,
             smooth=self.smooth is not False,
             bounds=limits,
-            solver=self.solver or default_solver(theta.size, limits is not None),
+            solver=self.solver or default_solver(size, limits is not None),
             curvature=curvature,
         )
         start = self.start if limits is None else np.clip(self.start, *limits)
         undecided = self.smooth is None and not loss.plainly_smooth
-        pick = partial(_pick, list(row))
+        pick = partial(_pick, list(cheap))
         encoded = Encoded(objective, layout, start, cheap, gold, pick, undecided)
         check_indices(loss, encoded, views)
         if objective.rows_interact:

@@ -38,7 +38,8 @@ def snapshot(value: object) -> Hashable | None:
         members = _library_members(parts)
     except (_NotPlainError, RecursionError):
         return None
-    return (parts, members, repr(jax.config.values)) if len(parts) < MOST_PARTS else None
+    settings = repr([*jax.config.values.values()])
+    return (parts, members, settings) if len(parts) < MOST_PARTS else None
 
 
 def _parts(value: object) -> Iterator[Hashable]:

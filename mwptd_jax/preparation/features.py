@@ -67,10 +67,11 @@ class Bins(NamedTuple):
     @classmethod
     def of(cls, column: str, values: np.ndarray, count: int | None) -> "Bins":
         """About `count` bins of equal size, or one for each value."""
-        distinct = pd.unique(values)
+        ordered = np.sort(values)
+        distinct = ordered[np.append(ordered[1:] != ordered[:-1], True)]
         if count is None or len(distinct) <= count:
-            return cls(column, np.sort(distinct)[:-1])
-        return cls(column, np.unique(np.quantile(values, np.arange(1, count) / count)))
+            return cls(column, distinct[:-1])
+        return cls(column, np.unique(np.quantile(ordered, np.arange(1, count) / count)))
 
     @property
     def size(self) -> int:
