@@ -132,6 +132,10 @@ def _put_column(connection: Connection, name: str, column: pd.Series) -> ColumnL
         return {"kind": "text", **put_array(connection, name, positions)}
     if kind in _NUMERIC:
         values = np.array(present.tolist())
+        if values.dtype == object and _are_long_ids(values):
+            whole = column.map(lambda value: str(int(value)), na_action="ignore")
+            fits = len(present) == len(column) and np.abs(values).max() < 2**63
+            return _put_column(connection, name, whole.astype(np.int64) if fits else whole)
         values = values.astype(np.float64) if values.dtype == object else values
     else:
         values = _stacked(present)
@@ -140,6 +144,12 @@ def _put_column(connection: Connection, name: str, column: pd.Series) -> ColumnL
         padded[column.notna().to_numpy()] = values
         values = padded
     return {"kind": "array", **put_array(connection, name, values)}
+
+
+def _are_long_ids(numbers: np.ndarray) -> bool:
+    """Whole numbers that would run together as floats, such as a database's decimals."""
+    largest = np.abs(numbers.astype(np.float64)).max()
+    return 2**53 <= largest < np.inf and all(number == int(number) for number in numbers)
 
 
 def _factorize(column: pd.Series) -> tuple[np.ndarray, list[str]]:

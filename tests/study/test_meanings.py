@@ -1,6 +1,7 @@
 """A study keeps the meaning of its formula, its levels and its times."""
 
 from dataclasses import replace
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -93,6 +94,15 @@ def test_a_study_that_kept_long_ids_as_floats_resumes(tmp_path):
     assert new_study(mw.mean("z"), DATA.assign(ref=ids), path=path).path == path
     with pytest.raises(mw.InputError, match="different study"):
         new_study(mw.mean("z"), DATA.assign(ref=ids[::-1]), path=path)
+
+
+@pytest.mark.parametrize("first", [10**18, 10**30])
+def test_long_decimal_ids_stay_distinct(first, tmp_path):
+    ids, path = [first + n for n in range(ROWS)], tmp_path / "s.mwptd"
+    data = DATA.assign(ref=list(map(Decimal, ids)))
+    new_study(mw.mean("z"), data, path=path)
+    assert list(map(int, Ledger.open(path).snapshot().table.ref)) == ids
+    assert new_study(mw.mean("z"), data, path=path).path == path
 
 
 def test_the_status_names_a_model_as_its_fit_does():
