@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import replace
 from functools import lru_cache, partial
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 from weakref import WeakKeyDictionary
 
 import jax
@@ -124,6 +124,9 @@ class _RecordingRow(Mapping[str, Array]):
         value = lax.add(self.tracer, float(self.used.setdefault(name, len(self.used))))
         shape = value.shape + self.table[name].shape[1:]
         return lax.broadcast_in_dim(value, shape, range(value.ndim))
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self.table else default
 
     def __contains__(self, name: object) -> bool:
         return name in self.table

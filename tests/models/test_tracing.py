@@ -186,3 +186,10 @@ def test_a_new_shape_does_not_compile_an_earlier_loss_that_has_changed(keeps_pro
     assert mw.fit(model([1.0]), {"y": np.arange(1.0 * rows)}).params.item() == pytest.approx(
         rows // 2
     )
+
+
+def test_a_loss_may_have_a_default_for_an_absent_column():
+    model = mw.Model(lambda theta, row: (row["y"] - row.get("offset", 1.0) - theta) ** 2, 0.0)
+    y = np.random.default_rng(0).normal(size=200)
+    assert mw.fit(model, {"y": y}).params.item() == pytest.approx(y.mean() - 1)
+    assert mw.fit(model, {"y": y, "offset": y / 2}).params.item() == pytest.approx(y.mean() / 2)
