@@ -4,6 +4,7 @@ The mark is the one that XLA itself puts on loops over tiny arrays. It changes t
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import cache, wraps
 from typing import ParamSpec, TypeVar
 
@@ -12,12 +13,17 @@ import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from .options import compiler_options
+from .options import Effort, compiler_options
 
 Arrays = ParamSpec("Arrays")
 Result = TypeVar("Result")
 # A marked kernel does not link if XLA shares its loops among threads, as it does by default.
-with_our_options = jax.make_user_context(False)
+_MAY_MARK = jax.make_user_context(False)
+
+
+def marking(effort: Effort) -> AbstractContextManager[object]:
+    """Trace within this what is to be compiled with our options."""
+    return _MAY_MARK(jax.default_backend() == "cpu" and _marks_work(effort))
 
 
 def one_kernel(function: Callable[Arrays, Result]) -> Callable[Arrays, Result]:
@@ -26,7 +32,7 @@ def one_kernel(function: Callable[Arrays, Result]) -> Callable[Arrays, Result]:
 
     @wraps(function)
     def call(*args: Arrays.args, **kwargs: Arrays.kwargs) -> Result:
-        if with_our_options.value and _marks_work():
+        if _MAY_MARK.value:
             return _marked(whole(*args, **kwargs))
         return lax.optimization_barrier(whole(*args, **kwargs))
 
@@ -40,11 +46,11 @@ def _marked(result: Result) -> Result:
 
 
 @cache
-def _marks_work() -> bool:
+def _marks_work(effort: Effort) -> bool:
     """Whether this release of XLA can compile a large marked function."""
     trial = jax.jit(
         lambda x: _marked(jax.jit(lambda x: x * x + 1)(x)),
-        compiler_options=compiler_options("haste"),
+        compiler_options=compiler_options(effort),
     )
     try:
         trial.lower(jax.ShapeDtypeStruct((2**22,), np.float32)).compile()

@@ -70,7 +70,7 @@ class DampedNewton(IterativeSolver):
         trial = objective.clip(theta - last.length * state.step)
         (value, scale, gradient), hessian = objective.expand(trial, columns, weights)
         gradient, free_hessian = _within_bounds(objective, trial, gradient, hessian)
-        decomposed = spectrum(free_hessian)
+        decomposed = spectrum(free_hessian, to_solve=objective.basis is None)
         # With no curvature to go by, try a step that would remove the whole loss.
         is_flat = decomposed.idle & (gradient != 0)
         step = jnp.where(is_flat, scale / gradient, decomposed.solve(gradient))
