@@ -4,7 +4,6 @@ The mark is the one that XLA itself puts on loops over tiny arrays. It changes t
 """
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from functools import cache, wraps
 from typing import ParamSpec, TypeVar
 
@@ -18,12 +17,12 @@ from .options import Effort, compiler_options
 Arrays = ParamSpec("Arrays")
 Result = TypeVar("Result")
 # A marked kernel does not link if XLA shares its loops among threads, as it does by default.
-_MAY_MARK = jax.make_user_context(False)
+# So this holds the effort while a program is traced for our own options, and otherwise None.
+traced_for = jax.make_user_context(None)
 
 
-def marking(effort: Effort) -> AbstractContextManager[object]:
-    """Trace within this what is to be compiled with our options."""
-    return _MAY_MARK(jax.default_backend() == "cpu" and _marks_work(effort))
+def can_mark() -> bool:
+    return traced_for.value is not None and _marks_work(traced_for.value)
 
 
 def one_kernel(function: Callable[Arrays, Result]) -> Callable[Arrays, Result]:
@@ -32,7 +31,7 @@ def one_kernel(function: Callable[Arrays, Result]) -> Callable[Arrays, Result]:
 
     @wraps(function)
     def call(*args: Arrays.args, **kwargs: Arrays.kwargs) -> Result:
-        if _MAY_MARK.value:
+        if can_mark():
             return _marked(whole(*args, **kwargs))
         return lax.optimization_barrier(whole(*args, **kwargs))
 
@@ -48,6 +47,8 @@ def _marked(result: Result) -> Result:
 @cache
 def _marks_work(effort: Effort) -> bool:
     """Whether this release of XLA can compile a large marked function."""
+    if jax.default_backend() != "cpu":
+        return False
     trial = jax.jit(
         lambda x: _marked(jax.jit(lambda x: x * x + 1)(x)),
         compiler_options=compiler_options(effort),

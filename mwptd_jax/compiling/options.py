@@ -29,7 +29,7 @@ HASTE: Options = QUICK | {"xla_backend_optimization_level": 0}
 @cache
 def _known(*options: tuple[str, object]) -> bool:
     try:
-        jax.jit(lambda: 0, compiler_options=dict(options))()
+        jax.jit(lambda: 0, compiler_options=dict(options)).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True

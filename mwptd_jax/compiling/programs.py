@@ -15,7 +15,7 @@ from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
 from ..one_run import CURRENT, step
-from .marking import marking
+from .marking import traced_for
 from .options import Effort, compiler_options
 from .store import ProgramStore, UnknownCodeError, described
 
@@ -107,7 +107,7 @@ def lowered(
 ) -> Lowered:
     """JAX's own caches hold this new function weakly, so its program goes when ours drops it."""
     jitted = jax.jit(partial(function, **dict(static)), compiler_options=compiler_options(effort))
-    with marking(effort):
+    with traced_for(effort):
         return jitted.lower(**arrays)
 
 

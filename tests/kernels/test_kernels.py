@@ -107,6 +107,22 @@ def test_xla_still_compiles_a_marked_function_whole():
     assert "xla_cpu_small_call" in outermost and " while(" not in outermost
 
 
+@pytest.mark.parametrize("size", [2, 8])
+def test_elimination_inverts_a_sound_matrix_and_leaves_the_others_to_lapack(size, as_library):
+    def correlations(nearness):
+        terms = np.random.default_rng(6).normal(size=(size, 40))
+        return np.corrcoef([*terms[:-1], terms[0] + nearness * terms[-1]])
+
+    diagonalised = compiled()(cpu.diagonalised)
+    for sound in map(correlations, (1, 1e-2)):
+        values, vectors = diagonalised(sound)
+        assert_array_equal(vectors, np.triu(vectors))  # as only elimination gives
+        assert_allclose((vectors / values) @ vectors.T, np.linalg.inv(sound), rtol=1e-8)
+    indefinite = np.eye(size) + 1.5 * np.eye(size)[::-1]
+    for unsound in (correlations(1e-4), correlations(0), indefinite, np.zeros((size, size))):
+        assert_allclose(diagonalised(unsound)[0], np.linalg.eigvalsh(unsound), atol=1e-14)
+
+
 def test_least_and_greatest_order_every_kind_of_double():
     kinds = [-np.inf, -1e300, -2.0, -1.5, -1e-300, 0.0, 1e-300, 1.5, 2.0, 1e300, np.inf]
     pairs = np.stack(np.meshgrid(kinds, kinds), axis=-1)

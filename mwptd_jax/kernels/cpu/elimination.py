@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...compiling.marking import one_kernel
+from ...compiling.marking import can_mark, one_kernel, traced_for
 from .. import dense
 from .loops import read
 
@@ -12,7 +12,8 @@ SAFE_ABOVE = 1e-6  # the least eigenvalue; below it, the eigenvalues themselves 
 
 
 def diagonalised(matrix: Array) -> tuple[Array, Array]:
-    if len(matrix) > MOST_ELIMINATED:
+    # In haste, compiling this would take longer than it saves.
+    if len(matrix) > MOST_ELIMINATED or traced_for.value == "haste" or not can_mark():
         return dense.diagonalised(matrix)
     is_safe, found = _eliminated(matrix)
     return lax.cond(is_safe, lambda: found, lambda: dense.diagonalised(matrix))
