@@ -2,7 +2,7 @@
 
 `cpu` has the forms for one replication on one core: they skip work with loops whose length depends
 on the data. `dense` has those for a batch or an accelerator, where each such loop would be a round
-trip to the host. Both give the same answers, and the functions here choose between them.
+trip to the host. Both meet one description, and the functions here choose between them.
 """
 
 from collections.abc import Callable

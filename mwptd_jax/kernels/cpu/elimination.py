@@ -1,4 +1,4 @@
-"""Diagonalise a small matrix by elimination, in a tenth of the time that a call to LAPACK takes."""
+"""Diagonalise a small matrix by elimination, which costs less than the call to LAPACK alone."""
 
 import jax.numpy as jnp
 from jax import Array, lax
