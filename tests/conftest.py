@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 import os
 import sys
@@ -7,8 +8,10 @@ import jax
 import pytest
 from hypothesis import settings
 
+from mwptd_jax.cli import COLLECTED_AFTER
 from mwptd_jax.one_run import OneRun, within
 
+gc.set_threshold(COLLECTED_AFTER)  # as the command does; tracing makes very many objects
 # Implicit broadcasting across ranks hides shape mistakes.
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("fixed", derandomize=True, deadline=None, database=None, max_examples=25)
