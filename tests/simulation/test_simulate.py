@@ -148,7 +148,7 @@ def test_an_interrupted_simulation_resumes(tmp_path, monkeypatch):
 
 def test_stored_replications_are_returned_as_stored(tmp_path):
     path = tmp_path / "run.sqlite"
-    run(checkpoint=path, replications=16)
+    run(checkpoint=path, replications=16, chunk_size=16)
     with closing(sqlite3.connect(path)) as database, database:
         chunk = json.loads(database.execute("SELECT json FROM chunks").fetchone()[0])
         chunk["estimate"][3][0][2] = 1234.5
