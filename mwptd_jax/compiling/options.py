@@ -7,6 +7,8 @@ import jax
 
 Effort = Literal["full", "quick", "haste"]
 Options = dict[str, object]
+# A few speed-ups lean on how JAX and XLA work inside. A later release does without them.
+IS_TESTED_JAX = jax.__version_info__ < (0, 13)
 
 # Threads work best on whole replications, so XLA's own splitting of small loops only adds
 # waits. Its tree reductions and library calls double the time of sums over a few thousand rows.
@@ -29,7 +31,7 @@ HASTE: Options = QUICK | {"xla_backend_optimization_level": 0}
 @cache
 def _known(*options: tuple[str, object]) -> bool:
     try:
-        jax.jit(lambda: 0, compiler_options=dict(options)).lower().compile()
+        jax.jit(lambda: 0, compiler_options=dict(options))()
     except jax.errors.JaxRuntimeError:
         return False
     return True

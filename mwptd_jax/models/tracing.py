@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..compiling.options import IS_TESTED_JAX
 from .digests import digest, unique_digest
 from .indexing import unguarded_indexing
 from .operations import DERIVATIVE_RULE, SMOOTH, operations
@@ -61,7 +62,7 @@ def trace(function: Callable[..., object], *shapes: object, differentiated: bool
     if differentiated and DERIVATIVE_RULE in kinds:
         digests.append(_digest_of_derivatives(current, shapes))
     smooth = kinds <= SMOOTH
-    replaceable = smooth and has_logaddexp(program)
+    replaceable = IS_TESTED_JAX and smooth and has_logaddexp(program)
     return Traced(function, " ".join(digests), smooth, unguarded > 0, nests, replaceable)
 
 

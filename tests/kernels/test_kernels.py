@@ -8,13 +8,17 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import spatial, special
 
 from mwptd_jax import kernels
+from mwptd_jax.compiling.marking import one_kernel
+from mwptd_jax.compiling.options import IS_TESTED_JAX
 from mwptd_jax.compiling.programs import compiled, lowered
 from mwptd_jax.kernels import cpu, dense
+from mwptd_jax.kernels.cpu.loops import read
 from mwptd_jax.kernels.extremes import greatest, least
 from mwptd_jax.kernels.keys import NO_NEIGHBOUR, TILE, place_of
 from mwptd_jax.kernels.softplus import logaddexp, softplus
 
 pytestmark = pytest.mark.usefixtures("x64")
+sped_up = pytest.mark.skipif(not IS_TESTED_JAX, reason="this JAX runs without marked kernels")
 # Only under our own options are the CPU's kernels compiled whole.
 FORMS = {
     "cpu": (cpu, compiled()),
@@ -100,6 +104,7 @@ def test_the_tiling_order_holds_each_unit_once_and_keeps_near_ones_together():
     assert np.median(np.ptp(ranks, axis=2)) < 0.2
 
 
+@sped_up
 def test_xla_still_compiles_a_marked_function_whole():
     arrays = {"features": np.zeros((2, 10_000))}
     text = lowered(cpu.tiling_order, (), "haste", arrays).compile().as_text()
@@ -107,6 +112,18 @@ def test_xla_still_compiles_a_marked_function_whole():
     assert "xla_cpu_small_call" in outermost and " while(" not in outermost
 
 
+def test_a_marked_function_may_take_constants_and_arguments_that_come_to_nothing():
+    @one_kernel
+    def step(values, constant, place):
+        return (
+            values + constant + read(values[:1], place)
+        )  # XLA sees that any place gives the first
+
+    found = compiled()(lambda values, place: step(values, jnp.float64(2), place))
+    assert found(np.arange(1.0, 4), np.int32(7)).tolist() == [4, 5, 6]
+
+
+@sped_up
 @pytest.mark.parametrize("size", [2, 8])
 def test_elimination_inverts_a_sound_matrix_and_leaves_the_others_to_lapack(size, as_library):
     def correlations(nearness):

@@ -6,9 +6,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from mwptd_jax.compiling.options import IS_TESTED_JAX
 from mwptd_jax.models.tracing import doubles, trace
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [
+    pytest.mark.usefixtures("x64"),
+    pytest.mark.skipif(not IS_TESTED_JAX, reason="this JAX keeps its own logaddexp"),
+]
 THETA, ROWS = np.array([0.3, -1.2]), np.random.default_rng(0).normal(size=(50, 2)) * 5
 SHIFT = np.array([1.0, -2.0])
 LOSSES = {
