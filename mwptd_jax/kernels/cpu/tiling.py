@@ -14,7 +14,7 @@ MOST_FEATURES = 6  # that shape the boxes; with more, they would exclude few lab
 
 
 def tiling_order(features: Array) -> Array:
-    """Along a Z-order curve with Gray codes, which makes no long jumps (Faloutsos 1986)."""
+    """Along a Z-order curve. Gray codes make each cell differ from the last in one feature."""
     features = features[:MOST_FEATURES]
     each = BITS // len(features)
     # Cells are finest near the mean, where standardised features are densest.
