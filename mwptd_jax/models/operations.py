@@ -42,7 +42,7 @@ def operations(program: Program, within_library: bool = False) -> Iterator[str]:
         if name not in SMOOTH and not within_library and _is_in_smooth_function(equation):
             continue
         if has_derivative_rule(equation):
-            if _is_logaddexp(called(equation)):
+            if is_logaddexp(called(equation)):
                 continue
             yield DERIVATIVE_RULE
         elif called(equation) is None:
@@ -55,7 +55,7 @@ def _is_in_smooth_function(equation: Equation) -> bool:
     return not SMOOTH_FUNCTIONS.isdisjoint(origin(equation).library)
 
 
-def _is_logaddexp(program: "Program | None") -> bool:
+def is_logaddexp(program: "Program | None") -> bool:
     """JAX's own, whose call leaves no other trace; a user's rule for it would wrap JAX's rule."""
     if program is None or library_function(program) not in ("logaddexp", "logaddexp2"):
         return False

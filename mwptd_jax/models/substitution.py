@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..kernels.softplus import logaddexp
+from .operations import is_logaddexp
 from .programs import (
     Equation,
     Program,
@@ -42,11 +43,9 @@ def _replacement(equation: Equation) -> Callable[..., object] | None:
         return None
     if not has_derivative_rule(equation):
         return jax.jit(partial(_run, inner)) if has_logaddexp(inner) else None
-    # A user's rule for `logaddexp` would wrap JAX's rule.
-    is_own = not any(called(each) for each in body(inner).eqns)
+    is_natural = is_logaddexp(inner) and library_function(inner) == "logaddexp"  # not to base 2
     kinds = [getattr(operand.aval, "dtype", None) for operand in equation.invars]
-    matches = is_own and library_function(inner) == "logaddexp" and kinds == [np.float64] * 2
-    return logaddexp if matches else None
+    return logaddexp if is_natural and kinds == [np.float64] * 2 else None
 
 
 def _replaced(equation: Equation) -> Equation:
