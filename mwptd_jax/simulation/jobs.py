@@ -123,7 +123,7 @@ def make_job(
         seed=np.uint64(seed),
         goal=design.stop_at_width,
         survey=survey,
-        packed=_packed(population),
+        packed=_packed(population, survey),
         kinds=kinds,
     )
     return Job(experiment, inputs), prepared.rule
@@ -134,8 +134,10 @@ def _is_least_squares(objective: Objective) -> bool:
     return is_plain and isinstance(loss, LinearLoss) and loss.family in ("mean", "ols")
 
 
-def _packed(population: Population | None) -> PackedColumns | None:
+def _packed(population: Population | None, survey: Resurvey | None) -> PackedColumns | None:
     if population is None or population.sample.cheap.pattern is not None:
+        return None
+    if population.sample.phases is not None and survey is None:  # finite, so no row is drawn
         return None
     return PackedColumns.of(population.sample.cheap.columns)
 
