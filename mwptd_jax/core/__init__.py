@@ -4,9 +4,10 @@ They work under `jit` and `vmap`, report failure as a `Status`, and need float64
 inside `jax.enable_x64(True)`.
 """
 
-from .covariance import Control, tune
+from .covariance import tune
 from .equations import Equations
 from .estimator import Estimate, Labelled, ProxyFit, estimate, fit_proxy
+from .influences import Control
 from .joint import JointObjective
 from .minimise import minimise
 from .objective import Objective

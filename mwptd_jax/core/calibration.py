@@ -25,7 +25,7 @@ def calibrate(
 ) -> Terms:
     """The terms of an estimate. `varied` names the gold entries."""
     assert result.expansion is not None
-    theta, outer, control, refitted = result.expansion
+    theta, outer, _, control, refitted, _ = result.expansion
     terms = labels_only_terms(objective, labelled, theta, outer, units, varied)
     omega, present = jnp.where(result.gold.tied, 0.0, result.omega), terms.shares > 0
     b = jnp.where(present[None], times(omega, control.labelled), 0.0)

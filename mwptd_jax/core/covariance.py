@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..kernels.products import outer_sum
+from .influences import Control
 from .linalg import inverse, positive_definite, ratio
 from .objective import Sums
 
@@ -20,12 +21,44 @@ TRUSTED_SHARE = 0.5
 LEARNED_SLOPES = (0.0, 2.0)
 
 
-class Control(NamedTuple):
-    """A quantity b that is known on every unit, and that tracks the influence a."""
+class Moments(NamedTuple):
+    """Weighted moments of the influences a and b. Each is N times a covariance."""
 
-    labelled: Array  # (d, labels)
-    moment: Array  # mean of b bᵀ over all units
-    correction: Array  # what the estimate gains when Ω is the identity
+    own: Array  # A = ΣW²aaᵀ/N
+    cross: Array  # C = Σ(W² - W)abᵀ/N
+    paper_spread: Array  # B = Σ(W² - 1)bbᵀ/N, which can be indefinite in a finite sample
+    influence_spread: Array  # B = Σ(W - 1)²bbᵀ/N, which has the same limit and cannot
+
+    @classmethod
+    def of(
+        cls,
+        influence: Array,
+        control: Control,
+        weights: Array,
+        units: int,
+        counted: Callable[[Array], Array],
+    ) -> "Moments":
+        b, once, twice = control.labelled, counted(weights) / units, counted(weights**2) / units
+        own = outer_sum(influence, twice)
+        cross = outer_sum(influence, counted(weights**2 - weights) / units, b)
+        squares = outer_sum(b, twice)
+        spreads = squares - control.moment, squares + control.moment - 2 * outer_sum(b, once)
+        # Below this, b or W - 1 is rounding error, and a ratio of two such errors is noise.
+        live = jnp.diag(spreads[1]) > 1e-10 * jnp.diag(control.moment) + 1e-20 * jnp.diag(own)
+        paper, safe = (jnp.where(jnp.outer(live, live), spread, 0.0) for spread in spreads)
+        return cls(own, jnp.where(live[None], cross, 0.0), paper, safe)
+
+    def _tuned(self, omega: Array, spread: Array) -> Array:
+        shared = self.cross @ omega.T
+        return self.own + omega @ spread @ omega.T - shared - shared.T
+
+    def paper_form(self, omega: Array) -> Array:
+        """The paper's A + ΩBΩᵀ - CΩᵀ - ΩCᵀ."""
+        return self._tuned(omega, self.paper_spread)
+
+    def influence_form(self, omega: Array) -> Array:
+        """The mean square of the units' terms W(a - Ωb) + Ωb."""
+        return self._tuned(omega, self.influence_spread)
 
 
 class Tuned(NamedTuple):
@@ -83,39 +116,23 @@ def tune(
     sums: Sums = (),
     counted: Callable[[Array], Array] = jnp.asarray,
 ) -> Tuned:
-    """Choose Ω and give (A + ΩBΩᵀ - CΩᵀ - ΩCᵀ)/N.
+    """Choose Ω, and give the covariance in the paper's form, or where that fails in the other.
 
-    The paper's B = Σ(W² - 1)bbᵀ/N can be indefinite in a finite sample. The influence
-    form, B = Σ(W - 1)²bbᵀ/N, has the same limit and cannot; it is used where the paper's
-    form fails, or on request. A `learned` control variate keeps a diagonal Ω within limits.
-    `counted` is `Rows.counted`.
+    A `learned` control variate keeps a diagonal Ω within limits. `counted` is `Rows.counted`.
     """
-    b, once, twice = control.labelled, counted(weights) / units, counted(weights**2) / units
-    own = outer_sum(influence, twice)
-    cross = outer_sum(influence, counted(weights**2 - weights) / units, b)
-    squares = outer_sum(b, twice)
-    paper = squares - control.moment
-    safe = squares + control.moment - 2 * outer_sum(b, once)
-    # Below this, b or W - 1 is rounding error, and a ratio of two such errors is noise.
-    live = jnp.diag(safe) > 1e-10 * jnp.diag(control.moment) + 1e-20 * jnp.diag(own)
-    both_live = jnp.outer(live, live)
-    paper, safe = jnp.where(both_live, paper, 0.0), jnp.where(both_live, safe, 0.0)
-    cross = jnp.where(live[None], cross, 0.0)
-
-    def covariance(omega: Array, spread: Array) -> Array:
-        shared = cross @ omega.T
-        return (own + omega @ spread @ omega.T - shared - shared.T) / units
-
+    moments = Moments.of(influence, control, weights, units, counted)
+    own, cross, paper, safe = moments
     omega = best_omega(cross, paper, tuning, learned, sums)
+    covariance = moments.paper_form(omega)
     trusted = jnp.all(
-        jnp.diag(covariance(omega, paper)) >= TRUSTED_SHARE * jnp.diag(covariance(omega, safe))
+        jnp.diag(covariance) >= TRUSTED_SHARE * jnp.diag(moments.influence_form(omega))
     )
-    trusted &= positive_definite(_filled(covariance(omega, paper), sums))
+    trusted &= positive_definite(_filled(covariance, sums))
     if isinstance(tuning, str) and tuning == "diagonal":
         trusted &= jnp.all(jnp.diag(paper) >= TRUSTED_SHARE * jnp.diag(safe))
     if isinstance(tuning, str) and tuning == "full":
         trusted &= positive_definite(_filled(paper - TRUSTED_SHARE * safe, sums))
-    fall_back = (~trusted | influence_form) & live.any()
-    spread = jnp.where(fall_back, safe, paper)
-    omega = best_omega(cross, spread, tuning, learned, sums)
-    return Tuned(omega, covariance(omega, spread), own / units, fall_back)
+    fall_back = (~trusted | influence_form) & jnp.diag(safe).any()
+    omega = best_omega(cross, jnp.where(fall_back, safe, paper), tuning, learned, sums)
+    covariance = jnp.where(fall_back, moments.influence_form(omega), moments.paper_form(omega))
+    return Tuned(omega, covariance / units, own / units, fall_back)

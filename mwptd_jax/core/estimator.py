@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..kernels.products import outer_sum, times
-from .covariance import Control, tune
+from .covariance import tune
+from .influences import Control, Influences
 from .linalg import ratio
 from .minimise import minimise
 from .objective import Objective
@@ -48,15 +49,6 @@ class Labelled(NamedTuple):
         return Labelled(replace(self.gold, counts=counts), proxy, self.weights)
 
 
-class Expansion(NamedTuple):
-    """The parts of an estimate's first-order error, -mean(W(a - Ωb) + Ωb)."""
-
-    theta: Array  # where it is taken
-    bread: Array
-    control: Control  # b
-    refitted: Array  # b as the weighted fit to the labelled proxies has it
-
-
 class Estimate(NamedTuple):
     params: Array
     covariance: Array
@@ -68,7 +60,7 @@ class Estimate(NamedTuple):
     labelled_proxy: Solution | None
     influence_form: Array
     status: Array
-    expansion: Expansion | None = None
+    expansion: Influences | None = None
 
 
 def usable(solution: Solution) -> Array:
@@ -271,5 +263,5 @@ def debias(
         labelled_proxy=None,
         influence_form=tuned.influence_form,
         status=status,
-        expansion=Expansion(solution.params, outer, control, control.labelled),
+        expansion=Influences(solution.params, outer, influence, control, control.labelled, weights),
     )

@@ -154,8 +154,7 @@ def restate(
 ) -> tuple[Estimate, Terms]:
     """An estimate and its terms, for the phases that `labels` had. `everywhere` is its control."""
     assert result.expansion is not None
-    phases, weights, (_, _, control, refitted) = labels.phases, labels.weights, result.expansion
-    influence = -ratio(terms.labels_only, terms.shares[None])
+    phases, (_, _, influence, control, refitted, weights) = labels.phases, result.expansion
     params, omega = result.params, jnp.where(result.gold.tied, 0.0, result.omega)
     if phases.label_strata is not None and isinstance(tuning, str):
         used = omega.any(axis=0)[:, None] * control.labelled

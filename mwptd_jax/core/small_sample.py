@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..kernels.products import outer_sum
-from .covariance import Control, Tuned
+from .covariance import Tuned
+from .influences import Control
 from .intervals import MOST_LEVERAGE
 from .linalg import inverse, ratio
 from .objective import Objective

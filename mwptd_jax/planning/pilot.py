@@ -21,7 +21,7 @@ from ..sampling import labelled_units
 from ..sampling.error_models import Evidence
 from ..sampling.labels import Record
 from ..sampling.learned_scores import learned_scores
-from ..sampling.wave import Influences, Sampler, first_guess, gather_evidence, influences
+from ..sampling.wave import Sampler, TargetInfluences, first_guess, gather_evidence, influences
 
 HELD_OUT_FOLDS = 5
 
@@ -117,7 +117,7 @@ def _design_effect(
     proxy_fit: ProxyFit | None,
     record: Record,
     labelled: Labelled,
-    found: Influences,
+    found: TargetInfluences,
 ) -> Array:
     """The variance from drawing a survey's rows, over that of independent ones; 0 if finite."""
     assert sample.phases is not None

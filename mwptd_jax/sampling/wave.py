@@ -162,7 +162,7 @@ def scores(
     )
 
 
-class Influences(NamedTuple):
+class TargetInfluences(NamedTuple):
     """The target's influences on the labelled units, as (quantities, labels)."""
 
     solution: Solution
@@ -175,7 +175,7 @@ class Influences(NamedTuple):
 
 def influences(
     sampler: Sampler, proxy_fit: ProxyFit | None, labelled: Labelled, units: int, start: Array
-) -> Influences:
+) -> TargetInfluences:
     objective, (gold, proxy, weights) = sampler.objective, labelled
     solution = minimise(objective, gold, weights / units, start)
     status = fit_status(objective, solution, labelled.size)
@@ -192,11 +192,11 @@ def influences(
             # Rows on the same side of the kink have the same gradient.
             predicted = proxy_gradients(objective, proxy_fit, proxy)
             differs &= jnp.any(around.gradients(theta, gold) != predicted, axis=0)
-    return Influences(solution, status, theta, influence, residual, differs)
+    return TargetInfluences(solution, status, theta, influence, residual, differs)
 
 
 def gather_evidence(
-    sampler: Sampler, found: Influences, labelled: Labelled, record: Record
+    sampler: Sampler, found: TargetInfluences, labelled: Labelled, record: Record
 ) -> Evidence:
     weights, groups = labelled.gold.counted(labelled.weights), record.group_of(record.units)
     errors = sampler.target.emphasis(found.influence, found.residual, labelled) @ found.residual**2
