@@ -6,6 +6,9 @@ from jax import Array, lax
 
 from .joint import COUNTS_ABOVE
 
+# Times this close, as a share of their mean, are tied: a difference of dates is seldom exact.
+TIED_WITHIN = 1e-9
+
 
 def partial_loss(
     predictor: Array, time: Array, event: Array, stratum: Array | None, weights: Array
@@ -20,7 +23,8 @@ def partial_loss(
     keys = [lax.stop_gradient(key) for key in ([-time] if stratum is None else [stratum, -time])]
     *keys, order = lax.sort([*keys, place], num_keys=len(keys), is_stable=False)
     predictor, event, weights = (values[order] for values in (predictor, event, weights))
-    opens = [jnp.concatenate([jnp.ones(1, bool), key[1:] != key[:-1]]) for key in keys]
+    gaps = [jnp.abs(jnp.diff(key, prepend=jnp.inf)) for key in keys]
+    opens = [gap > 0 for gap in gaps[:-1]] + [gaps[-1] > TIED_WITHIN * jnp.abs(keys[-1]).mean()]
     # Each row's first row of its stratum, and of those tied with it.
     first = None if stratum is None else lax.cummax(jnp.where(opens[0], place, 0))
     tie = lax.cummax(jnp.where(opens[0] | opens[-1], place, 0))
@@ -34,6 +38,12 @@ def partial_loss(
         return running[tie] if first is None else running[tie] - (running - sums)[first]
 
     counts = weights > COUNTS_ABOVE
+    # Only differences within a risk set count. Taken first, they leave no rounding error to be
+    # mistaken for information on a term that has none.
+    start = jnp.zeros_like(place) if first is None else first
+    latest = jax.ops.segment_min(jnp.where(counts, place, count - 1), start, count)[start]
+    last_tie = jax.ops.segment_max(jnp.where(event > 0, tie, -1), start, count)[start]
+    predictor = jnp.where(tie <= last_tie, predictor - predictor[latest], 0.0)
     # Constants cancel. With each stratum's risk adding up to one, its running sum keeps its digits.
     predictor -= lax.stop_gradient(jnp.max(jnp.where(counts, predictor, -jnp.inf)))
     predictor = jnp.where(counts, predictor, jnp.minimum(predictor, 30.0))
