@@ -39,6 +39,7 @@ class Encoded:
     doubts: tuple[Doubt, ...] = ()
     has_terms: bool = False  # of a formula, which can be collinear whatever the labels
     bookkeeping: tuple[str, ...] = ()  # entries that are no column of the user's
+    compared_within: tuple[str, str] | None = None  # the entry and column of a Cox model's strata
 
 
 class BaseModel(ABC):

@@ -1,6 +1,6 @@
 """Cox's proportional hazards model."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import ClassVar
 
 import jax
@@ -81,7 +81,8 @@ class CoxModel(FormulaModel):
             terms.add(STRATUM, factor, _strata(factor, views))
         predictor = LinearPredictor(tuple(terms.products), sides.offset_entries)
         objective = JointObjective(PartialLoss(predictor), len(terms.names))
-        return encoded_terms(objective, terms.names, terms, response)
+        encoded = encoded_terms(objective, terms.names, terms, response)
+        return replace(encoded, compared_within=(STRATUM, self.strata) if self.strata else None)
 
 
 def _times(factor: Factor, views: Views) -> Coded:

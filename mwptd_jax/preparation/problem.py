@@ -25,6 +25,7 @@ from .conditioning import settle_whitening
 from .phases import label_strata, with_phases
 from .smoothness import settle_smoothness
 from .statistics import allow_for_statistics
+from .strata import small_strata
 from .units import Units
 
 
@@ -139,6 +140,7 @@ def bind(
             "parameters."
         )
     encoded, phases = with_phases(encoded, views, units)
+    encoded = replace(encoded, doubts=(*encoded.doubts, *small_strata(encoded, units, counted)))
     encoded = settle_whitening(encoded, weights, bool(views.proxies))
     if encoded.may_be_kinked:
         encoded = settle_smoothness(encoded, weights, bool(views.proxies))
