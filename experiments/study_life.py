@@ -19,7 +19,8 @@ from mwptd_jax.preparation.imputers import varied_entries
 from mwptd_jax.preparation.problem import bind
 from mwptd_jax.preparation.problem import read as read_problem
 from mwptd_jax.results.sequential import Looks
-from mwptd_jax.results.simulation import DESIGN, interval_ends
+from mwptd_jax.results.simulation import DESIGN
+from mwptd_jax.results.uncertainty import level_of
 from mwptd_jax.sampling import Sample, random
 from mwptd_jax.sampling.wave import GoldRows
 from mwptd_jax.simulation.jobs import fit_population, make_job
@@ -65,26 +66,25 @@ class Cell:
         budgets: Sequence[float],
         exact: bool = False,
         choice: Choice | None = None,
+        tails: Sequence[float] = (0.025,),
         **static: object,
     ) -> Outcome:
         design = mw.Design(wave_budgets=budgets, exact=exact, **self.options)
         with jax.enable_x64(True):
             varied = varied_entries(self.problem)
             job = make_job(self.problem, design, self.starts, ROWS, SEED, None, varied=varied)[0]
-        job = job._replace(
-            experiment=replace(job.experiment, **static), inputs=job.inputs._replace(choice=choice)
-        )
+        inputs = job.inputs._replace(choice=choice, levels=level_of(np.array(tails)))
+        job = job._replace(experiment=replace(job.experiment, **static), inputs=inputs)
         chunks = sorted(run_locally(job, self.numbers, None, 1, False), key=lambda c: c[0][0])
         return join([outcome for _, outcome in chunks])
 
-    def ends(self, outcome: Outcome, tail: float = 0.025) -> np.ndarray:
+    def ends(self, outcome: Outcome, level: int = -1) -> np.ndarray:
         ours = jax.tree.map(lambda values: values[:, DESIGN], outcome)
-        with np.errstate(invalid="ignore"):
-            ends = interval_ends(ours, tail)[..., self.target]
+        ends = np.moveaxis(ours.ends[:, level, :, self.target], 1, 0)
         return np.where(ours.status == Status.OK, ends, np.nan)
 
-    def misses(self, outcome: Outcome, tail: float = 0.025) -> np.ndarray:
-        lower, upper = self.ends(outcome, tail)
+    def misses(self, outcome: Outcome, level: int = -1) -> np.ndarray:
+        lower, upper = self.ends(outcome, level)
         return (self.truth < lower) | (upper < self.truth)
 
     def row(
@@ -114,14 +114,14 @@ class Cell:
         yield self.row("exact", self.run(waves, exact=True))
 
         waves = [LOOKS_BUDGET / LOOKS] * LOOKS
-        stack = self.run(waves, looks=LOOKS)
+        tails = [Looks.after([waves], k + 1).tail(0.05) for k in range(LOOKS)]
+        stack = self.run(waves, tails=[*tails, 0.025], looks=LOOKS)
         looks = [jax.tree.map(lambda values, k=k: values[:, k], stack) for k in range(LOOKS)]
         for wave in (3, 6):  # goals that half of the studies have reached by then
             goal = np.nanmedian(np.diff(self.ends(looks[wave - 1]), axis=0))
             stopped = at_the_stop(stack, goal, len(self.problem.names))
             yield self.row(f"stopped near wave {wave}", stopped)
-        tails = [Looks.after([waves], k + 1).tail(0.05) for k in range(LOOKS)]
-        for name, each in (("sequential", tails), ("ordinary", [0.025] * LOOKS)):
+        for name, each in (("sequential", range(LOOKS)), ("ordinary", [-1] * LOOKS)):
             missed = np.any(list(map(self.misses, looks, each)), axis=0)
             yield self.row(f"ten {name} looks", looks[-1], missed)
 

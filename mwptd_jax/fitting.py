@@ -14,7 +14,7 @@ from .diagnosis import cautions
 from .diagnosis.balance import sampling_warnings
 from .engine import census
 from .engine.assembly import assemble, diagnostics, raise_if_failed
-from .engine.estimation import Fitted, start_fit
+from .engine.estimation import Fitted, start_fit, with_unrepresented
 from .engine.options import FitOptions, checked_tuning
 from .engine.refit import FitCall
 from .engine.waves import paper_weights
@@ -162,31 +162,32 @@ def _fit(model: BaseModel, data: Data, options: FitOptions) -> FitResult:
         slots, slot_weights = buffer(weights)
         running = _start(problem, weights, slots, slot_weights, options, is_census)
         # These need no estimate, so they are done while the compiled fit runs.
-        warnings = tuple(_sampling_warnings(problem, weights, options))
+        found = tuple(map(cautions.Caution, _sampling_warnings(problem, weights, options)))
         labelled = labelled_columns(problem.views, options.proxies, problem.units.to_rows(weights))
         call = FitCall.of(_fit, model, problem.views, options)
         fitted = on_host(running)
         raise_if_failed(problem, fitted)
+        fitted = with_unrepresented(problem, fitted, weights)
     facts = diagnostics(problem, fitted, weights, options)
     calibrated = options.interval == "calibrated" and not is_census
     is_exact = roles.finite and np.all(weights == 1)
-    if fitted.terms is not None and not is_exact:
-        behind = cautions.IntervalTerms(slots, fitted.terms, calibrated)
-        warnings += tuple(cautions.warnings(problem, fitted.estimate, facts, behind))
+    if fitted.terms is not None and fitted.weaknesses is not None and not is_exact:
+        evidence = cautions.Evidence(slots, fitted.terms, fitted.weaknesses, calibrated)
+        found += tuple(cautions.warnings(problem, fitted.estimate, facts, evidence))
     notes = (
         *_sampling_notes(problem, facts, options, is_census),
         *cautions.notes(problem, fitted.estimate, facts, calibrated),
         *cautions.proxy_notes(problem, fitted.estimate, fitted.proxy_fit),
     )
-    for message in warnings:
-        warn(message)
+    for caution in found:
+        warn(caution.message)
     return assemble(
         problem,
         fitted,
         facts,
         calibrated=calibrated,
         notes=notes,
-        warnings=warnings,
+        cautions=found,
         labelled=labelled,
         call=call,
     )

@@ -26,6 +26,9 @@ class Equations(Objective):
     def row_gradients(self, theta: Array, columns: Columns) -> Array:
         return jax.vmap(self.loss, (None, 0), 1)(theta, columns)
 
+    def row_slopes(self, theta: Array, columns: Columns, direction: Array) -> Array:
+        return direction @ self.row_gradients(theta, columns)
+
     def _evaluate(self, theta: Array, columns: Columns, weights: Array) -> Evaluation:
         values = self.row_gradients(theta, columns)
         return Evaluation(jnp.zeros(()), jnp.abs(values) @ weights, values @ weights)

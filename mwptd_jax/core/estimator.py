@@ -14,10 +14,11 @@ from .influences import Control, Influences
 from .linalg import ratio
 from .minimise import minimise
 from .objective import Objective
-from .rows import Rows
+from .rows import Rows, Values
 from .small_sample import corrected
 from .solution import Solution
 from .status import Status, first_failure
+from .terms import divided
 
 # A spread below this share of a parameter is rounding; a mean of many terms keeps two more digits.
 ROUNDING = 1e-12
@@ -49,6 +50,15 @@ class Labelled(NamedTuple):
         return Labelled(replace(self.gold, counts=counts), proxy, self.weights)
 
 
+class Expansion(NamedTuple):
+    """`Influences` without those of the gold rows."""
+
+    theta: Array
+    bread: Array
+    control: Control
+    refitted: Array
+
+
 class Estimate(NamedTuple):
     params: Array
     covariance: Array
@@ -60,7 +70,12 @@ class Estimate(NamedTuple):
     labelled_proxy: Solution | None
     influence_form: Array
     status: Array
-    expansion: Influences | None = None
+    influences: Influences | None = None
+
+    @property
+    def expansion(self) -> Expansion | None:
+        found = self.influences
+        return found and Expansion(found.theta, found.bread, found.control, found.refitted)
 
 
 def usable(solution: Solution) -> Array:
@@ -152,11 +167,11 @@ def estimate(
     # With few labels in some group, the two proxy fits have very different Hessians there.
     own_bread = bread(on_labels, usable(on_labels))
     refitted = objective.around(proxy, weights).gradients(on_labels.params, proxy, own_bread)
-    assert result.expansion is not None
+    assert result.influences is not None
     result = result._replace(
         labelled_proxy=on_labels,
         omega=jnp.where(solved, result.omega, 0.0),
-        expansion=result.expansion._replace(control=control, refitted=jnp.nan_to_num(refitted)),
+        influences=result.influences._replace(control=control, refitted=jnp.nan_to_num(refitted)),
     )
     if isinstance(tuning, str) and tuning != "zero":
         result = accept_exact_proxy(result, labelled, proxy_fit, units)
@@ -192,6 +207,21 @@ def pseudo_effects(
     return -outer @ gradient, outer @ moment @ outer.T
 
 
+def pseudo_covariance(
+    objective: Objective, labelled: Labelled, theta: Array, outer: Array, units: int
+) -> Array:
+    """With the pseudo-observations' shift, which is itself an error where weights differ much."""
+    shift, covariance = pseudo_effects(objective, labelled, theta, outer, units)
+    return covariance + jnp.outer(shift, shift)
+
+
+def rounding(theta: Values, covariance: Values, outer: Values) -> Values:
+    """How far rounding can move each parameter: by its own size, and by those that it follows."""
+    sizes = abs(theta) + abs(covariance.diagonal()) ** 0.5
+    follows = divided(abs(outer), abs(outer.diagonal())[None])
+    return ROUNDING / 100 * follows @ sizes
+
+
 def debias(
     objective: Objective,
     labelled: Labelled,
@@ -206,8 +236,7 @@ def debias(
     gold, _, weights = labelled
     objective = objective.around(gold, weights)
     if control is None:
-        size = objective.size
-        control = Control(*map(jnp.zeros, [(size, len(weights)), (size, size), size]))
+        control = Control.none(objective.size, len(weights))
     # A fit that is stuck on a tied value has no small error to correct.
     control = jax.tree.map(lambda a: jnp.where(solution.tied, 0.0, a), control)
     outer = bread(solution, solution.status == Status.OK)
@@ -247,10 +276,11 @@ def debias(
         )
     params = solution.params + tuned.omega @ control.correction
     variance, fitted = jnp.diag(tuned.labels_only), fit_status(objective, solution, labelled.size)
+    lost = rounding(solution.params, tuned.labels_only, outer)
     status = first_failure(
         (fitted != Status.OK, fitted),
         (~jnp.isfinite(params.sum() + covariance.sum()), Status.NOT_FINITE),
-        (jnp.any(variance <= (ROUNDING / 100 * solution.params) ** 2), Status.ZERO_VARIANCE),
+        (jnp.any(variance <= lost**2), Status.ZERO_VARIANCE),
     )
     return Estimate(
         params=params,
@@ -263,5 +293,7 @@ def debias(
         labelled_proxy=None,
         influence_form=tuned.influence_form,
         status=status,
-        expansion=Influences(solution.params, outer, influence, control, control.labelled, weights),
+        influences=Influences(
+            solution.params, outer, influence, control, control.labelled, weights, influence
+        ),
     )

@@ -12,13 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .objective import Evaluation, Objective
+from .objective import MOST_NUMBERS, Evaluation, Objective
 from .rows import Columns, Rows
 
 # Every weight gains this share, so that f can take the log of a sum over rows that do not count.
 VANISHING = 1e-30
 COUNTS_ABOVE = 1e-20
-MOST_NUMBERS = 2**23  # in one intermediate of a batch of derivatives
 
 
 @dataclass(frozen=True)
@@ -28,6 +27,7 @@ class JointObjective(Objective):
     context: tuple[Columns, Array] | None = None
 
     has_row_hessians: ClassVar[bool] = False
+    has_row_curvatures: ClassVar[bool] = False  # a row's part of the curvature can have any sign
     rows_interact: ClassVar[bool] = True
 
     @property
@@ -52,13 +52,20 @@ class JointObjective(Objective):
         evaluation, slope = jax.linearize(lambda t: self._evaluate(t, columns, weights), theta)
         return evaluation, self._on_axes(lambda axis: slope(axis).gradient, len(weights))
 
-    def row_values(self, theta: Array, columns: Columns) -> Array:
-        """Other rows than the context's own join it with no weight."""
+    def joined(self, columns: Columns) -> tuple[Columns, Array, int]:
+        """The context's rows and weights, and how many of them, at the end, are `columns`.
+
+        Other rows than the context's own join it with no weight.
+        """
         count = Rows(columns).length
         known, weights = self.context or (columns, jnp.full(count, 1 / count))
         if columns is not known:
             known = {name: jnp.concatenate([known[name], columns[name]]) for name in known}
             weights = jnp.pad(weights, (0, count))
+        return known, weights, count
+
+    def row_values(self, theta: Array, columns: Columns) -> Array:
+        known, weights, count = self.joined(columns)
         return jax.grad(self.total, 2)(theta, known, weights)[-count:]
 
     def row_gradients(self, theta: Array, columns: Columns) -> Array:
@@ -75,7 +82,8 @@ class JointObjective(Objective):
         return replace(self, loss=_Tilted(self.loss, entry))
 
     def weighted_by(self, entry: str) -> Self:
-        return replace(self, loss=_Reweighted(JointObjective(self.loss, self.size), entry))
+        loss = _Reweighted(JointObjective(self.loss, self.size), entry)
+        return replace(self, loss=loss, weight_entry=entry)
 
 
 @dataclass(frozen=True)

@@ -2,17 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..kernels.products import outer_sum, times
-from .linalg import Basis
+from .linalg import Basis, ratio
 from .rows import Columns, Rows, block_sum
 
 FULL_PRECISION = 1e-15
+MOST_NUMBERS = 2**23  # in one intermediate of a batch of derivatives
 Result = TypeVar("Result")
 Sums = tuple[tuple[int, ...], ...]  # disjoint groups of parameters, by position
 
@@ -61,9 +63,11 @@ class Objective:
     pseudo_rows: Callable[[Array, Columns, Array, int], PseudoRows] | None = None
     ranges: tuple[tuple[float, ...], tuple[float, ...]] | None = None  # for intervals alone
     sums: Sums = ()  # that every fit has alike, as shares add up to one
+    weight_entry: str | None = None  # that `weighted_by` named
 
     has_value: ClassVar[bool] = True  # else there are only equations
     has_row_hessians: ClassVar[bool] = True  # symmetric ones, whose weighted sum is the whole
+    has_row_curvatures: ClassVar[bool] = True
     rows_interact: ClassVar[bool] = False
 
     @property
@@ -74,7 +78,7 @@ class Objective:
     @property
     def block(self) -> int:
         """Rows at a time: a Hessian's intermediates can take size² numbers a row."""
-        return max(256, min(2**15, 2**23 // self.size**2))
+        return max(256, min(2**15, MOST_NUMBERS // self.size**2))
 
     def parameters(self, point: Array) -> Array:
         """The model's own parameters at a point, or their change along a step."""
@@ -106,10 +110,11 @@ class Objective:
         """With a row's `entry` as a further weight."""
         return replace(
             self,
+            weight_entry=entry,
             loss=_Scaled(self.loss, entry),
-            minimiser=self.minimiser and _Reweighted(self.minimiser, entry, 0),
-            curvature=self.curvature and _Reweighted(self.curvature, entry, 1),
-            pseudo_rows=self.pseudo_rows and _Reweighted(self.pseudo_rows, entry, 1),
+            minimiser=self.minimiser and Reweighted(self.minimiser, entry, 0),
+            curvature=self.curvature and Reweighted(self.curvature, entry, 1),
+            pseudo_rows=self.pseudo_rows and Reweighted(self.pseudo_rows, entry, 1),
         )
 
     def row_loss(self, theta: Array, row: Columns) -> Array:
@@ -157,6 +162,36 @@ class Objective:
 
         return jax.vmap(along)(jnp.eye(self.size))
 
+    def row_slopes(self, theta: Array, columns: Columns, direction: Array) -> Array:
+        """Each row's gradient times a direction."""
+        try:
+            return jax.jvp(lambda t: self.row_values(t, columns), (theta,), (direction,))[1]
+        except TypeError:  # a user's rule is for reverse mode alone
+            return direction @ self.row_gradients(theta, columns)
+
+    def row_curvatures(
+        self, theta: Array, columns: Columns, bread: Array, paths: Array
+    ) -> tuple[Array, Array]:
+        """How fast each row's influence on a parameter changes along that parameter's path.
+
+        Gives the first and the second derivatives, as (size, rows).
+        """
+
+        def of_parameter(pair: tuple[Array, Array]) -> tuple[Array, Array]:
+            direction, path = pair
+
+            def first(theta: Array) -> Array:
+                slopes = partial(self.row_slopes, columns=columns, direction=direction)
+                return jax.jvp(slopes, (theta,), (path,))[1]
+
+            return jax.jvp(first, (theta,), (path,))
+
+        pairs = bread, ratio(paths, jnp.diag(paths)[:, None])
+        batch = max(MOST_NUMBERS // (Rows(columns).length * self.size), 1)
+        if batch >= self.size:
+            return jax.vmap(of_parameter)(pairs)
+        return lax.map(of_parameter, pairs, batch_size=batch)
+
     def gradients(self, theta: Array, rows: Rows, matrix: Array | None = None) -> Array:
         """Each unit's gradient, as (size, units); or `matrix` times that."""
         gradients = self.row_gradients(theta, rows.columns)
@@ -194,7 +229,9 @@ class _Scaled:
 
 
 @dataclass(frozen=True)
-class _Reweighted(Generic[Result]):
+class Reweighted(Generic[Result]):
+    """A function of columns and weights, with one of the columns as a further weight."""
+
     function: Callable[..., Result]
     entry: str
     place: int  # of the columns among the arguments; the weights follow them

@@ -12,11 +12,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .covariance import best_omega
-from .estimator import Estimate
-from .intervals import MOST_LEVERAGE, Terms
+from .estimator import Estimate, Labelled, pseudo_covariance
 from .linalg import ratio
-from .objective import Sums
+from .objective import Objective, Sums
 from .rows import Values
+from .small_sample import MOST_LEVERAGE, hat_values
+from .terms import Errors, divided
 
 
 class PrimaryUnits(NamedTuple):
@@ -33,6 +34,18 @@ class PrimaryUnits(NamedTuple):
     def freedom(self) -> Array:
         exists, counts = self._counts()
         return jnp.maximum(exists.sum() - jnp.sum(counts > 0), 1)
+
+    def freedom_of(self, shares: Array) -> Array:
+        """Satterthwaite's degrees of freedom for variances in these (d, units) shares."""
+        exists, counts = self._counts()
+        own = jax.ops.segment_sum(shares.T, self.of_unit, len(exists))
+        sums, squares = (jax.ops.segment_sum(v, self.stratum, len(exists)) for v in (own, own**2))
+        count = counts[:, None]
+        noise = ratio(squares * count * (count - 2) + sums**2, (count - 1) ** 2)
+        noise = jnp.where(count > 1, noise, squares).sum(axis=0)
+        # The estimate uses one up, also where each primary unit lies in a stratum of its own.
+        fewest = jnp.minimum(divided(1.0, noise), divided(1.0, squares.sum(axis=0)) - 1)
+        return jnp.minimum(fewest, self.freedom())
 
     def covariance(self, terms: Array) -> Array:
         """Of the sum of (d, units) terms, if primary units were drawn with replacement.
@@ -67,9 +80,13 @@ class Phases:
     finite: bool = field(default=False, metadata={"static": True})  # the rows are the population
     clustered: bool = field(default=False, metadata={"static": True})  # few units set the variance
 
+    @property
+    def few_units(self) -> PrimaryUnits | None:
+        """The primary units, if their number limits the degrees of freedom."""
+        return self.primary if self.clustered and not self.finite else None
+
     def freedom(self) -> Array:
-        counted = self.primary is not None and self.clustered and not self.finite
-        return self.primary.freedom() if counted and self.primary else jnp.float64(jnp.inf)
+        return jnp.float64(jnp.inf) if self.few_units is None else self.few_units.freedom()
 
     def of_all(self, influence: Array) -> Array:
         """The covariance of the mean of an influence that is known on every unit."""
@@ -116,19 +133,79 @@ class TwoPhases(NamedTuple):
 
     def parts(self, influence: Array, control: Array, everywhere: Array | None) -> Parts:
         """Of the error mean(W(a - b) + b). A survey needs the control b on every unit too."""
-        phases, units, residual = self.phases, self.units, influence - control
-        labelling = self.labelling(residual)
-        if phases.finite:
-            return Parts(labelling, jnp.zeros((len(influence),) * 2))
-        if phases.primary is None:
-            return Parts(labelling, (influence * self.weights[None]) @ influence.T / units**2)
+        labelling = self.labelling(influence - control)
+        if self.phases.finite or self.phases.primary is None:
+            return Parts(labelling, self._of_independent_rows(influence))
         # Primary units' totals are independent, so their spread holds both phases.
+        terms = self._of_every_unit(influence - control, everywhere)
+        return Parts(labelling, self.phases.of_all(terms) - labelling @ labelling.T)
+
+    def _of_independent_rows(self, influence: Array) -> Array:
+        moment = (influence * self.weights[None]) @ influence.T / self.units**2
+        return 0 * moment if self.phases.finite else moment
+
+    def _of_every_unit(self, residual: Array, everywhere: Array | None) -> Array:
         centred, means, _ = self._within_strata(residual)
-        terms = (
-            jnp.zeros((len(influence), units)) + means + (0 if everywhere is None else everywhere)
+        terms = jnp.zeros((len(residual), self.units)) + means
+        terms += 0 if everywhere is None else everywhere
+        return terms.at[:, self.slots].add(self.weights[None] * centred)
+
+    def _are_apart(self) -> bool:
+        """Whether a label's term is that of the second phase alone."""
+        return self.phases.finite or self.phases.label_strata is not None
+
+    def observed(self, residual: Array, control: Array) -> Array:
+        """The labels' terms of the estimate's error."""
+        if self._are_apart():
+            return -self.labelling(residual)
+        return -(self.weights[None] * residual + control) / self.units
+
+    def errors(
+        self,
+        influence: Array,
+        control: Array | None = None,
+        refitted: Array | None = None,
+        unlabelled: Array | None = None,
+        everywhere: Array | None = None,
+    ) -> Errors:
+        """The terms with a tuned control variate, which adds the covariance `unlabelled`."""
+        control = jnp.zeros_like(influence) if control is None else control
+        rest = jnp.zeros((len(influence),) * 2) if unlabelled is None else unlabelled
+        errors = Errors(
+            self.observed(influence - (control if refitted is None else refitted), control),
+            self._of_independent_rows(influence) if self._are_apart() else rest,
         )
-        terms = terms.at[:, self.slots].add(self.weights[None] * centred)
-        return Parts(labelling, phases.of_all(terms) - labelling @ labelling.T)
+        if self.phases.finite or self.phases.primary is None:
+            return errors
+        terms = self._of_every_unit(influence - control, everywhere)
+        independent = jnp.atleast_2d(jnp.cov(terms)) / self.units
+        return errors._replace(survey=jnp.stack([self.phases.of_all(terms), independent]))
+
+    def undrawn(self) -> Array:
+        """The factor by which a finite population shrinks each label's term."""
+        if not self.phases.finite:
+            return jnp.ones(len(self.weights))
+        return jnp.sqrt(ratio(jnp.maximum(self.weights - 1, 0), self.weights))
+
+    def _in_place(self, values: Array) -> Array:
+        return jnp.zeros((len(values), self.units)).at[:, self.slots].add(values)
+
+    def freedom(self, shares: Array) -> Array:
+        """What a survey leaves to variances that are spread over the labels in these shares."""
+        if (primary := self.phases.few_units) is None:
+            return jnp.full(len(shares), jnp.inf)
+        return primary.freedom_of(self._in_place(shares))
+
+    def unbiased(self, survey: Array | None, curvature: Array) -> Array | None:
+        """`Errors.survey` with the part restored that a fit to few primary units hides."""
+        if survey is None or (primary := self.phases.few_units) is None:
+            return survey
+        shown = 1 - jnp.diag(primary.covariance(self._in_place(curvature)))
+        scale = jnp.maximum(shown, 1 - MOST_LEVERAGE) ** -0.5
+        # Within one primary unit nothing is left to restore, and the rows' own spread stands in.
+        alone = shown < 1 - MOST_LEVERAGE
+        restored = survey[0] * jnp.outer(scale, scale)
+        return survey.at[0].set(jnp.where(alone[:, None] | alone[None], survey[1], restored))
 
     def retuned(
         self, influence: Array, control: Array, tuning: str, learned: bool, sums: Sums
@@ -141,58 +218,50 @@ class TwoPhases(NamedTuple):
         return best_omega(response @ predictor.T * live[None], spread, tuning, learned, sums)
 
 
-def restate(
+def two_phase_form(
+    objective: Objective,
+    labelled: Labelled,
     labels: TwoPhases,
     result: Estimate,
-    terms: Terms,
     everywhere: Array | None,
     tuning: str | Array,
     *,
     learned: bool,
     small_sample: bool,
-    sums: Sums = (),
-) -> tuple[Estimate, Terms]:
-    """An estimate and its terms, for the phases that `labels` had. `everywhere` is its control."""
-    assert result.expansion is not None
-    phases, (_, _, influence, control, refitted, weights) = labels.phases, result.expansion
+) -> Estimate:
+    """The estimate and its covariance, for the phases that `labels` had.
+
+    `everywhere` is every unit's control variate, which a survey needs.
+    """
+    assert result.influences is not None
+    theta, outer, influence, control, _, weights, _ = result.influences
     params, omega = result.params, jnp.where(result.gold.tied, 0.0, result.omega)
-    if phases.label_strata is not None and isinstance(tuning, str):
+    if labels.phases.label_strata is not None and isinstance(tuning, str):
         used = omega.any(axis=0)[:, None] * control.labelled
-        retuned = labels.retuned(influence, used, tuning, learned, sums) * omega.any()
+        retuned = labels.retuned(influence, used, tuning, learned, objective.sums) * omega.any()
         params, omega = params + (retuned - omega) @ control.correction, retuned
     everywhere = None if everywhere is None else omega @ everywhere
     tuned = labels.parts(influence, omega @ control.labelled, everywhere)
     plain = labels.parts(influence, 0 * influence, None)
 
     # The allowances that `debias` makes, which concern the second phase alone.
+    objective, shares = objective.around(labelled.gold, weights), weights / labels.units
     if small_sample:
-        widen = 1 / (1 - jnp.clip(terms.leverage, 0, MOST_LEVERAGE))[None]
+        leverage = hat_values(objective, labelled.gold, theta, outer, shares)
+        widen = 1 / (1 - jnp.clip(leverage, 0, MOST_LEVERAGE))[None]
     else:
-        widen = jnp.sqrt(1 + ratio(jnp.float64(learned | terms.kinked), result.support))[:, None]
-    undrawn = jnp.sqrt(ratio(jnp.maximum(weights - 1, 0), weights))
-    pseudo = terms.rest_of_labels_only * (jnp.max(undrawn) ** 2 if phases.finite else 1.0)
+        is_kinked = not objective.smooth and objective.curvature is None
+        widen = jnp.sqrt(1 + ratio(jnp.float64(learned or is_kinked), result.support))[:, None]
+    pseudo = pseudo_covariance(objective, labelled, theta, outer, labels.units)
+    pseudo *= jnp.max(labels.undrawn()) ** 2
     covariances = (Parts(widen * p.labelling, p.rows + pseudo).covariance for p in (tuned, plain))
-    result = result._replace(
+    return result._replace(
         params=params,
         omega=omega,
         covariance=next(covariances),
         gold_covariance=next(covariances),
-        freedom=jnp.minimum(result.freedom, phases.freedom()),
+        freedom=jnp.minimum(result.freedom, labels.phases.freedom()),
     )
-    return result, with_design_freedom(terms, phases)._replace(
-        observed=-labels.labelling(influence - omega @ refitted),
-        labels_only=-plain.labelling,
-        changes=terms.changes * (undrawn[None, None] if phases.finite else 1.0),
-        unlabelled=tuned.rows + pseudo,
-        rest_of_labels_only=plain.rows + pseudo,
-    )
-
-
-def with_design_freedom(terms: Terms, phases: Phases) -> Terms:
-    """With few primary units, not even a proportion's variance follows from its mean."""
-    freedom = phases.freedom()
-    coarseness = jnp.where(jnp.isinf(freedom), terms.coarseness, 0.0)
-    return terms._replace(coarseness=coarseness, freedom=freedom)
 
 
 def _bessel(count: Array) -> Array:

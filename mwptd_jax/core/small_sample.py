@@ -4,14 +4,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..kernels.products import outer_sum
+from ..kernels.products import outer_sum, times
 from .covariance import Tuned
 from .influences import Control
-from .intervals import MOST_LEVERAGE
 from .linalg import inverse, ratio
 from .objective import Objective
 from .rows import Columns, Rows
 from .whitening import whitened
+
+MOST_LEVERAGE = 0.9
 
 
 def leverage(objective: Objective, gold: Rows, theta: Array, bread: Array, weights: Array) -> Array:
@@ -33,6 +34,28 @@ def leverage(objective: Objective, gold: Rows, theta: Array, bread: Array, weigh
 
     batch = min(objective.block, gold.length)
     return weights * gold.collect(lax.map(trace, gold.columns, batch_size=batch))
+
+
+def hat_values(
+    objective: Objective, gold: Rows, theta: Array, bread: Array, weights: Array
+) -> Array:
+    """Each unit's share of the curvature along its own influence alone.
+
+    In a regression on single rows this equals `leverage`, and it costs far less.
+    """
+    if not (objective.by_autodiff and objective.has_row_hessians) or objective.whiten:
+        return leverage(objective, gold, theta, bread, weights)
+    gradients = objective.row_gradients(theta, gold.columns)
+    if gold.grouping is not None:
+        gradients = gold.collect(gradients).at[:, gold.grouping.unit].get(mode="clip")
+
+    def curvature(direction: Array, row: Columns) -> Array:
+        slope = jax.grad(lambda theta: objective.row_loss(theta, row))
+        return direction @ jax.jvp(slope, (theta,), (direction,))[1]
+
+    directions = times(bread, gradients)
+    along = jax.vmap(curvature, (1, 0))(directions, gold.columns)
+    return weights * gold.collect(ratio(along, jnp.sum(directions * gradients, axis=0)))
 
 
 def _along_influence(objective: Objective, gold: Rows, theta: Array, bread: Array) -> Array:

@@ -1,12 +1,14 @@
 """What a reader of a fit has to know: notes, and warnings that the interval may not hold."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core import Estimate, ProxyFit, Status
-from ..core.intervals import Terms
+from ..core.estimator import rounding
+from ..core.terms import Terms
+from ..core.weaknesses import LEAST_SUPPORT, RARE_BELOW, Weaknesses, rarest
 from ..errors import listed
 from ..formulas.terms import REDUCED
 from ..models import FormulaModel
@@ -17,39 +19,67 @@ from ..results import Diagnostics
 from ..results.uncertainty import critical_value
 from .failures import explain
 
-RELIABLE_LABELS = 30  # effective labels; with fewer, no large-sample interval is trusted
-RARE_BELOW = 5  # labels of one value of an indicator, as in the rule for a normal approximation
-LEAST_SUPPORT = 2  # the number of equal terms that a variance is, in effect, a sum of
 # Below either of these a Wald interval covers too little, though it is not useless.
 COMFORTABLE_LABELS = 200
 COMFORTABLE_SUPPORT = 15
 ROUNDING = 1e-12
-TIED = (
-    "The estimate falls on a heavily tied value, so the normal interval does not hold there. "
-    "Estimate the share of rows at or below that value instead."
+MOST_NAMED = 12
+FEW_CARRIERS = (
+    "The interval of {} is unreliable: it rests, in effect, on fewer than {} {}, as with a small "
+    "group or a few very large weights. Label more such rows."
+)
+FEW_PRIMARY_UNITS = (
+    "The interval of {} is unreliable: its rows lie in too few primary units to show how those "
+    "differ. Merge small groups."
+)
+UNREPRESENTED = (
+    "The estimate of {} may be biased: hardly any drawn label stands for its unlabelled rows, and "
+    "labels of weight 1, such as those picked by hand, stand only for themselves. Draw more labels "
+    "from those rows."
+)
+NOT_QUADRATIC = (
+    "The interval and p-value of {} are unreliable: the loss is far from quadratic within a "
+    "standard error, as when terms all but separate the outcome."
+)
+NOT_LINEAR = (
+    "The estimate of {} is unreliable: the fits to the labels and to the proxies lie too far apart "
+    'for a linear correction. Use the result\'s labels_only, or tuning="zero".'
 )
 
 
-class IntervalTerms(NamedTuple):
-    """The terms behind a fit's intervals."""
+class Caution(NamedTuple):
+    """A warning, and the parameters whose intervals it puts in doubt."""
+
+    message: str
+    parameters: np.ndarray | bool = True
+
+
+def doubted(cautions: Iterable[Caution], size: int) -> np.ndarray:
+    found = np.zeros(size, bool)
+    for caution in cautions:
+        found |= caution.parameters
+    return found
+
+
+class Evidence(NamedTuple):
+    """What lies behind a fit's intervals."""
 
     units: np.ndarray  # the unit of each term
     terms: Terms
+    weaknesses: Weaknesses
     calibrated: bool
 
-    def allow_for_unseen_values(self) -> bool:
+    def allows_for_unseen_values(self) -> bool:
         """A calibrated interval does, if it can tell which values no label has met."""
         return self.calibrated and bool(self.terms.changes.any())
 
-    def are_of_proportions(self) -> bool:
-        terms = self.terms
-        is_share = terms.coarseness == 1 and (terms.limits[1] == 1).all()
-        return bool(is_share) and self.allow_for_unseen_values()
 
-
-def reliable_labels(parameters: int) -> int:
-    """The effective number of labels from which an interval can be trusted."""
-    return max(RELIABLE_LABELS, 3 * parameters)
+def tied(names: Iterable[str]) -> str:
+    return (
+        f"The estimate of {listed(names, MOST_NAMED)} falls on a heavily tied value or a kink of "
+        "the loss, so the normal theory does not hold there. For a quantile, estimate the share of "
+        "rows at or below that value instead."
+    )
 
 
 def notes(
@@ -71,55 +101,80 @@ def notes(
 
 
 def warnings(
-    problem: Problem, result: Estimate, facts: Diagnostics, evidence: IntervalTerms
-) -> Iterator[str]:
-    if (reason := _unreliability(problem, result, facts, evidence)) is not None:
-        yield reason
-    if result.gold.tied:
-        yield TIED
+    problem: Problem, result: Estimate, facts: Diagnostics, evidence: Evidence
+) -> Iterator[Caution]:
+    names, weak = np.array(problem.names), evidence.weaknesses
+    if int(result.status) == Status.ZERO_VARIANCE:
+        yield _without_variation(names, result, facts, evidence)
+    yield from _too_few(problem, result, facts, evidence)
+    if weak.tied.any():
+        yield Caution(tied(names[_at_the_kink(evidence.terms)]))
+    for concerned, message in (
+        (weak.unrepresented, UNREPRESENTED),
+        (weak.few_primary_units, FEW_PRIMARY_UNITS),
+        (weak.not_quadratic, NOT_QUADRATIC),
+        (weak.not_linear, NOT_LINEAR),
+    ):
+        if concerned.any():
+            yield Caution(message.format(listed(names[concerned], MOST_NAMED)), concerned)
     yield from _beyond_limits(problem, result, evidence.calibrated)
     if facts.labels < facts.units and facts.tuning != "zero" and _proxy_was_never_wrong(problem):
-        chance = f"{_rule_of_three(facts):.2%} of rows"
-        yield f"The proxy equals the gold value on all {facts.labels} labels, and the " + (
+        chance, allows = f"{_rule_of_three(facts):.2%} of rows", evidence.allows_for_unseen_values()
+        message = f"The proxy equals the gold value on all {facts.labels} labels, and the " + (
             f"standard error assumes that it always does. It could still be wrong in {chance}, "
             "which the interval allows for."
-            if evidence.allow_for_unseen_values()
+            if allows
             else f"interval assumes that it always does. It could still be wrong in {chance}."
         )
+        yield Caution(message, not allows)
 
 
-def _unreliability(
-    problem: Problem, result: Estimate, facts: Diagnostics, evidence: IntervalTerms
-) -> str | None:
-    """The gravest reason why too few labels decide the interval, if there is one."""
-    objective = problem.objective
-    if int(result.status) == Status.ZERO_VARIANCE:
-        return _without_variation(np.array(problem.names), result, facts, evidence)
-    if facts.effective_labels < reliable_labels(objective.size):
-        return (
+def _too_few(
+    problem: Problem, result: Estimate, facts: Diagnostics, evidence: Evidence
+) -> Iterator[Caution]:
+    """The gravest reason why too few labels decide an interval. It stands for the others."""
+    names, weak = np.array(problem.names), evidence.weaknesses
+    deciders = weak.few_deciders if evidence.calibrated else result.support < LEAST_SUPPORT
+    deciders = deciders & (result.support > 0)
+    if weak.few_labels.any():
+        yield Caution(
             f"The interval is unreliable: it rests on {facts.labels} labels (in effect "
             f"{facts.effective_labels:.0f}), and the theory is for large samples."
         )
-    # The interval of a proportion holds however rare its events or its proxy's errors are.
-    are_proportions = evidence.are_of_proportions()
-    if are_proportions and np.array_equal(evidence.terms.limits, [[0], [1]]):
-        return None
-    if rare := list(_rare_values(problem)):
-        return (
+    elif (weak.rare_values.any() or not evidence.calibrated) and (
+        rare := list(_rare_values(problem))
+    ):
+        yield Caution(
             f"Intervals that rest on a rare value are unreliable: {listed(rare)}. Label more such "
             "rows, or merge levels."
         )
-    if result.support.min() < LEAST_SUPPORT and not (are_proportions and objective.ranges):
-        return (
-            "The interval is unreliable: a few labels decide it, as with outliers or rare errors "
-            f"of the proxy. Check the labels of rows {_deciding_rows(problem, result, evidence)}."
+    elif deciders.any():
+        yield Caution(
+            f"The interval of {listed(names[deciders], MOST_NAMED)} is unreliable: a few labels "
+            "decide it, as with outliers or rare errors of the proxy. Check the labels of rows "
+            f"{_deciding_rows(problem, result, evidence)}.",
+            deciders | weak.few_carriers,
         )
-    if _is_extreme_quantile(problem, facts):
-        return "The interval is unreliable: a few labels decide a quantile so far in the tail."
-    return None
+    elif _is_extreme_quantile(problem, facts):
+        yield Caution(
+            f"The interval of {listed(names, MOST_NAMED)} is unreliable: a few labels decide a "
+            "quantile so far in the tail."
+        )
+    elif weak.few_carriers.any():
+        concerned = listed(names[weak.few_carriers], MOST_NAMED)
+        units = "clusters" if facts.clustered else "labels"
+        yield Caution(FEW_CARRIERS.format(concerned, RARE_BELOW, units), weak.few_carriers)
 
 
-def _beyond_limits(problem: Problem, result: Estimate, calibrated: bool) -> Iterator[str]:
+def _at_the_kink(terms: Terms) -> np.ndarray:
+    """The parameters whose test jumps most at the first step from the estimate."""
+    if terms.errors.profile is None:
+        return np.ones(len(terms.paths), bool)
+    jumps = terms.errors.profile[..., 1].sum(axis=0)
+    return jumps >= jumps.max() / 2
+
+
+def _beyond_limits(problem: Problem, result: Estimate, calibrated: bool) -> Iterator[Caution]:
     """Warnings of the solver's bounds, and of the ranges that the parameters have by nature."""
     objective, is_proportion = problem.objective, _is_proportion(problem)
     if objective.bounds is None and objective.ranges is None and not is_proportion:
@@ -131,19 +186,21 @@ def _beyond_limits(problem: Problem, result: Estimate, calibrated: bool) -> Iter
         least = np.fmin(params - reach, result.gold.params)
         most = np.fmax(params + reach, result.gold.params)
         if (near := (least <= low) | (most >= high)).any():
-            yield (
+            message = (
                 f"The estimate or interval of {listed(names[near])} reaches a bound, where the "
                 "normal approximation does not hold."
             )
+            yield Caution(message, near)
     # A calibrated interval keeps within the range, so only its estimate can leave.
     lower, upper = (params, params) if calibrated else (params - reach, params + reach)
     if objective.ranges is not None:
         low, high = np.array(objective.ranges)
         if (outside := (lower < low - ROUNDING) | (upper > high + ROUNDING)).any():
             advice = "Label more rows." if calibrated else 'Use interval="calibrated".'
-            yield f"The estimate or interval of {listed(names[outside])} leaves its range. {advice}"
+            message = f"The estimate or interval of {listed(names[outside])} leaves its range."
+            yield Caution(f"{message} {advice}", outside)
     elif is_proportion and (lower[0] < 0 or upper[0] > 1):
-        yield (
+        yield Caution(
             "The estimate or interval of this proportion leaves [0, 1]. Use the logit model, "
             f'mw.logit("{names[0]} ~ 1"), and transform its interval.'
         )
@@ -155,27 +212,29 @@ def _rule_of_three(facts: Diagnostics) -> float:
 
 
 def _without_variation(
-    names: np.ndarray, result: Estimate, facts: Diagnostics, evidence: IntervalTerms
-) -> str:
-    constant = np.diag(result.gold_covariance) <= 1e-28 * result.gold.params**2
+    names: np.ndarray, result: Estimate, facts: Diagnostics, evidence: Evidence
+) -> Caution:
+    lost = rounding(result.gold.params, result.gold_covariance, result.gold.inverse)
+    constant = np.diag(result.gold_covariance) <= np.asarray(lost) ** 2
+    changes = np.abs(evidence.terms.changes[:, constant]).max(axis=(0, 2))
+    holds = evidence.calibrated and bool((changes > lost[constant]).all())
     what = "The zero-width interval is not valid"
-    if (
-        evidence.calibrated
-        and (np.abs(evidence.terms.changes[:, constant]) > 1e-20).any(axis=(0, 2)).all()
-    ):
+    if holds:
         what = "The standard error of zero is not valid, so the interval does not use it"
-    if not constant.all():
-        return f"The labels behind {listed(names[constant], 12)} show no variation. {what}."
-    return (
-        f"The labels show no variation: all {facts.labels} are the same, or the model fits "
-        f"them exactly. {what}. An outcome never seen in {facts.effective_labels:.0f} labels "
-        f"can still have a rate of {_rule_of_three(facts):.2g}."
-    )
+    message = f"The labels behind {listed(names[constant], MOST_NAMED)} show no variation. {what}."
+    if constant.all():
+        message = (
+            f"The labels show no variation: all {facts.labels} are the same, or the model fits "
+            f"them exactly. {what}. An outcome never seen in {facts.effective_labels:.0f} labels "
+            f"can still have a rate of {_rule_of_three(facts):.2g}."
+        )
+    return Caution(message, constant & (not holds))
 
 
-def _deciding_rows(problem: Problem, result: Estimate, evidence: IntervalTerms) -> str:
+def _deciding_rows(problem: Problem, result: Estimate, evidence: Evidence) -> str:
     """The ids of the units that each carry a tenth of the least supported variance."""
-    squares = evidence.terms.observed[np.argmin(result.support)] ** 2
+    least = np.argmin(np.where(result.support > 0, result.support, np.inf))
+    squares = evidence.terms.errors.observed[least] ** 2
     deciding = np.zeros(len(problem.units), bool)
     deciding[evidence.units[squares >= min(squares.sum() / 10, squares.max())]] = True
     return problem.views.table.rows(problem.units.to_rows(deciding))
@@ -186,17 +245,10 @@ def _is_binary(values: np.ndarray) -> bool:
 
 
 def _rare_values(problem: Problem) -> Iterator[str]:
-    """Indicators that hardly vary among the labels; a sandwich error is then far too small."""
-    encoded, labelled = problem.encoded, problem.views.labelled.nonzero()[0]
+    encoded, labelled = problem.encoded, problem.views.labelled
     for entry, values in (encoded.cheap | encoded.gold).items():
-        # A look at one cell spares most columns.
-        if entry in encoded.bookkeeping or not {*values[labelled[0]].flat} <= {0, 1}:
-            continue
-        known = values[labelled].reshape(len(labelled), -1)
-        ones = known.sum(axis=0)
-        fewest = np.minimum(ones, len(known) - ones)
-        fewest = fewest[fewest > 0].min(initial=np.inf)
-        if fewest < RARE_BELOW and _is_binary(known):
+        fewest = rarest(values[labelled], np.ones(labelled.sum()))
+        if fewest < RARE_BELOW and entry not in encoded.bookkeeping:
             name = "the outcome" if entry == OUTCOME else entry.removeprefix(REDUCED)
             yield f"one value of {name} has {fewest:.0f} labels"
 
@@ -235,7 +287,7 @@ def proxy_notes(problem: Problem, result: Estimate, proxy_fit: ProxyFit | None) 
     for solution, rows in ((proxy_fit.solution, "all"), (result.labelled_proxy, "the labelled")):
         if solution.tied or int(solution.status) != Status.OK:
             tied = "it falls on a heavily tied value"
-            cause = tied if solution.tied else explain(solution.status, solution, problem.names)
+            cause = tied if solution.tied else explain(solution.status, solution, problem)
             yield (
                 f"The proxy was left out, as its fit to {rows} rows failed: "
                 f'{cause.split(". ")[0]}. control="learned" does not need that fit.'

@@ -3,8 +3,9 @@
 import numpy as np
 
 from ..core import Status
-from ..core.intervals import Terms
 from ..core.phases import Phases
+from ..core.terms import Terms
+from ..diagnosis.cautions import Caution, doubted
 from ..diagnosis.failures import explain
 from ..errors import FitError
 from ..preparation.phases import SURVEY_WEIGHT
@@ -19,13 +20,13 @@ from .refit import FitCall
 
 def raise_if_failed(problem: Problem, fitted: Fitted) -> None:
     """A failed fit to the proxies is no error, as the labels can do without it."""
-    estimate, proxy_fit, _ = fitted
+    estimate, proxy_fit, *_ = fitted
     status = int(estimate.status)
     proxy_status = Status.OK if proxy_fit is None else int(proxy_fit.solution.status)
     if Status.NOT_FINITE in (status, proxy_status):
         check_start(problem)
     if status not in (Status.OK, Status.ZERO_VARIANCE):
-        cause = explain(status, estimate.gold, problem.names)
+        cause = explain(status, estimate.gold, problem)
         raise FitError(f"The fit to the labelled rows failed: {cause}.")
 
 
@@ -76,11 +77,11 @@ def assemble(
     *,
     calibrated: bool,
     notes: tuple[str, ...],
-    warnings: tuple[str, ...],
+    cautions: tuple[Caution, ...],
     labelled: tuple[LabelledColumn, ...],
     call: FitCall | None,
 ) -> FitResult:
-    estimate, proxy_fit, terms = fitted
+    estimate, proxy_fit, terms, _ = fitted
     terms = terms if calibrated else None
     layout, params = problem.encoded.layout, np.asarray(estimate.params)
     gold_params, covariance = np.asarray(estimate.gold.params), np.asarray(estimate.covariance)
@@ -112,10 +113,11 @@ def assemble(
         _omega=np.asarray(estimate.omega),
         diagnostics=facts,
         notes=notes,
-        warnings=warnings,
+        warnings=tuple(caution.message for caution in cautions),
         wording=problem.model.wording(),
         labelled=labelled,
         _call=call,
+        _doubted=doubted(cautions, len(params)),
         _calibrated=_calibrated(params, terms),
     )
 

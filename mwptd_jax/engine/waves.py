@@ -169,7 +169,7 @@ def _later_wave(
     probabilities, status = _next(sampler, population, labels, start, budget)
     chances = _Chances(probabilities, "efficient" if prepared.rule is None else repr(prepared.rule))
     if status != Status.OK:
-        cause = explain(status, _fit(problem.objective, population, labels, start), problem.names)
+        cause = explain(status, _fit(problem.objective, population, labels, start), problem)
         if status != Status.SEPARATION or sampler.leverage is None:
             raise FitError(f"{cause[0].upper()}{cause[1:]}.")
         aim = "aims at the rows behind a separation"
@@ -178,7 +178,7 @@ def _later_wave(
         # Such a wave needs no fit, but the user should hear of this while labels can be added.
         solution = _fit(problem.objective, population, labels, start)
         if solution.status == Status.SEPARATION:
-            cause = explain(solution.status, solution, problem.names)
+            cause = explain(solution.status, solution, problem)
             aim = "is uniform, so it may not mend a separation"
             return chances._replace(warning=f"Wave {number + 1} {aim}. In the fit so far, {cause}.")
     return chances

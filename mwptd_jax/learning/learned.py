@@ -80,7 +80,9 @@ class Imputed:
         plain = bread(solution, solution.status == Status.OK)
         if not self.corrects_hessian:
             return plain
-        shortfall = self.cheap.spread(jnp.ones(count).at[self.units].add(-weights) / count)
+        # The equation has the labels' total weight, which is low in a study that drew few.
+        evenly = jnp.full(count, weights.sum() / count)
+        shortfall = self.cheap.spread(evenly.at[self.units].add(-weights) / count)
         weighted = objective.expand(theta, gold.columns, gold.spread(weights / count))[1]
         hessian = weighted + objective.expand(theta, self.expected.columns, shortfall)[1]
         sound = positive_definite(hessian - LEAST_CURVATURE * weighted)
@@ -164,6 +166,10 @@ def learned_estimate(
         return jax.tree.map(lambda a, b: jnp.where(taken, a, b), result, last)
 
     result = lax.fori_loop(0, STEPS, step, plain)
+    assert result.influences is not None and plain.influences is not None
     return result._replace(
-        gold=solution, gold_covariance=plain.gold_covariance, status=plain.status
+        gold=solution,
+        gold_covariance=plain.gold_covariance,
+        status=plain.status,
+        influences=result.influences._replace(labels_only=plain.influences.gold),
     )

@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core import JointObjective
 from ..core.rows import Columns, Values
-from ..core.statistic import DistanceFrom
+from ..core.statistic import DistanceFrom, Ratios
 from ..errors import InputError, listed
 from ..formulas.comparisons import Doubt
 from ..tables import Views
@@ -70,6 +69,15 @@ class Metrics:
         return jnp.stack([jnp.mean(jnp.divide(*parts[name])) for name in self.names])
 
 
+@dataclass(frozen=True)
+class LogDenominators(Metrics):
+    def __call__(self, columns: Columns, weights: Array) -> Array:
+        parts = fractions(columns[OUTCOME], columns[self.predicted], weights)
+        logs = {name: jnp.mean(jnp.log(parts[name].denominator)) for name in self.names}
+        # Kappa's is a product of two sums.
+        return jnp.stack([log / 2 if name == "kappa" else log for name, log in logs.items()])
+
+
 @dataclass(frozen=True, repr=False)
 class Classification(ColumnModel):
     """The model that `classification` returns."""
@@ -115,9 +123,14 @@ class Classification(ColumnModel):
             if _undefined(list(cheap.values()), averaged).keys() - undefined.keys():
                 raise InputError("The proxy leaves a metric undefined.")
         lowest = tuple(-1.0 if name == "kappa" else 0.0 for name in names)
-        loss = DistanceFrom(Metrics(names, self.predicted))
+        objective = Ratios(
+            DistanceFrom(Metrics(names, self.predicted)),
+            len(names),
+            ranges=(lowest, (1.0,) * len(names)),
+            log_denominators=LogDenominators(names, self.predicted),
+        )
         return Encoded(
-            JointObjective(loss, len(names), ranges=(lowest, (1.0,) * len(names))),
+            objective,
             named_layout(names, undefined=tuple(undefined.items())),
             np.zeros(len(names)),
             cheap,

@@ -10,10 +10,10 @@ from ..arguments import Data, PerRow, Proxies
 from ..arguments import Target as Quantity
 from ..checks import between, checked_seed, whole_number
 from ..core import Status
-from ..core.intervals import Shape
+from ..core.weaknesses import RELIABLE_LABELS
 from ..design import Design
 from ..diagnosis.balance import sampling_warnings
-from ..diagnosis.cautions import RELIABLE_LABELS, TIED
+from ..diagnosis.cautions import tied
 from ..diagnosis.failures import explain
 from ..errors import FitError, InputError, listed, warn
 from ..models import BaseModel
@@ -22,7 +22,7 @@ from ..preparation.imputers import varied_entries
 from ..preparation.problem import Problem, buffer, weighted_problem
 from ..preparation.samplers import Prepared, prepare
 from ..results import Plan
-from ..results.uncertainty import checked_interval
+from ..results.uncertainty import checked_interval, level_of
 from ..sampling.target import Linear, Target
 from ..study import Study
 from ..survey import Survey
@@ -105,7 +105,8 @@ def plan(
         prepared, pilot = _fitted_pilot(problem, by_unit, design, checked_seed(seed))
         budgets = np.geomspace(min(10, n / 4), design.largest_budget(n), GRID_POINTS)
         by_wave = np.outer(budgets, np.array(design.budgets) / design.budget)
-        forecast = forecasts(prepared.sampler, pilot, by_wave, np.array(design.shares), n)
+        shares, level = np.array(design.shares), level_of(alpha / 2)
+        forecast = forecasts(prepared.sampler, pilot, by_wave, shares, n, level)
     labels = int(np.count_nonzero(by_unit))
     unbiased = labels / (labels - problem.objective.size)
     full_variance = unbiased * np.average(pilot.influence**2, weights=pilot.weights) / n
@@ -123,7 +124,7 @@ def plan(
         _budgets=budgets,
         _errors=np.sqrt(forecast.variance),
         _floor=float(np.sqrt(pilot.first_phase * full_variance)),
-        _shape=Shape.unpacked(np.moveaxis(forecast.shape, 2, 0)) if calibrated else None,
+        _calibrated=np.moveaxis(np.asarray(forecast.reach), 2, 0) if calibrated else None,
     )
 
 
@@ -152,8 +153,10 @@ def _fitted_pilot(
         unlike=bool(problem.views.unlike),
     )
     if pilot.solution.status != Status.OK:
-        cause = explain(pilot.solution.status, pilot.solution, problem.names)
+        cause = explain(pilot.solution.status, pilot.solution, problem)
         raise FitError(f"The fit to the pilot failed: {cause}.")
+    if pilot.solution.tied:
+        warn(tied(problem.names))
     scored = np.concatenate([slots, order[:MOST_SCORES]])
     return prepared, pilot._replace(scores=pilot.scores[:, scored])
 
@@ -161,8 +164,6 @@ def _fitted_pilot(
 def _check_pilot(pilot: Pilot, full_variance: float, labels: int) -> None:
     if full_variance <= 1e-28 * np.sum(pilot.solution.params**2):  # zero, but for rounding
         raise FitError(f"The pilot's {labels} labels show no variation. Label more rows first.")
-    if pilot.solution.tied:
-        warn(TIED)
     if labels < RELIABLE_LABELS:
         warn(f"A plan from {labels} labels is unreliable.")
     elif np.allclose(pilot.influence, pilot.uniform_control):

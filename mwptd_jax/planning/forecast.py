@@ -10,8 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..compiling.programs import compiled
-from ..core.intervals import Shape
+from ..core.levels import Level
 from ..core.linalg import ratio
+from ..core.score_test import ScoreTest
+from ..core.terms import Errors
 from ..sampling import Sampler
 from ..sampling.budget import within_budget
 from ..sampling.efficient import top_up
@@ -21,12 +23,12 @@ from .pilot import Pilot
 class Forecast(NamedTuple):
     variance: Array
     variance_error: Array  # its standard error, from the pilot's own noise
-    shape: Array  # of a calibrated interval: a packed `Shape`
+    reach: Array | None  # of a calibrated interval, below and above
 
 
 @compiled("sampler")
 def forecasts(
-    sampler: Sampler, pilot: Pilot, budgets: Array, wave_weights: Array, n: Array
+    sampler: Sampler, pilot: Pilot, budgets: Array, wave_weights: Array, n: Array, level: Level
 ) -> Forecast:
     """For each row of the (budgets, waves) `budgets`: uniform labelling, then adaptive.
 
@@ -39,7 +41,7 @@ def forecasts(
     def at(waves: Array) -> Forecast:
         adaptive = weight_moments(sampler, pilot.scores, mass, waves, wave_weights)[:slots]
         moments = jnp.stack([jnp.full(slots, n / waves.sum()), adaptive])
-        return jax.vmap(forecast, (None, 0, 0, None))(pilot, controls, moments, n)
+        return jax.vmap(forecast, (None, 0, 0, None, None))(pilot, controls, moments, n, level)
 
     return lax.map(at, budgets)
 
@@ -66,7 +68,9 @@ def weight_moments(
     return 1 / (1 - survival) if efficient else moment
 
 
-def forecast(pilot: Pilot, control: Array, moments: Array, units: Array) -> Forecast:
+def forecast(
+    pilot: Pilot, control: Array, moments: Array, units: Array, level: Level | None = None
+) -> Forecast:
     """For one control variate, and `moments` E[W² | x̃] at the pilot's units."""
     terms, influence = pilot.terms, pilot.influence
     shares = terms.shares / terms.shares.sum()
@@ -80,11 +84,15 @@ def forecast(pilot: Pilot, control: Array, moments: Array, units: Array) -> Fore
     counts = units * shares / moments
     sizes = jnp.sqrt(moments * jnp.maximum(moments - 1 + jnp.minimum(pilot.first_phase, 1), 0))
     observed, scale = -sizes * residual / units, ratio(sizes / units, terms.shares)
+    each = ratio(jnp.ones_like(counts), counts)
     expected = terms._replace(
-        observed=observed[None],
-        changes=terms.changes * scale[None, None],
-        leverage=terms.leverage * scale / 2,  # only half, as a study's residuals would shrink too
-        unlabelled=(variance - counts @ observed**2)[None, None],
+        errors=Errors(observed[None], (variance - counts @ observed**2)[None, None]),
+        curvature=terms.curvature * each[None],
+        changes=terms.changes * terms.on_trials(scale)[None, None],
+        counts=counts,
+        masses=terms.masses * each,
+        undrawn=jnp.ones(len(counts)),  # `sizes` allows for a finite population
+        leverage=terms.leverage * each,
     )
     error = jnp.sqrt(shares**2 @ (parts - variance) ** 2)
-    return Forecast(variance, error, Shape.of(expected, counts).packed()[:, 0])
+    return Forecast(variance, error, level and level.reach(ScoreTest.of(expected))[:, 0])

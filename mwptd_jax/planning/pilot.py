@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..compiling.programs import compiled
-from ..core import Labelled, ProxyFit, Solution, fit_proxy
+from ..core import Control, Labelled, ProxyFit, Solution, fit_proxy
 from ..core.calibration import labels_only_terms
 from ..core.estimator import proxy_gradients
-from ..core.intervals import Terms
+from ..core.influences import Influences
 from ..core.linalg import inverse, ratio
-from ..core.phases import TwoPhases, with_design_freedom
+from ..core.phases import Phases, TwoPhases
 from ..core.sample import Population, Sample
+from ..core.terms import Terms
 from ..learning.learned import Imputed, learned_control
 from ..sampling import labelled_units
 from ..sampling.error_models import Evidence
@@ -83,11 +84,14 @@ def study_pilot(
             score = learned_scores(imputed, sampler.target, guess, *options)[0]
     if sampler.rule is not None:
         score = _rule_scores(sampler, sample, gather_evidence(sampler, found, labelled, record))
-    terms = labels_only_terms(objective, labelled, found.theta, outer, count, varied)
+    labels = TwoPhases(sample.phases or Phases(), slots, weights, count)
+    own = objective.around(labelled.gold, weights).gradients(found.theta, labelled.gold, outer)
+    none = Control.none(*own.shape)
+    plain = Influences(found.theta, outer, own, none, none.labelled, weights, own)
+    terms = labels_only_terms(objective, labelled, labels, plain, varied)
     first_phase = jnp.ones(())
     if sample.phases is not None:
         first_phase = _design_effect(sampler, sample, proxy_fit, record, labelled, found)
-        terms = with_design_freedom(terms, sample.phases)
     scores = jnp.stack([first if sample.prior is None else jnp.ones(count), score])
     return Pilot(
         solution=found.solution,

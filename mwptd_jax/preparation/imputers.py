@@ -11,6 +11,7 @@ from ..learning.imputation import CategoricalEntry, Imputer, NumericEntry
 from ..models.families import OUTCOME
 from ..sampling.leverage import Leverage, Varied
 from .learners import HostLearner
+from .phases import SURVEY_WEIGHT
 from .predictors import Recipe, is_multiplicative, is_probability, predictors_for, some_rows
 from .problem import Problem
 
@@ -27,13 +28,18 @@ def gold_entries(problem: Problem) -> tuple[str, ...]:
 
 
 def varied_entries(problem: Problem) -> tuple[str, ...]:
-    """The entries that could hold values which no label has met. With no gold, the outcome."""
+    """The entries that could hold values which no label has met.
+
+    With no gold, that is the outcome. A loss that names none has its only entry, or all of them if
+    each is yes or no, as when two models' answers are compared.
+    """
     if entries := gold_entries(problem):
         return entries
-    cheap = tuple(problem.encoded.cheap)
+    cheap = {name: v for name, v in problem.encoded.cheap.items() if name != SURVEY_WEIGHT}
     if OUTCOME in cheap:
         return (OUTCOME,)
-    return cheap if len(cheap) == 1 else ()
+    are_answers = (v.ndim == 1 and np.isin(v, (0, 1)).all() for v in cheap.values())
+    return tuple(cheap) if len(cheap) == 1 or all(are_answers) else ()
 
 
 def _levels(values: np.ndarray, most: int) -> tuple[tuple[float, ...], ...]:

@@ -61,6 +61,7 @@ class Estimates:
     _freedom: np.ndarray
     layout: Layout = field(repr=False)
     _calibrated: Calibrated | None = field(default=None, kw_only=True)
+    _doubted: np.ndarray | None = field(default=None, kw_only=True)  # whose intervals are warned of
     _looks: Looks | None = field(default=None, kw_only=True)  # a study's waves
     worst_case: pd.DataFrame | None = field(default=None, kw_only=True)
 
@@ -211,8 +212,15 @@ class Estimates:
             )
         calibrated = self._calibrated and self._calibrated.mapped(jacobian, function)
         freedom = np.where(jacobian != 0, self._freedom[None], np.inf).min(axis=1)
+        doubted = None if self._doubted is None else (jacobian != 0) @ self._doubted
         return Estimates(
-            values, covariance, freedom, layout, _calibrated=calibrated, _looks=self._looks
+            values,
+            covariance,
+            freedom,
+            layout,
+            _calibrated=calibrated,
+            _doubted=doubted,
+            _looks=self._looks,
         )
 
     def contrast(self, weights: Mapping[str, float], name: str = "contrast") -> "Estimates":

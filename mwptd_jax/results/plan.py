@@ -12,9 +12,8 @@ from numpy.typing import ArrayLike
 from scipy import optimize, special
 
 from ..checks import between
-from ..core.intervals import Shape
 from ..errors import InputError, unknown_name
-from . import calibrated, plots
+from . import plots
 from .fit import Text
 
 if TYPE_CHECKING:
@@ -50,19 +49,19 @@ class Plan:
     _budgets: np.ndarray
     _errors: np.ndarray  # (budgets, labellings) standard errors
     _floor: float
-    _shape: Shape | None = None  # of calibrated intervals, for each budget and labelling
+    _calibrated: np.ndarray | None = None  # (2, budgets, labellings) such intervals' reaches
 
     @property
     def interval(self) -> str:
         """The kind of interval that it forecasts: "calibrated", or the paper's "wald"."""
-        return "wald" if self._shape is None else "calibrated"
+        return "wald" if self._calibrated is None else "calibrated"
 
     @cached_property
     def _reaches(self) -> np.ndarray:
         """How far the interval reaches below and above the estimate."""
-        if self._shape is None:
+        if self._calibrated is None:
             return np.stack([self._z * self._errors] * 2)
-        return calibrated.reach(self._shape, self.alpha / 2)
+        return self._calibrated
 
     @property
     def _z(self) -> float:

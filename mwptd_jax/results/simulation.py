@@ -4,15 +4,15 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
+import jax
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..core import Status
-from ..core.intervals import Shape
 from ..design import Design
 from ..errors import unknown_name, warn
-from . import calibrated, plots
+from . import plots
 from .uncertainty import critical_value
 
 if TYPE_CHECKING:
@@ -35,18 +35,18 @@ class Replicated(Protocol):
     @property
     def status(self) -> ArrayLike: ...
     @property
-    def shape(self) -> ArrayLike | None: ...  # of calibrated intervals, packed
+    def ends(self) -> ArrayLike | None: ...  # of calibrated intervals, as (..., levels, 2, d)
+    @property
+    def warned(self) -> ArrayLike | None: ...
 
 
-def interval_ends(outcome: Replicated, tail: float) -> np.ndarray:
-    """The lower and upper ends of every fit."""
-    estimate = np.asarray(outcome.estimate)
+def interval_ends(outcome: Replicated, tail: float, level: int = 0) -> np.ndarray:
+    """The lower and upper ends of every fit: Wald's at `tail`, or the stored ones of a `level`."""
+    if outcome.ends is not None:
+        return np.moveaxis(np.asarray(outcome.ends)[..., level, :, :], -2, 0)
     with np.errstate(all="ignore"):  # a failed fit may hold any numbers
-        if outcome.shape is None:
-            reach = critical_value(tail, np.asarray(outcome.freedom)) * np.asarray(outcome.se)
-            return np.stack([estimate - reach, estimate + reach])
-        shape = Shape.unpacked(np.ascontiguousarray(np.moveaxis(np.asarray(outcome.shape), -2, 0)))
-        return calibrated.ends(shape, estimate, tail)
+        reach = critical_value(tail, np.asarray(outcome.freedom)) * np.asarray(outcome.se)
+        return np.stack([np.asarray(outcome.estimate) + sign * reach for sign in (-1, 1)])
 
 
 class Fits(NamedTuple):
@@ -58,6 +58,7 @@ class Fits(NamedTuple):
     upper: np.ndarray
     labels: np.ndarray
     status: np.ndarray
+    warned: np.ndarray | None = None
 
     @classmethod
     def of(cls, outcome: Replicated, alpha: float) -> "Fits":
@@ -65,7 +66,8 @@ class Fits(NamedTuple):
         numbers = [np.asarray(outcome.estimate), np.asarray(outcome.se)]
         numbers.extend(interval_ends(outcome, alpha / 2))
         estimate, se, lower, upper = np.where((status == Status.OK)[..., None], numbers, np.nan)
-        return cls(estimate, se, lower, upper, np.asarray(outcome.labels), status)
+        warned = None if outcome.warned is None else np.asarray(outcome.warned)
+        return cls(estimate, se, lower, upper, np.asarray(outcome.labels), status, warned)
 
 
 def _mean_and_error(values: np.ndarray) -> tuple[float, float]:
@@ -108,7 +110,7 @@ class SimulationResult(_Tabulated):
     interval: str = "calibrated"
 
     def _frame(self, arm: int) -> pd.DataFrame:
-        fits, size = Fits._make(values[:, arm] for values in self._fits), len(self.truth)
+        fits, size = jax.tree.map(lambda values: values[:, arm], self._fits), len(self.truth)
         words = pd.Index([status.name.lower() for status in Status])
         return pd.DataFrame(
             {
@@ -121,11 +123,15 @@ class SimulationResult(_Tabulated):
                 "lower": fits.lower.ravel(),
                 "upper": fits.upper.ravel(),
             }
+            | ({} if fits.warned is None else {"warned": fits.warned.ravel()})
         )
 
     @property
     def replications(self) -> pd.DataFrame:
-        """One row a replication and parameter. A failed one has its status and no numbers."""
+        """One row a replication and parameter. A failed one has its status and no numbers.
+
+        With calibrated intervals, `warned` says whether a fit would find the interval unreliable.
+        """
         return self._frame(DESIGN)
 
     @property

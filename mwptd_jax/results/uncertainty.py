@@ -8,14 +8,18 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import special
 
-from ..core.intervals import Shape, Terms
+from ..core import profile
+from ..core.levels import INVERSE_FREEDOM, Level
 from ..core.rows import Values
+from ..core.score_test import ScoreTest
+from ..core.terms import Terms
 from ..errors import unknown_name
-from . import calibrated
-from .curves import Curve
+from .curves import Curve, Path, Profile
 
 INTERVALS = ("calibrated", "wald")
 Function = Callable[[np.ndarray], np.ndarray]  # from (points, d) values to (points, m)
+POINTS, RAYS, FEWEST_RADII = 4000, 48, 250  # at which a function of the parameters is evaluated
+LEAST_TURN = 0.01  # radians; it changes an end by its square
 
 
 def checked_interval(interval: str) -> str:
@@ -35,9 +39,15 @@ class Uncertainty(Protocol):
         """The chi-squared statistic against all the null values at once, and its p-value."""
 
 
-def critical_value(tail: float, freedom: Values) -> np.ndarray:
+def critical_value(tail: Values, freedom: Values) -> np.ndarray:
     """The point with `tail` above it: Student's t, or normal for infinite degrees of freedom."""
     return np.where(np.isinf(freedom), -special.ndtri(tail), -special.stdtrit(freedom, tail))
+
+
+def level_of(tail: Values) -> Level:
+    """For compiled code to find the intervals that leave `tail` beyond each end."""
+    with np.errstate(divide="ignore"):
+        return Level(critical_value(np.asarray(tail)[..., None], 1 / INVERSE_FREEDOM))
 
 
 class Wald(NamedTuple):
@@ -74,26 +84,30 @@ class Calibrated:
     """Each quantity has a first-order expansion, and a curve from distances along it to values."""
 
     terms: Terms
-    curves: tuple[Curve, ...]
+    curves: tuple[Path, ...]
 
     @classmethod
     def of(cls, values: np.ndarray, terms: Terms) -> "Calibrated":
         limits = np.asarray(terms.limits).T
-        return cls(terms, tuple(Curve(v, *ends) for v, ends in zip(values, limits, strict=True)))
+        lines = tuple(Curve(v, *ends) for v, ends in zip(values, limits, strict=True))
+        if (tables := terms.errors.profile) is None:
+            return cls(terms, lines)
+        units = np.sqrt(np.diag(profile.step_covariance(terms)))
+        return cls(terms, tuple(map(Profile, lines, units, tables.transpose(1, 0, 2))))
 
     @cached_property
-    def shape(self) -> Shape:
-        return Shape.of(self.terms)
+    def test(self) -> ScoreTest:
+        return _test_of(self.terms)
 
     def quantiles(self, tail: float) -> np.ndarray:
-        distances = calibrated.reach(self.shape, tail).T * np.array([-1, 1])
+        distances = _reach(self.test, tail).T * np.array([-1, 1])
         return np.array([curve(d) for curve, d in zip(self.curves, distances, strict=True)]).T
 
     def _distances(self, null: np.ndarray) -> np.ndarray:
         return np.array([curve.inverse(v) for curve, v in zip(self.curves, null, strict=True)])
 
     def above(self, null: np.ndarray) -> np.ndarray:
-        return _deviates(self.shape, self._distances(null))
+        return _deviates(self.test, self._distances(null))
 
     def joint(self, null: np.ndarray) -> tuple[float, float]:
         """It is the calibrated test of the combination that is farthest from its null value."""
@@ -101,33 +115,80 @@ class Calibrated:
         statistic = np.inf if distances.any() else 0.0
         if distances.any() and np.isfinite(distances).all():
             row = _solve(self.terms.covariance(), distances) if count > 1 else np.ones(1)
-            shape = Shape.of(self.terms.combined(row[None]))
-            statistic = float(_deviates(shape, row[None] @ distances)[0] ** 2)
+            test = _test_of(self.terms.combined(row[None])) if count > 1 else self.test
+            statistic = float(_deviates(test, row[None] @ distances)[0] ** 2)
         return statistic, float(special.chdtrc(count, statistic))
 
     def mapped(self, jacobian: np.ndarray, function: Function) -> "Calibrated":
-        """Each new quantity is followed along the direction in which the truth most likely lies.
+        """A function's interval is its range over the parameters that its test keeps.
 
-        So a monotone function of one quantity has the transformed ends of its interval.
+        So a monotone function of one quantity has the transformed ends of its interval, and a ratio
+        has Fieller's.
         """
         terms, covariance = self.terms.combined(jacobian), self.terms.covariance()
-        units = calibrated.reach(Shape.of(terms), special.ndtr(-1.0)).max(axis=0)
+        units = _reach(_test_of(terms), special.ndtr(-1.0)).max(axis=0)
         centres, curves = np.array([curve(np.zeros(1))[0] for curve in self.curves]), []
         for number, (row, unit) in enumerate(zip(jacobian, units, strict=True)):
-            direction = covariance @ row if row @ covariance @ row > 0 else row
-            direction = direction / (row @ direction)
-            distances, moving = Curve.grid(unit or 1.0), np.flatnonzero(row)
-            points = np.tile(centres, (len(distances), 1))
-            for k in moving:
-                points[:, k] = self.curves[k](distances * direction[k])
-            curves.append(Curve.through(distances, function(points)[:, number]))
+
+            def one(points: np.ndarray, number: int = number) -> np.ndarray:
+                return function(points)[:, number]
+
+            rays = _rays(one, centres, row, covariance)
+            radii = Curve.radii(unit or 1.0, max(POINTS // len(rays), FEWEST_RADII))
+            points = np.tile(centres, (len(rays) * len(radii), 1))
+            for k in np.flatnonzero(row):
+                points[:, k] = self.curves[k](np.outer(rays[:, k], radii).ravel())
+            curves.append(Curve.through(radii, one(points).reshape(len(rays), -1)))
         return Calibrated(terms, tuple(curves))
 
 
-def _deviates(shape: Shape, distances: np.ndarray) -> np.ndarray:
+def _rays(
+    function: Function, centre: np.ndarray, slope: np.ndarray, covariance: np.ndarray
+) -> np.ndarray:
+    """Equally likely changes of the parameters, of which the first adds 1 to `slope` times them.
+
+    They go round the plane in which the function's gradient turns, if it does.
+    """
+    variance, moving = slope @ covariance @ slope, np.flatnonzero(slope)
+    ahead = covariance @ slope / variance if variance > 0 else slope / (slope @ slope)
+    errors = np.sqrt(np.maximum(np.diag(covariance), 0))[moving]
+    if len(moving) == 1 or not (variance > 0 and errors.all()):
+        return np.stack([ahead, -ahead])
+    steps, further = np.eye(len(slope))[moving] * errors[:, None] / 100, ahead * variance**0.5 / 100
+    corners = [centre + i * further + j * steps for i in (1, -1) for j in (1, -1)]
+    second = np.array([1, -1, -1, 1]) @ function(np.vstack(corners)).reshape(4, -1)
+    turn = np.zeros(len(slope))
+    turn[moving] = second / errors * 2500  # of the gradient, over one standard error
+    aside = covariance @ turn - ahead * (slope @ covariance @ turn)
+    if not LEAST_TURN**2 * variance < turn @ aside < np.inf:
+        return np.stack([ahead, -ahead])
+    angles = np.linspace(0, 2 * np.pi, RAYS, endpoint=False)[:, None]
+    return np.cos(angles) * ahead + np.sin(angles) * aside / np.sqrt(variance * (turn @ aside))
+
+
+def _test_of(terms: Terms) -> ScoreTest:
+    """A kinked loss's test is in its curves, which take distances in standard errors."""
+    if terms.kinked:
+        return ScoreTest.normal(profile.step_covariance(terms), terms.design_freedom)
+    return ScoreTest.of(terms)
+
+
+def _reach(test: ScoreTest, tail: float) -> np.ndarray:
+    """How far the truth may lie on each side, leaving `tail` beyond."""
+    if tail >= 0.5:
+        return -_reach(test, 1 - tail)[::-1] if tail > 0.5 else 0 * test.unmet
+    return test.reach(-special.ndtri(tail), critical_value(tail, test.freedom))
+
+
+def _deviates(test: ScoreTest, distances: np.ndarray) -> np.ndarray:
+    """The signed normal deviates of hypotheses at these distances above the estimates."""
     finite = np.isfinite(distances)
-    below, above = calibrated.score(shape, np.tile(np.where(finite, abs(distances), 0), (2, 1)))
-    return np.where(finite, np.where(distances < 0, below, -above), -distances)
+    tested = test.toward(distances > 0)
+    (normal,), (student,) = tested.deviates(np.where(finite, abs(distances), 0)[None])
+    student = np.where(
+        np.isinf(test.freedom), student, -special.ndtri(special.stdtr(test.freedom, -student))
+    )
+    return np.where(finite, -np.sign(distances) * np.minimum(normal, student), -distances)
 
 
 def _solve(covariance: np.ndarray, vector: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from tqdm import tqdm
 from ..arguments import Data, FilePath, PerRow, Proxies, Tuning
 from ..checks import between, checked_seed, whole_number
 from ..design import Design
-from ..diagnosis.cautions import TIED
+from ..diagnosis.cautions import tied
 from ..engine.options import checked_tuning
 from ..errors import InputError, warn
 from ..models import BaseModel
@@ -116,6 +116,7 @@ def simulate(
             tuning=checked_tuning(tuning, problem.names),
             small_sample=small_sample,
             varied=varied_entries(problem) if calibrated else None,
+            alpha=alpha,
         )
         starts, jobs, rules = fit_population(problem), {}, {}
         for name, each in designs.items():
@@ -124,11 +125,11 @@ def simulate(
         true = np.asarray(starts.gold.params) if truth is None else layout.flatten(truth, "truth")
         store = None
         if checkpoint is not None:
-            store = Checkpoint(checkpoint, identity(problem, designs, jobs, seed, draw))
+            store = Checkpoint(checkpoint, identity(problem, designs, jobs, seed, draw), alpha)
     for doubt in problem.encoded.doubts:
         warn(doubt.message)
     if starts.gold.tied:
-        warn(TIED)
+        warn(tied(problem.names))
 
     results, hidden = {}, None if progress is None else not progress
     with tqdm(total=replications * len(jobs), unit="rep", disable=hidden, leave=False) as bar:

@@ -14,15 +14,16 @@ import numpy as np
 from ..arguments import FilePath
 from ..errors import InputError
 from ..recognition.simulations import changed_code, same_probes
+from . import version2_intervals
 from .identity import Identity
 from .jobs import Job
 from .outcome import Chunk, Outcome
 
 APPLICATION_ID = 0x4D575043  # "MWPC"
-FORMAT_VERSION = 2
-# Raise this when automatic designs or the learned control variate give other numbers. The paper's
-# method with an explicit rule never does, and stays at revision 1.
-LEARNED_REVISION = 2
+FORMAT_VERSION = 3
+# Raise this when automatic designs, the learned control variate or calibrated intervals give other
+# numbers. The paper's method with an explicit rule and its own intervals stays at revision 1.
+REVISION = 3
 
 
 class Method(NamedTuple):
@@ -30,6 +31,7 @@ class Method(NamedTuple):
 
     revision: int
     interval: str
+    alpha: float | None = None  # of stored ends; other intervals follow at any level
 
 
 FIRST_RELEASE = Method(0, "wald")  # stands for the method of chunks that name none
@@ -44,11 +46,9 @@ class Resumed(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def _method(job: Job) -> Method:
-    sampler, varied = job.experiment.sampler, job.experiment.varied
-    learns = sampler.leverage is not None or sampler.learned_control
-    revision = LEARNED_REVISION if learns else PAPER.revision
-    return Method(revision, "wald" if varied is None else "calibrated")
+def _is_the_papers(job: Job) -> bool:
+    sampler = job.experiment.sampler
+    return sampler.leverage is None and not sampler.learned_control
 
 
 def _covers(chunks: Sequence[Chunk], replications: int) -> bool:
@@ -80,8 +80,8 @@ def _document(given: Identity) -> str:
 class Checkpoint:
     """The file at `path`. It is made if need be, and refused if it is another simulation's."""
 
-    def __init__(self, path: FilePath, given: Identity) -> None:
-        self.path, document = os.fspath(path), _document(given)
+    def __init__(self, path: FilePath, given: Identity, alpha: float) -> None:
+        self.path, self.alpha, document = os.fspath(path), alpha, _document(given)
         with self._transaction() as database:
             if database.execute("SELECT count(*) FROM sqlite_master").fetchone()[0] == 0:
                 database.execute(f"PRAGMA application_id = {APPLICATION_ID}")
@@ -111,21 +111,26 @@ class Checkpoint:
         except (sqlite3.Error, json.JSONDecodeError) as error:
             raise InputError(f"Cannot use {self.path} as a checkpoint: {error}.") from error
 
+    def _method(self, job: Job) -> Method:
+        if job.experiment.varied is not None:
+            return Method(REVISION, "calibrated", self.alpha)
+        return PAPER if _is_the_papers(job) else Method(REVISION, "wald")
+
     def resume(self, design: str, job: Job, replications: int) -> Resumed:
         """Stored replications of one method and one kind of interval; never a mixture."""
-        groups, method = self._load(design), _method(job)
+        groups, method = self._load(design), self._method(job)
         first = groups.pop(FIRST_RELEASE, [])
-        if first and method.revision == PAPER.revision:
+        if first and _is_the_papers(job):
             wald = job._replace(experiment=replace(job.experiment, varied=None))
             note = (
                 f"The checkpoint {self.path} holds Wald intervals, so those are shown. For "
                 "calibrated ones, give another path."
             )
             return Resumed(wald, first + groups[PAPER], () if method == PAPER else (note,))
-        earlier = [
-            first,
-            *(groups[key] for key in sorted(groups) if key.revision < method.revision),
-        ]
+        alike = sorted(
+            (key for key in groups if key.interval == method.interval), key=lambda key: key.revision
+        )
+        earlier = [first, *(groups[key] for key in alike if key.revision < method.revision)]
         if _covers(groups[method], replications) or not any(earlier):
             return Resumed(job, groups[method])
         for chunks in reversed(earlier):
@@ -148,6 +153,10 @@ class Checkpoint:
                 fields = json.loads(text)
                 method = Method(*fields.pop("method", FIRST_RELEASE))
                 numbers = np.array(fields.pop("replication"))
+                if "shape" in fields:
+                    estimate, shape = np.array(fields["estimate"]), np.array(fields["shape"])
+                    ends = version2_intervals.ends(estimate, shape, self.alpha / 2)
+                    fields["ends"] = ends[:, :, None]
                 outcome = Outcome._make(
                     np.array(fields[name]) if name in fields else None for name in Outcome._fields
                 )
@@ -158,7 +167,7 @@ class Checkpoint:
         numbers, outcome = chunk
         fields = {"replication": numbers, **outcome._asdict()}
         lists = {name: values.tolist() for name, values in fields.items() if values is not None}
-        text = json.dumps(lists | {"method": _method(job)})
+        text = json.dumps(lists | {"method": self._method(job)})
         with self._transaction() as database:
             database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
             database.execute("INSERT INTO chunks VALUES (?, ?)", [design, text])

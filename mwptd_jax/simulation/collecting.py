@@ -1,5 +1,6 @@
 """Gather finished chunks into a result, keeping only the numbers that it shows."""
 
+import jax
 import numpy as np
 
 from ..results.simulation import DESIGN, Fits
@@ -44,8 +45,8 @@ class Collector:
         some, wanted = Fits.of(outcome, self.alpha), numbers < len(self.arrived)
         if self._fits is None:
             rows = len(self.arrived)
-            self._fits = Fits._make(np.zeros((rows, *a.shape[1:]), a.dtype) for a in some)
-        for every, values in zip(self._fits, some, strict=True):
+            self._fits = jax.tree.map(lambda a: np.zeros((rows, *a.shape[1:]), a.dtype), some)
+        for every, values in zip(*map(jax.tree.leaves, (self._fits, some)), strict=True):
             every[numbers[wanted]] = values[wanted]
         self.uninformed[numbers[wanted]] = outcome.uninformed_waves[wanted, DESIGN] > 0
-        self.interval = "wald" if outcome.shape is None else "calibrated"
+        self.interval = "wald" if outcome.ends is None else "calibrated"

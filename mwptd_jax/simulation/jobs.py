@@ -19,10 +19,12 @@ from ..models.families import LinearLoss
 from ..preparation.problem import Problem, check_start
 from ..preparation.samplers import prepare
 from ..recognition.simulations import PopulationFunction
+from ..results.uncertainty import level_of
 from .generated import generator
 from .packing import PackedColumns
 from .repeats import kinds_of, merge_repeats, repeats_add_up
 from .replication import Experiment, Inputs
+from .stopping import GOAL_ALPHA
 from .surveys import Resurvey
 
 # Far below sampling noise (d / n), and the last Newton step then squares what is left.
@@ -58,7 +60,7 @@ def fit_population(problem: Problem) -> Starts:
     if Status.NOT_FINITE in (gold.status, proxy.status):
         check_start(problem)
     if gold.status != Status.OK:
-        cause = explain(gold.status, gold, problem.names)
+        cause = explain(gold.status, gold, problem)
         raise FitError(f"The fit to the whole population failed: {cause}.")
     return Starts(gold, proxy.params if proxy.status == Status.OK else gold.params)
 
@@ -74,6 +76,7 @@ def make_job(
     tuning: FixedTuning = "diagonal",
     small_sample: bool = False,
     varied: tuple[str, ...] | None = None,
+    alpha: float = 0.05,
 ) -> tuple[Job, object]:
     """The job, and the rule that it uses. `draw` is the population if that is a function."""
     survey = None
@@ -121,6 +124,7 @@ def make_job(
         gold_start=starts.gold.params,
         proxy_start=starts.proxy,
         seed=np.uint64(seed),
+        levels=level_of(np.array([alpha, GOAL_ALPHA] if design.stop_at_width else [alpha]) / 2),
         goal=design.stop_at_width,
         survey=survey,
         packed=_packed(population, survey),

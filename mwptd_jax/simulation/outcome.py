@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..core import Estimate, Status
-from ..core.intervals import Shape, Terms
+from ..core.levels import Level
+from ..core.terms import Terms
 from ..kernels.products import stored
 from ..sampling.target import Target
 
@@ -24,47 +25,62 @@ class Outcome(NamedTuple):
     labels: Array
     status: Array
     uninformed_waves: Array  # waves left uniform because the fit before them failed
-    shape: Array | None = None  # (2, 14, d) of calibrated intervals: a packed `Shape`
-    effective_labels: Array | None = None  # in a look
+    ends: Array | None = None  # (2, levels, 2, d) of calibrated intervals
+    warned: Array | None = None  # (2, d) whether an interval has any of the `Weaknesses`
 
 
 Chunk = tuple[np.ndarray, Outcome]  # the numbers of some replications, and their results
 
 
 def outcome_of(
-    result: Estimate, terms: Terms | None, count: Array, counts: Array | None
+    result: Estimate, terms: Terms, levels: Level | None, warned: Array, count: Array
 ) -> Outcome:
-    """Of one fit to `count` labels. `terms` are there if intervals are calibrated.
-
-    `counts` says how many labels each term stands for, if not one.
-    """
-    status, packed = result.status, None
-    if terms is not None:
-        shape = Shape.of(stored(terms), counts)
-        # Labels that all agree still give an interval, if other values were possible.
-        rescued = (status == Status.ZERO_VARIANCE) & jnp.all(shape.unseen.max(axis=0) > 0)
-        status, packed = jnp.where(rescued, jnp.int32(Status.OK), status), shape.packed()
+    """Of one fit to `count` labels. Intervals are calibrated if there are `levels`."""
     errors = jnp.sqrt(jnp.diag(result.covariance))
-    return Outcome(result.params, errors, result.freedom, count, status, jnp.int32(0), packed)
+    outcome = Outcome(result.params, errors, result.freedom, count, result.status, jnp.int32(0))
+    if levels is None:
+        return outcome
+    return outcome._replace(
+        status=jnp.where(has_interval(result, terms), jnp.int32(Status.OK), result.status),
+        ends=_ends(stored(terms), result.params, levels),
+        warned=warned,
+    )
+
+
+def has_interval(result: Estimate, terms: Terms) -> Array:
+    """Labels that all agree still give a calibrated interval, if other values were possible."""
+    rescued = (result.status == Status.ZERO_VARIANCE) & terms.changes.any(axis=(0, 2)).all()
+    return rescued | (result.status == Status.OK)
+
+
+def _ends(terms: Terms, estimate: Array, levels: Level) -> Array:
+    return lax.map(lambda level: level.ends(terms, estimate), levels)
 
 
 def as_look(
-    outcome: Outcome, target: Target, result: Estimate, terms: Terms | None, weights: Array
+    outcome: Outcome,
+    target: Target,
+    result: Estimate,
+    terms: Terms,
+    levels: Level | None,
+    warned: Array,
 ) -> Outcome:
-    """With what a decision to stop needs: each target's first-order expansion, and Kish's count."""
-    rows, packed = target.jacobian(result.params), outcome.shape
+    """With what a decision to stop needs: the interval of each target's first-order expansion."""
+    rows, ends = target.jacobian(result.params), outcome.ends
     errors = jnp.sqrt(jnp.diag(rows @ result.covariance @ rows.T))
     freedom = jnp.where(rows != 0, result.freedom[None], jnp.inf).min(axis=1)
-    if terms is not None and packed is not None:
+    if ends is not None and levels is not None:
         # A target that is one parameter keeps that parameter's range.
         is_parameter = (jnp.sum(rows != 0, axis=1) == 1) & (rows.sum(axis=1) == 1)
-        own = packed[:, jnp.argmax(rows, axis=1)]
-        combined = jnp.where(is_parameter[None], own, Shape.of(terms.combined(rows)).packed())
-        packed = jnp.concatenate([packed, combined], axis=1)
+        combined = _ends(terms.combined(rows), rows @ result.params, levels)
+        combined = jnp.where(
+            is_parameter[None, None], ends[..., jnp.argmax(rows, axis=1)], combined
+        )
+        ends = jnp.concatenate([ends, combined], axis=2)
     return outcome._replace(
         estimate=jnp.concatenate([outcome.estimate, rows @ result.params]),
         se=jnp.concatenate([outcome.se, errors]),
         freedom=jnp.concatenate([outcome.freedom, freedom]),
-        shape=packed,
-        effective_labels=weights.sum() ** 2 / (weights @ weights),
+        ends=ends,
+        warned=jnp.concatenate([warned, ((rows != 0) & warned[None]).any(axis=1)]),
     )

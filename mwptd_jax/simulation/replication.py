@@ -9,10 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core import Labelled, ProxyFit, Status, fit_proxy
+from ..core import Estimate, Labelled, ProxyFit, Status, fit_proxy
 from ..core.covariance import FixedTuning
+from ..core.levels import Level
 from ..core.rows import Values, gather
 from ..core.sample import Population, Sample
+from ..core.terms import Terms
+from ..core.weaknesses import unrepresented
 from ..kernels.products import stored
 from ..learning.analysis import Analysis
 from ..preparation.phases import SURVEY_WEIGHT
@@ -60,6 +63,7 @@ class Inputs(NamedTuple):
     gold_start: Values  # warm starts: they change the solver's path, not its answer
     proxy_start: Values
     seed: Values
+    levels: Level  # several, at which calibrated intervals are found
     goal: float | None = None  # the width at which a study stops; the host applies it to the looks
     choice: tuple[Array, ...] = ()
     survey: Resurvey | None = None
@@ -126,12 +130,7 @@ def draw_phase_one(experiment: Experiment, inputs: Inputs, key: Array) -> tuple[
 
 def replicate(experiment: Experiment, inputs: Inputs, number: Array) -> Outcome:
     """Replication `number`, which depends on the seed and that number alone."""
-    sampler, key = experiment.sampler, random.derive(inputs.seed, number)
-    sample, gold = draw_phase_one(experiment, inputs, random.derive(key, random.PHASE_ONE))
-    proxy_fit = None
-    if sampler.has_proxy:
-        proxy_fit = fit_proxy(sampler.objective, sample.cheap, inputs.proxy_start)
-    trial = Trial(experiment, inputs, key, sample, gold, proxy_fit)
+    trial = Trial.start(experiment, inputs, number)
     stages = trial.stages()
     if experiment.looks:
         return lax.map(trial.outcome, stages)
@@ -148,6 +147,15 @@ class Trial:
     sample: Sample
     gold: GoldRows
     proxy_fit: ProxyFit | None
+
+    @classmethod
+    def start(cls, experiment: Experiment, inputs: Inputs, number: Array) -> "Trial":
+        sampler, key = experiment.sampler, random.derive(inputs.seed, number)
+        sample, gold = draw_phase_one(experiment, inputs, random.derive(key, random.PHASE_ONE))
+        proxy_fit = None
+        if sampler.has_proxy:
+            proxy_fit = fit_proxy(sampler.objective, sample.cheap, inputs.proxy_start)
+        return cls(experiment, inputs, key, sample, gold, proxy_fit)
 
     @property
     def slotted(self) -> tuple[Sample, GoldRows]:
@@ -228,7 +236,8 @@ class Trial:
             uninformed_waves=jnp.array([1, 0]) * stage.uninformed,
         )
 
-    def _fit(self, learned: bool, labels: Labels) -> Outcome:
+    def analyse(self, learned: bool, labels: Labels) -> tuple[Estimate, Terms, Array]:
+        """The fit to some labels, and which of its intervals are unreliable."""
         experiment, sample, sampler = self.experiment, self.sample, self.experiment.sampler
         objective, fixed = sampler.objective, experiment.tuning
         tuning = fixed if isinstance(fixed, str) else jnp.array(fixed)
@@ -236,14 +245,24 @@ class Trial:
         proxy = slotted.cheap.take(labels.units) if sampler.has_proxy else None
         labelled = Labelled(gold(labels.units), proxy, labels.weights).with_counts(labels.counts)
         imputer, varied = sampler.imputer if learned else None, experiment.varied
-        analysis = Analysis(objective, imputer, tuning, experiment.small_sample, varied or ())
-        start = self.inputs.gold_start
-        result, found = analysis(sample, self.proxy_fit, labelled, labels.units, start)
-        terms = None if varied is None else found
+        levels, start = self.inputs.levels, self.inputs.gold_start
+        analysis = Analysis(
+            objective, imputer, tuning, experiment.small_sample, varied or (), levels.normal.max()
+        )
+        result, terms, weaknesses = analysis(sample, self.proxy_fit, labelled, labels.units, start)
+        warned = weaknesses.any()
+        if experiment.choose is not None:
+            weights = jnp.zeros(experiment.units).at[labels.units].add(labels.weights)
+            warned |= unrepresented(objective, sample.cheap, weights, result.params, terms.paths)
+        return result, terms, warned
+
+    def _fit(self, learned: bool, labels: Labels) -> Outcome:
+        experiment, (result, terms, warned) = self.experiment, self.analyse(learned, labels)
         size = labels.size if labels.counts is None else labels.counts.sum().astype(jnp.int32)
-        outcome = outcome_of(result, terms, size, labels.counts)
+        wanted = None if experiment.varied is None else self.inputs.levels
+        outcome = outcome_of(result, terms, wanted, warned, size)
         if experiment.looks:
-            return as_look(outcome, sampler.target, result, terms, labels.weights)
+            return as_look(outcome, experiment.sampler.target, result, terms, wanted, warned)
         return outcome
 
 

@@ -76,3 +76,32 @@ def test_a_gold_covariate_on_a_fine_scale_gives_about_the_usual_width():
     fit = mw.fit(mw.cox("x + z", "time", "event"), table.assign(z=table.z[:200]), {"z": "z_pred"})
     # Student's t reaches 2.5 standard errors only with under six degrees of freedom.
     assert (fit.conf_int().diff(axis=1).upper < 2 * 2.5 * fit.bse).all()
+
+
+@pytest.mark.parametrize("strata", [None, "centre"])
+@pytest.mark.parametrize("early_dropout", [False, True])
+def test_a_term_that_is_constant_in_every_risk_set_is_refused(strata, early_dropout):
+    table = TABLE.assign(z=0.7 * TABLE.groupby("centre").ngroup() if strata else 0.7)
+    if early_dropout:
+        table.loc[table.index[:9], ["time", "event", "z"]] = 0, 0, 5.0
+    with pytest.raises(mw.FitError, match="no row informs z"):
+        mw.fit(mw.cox("x + z", "time", "event", strata=strata), table)
+
+
+def test_times_that_differ_by_rounding_are_tied():
+    entry = np.random.default_rng(0).uniform(1990, 2020, len(TABLE))
+    assert_equals_r(mw.fit(MODEL, TABLE.assign(time=(entry + TABLE.time) - entry)), "cox")
+
+
+def test_matched_sets_are_warned_of_unless_they_are_clusters():
+    table = TABLE.assign(pair=np.arange(len(TABLE)) // 2)
+    model = mw.cox("x + z", "time", "event", strata="pair")
+    with pytest.warns(mw.MwptdWarning, match="give cluster='pair'"):
+        by_row = mw.fit(model, table)
+    # The two rows share their pair's score, so their squares fall far short of its square.
+    assert (mw.fit(model, table, cluster="pair").bse > 1.2 * by_row.bse).all()
+
+
+def test_a_level_without_events_gets_no_advice_for_a_logit():
+    with pytest.raises(mw.FitError, match=r"has no event, or all of them. Label more rows"):
+        mw.fit(MODEL, TABLE.assign(event=TABLE.event * (TABLE.group != "c")))

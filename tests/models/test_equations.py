@@ -50,7 +50,9 @@ def weighted_sum(theta, columns, weights):
 )
 def test_a_loss_in_another_form_has_the_same_fit_and_intervals(model):
     found, expected = (mw.fit(each, SOME, PROXIES) for each in (model, mw.Model(squares, LINE)))
-    pd.testing.assert_frame_equal(found.tidy(), expected.tidy(), rtol=1e-7)
+    np.testing.assert_allclose([found.params, found.bse], [expected.params, expected.bse], 1e-7)
+    # Only a loss of one row shows each row's curvature along the inverse Hessian.
+    assert (abs(found.conf_int() - expected.conf_int()).max(axis=1) < 0.1 * expected.bse).all()
     np.testing.assert_allclose(found.proxy_only.cov_params(), expected.proxy_only.cov_params())
 
 

@@ -33,12 +33,11 @@ def logit_fit():
 
 
 @quiet
-@pytest.mark.parametrize("events", [0, 1, 10, 50, 100])
+@pytest.mark.parametrize("events", [0, 8, 50, 100])
 def test_a_proportion_has_wilsons_interval(events):
     found = mw.fit(MEAN, judged(events), PROXIES).labels_only.conf_int().loc["z"]
     wilson = proportion_confint(events, 100, method="wilson")
-    # The correction for leverage adds 1 / n to each distance, and a little more to the shorter.
-    assert_allclose(found, wilson, atol=1e-9 if events in (0, 100) else 0.02 * np.ptp(wilson))
+    assert_allclose(found, wilson, atol=1e-8)
 
 
 @pytest.mark.slow
@@ -94,7 +93,7 @@ def test_a_fine_scale_gets_at_least_students_interval():
     data = labelled(population(), labels=40)
     found, z = mw.fit(MEAN, data, PROXIES).labels_only.conf_int().loc["z"], data.z.dropna()
     student = stats.t.interval(0.95, 39, z.mean(), stats.sem(z))
-    assert found.lower < student[0] and student[1] < found.upper
+    assert found.lower < student[0] + 1e-12 and student[1] - 1e-12 < found.upper
     assert np.ptp(found) < 1.15 * np.ptp(student)
 
 

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...design import Design
-from ...diagnosis.cautions import reliable_labels
 from ...models.parameters import Layout
 from ...preparation.targets import resolve_target
 from ...results import Estimates, FitResult
@@ -19,17 +18,18 @@ def width_of(fit: FitResult, design: Design, status: LedgerStatus, finite: bool 
 
     If the population is `finite`, labelling every unit would leave no variance.
     """
-    widths, floors, facts = [], [], fit.diagnostics
+    widths, floors, facts, doubted = [], [], fit.diagnostics, False
     for estimates, places in _targets(fit, design):
-        assert estimates._calibrated is not None
+        assert estimates._calibrated is not None and estimates._doubted is not None
+        doubted |= bool(estimates._doubted[places].any())
         terms, ends = estimates._calibrated.terms, estimates.conf_int().to_numpy()
         # A label of weight W owes the share 1 - 1 / W of its variance to the draw.
         undrawn = 1 - 1 / np.maximum(terms.shares * facts.units, 1)
-        labelling, variance = terms.observed**2 @ undrawn, np.diag(terms.covariance())
+        labelling, variance = terms.errors.observed**2 @ undrawn, np.diag(terms.covariance())
         widths += np.diff(ends)[places, 0].tolist()
         shares = np.divide(labelling, variance, np.ones(len(variance)), where=variance > 0)
         floors += np.where(finite, 0.0, np.maximum(1 - shares, 0))[places].tolist()
-    reliable = facts.effective_labels >= reliable_labels(len(fit.params)) and min(widths) > 0
+    reliable = not doubted and min(widths) > 0
     return Width(status.complete, status.checksum, widths=widths, floors=floors, reliable=reliable)
 
 

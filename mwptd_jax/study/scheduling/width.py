@@ -16,7 +16,7 @@ class Width:
     checksum: int  # of the labels behind it
     widths: list[float]
     floors: list[float]  # the share of each variance that would remain with every unit labelled
-    reliable: bool  # the labels are enough for a narrow interval to be more than luck
+    reliable: bool  # the fit warns of none of them
 
     @classmethod
     def stored(cls, status: LedgerStatus) -> "Width | None":

@@ -1,0 +1,110 @@
+"""Signs that an interval may not hold. Fits warn of them, and no study stops while one shows."""
+
+from functools import reduce
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .estimator import Estimate, Labelled, rounding
+from .objective import Objective
+from .rows import Rows, Values
+from .terms import Terms, divided
+
+RELIABLE_LABELS = 30  # effective labels; with fewer, no large-sample interval is trusted
+RARE_BELOW = 5  # units behind a parameter, as in the rule for a normal approximation
+LEAST_SUPPORT = 2  # the number of equal terms that a variance is, in effect, a sum of
+LEAST_FREEDOM = 1.5  # one degree of freedom is too few, and two will do
+LEAST_STOOD_FOR = 1 / 3  # of the unlabelled rows behind a parameter, by the drawn labels' weights
+
+
+class Weaknesses(NamedTuple):
+    """Each says which parameters it concerns."""
+
+    few_labels: Values
+    rare_values: Values  # of some indicator; a sandwich error is then far too small
+    few_carriers: Values  # few units could move the parameter
+    few_deciders: Values  # few units did, as with an outlier
+    few_primary_units: Values
+    tied: Values
+    not_quadratic: Values  # the loss's curvature changes e-fold within a standard error
+    not_linear: Values  # the control variate moved the fit beyond where its expansion holds
+    unrepresented: Values  # by `unrepresented`
+
+    @classmethod
+    def of(
+        cls, objective: Objective, labelled: Labelled, result: Estimate, terms: Terms
+    ) -> "Weaknesses":
+        every = jnp.ones(objective.size, bool)
+        effective = divided((terms.masses @ terms.counts) ** 2, terms.masses**2 @ terms.counts)
+        # A proportion's interval holds however few its labels, events or proxy's errors are.
+        is_share = terms.yes_or_no & (terms.limits[1] == 1)
+        is_drawn = terms.variance_shares().any(axis=1)  # else a finite population's is exact
+        gold = labelled.gold
+        counted = gold.spread(1.0 * (labelled.weights > 0))
+        counts = [rarest(values, counted) for values in gold.columns.values()]
+        is_rare = jnp.min(jnp.stack(counts)) < RARE_BELOW
+        return cls(
+            few_labels=is_drawn & (effective < reliable_labels(objective.size)),
+            rare_values=is_drawn & is_rare & ~(is_share & (objective.size == 1)),
+            few_carriers=(terms.carriers() < RARE_BELOW - 1e-6) & ~is_share,
+            few_deciders=is_drawn & (result.support < LEAST_SUPPORT) & ~terms.yes_or_no,
+            few_primary_units=terms.design_freedom < LEAST_FREEDOM,
+            tied=every & result.gold.tied,
+            not_quadratic=terms.curvature_slope**2 * jnp.diag(result.covariance) > 1,
+            not_linear=_is_not_linear(objective, labelled, result, terms.shares),
+            unrepresented=~every,
+        )
+
+    def any(self) -> Values:
+        return reduce(lambda one, other: one | other, self)
+
+
+def reliable_labels(parameters: int) -> int:
+    """The effective number of labels from which an interval can be trusted."""
+    return max(RELIABLE_LABELS, 3 * parameters)
+
+
+def rarest(values: Values, counts: Values) -> Values:
+    """How many rows have the rarest value of any indicator among an entry's columns.
+
+    `counts` says how many labels each row is. A value that none has does not count.
+    """
+    xp, columns = values.__array_namespace__(), values.reshape(len(values), -1)
+    ones, zeros = (counts @ (1.0 * (columns == value)) for value in (1, 0))
+    is_indicator = (ones + zeros == counts.sum()) & (ones > 0) & (zeros > 0)
+    is_indicator &= values.dtype.kind == "f"  # whole numbers are positions
+    return xp.min(xp.where(is_indicator, xp.minimum(ones, zeros), xp.inf), initial=xp.inf)
+
+
+def _is_not_linear(
+    objective: Objective, labelled: Labelled, result: Estimate, shares: Array
+) -> Array:
+    """Where a Newton step from the estimate misses the labels' own fit by a standard error."""
+    if objective.quadratic or not objective.by_autodiff:
+        return jnp.zeros(objective.size, bool)
+    gold, solution, moved = labelled.gold, result.gold, objective.clip(result.params)
+    start, end = lax.map(
+        lambda theta: objective.evaluate(theta, gold.columns, gold.spread(shares)).gradient,
+        jnp.stack([solution.params, moved]),
+    )
+    allowed = jnp.sqrt(jnp.diag(result.gold_covariance))
+    allowed += rounding(solution.params, result.gold_covariance, solution.inverse)
+    return ~(jnp.abs(solution.inverse @ (end - start) - (moved - solution.params)) <= allowed)
+
+
+def unrepresented(
+    objective: Objective, cheap: Rows, weights: Array, theta: Array, paths: Array
+) -> Array:
+    """Which parameters rest on unlabelled rows that the drawn labels do not stand for.
+
+    A label of weight W stands for W - 1 such rows, so one that was picked by hand stands for none.
+    A row counts by its curvature, with its proxies as gold values. `weights` has every unit's.
+    """
+    objective = objective.around(cheap, jnp.ones(cheap.units))
+    if objective.by_autodiff and objective.has_row_curvatures:
+        parts = objective.row_curvatures(theta, cheap.columns, paths, paths)[0]
+        parts = jnp.abs(cheap.collect(parts))
+    else:
+        parts = objective.gradients(theta, cheap, paths) ** 2
+    return parts @ jnp.maximum(weights - 1, 0) < LEAST_STOOD_FOR * parts @ (1.0 * (weights == 0))
