@@ -53,7 +53,11 @@ def try_values(
     own = effects(rows) if clustered or is_ratio else [-stored(found.gold)]
 
     def changes(name: str, step: Array, whole: Array, value: Array) -> list[Array]:
-        column = jnp.broadcast_to(value, gold.columns[name].shape)
+        held, part = gold.columns[name], jnp.maximum(step, whole)
+        column = jnp.broadcast_to(value, held.shape)
+        # A gradient can grow exponentially on the way, so a number goes no further than it must.
+        if objective.by_autodiff and held.ndim == 1 and held.dtype.kind == "f":
+            column, step, whole = held + part * (column - held), step / part, whole / part
         moved = effects(replace(rows, columns=gold.columns | {name: column}))
         by_row = [
             jnp.where(jnp.isfinite(new), new - old, 0.0) * row_shares
