@@ -46,7 +46,7 @@ def calibrate(
     unlabelled = omega @ found.control.moment @ omega.T - outer_sum(
         control, terms.counts / labels.units
     )
-    added = terms.errors.rest - labels.errors(found.gold).rest
+    added = _of_pseudo_rows(objective, labelled, labels, found)
     added += jnp.diag(rounding(solution.params, result.gold_covariance, found.bread) ** 2)
     errors, labels_only = (
         each._replace(rest=each.rest + added, survey=labels.unbiased(each.survey, terms.curvature))
@@ -108,9 +108,8 @@ def labels_only_terms(
     """The terms of the weighted fit, with no control variate."""
     gold, theta, shares = labelled.gold, found.theta, labelled.weights / labels.units
     objective, counts = objective.around(gold, shares), gold.counted(1.0 * (shares > 0))
-    errors, undrawn = labels.errors(found.gold), labels.undrawn()
-    pseudo = pseudo_covariance(objective, labelled, theta, found.bread, labels.units)
-    errors = errors._replace(rest=errors.rest + pseudo * jnp.max(undrawn * (shares > 0)) ** 2)
+    errors = labels.errors(found.gold)
+    errors = errors._replace(rest=errors.rest + _of_pseudo_rows(objective, labelled, labels, found))
     paths = _paths(found, counts)
     trials = try_values(objective, labelled, found, paths, shares, varied)
     masses = shares * _survey_weights(objective, gold)
@@ -130,7 +129,7 @@ def labels_only_terms(
         counts=counts,
         shares=shares,
         masses=masses,
-        undrawn=undrawn,
+        undrawn=labels.undrawn(),
         leverage=hat_values(objective, gold, theta, found.bread, shares),
         paths=paths,
         curvature_slope=jnp.nan_to_num(ratio(slope @ counts, total), posinf=0, neginf=0),
@@ -140,6 +139,13 @@ def labels_only_terms(
         kinked=jnp.bool_(not objective.smooth),
     )
     return terms._replace(design_freedom=labels.freedom(terms.variance_shares()))
+
+
+def _of_pseudo_rows(
+    objective: Objective, labelled: Labelled, labels: TwoPhases, found: Influences
+) -> Array:
+    covariance = pseudo_covariance(objective, labelled, found.theta, found.bread, labels.units)
+    return covariance * jnp.max(labels.undrawn()) ** 2
 
 
 def _paths(found: Influences, counts: Array) -> Array:

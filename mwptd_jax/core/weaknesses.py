@@ -48,7 +48,7 @@ class Weaknesses(NamedTuple):
             few_labels=is_drawn & (effective < reliable_labels(objective.size)),
             rare_values=is_drawn & is_rare & ~(is_share & (objective.size == 1)),
             few_carriers=(terms.carriers() < RARE_BELOW - 1e-6) & ~is_share,
-            few_deciders=is_drawn & (result.support < LEAST_SUPPORT) & ~terms.yes_or_no,
+            few_deciders=is_drawn & few_decide(result) & ~terms.yes_or_no,
             few_primary_units=terms.design_freedom < LEAST_FREEDOM,
             tied=every & result.gold.tied,
             not_quadratic=terms.curvature_slope**2 * jnp.diag(result.covariance) > 1,
@@ -63,6 +63,11 @@ class Weaknesses(NamedTuple):
 def reliable_labels(parameters: int) -> int:
     """The effective number of labels from which an interval can be trusted."""
     return max(RELIABLE_LABELS, 3 * parameters)
+
+
+def few_decide(result: Estimate) -> Values:
+    """Which variances are, in effect, one or two terms."""
+    return (result.support > 0) & (result.support < LEAST_SUPPORT)
 
 
 def rarest(values: Values, counts: Values) -> Values:

@@ -8,7 +8,7 @@ import numpy as np
 from ..core import Estimate, ProxyFit, Status
 from ..core.estimator import rounding
 from ..core.terms import Terms
-from ..core.weaknesses import LEAST_SUPPORT, RARE_BELOW, Weaknesses, rarest
+from ..core.weaknesses import RARE_BELOW, Weaknesses, few_decide, rarest
 from ..errors import listed
 from ..formulas.terms import REDUCED
 from ..models import FormulaModel
@@ -132,10 +132,9 @@ def warnings(
 def _too_few(
     problem: Problem, result: Estimate, facts: Diagnostics, evidence: Evidence
 ) -> Iterator[Caution]:
-    """The gravest reason why too few labels decide an interval. It stands for the others."""
+    """For each interval that too few labels decide, the gravest reason."""
     names, weak = np.array(problem.names), evidence.weaknesses
-    deciders = weak.few_deciders if evidence.calibrated else result.support < LEAST_SUPPORT
-    deciders = deciders & (result.support > 0)
+    deciders = weak.few_deciders if evidence.calibrated else few_decide(result)
     if weak.few_labels.any():
         yield Caution(
             f"The interval is unreliable: it rests on {facts.labels} labels (in effect "
@@ -148,22 +147,23 @@ def _too_few(
             f"Intervals that rest on a rare value are unreliable: {listed(rare)}. Label more such "
             "rows, or merge levels."
         )
-    elif deciders.any():
-        yield Caution(
-            f"The interval of {listed(names[deciders], MOST_NAMED)} is unreliable: a few labels "
-            "decide it, as with outliers or rare errors of the proxy. Check the labels of rows "
-            f"{_deciding_rows(problem, result, evidence)}.",
-            deciders | weak.few_carriers,
-        )
     elif _is_extreme_quantile(problem, facts):
         yield Caution(
             f"The interval of {listed(names, MOST_NAMED)} is unreliable: a few labels decide a "
             "quantile so far in the tail."
         )
-    elif weak.few_carriers.any():
-        concerned = listed(names[weak.few_carriers], MOST_NAMED)
-        units = "clusters" if facts.clustered else "labels"
-        yield Caution(FEW_CARRIERS.format(concerned, RARE_BELOW, units), weak.few_carriers)
+    else:
+        if deciders.any():
+            message = (
+                f"The interval of {listed(names[deciders], MOST_NAMED)} is unreliable: a few "
+                "labels decide it, as with outliers or rare errors of the proxy. Check the labels "
+                f"of rows {_deciding_rows(problem, result, evidence)}."
+            )
+            yield Caution(message, deciders)
+        if (others := weak.few_carriers & ~deciders).any():
+            concerned = listed(names[others], MOST_NAMED)
+            units = "clusters" if facts.clustered else "labels"
+            yield Caution(FEW_CARRIERS.format(concerned, RARE_BELOW, units), others)
 
 
 def _at_the_kink(terms: Terms) -> np.ndarray:
