@@ -20,10 +20,11 @@ FIRST_RELEASE = [
 ]
 
 
-def run(replications, checkpoint=None):
+def run(replications, checkpoint=None, alpha=0.1):
     i = np.arange(500)
     table = pd.DataFrame({"z": i * 37 % 101, "z_pred": i * 37 % 101 + i % 23, "x": i % 7})
-    options = {"design": mw.Design(100, waves=2), "n": 400, "alpha": 0.1, "checkpoint": checkpoint}
+    options = {"design": mw.Design(100, waves=2), "n": 400, "alpha": alpha}
+    options["checkpoint"] = checkpoint
     return mw.simulate(mw.mean("z"), table, {"z": "z_pred"}, replications=replications, **options)
 
 
@@ -43,8 +44,26 @@ def test_an_earlier_methods_replications_are_returned_but_never_extended(tmp_pat
     pd.testing.assert_frame_equal(run(4, path).replications, longer.replications[:4])
 
 
-def test_a_version_two_checkpoint_opens(tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("version", "alpha", "ends"),
+    [
+        (2, 0.1, [48.59812696838154, 53.76564637482731]),
+        (2, 0.01, [47.11608413756257, 55.26467719529594]),
+        (3, 0.1, [48.58881440678343, 53.793365709589764]),
+    ],
+)
+def test_calibrated_intervals_are_as_their_release_gave(
+    version, alpha, ends, tmp_path, monkeypatch
+):
     monkeypatch.setattr(api, "run_locally", lambda *_: pytest.fail("it ran again"))
-    result = run(4, stored(2, tmp_path))
+    result = run(4, stored(version, tmp_path), alpha)
     assert result.interval == "calibrated" and (result.replications.status == "ok").all()
-    assert result.replications.estimate[0] == pytest.approx(51.191090058186596, rel=1e-12)
+    first = result.replications.loc[0, ["estimate", "lower", "upper"]].astype(float)
+    assert_allclose(first, [51.191090058186596, *ends], rtol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("version", "alpha"), [(2, 0.1), (3, 0.2)])
+def test_intervals_of_another_release_or_level_are_not_extended(version, alpha, tmp_path):
+    longer = run(6, stored(version, tmp_path), alpha)
+    pd.testing.assert_frame_equal(longer.replications, run(6, alpha=alpha).replications)
