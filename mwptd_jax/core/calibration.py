@@ -49,7 +49,7 @@ def calibrate(
     added = _of_pseudo_rows(objective, labelled, labels, found)
     added += jnp.diag(rounding(solution.params, result.gold_covariance, found.bread) ** 2)
     errors, labels_only = (
-        each._replace(rest=each.rest + added, survey=labels.unbiased(each.survey, terms.curvature))
+        each._replace(rest=each.rest + added)
         for each in (
             labels.errors(
                 found.gold,
@@ -135,10 +135,14 @@ def labels_only_terms(
         curvature_slope=jnp.nan_to_num(ratio(slope @ counts, total), posinf=0, neginf=0),
         limits=_limits(objective, gold, varied),
         design_freedom=jnp.full(objective.size, jnp.inf),
+        design_shown=jnp.ones(objective.size),
         yes_or_no=jnp.array([is_plain and bool(varied), *binary]).all(),
         kinked=jnp.bool_(not objective.smooth),
     )
-    return terms._replace(design_freedom=labels.freedom(terms.variance_shares()))
+    return terms._replace(
+        design_freedom=labels.freedom(terms.variance_shares()),
+        design_shown=labels.shown(terms.curvature),
+    )
 
 
 def _of_pseudo_rows(

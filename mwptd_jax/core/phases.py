@@ -196,16 +196,11 @@ class TwoPhases(NamedTuple):
             return jnp.full(len(shares), jnp.inf)
         return primary.freedom_of(self._in_place(shares))
 
-    def unbiased(self, survey: Array | None, curvature: Array) -> Array | None:
-        """`Errors.survey` with the part restored that a fit to few primary units hides."""
-        if survey is None or (primary := self.phases.few_units) is None:
-            return survey
-        shown = 1 - jnp.diag(primary.covariance(self._in_place(curvature)))
-        scale = jnp.maximum(shown, 1 - MOST_LEVERAGE) ** -0.5
-        # Within one primary unit nothing is left to restore, and the rows' own spread stands in.
-        alone = shown < 1 - MOST_LEVERAGE
-        restored = survey[0] * jnp.outer(scale, scale)
-        return survey.at[0].set(jnp.where(alone[:, None] | alone[None], survey[1], restored))
+    def shown(self, curvature: Array) -> Array:
+        """The share of each variance that a fit to a survey's primary units leaves to be seen."""
+        if (primary := self.phases.few_units) is None:
+            return jnp.ones(len(curvature))
+        return 1 - jnp.diag(primary.covariance(self._in_place(curvature)))
 
     def retuned(
         self, influence: Array, control: Array, tuning: str, learned: bool, sums: Sums

@@ -9,6 +9,7 @@ import numpy as np
 
 from .rows import Values
 
+LEAST_SHOWN = 0.1
 PRIOR_FREEDOM = 8  # the worth of knowing that a design effect is seldom below a third
 
 
@@ -48,6 +49,7 @@ class Terms(NamedTuple):
     curvature_slope: Values  # (d,) the loss's third derivative over its second, along each path
     limits: Values  # (2, d) each quantity's range
     design_freedom: Values  # (d,) the degrees of freedom that a survey's primary units leave
+    design_shown: Values  # (d,) the share of the variance between them that the fit does not hide
     yes_or_no: Values  # whether the variance follows from the mean, as that of 0 and 1 does
     kinked: Values
 
@@ -63,7 +65,9 @@ class Terms(NamedTuple):
         if self.errors.survey is None:
             return xp.ones(len(self.paths))
         by_design, independent = self.errors.survey.diagonal(axis1=1, axis2=2)
-        effect = xp.where(by_design > 0, divided(by_design, independent, 1.0), 1.0)
+        # Within one primary unit nothing is shown, and the rows' own spread stands in.
+        is_known = (by_design > 0) & (self.design_shown > LEAST_SHOWN)
+        effect = xp.where(is_known, divided(by_design, independent * self.design_shown, 1.0), 1.0)
         trust = 1 / (1 + PRIOR_FREEDOM / xp.maximum(self.design_freedom, 1))
         return xp.maximum(effect, effect**trust)
 
@@ -99,6 +103,7 @@ class Terms(NamedTuple):
             paths=rows @ self.paths @ rows.T,
             limits=xp.tile(xp.asarray([[-np.inf], [np.inf]]), (1, len(rows))),
             design_freedom=xp.where(involved, self.design_freedom[None], np.inf).min(axis=1),
+            design_shown=xp.where(involved, self.design_shown[None], 1.0).min(axis=1),
         )
         # A unit has no part in a combination in which its pulls on the parameters cancel.
         curvature = (mix @ self.curvature) * divided(mapped._pulls(), rows**2 @ self._pulls(), 1.0)

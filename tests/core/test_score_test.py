@@ -40,6 +40,7 @@ def weighted_mean(y, weights, rest=0.0, bend=0.0, yes_or_no=True):
         curvature_slope=np.array([bend]),
         limits=np.array([[-np.inf], [np.inf]]),
         design_freedom=np.array([np.inf]),
+        design_shown=np.ones(1),
         yes_or_no=np.bool_(yes_or_no),
         kinked=np.False_,
     )

@@ -209,3 +209,12 @@ def test_a_study_that_drew_few_labels_has_a_wider_interval():
         fit = mw.fit(mw.mean("y"), data, {"y": "p"}, weights, control="learned")
     assert_allclose(fit.bse, stats.sem(y[:170]), rtol=0.03)
     assert_allclose(fit.labels_only.conf_int(), mw.fit(mw.mean("y"), data).conf_int(), rtol=1e-3)
+
+
+def test_a_surveys_contrast_does_not_depend_on_the_origin_of_a_column():
+    rng, row = np.random.default_rng(0), np.arange(600)
+    x, y = rng.normal(size=(2, 60))[:, row // 10] + rng.normal(size=(2, 600))
+    data, survey = {"y": y, "village": row // 10}, mw.Survey(psu="village")
+    centred, far = (mw.fit(mw.ols("y ~ x"), data | {"x": x + k}, survey=survey) for k in (0, 20))
+    at_zero = far.contrast({"Intercept": 1, "x": 20}).conf_int().iloc[0]
+    assert_allclose(np.ptp(at_zero), np.ptp(centred.conf_int().iloc[0]), rtol=0.05)
