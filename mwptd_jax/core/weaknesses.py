@@ -40,10 +40,9 @@ class Weaknesses(NamedTuple):
         # A proportion's interval holds however few its labels, events or proxy's errors are.
         is_share = terms.yes_or_no & (terms.limits[1] == 1)
         is_drawn = terms.variance_shares().any(axis=1)  # else a finite population's is exact
-        gold = labelled.gold
-        counted = gold.spread(1.0 * (labelled.weights > 0))
-        counts = [rarest(values, counted) for values in gold.columns.values()]
-        is_rare = jnp.min(jnp.stack(counts)) < RARE_BELOW
+        is_rare = (
+            jnp.array([*rarest_of(labelled.gold, labelled.weights).values()]).min() < RARE_BELOW
+        )
         return cls(
             few_labels=is_drawn & (effective < reliable_labels(objective.size)),
             rare_values=is_drawn & is_rare & ~(is_share & (objective.size == 1)),
@@ -70,16 +69,26 @@ def few_decide(result: Estimate) -> Values:
     return (result.support > 0) & (result.support < LEAST_SUPPORT)
 
 
-def rarest(values: Values, counts: Values) -> Values:
-    """How many rows have the rarest value of any indicator among an entry's columns.
+def rarest_of(rows: Rows, weights: Values) -> dict[str, Values]:
+    """For each entry, how many labels have the rarest value of any indicator among its columns.
 
-    `counts` says how many labels each row is. A value that none has does not count.
+    A value that none has does not count. Labels of weight 1 may have been picked for their value,
+    so they count only by the share of its rows that they make up.
     """
-    xp, columns = values.__array_namespace__(), values.reshape(len(values), -1)
-    ones, zeros = (counts @ (1.0 * (columns == value)) for value in (1, 0))
-    is_indicator = (ones + zeros == counts.sum()) & (ones > 0) & (zeros > 0)
-    is_indicator &= values.dtype.kind == "f"  # whole numbers are positions
-    return xp.min(xp.where(is_indicator, xp.minimum(ones, zeros), xp.inf), initial=xp.inf)
+    xp = weights.__array_namespace__()
+    kinds = 1.0 * (weights > 0), 1.0 * (weights == 1), weights
+    tallies = xp.stack([rows.spread(each) for each in kinds])
+
+    def rarest(values: Values) -> Values:
+        columns = values.reshape(len(values), -1)
+        having = xp.stack([tallies @ (1.0 * (columns == value)) for value in (0, 1)], axis=1)
+        labels, alone, weight = having
+        is_indicator = (labels.sum(axis=0) == tallies[0].sum()) & (labels > 0).all(axis=0)
+        is_indicator &= values.dtype.kind == "f"  # whole numbers are positions
+        counts = (labels - alone + divided(alone**2, weight)).min(axis=0)
+        return xp.min(xp.where(is_indicator, counts, xp.inf), initial=xp.inf)
+
+    return {name: rarest(values) for name, values in rows.columns.items()}
 
 
 def _is_not_linear(

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core import Estimate, ProxyFit, Status
+from ..core import Estimate, ProxyFit, Rows, Status
 from ..core.estimator import rounding
 from ..core.terms import Terms
-from ..core.weaknesses import RARE_BELOW, Weaknesses, few_decide, rarest
+from ..core.weaknesses import RARE_BELOW, Weaknesses, few_decide, rarest_of
 from ..errors import listed
 from ..formulas.terms import REDUCED
 from ..models import FormulaModel
@@ -64,6 +64,7 @@ def doubted(cautions: Iterable[Caution], size: int) -> np.ndarray:
 class Evidence(NamedTuple):
     """What lies behind a fit's intervals."""
 
+    weights: np.ndarray  # of every unit
     units: np.ndarray  # the unit of each term
     terms: Terms
     weaknesses: Weaknesses
@@ -141,7 +142,7 @@ def _too_few(
             f"{facts.effective_labels:.0f}), and the theory is for large samples."
         )
     elif (weak.rare_values.any() or not evidence.calibrated) and (
-        rare := list(_rare_values(problem))
+        rare := list(_rare_values(problem, evidence.weights))
     ):
         yield Caution(
             f"Intervals that rest on a rare value are unreliable: {listed(rare)}. Label more such "
@@ -244,13 +245,13 @@ def _is_binary(values: np.ndarray) -> bool:
     return bool(((values == 0) | (values == 1)).all())
 
 
-def _rare_values(problem: Problem) -> Iterator[str]:
+def _rare_values(problem: Problem, weights: np.ndarray) -> Iterator[str]:
     encoded, labelled = problem.encoded, problem.views.labelled
-    for entry, values in (encoded.cheap | encoded.gold).items():
-        fewest = rarest(values[labelled], np.ones(labelled.sum()))
+    rows = Rows({name: values[labelled] for name, values in (encoded.cheap | encoded.gold).items()})
+    for entry, fewest in rarest_of(rows, problem.units.to_rows(weights)[labelled]).items():
         if fewest < RARE_BELOW and entry not in encoded.bookkeeping:
             name = "the outcome" if entry == OUTCOME else entry.removeprefix(REDUCED)
-            yield f"one value of {name} has {fewest:.0f} labels"
+            yield f"one value of {name} has {int(fewest)} labels" + " in effect" * bool(fewest % 1)
 
 
 def _built_in(problem: Problem, *families: str) -> FormulaModel | None:

@@ -87,3 +87,10 @@ def test_a_simulation_says_which_intervals_a_fit_would_warn_of():
         found = mw.simulate(mw.mean("y", by="g"), data, {"y": "p"}, design=design, replications=300)
     warned = found.replications.groupby("parameter").warned.mean()
     assert 2 * warned["common"] < warned["rare"] < 0.5
+
+
+def test_hand_picked_cases_do_not_hide_that_few_were_drawn():
+    weights = np.select([ROW < 10, ROW % 20 == 0], [1.0, 20.0])
+    data = with_weights(weights).assign(case=lambda t: np.where(t.y.isna(), np.nan, ROW < 50))
+    with pytest.warns(mw.MwptdWarning, match="one value of the outcome has 4 labels"):
+        mw.fit(mw.logit("case ~ p"), data, weights="weight", expensive=["case"])
