@@ -1,0 +1,142 @@
+"""A cell's studies, run by the compiled step of `simulate`, which a test holds equal to `Study`.
+
+Intervals then come from the code that a fit's `conf_int`, `contrast` and `transform` use.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from audit_questions import MODELS, ROWS, Cell
+from jax import lax
+
+from mwptd_jax.compiling.programs import compiled
+from mwptd_jax.core.terms import Terms
+from mwptd_jax.preparation.imputers import varied_entries
+from mwptd_jax.preparation.problem import bind, read
+from mwptd_jax.results.uncertainty import Calibrated
+from mwptd_jax.sampling import Sample, random
+from mwptd_jax.sampling.wave import GoldRows
+from mwptd_jax.simulation.jobs import fit_population, make_job
+from mwptd_jax.simulation.outcome import has_interval
+from mwptd_jax.simulation.replication import Experiment, Inputs, LabelsSoFar, Trial
+from mwptd_jax.tables import Roles
+
+SEED, EARLIER, TRIAL_STUDIES = 0, 0.3, 20  # earlier labels are that share of the budget
+
+
+class Fit(NamedTuple):
+    params: np.ndarray
+    terms: Terms
+    warned: np.ndarray
+    has_interval: np.ndarray
+
+
+class Intervals(NamedTuple):
+    """One entry for each of a cell's quantities."""
+
+    estimate: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    warned: np.ndarray
+
+
+@dataclass(frozen=True)
+class PickByHand:
+    """The units with the highest gold values, as a reviewer who hunts for cases would pick."""
+
+    entry: str
+
+    def __call__(self, key: jax.Array, sample: Sample, gold: GoldRows, count: int) -> jax.Array:
+        units = sample.cheap.units
+        rows = gold(jnp.arange(units))
+        values = rows.columns[self.entry].reshape(rows.length, -1)[:, -1]
+        score = rows.collect(values) + 1e-6 * random.uniform(key, units)
+        return score > jnp.sort(score)[units - count - 1]
+
+
+@compiled("experiment")
+def _looks(experiment: Experiment, inputs: Inputs, number: jax.Array) -> Fit:
+    trial = Trial.start(experiment, inputs, number)
+
+    def fit(stage: LabelsSoFar) -> Fit:
+        result, terms, warned = trial.analyse(experiment.sampler.learned_control, stage.labels)
+        is_whole = stage.labels.size <= experiment.capacity
+        return Fit(result.params, terms, warned, has_interval(result, terms) & is_whole)
+
+    return lax.map(fit, trial.stages())
+
+
+class Studies:
+    def __init__(self, cell: Cell) -> None:
+        self.cell, family, options = cell, MODELS[cell.model], cell.options()
+        model, table, cluster = family.model(), cell.table(), options.pop("cluster")
+        with jax.enable_x64(True):
+            views, units = read(model, table, Roles.of(**options), cluster)
+            problem = bind(model, views, units, np.ones(len(table)), as_sample=True)
+            starts, self.names = fit_population(problem), problem.names
+            self.target = family.pair[0] if family.pair else 0
+            design, varied = cell.design(self.names[self.target]), varied_entries(problem)
+            if cell.life == "stopped":
+                design = replace(design, stop_at_width=1.0)  # for a fit after each wave
+            job = make_job(problem, design, starts, ROWS, SEED, None, varied=varied)[0]
+        self.experiment, self.inputs = job
+        if cell.life == "earlier":
+            count = round(EARLIER * cell.labels)
+            room = self.experiment.capacity if job.inputs.kinds is None else 2 * cell.labels
+            choose = PickByHand(varied[0])
+            self.experiment = replace(job.experiment, choose=choose, capacity=room + count)
+            self.inputs = job.inputs._replace(choice=count, kinds=None)
+        # Out to the largest deviate that a ratio's or a contrast's interval can ask of a parameter.
+        self.inputs = self.inputs._replace(levels=jax.tree.map(lambda a: 2 * a, job.inputs.levels))
+        with jax.enable_x64(True):
+            self.inputs = jax.device_put(self.inputs)
+        self.truth = self._quantities(np.asarray(starts.gold.params)[None])[0]
+        if cell.quantity != "parameters":
+            self.names = [cell.quantity]
+        self.goal = self._median_width() if cell.life == "stopped" else 0.0
+
+    def _quantities(self, points: np.ndarray) -> np.ndarray:
+        if self.cell.quantity == "parameters":
+            return points
+        first, second = (points[:, [k]] for k in MODELS[self.cell.model].pair)
+        with np.errstate(all="ignore"):
+            return first - second if self.cell.quantity == "contrast" else first / second
+
+    def _fits(self, number: int) -> Iterator[Fit]:
+        with jax.enable_x64(True):
+            looks = _looks(self.experiment, self.inputs, np.int64(number))
+        return (jax.tree.map(lambda a, k=k: a[k], looks) for k in range(len(looks.params)))
+
+    def _width(self, fit: Fit) -> float:
+        if not fit.has_interval:
+            return np.inf
+        return np.ptp(Calibrated.of(fit.params, fit.terms).quantiles(0.025)[:, self.target])
+
+    def _median_width(self) -> float:
+        """A goal that half of the studies reach after their second wave."""
+        return np.median([self._width([*self._fits(-1 - k)][1]) for k in range(TRIAL_STUDIES)])
+
+    def last_fit(self, number: int) -> Fit:
+        *earlier, last = self._fits(number)
+        stops = (f for f in earlier if not f.warned[self.target] and self._width(f) <= self.goal)
+        return next((fit for fit in stops if fit.has_interval), last)
+
+    def intervals(self, fit: Fit) -> Intervals | None:
+        if not fit.has_interval:
+            return None
+        calibrated, warned = Calibrated.of(fit.params, fit.terms), fit.warned
+        if self.cell.quantity != "parameters":
+            pair, jacobian = list(MODELS[self.cell.model].pair), np.zeros((1, len(fit.params)))
+            first, second = fit.params[pair]
+            if self.cell.quantity == "ratio" and second == 0:
+                return None  # `transform` refuses it
+            is_ratio = self.cell.quantity == "ratio"
+            jacobian[0, pair] = (1 / second, -first / second**2) if is_ratio else (1, -1)
+            calibrated = calibrated.mapped(jacobian, self._quantities)
+            warned = warned[pair].any(keepdims=True)
+        estimate = self._quantities(fit.params[None])[0]
+        return Intervals(estimate, *calibrated.quantiles(0.025), warned)
