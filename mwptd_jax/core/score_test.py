@@ -24,6 +24,7 @@ class ScoreTest(NamedTuple):
     met: Tilting
     unmet: Values  # (2, d) the size of a term that other gold values would give
     unmet_curvature: Values  # (2, d) its share of the curvature
+    half_row: Values  # (d,) half of the step by which a finite population's count can move
     design_effect: Values  # (d,)
     student_error: Values  # (d,)
     freedom: Values  # (d,)
@@ -40,18 +41,25 @@ class ScoreTest(NamedTuple):
             observed = _stored(observed / xp.sqrt(1 - xp.minimum(on_tuning, MOST_LEVERAGE)))
         # A fit hides part of a label's error. The hypothesis restores this quantity's own part.
         restored = observed * xp.sqrt(xp.maximum((1 - terms.curvature) / (1 - leverage), 1))
+        # A finite population shrinks every variance by 1 - 1 / W, as more and smaller terms would.
+        undrawn = terms.undrawn[None]
         met = Tilting(
-            _stored(SIDES[..., None] * restored[None]),
-            _stored(terms.curvature * terms.undrawn[None])[None],
-            counts,
+            _stored(SIDES[..., None] * (restored * undrawn)[None]),
+            _stored(terms.curvature * undrawn**2)[None],
+            divided(counts, terms.undrawn**2),
             rest[None],
         )
         error = xp.sqrt(effect * (observed**2 / (1 - leverage) @ counts + rest))
         error = xp.where(terms.yes_or_no & xp.isinf(terms.design_freedom), 0.0, error)
         freedom = xp.minimum(terms.carriers() - 1, terms.design_freedom)
+        unmet, unmet_curvature = unmet_terms(terms)
+        unlabelled = terms.variance_shares() @ (counts * terms.undrawn**2)
+        one_row = unmet.max(axis=0) * divided(xp.maximum(1 - unlabelled, 0), xp.sqrt(unlabelled))
         return cls(
             met,
-            *unmet_terms(terms),
+            unmet,
+            unmet_curvature,
+            xp.where(terms.yes_or_no, one_row / 2, 0.0),
             effect,
             error,
             xp.maximum(freedom, 1),
@@ -65,7 +73,7 @@ class ScoreTest(NamedTuple):
         none, zero = xp.zeros((2, len(variance), 0)), xp.zeros((2, len(variance)))
         met = Tilting(none, none[:1], xp.zeros(0), variance[None])
         error = xp.sqrt(variance)
-        return cls(met, zero, zero, 1 + zero[0], error, xp.maximum(freedom, 1), zero)
+        return cls(met, zero, zero, zero[0], 1 + zero[0], error, xp.maximum(freedom, 1), zero)
 
     def toward(self, is_above: np.ndarray) -> "ScoreTest":
         """With one side of each quantity."""
@@ -87,7 +95,7 @@ class ScoreTest(NamedTuple):
         # Strata help only with the errors that were seen to differ between them.
         unhelped = xp.maximum(statistic, normal**2)
         unmet = unhelped * self.unmet / (1 + unhelped * self.unmet_curvature)
-        linear = xp.maximum(self.met.distance(statistic), unmet)
+        linear = xp.maximum(self.met.distance(statistic), unmet) + self.half_row[None]
         rate = self.bend * linear
         tangent = xp.minimum(rate - LAST_BEND, 0) / (1 + LAST_BEND)
         bent = xp.log1p(xp.maximum(rate, LAST_BEND)) + tangent
@@ -100,7 +108,7 @@ class ScoreTest(NamedTuple):
         last = np.log1p(LAST_BEND)
         rate = xp.expm1(xp.clip(bent, last, 100)) + xp.minimum(bent - last, 0) * (1 + LAST_BEND)
         linear = distance * divided(xp.abs(rate), xp.abs(bent), 1.0)
-        effect = self.design_effect[None]
+        linear, effect = xp.maximum(linear - self.half_row[None], 0), self.design_effect[None]
         unmet = divided(linear, self.unmet - linear * self.unmet_curvature, np.inf)
         statistic = xp.minimum(self.met.statistic(linear) / effect, unmet / xp.maximum(effect, 1))
         return xp.sqrt(statistic), divided(distance, self.student_error[None], np.inf)

@@ -218,3 +218,11 @@ def test_a_surveys_contrast_does_not_depend_on_the_origin_of_a_column():
     centred, far = (mw.fit(mw.ols("y ~ x"), data | {"x": x + k}, survey=survey) for k in (0, 20))
     at_zero = far.contrast({"Intercept": 1, "x": 20}).conf_int().iloc[0]
     assert_allclose(np.ptp(at_zero), np.ptp(centred.conf_int().iloc[0]), rtol=0.05)
+
+
+def test_a_finite_populations_proportion_has_wilsons_interval_with_its_correction():
+    data = {"y": np.append(np.arange(100) < 20, np.full(100, np.nan))}
+    found = mw.fit(mw.mean("y"), data, population="finite").conf_int().iloc[0]
+    spread = Z**2 * 0.5 / 100
+    wilson = np.sort(np.roots([1 + spread, -0.4 - spread, 0.04]))
+    assert_allclose(found, wilson + np.array([-0.5, 0.5]) / 200, rtol=1e-7)
