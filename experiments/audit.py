@@ -1,6 +1,7 @@
 """Find where 95% intervals miss with no warning, and where warnings or widths are needless.
 
-It makes its own questions and needs no data. Stopped at any time, it goes on where it was.
+It makes its own questions and needs no data. Stopped at any time, it goes on where it was; delete
+the progress file to start again.
 """
 
 import argparse
