@@ -148,8 +148,9 @@ def test_a_contrast_has_the_interval_of_the_model_that_makes_it_a_parameter():
     contrast = logit_fit().labels_only.contrast({"x": 1, "z": -1})
     direct = mw.fit(mw.logit("binary ~ x + z"), data.assign(z=data.z + data.x), expensive="z")
     assert_allclose(contrast.params.iloc[0], direct.params["x"])
+    # A contrast's third derivative is inferred from the parameters', and not computed.
     assert_allclose(
-        contrast.conf_int().iloc[0], direct.conf_int().loc["x"], atol=0.1 * direct.bse["x"]
+        contrast.conf_int().iloc[0], direct.conf_int().loc["x"], atol=0.15 * direct.bse["x"]
     )
 
 
