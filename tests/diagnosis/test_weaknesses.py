@@ -76,8 +76,9 @@ def test_a_proxy_whose_fit_lies_in_another_valley_is_warned_of():
     data = {"x": x, "y": np.where(ROW < 200, y, np.nan), "p": y + 3 * np.roll(noise, 1)}
     model = mw.Model(loss, {"a": 1.0, "b": 2.0})
     assert not mw.fit(model, data, {"y": "p"}).warnings
-    with pytest.warns(mw.MwptdWarning, match="too far apart for a linear correction"):
-        mw.fit(model, data, {"y": "p"}, tuning="identity")
+    with warnings.catch_warnings(action="ignore"):
+        fit = mw.fit(model, data, {"y": "p"}, tuning="identity")
+    assert any("too far apart for a linear correction" in message for message in fit.warnings)
 
 
 def test_a_simulation_says_which_intervals_a_fit_would_warn_of():

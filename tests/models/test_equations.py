@@ -116,7 +116,8 @@ def test_firth_equals_brglm2_where_the_plain_fit_is_separated():
     table = TABLE.assign(rare=TABLE.case * (TABLE.group != "c"))
     with pytest.raises(mw.FitError, match=r"group\[T.c\] run to infinity.*firth=True"):
         mw.fit(mw.logit("rare ~ x + z + group"), table)
-    fit = mw.fit(mw.logit("rare ~ x + z + group", firth=True), table)
+    with pytest.warns(mw.MwptdWarning, match=r"of group\[T.c\] are unreliable"):
+        fit = mw.fit(mw.logit("rare ~ x + z + group", firth=True), table)
     expected = assert_equals_r(fit, "firth", errors=False)
     # R's errors are the model's own; these are a sandwich's.
     np.testing.assert_allclose(fit.bse, expected.se, 0.15)

@@ -225,4 +225,5 @@ def test_a_finite_populations_proportion_has_wilsons_interval_with_its_correctio
     found = mw.fit(mw.mean("y"), data, population="finite").conf_int().iloc[0]
     spread = Z**2 * 0.5 / 100
     wilson = np.sort(np.roots([1 + spread, -0.4 - spread, 0.04]))
-    assert_allclose(found, wilson + np.array([-0.5, 0.5]) / 200, rtol=1e-7)
+    # Half of the term that one more case would have.
+    assert_allclose(found, wilson + np.array([-0.5, 0.5]) * (1 - 0.2) / 200, rtol=1e-7)
