@@ -1,5 +1,6 @@
 """Gold values that no label has met, and what they would do to each label's term."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -17,7 +18,8 @@ from .objective import Objective
 from .rows import Rows
 from .weights import is_drawn
 
-MOST_LEVELS = 16  # of a category, that are tried
+MOST_LEVELS = 32  # of a category, that one row is tried with
+MOST_COMPONENTS = 1024  # of a vector; the values to try take the square of this in memory
 
 
 class Trials(NamedTuple):
@@ -78,7 +80,7 @@ def try_values(
         if len(values) == 2:
             every += map(change, values)
         else:
-            every += map(list, zip(*lax.map(change, values), strict=True))
+            every += map(list, zip(*_in_turn(change, values, gold.length), strict=True))
     if not every:
         return Trials(0 * found.gold[None], None, None)
     of_terms, *of_curvatures = map(stored_stack, zip(*every, strict=True))
@@ -92,17 +94,30 @@ def is_binary(column: Array) -> Array:
     return jnp.all((column == 0) | (column == 1))
 
 
+def _in_turn(change: Callable[[Array], list[Array]], values: Array, rows: int) -> list[Array]:
+    """The changes with each value. Very many are dealt out among the rows, so none is left out."""
+    if len(values) <= MOST_LEVELS:
+        return lax.map(change, values)
+    first = jnp.arange(rows) * MOST_LEVELS
+    return lax.map(lambda k: change(values[(first + k) % len(values)]), jnp.arange(MOST_LEVELS))
+
+
 def _components(column: Array) -> Array:
-    return column.reshape(len(column), -1)[:, :MOST_LEVELS]
+    return column.reshape(len(column), -1)[:, :MOST_COMPONENTS]
 
 
 def _extremes(name: str, labelled: Labelled) -> Array:
     """A number's highest and lowest values, or each level of a category."""
     gold, proxy, weights = labelled
     column, counted = gold.columns[name], (gold.spread(weights) > 0)[:, None]
-    raised, lowered = (jnp.where(counted, _components(column), end) for end in (jnp.inf, -jnp.inf))
+    parts = _components(column)
+    raised, lowered = (jnp.where(counted, parts, end) for end in (jnp.inf, -jnp.inf))
     if column.ndim > 1:
-        return column[jnp.append(jnp.argmax(lowered, axis=0), jnp.argmin(raised.sum(axis=1)))]
+        met = column[jnp.append(jnp.argmax(lowered, axis=0), jnp.argmin(raised.sum(axis=1)))]
+        # Indicators also have the levels that no label shows.
+        are_indicators = is_binary(column) & jnp.all(parts.sum(axis=1) <= 1)
+        levels = jnp.eye(parts.shape[1], column[0].size, dtype=met.dtype).reshape(met[:-1].shape)
+        return met.at[:-1].set(jnp.where(are_indicators, levels, met[:-1]))
     values = jnp.stack([greatest(lowered[:, 0]), least(raised[:, 0])])
     if proxy is not None:  # labels that are all alike show no range
         guessed = jnp.stack([greatest(proxy.columns[name]), least(proxy.columns[name])])
@@ -122,7 +137,7 @@ def _contradictions(name: str, labelled: Labelled) -> Array:
     if proxy is not None:
         return count(proxy.columns[name])
     guesses = jax.vmap(lambda value: jnp.broadcast_to(value, column.shape))
-    return jax.vmap(count)(guesses(_extremes(name, labelled))).min()
+    return jax.vmap(count)(guesses(_extremes(name, labelled)[:MOST_LEVELS])).min()
 
 
 def _finest_step(name: str, labelled: Labelled) -> Array:

@@ -227,3 +227,20 @@ def test_a_finite_populations_proportion_has_wilsons_interval_with_its_correctio
     wilson = np.sort(np.roots([1 + spread, -0.4 - spread, 0.04]))
     # Half of the term that one more case would have.
     assert_allclose(found, wilson + np.array([-0.5, 0.5]) * (1 - 0.2) / 200, rtol=1e-7)
+
+
+def test_every_one_of_many_classes_allows_for_errors_that_no_label_met():
+    row = np.arange(4000)
+    guess = pd.Series([f"c{k:02}" for k in row % 40])
+    truth = guess.mask(row == 0, "c01").where(row < 400)
+    ends = mw.fit(mw.mean("y"), {"y": truth, "p": guess}, {"y": "p"}).conf_int().iloc[2:]
+    assert_allclose(ends.upper - 1 / 40, Z**2 / (400 + Z**2), rtol=0.15)  # Wilson's for no event
+
+
+def test_a_simulation_gives_intervals_when_a_class_has_no_label():
+    y = np.where(np.arange(2000) < 10, "rare", np.resize(["a", "b"], 2000))
+    design = mw.Design(50, waves=1, rule=mw.Uniform())
+    found = mw.simulate(mw.mean("y"), {"y": y}, expensive=["y"], design=design, replications=20)
+    unmet = found.replications.query("parameter == 'rare' and estimate < 1e-9")
+    assert len(unmet) > 10 and not found.summary().failed.any()
+    assert_allclose(unmet.upper, Z**2 / (unmet.labels + Z**2), rtol=1e-6)
