@@ -196,12 +196,25 @@ class Cell(NamedTuple):
         return pd.DataFrame(columns)
 
 
+# Pairs of choices do not bring these together: a skewed outcome, a small group and a stop.
+HARD_CELLS = [
+    Cell("groups", "parameters", "skewed", "y", proxy, "rows", draw, method, life, labels)
+    for proxy, draw, method, life, labels in (
+        ("none", "uniform", "paper", "plain", 100),
+        ("good", "waves", "efficient", "plain", 300),
+        ("none", "waves", "paper", "stopped", 300),
+        ("good", "waves", "paper", "stopped", 300),
+        ("useless", "exact", "efficient", "stopped", 1000),
+    )
+]
+
+
 def pairs_in(cell: Cell) -> set[tuple]:
     return set(combinations(enumerate(cell), 2))
 
 
 def simulated_cells() -> list[Cell]:
-    """Each in turn is the one whose pairs of choices have been met least."""
+    """Each in turn is the one whose pairs of choices have been met least; then `HARD_CELLS`."""
     cells = [cell for each in product(*CHOICES.values()) if (cell := Cell(*each)).is_possible]
     cells = [cells[k] for k in np.random.default_rng(0).permutation(len(cells))[:CANDIDATES]]
     numbers: dict[tuple, int] = {}
@@ -210,4 +223,4 @@ def simulated_cells() -> list[Cell]:
     while len(chosen) < SIMULATED_CELLS:
         chosen.append(worth[pairs].sum(axis=1).argmax())
         worth[pairs[chosen[-1]]] //= 100
-    return [cells[k] for k in chosen]
+    return [*(cells[k] for k in chosen), *HARD_CELLS]

@@ -172,8 +172,8 @@ def _fit(model: BaseModel, data: Data, options: FitOptions) -> FitResult:
     calibrated = options.interval == "calibrated" and not is_census
     is_exact = roles.finite and np.all(weights == 1)
     if fitted.terms is not None and fitted.weaknesses is not None and not is_exact:
-        evidence = cautions.Evidence(weights, slots, fitted.terms, fitted.weaknesses, calibrated)
-        found += tuple(cautions.warnings(problem, fitted.estimate, facts, evidence))
+        grounds = cautions.Grounds(weights, slots, fitted.terms, fitted.weaknesses, calibrated)
+        found += tuple(cautions.warnings(problem, fitted.estimate, facts, grounds))
     notes = (
         *_sampling_notes(problem, facts, options, is_census),
         *cautions.notes(problem, fitted.estimate, facts, calibrated),

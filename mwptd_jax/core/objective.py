@@ -62,6 +62,7 @@ class Objective:
     basis: Basis | None = None  # those coordinates, within such a solve
     pseudo_rows: Callable[[Array, Columns, Array, int], PseudoRows] | None = None
     ranges: tuple[tuple[float, ...], tuple[float, ...]] | None = None  # for intervals alone
+    tail_share: float | None = None  # of the rows that lie beyond a quantile, on its nearer side
     sums: Sums = ()  # that every fit has alike, as shares add up to one
     weight_entry: str | None = None  # that `weighted_by` named
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .estimator import Estimate, Labelled, rounding
+from .estimator import ROUNDING, Estimate, Labelled, rounding
 from .objective import Objective
 from .rows import Rows, Values
 from .terms import Terms, divided
@@ -16,6 +16,8 @@ RARE_BELOW = 5  # units behind a parameter, as in the rule for a normal approxim
 LEAST_SUPPORT = 2  # the number of equal terms that a variance is, in effect, a sum of
 LEAST_FREEDOM = 1.5  # one degree of freedom is too few, and two will do
 LEAST_STOOD_FOR = 1 / 3  # of the unlabelled rows behind a parameter, by the drawn labels' weights
+UNITS_FOR_SKEWNESS = 10  # times its square; Cochran's rule for Wald's interval has 25
+Z95 = 1.959963984540054
 
 
 class Weaknesses(NamedTuple):
@@ -25,8 +27,12 @@ class Weaknesses(NamedTuple):
     rare_values: Values  # of some indicator; a sandwich error is then far too small
     few_carriers: Values  # few units could move the parameter
     few_deciders: Values  # few units did, as with an outlier
+    skewed: Values  # too few units to have met the outcome's long tail
+    far_in_tail: Values  # a quantile with few labels beyond it
     few_primary_units: Values
     tied: Values
+    at_bound: Values  # that the solver was given
+    out_of_range: Values  # that the parameter has by nature
     not_quadratic: Values  # the loss's curvature changes e-fold within a standard error
     not_linear: Values  # the control variate moved the fit beyond where its expansion holds
     unrepresented: Values  # by `unrepresented`
@@ -43,13 +49,21 @@ class Weaknesses(NamedTuple):
         is_rare = (
             jnp.array([*rarest_of(labelled.gold, labelled.weights).values()]).min() < RARE_BELOW
         )
+        carriers, labels = terms.carriers(), terms.counts.sum()
+        for_skewness = jnp.minimum(UNITS_FOR_SKEWNESS * _squared_skewness(terms), RELIABLE_LABELS)
+        beyond = jnp.inf if objective.tail_share is None else labels * objective.tail_share
+        low, high = terms.limits if objective.bounds is None else (-jnp.inf, jnp.inf)
         return cls(
             few_labels=is_drawn & (effective < reliable_labels(objective.size)),
             rare_values=is_drawn & is_rare & ~(is_share & (objective.size == 1)),
-            few_carriers=(terms.carriers() < RARE_BELOW - 1e-6) & ~is_share,
+            few_carriers=(carriers < RARE_BELOW - 1e-6) & ~is_share,
             few_deciders=is_drawn & few_decide(result) & ~terms.yes_or_no,
+            skewed=(carriers < for_skewness) & ~terms.yes_or_no & ~terms.kinked,
+            far_in_tail=every & (beyond < RARE_BELOW * objective.size),
             few_primary_units=terms.design_freedom < LEAST_FREEDOM,
             tied=every & result.gold.tied,
+            at_bound=_is_near_bound(objective, result),
+            out_of_range=(result.params < low - ROUNDING) | (result.params > high + ROUNDING),
             not_quadratic=terms.curvature_slope**2 * jnp.diag(result.covariance) > 1,
             not_linear=_is_not_linear(objective, labelled, result, terms.shares),
             unrepresented=~every,
@@ -67,6 +81,13 @@ def reliable_labels(parameters: int) -> int:
 def few_decide(result: Estimate) -> Values:
     """Which variances are, in effect, one or two terms."""
     return (result.support > 0) & (result.support < LEAST_SUPPORT)
+
+
+def without_variation(result: Estimate, terms: Terms) -> tuple[Values, Values]:
+    """Which parameters' labels all agree, and which of those no other gold value would move."""
+    lost = rounding(result.gold.params, result.gold_covariance, result.gold.inverse)
+    constant = result.gold_covariance.diagonal() <= lost**2
+    return constant, constant & ~(abs(terms.changes).max(axis=(0, 2)) > lost)
 
 
 def rarest_of(rows: Rows, weights: Values) -> dict[str, Values]:
@@ -89,6 +110,28 @@ def rarest_of(rows: Rows, weights: Values) -> dict[str, Values]:
         return xp.min(xp.where(is_indicator, counts, xp.inf), initial=xp.inf)
 
     return {name: rarest(values) for name, values in rows.columns.items()}
+
+
+def _squared_skewness(terms: Terms) -> Array:
+    """That of the labels' residuals, pooled over the parameters, less what chance would show.
+
+    A small group's own labels cannot tell: those that missed the long tail look symmetric.
+    """
+    residuals = divided(terms.labels_only.observed, jnp.sqrt(terms.variance_shares()))
+    second, third = ((terms.curvature * residuals**k) @ terms.counts for k in (2, 3))
+    units = jnp.where(second > 0, terms.carriers(), 0.0)
+    excess = units * divided(third, second**1.5) ** 2 - 6 * (second > 0)
+    return divided(excess.sum(), units.sum())
+
+
+def _is_near_bound(objective: Objective, result: Estimate) -> Array:
+    """Whether the labels' own fit, or a 95% normal interval, reaches one."""
+    if objective.bounds is None:
+        return jnp.zeros(objective.size, bool)
+    (low, high), own = jnp.array(objective.bounds), result.gold.params
+    reach = Z95 * jnp.sqrt(jnp.abs(jnp.diag(result.covariance)))
+    least, most = jnp.fmin(result.params - reach, own), jnp.fmax(result.params + reach, own)
+    return (least <= low) | (most >= high)
 
 
 def _is_not_linear(

@@ -6,12 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core import Estimate, ProxyFit, Rows, Status
-from ..core.estimator import rounding
+from ..core.estimator import ROUNDING
 from ..core.terms import Terms
-from ..core.weaknesses import RARE_BELOW, Weaknesses, few_decide, rarest_of
+from ..core.weaknesses import (
+    RARE_BELOW,
+    RELIABLE_LABELS,
+    Weaknesses,
+    few_decide,
+    rarest_of,
+    without_variation,
+)
 from ..errors import listed
 from ..formulas.terms import REDUCED
-from ..models import FormulaModel
 from ..models.families import OUTCOME
 from ..preparation.imputers import gold_entries
 from ..preparation.problem import Problem
@@ -22,11 +28,17 @@ from .failures import explain
 # Below either of these a Wald interval covers too little, though it is not useless.
 COMFORTABLE_LABELS = 200
 COMFORTABLE_SUPPORT = 15
-ROUNDING = 1e-12
 MOST_NAMED = 12
 FEW_CARRIERS = (
     "The interval of {} is unreliable: it rests, in effect, on fewer than {} {}, as with a small "
     "group or a few very large weights. Label more such rows."
+)
+SKEWED = (
+    "The interval of {} is unreliable: the outcome is skewed, and fewer than {} {} in effect may "
+    "not have met its long tail. Label more such rows, or take logarithms."
+)
+AT_BOUND = (
+    "The estimate or interval of {} reaches a bound, where the normal approximation does not hold."
 )
 FEW_PRIMARY_UNITS = (
     "The interval of {} is unreliable: its rows lie in too few primary units to show how those "
@@ -61,7 +73,7 @@ def doubted(cautions: Iterable[Caution], size: int) -> np.ndarray:
     return found
 
 
-class Evidence(NamedTuple):
+class Grounds(NamedTuple):
     """What lies behind a fit's intervals."""
 
     weights: np.ndarray  # of every unit
@@ -102,25 +114,26 @@ def notes(
 
 
 def warnings(
-    problem: Problem, result: Estimate, facts: Diagnostics, evidence: Evidence
+    problem: Problem, result: Estimate, facts: Diagnostics, grounds: Grounds
 ) -> Iterator[Caution]:
-    names, weak = np.array(problem.names), evidence.weaknesses
+    names, weak = np.array(problem.names), grounds.weaknesses
     if int(result.status) == Status.ZERO_VARIANCE:
-        yield _without_variation(names, result, facts, evidence)
-    yield from _too_few(problem, result, facts, evidence)
+        yield _without_variation(names, result, facts, grounds)
+    yield from _too_few(problem, result, facts, grounds)
     if weak.tied.any():
-        yield Caution(tied(names[_at_the_kink(evidence.terms)]))
+        yield Caution(tied(names[_at_the_kink(grounds.terms)]))
     for concerned, message in (
         (weak.unrepresented, UNREPRESENTED),
         (weak.few_primary_units, FEW_PRIMARY_UNITS),
         (weak.not_quadratic, NOT_QUADRATIC),
         (weak.not_linear, NOT_LINEAR),
+        (weak.at_bound, AT_BOUND),
     ):
         if concerned.any():
             yield Caution(message.format(listed(names[concerned], MOST_NAMED)), concerned)
-    yield from _beyond_limits(problem, result, evidence.calibrated)
+    yield from _out_of_range(problem, result, grounds)
     if facts.labels < facts.units and facts.tuning != "zero" and _proxy_was_never_wrong(problem):
-        chance, allows = f"{_rule_of_three(facts):.2%} of rows", evidence.allows_for_unseen_values()
+        chance, allows = f"{_rule_of_three(facts):.2%} of rows", grounds.allows_for_unseen_values()
         message = f"The proxy equals the gold value on all {facts.labels} labels, and the " + (
             f"standard error assumes that it always does. It could still be wrong in {chance}, "
             "which the interval allows for."
@@ -131,24 +144,24 @@ def warnings(
 
 
 def _too_few(
-    problem: Problem, result: Estimate, facts: Diagnostics, evidence: Evidence
+    problem: Problem, result: Estimate, facts: Diagnostics, grounds: Grounds
 ) -> Iterator[Caution]:
     """For each interval that too few labels decide, the gravest reason."""
-    names, weak = np.array(problem.names), evidence.weaknesses
-    deciders = weak.few_deciders if evidence.calibrated else few_decide(result)
+    names, weak = np.array(problem.names), grounds.weaknesses
+    deciders = weak.few_deciders if grounds.calibrated else few_decide(result)
+    # Only a calibrated interval of a lone proportion holds however rare its events are.
+    may_be_rare = weak.rare_values.any() or (not grounds.calibrated and len(names) == 1)
     if weak.few_labels.any():
         yield Caution(
             f"The interval is unreliable: it rests on {facts.labels} labels (in effect "
             f"{facts.effective_labels:.0f}), and the theory is for large samples."
         )
-    elif (weak.rare_values.any() or not evidence.calibrated) and (
-        rare := list(_rare_values(problem, evidence.weights))
-    ):
+    elif may_be_rare and (rare := list(_rare_values(problem, grounds.weights))):
         yield Caution(
             f"Intervals that rest on a rare value are unreliable: {listed(rare)}. Label more such "
             "rows, or merge levels."
         )
-    elif _is_extreme_quantile(problem, facts):
+    elif weak.far_in_tail.any():
         yield Caution(
             f"The interval of {listed(names, MOST_NAMED)} is unreliable: a few labels decide a "
             "quantile so far in the tail."
@@ -158,13 +171,17 @@ def _too_few(
             message = (
                 f"The interval of {listed(names[deciders], MOST_NAMED)} is unreliable: a few "
                 "labels decide it, as with outliers or rare errors of the proxy. Check the labels "
-                f"of rows {_deciding_rows(problem, result, evidence)}."
+                f"of rows {_deciding_rows(problem, result, grounds)}."
             )
             yield Caution(message, deciders)
-        if (others := weak.few_carriers & ~deciders).any():
-            concerned = listed(names[others], MOST_NAMED)
-            units = "clusters" if facts.clustered else "labels"
-            yield Caution(FEW_CARRIERS.format(concerned, RARE_BELOW, units), others)
+        units = "clusters" if facts.clustered else "labels"
+        for concerned, message, fewest in (
+            (weak.few_carriers & ~deciders, FEW_CARRIERS, RARE_BELOW),
+            (weak.skewed & ~(deciders | weak.few_carriers), SKEWED, RELIABLE_LABELS),
+        ):
+            if concerned.any():
+                named = listed(names[concerned], MOST_NAMED)
+                yield Caution(message.format(named, fewest, units), concerned)
 
 
 def _at_the_kink(terms: Terms) -> np.ndarray:
@@ -175,36 +192,23 @@ def _at_the_kink(terms: Terms) -> np.ndarray:
     return jumps >= jumps.max() / 2
 
 
-def _beyond_limits(problem: Problem, result: Estimate, calibrated: bool) -> Iterator[Caution]:
-    """Warnings of the solver's bounds, and of the ranges that the parameters have by nature."""
-    objective, is_proportion = problem.objective, _is_proportion(problem)
-    if objective.bounds is None and objective.ranges is None and not is_proportion:
+def _out_of_range(problem: Problem, result: Estimate, grounds: Grounds) -> Iterator[Caution]:
+    """A calibrated interval keeps within the range, so only its estimate can leave."""
+    outside, advice = grounds.weaknesses.out_of_range, "Label more rows."
+    if not grounds.calibrated and problem.objective.bounds is None:
+        (low, high), advice = grounds.terms.limits, 'Use interval="calibrated".'
+        reach = critical_value(0.025, result.freedom) * np.sqrt(np.abs(np.diag(result.covariance)))
+        outside = np.fmax(low - result.params, result.params - high) + reach > ROUNDING
+    if not outside.any():
         return
-    names, params = np.array(problem.names), np.asarray(result.params)
-    reach = critical_value(0.025, result.freedom) * np.sqrt(np.abs(np.diag(result.covariance)))
-    if objective.bounds is not None:
-        low, high = np.array(objective.bounds)
-        least = np.fmin(params - reach, result.gold.params)
-        most = np.fmax(params + reach, result.gold.params)
-        if (near := (least <= low) | (most >= high)).any():
-            message = (
-                f"The estimate or interval of {listed(names[near])} reaches a bound, where the "
-                "normal approximation does not hold."
-            )
-            yield Caution(message, near)
-    # A calibrated interval keeps within the range, so only its estimate can leave.
-    lower, upper = (params, params) if calibrated else (params - reach, params + reach)
-    if objective.ranges is not None:
-        low, high = np.array(objective.ranges)
-        if (outside := (lower < low - ROUNDING) | (upper > high + ROUNDING)).any():
-            advice = "Label more rows." if calibrated else 'Use interval="calibrated".'
-            message = f"The estimate or interval of {listed(names[outside])} leaves its range."
-            yield Caution(f"{message} {advice}", outside)
-    elif is_proportion and (lower[0] < 0 or upper[0] > 1):
+    named = listed(np.array(problem.names)[outside])
+    if problem.objective.ranges is None:  # then the range is that of a lone proportion
         yield Caution(
             "The estimate or interval of this proportion leaves [0, 1]. Use the logit model, "
-            f'mw.logit("{names[0]} ~ 1"), and transform its interval.'
+            f'mw.logit("{problem.names[0]} ~ 1"), and transform its interval.'
         )
+    else:
+        yield Caution(f"The estimate or interval of {named} leaves its range. {advice}", outside)
 
 
 def _rule_of_three(facts: Diagnostics) -> float:
@@ -213,12 +217,10 @@ def _rule_of_three(facts: Diagnostics) -> float:
 
 
 def _without_variation(
-    names: np.ndarray, result: Estimate, facts: Diagnostics, evidence: Evidence
+    names: np.ndarray, result: Estimate, facts: Diagnostics, grounds: Grounds
 ) -> Caution:
-    lost = rounding(result.gold.params, result.gold_covariance, result.gold.inverse)
-    constant = np.diag(result.gold_covariance) <= np.asarray(lost) ** 2
-    changes = np.abs(evidence.terms.changes[:, constant]).max(axis=(0, 2))
-    holds = evidence.calibrated and bool((changes > lost[constant]).all())
+    constant, immovable = without_variation(result, grounds.terms)
+    holds = grounds.calibrated and not immovable.any()
     what = "The zero-width interval is not valid"
     if holds:
         what = "The standard error of zero is not valid, so the interval does not use it"
@@ -232,17 +234,13 @@ def _without_variation(
     return Caution(message, constant & (not holds))
 
 
-def _deciding_rows(problem: Problem, result: Estimate, evidence: Evidence) -> str:
+def _deciding_rows(problem: Problem, result: Estimate, grounds: Grounds) -> str:
     """The ids of the units that each carry a tenth of the least supported variance."""
     least = np.argmin(np.where(result.support > 0, result.support, np.inf))
-    squares = evidence.terms.errors.observed[least] ** 2
+    squares = grounds.terms.errors.observed[least] ** 2
     deciding = np.zeros(len(problem.units), bool)
-    deciding[evidence.units[squares >= min(squares.sum() / 10, squares.max())]] = True
+    deciding[grounds.units[squares >= min(squares.sum() / 10, squares.max())]] = True
     return problem.views.table.rows(problem.units.to_rows(deciding))
-
-
-def _is_binary(values: np.ndarray) -> bool:
-    return bool(((values == 0) | (values == 1)).all())
 
 
 def _rare_values(problem: Problem, weights: np.ndarray) -> Iterator[str]:
@@ -252,26 +250,6 @@ def _rare_values(problem: Problem, weights: np.ndarray) -> Iterator[str]:
         if fewest < RARE_BELOW and entry not in encoded.bookkeeping:
             name = "the outcome" if entry == OUTCOME else entry.removeprefix(REDUCED)
             yield f"one value of {name} has {int(fewest)} labels" + " in effect" * bool(fewest % 1)
-
-
-def _built_in(problem: Problem, *families: str) -> FormulaModel | None:
-    """The model, if it is a built-in one of these families."""
-    model = problem.model
-    return model if isinstance(model, FormulaModel) and model.family in families else None
-
-
-def _is_extreme_quantile(problem: Problem, facts: Diagnostics) -> bool:
-    model = _built_in(problem, "quantile", "quantreg")
-    if model is None or (level := model.option) is None:
-        return False
-    return facts.labels * min(level, 1 - level) < RARE_BELOW * problem.objective.size
-
-
-def _is_proportion(problem: Problem) -> bool:
-    if _built_in(problem, "mean") is None or problem.objective.size > 1:
-        return False
-    outcome = (problem.encoded.cheap | problem.encoded.gold)[OUTCOME]
-    return _is_binary(outcome[problem.views.labelled])
 
 
 def _proxy_was_never_wrong(problem: Problem) -> bool:

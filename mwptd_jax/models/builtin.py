@@ -160,12 +160,14 @@ class FormulaModel(BaseModel):
         elif self.family == "mnlogit":
             names = [f"{level}:{name}" for level in response.levels for name in names]
         predictor = LinearPredictor(tuple(terms.products), sides.offset_entries)
+        is_quantile, option = self.family in ("quantile", "quantreg"), self.option or 0.0
         objective = Objective(
-            LinearLoss(self.family, self.option or 0.0, predictor),
+            LinearLoss(self.family, option, predictor),
             len(names),
-            smooth=self.family not in ("quantile", "quantreg"),
+            smooth=not is_quantile,
+            tail_share=min(option, 1 - option) if is_quantile else None,
             solver=default_solver(len(names)),
-            minimiser=ExactQuantile(self.option or 0.0) if self.family == "quantile" else None,
+            minimiser=ExactQuantile(option) if self.family == "quantile" else None,
             pseudo_rows=Firth(predictor) if self.firth else None,
         )
         encoded = encoded_terms(objective, names, terms, response)

@@ -9,6 +9,7 @@ from jax import Array, lax
 from ..core import Estimate, Status
 from ..core.levels import Level
 from ..core.terms import Terms
+from ..core.weaknesses import without_variation
 from ..kernels.products import stored
 from ..sampling.target import Target
 
@@ -49,7 +50,7 @@ def outcome_of(
 
 def has_interval(result: Estimate, terms: Terms) -> Array:
     """Labels that all agree still give a calibrated interval, if other values were possible."""
-    rescued = (result.status == Status.ZERO_VARIANCE) & terms.changes.any(axis=(0, 2)).all()
+    rescued = (result.status == Status.ZERO_VARIANCE) & ~without_variation(result, terms)[1].any()
     return rescued | (result.status == Status.OK)
 
 

@@ -185,4 +185,4 @@ class StudyStatus:
         elif needed:
             yield f"The goal of {goal:g} needs about {needed:,} more labelled {unit}."
         else:
-            yield f"That is within the goal of {goal:g}, but rests on too few labels to stop."
+            yield f"That is within the goal of {goal:g}, but the fit warns that it is unreliable."

@@ -95,3 +95,46 @@ def test_hand_picked_cases_do_not_hide_that_few_were_drawn():
     data = with_weights(weights).assign(case=lambda t: np.where(t.y.isna(), np.nan, ROW < 50))
     with pytest.warns(mw.MwptdWarning, match="one value of the outcome has 4 labels"):
         mw.fit(mw.logit("case ~ p"), data, weights="weight", expensive=["case"])
+
+
+def small_group_fits(draw):
+    """Groups of 15 and 85 labels, which have the same distribution."""
+    groups = np.where(np.arange(100) < 15, "small", "large")
+    with warnings.catch_warnings(action="ignore"):
+        for seed in range(400):
+            fit = mw.fit(
+                mw.mean("y", by="g"), {"y": draw(np.random.default_rng(seed)), "g": groups}
+            )
+            named = [message.partition(":")[0] for message in fit.warnings]
+            yield *fit.conf_int().loc["small"], "The interval of small is unreliable" in named
+
+
+def test_a_small_group_of_a_skewed_outcome_is_named():
+    """Its own labels look symmetric when they miss the tail, so the other group's have to tell."""
+    lower, upper, named = np.array([*small_group_fits(lambda rng: rng.lognormal(size=100))]).T
+    missed = (np.exp(0.5) < lower) | (upper < np.exp(0.5))
+    assert missed.mean() > 0.07
+    assert named[missed].mean() > 0.8
+
+
+def test_a_small_group_of_a_normal_outcome_is_not():
+    named = np.array([*small_group_fits(lambda rng: rng.normal(size=100))])[:, 2]
+    assert named.mean() < 0.05
+
+
+@pytest.mark.parametrize(
+    ("model", "words"),
+    [
+        (mw.Model(lambda t, row: (row["y"] - t) ** 2, 0.0, bounds=(-0.01, 9)), "reaches a bound"),
+        (mw.quantile("y", 0.98), "so far in the tail"),
+    ],
+)
+def test_a_simulated_study_does_not_stop_where_a_real_one_would_not(model, words):
+    data, options = scores()[["y"]], {"expensive": ["y"]}
+    with pytest.warns(mw.MwptdWarning) as caught:
+        mw.fit(model, data.where(data.index.to_series() < 50, axis=0), **options)
+    assert any(words in str(warning.message) for warning in caught)
+    design = mw.Design(wave_budgets=[50, 50], stop_at_width=1e3, rule=mw.Uniform(), exact=True)
+    with warnings.catch_warnings(action="ignore"):
+        found = mw.simulate(model, data, design=design, replications=20, **options)
+    assert (found.replications.labels == 100).mean() > 0.8

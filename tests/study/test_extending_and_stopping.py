@@ -108,7 +108,9 @@ def test_few_labels_stop_no_study():
     design = replace(DESIGN, budget=None, wave_budgets=[20, 40, 40], exact=True, stop_at_width=100)
     study = new_study(design=design)
     study.record(measure(study.next_wave()))
-    assert "too few labels to stop" in repr(study) and len(study.run(measure).waves) == 2
+    assert (
+        "the fit warns that it is unreliable" in repr(study) and len(study.run(measure).waves) == 2
+    )
 
 
 def test_the_width_is_the_widest_targets(whole):
