@@ -8,7 +8,7 @@ from jax import Array
 
 from ..kernels.products import outer_sum, times
 from . import profile
-from .estimator import Estimate, Labelled, pseudo_covariance, rounding
+from .estimator import Estimate, Labelled, rounding
 from .influences import Influences
 from .linalg import ratio
 from .objective import Objective
@@ -43,26 +43,21 @@ def calibrate(
     control, refitted = (
         jnp.where(present, times(omega, b), 0.0) for b in (found.control.labelled, found.refitted)
     )
-    unlabelled = omega @ found.control.moment @ omega.T - outer_sum(
-        control, terms.counts / labels.units
-    )
-    added = _of_pseudo_rows(objective, labelled, labels, found)
+    unlabelled = omega @ found.control.moment @ omega.T
+    unlabelled = (unlabelled - outer_sum(control, terms.counts / labels.units)) / labels.units
+    pulls, g_weights = None, jnp.ones_like(control)
+    if is_tuned:
+        pulls, correction = labels.pulls_on_tuning(control), omega @ found.control.correction
+        others = jnp.maximum(jnp.diag(unlabelled), 0)
+        g_weights = _g_weights(pulls / labels.units, others, correction, terms)
+    everywhere = None if everywhere is None else omega @ everywhere
+    errors = labels.errors(found.gold, control, refitted, unlabelled, everywhere, g_weights)
+    added = labels.of_pseudo_rows(objective, labelled, found)
     added += jnp.diag(rounding(solution.params, result.gold_covariance, found.bread) ** 2)
     errors, labels_only = (
         each._replace(rest=each.rest + added)
-        for each in (
-            labels.errors(
-                found.gold,
-                control,
-                refitted,
-                unlabelled / labels.units,
-                None if everywhere is None else omega @ everywhere,
-            ),
-            labels.errors(found.labels_only),
-        )
+        for each in (errors._replace(tuned=pulls), labels.errors(found.labels_only))
     )
-    if is_tuned:
-        errors = errors._replace(tuned=(labelled.weights - 1)[None] * control)
     terms = terms._replace(errors=errors, labels_only=labels_only)
     if objective.smooth:
         return terms
@@ -109,7 +104,7 @@ def labels_only_terms(
     gold, theta, shares = labelled.gold, found.theta, labelled.weights / labels.units
     objective, counts = objective.around(gold, shares), gold.counted(1.0 * (shares > 0))
     errors = labels.errors(found.gold)
-    errors = errors._replace(rest=errors.rest + _of_pseudo_rows(objective, labelled, labels, found))
+    errors = errors._replace(rest=errors.rest + labels.of_pseudo_rows(objective, labelled, found))
     paths = _paths(found, counts)
     trials = try_values(objective, labelled, found, paths, shares, varied)
     masses = shares * _survey_weights(objective, gold)
@@ -145,11 +140,15 @@ def labels_only_terms(
     )
 
 
-def _of_pseudo_rows(
-    objective: Objective, labelled: Labelled, labels: TwoPhases, found: Influences
-) -> Array:
-    covariance = pseudo_covariance(objective, labelled, found.theta, found.bread, labels.units)
-    return covariance * jnp.max(labels.undrawn()) ** 2
+def _g_weights(pulls: Array, unlabelled: Array, correction: Array, terms: Terms) -> Array:
+    """The factor on each label's residual, which also moves the estimate through a tuned Ω.
+
+    It is large where the labels fall short of the proxies' range (Särndal et al. 1989). `pulls`
+    are over N, `unlabelled` is the variance of the other units' terms, and the estimate gained
+    `correction`.
+    """
+    centred = pulls - ((terms.curvature * pulls) @ terms.counts)[:, None]
+    return 1 - ratio(correction, pulls**2 @ terms.counts + unlabelled)[:, None] * centred
 
 
 def _paths(found: Influences, counts: Array) -> Array:

@@ -13,6 +13,7 @@ from jax import Array
 
 from .covariance import best_omega
 from .estimator import Estimate, Labelled, pseudo_covariance
+from .influences import Influences
 from .linalg import ratio
 from .objective import Objective, Sums
 from .rows import Values
@@ -154,11 +155,15 @@ class TwoPhases(NamedTuple):
         """Whether a label's term is that of the second phase alone."""
         return self.phases.finite or self.phases.label_strata is not None
 
-    def observed(self, residual: Array, control: Array) -> Array:
+    def observed(self, residual: Array, control: Array, g_weights: Array | float = 1.0) -> Array:
         """The labels' terms of the estimate's error."""
         if self._are_apart():
-            return -self.labelling(residual)
-        return -(self.weights[None] * residual + control) / self.units
+            return -g_weights * self.labelling(residual)
+        return -(self.weights[None] * g_weights * residual + control) / self.units
+
+    def pulls_on_tuning(self, control: Array) -> Array:
+        """The predictor in the regression whose slope is a tuned Ω."""
+        return ((self.weights - 1) * (self.weights > 0))[None] * self._within_strata(control)[0]
 
     def errors(
         self,
@@ -167,12 +172,14 @@ class TwoPhases(NamedTuple):
         refitted: Array | None = None,
         unlabelled: Array | None = None,
         everywhere: Array | None = None,
+        g_weights: Array | float = 1.0,
     ) -> Errors:
         """The terms with a tuned control variate, which adds the covariance `unlabelled`."""
         control = jnp.zeros_like(influence) if control is None else control
         rest = jnp.zeros((len(influence),) * 2) if unlabelled is None else unlabelled
+        residual = influence - (control if refitted is None else refitted)
         errors = Errors(
-            self.observed(influence - (control if refitted is None else refitted), control),
+            self.observed(residual, control, g_weights),
             self._of_independent_rows(influence) if self._are_apart() else rest,
         )
         if self.phases.finite or self.phases.primary is None:
@@ -186,6 +193,11 @@ class TwoPhases(NamedTuple):
         if not self.phases.finite:
             return jnp.ones(len(self.weights))
         return jnp.sqrt(ratio(jnp.maximum(self.weights - 1, 0), self.weights))
+
+    def of_pseudo_rows(self, objective: Objective, labelled: Labelled, found: Influences) -> Array:
+        """The covariance that any pseudo-observations add."""
+        covariance = pseudo_covariance(objective, labelled, found.theta, found.bread, self.units)
+        return covariance * jnp.max(self.undrawn()) ** 2
 
     def _in_place(self, values: Array) -> Array:
         return jnp.zeros((len(values), self.units)).at[:, self.slots].add(values)
@@ -247,8 +259,7 @@ def two_phase_form(
     else:
         is_kinked = not objective.smooth and objective.curvature is None
         widen = jnp.sqrt(1 + ratio(jnp.float64(learned or is_kinked), result.support))[:, None]
-    pseudo = pseudo_covariance(objective, labelled, theta, outer, labels.units)
-    pseudo *= jnp.max(labels.undrawn()) ** 2
+    pseudo = labels.of_pseudo_rows(objective, labelled, result.influences)
     covariances = (Parts(widen * p.labelling, p.rows + pseudo).covariance for p in (tuned, plain))
     return result._replace(
         params=params,

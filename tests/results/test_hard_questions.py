@@ -244,3 +244,31 @@ def test_a_simulation_gives_intervals_when_a_class_has_no_label():
     unmet = found.replications.query("parameter == 'rare' and estimate < 1e-9")
     assert len(unmet) > 10 and not found.summary().failed.any()
     assert_allclose(unmet.upper, Z**2 / (unmet.labels + Z**2), rtol=1e-6)
+
+
+def test_labels_that_miss_the_largest_proxies_do_not_trust_their_tuning():
+    """A refit with that Ω given has the same estimate, but takes Ω as known."""
+    hits = []
+    for seed in range(500):
+        rng = np.random.default_rng(seed)
+        p = rng.lognormal(size=1000)
+        y = p * rng.lognormal(-0.045, 0.3, 1000)
+        data = {"y": np.where(np.arange(1000) < 40, y, np.nan), "p": p}
+        tuned = mw.fit(mw.mean("y"), data, {"y": "p"})
+        given = mw.fit(mw.mean("y"), data, {"y": "p"}, tuning=tuned.omega.to_numpy())
+        hits.append([holds(fit, "y", np.exp(0.5)) for fit in (tuned, given)])
+    as_tuned, as_known = np.transpose(hits)
+    assert covers(as_tuned, 0.93) and not covers(as_known, 0.93)
+
+
+def test_two_primary_units_a_stratum_that_agree_by_chance_do_not_give_a_narrow_interval():
+    """Here the design effect is 0.01, which four degrees of freedom are too few to believe."""
+    row, y = np.arange(400), np.random.default_rng(0).normal(size=(8, 50))
+    y += np.resize([0.013, -0.013], 8)[:, None] - y.mean(axis=1, keepdims=True)
+    data = {"y": y.ravel(), "stratum": row // 100, "village": row // 50}
+    fit = mw.fit(mw.mean("y"), data, survey=mw.Survey(None, "stratum", "village"))
+    independent = stats.sem(data["y"])
+    effect = (fit.bse.item() / independent) ** 2
+    assert effect < 0.02
+    reach = stats.t.isf(0.025, 4) * independent * np.sqrt(effect ** (4 / (4 + 8)))
+    assert_allclose(fit.conf_int().iloc[0], [-reach, reach], rtol=0.02)
