@@ -1,5 +1,6 @@
 """Cox's proportional hazards model."""
 
+import re
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import ClassVar
 
@@ -17,6 +18,7 @@ from ..formulas.syntax import Sides
 from ..formulas.terms import encode_terms
 from ..tables import Views
 from ..tables.frames import is_time
+from ..tables.needs import cox_arguments
 from .base import Encoded
 from .builtin import FormulaModel, quoted
 from .families import OUTCOME, LinearPredictor
@@ -25,6 +27,7 @@ from .regression import encoded_terms
 from .wording import Wording
 
 TIME, STRATUM = "~time", "~stratum"
+_COMPARISON = re.compile(r"""\s*`?([^`~]+?)`?\s*([=!]=)\s*('[^'~]*'|"[^"~]*"|-?\d+)\s*""")
 
 
 @dataclass(frozen=True)
@@ -57,16 +60,25 @@ class CoxModel(FormulaModel):
         others = tuple(Factor(name, eval_method="lookup") for name in names)
         return super().sides._replace(others=others)
 
+    @property
+    def terms(self) -> str:
+        """The covariates, as `cox` takes them."""
+        return cox_arguments(self.formula)[0]
+
+    @property
+    def event(self) -> str:
+        """The event's column, or the comparison that tells an event, as `cox` takes it."""
+        return cox_arguments(self.formula)[1]
+
     def __repr__(self) -> str:
-        terms, strata = self.formula.partition("` ~ ")[2], self.strata
-        columns = f"time={self.time!r}, event={self.sides.outcome.expr!r}"
-        return f"cox({terms!r}, {columns}{f', strata={strata!r}' if strata else ''})"
+        columns, strata = f"time={self.time!r}, event={self.event!r}", self.strata
+        return f"cox({self.terms!r}, {columns}{f', strata={strata!r}' if strata else ''})"
 
     def spec(self) -> dict[str, object]:
         return super().spec() | {"time": self.time, "strata": self.strata}
 
     def wording(self) -> Wording:
-        subject = f"the log hazard ratios of a Cox model of {self.sides.outcome.expr}"
+        subject = f"the log hazard ratios of a Cox model of {self.event}"
         return Wording(subject, ratio="hazard ratio")
 
     def encode(self, views: Views) -> Encoded:
@@ -113,9 +125,9 @@ def cox(terms: str, time: str, event: str, strata: str | None = None) -> CoxMode
 
     Args:
         terms: the right-hand side of a formula, such as "x + C(stage)".
-        time: the column of times to the event or to censoring.
+        time: the column of times to the event or to censoring, as numbers or durations.
         event: the column that is 1 for an event and 0 for censoring. Its proxy may be a
-            probability.
+            probability. For other codes, compare the column with one, as in "status == 'Dead'".
         strata: a cheap column whose levels each have their own baseline hazard.
 
     Any of the covariates, the time and the event may be gold.
@@ -126,5 +138,7 @@ def cox(terms: str, time: str, event: str, strata: str | None = None) -> CoxMode
         )
     if "strata(" in terms:
         raise InputError('Name the strata apart, as in cox("x", "t", "d", strata="centre").')
-    formula = f"{quoted(event)} ~ {terms.strip().removeprefix('~').strip()}"
+    compared = _COMPARISON.fullmatch(event) if isinstance(event, str) else None
+    outcome = "I(`{}` {} {})".format(*compared.groups()) if compared else quoted(event)
+    formula = f"{outcome} ~ {terms.strip().removeprefix('~').strip()}"
     return CoxModel("cox", formula, time=time, strata=strata)

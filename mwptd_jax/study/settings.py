@@ -8,7 +8,7 @@ from ..design import Design
 from ..storage import Ledger, StudyFileError
 from ..survey import Survey
 from ..tables import Roles
-from ..tables.needs import Need, call_of, need_of
+from ..tables.needs import Need, call_of, cox_arguments, need_of
 
 
 @dataclass(frozen=True)
@@ -83,6 +83,7 @@ class Settings:
             return f"quantile({outcome!r}, {spec['option']})"
         if family == "cox":
             strata = f", strata={spec['strata']!r}" if spec["strata"] else ""
-            return f"cox({terms!r}, time={spec['time']!r}, event={outcome!r}{strata})"
+            terms, event = cox_arguments(spec["formula"])
+            return f"cox({terms!r}, time={spec['time']!r}, event={event!r}{strata})"
         by = terms.removeprefix("0 + C(`").removesuffix("`)")
         return f"mean({outcome!r})" if terms == "1" else f"mean({outcome!r}, by={by!r})"

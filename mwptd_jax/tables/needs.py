@@ -46,6 +46,14 @@ def need_of(spec: Mapping[str, Any], column: str) -> Need:
     return Need("class" if is_coded else "any")
 
 
+def cox_arguments(formula: str) -> tuple[str, str]:
+    """The terms and the event from which `cox` made a formula."""
+    outcome, _, terms = (part.strip() for part in formula.partition("~"))
+    if outcome.startswith("I(`"):
+        return terms, outcome[2:-1].replace("`", "", 2)
+    return terms, outcome.strip("`")
+
+
 def call_of(spec: Mapping[str, Any]) -> str:
     """A built-in model's family, with its formula or else its columns."""
     parts = {"classification": ("truth", "predicted"), "bradley_terry": ("win", "a", "b")}
