@@ -4,11 +4,26 @@ A module has a docstring whose first line is its help, `EXAMPLES`, `configure(pa
 `run(arguments)`, which returns a `Reply` and prints nothing.
 """
 
+from argparse import ArgumentParser
 from types import ModuleType
 
+from ..options.repeats import refuse_repeats
 from . import demo, export, extend, fit, init, next_wave, plan, record, report, simulate, status
 
-COMMANDS: dict[str, ModuleType] = {
+
+class Command:
+    """A subcommand's module, with the rule on repeated options that all of them share."""
+
+    def __init__(self, module: ModuleType) -> None:
+        self._module = module
+        self.__doc__, self.EXAMPLES, self.run = module.__doc__, module.EXAMPLES, module.run
+
+    def configure(self, parser: ArgumentParser) -> None:
+        refuse_repeats(parser)
+        self._module.configure(parser)
+
+
+_MODULES = {
     "fit": fit,
     "init": init,
     "next": next_wave,
@@ -21,3 +36,4 @@ COMMANDS: dict[str, ModuleType] = {
     "simulate": simulate,
     "demo": demo,
 }
+COMMANDS = {name: Command(module) for name, module in _MODULES.items()}

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 EXAMPLES = """\
   mwptd report s.mwptd --html report.html
   mwptd report s.mwptd --sequential
+  mwptd report s.mwptd --by region    # the study's own mean, in each group
   mwptd report s.mwptd --alpha 0.1 --small-sample --json
   mwptd report s.mwptd --model quantreg --formula "y ~ z" --q 0.9
 """
@@ -78,4 +79,5 @@ def run(arguments: Namespace) -> Reply:
 def _other_model(study: "Study", arguments: Namespace) -> "BaseModel | None":
     if study.settings.has_custom_loss:
         return built_in_model(arguments) if names_built_in(arguments) else None
-    return model_from(arguments) if arguments.loss or names_built_in(arguments) else None
+    is_named = arguments.loss or names_built_in(arguments)
+    return model_from(arguments, own=study.model) if is_named else None

@@ -7,6 +7,7 @@ from typing import Any
 from ...design import METHODS, Design
 from ...errors import InputError
 from ...rules import Knn, Stratified, Uniform
+from .repeats import by_name
 from .values import from_python_file, named_numbers, numbers
 
 _AS_IN_PYTHON = (
@@ -137,7 +138,7 @@ def _rule(arguments: Namespace) -> Knn | Stratified | Uniform | None:
     if "stratified" in rules:
         if not arguments.strata:
             raise InputError("--rule stratified needs --strata COLUMN or --strata COLUMN=BINS.")
-        return Stratified(dict(arguments.strata))
+        return Stratified(by_name("--strata", arguments.strata))
     if "knn" in rules:
         return Knn() if arguments.k is None else Knn(arguments.k)
     return Uniform() if rules else None

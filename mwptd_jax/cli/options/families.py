@@ -1,7 +1,7 @@
 """The built-in models, and the flags that each takes."""
 
 from argparse import Namespace, _ArgumentGroup
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ...errors import InputError
 
@@ -37,7 +37,7 @@ FLAGS = tuple(
 _COLUMNS = {
     "by": "mean: one for each group of this column",
     "time": "cox: the time to the event or to censoring",
-    "event": "cox: 1 for an event, 0 for censoring",
+    "event": "cox: 1 for an event, 0 for censoring; or as in \"status == 'Dead'\"",
     "hazard-strata": "cox: each level has its own baseline hazard",
     "truth": "classification: the true class",
     "predicted": "classification: the classifier's answer",
@@ -72,10 +72,17 @@ def names_built_in(arguments: Namespace) -> bool:
     return any(getattr(arguments, name) is not None for name in ("model", *FLAGS))
 
 
-def built_in_model(arguments: Namespace, *, stored: bool = False) -> "BaseModel":
-    family = arguments.model or "ols"
-    needed, optional = FAMILIES[family]
+def built_in_model(
+    arguments: Namespace, *, stored: bool = False, own: "BaseModel | None" = None
+) -> "BaseModel":
+    """Flags that bring no formula and no other family change `own`, a study's model."""
     given = {flag: value for flag in FLAGS if (value := getattr(arguments, flag)) is not None}
+    family = arguments.model or "ols"
+    called = f"--model {family}{'' if arguments.model else ', the default'}"
+    if own and "formula" not in given and arguments.model in (None, own.spec()["family"]):
+        family, given = own.spec()["family"], _flags_of(own) | given
+        called = f"the study's model, {family}"
+    needed, optional = FAMILIES[family]
     if not given and "formula" in needed:
         raise InputError('Give a model: --formula "y ~ x + z", or --loss FILE.py:NAME.')
     for flag in given:
@@ -83,8 +90,8 @@ def built_in_model(arguments: Namespace, *, stored: bool = False) -> "BaseModel"
             takers = [
                 name for name, flags in FAMILIES.items() if flag in flags.needed + flags.optional
             ]
-            hint = f" It goes with --model {takers[0]}." if len(takers) == 1 else ""
-            raise InputError(f"{_spelt(flag)} does not apply to --model {family}.{hint}")
+            hint = f" It goes with --model {' or '.join(takers)}." if len(takers) <= 2 else ""
+            raise InputError(f"{_spelt(flag)} does not apply to {called}.{hint}")
     if absent := [_spelt(flag) for flag in needed if not given.get(flag)]:
         raise InputError(f"--model {family} needs {' and '.join(absent)}.")
     if family in ("mean", "quantile"):
@@ -99,6 +106,22 @@ def built_in_model(arguments: Namespace, *, stored: bool = False) -> "BaseModel"
 
     first = [given.pop(flag) for flag in needed]
     return getattr(models, family)(*first, **{RENAMED.get(n, n): v for n, v in given.items()})
+
+
+def _flags_of(model: "BaseModel") -> dict[str, Any]:
+    """The flags that would make a built-in model."""
+    from ...models import FormulaModel
+    from ...models.survival import CoxModel
+
+    spec = model.spec()
+    if isinstance(model, FormulaModel):
+        spec |= {"q": model.option, "delta": model.option, "by": model.by}
+        spec |= {"formula": f"`{model.sides.outcome.expr}`"} if model.by else {}
+    if isinstance(model, CoxModel):
+        spec |= {"formula": model.terms, "event": model.event}
+    needed, optional = FAMILIES[spec["family"]]
+    values = {flag: spec.get(RENAMED.get(flag, flag)) for flag in needed + optional}
+    return {flag: value for flag, value in values.items() if value is not None}
 
 
 def _one_column(family: str, formula: str) -> str:

@@ -1,10 +1,11 @@
 """Options that say what to estimate, and which columns are expensive."""
 
-from argparse import Action, ArgumentParser, Namespace, _ActionsContainer
+from argparse import ArgumentParser, Namespace, _ActionsContainer
 from typing import TYPE_CHECKING
 
 from ...errors import SEVERAL_CLUSTERINGS, InputError
 from .families import add_families, built_in_model, names_built_in
+from .repeats import StoreOnce
 from .values import add_repeated, from_python_file, named_numbers, pair
 
 if TYPE_CHECKING:
@@ -29,15 +30,8 @@ def add_loss(group: _ActionsContainer) -> None:
     )
 
 
-class _OneCluster(Action):
-    """Left to itself, argparse would keep the last of two clusters in silence."""
-
-    def __call__(
-        self, parser: ArgumentParser, given: Namespace, name: object, flag: str | None = None
-    ) -> None:
-        if given.cluster not in (None, name):
-            parser.error(SEVERAL_CLUSTERINGS)
-        given.cluster = name
+class _OneCluster(StoreOnce):
+    advice = SEVERAL_CLUSTERINGS.removesuffix(".")
 
 
 def add_roles(parser: ArgumentParser) -> None:
@@ -64,15 +58,20 @@ def proxies_from(arguments: Namespace) -> dict[str, list[str]]:
     return proxies
 
 
-def model_from(arguments: Namespace, *, stored: bool = False) -> "BaseModel":
-    """The model. One that will be `stored` in a study is checked before it is parsed."""
+def model_from(
+    arguments: Namespace, *, stored: bool = False, own: "BaseModel | None" = None
+) -> "BaseModel":
+    """The model. One that will be `stored` in a study is checked before it is parsed.
+
+    `own` is a study's built-in model, which flags such as --by change if they come alone.
+    """
     if arguments.loss and names_built_in(arguments):
         raise InputError("Give either --loss, or --model and --formula.")
     if arguments.loss:
         return custom_model(arguments)
     if arguments.init is not None:
         raise InputError("--init goes with --loss.")
-    return built_in_model(arguments, stored=stored)
+    return built_in_model(arguments, stored=stored, own=own)
 
 
 def custom_model(arguments: Namespace) -> "BaseModel":

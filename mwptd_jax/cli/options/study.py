@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Literal
 
 from .design import design_in_file
 from .model import custom_model
+from .repeats import by_name
 from .values import pair
 
 if TYPE_CHECKING:
@@ -37,8 +38,9 @@ def levels_from(
     from ...study.checking.expectations import Proxy
 
     levels: dict[str, list[str] | list[float] | Literal["any"]] = {}
-    for name, text in arguments.levels:
-        words, proxy = [word.strip() for word in text.split(",")], Proxy(proxy_of(name))
+    lists = [(name, [word.strip() for word in text.split(",")]) for name, text in arguments.levels]
+    for name, words in by_name("--levels", lists).items():
+        proxy = Proxy(proxy_of(name))
         values = parse_numbers(words, ".")
         if values is None and not proxy.words.intersection(words):
             values = parse_truths(words, letters=False)

@@ -5,9 +5,11 @@ import runpy
 import sys
 import traceback
 from argparse import ArgumentTypeError, _ActionsContainer
+from functools import partial
 from pathlib import Path
 
 from ...errors import InputError, MwptdError, unknown_name
+from .repeats import by_name
 
 
 def add_repeated(group: _ActionsContainer, flag: str, text: str) -> None:
@@ -39,8 +41,10 @@ def named_numbers(text: str) -> object:
     """`a=1,b=-1`, or JSON."""
     try:
         if text.lstrip().startswith(("{", "[")):
-            return json.loads(text)
-        return {name: float(value) for name, value in map(pair, text.split(","))}
+            return json.loads(text, object_pairs_hook=partial(by_name, text))
+        return by_name(text, ((name, float(value)) for name, value in map(pair, text.split(","))))
+    except InputError as error:
+        raise ArgumentTypeError(str(error).removesuffix(".")) from None
     except ValueError:
         raise ArgumentTypeError(f"{text!r} is neither like a=1,b=-1 nor JSON") from None
 
