@@ -163,7 +163,9 @@ def _fit(model: BaseModel, data: Data, options: FitOptions) -> FitResult:
         running = _start(problem, weights, slots, slot_weights, options, is_census)
         # These need no estimate, so they are done while the compiled fit runs.
         found = tuple(map(cautions.Caution, _sampling_warnings(problem, weights, options)))
-        labelled = labelled_columns(problem.views, options.proxies, problem.units.to_rows(weights))
+        labelled = labelled_columns(
+            problem.views, options.proxies, problem.units.to_rows(weights), model.need
+        )
         call = FitCall.of(_fit, model, problem.views, options)
         fitted = on_host(running)
         raise_if_failed(problem, fitted)

@@ -12,6 +12,7 @@ from formulaic.parser.types import Factor
 from ..errors import FitError, InputError, listed
 from ..tables import Views
 from ..tables.frames import is_text, is_time, not_finite
+from ..tables.proxies import is_duration
 from .coding import Levels, Numbers, Value, positions, tidy
 from .comparisons import Doubt, comparisons, respelt
 from .expressions import column_of, evaluate, formula_errors, is_lookup, tree_of
@@ -75,7 +76,7 @@ def evaluate_factor(factor: Factor, views: Views, categorical: bool = False) -> 
     if categorical and not text.startswith("C("):
         tree = ast.Call(ast.Name("C", ast.Load()), [tree], [])
     tree, doubts = with_values_as_held(text, tree, inputs)
-    hints = [_on_dates(text)] if is_lookup(factor) and is_time(views.cheap[text]) else []
+    hints = [_on_times(text, views)] if is_lookup(factor) and is_time(views.cheap[text]) else []
     try:
         result = (_from_labels if inputs.gold else _from_all_rows)(text, tree, inputs)
     except InputError as error:
@@ -104,11 +105,15 @@ def with_values_as_held(
     return respelt(text, tree, inputs.cheap | inputs.labels(), "labelled row")
 
 
-def _on_dates(name: str) -> str:
-    return (
-        f"Each value of {name} is a level of its own. For a trend write "
-        f"I(({name} - {name}.min()).dt.days)."
-    )
+def _on_times(name: str, views: Views) -> str:
+    trend = f"I(({name} - {name}.min()).dt.days)"
+    trend = as_days(name) if is_duration(views.cheap[name]) else trend
+    return f"Each value of {name} is a level of its own. For a trend write {trend}."
+
+
+def as_days(name: str) -> str:
+    """How a formula turns a column of durations into numbers."""
+    return f"I({name if name.isidentifier() else f'`{name}`'}.dt.total_seconds() / 86400)"
 
 
 def _stored(

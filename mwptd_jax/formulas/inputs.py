@@ -9,6 +9,7 @@ import pandas as pd
 from ..errors import InputError
 from ..tables import Column, Views
 from ..tables.frames import is_text, is_time
+from ..tables.proxies import is_duration
 from .expressions import column_of, columns_in
 
 
@@ -58,7 +59,7 @@ class FactorInputs:
     def proxies(self) -> dict[str, pd.Series]:
         for name in self.gold:
             values, own = self.views.cheap[name], self.views.table[name]
-            if is_text(own) and is_text(values):
+            if is_text(own) and is_text(values) and not is_duration(values):
                 strange = np.mean(values.codes >= len(own.categories))
                 is_score = not is_text(self.views.table.lenient(self.views.proxies[name]))
                 if strange > (0 if is_score else 0.5):

@@ -17,6 +17,7 @@ from ..formulas.comparisons import Doubt
 from ..formulas.inputs import require_scalars
 from ..tables import Column, Views
 from ..tables.frames import is_text
+from ..tables.proxies import numbers_among
 from ..tables.spellings import meaning, plain
 from .base import ColumnModel, Encoded
 from .battle_graph import check_graph
@@ -110,15 +111,20 @@ class BradleyTerry(ColumnModel):
     ) -> list[Doubt]:
         """A warning if "A" and "B" are both the competitors and the words for the results."""
         results = (views.cheap | views.gold)[self.win]
-        is_worded = is_text(results) and {"a", "b"} & set(map(plain, results.categories))
-        if not is_worded or sorted(map(plain, names)) != ["a", "b"]:
+        votes = set(map(plain, results.categories)) if is_text(results) else set()
+        words = [name for name in names if plain(name) in votes and isinstance(meaning(name), str)]
+        shares = dict(zip(words, self.need(self.win).meanings(words), strict=True))
+        if not (words := [word for word in words if shares[word] in (0, 1)]):
             return []
-        if {plain(names[place]) for place in np.unique(places[:, 0])} == {"a"}:
-            return []  # both readings agree
+        # Both readings agree if each such competitor always stands on the side of its name.
+        if not any((places[:, int(shares[w] == 1)] == names.index(w)).any() for w in words):
+            return []
+        word = max(words, key=lambda each: shares[each] == 1)
+        side = self.a if shares[word] == 1 else self.b
         message = (
-            f'In {self.win!r}, "a" was read as a win for the side in {self.a!r}, and not the '
-            "competitor of that name. If the column names the winner, recode it: 1 where that is "
-            f"the one in {self.a!r}, and else 0."
+            f'In {self.win!r}, "{plain(word)}" was read as a win for the side in {side!r}, and not '
+            "the competitor of that name. If the column names the winner, recode it: 1 where that "
+            f"is the one in {self.a!r}, and else 0."
         )
         return [Doubt((self.win,), message)]
 
@@ -139,22 +145,14 @@ class BradleyTerry(ColumnModel):
         return cheap, gold
 
     def _shares_won(self, column: Column, index: pd.Index) -> np.ndarray:
-        shares = column
-        if isinstance(column, pd.Categorical):
-            shares = np.array(list(map(self._share_won, column.categories)))[column.codes]
+        shares = numbers_among(column, self.need(self.win).meanings)
         if (wrong := ~(np.abs(shares - 0.5) <= 0.5)).any():
             first = np.asarray(column[wrong][:1], object)[0]
             raise InputError(
                 f"{self.win!r} must be 1 if {self.a!r} won, 0 if {self.b!r} won, and 0.5 for a "
-                f"tie, but has {first!r}; see rows {listed(index[wrong])}."
+                f"tie, or say a, b or tie, but has {first!r}; see rows {listed(index[wrong])}."
             )
         return np.asarray(shares, float)
-
-    def _share_won(self, cell: object) -> float:
-        words = {"a": 1.0, "b": 0.0, plain(self.a): 1.0, plain(self.b): 0.0, "draw": 0.5}
-        if isinstance(said := meaning(cell), float):
-            return said
-        return 0.5 if said.partition(" ")[0] == "tie" else words.get(said, np.nan)
 
     def _traced(self, names: Sequence[str], columns: Columns) -> Columns:
         numbers = jnp.array(list(map(float, names)))[None]
@@ -169,8 +167,8 @@ def bradley_terry(win: str, a: str, b: str, reference: str | None = None) -> Bra
 
     Args:
         win: the column that is 1 if `a` won, 0 if `b` won, and 0.5 for a tie. It may also say
-            "a", "b" or "tie", or give the name of the winner's column. Its proxy may be a
-            probability.
+            "a", "left", "Model B", "tie", "both_bad" and the like, or give the name of the winner's
+            column. Its proxy may do the same, or be a probability.
         a: the cheap column of each battle's first competitor.
         b: that of its second.
         reference: the competitor whose score is 0; by default, the one with most battles.

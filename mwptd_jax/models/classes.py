@@ -10,7 +10,7 @@ from ..errors import InputError, listed
 from ..formulas.inputs import require_scalars
 from ..tables import Column, Views
 from ..tables.frames import is_text
-from ..tables.spellings import meaning, number_in, plain
+from ..tables.spellings import is_yes_no, meaning, meanings, plain
 
 MOST_CLASSES = 1000
 Key = float | str  # "Yes", True and 1 are one class; other words are their own
@@ -36,14 +36,28 @@ def key_of(value: object) -> Key:
     return said if isinstance(said, float) else str(value)
 
 
+def _spelt_apart(*columns: Cells) -> dict[str, float]:
+    """What words such as pass and fail say, if the other column says yes and no in its own way."""
+    said = [dict(zip(map(meaning, c.values), meanings(c.values), strict=True)) for c in columns]
+    first, second = ({k: v for k, v in each.items() if isinstance(v, float)} for each in said)
+    if first.keys() & second.keys() or not all(is_yes_no(each.values()) for each in said):
+        return {}
+    return {word: truth for word, truth in (first | second).items() if isinstance(word, str)}
+
+
 class Classes:
     """The classes that the labels and the cheap columns show. No proxy adds one."""
 
     def __init__(self, views: Views, columns: tuple[str, str]) -> None:
         self.views, self.names = views, dict[Key, object]()
         shown = [self._shown(name) for name in columns]
+        self._truths = _spelt_apart(*shown)
         for cells in shown:
-            self.names |= {key_of(v): v for v in cells.values if self.find(v) is None}
+            self.names |= {self._key(v): v for v in cells.values if self.find(v) is None}
+        # Where one column has words and the other has 1 and 0, the words name the classes.
+        self.names |= {
+            self._key(v): v for cells in shown for v in cells.values if plain(v) in self._truths
+        }
         found = [{self.find(value) for value in cells.values} for cells in shown]
         if not found[0] & found[1] and len(self.names) > 2:
             first, second = (listed(map(repr, cells.values)) for cells in shown)
@@ -70,9 +84,12 @@ class Classes:
             raise InputError(f"Column {name!r} has over {MOST_CLASSES} classes.")
         return cells
 
+    def _key(self, value: object) -> Key:
+        return self._truths.get(plain(value), key_of(value))
+
     def find(self, value: object) -> Key | None:
         """A value's class: its own, or else the only one that differs just in case or spaces."""
-        if (key := key_of(value)) in self.names:
+        if (key := self._key(value)) in self.names:
             return key
         twins = [k for k in self.names if isinstance(k, str) and plain(k) == plain(value)]
         return twins[0] if len(twins) == 1 else None
@@ -95,7 +112,9 @@ class Classes:
     def _coded(self, column: Column, coding: Mapping[Key, np.ndarray]) -> np.ndarray:
         cells = Cells.of(column)
         if set(coding) == {0.0, 1.0}:  # a proxy may be the probability of 1
-            chances = np.array(list(map(number_in, cells.values)))
+            chances = np.array(
+                [k if isinstance(k, float) else np.nan for k in map(self._key, cells.values)]
+            )
             if (np.abs(chances - 0.5) <= 0.5).all():
                 return (chances * coding[1.0] + (1 - chances) * coding[0.0])[cells.codes]
         rows = []

@@ -15,6 +15,7 @@ from ..core.statistic import DistanceFrom, Ratios
 from ..errors import InputError, listed
 from ..formulas.comparisons import Doubt
 from ..tables import Views
+from ..tables.views import IdleProxyError
 from .base import ColumnModel, Encoded
 from .classes import Classes, Key
 from .families import OUTCOME
@@ -29,6 +30,7 @@ _UNDEFINED_IF = {
     "f1": "no labelled row is {} in either column",
     "kappa": "every labelled row has one and the same class in both columns",
 }
+_ONE_CLASS = "To score one class against the rest, name it with positive=."
 
 
 class Fraction(NamedTuple):
@@ -119,9 +121,11 @@ class Classification(ColumnModel):
         if views.proxies:
             # Either way the proxy's own metrics could correct nothing, but it can still predict.
             if np.array_equal(cheap[OUTCOME], cheap[self.predicted]):
-                raise InputError(f"By its proxy, {self.predicted!r} is never wrong.")
+                raise IdleProxyError("would make the classifier faultless")
             if _undefined(list(cheap.values()), averaged).keys() - undefined.keys():
-                raise InputError("The proxy leaves a metric undefined.")
+                raise IdleProxyError("would leave a metric undefined")
+        # One stray answer, such as "unsure", is a class, and can spoil the average over all.
+        advice = f" {_ONE_CLASS}" if len(averaged) > 1 else ""
         lowest = tuple(-1.0 if name == "kappa" else 0.0 for name in names)
         objective = Ratios(
             DistanceFrom(Metrics(names, self.predicted)),
@@ -138,7 +142,8 @@ class Classification(ColumnModel):
             partial(_traced, entries, coding),
             notes=[note],
             doubts=tuple(
-                Doubt(tuple(views.gold), f"{why} It is left out.") for why in undefined.values()
+                Doubt(tuple(views.gold), f"{why} It is left out.{advice}")
+                for why in undefined.values()
             ),
         )
 
@@ -150,7 +155,7 @@ class Classification(ColumnModel):
         if self.positive is None and len(names) > 2:
             note = (
                 f"Precision, recall, specificity and f1 are macro averages over {len(names)} "
-                f"classes: {listed(map(repr, names.values()), 12)}."
+                f"classes: {listed(map(repr, names.values()), 12)}. {_ONE_CLASS}"
             )
             return dict(zip(names, np.eye(len(names)), strict=True)), list(names.values()), note
         positive = list(names)[-1] if self.positive is None else classes.find(self.positive)

@@ -21,6 +21,7 @@ from ..formulas.terms import encode_terms
 from ..formulas.vocabulary import Categories
 from ..tables import Views
 from ..tables.spellings import meaning
+from ..tables.views import IdleProxyError
 from .builtin import FormulaModel
 from .families import OUTCOME, LinearPredictor
 from .outcomes import Response
@@ -98,7 +99,7 @@ def _grades(factor: Factor, views: Views) -> Response:
     if count > MOST_GRADES:
         raise InputError(f"The outcome {text} has {count} levels. Group them, or use ols.")
     if evaluated.gold is not None and views.proxies and len(np.unique(evaluated.cheap)) < count:
-        raise InputError(f"The proxy of {text} lacks a level, so two of its thresholds would meet.")
+        raise IdleProxyError(f"lacks a level of {text}, and would make two thresholds meet")
     order, doubts = _order(evaluated, variables(factor, views.table.names), views)
     levels = evaluated.levels.levels[order]
     in_order = replace(evaluated.levels, contrasts=TreatmentContrasts())

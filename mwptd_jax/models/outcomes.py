@@ -9,12 +9,13 @@ from formulaic.parser.types import Factor
 from ..errors import FitError, InputError, listed
 from ..formulas.comparisons import Doubt
 from ..formulas.expressions import is_lookup
-from ..formulas.factors import Coded, Evaluated, evaluate_factor
+from ..formulas.factors import Coded, Evaluated, as_days, evaluate_factor
 from ..formulas.vocabulary import Categories
-from ..tables import Views
+from ..tables import Column, Views
 from ..tables.frames import is_text, is_time
-from ..tables.proxies import numbers_among
-from ..tables.spellings import meaning
+from ..tables.needs import Need
+from ..tables.proxies import is_duration, literally, numbers_among, vocabulary_of
+from ..tables.spellings import meanings
 
 
 class Response(NamedTuple):
@@ -28,7 +29,7 @@ class Response(NamedTuple):
 def encode_outcome(family: str, factor: Factor, views: Views) -> Response:
     is_words = is_lookup(factor) and is_text(views.cheap[factor.expr])
     if is_words and family not in ("logit", "mnlogit"):
-        response = _spelt_numbers(factor.expr, views)
+        response = _spelt_numbers(family, factor.expr, views)
     elif is_words and family == "logit" and (beside := _beside_probabilities(factor, views)):
         response = beside
     else:
@@ -42,19 +43,20 @@ def encode_outcome(family: str, factor: Factor, views: Views) -> Response:
     return response
 
 
-def _spelt_numbers(name: str, views: Views) -> Response:
-    """Text that says numbers, as "3" and "yes" do."""
+def _spelt_numbers(family: str, name: str, views: Views) -> Response:
+    """Text that says numbers, as "3", "yes" and "pass" do."""
     table, is_gold = views.table, name in views.gold
     if is_time(table[name]):
-        raise InputError(f"The outcome {name!r} holds dates or durations. Make it numeric.")
+        days = f", as in the formula {as_days(name)} ~ 1" if is_duration(table[name]) else ""
+        raise InputError(f"The outcome {name!r} holds dates or durations. Make it numeric{days}.")
     best, rows = (views.gold[name], views.labelled) if is_gold else (views.cheap[name], True)
-    known, cheap = numbers_among(best), numbers_among(views.cheap[name])
+    # Where things pass or fail, the event of a Cox model may well be the failure.
+    vocabulary = literally if family == "cox" else vocabulary_of(table[name], Need())
+    known, cheap = (numbers_among(each, vocabulary) for each in (best, views.cheap[name]))
     if (wrong := np.isnan(known) & rows).any():
-        column, word = name if name.isidentifier() else f"`{name}`", best[wrong][0]
         raise InputError(
-            f"The outcome {name!r} must be numeric here, but holds text: {word!r} in row "
-            f"{table.index[wrong][0]}. Code it as numbers, or for the share of a level write "
-            f'mw.ols("I({column} == {word!r}) ~ 1").'
+            f"The outcome {name!r} must be numeric here, but holds text: {best[wrong][0]!r} in row "
+            f"{table.index[wrong][0]}. {_remedy_for_words(family, name, best[wrong], known[rows])}"
         )
     if is_gold and not views.proxies:
         cheap = np.full(len(table), known[rows][0])
@@ -63,6 +65,20 @@ def _spelt_numbers(name: str, views: Views) -> Response:
     ones = [level for level in best[(known == 1) & rows].unique() if str(level)[:1].isalpha()]
     notes = [f"The outcome is 1 for {listed(map(repr, ones))}."] if ones else []
     return Response(Coded([name], cheap, np.where(rows, known, cheap) if is_gold else None), notes)
+
+
+def _remedy_for_words(family: str, name: str, words: Column, numbers: np.ndarray) -> str:
+    """`numbers` are all the known values, with NaN for each of the `words`."""
+    if 2 * len(words) < len(numbers):
+        return "Correct such cells. A gold column is left empty where it has no label."
+    column, levels = name if name.isidentifier() else f"`{name}`", list(dict.fromkeys(words))[:3]
+    if family == "cox":
+        choices = " or ".join(f'"{name} == {level!r}"' for level in levels)
+        return f"Code it as 1 for an event and 0 for censoring, or give the event as {choices}."
+    return (
+        "Code it as numbers, or for the share of a level write a formula whose outcome is "
+        f"I({column} == {levels[0]!r})."
+    )
 
 
 def _indicators(family: str, evaluated: Evaluated) -> Response:
@@ -101,7 +117,7 @@ def _if_flipped(
     """A warning if the order of the levels, and no chosen reference, makes this a model of "no"."""
     form = evaluated.form
     is_chosen = isinstance(form, Categories) and form.contrasts is not None
-    if is_chosen or list(map(meaning, (reference, *indicated))) != [1, 0]:
+    if is_chosen or meanings((reference, *indicated)) != [1, 0]:
         return []
     text = evaluated.text
     name = text[2:-1].partition(", levels=")[0] if text.startswith("C(") else text
@@ -118,13 +134,13 @@ def _beside_probabilities(factor: Factor, views: Views) -> Response | None:
     name = factor.expr
     if name not in views.proxies or is_text(views.table.lenient(views.proxies[name])):
         return None
-    labels = numbers_among(views.gold[name][views.labelled])
+    labels = numbers_among(views.gold[name][views.labelled], meanings)
     if set(np.unique(labels)) != {0, 1}:
         return None
     response = _indicators("logit", evaluate_factor(factor, replace(views, proxies={})))
     known = response.coded.gold
     assert known is not None
-    chances = numbers_among(views.cheap[name])
+    chances = numbers_among(views.cheap[name], meanings)
     chances = chances if np.array_equal(known[views.labelled], labels) else 1 - chances
     gold = np.where(views.labelled, known, chances)
     return response._replace(coded=response.coded._replace(cheap=chances, gold=gold))
@@ -132,15 +148,17 @@ def _beside_probabilities(factor: Factor, views: Views) -> Response | None:
 
 def _check_range(family: str, text: str, coded: Coded, views: Views) -> None:
     gold = coded.cheap if coded.gold is None else coded.gold
-    wrong, allowed = np.zeros(1, bool), ""
+    wrong, allowed, values = np.zeros(1, bool), "", gold
     if family in ("logit", "cox"):
         wrong, allowed = (np.abs(gold - 0.5) > 0.5) & views.labelled, "between 0 and 1"
         if not wrong.any() and (views.proxies or coded.gold is None):
-            wrong = np.abs(coded.cheap - 0.5) > 0.5
+            wrong, values = np.abs(coded.cheap - 0.5) > 0.5, coded.cheap
     elif family == "poisson":
         wrong, allowed = (gold < 0) & views.labelled, "0 or more"
     if wrong.any():
+        first = f"{values[wrong][0]:g}"
+        event = f' If {first} marks an event, give the event as "{text} == {first}".'
         raise InputError(
             f"The outcome {text!r} of {family} must be {allowed}; see rows "
-            f"{views.table.rows(wrong)}."
+            f"{views.table.rows(wrong)}. It has {first}.{event if family == 'cox' else ''}"
         )

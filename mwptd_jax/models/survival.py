@@ -19,6 +19,7 @@ from ..formulas.terms import encode_terms
 from ..tables import Views
 from ..tables.frames import is_time
 from ..tables.needs import cox_arguments
+from ..tables.proxies import in_days, is_duration
 from .base import Encoded
 from .builtin import FormulaModel, quoted
 from .families import OUTCOME, LinearPredictor
@@ -100,6 +101,15 @@ class CoxModel(FormulaModel):
 def _times(factor: Factor, views: Views) -> Coded:
     if is_time(column := views.table[factor.expr]) and column.categories.dtype.kind == "M":
         raise InputError(f"The time {factor.expr!r} holds dates. Give the time since entry.")
+    if is_duration(column):  # only the order of the times counts, so any unit will do
+        cheap, gold = (
+            {
+                name: in_days(v) if name == factor.expr and is_duration(v) else v
+                for name, v in side.items()
+            }
+            for side in (views.cheap, views.gold)
+        )
+        views = replace(views, cheap=cheap, gold=gold)
     evaluated = evaluate_factor(factor, views)
     if evaluated.levels is not None:
         words = listed(map(repr, evaluated.levels.levels), 3)

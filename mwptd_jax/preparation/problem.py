@@ -19,7 +19,7 @@ from ..errors import FitError, InputError
 from ..models import BaseModel, Encoded
 from ..sampling import Sample
 from ..tables import Roles, Table, Views, missing, split
-from ..tables.views import readings
+from ..tables.views import IdleProxyError, only_predicts, readings
 from ..tables.weights import check_scale, row_weights
 from .conditioning import settle_whitening
 from .phases import label_strata, with_phases
@@ -84,10 +84,11 @@ def read(
             f"{type(model).__name__}."
         )
     table = data if isinstance(data, Table) else Table(data)
-    for name in roles.expensive:
-        if name in table and roles.proxies.get(name) in table and missing(table[name]).all():
-            table.blank_like(name, roles.proxies[name])
-    return split(table, model.columns(table), roles), Units.of(table, cluster)
+    roles.check_columns(table)
+    for name, proxy in roles.proxies.items():
+        if missing(table[name]).all():
+            table.blank_like(name, proxy)
+    return split(table, model.columns(table), roles, model.need), Units.of(table, cluster)
 
 
 def encode(
@@ -97,14 +98,16 @@ def encode(
 
     With `weights`, the counted rows are a sample even if they are all the rows.
     """
-    others = islice(readings(views.table, list(views.cheap), views.roles), 1, None)
+    others = islice(readings(views.table, list(views.cheap), views.roles, model.need), 1, None)
     while True:
         try:
             encoded = model.encode(replace(views, labelled=counted, weights=weights))
-        except InputError:
-            if not views.proxies:  # then the fault is not a proxy's
+        except InputError as error:
+            if not (proxies := views.proxies):  # then the fault is not a proxy's
                 raise
             views = next(others)
+            if isinstance(error, IdleProxyError) and not views.proxies:
+                views = replace(views, notes=(only_predicts(proxies, str(error)),))
         else:
             return views, replace(encoded, notes=[*encoded.notes, *views.notes])
 

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from ..tables.frames import Column, is_text, not_finite
-from ..tables.proxies import EMPTY, holds_fractions, numbers_among
-from ..tables.spellings import meaning
+from ..tables.needs import Need
+from ..tables.proxies import EMPTY, holds_fractions, numbers_among, vocabulary_of
+from ..tables.spellings import meanings
 from .labelled import LabelledColumn
 
 MOST_CATEGORIES = 12
@@ -60,14 +61,23 @@ class Scatter(Agreement):
 def agreements(columns: Iterable[LabelledColumn]) -> list[Agreement]:
     """One for each proxy of each gold column, unless either holds vectors."""
     return [
-        _compared(column.name, name, column.labels, proxy, column.weights / column.weights.sum())
+        _compared(
+            column.name,
+            name,
+            column.labels,
+            proxy,
+            column.weights / column.weights.sum(),
+            column.need,
+        )
         for column in columns
         for name, proxy in column.proxies.items()
         if column.labels is not None and proxy is not None
     ]
 
 
-def _compared(gold: str, proxy: str, labels: Column, cells: Column, mass: np.ndarray) -> Agreement:
+def _compared(
+    gold: str, proxy: str, labels: Column, cells: Column, mass: np.ndarray, need: Need
+) -> Agreement:
     """The kind of comparison that suits the two columns. `mass` holds weights that sum to one."""
     scores = numbers_among(cells)
     scored = np.isfinite(scores)
@@ -75,7 +85,7 @@ def _compared(gold: str, proxy: str, labels: Column, cells: Column, mass: np.nda
     if scored.mean() > 0.5:
         score, weight, unscored = scores[scored], mass[scored], float(mass[~scored].sum())
         is_probability = holds_fractions(score) and score.min() >= 0 and score.max() <= 1
-        says_labels = set(np.unique(score)) <= set(map(meaning, levels))
+        says_labels = set(np.unique(score)) <= set(meanings(levels))
         is_binary = len(levels) == 2 or event_of(labels) is not None
         if is_binary and not says_labels and (is_probability or _is_fine(score)):
             one = event_of(labels)
@@ -85,15 +95,15 @@ def _compared(gold: str, proxy: str, labels: Column, cells: Column, mass: np.nda
         if not is_text(labels) and (_is_fine(labels) or _is_fine(score)):
             points = pd.DataFrame({"score": score, "label": labels[scored], "weight": weight})
             return Scatter(gold, proxy, points, _correlation(points), unscored)
-    return _confusion(gold, proxy, labels, cells, mass)
+    return _confusion(gold, proxy, labels, cells, mass, need)
 
 
 def event_of(labels: Column) -> str | float | None:
     """The label that says 1, as "yes" does, if the labels say nothing but 0 and 1."""
     levels = _levels(labels)
-    if len(levels) > 2 or not set(map(meaning, levels)) <= {0, 1}:
+    if len(levels) > 2 or not set(said := meanings(levels)) <= {0, 1}:
         return None
-    ones = [level for level in levels if meaning(level) == 1]
+    ones = [level for level, truth in zip(levels, said, strict=True) if truth == 1]
     if len(ones) == 1:
         return ones[0]
     return None if is_text(labels) else 1.0  # numbers that are all 0 still have an event
@@ -134,14 +144,22 @@ def _groups(score: np.ndarray, happened: np.ndarray, weight: np.ndarray) -> pd.D
     return sums[["score", "rate"]].div(sums.mass, axis=0).assign(labels=sums.mass**2 / sums.sq)
 
 
-def _confusion(gold: str, proxy: str, labels: Column, cells: Column, mass: np.ndarray) -> Confusion:
+def _confusion(
+    gold: str, proxy: str, labels: Column, cells: Column, mass: np.ndarray, need: Need
+) -> Confusion:
     rows, columns = _categories(labels), _categories(cells)
-    place = {meaning(level): number for number, level in enumerate(rows.categories)}
-    said = [meaning(level) for level in columns.categories]
+    vocabulary = vocabulary_of(labels, need)
+    says = {
+        level: said
+        for side in (columns, rows)
+        for level, said in zip(side.categories, vocabulary(side.categories), strict=True)
+    }
+    place = {says[level]: number for number, level in enumerate(rows.categories)}
+    said = [says[level] for level in columns.categories]
     # One stray number is an error of the proxy, but several show a scale of its own.
     strays = sum(isinstance(each, float) and each not in place for each in said)
     comparable = strays < 2 and any(each in place for each in said)
-    meant = np.array([place[meaning(level)] for level in rows.categories])[rows.codes]
+    meant = np.array([place[says[level]] for level in rows.categories])[rows.codes]
     agree = np.array([place.get(each, -1) for each in said])[columns.codes] == meant
     if comparable:  # so that agreement lies along the diagonal
         order = np.argsort([place.get(each, len(rows.categories)) for each in said], kind="stable")
@@ -150,7 +168,7 @@ def _confusion(gold: str, proxy: str, labels: Column, cells: Column, mass: np.nd
     shares = np.zeros((len(rows.categories), len(columns.categories)))
     np.add.at(shares, (rows.codes, columns.codes), mass)
     same = [
-        [comparable and meaning(a) == meaning(b) != OTHER for b in columns.categories]
+        [comparable and OTHER not in (a, b) and says[a] == says[b] for b in columns.categories]
         for a in rows.categories
     ]
     table = pd.DataFrame(shares, rows.categories, columns.categories)

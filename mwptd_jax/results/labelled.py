@@ -1,5 +1,6 @@
 """What a fit keeps of its labelled rows, to show how the proxies agree with them."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from ..arguments import Proxies
 from ..tables import Views
 from ..tables.frames import Column
+from ..tables.needs import Need
 from ..tables.views import as_names
 
 
@@ -18,10 +20,11 @@ class LabelledColumn(NamedTuple):
     labels: Column | None
     proxies: dict[str, Column | None]  # as the data give them, with their gaps and own words
     weights: np.ndarray
+    need: Need = Need()  # which says how the model reads its words
 
 
 def labelled_columns(
-    views: Views, proxies: Proxies | None, weights: np.ndarray
+    views: Views, proxies: Proxies | None, weights: np.ndarray, need: Callable[[str], Need]
 ) -> tuple[LabelledColumn, ...]:
     """The gold columns that a model uses, on the rows whose `weights` are positive."""
     rows = np.flatnonzero(weights > 0)
@@ -37,4 +40,6 @@ def labelled_columns(
     def proxies_of(gold: str) -> dict[str, Column | None]:
         return {name: cells(name) for name in as_names((proxies or {}).get(gold), "A proxy")}
 
-    return tuple(LabelledColumn(name, cells(name), proxies_of(name), kept) for name in views.gold)
+    return tuple(
+        LabelledColumn(name, cells(name), proxies_of(name), kept, need(name)) for name in views.gold
+    )

@@ -25,7 +25,9 @@ from ..preparation.samplers import prepare
 from ..storage import Gold
 from ..storage.columns import vector_column
 from ..tables import Roles
-from ..tables.frames import is_text
+from ..tables.frames import is_text, is_time, not_finite
+from ..tables.proxies import numbers_among
+from .checking.expectations import Proxy
 from .gold_columns import as_gold_column
 from .rare_levels import warn_of_rare_levels
 
@@ -33,6 +35,7 @@ from .rare_levels import warn_of_rare_levels
 RANGES = ((0.1, 0.9), (2.0, 9.0), (1e4, 1e5), (-9.0, -2.0))
 CYCLE = 23  # stand-in numbers; a prime, so that they do not repeat in step with a column
 MOST_CHECKED_TERMS = 1000
+RARE_TEXT = 2  # rows with one text, which then says nothing of any other row
 _CHUNK_ROWS = 4096
 
 
@@ -78,6 +81,7 @@ def rehearse(
         replace(c, levels=c.levels or c.seen or None) if model.need(c.name).like else c
         for c in gold
     ]
+    gold = [_with_numbers_for_words(c, model, frame.get(roles.proxies.get(c.name))) for c in gold]
     unknown = [c for c in gold if c.name not in roles.proxies and c.levels is None]
     _require_levels(model, [column.name for column in unknown if column.kind == "number"])
     # Labels may be like their proxies or quite unlike them, so the model need only work with one.
@@ -95,11 +99,21 @@ def rehearse(
         else:
             _warn_of_misspelt_gold(problem, frame)
             _warn_of_doubts(problem, gold)
+            _warn_of_free_text(problem)
             if not _warn_of_twin_levels(problem):
                 warn_of_rare_levels(problem, design.budget)
             made_up = [c.name for c in gold if not (_levels_of(c) or c.name in proxies)]
             return Rehearsed(problem, _known_parameters(problem, made_up))
     raise errors[0]
+
+
+def _with_numbers_for_words(gold: Gold, model: BaseModel, proxy: pd.Series | None) -> Gold:
+    """Where pass and fail will be stored as 1 and 0, a mean must not be tried on two classes."""
+    need = model.need(gold.name)
+    if gold.kind == "text" or gold.levels or proxy is None or need.kind != "number or class":
+        return gold
+    shown = Proxy(proxy)
+    return replace(gold, levels=(0.0, 1.0)) if shown.words and shown.is_yes_no else gold
 
 
 def _levels_of(column: Gold) -> tuple[str | float, ...]:
@@ -118,6 +132,8 @@ def _checked_problem(
     model: BaseModel, data: pd.DataFrame, roles: Roles, design: Design, cluster: str | None
 ) -> Problem:
     views, units = read(model, data, roles, cluster)
+    if not views.labelled.any():  # as the stand-ins are the proxy's cells
+        raise InputError("A proxy is empty in every row.")
     design.check_fits(len(units))
     views, encoded = encode(model, views, views.labelled, np.ones(len(data)))
     problem = Problem(model, views, units, *with_phases(encoded, views, units))
@@ -193,6 +209,23 @@ def _warn_of_doubts(problem: Problem, gold: Sequence[Gold]) -> None:
     for doubt in problem.encoded.doubts:
         if made_up.isdisjoint(doubt.columns):
             warn(doubt.message)
+
+
+def _warn_of_free_text(problem: Problem) -> None:
+    """Labels show what a proxy's words mean only if those recur."""
+    for name in problem.views.guides:
+        values = problem.views.table.lenient(name)
+        if not_finite(values).all():
+            warn(f"The proxy {name!r} is empty in every row, so it will save no labels.")
+        elif is_text(values) and not is_time(values):
+            counts = np.append(np.bincount(values.codes[values.codes >= 0]), 0)[values.codes]
+            is_own = (counts > 0) & (counts <= RARE_TEXT) & np.isnan(numbers_among(values))
+            if 2 * is_own.sum() > np.count_nonzero(counts):
+                warn(
+                    f"The proxy {name!r} is free text in {is_own.sum():,} of {len(values):,} rows, "
+                    f"such as {values[is_own][0]!r:.60}, and tells nothing of their labels. Put "
+                    "the verdict or the score alone in a column, and make that the proxy."
+                )
 
 
 def _warn_of_twin_levels(problem: Problem) -> bool:

@@ -5,8 +5,10 @@ It is read from the model's `spec`, so that labels can be checked without loadin
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Literal, NamedTuple
+
+from .spellings import Meaning, meanings, share_won
 
 
 class Need(NamedTuple):
@@ -17,6 +19,11 @@ class Need(NamedTuple):
     values: tuple[float, ...] = ()  # the only numbers, unless the user allows others
     is_count: bool = False
     like: str | None = None  # a column that has the same classes
+    sides: tuple[str, str] | None = None  # the columns of the competitors, if it holds votes
+
+    def meanings(self, levels: Iterable[object]) -> list[Meaning]:
+        """What each of the column's values, or of its proxy's, says to the model."""
+        return [share_won(v, *self.sides) for v in levels] if self.sides else meanings(levels)
 
 
 _OUTCOMES = {
@@ -37,7 +44,7 @@ def need_of(spec: Mapping[str, Any], column: str) -> Need:
         other = spec["predicted"] if column == spec["truth"] else spec["truth"]
         return Need("class", "the class of a row", like=other)
     if family == "bradley_terry" and column == spec["win"]:
-        return _WIN
+        return _WIN._replace(sides=(spec["a"], spec["b"]))
     if family == "cox" and column == spec["time"]:
         return _TIME
     if formula and column == formula.partition("~")[0].strip().strip("`"):

@@ -1,15 +1,18 @@
 """Reading a proxy as values of its gold column, which it need not resemble."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import NamedTuple, TypeAlias, TypeGuard
 
 import numpy as np
 import pandas as pd
 
 from ..errors import listed
-from .frames import Column, is_text, not_finite
-from .spellings import meaning, number_in
+from .frames import Column, is_text, is_time, not_finite
+from .needs import Need
+from .spellings import Meaning, meaning
 
 EMPTY, NUMBER = "(empty)", "(a number)"
+Vocabulary: TypeAlias = Callable[[Iterable[object]], list[Meaning]]  # reads a column's levels
 
 
 class Match(NamedTuple):
@@ -26,25 +29,50 @@ def _as_categories(values: Column) -> pd.Categorical:
     return pd.Categorical(np.where(np.isfinite(values), values, np.nan))
 
 
-def numbers_among(values: Column) -> np.ndarray:
+def literally(levels: Iterable[object]) -> list[Meaning]:
+    """The vocabulary in which no words but yes and no, or true and false, are numbers."""
+    return list(map(meaning, levels))
+
+
+def numbers_among(values: Column, vocabulary: Vocabulary = literally) -> np.ndarray:
     """The cells that say a number, and NaN for the others."""
     if not is_text(values):
         return values
-    return np.array([*map(number_in, values.categories), np.nan])[values.codes]
+    numbers = [
+        each if isinstance(each, float) else np.nan for each in vocabulary(values.categories)
+    ]
+    return np.array([*numbers, np.nan])[values.codes]
+
+
+def is_duration(values: Column) -> TypeGuard[pd.Categorical]:
+    return is_time(values) and values.categories.dtype.kind == "m"
+
+
+def in_days(durations: pd.Categorical) -> np.ndarray:
+    return np.append(durations.categories / pd.Timedelta(days=1), np.nan)[durations.codes]
+
+
+def vocabulary_of(gold: Column, need: Need) -> Vocabulary:
+    """How to read a gold column and its proxy. Pass and fail are 1 and 0 only for such labels."""
+    said = need.meanings(gold.categories) if is_text(gold) else gold[np.isfinite(gold)]
+    is_binary = {*said} <= {0, 1} if is_text(gold) else np.isin(said, (0, 1)).all()
+    return need.meanings if is_binary or need.sides else literally
 
 
 def holds_fractions(values: Column) -> bool:
     return bool((numbers_among(values) % 1 > 0).any())
 
 
-def _positions(gold: pd.Categorical, levels: pd.Index) -> np.ndarray:
+def _positions(gold: pd.Categorical, levels: pd.Index, vocabulary: Vocabulary) -> np.ndarray:
     """Where each of `levels` stands among the gold column's, or -1."""
-    exact = gold.categories.astype(object).get_indexer(levels.astype(object))
-    by_meaning = {meaning(level): place for place, level in enumerate(gold.categories)}
-    return np.where(exact >= 0, exact, [by_meaning.get(meaning(level), -1) for level in levels])
+    places = gold.categories.astype(object).get_indexer(levels.astype(object))
+    for read in dict.fromkeys([literally, vocabulary]):
+        by_meaning = {said: place for place, said in enumerate(read(gold.categories))}
+        places = np.where(places >= 0, places, [by_meaning.get(said, -1) for said in read(levels)])
+    return places
 
 
-def as_it_stands(gold: Column, proxy: Column) -> Match | None:
+def as_it_stands(gold: Column, proxy: Column, vocabulary: Vocabulary) -> Match | None:
     """The proxy with no cell changed, if it has no gaps and is of the gold column's kind.
 
     Its own levels follow the gold column's. A model that codes the levels will refuse them.
@@ -52,12 +80,15 @@ def as_it_stands(gold: Column, proxy: Column) -> Match | None:
     if gold.shape != proxy.shape or not_finite(proxy).any():
         return None
     if not is_text(gold):
-        numbers = numbers_among(proxy)
+        numbers = numbers_among(proxy, vocabulary)
         return None if not_finite(numbers).any() else Match(gold, numbers)
+    if is_duration(gold) and is_duration(proxy):
+        every = gold.categories.union(proxy.categories)
+        return Match(*(side.set_categories(every, ordered=True) for side in (gold, proxy)))
     proxy = _as_categories(proxy)
-    places = _positions(gold, proxy.categories)
+    places = _positions(gold, proxy.categories, vocabulary)
     own = proxy.categories[places < 0]
-    spells_numbers = all(isinstance(meaning(level), float) for level in gold.categories)
+    spells_numbers = all(isinstance(said, float) for said in vocabulary(gold.categories))
     if len(own) == len(places) and not spells_numbers:
         return None
     places[places < 0] = len(gold.categories) + np.arange(len(own))
@@ -65,17 +96,18 @@ def as_it_stands(gold: Column, proxy: Column) -> Match | None:
     return Match(gold, pd.Categorical.from_codes(places[proxy.codes], dtype=gold.dtype))
 
 
-def mended(gold: Column, proxy: Column) -> Match | None:
+def mended(gold: Column, proxy: Column, vocabulary: Vocabulary) -> Match | None:
     """The proxy with a typical value in each cell that is no gold value, if any cell is one."""
-    if gold.shape != proxy.shape:
+    if gold.shape != proxy.shape or is_duration(gold):  # which would match only by chance
         return None
     if is_text(gold):
         levels = _as_categories(proxy)
-        places = np.append(_positions(gold, levels.categories), -1)[levels.codes].astype(int)
+        places = _positions(gold, levels.categories, vocabulary)
+        places = np.append(places, -1)[levels.codes].astype(int)
         places[~np.isin(places, gold.codes)] = -1
         values = pd.Categorical.from_codes(places, dtype=gold.dtype)
     else:
-        values = numbers_among(proxy)
+        values = numbers_among(proxy, vocabulary)
     unread = not_finite(values)
     # Where most numbers miss the levels, they are a score, and the others met one by chance.
     if unread.all() or (is_text(gold) and _is_score(numbers_among(proxy), unread)):

@@ -1,6 +1,6 @@
 """The gold rows and the cheap rows of a table, checked."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +9,24 @@ import pandas as pd
 from ..errors import InputError, listed, unknown_name
 from ..survey import Survey, checked_survey, is_finite
 from .frames import Column, Table, is_text, missing, not_finite
-from .proxies import Match, as_it_stands, holds_fractions, mended, predictors
+from .needs import Need
+from .proxies import (
+    Match,
+    as_it_stands,
+    holds_fractions,
+    in_days,
+    is_duration,
+    mended,
+    predictors,
+    vocabulary_of,
+)
+
+
+class IdleProxyError(InputError):
+    """A model takes a proxy's values, but its fit to them could correct nothing.
+
+    The message says what the proxy would do, as in "would leave a metric undefined".
+    """
 
 
 def as_names(value: object, what: str) -> tuple[str, ...]:
@@ -59,6 +76,22 @@ class Roles:
             is_finite(population),
         )
 
+    def check_columns(self, table: Table) -> None:
+        """Refuse a table that lacks one of these columns."""
+        proxies = (*self.proxies.values(), *self.further)
+        for name in proxies:
+            if name not in table:
+                raise unknown_name("proxy column", name, table.names)
+        for name in self.expensive:
+            if name not in table:
+                error = unknown_name(
+                    "gold column", name, (n for n in table.names if n not in proxies)
+                )
+                raise InputError(
+                    f"{error} The data must hold some labels under that name. With none yet, "
+                    "begin a study, and label its first wave."
+                )
+
 
 @dataclass(frozen=True)
 class Views:
@@ -92,6 +125,8 @@ class Views:
     def predictors(self, name: str) -> list[Column]:
         """Complete columns to learn from, for a cheap column that may hold gaps and words."""
         values = self.table.lenient(self._cheap(name))
+        if name in self.guides and is_duration(values):
+            return predictors(in_days(values))
         # As categories, a score with an "unsure" among its cells would tell almost nothing.
         is_score = is_text(values) and name not in self.cheap and holds_fractions(values)
         is_odd = is_score or name in self.unlike or not_finite(values).any()
@@ -103,22 +138,18 @@ class Views:
         return name
 
 
-def split(table: Table, used: Sequence[str], roles: Roles) -> Views:
+def split(table: Table, used: Sequence[str], roles: Roles, need: Callable[[str], Need]) -> Views:
     """Check the used columns, and find the labelled rows."""
-    return next(readings(table, used, roles))
+    return next(readings(table, used, roles, need))
 
 
-def readings(table: Table, used: Sequence[str], roles: Roles) -> Iterator[Views]:
+def readings(
+    table: Table, used: Sequence[str], roles: Roles, need: Callable[[str], Need]
+) -> Iterator[Views]:
     """The ways to read the proxies, best first: as they stand, mended, or as predictors only.
 
     Only a model knows which values it can take, so the caller tries them in turn.
     """
-    for name in (*roles.proxies.values(), *roles.further):
-        if name not in table:
-            raise unknown_name("proxy column", name, table.names)
-    for name in roles.expensive:
-        if name not in table:
-            raise unknown_name("gold column", name, [*used, *table.names])
     expensive = [name for name in used if name in roles.expensive]
     if not roles.expensive:
         expensive = [name for name in used if missing(table[name]).any()]
@@ -137,7 +168,10 @@ def readings(table: Table, used: Sequence[str], roles: Roles) -> Iterator[Views]
         return Views(table, cheap, gold, labelled, proxies, roles)
 
     for read in (as_it_stands, mended) if proxies else ():
-        found = {name: read(table[name], table.lenient(proxy)) for name, proxy in proxies.items()}
+        found = {
+            name: read(table[name], table.lenient(proxy), vocabulary_of(table[name], need(name)))
+            for name, proxy in proxies.items()
+        }
         matches = {name: match for name, match in found.items() if match is not None}
         if len(matches) == len(proxies):
             unread = {name: match.unread for name, match in matches.items() if match.unread}
@@ -151,13 +185,18 @@ def readings(table: Table, used: Sequence[str], roles: Roles) -> Iterator[Views]
     first = np.full(len(table), np.argmax(labelled))
     bare = views({name: Match(table[name], table[name][first]) for name in expensive}, {})
     if proxies:
-        pairs = listed(f"{proxy!r} for {name!r}" for name, proxy in proxies.items())
-        note = (
-            f"A proxy ({pairs}) has values that the model cannot take in place of the labels, so "
-            "it serves to predict them, and there is no proxy-only fit."
-        )
+        note = only_predicts(proxies, "has values that the model cannot take")
         bare = replace(bare, unlike=tuple(proxies.values()), notes=(note,))
     yield bare
+
+
+def only_predicts(proxies: Mapping[str, str], fault: str) -> str:
+    """The note for proxies of which one cannot stand in for its gold column."""
+    pairs = listed(f"{proxy!r} for {name!r}" for name, proxy in proxies.items())
+    return (
+        f"A proxy ({pairs}) {fault} in place of the labels, so it serves to predict them, and "
+        "there is no proxy-only fit."
+    )
 
 
 def _best_known(match: Match, labelled: np.ndarray) -> Column:

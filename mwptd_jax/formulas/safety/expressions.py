@@ -69,6 +69,8 @@ class Code:
             case ast.Attribute(ast.Attribute(dates, "dt"), part) if part in DATE_PARTS:
                 self._of_columns(node, [self._value(dates)])
                 return Known(ast.unparse(node) in self._text_columns)
+            case ast.Call(ast.Attribute(ast.Attribute(durations, "dt"), "total_seconds"), [], []):
+                return self._of_columns(node, [self._value(durations)])
             case ast.Call(ast.Attribute(owner, method)) if dotted(owner) not in ("np", "pd"):
                 return self._method(node, owner, method)
             case ast.Call():

@@ -17,11 +17,12 @@ from ...files.returned import ReturnedSheet
 from ...storage import Gold
 from ...storage.gold import is_blank, label_text
 from ...storage.outcomes import plain_id
+from ...tables.needs import Need
+from ...tables.spellings import OPPOSITES
 
 Value = str | float
 
-_YES = {"y", "t", "pass", "passed", "correct", "right", "relevant"}
-_NO = {"n", "f", "fail", "failed", "incorrect", "wrong", "irrelevant", "not relevant"}
+_YES, _NO = map(set, zip(*OPPOSITES, strict=True))
 _TRUTHS = dict.fromkeys(numbers.TRUE_WORDS | _YES | {"1", "1.0"}, 1.0)
 _TRUTHS |= dict.fromkeys(numbers.FALSE_WORDS | _NO | {"0", "0.0"}, 0.0)
 
@@ -64,7 +65,9 @@ class Answer:
         return f"on {self.place} (id {self.unit!r})" if self.place else f"for id {self.unit!r}"
 
 
-def answers_in(frame: pd.DataFrame, gold: Gold, sheet: ReturnedSheet | None) -> list[Answer]:
+def answers_in(
+    frame: pd.DataFrame, gold: Gold, need: Need, sheet: ReturnedSheet | None
+) -> list[Answer]:
     """The filled cells of a gold column. `sheet` is where `frame` came from, if from a file."""
     cells = frame[gold.name].tolist()
     if sheet is None:
@@ -73,6 +76,9 @@ def answers_in(frame: pd.DataFrame, gold: Gold, sheet: ReturnedSheet | None) -> 
         # Among categories, "1,234" need not be read at all.
         read = sheet.numbers(gold.name, strict=gold.kind == "number", vectors=bool(gold.shape))
         values, places = list(map(_number, read)), sheet.places()
+    if need.sides and gold.kind == "number":
+        for row, share in enumerate(need.meanings(cells)):
+            values[row] = share if values[row] is None and isinstance(share, float) else values[row]
     return [
         Answer(row, plain_id(unit), cell, value, places[row] if places else None)
         for row, (unit, cell, value) in enumerate(zip(frame.index, cells, values, strict=True))

@@ -99,7 +99,10 @@ def store_reviewed(
             held = held_values(gold, labels)
             return Expectation(gold, proxies[gold.name], held, settings.need_of(gold.name))
 
-        answers = {gold: answers_in(batch.frame, gold, batch.sheet) for gold in columns}
+        answers = {
+            gold: answers_in(batch.frame, gold, settings.need_of(gold.name), batch.sheet)
+            for gold in columns
+        }
         missing = batch.sheet.missing if batch.sheet else None
         marks = {
             gold.name: without_label(expecting(gold, set()), found, missing)

@@ -63,11 +63,10 @@ def _labelled_rows(study: StudyLabels, batch: Batch) -> np.ndarray:
     marks = []
     check_gold_columns(batch.frame, study.settings.expensive)
     for gold in study.ledger.gold:
-        answers = answers_in(batch.frame, gold, batch.sheet)
+        need = study.settings.need_of(gold.name)
+        answers = answers_in(batch.frame, gold, need, batch.sheet)
         units |= {answer.row: answer.unit for answer in answers}
-        expected = Expectation(
-            gold, study._proxies[gold.name], [], study.settings.need_of(gold.name)
-        )
+        expected = Expectation(gold, study._proxies[gold.name], [], need)
         marks += without_label(expected, answers, batch.sheet.missing if batch.sheet else None)
     for mark in marks:
         units.pop(mark.row, None)
