@@ -1,11 +1,13 @@
 """A model and a table, checked and arranged by sampling unit."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from ..arguments import Data, PerRow
@@ -15,10 +17,12 @@ from ..core import Objective
 from ..core.phases import Phases
 from ..core.rows import Columns, Values
 from ..core.sample import Population, Predictors
-from ..errors import FitError, InputError
+from ..errors import FitError, InputError, listed
+from ..formulas.comparisons import Doubt
 from ..models import BaseModel, Encoded
 from ..sampling import Sample
 from ..tables import Roles, Table, Views, missing, split
+from ..tables.codes import DECLARED
 from ..tables.views import IdleProxyError, only_predicts, readings
 from ..tables.weights import check_scale, row_weights
 from .conditioning import settle_whitening
@@ -88,7 +92,9 @@ def read(
     for name, proxy in roles.proxies.items():
         if missing(table[name]).all():
             table.blank_like(name, proxy)
-    return split(table, model.columns(table), roles, model.need), Units.of(table, cluster)
+    views = split(table, model.columns(table), roles, model.need)
+    declared = data.attrs.get(DECLARED, ()) if isinstance(data, pd.DataFrame) else ()
+    return replace(views, declared=tuple(declared)), Units.of(table, cluster)
 
 
 def encode(
@@ -105,7 +111,7 @@ def encode(
         except InputError as error:
             if not (proxies := views.proxies):  # then the fault is not a proxy's
                 raise
-            views = next(others)
+            views = replace(next(others), declared=views.declared)
             if isinstance(error, IdleProxyError) and not views.proxies:
                 views = replace(views, notes=(only_predicts(proxies, str(error)),))
         else:
@@ -143,13 +149,34 @@ def bind(
             "parameters."
         )
     encoded, phases = with_phases(encoded, views, units)
-    encoded = replace(encoded, doubts=(*encoded.doubts, *small_strata(encoded, units, counted)))
+    doubts = (*_doubts_of_codes(views, counted), *small_strata(encoded, units, counted))
+    encoded = replace(encoded, doubts=(*encoded.doubts, *doubts))
     encoded = settle_whitening(encoded, weights, bool(views.proxies))
     if encoded.may_be_kinked:
         encoded = settle_smoothness(encoded, weights, bool(views.proxies))
     if encoded.estimated:
         encoded = allow_for_statistics(encoded, weights)
     return Problem(model, views, units, encoded, phases)
+
+
+def _doubts_of_codes(views: Views, counted: np.ndarray) -> Iterator[Doubt]:
+    for name, code in views.codes(counted):
+        message = (
+            f"{code.finding(name)} It was taken for a label. If it is none, clear those cells; see "
+            f"rows {listed(views.table.index[counted][code.rows])}."
+        )
+        yield Doubt((name,), message)
+
+
+def _refuse_codes(views: Views) -> None:
+    """A table with proxies and no empty label marks its unlabelled rows in some other way."""
+    for name, code in views.codes(views.labelled) if views.labelled.all() else ():
+        if code.is_plain:
+            raise InputError(
+                f"{code.finding(name)} Leave those cells empty, or read the file with that code "
+                "in the missing option. If it is a true label, then every row has one, and no "
+                "proxy is needed."
+            )
 
 
 def weighted_problem(
@@ -164,6 +191,8 @@ def weighted_problem(
 ) -> tuple[Problem, np.ndarray]:
     """Labels in hand, and each unit's weight. With no `weights` they are a uniform sample."""
     views, units = read(model, data, roles, cluster)
+    if weights is None:  # or else they tell which rows are labelled
+        _refuse_codes(views)
     if strata is not None:
         return _stratified_problem(model, views, units, strata, weights)
     if weights is None:

@@ -12,11 +12,12 @@ import pandas as pd
 from ..errors import InputError, unknown_name
 from ..storage import Gold
 from ..storage.gold import Kind
-from ..tables import Roles
+from ..tables import Roles, Table
+from ..tables.codes import codes_in
 from ..tables.needs import Need
 from ..tables.spellings import meaning
 from .checking.answers import Value, says_no_label, truth_of
-from .checking.expectations import FEW_VALUES
+from .checking.expectations import FEW_VALUES, Proxy
 
 ColumnLevels: TypeAlias = Collection[Value] | Literal["any"]
 Levels: TypeAlias = Mapping[str, ColumnLevels]
@@ -116,13 +117,26 @@ def _like(name: str, frame: pd.DataFrame, roles: Roles) -> Gold:
     values = (own.cat.categories if is_ordered else distinct).tolist()
     words = [v for v in values if isinstance(v, str) and not says_no_label(v.strip(), "text")]
     numbers = [float(v) for v in values if isinstance(v, int | float) and math.isfinite(v)]
-    seen: tuple[Value, ...] = tuple(dict.fromkeys(words if len(words) > len(numbers) else numbers))
+    shown = words if len(words) > len(numbers) else numbers
+    codes = _codes(own, only_column(roles.proxies.get(name, "")), set(shown))
+    seen: tuple[Value, ...] = tuple(dict.fromkeys(v for v in shown if v not in codes))
     if len(seen) < 2:  # a placeholder shows nothing
         return gold
     kind: Kind = "text" if isinstance(seen[0], str) else "number"
     if len(seen) > FEW_VALUES:
-        return Gold(name, kind, unrestricted=True)
+        return Gold(name, kind, unrestricted=not codes)
     return Gold(name, kind, ordered=is_ordered, seen=seen if is_ordered else tuple(sorted(seen)))
+
+
+def _codes(own: pd.Series, proxy: pd.Series, shown: set[Value]) -> set[Value]:
+    """Those of the values `shown` that look like codes for "no label", and vouch for nothing."""
+    if isinstance(own.dtype, pd.CategoricalDtype) or len(shown) < 2:
+        return set()
+    cells = own[own.map(np.isscalar)] if own.dtype == object else own
+    cells = cells[cells.isin(shown)]
+    labels = Table({"labels": cells})["labels"]
+    found = codes_in(labels, Proxy(proxy if len(proxy) else None).at(cells.index.tolist()))
+    return {cells[code.rows].iloc[0] for code in found}
 
 
 def as_gold_column(values: pd.Series, gold: Gold, proxy: pd.Series | None) -> pd.Series:

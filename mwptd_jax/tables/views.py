@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..errors import InputError, listed, unknown_name
 from ..survey import Survey, checked_survey, is_finite
+from .codes import Code, codes_in
 from .frames import Column, Table, is_text, missing, not_finite
 from .needs import Need
 from .proxies import (
@@ -106,6 +107,7 @@ class Views:
     unlike: tuple[str, ...] = ()  # proxies with cells that are no gold value
     notes: tuple[str, ...] = ()  # what was done about those
     weights: np.ndarray | None = None  # each row's, if the labelled rows stand for a population
+    declared: tuple[str, ...] = ()  # gold columns in which every value is known to be a label
 
     @property
     def is_sample(self) -> bool:
@@ -117,6 +119,13 @@ class Views:
         """Every proxy of the columns in `gold`, whether or not it can stand in for one."""
         first = [self.roles.proxies[name] for name in self.gold if name in self.roles.proxies]
         return [*first, *self.roles.further]
+
+    def codes(self, rows: np.ndarray) -> Iterator[tuple[str, Code]]:
+        """What looks like a code for "no label" in these labelled rows, with its gold column."""
+        for name in (name for name in self.gold if name not in self.declared):
+            proxy = self.roles.proxies.get(name)
+            cells = None if proxy is None else self.table.lenient(proxy)[rows]
+            yield from ((name, code) for code in codes_in(self.table[name][rows], cells))
 
     def cheap_column(self, name: str) -> Column:
         """A complete column that may guide the sampling."""

@@ -1,7 +1,7 @@
 """What is known of a gold column's values when new labels arrive."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,8 +11,10 @@ import pandas as pd
 from ...files.numbers import is_number
 from ...storage import Gold
 from ...storage.gold import Label
+from ...tables import Column, Table
+from ...tables.codes import Code, codes_in
 from ...tables.needs import Need
-from .answers import Value, truth_of
+from .answers import Answer, Value, truth_of
 
 FEW_VALUES = 50  # so many distinct values can still be listed, as levels or in a dropdown
 MOST_CATEGORIES = 1000  # a column with more distinct words is free text
@@ -27,8 +29,15 @@ class Proxy:
         is_scalar = column is not None and np.ndim(next(iter(column.dropna()), 0)) == 0
         counts = column.value_counts(sort=False) if column is not None and is_scalar else None
         self.name = None if column is None else str(column.name)
+        self._column = column if is_scalar else None
         self._is_category = isinstance(getattr(column, "dtype", None), pd.CategoricalDtype)
         self._counts = pd.Series([], dtype=int) if counts is None else counts[counts > 0]
+
+    def at(self, units: Sequence[object]) -> Column | None:
+        """Its cells for these ids, with a gap for any that is no id of the data."""
+        if self._column is None or not units:
+            return None
+        return Table({"proxy": self._column.reindex(units).to_numpy(object)}).lenient("proxy")
 
     @cached_property
     def words(self) -> set[str]:
@@ -97,6 +106,17 @@ class Expectation:
     def only_numbers(self) -> tuple[float, ...]:
         """The few that the model is meant for, unless the user has allowed others."""
         return () if self.gold.unrestricted or self.gold.levels else self.need.values
+
+    def codes(self, values: Mapping[Answer, Value]) -> Iterator[tuple[Code, list[Answer]]]:
+        """What looks like a code for "no label" among new labels, and the answers that give it."""
+        gold, every = self.gold, [*values.values(), *self.held]
+        if gold.levels or gold.unrestricted or not values or len(set(map(type, every))) > 1:
+            return
+        labels = np.array(every) if isinstance(every[0], float) else pd.Categorical(every)
+        units = [*(answer.unit for answer in values), *[None] * len(self.held)]
+        for code in codes_in(labels, self.proxy.at(units)):
+            if answers := [a for a, has_it in zip(values, code.rows, strict=False) if has_it]:
+                yield code, answers
 
     @property
     def two_valued_because(self) -> str | None:

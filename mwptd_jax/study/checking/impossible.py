@@ -44,6 +44,18 @@ def refuse_impossible(expected: Expectation, values: Mapping[Answer, Value]) -> 
             _refuse(gold.name, f"is {need.role}, from {need.low} to {need.high}", odd)
         if need.like and not gold.shape:
             _refuse(gold.name, f"is {need.role}", [a for a, v in values.items() if float(v) % 1])
+    refuse_codes(expected, values)
+
+
+def refuse_codes(expected: Expectation, values: Mapping[Answer, Value]) -> None:
+    """Refuse labels most of which are plainly a code for "no label", such as -99."""
+    name = expected.gold.name
+    for code, answers in expected.codes(values):
+        if code.is_plain and len(answers) >= DELIBERATE:
+            raise InputError(
+                f"{code.finding(name)} Clear those cells: {named(answers)}. If it is a true "
+                f"""label, allow any with {_LEVELS % (name, '"any"')}. Nothing was recorded."""
+            )
 
 
 def _refuse_numbers_after_a_slip(expected: Expectation, values: Mapping[Answer, Value]) -> None:

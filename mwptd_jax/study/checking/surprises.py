@@ -31,7 +31,11 @@ def surprises(expected: Expectation, values: Mapping[Answer, Value]) -> list[str
     if gold.kind == "text":
         return _new_categories(expected, {answer: str(value) for answer, value in values.items()})
     numbers = {answer: float(value) for answer, value in values.items()}
-    return _other_scale(expected, numbers) or _far_numbers(expected, numbers)
+    return (
+        _other_scale(expected, numbers)
+        or _far_numbers(expected, numbers)
+        or _codes(expected, values)
+    )
 
 
 def undefined_terms(formula: str, name: str, values: Mapping[Answer, Value]) -> list[str]:
@@ -52,6 +56,16 @@ def undefined_terms(formula: str, name: str, values: Mapping[Answer, Value]) -> 
                 f"cannot be fitted to these labels. {_MEND}"
             )
     return texts
+
+
+def _codes(expected: Expectation, values: Mapping[Answer, Value]) -> list[str]:
+    name = expected.gold.name
+    return [
+        f"{code.finding(name)} It has {named(answers)}. They were recorded. If they are no labels, "
+        "correct or withdraw them. If they are, say so with "
+        f'study.declare_levels({{"{name}": "any"}}).'
+        for code, answers in expected.codes(values)
+    ]
 
 
 def _new_categories(expected: Expectation, values: dict[Answer, str]) -> list[str]:

@@ -13,6 +13,7 @@ from ...storage.gold import Label, same_label
 from ...storage.outcomes import check_gold_columns
 from ..checking.answers import answers_in, named
 from ..checking.expectations import Expectation
+from ..checking.impossible import refuse_codes
 from ..checking.recording import Batch
 from ..checking.review import without_label
 from ..intake import Labels
@@ -68,6 +69,11 @@ def _labelled_rows(study: StudyLabels, batch: Batch) -> np.ndarray:
         units |= {answer.row: answer.unit for answer in answers}
         expected = Expectation(gold, study._proxies[gold.name], [], need)
         marks += without_label(expected, answers, batch.sheet.missing if batch.sheet else None)
+        # Before the rows are counted, as a code would leave none to draw.
+        kept = set(answers).difference(marks)
+        numbers = {a: a.number for a in answers if a in kept and isinstance(a.number, float)}
+        texts = {a: a.text for a in answers if a in kept and isinstance(a.cell, str)}
+        refuse_codes(expected, numbers if len(numbers) == len(kept) else texts)
     for mark in marks:
         units.pop(mark.row, None)
     if not units:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from ...errors import listed
 from ...storage import Snapshot
+from ...tables.codes import DECLARED
 from ..gold_columns import as_gold_column
 from ..scheduling.schedule import KNOWN, Schedule
 from ..settings import Settings
@@ -69,6 +70,8 @@ def with_gold(snapshot: Snapshot, settings: Settings, rows: np.ndarray | None) -
         proxy = table.get(settings.roles.proxies.get(gold.name))
         values = as_gold_column(labels[gold.name], gold, proxy)
         frame[gold.name] = values.reindex(range(len(table))).array
+    if declared := [gold.name for gold in snapshot.gold if gold.levels or gold.unrestricted]:
+        frame.attrs = frame.attrs | {DECLARED: declared}
     return frame
 
 
