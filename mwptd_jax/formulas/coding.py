@@ -6,7 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from formulaic.materializers.types import FactorValues
-from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
+from formulaic.transforms.contrasts import (
+    Contrasts,
+    CustomContrasts,
+    PolyContrasts,
+    TreatmentContrasts,
+)
 from formulaic.utils.cast import as_columns
 from numpy.typing import ArrayLike
 
@@ -100,7 +105,8 @@ class Levels:
         if used.sum() > MOST_LEVELS:
             raise InputError(f"{text} has over {MOST_LEVELS} levels. Should it be numeric?")
         levels = declared[used]
-        return cls(text, levels, _contrasts(text, value, levels), declared[~used].tolist())
+        contrasts = _without_unused(text, _contrasts(text, value, levels), declared, used)
+        return cls(text, levels, contrasts, declared[~used].tolist())
 
     def coding(self, reduced: bool) -> tuple[list[str], np.ndarray]:
         """The columns' names, and each level's row. `reduced` leaves room for an intercept."""
@@ -124,6 +130,27 @@ def _like(written: list[object], levels: pd.Index) -> pd.Index:
         return same[0] if len(same) == 1 and same[0] not in written else level
 
     return pd.Index(list(map(as_held, written)), dtype=object)
+
+
+def _without_unused(
+    text: str, coding: Contrasts, declared: pd.Index, used: np.ndarray
+) -> Contrasts:
+    """A coding that lists something for each level, less the entries of the levels left out."""
+    if isinstance(coding, PolyContrasts) and coding.scores is not None:
+        if len(coding.scores) == len(declared):
+            return PolyContrasts(np.asarray(coding.scores)[used].tolist())
+        count, kind, remedy = len(coding.scores), "scores", "List every level with levels=[...]"
+    elif isinstance(coding, CustomContrasts):
+        # Without one of its rows, a matrix's columns would no longer be the contrasts meant.
+        count, kind, remedy = len(coding.contrasts), "rows", "Give it one row for each of these"
+    else:
+        return coding
+    if count != used.sum():
+        raise InputError(
+            f"The coding of {text} has {count} {kind}, but {used.sum()} levels occur: "
+            f"{listed(map(repr, declared[used].tolist()), 12)}. {remedy}."
+        )
+    return coding
 
 
 def _contrasts(text: str, value: Categories, levels: pd.Index) -> Contrasts:

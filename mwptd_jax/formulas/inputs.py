@@ -1,16 +1,19 @@
 """The columns that a factor reads, as its Python sees them."""
 
 import ast
+import re
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from ..tables import Column, Views
+from ..tables import Column, Table, Views
 from ..tables.frames import is_text, is_time
 from ..tables.proxies import is_duration
 from .expressions import column_of, columns_in
+
+_SPELLING = {"str", "repr", "format", "char", "strings", "map", "apply", "vectorize", "to_datetime"}
 
 
 def require_scalars(name: str, views: Views) -> None:
@@ -31,8 +34,9 @@ class FactorInputs:
         self._stays_coded = column_of(coded) is not None and len(names) == 1
         for name in names:
             require_scalars(name, views)
+        self._is_spelt = any(map(_may_spell, ast.walk(tree)))
         self.cheap = self._series({n: views.cheap[n] for n in names if n not in self.gold})
-        for name in self.cheap if categorical else ():
+        for name in self.cheap if categorical or self._is_spelt or _takes_digits(tree) else ():
             if (exact := views.table.long_integers(name)) is not None:
                 self.cheap[name] = pd.Series(exact, self.everywhere)
 
@@ -44,10 +48,18 @@ class FactorInputs:
             declared = self._stays_coded or self.views.table.has_declared_levels(name)
             column = _presented(values, declared, self.everywhere if rows is None else rows)
             # C(g) names its levels 1 and 2, not 1.0 and 2.0, whatever the column's type was.
-            is_whole = self.categorical and not is_text(values) and not (column % 1).any()
+            as_integers = self.categorical or (self._is_spelt and self._has_integers(name))
+            is_whole = as_integers and not is_text(values) and not (column % 1).any()
             is_whole = is_whole and not (column.abs() >= 2**63).any()
             series[name] = column.astype(int) if is_whole and column.notna().all() else column
         return series
+
+    def _has_integers(self, name: str) -> bool:
+        """A gold column's gaps make floats of its integers, so its type says nothing."""
+        if name in self.gold:
+            return True
+        given = Table(self.views.table.select([name])).cells(name, self.everywhere.to_numpy())
+        return pd.api.types.infer_dtype(given) == "integer"
 
     def labels(self) -> dict[str, pd.Series]:
         columns = {}
@@ -65,6 +77,27 @@ class FactorInputs:
                 if strange > (0 if is_score else 0.5):
                     raise InputError(f"The proxy of {name!r} has levels of its own.")
         return self._series({name: self.views.cheap[name] for name in self.gold})
+
+
+def _may_spell(node: ast.AST) -> bool:
+    """Whether it may turn numbers into text, in which 1001 must not become "1001.0".
+
+    Elsewhere integers are floats, whose powers and products cannot overflow in silence.
+    """
+    match node:
+        case ast.Call(ast.Attribute(_, "astype"), [kind]):
+            return not re.search("int|float|bool", ast.unparse(kind), re.IGNORECASE)
+        case ast.Name(name) | ast.Attribute(_, name):
+            return name in _SPELLING
+        case ast.BinOp(ast.Constant(str())) | ast.JoinedStr():
+            return True
+    return False
+
+
+def _takes_digits(tree: ast.expr) -> bool:
+    """Whether it only picks out digits, as `id % 10` does, which a long id loses as a float."""
+    operators = {type(node.op) for node in ast.walk(tree) if isinstance(node, ast.BinOp)}
+    return bool(operators) and operators <= {ast.Mod, ast.FloorDiv}
 
 
 def _presented(values: Column, declared: bool, index: pd.Index) -> pd.Series:

@@ -142,3 +142,19 @@ def test_the_mean_of_yes_and_no_is_the_share_of_yes():
     result = encoded(mw.mean("v"), data, {"v": "p"})[1]
     assert_allclose(result.gold[OUTCOME], np.where(FIRST, PASSED, CHANCE))
     assert result.notes == ["The outcome is 1 for 'Yes'."]
+
+
+DOSE = pd.Categorical(np.resize(["none", "low", "high"], 9), ["none", "low", "mid", "high"])
+DOSES = pd.DataFrame({"dose": DOSE, "y": 1.0 * DOSE.codes})
+
+
+@pytest.mark.parametrize("scores", [[0, 1, 2, 3], [0, 1, 3]])
+def test_polynomial_scores_follow_their_levels(scores):
+    y, terms = design(mw.ols(f"y ~ C(dose, contr.poly(scores={scores}))"), DOSES)
+    assert terms.iloc[:, 1].tolist() == pytest.approx((y - 4 / 3) / np.sqrt(14 / 3))
+
+
+@pytest.mark.parametrize("coding", ["contr.poly(scores=[0, 1])", "[[0], [1], [2], [3]]"])
+def test_a_coding_for_other_levels_is_refused(coding):
+    with pytest.raises(mw.InputError, match="but 3 levels occur: 'none', 'low', 'high'"):
+        design(mw.ols(f"y ~ C(dose, {coding})"), DOSES)
