@@ -1,10 +1,13 @@
 """The covariates of a formula that have marginal effects, and what each does to its entries."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+from formulaic.parser.types import Factor
 
+from ..errors import InputError
 from ..tables import Views
 from ..tables.frames import is_text
 from .expressions import column_of, is_lookup, tree_of, variables
@@ -33,6 +36,7 @@ class Covariates:
             if (text := entry.removeprefix(REDUCED)) in terms.evaluated
         }
         self.in_products = {e.removeprefix(REDUCED) for p in terms.products for e in p.entries}
+        self._flat: dict[tuple[str, str], bool] = {}
 
     def __iter__(self) -> Iterator[Covariate]:
         columns: dict[str, Covariate | None] = {}
@@ -45,7 +49,9 @@ class Covariates:
             evaluated = self.terms.evaluated[text]
             if self._is_step(text) and not any(each.rows is not None for each in moved_by):
                 yield self._of_levels(text, evaluated)._replace(is_column=False)
-            elif not moved_by and evaluated.cheap.shape[1:] == (1,):  # such as a date's trend
+            elif evaluated.cheap.shape[1:] == (1,) and all(
+                each.rows is None and self._is_flat(text, each.name) for each in moved_by
+            ):  # such as a date's trend, or I(age // 10)
                 yield Covariate(text, effects=(text,), is_column=False)
 
     def _best(self, evaluated: Evaluated) -> np.ndarray:
@@ -70,11 +76,28 @@ class Covariates:
             return None
         if np.isin(self._known(values, name in self.views.gold), (0, 1)).all():
             return Covariate(name, self._first_rows(values), (name,))
-        return None if all(map(self._is_step, texts)) else Covariate(name, effects=(name,))
+        is_flat = all(self._is_step(text) or self._is_flat(text, name) for text in texts)
+        return None if is_flat else Covariate(name, effects=(name,))
+
+    def _factor(self, text: str) -> Factor:
+        return self.terms.factors.get(text) or self.terms.factors[REDUCED + text]
+
+    def _is_flat(self, text: str, name: str) -> bool:
+        """Whether a factor changes with a numeric column by jumps alone, and so has no slope."""
+        if (text, name) not in self._flat:
+            factor, evaluated = self._factor(text), self.terms.evaluated[text]
+            self._flat[text, name] = False
+            if not is_lookup(factor):
+                with suppress(InputError):  # which comes again if this effect is asked for
+                    slopes = MovedEntry(factor, evaluated, False, name, self.views).slopes()
+                    known = (
+                        slopes.cheap if slopes.gold is None else slopes.gold[self.views.labelled]
+                    )
+                    self._flat[text, name] = not known.any()
+        return self._flat[text, name]
 
     def _codes_only(self, text: str, name: str) -> bool:
-        factor = self.terms.factors.get(text) or self.terms.factors[REDUCED + text]
-        tree = tree_of(factor, self.views.table.names)
+        tree = tree_of(self._factor(text), self.views.table.names)
         arguments = getattr(tree, "args", []) if text.startswith("C(") else [tree]
         return bool(arguments) and column_of(arguments[0]) == name
 

@@ -103,3 +103,10 @@ def test_what_has_none_says_so():
         averaged(mw.logit("good ~ 1"), [0.0])
     with pytest.raises(mw.InputError, match="depends on the other rows of 'x'"):
         averaged(mw.logit("good ~ I(x.rank())"), [0.0, 0.0])
+
+
+@pytest.mark.parametrize("steps", ["I(x // 0.5)", "np.floor(2 * x)"])
+def test_a_term_that_rises_by_jumps_has_an_effect_for_each_step(steps):
+    assert averaged(mw.ols(f"x ~ {steps}"), np.array([1.0, 3.0])).to_dict() == {steps: 3}
+    both = averaged(mw.ols(f"treated ~ x + {steps}"), np.array([1.0, 2.0, 3.0]))
+    assert both.to_dict() == {"x": 2, steps: 3}
