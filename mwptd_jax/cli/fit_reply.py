@@ -28,12 +28,19 @@ def fit_reply(result: "FitResult", arguments: Namespace, *, sequential: bool = F
         table = effects.tidy(alpha)[["estimate", "se", "lower", "upper", "pvalue"]]
         parts.append(_titled(f"Average marginal effects, with {level} intervals", table))
         data["margins"] = table.to_dict("index")
+    if effects is not None and sequential:
+        ends = effects.conf_int(alpha, sequential=True)
+        parts.append(_titled(f"Sequential {level} intervals of the marginal effects", ends))
+        data["sequential_margins"] = ends.T.to_dict("list")
     if arguments.ranks:
-        table = result.ranks(alpha).sort_values("rank", kind="stable")
-        heading = f"Ranks from the largest, with {level} intervals for all at once"
+        table = result.ranks(alpha, sequential=sequential).sort_values("rank", kind="stable")
+        kind = f"sequential {level} intervals for all ranks and waves" if sequential else None
+        heading = f"Ranks from the largest, with {kind or f'{level} intervals for all'} at once"
         parts.append(_titled(heading, table))
         data["ranks"] = table.to_dict("index")
     save_plot(lambda: _figure(result, effects, arguments), arguments.plot)
+    if sequential and arguments.plot:
+        parts.append(f"The intervals in {arguments.plot} are for a single look, not sequential.")
     return Reply("\n\n".join(parts), data)
 
 

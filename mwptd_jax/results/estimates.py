@@ -144,13 +144,8 @@ class Estimates:
         """
         tail = between(alpha, "alpha") / _sides(alternative)
         if sequential:
-            if self._looks is None:
-                raise InputError(
-                    "Sequential intervals hold over a study's waves, and this fit has none. Use "
-                    "study.fit(), or an ordinary interval if there is only this one look."
-                )
             count = len(self._values) if simultaneous else 1  # by Bonferroni's bound
-            tail = self._looks.tail(alpha / count, _sides(alternative))
+            tail = self._study_looks().tail(alpha / count, _sides(alternative))
         elif simultaneous and len(self._values) > 1:
             tail = simultaneous_tail(self._correlation(), alpha, _sides(alternative))
         lower, upper = self._uncertainty.quantiles(tail)
@@ -159,6 +154,14 @@ class Estimates:
             "upper": np.inf if alternative == "larger" else upper,
         }
         return pd.DataFrame(ends, list(self.layout.names))
+
+    def _study_looks(self) -> Looks:
+        if self._looks is None:
+            raise InputError(
+                "Sequential intervals hold over a study's waves, and this fit has none. Use "
+                "study.fit(), or an ordinary interval if there is only this one look."
+            )
+        return self._looks
 
     def _correlation(self) -> np.ndarray:
         scale = np.where(self.bse > 0, self.bse, 1.0)
@@ -269,7 +272,9 @@ class Estimates:
         ranked = Ranked(self._values, self._correlation(), self._uncertainty, places)
         return [every[place] for place in places], ranked
 
-    def ranks(self, alpha: float = 0.05, parameters: Names = None) -> pd.DataFrame:
+    def ranks(
+        self, alpha: float = 0.05, parameters: Names = None, *, sequential: bool = False
+    ) -> pd.DataFrame:
         """Each parameter's `rank`, where 1 is the largest, and its interval `lower` to `upper`.
 
         A Bradley-Terry model's reference is ranked too, in the table's last row.
@@ -277,9 +282,11 @@ class Estimates:
         Args:
             alpha: with probability 1 - alpha or more, all true ranks lie in their intervals.
             parameters: the names to rank among themselves. By default, all.
+            sequential: for a study's fit, cover after all of its waves at once, as in `conf_int`.
         """
         names, ranked = self._ranked(parameters)
-        table = rank_intervals(ranked, between(alpha, "alpha"))
+        looks = self._study_looks() if sequential else None
+        table = rank_intervals(ranked, between(alpha, "alpha"), looks)
         return table.set_axis(pd.Index(names, name="parameter"))
 
     def _intervals(self, alpha: float, parameters: Names) -> pd.DataFrame:

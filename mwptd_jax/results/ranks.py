@@ -4,12 +4,14 @@ One quantity is surely above another if their difference stays positive in simul
 for all pairs. A rank's interval counts the quantities that are surely above and surely below.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from .sequential import Looks
 from .uncertainty import Uncertainty
 
 FEWEST_DRAWS, MOST_DRAWS = 4000, 100_000
@@ -37,10 +39,15 @@ class Ranked(NamedTuple):
         return np.pad(self.uncertainty.quantiles(tail), ((0, 0), (0, 1)))[:, self.places]
 
 
-def rank_intervals(ranked: Ranked, alpha: float) -> pd.DataFrame:
+def rank_intervals(ranked: Ranked, alpha: float, looks: Looks | None = None) -> pd.DataFrame:
+    """With `looks`, they hold after all of a study's waves at once."""
     values, correlation = ranked.estimates(), ranked.correlations()
-    errors = np.nan_to_num(np.ptp(ranked.ends(special.ndtr(-1.0)), axis=0) / 2, posinf=0)
-    lower, upper = ranked.ends(_pairwise_tail(correlation * np.outer(errors, errors), alpha))
+    if looks is None:
+        errors = np.nan_to_num(np.ptp(ranked.ends(special.ndtr(-1.0)), axis=0) / 2, posinf=0)
+        tail = _pairwise_tail(correlation * np.outer(errors, errors), alpha)
+    else:  # each pair spends its own part of alpha, by Bonferroni's bound
+        tail = looks.tail(alpha / max(math.comb(len(values), 2), 1))
+    lower, upper = ranked.ends(tail)
     # A difference's limit follows from those of its two terms and their correlation (Zou and Donner
     # 2008). That is exact for Wald intervals, and keeps the lopsidedness of calibrated ones.
     down, up = np.maximum(values - lower, 0)[:, None], np.maximum(upper - values, 0)[None]

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import matplotlib
 import numpy as np
 import pytest
@@ -6,6 +8,7 @@ from scipy import stats
 
 import mwptd_jax as mw
 from mwptd_jax.models.parameters import named_layout
+from mwptd_jax.results.sequential import Looks
 
 
 def estimates(values, covariance=None, **roles):
@@ -48,3 +51,13 @@ def test_plots_show_the_numbers():
     np.testing.assert_allclose(ratio[:, 0], np.exp(some.conf_int().loc["p0"]))
     np.testing.assert_allclose(some.plot().axes[0].lines[0].get_xdata(), [1, 9, 0])
     pyplot.close("all")
+
+
+def test_sequential_ranks_part_at_pococks_boundary():
+    looks = Looks((1.0, 2.0), (0.588, 1.0))  # spends 0.0294 at the first look, 0.05 in all
+    reach = 2.178 * np.sqrt(2)  # Pocock (1977), for two looks
+    near, far = (replace(estimates([k * reach, 0]), _looks=looks) for k in (0.98, 1.02))
+    assert near.ranks().upper["p0"] == 1 and near.ranks(sequential=True).upper["p0"] == 2
+    assert far.ranks(sequential=True).upper["p0"] == 1
+    with pytest.raises(mw.InputError, match="this fit has none"):
+        estimates([1, 0]).ranks(sequential=True)

@@ -28,3 +28,6 @@ class Contents(NamedTuple):
         """The columns `lower`, `upper` and `estimate`."""
         ends = estimates.conf_int(self.alpha, sequential=self.sequential)
         return ends.assign(estimate=estimates.params)
+
+    def ranks_of(self, estimates: Estimates) -> pd.DataFrame:
+        return estimates.ranks(self.alpha, sequential=self.sequential)

@@ -112,7 +112,7 @@ def ratios_section(fit: FitResult, contents: Contents) -> Html:
 def ranks_section(fit: FitResult, contents: Contents) -> Html:
     if not (contents.ranks or fit.layout.reference):
         return Html()
-    ranks = fit.ranks(contents.alpha).sort_values("rank", kind="stable")
+    ranks = contents.ranks_of(fit).sort_values("rank", kind="stable")
     columns = {
         "Rank": [str(rank) for rank in ranks["rank"]],
         "Plausible ranks": [
@@ -125,7 +125,7 @@ def ranks_section(fit: FitResult, contents: Contents) -> Html:
         "among the plausible ones at once."
     )
     if contents.sequential:
-        introduction += " Unlike the sequential intervals, that holds for a single look."
+        introduction += " That holds even if the study was stopped or extended on seeing them."
     scores = contents.table(fit).reindex(ranks.index, fill_value=0.0)  # the reference's is 0
     return section(
         "Ranks",

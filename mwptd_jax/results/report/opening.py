@@ -65,12 +65,11 @@ def opening(
 
 
 def _leader(fit: FitResult, contents: Contents) -> str:
-    ranks = fit.ranks(contents.alpha)
+    ranks = contents.ranks_of(fit)
     first, rivals = ranks["rank"].idxmin(), int((ranks.lower == 1).sum()) - 1
     text = f"we rank {first} first of {len(ranks)} competitors"
     if not rivals:
-        looks = " at a single look" if contents.sequential else ""  # ranks are not sequential
-        return f"{text}, ahead of all others with {contents.level} confidence{looks}"
+        return f"{text}, ahead of all others with {contents.level} confidence"
     return f"{text}, though {plain.counted(rivals, 'other')} could be first as well"
 
 
