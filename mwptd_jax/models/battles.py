@@ -24,7 +24,7 @@ from .battle_graph import check_graph
 from .classes import Cells
 from .families import OUTCOME
 from .parameters import named_layout
-from .wording import Wording
+from .wording import Remedies, Wording
 
 MOST_COMPETITORS = 2000
 
@@ -59,6 +59,14 @@ class BradleyTerry(ColumnModel):
 
     def spec(self) -> dict[str, object]:
         return {"family": "bradley_terry", **asdict(self)}
+
+    @property
+    def remedies(self) -> Remedies:
+        return Remedies(
+            separation="these competitors won all their battles with the others, or lost them all. "
+            "Label more of their battles, or leave them out",
+            no_convergence="Label more battles of the competitors that have few, or leave them out",
+        )
 
     def wording(self) -> Wording:
         return Wording("the competitors' Bradley-Terry scores, in log odds of winning")

@@ -27,7 +27,7 @@ from .families import (
 from .means import encode_means, holds_classes
 from .outcomes import encode_outcome
 from .regression import Regression, encoded_terms
-from .wording import Wording
+from .wording import BUILT_IN, MORE_LABELS, PERFECT_PREDICTION, Remedies, Wording
 
 _SUBJECTS = {
     "mean": "the mean of {outcome}",
@@ -40,6 +40,11 @@ _SUBJECTS = {
     "quantreg": "the coefficients of a regression for the {option:g} quantile of {outcome}",
 }
 _RATIOS = {"logit": "odds ratio", "mnlogit": "odds ratio", "poisson": "rate ratio"}
+_SEPARATION = {
+    "logit": f"{PERFECT_PREDICTION}. Use Firth's correction, as in mw.logit(formula, firth=True); "
+    f"or {MORE_LABELS.lower()}",
+    "poisson": f"some level of these terms has no event. {MORE_LABELS}",
+}
 
 
 @dataclass(frozen=True, repr=False)
@@ -93,6 +98,12 @@ class FormulaModel(BaseModel):
     def has_margins(self) -> bool:
         return self.family not in ("mean", "quantile", "cox")
 
+    @property
+    def remedies(self) -> Remedies:
+        if self.firth or self.family not in _SEPARATION:
+            return BUILT_IN
+        return BUILT_IN._replace(separation=_SEPARATION[self.family])
+
     def named_columns(self) -> list[str]:
         return self.sides.columns(())
 
@@ -129,6 +140,20 @@ class FormulaModel(BaseModel):
             tests_zero=self.family not in ("mean", "quantile"),
             ratio=_RATIOS.get(self.family),
             mean_of=self.sides.outcome.expr if self.family == "mean" and not self.by else None,
+            specification="" if self.family in ("mean", "quantile") else self._terms_in_words(),
+        )
+
+    def _terms_in_words(self) -> str:
+        """A crude and an adjusted model differ in nothing else."""
+        *first, last = [
+            " × ".join(f.expr for f in t.factors) for t in self.sides.terms if t.degree
+        ] or [""]
+        if not last:
+            return "with no covariate"
+        return (
+            f"with the terms {', '.join(first)} and {last}"
+            if first
+            else f"with the one term {last}"
         )
 
     def columns(self, table: Table) -> list[str]:

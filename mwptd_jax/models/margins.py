@@ -25,6 +25,7 @@ from .base import BaseModel, Encoded
 from .builtin import FormulaModel
 from .parameters import named_layout
 from .regression import Regression
+from .wording import Remedies
 
 MARGIN = "margin of "  # sets an effect's name apart from its coefficient's
 
@@ -120,6 +121,10 @@ class Margins(BaseModel):
 
     def spec(self) -> dict[str, object]:
         return {"family": "margins", "of": self.model.spec()}
+
+    @property
+    def remedies(self) -> Remedies:
+        return self.model.remedies
 
     def _covariates(self, every: list[Covariate]) -> list[Covariate]:
         names = [covariate.name for covariate in every]

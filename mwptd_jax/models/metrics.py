@@ -20,7 +20,7 @@ from .base import ColumnModel, Encoded
 from .classes import Classes, Key
 from .families import OUTCOME
 from .parameters import named_layout
-from .wording import Wording
+from .wording import Remedies, Wording
 
 METRICS = ("accuracy", "precision", "recall", "specificity", "f1", "kappa")
 _UNDEFINED_IF = {
@@ -104,6 +104,10 @@ class Classification(ColumnModel):
 
     def spec(self) -> dict[str, object]:
         return {"family": "classification", **asdict(self)}
+
+    @property
+    def remedies(self) -> Remedies:
+        return Remedies(no_convergence="Label more rows of the rare classes, or merge those")
 
     def wording(self) -> Wording:
         subject = f"how well {self.predicted} agrees with {self.truth}"

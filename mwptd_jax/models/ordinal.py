@@ -66,7 +66,7 @@ class OrdinalModel(FormulaModel):
     def wording(self) -> Wording:
         outcome = self.sides.outcome.expr
         subject = f"the log odds ratios and thresholds of an ordered regression of {outcome}"
-        return Wording(subject, ratio="odds ratio")
+        return Wording(subject, ratio="odds ratio", specification=self._terms_in_words())
 
     def regression(self, views: Views, *, packs: bool = True) -> Regression:
         sides = self.sides

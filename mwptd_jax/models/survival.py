@@ -25,7 +25,7 @@ from .builtin import FormulaModel, quoted
 from .families import OUTCOME, LinearPredictor
 from .outcomes import encode_outcome
 from .regression import encoded_terms
-from .wording import Wording
+from .wording import BUILT_IN, MORE_LABELS, Remedies, Wording
 
 TIME, STRATUM = "~time", "~stratum"
 _COMPARISON = re.compile(r"""\s*`?([^`~]+?)`?\s*([=!]=)\s*('[^'~]*'|"[^"~]*"|-?\d+)\s*""")
@@ -78,9 +78,16 @@ class CoxModel(FormulaModel):
     def spec(self) -> dict[str, object]:
         return super().spec() | {"time": self.time, "strata": self.strata}
 
+    @property
+    def remedies(self) -> Remedies:
+        cause = "some level of these terms has no event, or all of them"
+        return BUILT_IN._replace(separation=f"{cause}. {MORE_LABELS}")
+
     def wording(self) -> Wording:
         subject = f"the log hazard ratios of a Cox model of {self.event}"
-        return Wording(subject, ratio="hazard ratio")
+        strata = f", stratified by {self.strata}" if self.strata else ""
+        specification = f"{self._terms_in_words()}, with time measured by {self.time}{strata}"
+        return Wording(subject, ratio="hazard ratio", specification=specification)
 
     def encode(self, views: Views) -> Encoded:
         sides = self.sides

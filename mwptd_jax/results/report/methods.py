@@ -129,7 +129,7 @@ def _estimator(fit: FitResult, study: StudyRecord | None) -> str:
     if facts.survey_weights:
         weights += " times the survey's weights"
     tuning = "" if facts.control == "none" else f" and {facts.tuning} tuning"
-    what = subject(fit)
+    what = ", ".join(filter(None, [subject(fit), plain.term(fit.wording.specification)]))
     if offsets := _OFFSET.findall(fit.model):  # no row of the table shows them
         what += f", with the offset {plain.term(' + '.join(offsets))}"
     return f"We estimated {what}. We used {_ESTIMATORS[facts.control]}, with {weights}{tuning}."
