@@ -16,7 +16,7 @@ from ..formulas.statistics import Estimated
 from ..tables import Table, Views
 from ..tables.needs import Need, need_of
 from .parameters import Layout
-from .wording import CUSTOM, Wording
+from .wording import CUSTOM, Remedies, Wording
 
 NEWTON_UP_TO = 100  # parameters; beyond that L-BFGS does the bulk of the work
 
@@ -60,6 +60,11 @@ class BaseModel(ABC):
     def wording(self) -> Wording:
         """What it estimates, in the words of a report."""
         return CUSTOM
+
+    @property
+    def remedies(self) -> Remedies:
+        """What its user can do about a fit that fails."""
+        return Remedies()
 
     def named_columns(self) -> list[str]:
         """The columns that it reads, if it can tell without data."""
