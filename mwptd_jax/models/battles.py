@@ -158,7 +158,8 @@ class BradleyTerry(ColumnModel):
             first = np.asarray(column[wrong][:1], object)[0]
             raise InputError(
                 f"{self.win!r} must be 1 if {self.a!r} won, 0 if {self.b!r} won, and 0.5 for a "
-                f"tie, or say a, b or tie, but has {first!r}; see rows {listed(index[wrong])}."
+                f"tie, but has {first!r}; see rows {listed(index[wrong])}. The words a, b and tie "
+                "will also do."
             )
         return np.asarray(shares, float)
 

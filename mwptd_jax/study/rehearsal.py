@@ -100,6 +100,7 @@ def rehearse(
             _warn_of_misspelt_gold(problem, frame)
             _warn_of_doubts(problem, gold)
             _warn_of_free_text(problem)
+            _warn_of_words_for_numbers(problem, gold, frame)
             if not _warn_of_twin_levels(problem):
                 warn_of_rare_levels(problem, design.budget)
             made_up = [c.name for c in gold if not (_levels_of(c) or c.name in proxies)]
@@ -226,6 +227,23 @@ def _warn_of_free_text(problem: Problem) -> None:
                     f"such as {values[is_own][0]!r:.60}, and tells nothing of their labels. Put "
                     "the verdict or the score alone in a column, and make that the proxy."
                 )
+
+
+def _warn_of_words_for_numbers(problem: Problem, gold: Sequence[Gold], frame: pd.DataFrame) -> None:
+    """Those who label tend to use the judge's two words, and their sheet would be refused."""
+    for column in gold:
+        need, name = problem.model.need(column.name), column.name
+        if need.kind != "number" or need.sides or column.levels or column.seen:
+            continue
+        proxy = Proxy(frame.get(problem.views.roles.proxies.get(name)))
+        if len(proxy.words) == 2 and not (proxy.is_yes_no or len(proxy.numbers)):
+            first, second = sorted(proxy.words)
+            warn(
+                f"The labels of {name!r} will have to be numbers, although its proxy says "
+                f"{first!r} and {second!r}. To label in those words, begin again with a comparison "
+                f"in its place: {name} == {second!r} for an event, I({name} == {second!r}) in a "
+                "formula, or the same with the other word."
+            )
 
 
 def _warn_of_twin_levels(problem: Problem) -> bool:

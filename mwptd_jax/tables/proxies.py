@@ -63,6 +63,13 @@ def holds_fractions(values: Column) -> bool:
     return bool((numbers_among(values) % 1 > 0).any())
 
 
+def taken_for_one(values: Column, vocabulary: Vocabulary) -> list[object]:
+    """The words, such as "pass", that say 1 only in this vocabulary."""
+    levels = values.categories.tolist() if is_text(values) else []
+    pairs = zip(levels, vocabulary(levels), strict=True)
+    return [level for level, said in pairs if said == 1 != meaning(level)]
+
+
 def _positions(gold: pd.Categorical, levels: pd.Index, vocabulary: Vocabulary) -> np.ndarray:
     """Where each of `levels` stands among the gold column's, or -1."""
     places = gold.categories.astype(object).get_indexer(levels.astype(object))

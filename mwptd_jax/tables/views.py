@@ -19,6 +19,7 @@ from .proxies import (
     is_duration,
     mended,
     predictors,
+    taken_for_one,
     vocabulary_of,
 )
 
@@ -176,9 +177,10 @@ def readings(
         gold = {name: _best_known(match, labelled) for name, match in matches.items()}
         return Views(table, cheap, gold, labelled, proxies, roles)
 
+    vocabularies = {name: vocabulary_of(table[name], need(name)) for name in proxies}
     for read in (as_it_stands, mended) if proxies else ():
         found = {
-            name: read(table[name], table.lenient(proxy), vocabulary_of(table[name], need(name)))
+            name: read(table[name], table.lenient(proxy), vocabularies[name])
             for name, proxy in proxies.items()
         }
         matches = {name: match for name, match in found.items() if match is not None}
@@ -188,6 +190,12 @@ def readings(
                 f"The proxy {proxies[name]!r} is {cells}, and no label of {name!r} is. Those "
                 "rows are kept, with a typical value wherever the proxy stands in for the label."
                 for name, cells in unread.items()
+            )
+            notes += tuple(
+                f"The proxy {proxy!r} is read as 1 for {word!r}."
+                for name, proxy in proxies.items()
+                if not (is_text(table[name]) or need(name).sides)
+                for word in taken_for_one(table.lenient(proxy), vocabularies[name])[:1]
             )
             unlike = tuple(proxies[name] for name in unread)
             yield replace(views(matches, proxies), unlike=unlike, notes=notes)

@@ -29,7 +29,7 @@ def table(labels, judge):
 @pytest.mark.parametrize("words", PAIRS)
 def test_a_judges_pair_of_words_stands_in_for_zeros_and_ones(model, words):
     views, result = encoded(model, table((1, 0), words), {"y": "judge"})
-    assert not views.unlike
+    assert not views.unlike and f"is read as 1 for {words[0]!r}" in result.notes[-1]
     assert_array_equal(result.cheap[OUTCOME], SAYS)
 
 
@@ -99,6 +99,21 @@ def test_a_study_warns_of_a_proxy_that_can_tell_nothing(judge, message):
     data = pd.DataFrame({"x": X, "judge": judge})
     with pytest.warns(mw.MwptdWarning, match=message):
         mw.Study(mw.mean("y"), data, {"y": "judge"}, design=DESIGN)
+
+
+def test_a_study_that_needs_numbers_warns_of_a_judges_other_words():
+    data = table((1, 0), ("good", "bad")).drop(columns="y")
+    with pytest.warns(mw.MwptdWarning, match=r"have to be numbers.*I\(y == 'good'\)"):
+        mw.Study(mw.ols("y ~ x"), data, {"y": "judge"}, design=DESIGN)
+
+
+def test_a_mean_takes_other_words_once_they_are_listed():
+    study = mw.Study(mw.mean("y"), {"judge": X}, {"y": "judge"}, design=DESIGN)
+    labels = pd.Series(np.where(TRUTH, "good", "bad"))[study.next_wave().index]
+    with pytest.raises(mw.InputError, match=r"share of each word.*declare_levels"):
+        study.record(labels)
+    study.declare_levels({"y": ["good", "bad"]})
+    assert study.record(labels).changed == len(labels)
 
 
 def test_a_proxy_is_not_offered_as_its_gold_column():

@@ -68,7 +68,9 @@ def read_column(expected: Expectation, answers: list[Answer], rehearse: Rehearsa
     if expected.two_valued_because and len(answers) < DELIBERATE:
         return _checked(expected, answers)  # which names a slip such as "yse" for what it is
     need = "needs numbers there. Write the labels as numbers, such as 1 and 0"
-    if expected.need.kind == "class":
+    if expected.need.kind == "number or class":
+        need += f". Or, for the share of each word, {declaring_levels(gold.name)}"
+    elif expected.need.kind == "class":
         need = (
             "cannot take them without their levels. From the lowest to the highest if they have "
             f"an order, {declaring_levels(gold.name)}"
