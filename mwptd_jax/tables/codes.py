@@ -12,20 +12,17 @@ import pandas as pd
 
 from .frames import Column, is_text, is_time
 from .proxies import numbers_among
-from .spellings import meaning, meanings, plain
+from .spellings import meaning, meanings
 
 # In `DataFrame.attrs`: the gold columns whose values a study's user has declared.
 DECLARED = "mwptd_declared"
 FEWEST = 3  # rows, for a code that could well be the tail of the labels
 SIGNIFICANT = 2.0  # standard errors
-_DIGITS = [
-    digit * count + last
-    for count in range(1, 10)
-    for digit, last in ("77", "88", "96", "97", "98", "99", ("9", "9.9"), ("9", "9.99"))
-]
+_SHORTEST = ("77", "88", "96", "97", "98", "99", "99.9", "99.99")
+_DIGITS = [code[0] * more + code for code in _SHORTEST for more in range(9)]  # as 998 from 98
 _NUMBERS = np.sort([-1, -7, -8, -9, 9, *(float(sign + d) for d in _DIGITS for sign in "+-")])
 _ALSO_CLASSES = {"none", "missing", "pending", "unknown", "na", "-"}
-_WORDS = _ALSO_CLASSES | {"?", "n/a", "<na>", "nan", "null", "todo", "tbd", plain(".")}
+_WORDS = _ALSO_CLASSES | {"?", "n/a", "<na>", "nan", "null", "todo", "tbd", ""}  # "." says ""
 _WORDS |= {"unlabelled", "unlabeled", "not labelled", "not labeled"}
 
 
@@ -52,8 +49,7 @@ def codes_in(labels: Column, proxy: Column | None) -> list[Code]:
     numbers = numbers_among(labels, meanings)
     if np.isnan(numbers).any():
         return list(_among_words(pd.Categorical(labels), proxy))
-    scores = np.full(len(labels), np.nan) if proxy is None else numbers_among(proxy, meanings)
-    return list(_among_numbers(numbers, scores))
+    return list(_among_numbers(numbers, np.full(len(labels), np.nan) if proxy is None else proxy))
 
 
 def _among_words(labels: pd.Categorical, proxy: Column | None) -> Iterator[Code]:
@@ -61,9 +57,8 @@ def _among_words(labels: pd.Categorical, proxy: Column | None) -> Iterator[Code]
     commonest = np.bincount(labels.codes).argmax()
     level, rows = labels.categories[commonest], labels.codes == commonest
     word = meaning(level)
-    if not (
-        0.5 < rows.mean() < 1 and (word in _WORDS if isinstance(word, str) else word in _NUMBERS)
-    ):
+    is_code = word in _WORDS if isinstance(word, str) else word in _NUMBERS
+    if not (is_code and 0.5 < rows.mean() < 1):
         return
     cells = pd.Categorical(np.full(len(rows), np.nan) if proxy is None else proxy)
     said = np.array([*(meaning(each) == word for each in cells.categories), False])[cells.codes]
@@ -79,21 +74,26 @@ def _is_echoed(rows: np.ndarray, said: np.ndarray) -> bool:
     return bool(4 * said.sum() >= rows.sum())
 
 
-def _among_numbers(labels: np.ndarray, scores: np.ndarray) -> Iterator[Code]:
+def _among_numbers(labels: np.ndarray, proxy: Column) -> Iterator[Code]:
     true = _NUMBERS[np.searchsorted(_NUMBERS[:-1], labels)] != labels
     if true.all() or not true.any():
         return
-    rest, has_scores = labels[true], bool(np.isfinite(scores).any())
+    rest, said = labels[true], numbers_among(proxy, meanings)
+    is_signed = (said < 0).any() if np.isfinite(said).any() else rest.max() == 1
+    scores = said
+    if is_text(proxy) and not np.isfinite(said).any():  # a word scores as its labels do
+        means = pd.Series(rest).groupby(proxy.codes[true]).mean()
+        scores = means.reindex(proxy.codes).to_numpy()
+    has_scores = bool(np.isfinite(scores).any())
     for value in np.unique(labels[~true]).tolist():
         rows = labels == value
-        if _is_echoed(rows, scores == value) or not _stands_out(value, rows, rest):
+        if _is_echoed(rows, said == value) or not _stands_out(value, rows, rest):
             continue
         is_most = bool(rows.mean() > 0.5)
         is_outside = not rest.min() < value < rest.max()
         pull = _pull(value, scores[rows], rest, scores[true]) if is_outside else 0.0
         # Just below 0 and 1, it may be the last step of a scale such as a sentiment.
         is_step = value == -1 and rest.min() == 0 and not (rest % 1).any()
-        is_signed = (scores < 0).any() if has_scores else rest.max() == 1
         if pull < -SIGNIFICANT or (is_step and is_signed and not is_most and pull < SIGNIFICANT):
             continue
         is_on_scale = is_step or (not (rest % 1).any() and not _lies_apart(value, rest))
@@ -108,7 +108,7 @@ def _lies_apart(value: float, rest: np.ndarray) -> bool:
 
 def _stands_out(value: float, rows: np.ndarray, rest: np.ndarray) -> bool:
     """Whether it lies apart from the other labels, or is far too common for one of them."""
-    is_long, count = abs(value) > 9, np.count_nonzero(rows)
+    is_long, count = abs(value) > 9, int(rows.sum())
     if np.ptp(rest) == 0:  # two values, such as -1 and 1, are two classes
         return is_long
     if _lies_apart(value, rest):

@@ -38,12 +38,6 @@ def meaning(value: object) -> Meaning:
     return number if math.isfinite(number) else word
 
 
-def number_in(value: object) -> float:
-    """The number that a cell says, or else NaN."""
-    said = meaning(value)
-    return said if isinstance(said, float) else math.nan
-
-
 def meanings(levels: Iterable[object]) -> list[Meaning]:
     """What each of a column's values says, with a pair such as pass and fail as 1 and 0.
 
