@@ -145,16 +145,10 @@ class FormulaModel(BaseModel):
 
     def _terms_in_words(self) -> str:
         """A crude and an adjusted model differ in nothing else."""
-        *first, last = [
-            " × ".join(f.expr for f in t.factors) for t in self.sides.terms if t.degree
-        ] or [""]
-        if not last:
-            return "with no covariate"
-        return (
-            f"with the terms {', '.join(first)} and {last}"
-            if first
-            else f"with the one term {last}"
-        )
+        terms = [" × ".join(f.expr for f in t.factors) for t in self.sides.terms if t.degree]
+        if len(terms) < 2:
+            return f"with the one term {terms[0]}" if terms else "with no covariate"
+        return f"with the terms {', '.join(terms[:-1])} and {terms[-1]}"
 
     def columns(self, table: Table) -> list[str]:
         names = self.sides.columns(table.names)

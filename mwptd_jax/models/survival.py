@@ -109,13 +109,10 @@ def _times(factor: Factor, views: Views) -> Coded:
     if is_time(column := views.table[factor.expr]) and column.categories.dtype.kind == "M":
         raise InputError(f"The time {factor.expr!r} holds dates. Give the time since entry.")
     if is_duration(column):  # only the order of the times counts, so any unit will do
-        cheap, gold = (
-            {
-                name: in_days(v) if name == factor.expr and is_duration(v) else v
-                for name, v in side.items()
-            }
-            for side in (views.cheap, views.gold)
-        )
+        cheap, gold = dict(views.cheap), dict(views.gold)
+        for side in (cheap, gold):
+            if factor.expr in side and is_duration(durations := side[factor.expr]):
+                side[factor.expr] = in_days(durations)
         views = replace(views, cheap=cheap, gold=gold)
     evaluated = evaluate_factor(factor, views)
     if evaluated.levels is not None:

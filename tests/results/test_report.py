@@ -242,3 +242,13 @@ def test_metrics_open_with_the_best_known(no_figures):
     page = mw.fit(mw.classification("good", "guess"), data, {"good": "chance"}).report()
     assert_says(read(page)[""], "for accuracy", "for precision", "for recall;")
     assert "p-value" not in page
+
+
+def test_the_methods_name_what_was_adjusted_for(no_figures):
+    def methods(model):
+        return read(replace(judge_fit(), wording=model.wording()).report())["Methods"]
+
+    assert "the terms z, log(age) and z × sex" in methods(mw.ols("y ~ z + np.log(age) + z:C(sex)"))
+    assert "the one term z, with time measured by t, stratified by g" in methods(
+        mw.cox("z", "t", "died", strata="g")
+    )
