@@ -58,6 +58,11 @@ def test_the_same_value_may_be_repeated():
         (mw.cox("x", "t", "d == 2"), "--hazard-strata g", mw.cox("x", "t", "d == 2", "g")),
         (mw.classification("y", "p", "a"), "--predicted q", mw.classification("y", "q", "a")),
         (mw.bradley_terry("w", "l", "r"), "--reference m", mw.bradley_terry("w", "l", "r", "m")),
+        (
+            mw.classification("y", "p", "a"),
+            "--model classification --truth y --predicted p",
+            mw.classification("y", "p"),
+        ),
         (mw.logit("y ~ x"), "--formula y~w", mw.ols("y~w")),
     ],
 )

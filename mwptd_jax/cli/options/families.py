@@ -75,11 +75,12 @@ def names_built_in(arguments: Namespace) -> bool:
 def built_in_model(
     arguments: Namespace, *, stored: bool = False, own: "BaseModel | None" = None
 ) -> "BaseModel":
-    """Flags that bring no formula and no other family change `own`, a study's model."""
+    """Flags that make no whole model, and name no other family, change `own`, a study's model."""
     given = {flag: value for flag in FLAGS if (value := getattr(arguments, flag)) is not None}
     family = arguments.model or "ols"
     called = f"--model {family}{'' if arguments.model else ', the default'}"
-    if own and "formula" not in given and arguments.model in (None, own.spec()["family"]):
+    is_whole = given.keys() >= set(FAMILIES[family].needed)
+    if own and not is_whole and arguments.model in (None, own.spec()["family"]):
         family, given = own.spec()["family"], _flags_of(own) | given
         called = f"the study's model, {family}"
     needed, optional = FAMILIES[family]
