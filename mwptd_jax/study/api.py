@@ -52,6 +52,7 @@ class Study(StudyFigures):
         survey: How the rows themselves were sampled, if not independently.
         population: "finite" makes the estimand the fit to these very rows. By default it is the
             fit to the population that they were drawn from.
+        overwrite: Replace another study at `path`, if that has drawn no row and has no label.
 
     Attributes:
         model: The model that the study was begun for.
@@ -76,6 +77,7 @@ class Study(StudyFigures):
         known_as: str = "chosen",
         survey: Survey | None = None,
         population: str | None = None,
+        overwrite: bool = False,
     ) -> None:
         ledger, unstored = start_ledger(
             model,
@@ -92,6 +94,7 @@ class Study(StudyFigures):
             known_as=known_as,
             survey=survey,
             population=population,
+            overwrite=overwrite,
         )
         super().__init__(ledger)
         self.model, self.design, self._unstored = model, design, unstored

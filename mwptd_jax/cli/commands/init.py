@@ -8,7 +8,7 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from ...errors import warn
+from ...errors import InputError, warn
 from ..options.design import add_design, design_columns, design_from
 from ..options.files import add_data, read_data, read_verbatim_data
 from ..options.model import add_model, add_roles, model_from, proxies_from
@@ -47,10 +47,22 @@ def configure(parser: ArgumentParser) -> None:
         default="chosen",
         help="uniform only if they were a uniform random sample of DATA (default: chosen)",
     )
+    parser.add_argument(
+        "--overwrite",
+        action="store_true",
+        help="replace another study of this name, if it has drawn no row and has no label",
+    )
     add_data(parser)
 
 
 def run(arguments: Namespace) -> Reply:
+    try:
+        return _begin(arguments)
+    except InputError as error:
+        raise InputError(str(error).replace("overwrite=True", "--overwrite")) from error
+
+
+def _begin(arguments: Namespace) -> Reply:
     design, model = design_from(arguments), model_from(arguments, stored=True)
     data, proxies = read_data(arguments, model, design_columns(design)), proxies_from(arguments)
     from ...study import Study
@@ -70,6 +82,7 @@ def run(arguments: Namespace) -> Reply:
         path=arguments.study,
         known=_known(arguments, data, Roles.of(proxies, arguments.expensive).expensive),
         known_as=arguments.known_as,
+        overwrite=arguments.overwrite,
     )
     study.status_refits = False
     for name in study.expensive if arguments.known is None else ():

@@ -1,5 +1,6 @@
 """Check a new study, and start its ledger or resume the one at its path."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from functools import partial
@@ -25,6 +26,7 @@ from ..rehearsal import Rehearsed, rehearse
 from ..settings import Settings
 from .known import KNOWN_AS, add_known, check_same_known
 from .opening import text_columns
+from .replacing import is_unused, replace_unused
 from .resuming import is_same_study, study_at
 
 
@@ -44,6 +46,7 @@ def start_ledger(
     known_as: str = "chosen",
     survey: Survey | None = None,
     population: str | None = None,
+    overwrite: bool = False,
 ) -> tuple[Ledger, dict[str, pd.Series]]:
     """Check everything, then store it. Also returns the columns that a file cannot hold."""
     if not isinstance(design, Design):
@@ -61,7 +64,9 @@ def start_ledger(
         raise InputError("The id and the cluster must be cheap columns, known for every row.")
     gold = describe_gold(frame, roles, levels)
     gold = [as_needed(column, model.need(column.name), frame, roles) for column in gold]
-    earlier = study_at(path, gold)
+    is_replaceable = is_unused(path)
+    replaces = overwrite and is_replaceable
+    earlier = None if replaces else study_at(path, gold)
     gold, (problem, parameters) = _rehearsed(
         model, frame, earlier.gold if earlier else gold, roles, design, cluster
     )
@@ -94,13 +99,24 @@ def start_ledger(
     draft = None
     if known is not None:  # in memory first, so that no file is ever seen without them
         add_known(draft := create(None, table), known, known_as, unstored)
-    if earlier and is_same_study(earlier, settings, table):
-        ledger = earlier
-    elif draft is None:
-        ledger = create(path, table)
-    else:
-        ledger = draft if path is None else draft.publish(path)
-    check_same_known(ledger, draft)
+    is_resumed = earlier is not None and is_same_study(earlier, settings, table)
+    try:
+        if earlier and is_resumed:
+            ledger = earlier
+        elif path is not None and replaces:
+            ledger = replace_unused(path, draft or create(None, table))
+        elif draft is None:
+            ledger = create(path, table)
+        else:
+            ledger = draft if path is None else draft.publish(path)
+        check_same_known(ledger, draft)
+    except InputError as error:
+        if is_replaceable and not overwrite:
+            advice = "replace it with overwrite=True"
+            raise InputError(f"{error} Or, as it has drawn nothing, {advice}.") from error
+        if overwrite and not is_replaceable and path is not None and os.path.exists(path):
+            raise InputError(f"{error} Only a study with no draw or label is replaced.") from error
+        raise
     return ledger, unstored
 
 
