@@ -12,22 +12,37 @@ import pandas as pd
 from ..errors import InputError, warn
 from . import numbers
 from .guard import unguard
+from .header import is_used
 from .odd_cells import misspelt_truth, odd_among_numbers, odd_among_vectors
-from .request import LevelledCells, PackedCells, RawTable, Request, cell_text
+from .request import (
+    MISSING_NUMBER,
+    MISSING_TEXT,
+    LevelledCells,
+    PackedCells,
+    RawTable,
+    Request,
+    StoredText,
+    cell_text,
+)
 from .typed import with_levels
 
-
-def _any_case(*words: str) -> frozenset[str]:
-    return frozenset(form for word in words for form in (word, word.lower(), word.upper()))
-
-
-_MISSING_TEXT = _any_case("", "NA", "N/A", "#N/A", "<NA>", "NaN", "Null", r"\N")
-# These can be real categories, so they mean "missing" only among numbers.
-_MISSING_NUMBER = _MISSING_TEXT | _any_case(
-    "None", "Nil", "Missing", "N.A.", "#NV", ".", "..", "-", "--", "–", "—", "?"
-)
 _ZERO_PADDED = re.compile(r"\x000\d")
 _SAMPLE = 2000
+
+
+class _HasWords(InputError):
+    """A column of mostly numbers has other text too."""
+
+
+def _holds_strings(column: PackedCells | pd.Series) -> bool:
+    return isinstance(column, pd.Series) and pd.api.types.infer_dtype(column) == "string"
+
+
+def _may_hold_codes(name: str, column: PackedCells | pd.Series, request: Request) -> bool:
+    """Whether 401 and V10 may share it. In a model, only declared levels vouch for that."""
+    if isinstance(column, LevelledCells):
+        return name not in request.numeric
+    return isinstance(column, StoredText) and name not in request.names
 
 
 def stripped_cells(column: PackedCells | pd.Series) -> list[str]:
@@ -74,17 +89,18 @@ class Interpreter:
             if isinstance(column.dtype, pd.Int64Dtype):
                 return column.astype(float if column.hasnans else np.int64)
             return column
-        if isinstance(column, PackedCells) and name not in request.text and not request.missing:
+        needs_a_look = isinstance(column, StoredText) or name in request.text or request.missing
+        if isinstance(column, PackedCells) and not needs_a_look:
             for mark in request.decimal or ".,":
                 if (plain := numbers.parse_plain_decimals(column.batches, mark)) is not None:
                     return pd.Series(plain)
-        return self._inspected(name, stripped_cells(column))
+        return self._inspected(name, column)
 
-    def _inspected(self, name: str, cells: list[str]) -> pd.Series:
-        request = self.request
+    def _inspected(self, name: str, column: PackedCells | pd.Series) -> pd.Series:
+        request, cells = self.request, stripped_cells(column)
         if name in request.text:
             return self._text(name, cells)
-        missing = _MISSING_NUMBER if request.missing is None else {"", *request.missing}
+        missing = MISSING_NUMBER if request.missing is None else {"", *request.missing}
         present = [cell not in missing for cell in cells]
         filled, rows = list(compress(cells, present)), np.flatnonzero(present)
         if name not in request.names and _ZERO_PADDED.search("\0" + "\0".join(filled[:_SAMPLE])):
@@ -96,6 +112,8 @@ class Interpreter:
             if parsed is None:
                 parsed = self._mostly_numbers(name, filled, rows)
         except InputError as error:
+            if isinstance(error, _HasWords) and _may_hold_codes(name, column, request):
+                return self._text(name, cells)
             if name in request.names or not (request.columns or request.optional):
                 raise
             warn(f"{error} It was kept as text.")
@@ -103,6 +121,9 @@ class Interpreter:
         if parsed is None:
             self._warn_of_slips(name, filled, rows)
             return self._text(name, cells)
+        is_stored_text = isinstance(column, StoredText) or _holds_strings(column)
+        if is_stored_text and name not in request.numeric and is_used(name, request):
+            self._warn_of_merged_codes(name, filled, parsed, rows)
         values = _with_gaps(parsed, rows, len(cells))
         at = None if name in request.numeric else numbers.first_rounded(filled, values[rows])
         if at is not None and name not in request.names:
@@ -117,7 +138,7 @@ class Interpreter:
             return not isinstance(typed.dtype, pd.CategoricalDtype)
         if typed.dtype.kind in "iu" and (typed.hasnans or self.request.missing):
             return bool((typed.abs() > numbers.EXACT_WHOLE).any())  # a gap would make floats
-        return name in self.request.names and pd.api.types.infer_dtype(typed) == "string"
+        return name in self.request.names and _holds_strings(typed)
 
     def _error(self, name: str, row: int, cell: str, problem: str) -> InputError:
         place = self.table.place(row, name)
@@ -156,7 +177,7 @@ class Interpreter:
         marks = set()
         for column in self.table.columns:
             if isinstance(column, PackedCells):
-                cells = [cell for cell in column.unpack()[:_SAMPLE] if cell not in _MISSING_NUMBER]
+                cells = [cell for cell in column.unpack()[:_SAMPLE] if cell not in MISSING_NUMBER]
                 fits = [mark for mark in ".," if numbers.parse_numbers(cells, mark) is not None]
                 if len(fits) == 1:
                     marks.add(fits[0])
@@ -197,15 +218,30 @@ class Interpreter:
             if 2 * len(numbers.spelt_numbers(plain[:: len(cells) // _SAMPLE + 1])) >= resembling:
                 return np.array(plain, dtype=object)
         odd = odd_among_numbers(cells, mark, is_numeric=is_numeric)
-        raise self._odd_error(name, cells, rows, odd)
+        error = self._odd_error(name, cells, rows, odd)
+        raise error if numbers.resembles_number(cells[odd[0]]) else _HasWords(error)
 
     def _warn_of_slips(self, name: str, cells: list[str], rows: np.ndarray) -> None:
         is_modelled = name in self.request.names and not self._may_mix(name)
         if is_modelled and (odd := misspelt_truth(cells)):
             warn(str(self._odd_error(name, cells, rows, odd)))
 
+    def _warn_of_merged_codes(
+        self, name: str, cells: list[str], parsed: np.ndarray, rows: np.ndarray
+    ) -> None:
+        """As codes, 250.1 and 250.10 differ."""
+        if parsed.dtype == object or numbers.parse_truths(cells, letters=False) is not None:
+            return
+        spellings: dict[float, str] = {}
+        for at, (cell, value) in enumerate(zip(cells, parsed.tolist(), strict=True)):
+            if spellings.setdefault(value, cell) != cell and abs(value) < numbers.EXACT_WHOLE:
+                problem = f"was read as the same number as {spellings[value]!r}. If they are "
+                problem += "different codes, name the column as text."
+                warn(str(self._error(name, rows[at], cell, problem)))
+                return
+
     def _text(self, name: str, cells: list[str]) -> pd.Series:
-        missing = _MISSING_TEXT if self.request.missing is None else {"", *self.request.missing}
+        missing = MISSING_TEXT if self.request.missing is None else {"", *self.request.missing}
         spelt_out = missing.intersection(cells) - {""}
         if spelt_out and self.request.missing is None:
             at = min(map(cells.index, spelt_out))

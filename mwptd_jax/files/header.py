@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from ..errors import InputError, listed, unknown_name
 from .guard import unguard
-from .request import Request
+from .request import Request, whole_characters
 
 NumberedRow = tuple[int, list[str]]  # the line on which a row starts, and its cells
 
@@ -15,7 +15,7 @@ SEARCHED_ROWS = 100
 
 
 def tidy_name(name: str) -> str:
-    return unguard(name.replace("\ufeff", "").replace("\u200b", "").strip())
+    return unguard(whole_characters(name).replace("\ufeff", "").replace("\u200b", "").strip())
 
 
 def loose_name(name: str) -> str:
@@ -26,6 +26,11 @@ def loose_name(name: str) -> str:
 def count_expected(cells: Sequence[str], request: Request) -> int:
     wanted = {loose_name(name) for name in request.names}
     return len(wanted.intersection(map(loose_name, cells))) if wanted else 0
+
+
+def is_used(name: str, request: Request) -> bool:
+    """Whether the caller names this column, or names none and so may use any."""
+    return not (request.columns or request.optional) or count_expected([name], request) > 0
 
 
 def filled_width(cells: Sequence[str]) -> int:

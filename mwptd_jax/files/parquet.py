@@ -27,7 +27,9 @@ def read_parquet(path: Path, request: Request) -> RawTable:
         # Left as a dictionary, one long text repeated on every row is measured before it expands.
         strings = (arrow.string(), arrow.large_string(), arrow.binary(), arrow.large_binary())
         texts = [field.name for field in schema if field.type in strings]
-        with parquet.ParquetFile(path, read_dictionary=texts) as file:
+        with parquet.ParquetFile(
+            path, read_dictionary=texts, page_checksum_verification=True
+        ) as file:
             table = file.read()
         check_limit("bytes", sum(_expanded_bytes(table[name]) for name in texts))
         named = _range_index(schema, table.num_rows, request)

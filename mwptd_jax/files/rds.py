@@ -8,6 +8,7 @@ import json
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -29,7 +30,13 @@ Column: TypeAlias = PackedCells | pd.Series
 def read_rds(path: Path, request: Request) -> RawTable:
     parser = optional_module("rdata.parser")
     content = unpacked(path.read_bytes())
-    expansions = {**parser.DEFAULT_ALTREP_MAP, b"deferred_string": _numbers_as_text}
+    expansions = {
+        **parser.DEFAULT_ALTREP_MAP,
+        b"deferred_string": _numbers_as_text,
+        b"compact_intseq": partial(_sequence, "INT"),
+        b"compact_realseq": partial(_sequence, "REAL"),
+        b"wrap_list": parser.DEFAULT_ALTREP_MAP[b"wrap_real"],
+    }
     with refusing_damage(".rds file", "In R, save the data frame again with saveRDS."):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="rdata")
@@ -39,14 +46,35 @@ def read_rds(path: Path, request: Request) -> RawTable:
         return _Converter(request, request.encoding or parsed.extra.encoding).table(parsed.object)
 
 
+def _info(kind: str) -> "RObjectInfo":
+    parser = optional_module("rdata.parser")
+    return parser.RObjectInfo(parser.RObjectType[kind], False, False, False, gp=0, reference=0)
+
+
+def _sequence(kind: str, state: "RObject") -> tuple["RObjectInfo", np.ndarray]:
+    """Such as 5:1, of which rdata would drop the last two."""
+    count, start, step = state.value
+    check_shape(int(count), 1)
+    values = start + step * np.arange(int(count))
+    return _info(kind), values.astype(np.int32) if kind == "INT" else values
+
+
 def _numbers_as_text(state: "RObject") -> tuple["RObjectInfo", list["RObject"]]:
-    """What `as.character` made of numbers. rdata would spell out each NA as a number."""
-    source = state.value[0]
-    source.value = _floats(source)
-    info, texts = optional_module("rdata.parser").DEFAULT_ALTREP_MAP[b"deferred_string"](state)
-    for at in np.flatnonzero(np.isnan(source.value)):
-        texts[at].value = None
-    return info, texts
+    """What `as.character` made of numbers. rdata would spell NA and integers as doubles."""
+    source, penalty = state.value[0], int(state.value[1].value[0])
+
+    def spelt(number: float) -> bytes | None:
+        if np.isnan(number):
+            return None
+        if source.info.type.name == "INT":
+            return b"%d" % number
+        rounded = float(f"{number:.15g}")
+        fixed = np.format_float_positional(rounded, trim="-").replace("inf", "Inf")
+        scientific = np.format_float_scientific(rounded, trim="-")
+        return (scientific if len(fixed) > len(scientific) + penalty else fixed).encode()
+
+    info, item = _info("CHAR"), optional_module("rdata.parser").RObject
+    return _info("STR"), [item(info, spelt(number), None) for number in _floats(source)]
 
 
 def _floats(vector: "RObject") -> np.ndarray:
@@ -120,7 +148,7 @@ class _Converter:
         declared = self._attribute(vector, "na_values")  # haven's record of SPSS's missing codes
         if kind == "STR":
             texts = (None if text in declared else text for text in self._values(vector))
-            return typed.labelled_text(texts, labels)
+            return typed.labelled_text(name, texts, labels, self._request)
         if kind not in ("INT", "REAL"):
             return typed.text_column(map(self._nested_text, vector.value))
         values = _floats(vector)

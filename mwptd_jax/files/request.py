@@ -10,6 +10,19 @@ import pandas as pd
 
 from ..errors import InputError
 
+HALF_CHARACTERS = "backslashreplace"  # a log cut inside an emoji has no UTF-8 form
+
+
+def _any_case(*words: str) -> frozenset[str]:
+    return frozenset(form for word in words for form in (word, word.lower(), word.upper()))
+
+
+MISSING_TEXT = _any_case("", "NA", "N/A", "#N/A", "<NA>", "NaN", "Null", r"\N")
+# These can be real categories, so they mean "missing" only among numbers.
+MISSING_NUMBER = MISSING_TEXT | _any_case(
+    "None", "Nil", "Missing", "N.A.", "#NV", ".", "..", "-", "--", "–", "—", "?"
+)
+
 
 class FormatOptions(TypedDict, total=False):
     """The options of `read_table` that say how a file is written."""
@@ -84,7 +97,7 @@ class PackedCells:
             self.extend(cells)
 
     def extend(self, cells: Sequence[str]) -> None:
-        self._batches.append("\0".join(cells))  # readers refuse NUL in a cell
+        self._batches.append(whole_characters("\0".join(cells)))  # readers refuse NUL in a cell
 
     @property
     def batches(self) -> Sequence[str]:
@@ -95,7 +108,11 @@ class PackedCells:
         return "\0".join(self._batches).split("\0") if self._batches else []
 
 
-class LevelledCells(PackedCells):
+class StoredText(PackedCells):
+    """The cells of a column to which the file gives the type of text, though they may be digits."""
+
+
+class LevelledCells(StoredText):
     """Text cells whose levels have an order: value labels, or the levels of an R factor."""
 
     def __init__(
@@ -130,12 +147,24 @@ class RawTable:
         return f"{self.line_word} {line}"
 
 
+def whole_characters(text: str) -> str:
+    """Half of an emoji, as in a log that was cut, is spelt `\\ud83d`: pandas cannot hold it."""
+    if text.isascii():
+        return text
+    try:
+        text.encode()
+    except UnicodeEncodeError:
+        paired = text.encode("utf-16", "surrogatepass").decode("utf-16", "surrogatepass")
+        return paired.encode("utf-8", HALF_CHARACTERS).decode()
+    return text
+
+
 def cell_text(value: object, decimal: str | None = None) -> str:
     """A typed cell as text that reads back to the same value under this decimal mark."""
     if value is None:
         return ""
     if isinstance(value, str):
-        return value.replace("\0", "\ufffd")
+        return whole_characters(value.replace("\0", "\ufffd"))
     if isinstance(value, float):
         return "" if value != value else repr(float(value)).replace(".", decimal or ".")
     if isinstance(value, list | dict):

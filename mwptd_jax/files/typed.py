@@ -1,16 +1,21 @@
 """Columns of statistics programs, as their clean CSV would hold them."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping
+from typing import TypeVar
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
 
 from ..errors import listed, warn
 from . import numbers
-from .header import loose_name
-from .request import LevelledCells, PackedCells, Request, cell_text
+from .header import is_used, loose_name
+from .questions import answer_text
+from .request import MISSING_TEXT, LevelledCells, PackedCells, Request, StoredText, cell_text
 
 ValueLabels = Mapping[float | str, str] | Mapping[float, str]  # the word for each code
+_Code = TypeVar("_Code", float, str)
 
 
 def number_column(values: np.ndarray) -> pd.Series:
@@ -33,9 +38,38 @@ def text_column(values: Iterable[object]) -> PackedCells:
     return PackedCells([cell_text(value) for value in values])
 
 
-def labelled_text(values: Iterable[object], labels: ValueLabels) -> PackedCells:
-    words = {code: word for code, word in labels.items() if isinstance(code, str)}
-    return text_column(words.get(v, v) if isinstance(v, str) else None for v in values)
+def labelled_text(
+    name: str, values: Iterable[object], labels: ValueLabels, request: Request
+) -> PackedCells:
+    codes = list(map(cell_text, values))
+    words = {code: word for code, word in labels.items() if isinstance(code, str) and word.strip()}
+    if not words:
+        return StoredText(codes)
+    used = _told_apart(name, {code: words.get(code, code) for code in set(codes)}, request)
+    return StoredText([used[code] for code in codes])
+
+
+def _told_apart(name: str, labels: Mapping[_Code, str], request: Request) -> Mapping[_Code, str]:
+    """Codes that share a label, as two villages may, each get their code after it.
+
+    Labels that spell values, such as yes and no, stay as they are.
+    """
+    missing = MISSING_TEXT if request.missing is None else {"", *(request.missing or ())}
+    plain = {code: normalize("NFC", word.strip()) for code, word in sorted(labels.items())}
+    counts = Counter(word for word in plain.values() if word not in missing)
+    shared = {code: word for code, word in plain.items() if counts[word] > 1}
+    are_values = _spell_values(list(counts))
+    if shared and is_used(name, request) and not request.verbatim:
+        codes = listed(f"{answer_text(code)} ({word!r})" for code, word in shared.items())
+        fate = "were read as one value" if are_values else "were kept apart, each with its code"
+        warn(f"Column {name!r} has one label for several codes, which {fate}: {codes}.")
+    apart = {code: f"{word} ({answer_text(code)})" for code, word in shared.items()}
+    return labels if are_values else {code: apart.get(code, word) for code, word in labels.items()}
+
+
+def _spell_values(words: list[str]) -> bool:
+    is_yes_no = numbers.parse_truths(words, letters=False) is not None
+    return is_yes_no or numbers.parse_numbers(words, ".") is not None
 
 
 def labelled_numbers(
@@ -55,9 +89,9 @@ def labelled_numbers(
     if not used:
         return number_column(codes)
     if len(used) == len(seen) and not _are_codes_wanted(name, used, request):
-        return LevelledCells([used.get(code, "") for code in codes.tolist()], list(used.values()))
-    is_used = not (request.columns or request.optional) or _is_among(name, request.names)
-    if is_used and not request.verbatim and (apart := _codes_apart(seen, used)):
+        shown = _told_apart(name, used, request)
+        return LevelledCells([shown.get(code, "") for code in codes.tolist()], list(shown.values()))
+    if is_used(name, request) and not request.verbatim and (apart := _codes_apart(seen, used)):
         warn(
             f"Column {name!r} was read as numbers, including the codes "
             f"{listed(f'{code:g} ({used[code]!r})' for code in apart)}. If these stand for no "
@@ -86,19 +120,12 @@ def with_levels(values: pd.Series, column: LevelledCells) -> pd.Series:
     return pd.Series(pd.Categorical(values, levels, ordered=column.is_ordered))
 
 
-def _is_among(name: str, names: Iterable[str]) -> bool:
-    return loose_name(name) in map(loose_name, names)
-
-
 def _are_codes_wanted(name: str, used: Mapping[float, str], request: Request) -> bool:
-    words = list(used.values())
     # Yes is often coded 1 and No 2, so labels that spell values outrank their codes.
-    if numbers.parse_truths(words, letters=False) is not None:
-        return False
-    if numbers.parse_numbers(words, ".") is not None:
+    if _spell_values(list(used.values())):
         return False
     is_scale = any(numbers.spelt_numbers([word]) == [code] for code, word in used.items())
-    return is_scale or _is_among(name, request.numeric)
+    return is_scale or loose_name(name) in map(loose_name, request.numeric)
 
 
 def _codes_apart(seen: list[float], used: Mapping[float, str]) -> list[float]:
