@@ -2,10 +2,12 @@
 
 import codecs
 import io
+from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 
 from ..errors import InputError, warn
-from .compression import unpacked
+from .compression import Content
 from .formats import COMPRESSED_SUFFIXES
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
@@ -27,31 +29,31 @@ _OTHER_FORMATS = {
 }
 
 
+class _Undecodable(InputError):
+    """Bytes that are not text in an encoding. `near` has them with the rest of their line."""
+
+    def __init__(self, encoding: str, found: bytes, line: int, near: bytes) -> None:
+        super().__init__(
+            f"The bytes {found!r} on line {line} are not {encoding} text. Save the file as UTF-8, "
+            "or set the encoding option."
+        )
+        self.line, self.near = line, near
+
+
 def open_text(path: Path, encoding: str | None) -> io.TextIOWrapper:
     """The file's text with its line ends as written, checked to decode to the end."""
-    content = path.read_bytes()
-    if path.suffix.lower() in COMPRESSED_SUFFIXES:
-        content = unpacked(content)
-    start = content[:4096]
+    content = Content(path, may_be_packed=path.suffix.lower() in COMPRESSED_SUFFIXES)
+    start = next(content.pieces(), b"")[:4096]
     for signature, kind in _OTHER_FORMATS.items():
         if start.startswith(signature):
             raise InputError(f"This is {kind}, not text. Check the file and its extension.")
     marked = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
-    encoding = marked or encoding or _unmarked_utf16(start) or _utf8_or_windows(content)
-    try:
-        text = content.decode(encoding)
-    except LookupError:
-        raise InputError(f"Unknown encoding {encoding!r}. Try utf-8 or cp1252.") from None
-    except UnicodeDecodeError as error:
-        line = content[: error.start].decode(encoding, "replace").count("\n") + 1
-        raise InputError(
-            f"The bytes {error.object[error.start : error.end]!r} on line {line} are not "
-            f"{encoding} text. Save the file as UTF-8, or set the encoding option."
-        ) from None
-    if "\0" in text:
-        line = text.count("\n", 0, text.index("\0")) + 1
-        raise InputError(f"There is a NUL byte on line {line}: the file is damaged or not text.")
-    return io.TextIOWrapper(io.BytesIO(content), encoding, newline="")
+    encoding = marked or encoding or _unmarked_utf16(start)
+    if encoding:
+        _check_text(content, encoding)
+    else:
+        encoding = _utf8_or_windows(content)
+    return io.TextIOWrapper(content.open(), encoding, newline="")
 
 
 def _unmarked_utf16(start: bytes) -> str | None:
@@ -61,18 +63,50 @@ def _unmarked_utf16(start: bytes) -> str | None:
     return None
 
 
-def _utf8_or_windows(content: bytes) -> str:
+def _utf8_or_windows(content: Content) -> str:
     try:
-        content.decode("utf-8")
-    except UnicodeDecodeError as error:
-        if not content.decode("utf-8", "ignore").isascii():
-            return "utf-8"  # partly UTF-8: a code page would garble it, so report the bad bytes
-        line_start = content.rfind(b"\n", 0, error.start) + 1
-        sample = content[max(line_start, error.start - 15) : error.start + 15].splitlines()[0]
-        line = content.count(b"\n", 0, error.start) + 1
+        _check_text(content, "utf-8")
+    except _Undecodable as error:
+        if not all(map(str.isascii, codecs.iterdecode(content.pieces(), "utf-8", "ignore"))):
+            raise  # partly UTF-8: a code page would garble it, so report the bad bytes
         warn(
-            f"The file is not UTF-8, so it was read as Windows-1252: line {line} has "
-            f"{sample.decode('cp1252', 'replace')!r}. If that is wrong, set the encoding option."
+            f"The file is not UTF-8, so it was read as Windows-1252: line {error.line} has "
+            f"{error.near.decode('cp1252', 'replace')!r}. If that is wrong, set the encoding "
+            "option."
         )
+        _check_text(content, "cp1252")
         return "cp1252"
     return "utf-8"
+
+
+def _check_text(content: Content, encoding: str) -> None:
+    try:
+        "".encode(encoding)
+    except (LookupError, UnicodeError):
+        raise InputError(f"Unknown encoding {encoding!r}. Try utf-8 or cp1252.") from None
+    for line, text in _decoded(content, encoding):
+        if "\0" in text:
+            line += text.count("\n", 0, text.index("\0"))
+            raise InputError(
+                f"There is a NUL byte on line {line}: the file is damaged or not text."
+            )
+
+
+def _decoded(content: Content, encoding: str) -> Iterator[tuple[int, str]]:
+    """The text in pieces, each with the line on which it starts."""
+    decoder, line = codecs.getincrementaldecoder(encoding)(), 1
+    for piece in chain(content.pieces(), [b""]):
+        state = decoder.getstate()
+        try:
+            text = decoder.decode(piece, final=not piece)
+        except UnicodeDecodeError as error:
+            data, at = error.object, error.start
+            decoder.setstate(state)
+            before = decoder.decode(piece[: max(len(piece) - len(data) + at, 0)])
+            near = data[max(data.rfind(b"\n", 0, at) + 1, at - 15) : at + 15].splitlines()[0]
+            line += before.count("\n")
+            raise _Undecodable(encoding, data[at : error.end], line, near) from None
+        except UnicodeError as error:  # UTF-16 without the mark of its byte order
+            raise InputError(f"This is not {encoding} text: {error}.") from None
+        yield line, text
+        line += text.count("\n")

@@ -14,7 +14,7 @@ from typing import TextIO
 
 from ..errors import InputError
 from .decoding import open_text
-from .formats import LIMITS, readable_format
+from .formats import LIMITS, check_limit, readable_format
 from .grid import table_from_records
 from .header import SEARCHED_ROWS, NumberedRow, count_expected, find_header
 from .request import RawTable, Request
@@ -38,8 +38,18 @@ def read_delimited(path: Path, request: Request) -> RawTable:
 
 
 def _records(text: TextIO, delimiter: str, skip: int = 0) -> Iterator[NumberedRow]:
+    return _split(islice(_lines(text, delimiter), skip, None), delimiter, skip)
+
+
+def _lines(text: TextIO, delimiter: str) -> Iterator[str]:
+    """The lines from the first. A long one is read only while its cells are within the limits."""
     text.seek(0)
-    return _split(islice(text, skip, None), delimiter, skip)
+    longest = LIMITS["characters in a cell"]
+    while line := text.readline(longest):
+        while line[-1] not in "\r\n" and (rest := text.readline(len(line))):
+            line += rest
+            check_limit("columns", len(next(csv.reader([line], delimiter=delimiter))))
+        yield line
 
 
 def _indented_records(text: TextIO, delimiter: str, skip: int) -> Iterator[NumberedRow]:
@@ -47,11 +57,10 @@ def _indented_records(text: TextIO, delimiter: str, skip: int) -> Iterator[Numbe
     pending: list[str] = []
 
     def remembered_lines() -> Iterator[str]:
-        for line in islice(text, skip, None):
+        for line in islice(_lines(text, delimiter), skip, None):
             pending.append(line)
             yield line
 
-    text.seek(0)
     passed = skip
     for line, cells in _split(remembered_lines(), delimiter, skip):
         source = pending[line - 1 - passed :]

@@ -17,7 +17,7 @@ import pandas as pd
 
 from ..errors import InputError
 from . import typed
-from .compression import unpacked
+from .compression import Content
 from .formats import check_shape, optional_module, refusing_damage
 from .request import LevelledCells, PackedCells, RawTable, Request, cell_text
 
@@ -29,7 +29,7 @@ Column: TypeAlias = PackedCells | pd.Series
 
 def read_rds(path: Path, request: Request) -> RawTable:
     parser = optional_module("rdata.parser")
-    content = unpacked(path.read_bytes())
+    content = Content(path, may_be_packed=True).whole()
     expansions = {
         **parser.DEFAULT_ALTREP_MAP,
         b"deferred_string": _numbers_as_text,
