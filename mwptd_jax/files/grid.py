@@ -17,6 +17,7 @@ from .header import (
 from .request import PackedCells, RawTable, Request
 
 _BATCH_ROWS = 500  # small batches stay in the processor's cache while they are transposed
+_AROUND_A_NAME = '\ufeff" '
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 
 
@@ -36,10 +37,10 @@ def table_from_records(
             cells if len(cells) == len(header) else _fit(line, cells, header, delimiter)
             for line, cells in batch
         ]
-        if len(header) > 1 and header in rows:
+        if (again := _repeated_header(header, rows)) is not None:
             raise InputError(
-                f"The header comes again on line {batch[rows.index(header)][0]}, as when files "
-                "are joined. Delete that line."
+                f"The header comes again on line {batch[again][0]}, as when files are joined. "
+                "Delete that line, once the columns below it are in the same order as above."
             )
         lines.extend([line for line, _ in batch])
         check_shape(len(lines), len(header))
@@ -74,6 +75,21 @@ def choose_sheet(
             "Name one with the sheet option."
         )
     return best[0]
+
+
+def _repeated_header(header: list[str], rows: list[list[str]]) -> int | None:
+    """A second file may have a byte-order mark of its own, or its names in another order."""
+    if len(header) < 2:
+        return None
+    starts = {name.strip(_AROUND_A_NAME).casefold() for name in header}
+    for at, row in enumerate(rows):
+        if row[0].strip(_AROUND_A_NAME).casefold() in starts and (row[0] or not header[0]):
+            first, second = ([cell.strip(_AROUND_A_NAME) for cell in r] for r in (header, row))
+            is_alike = sorted(map(str.casefold, first)) == sorted(map(str.casefold, second))
+            # Under the names a and b, a row of B and A may well be data.
+            if first == second or (is_alike and len(starts - {""}) > 2):
+                return at
+    return None
 
 
 def _fit(line: int, cells: list[str], header: list[str], delimiter: str | None) -> list[str]:

@@ -209,3 +209,10 @@ def test_long_ids_keep_every_digit(read, ids):
 def test_large_amounts_stay_numbers(read):
     frame = read("round,power\n100000000000000000000,1.2345678901234567e25\n5,2\n")
     assert frame.iloc[0].tolist() == [1e20, 1.2345678901234567e25]
+
+
+@pytest.mark.parametrize("again", ['\ufeff"a","b","c"', "\ufeffa,b,c", "A,B ,C", "c,a,b"])
+def test_the_header_of_a_joined_file_is_no_row(tmp_path, again):
+    (tmp_path / "d.csv").write_text(f"a,b,c\nx,y,z\n{again}\nu,v,w\n", "utf-8")
+    with pytest.raises(InputError, match="header comes again on line 3"):
+        read_table(tmp_path / "d.csv")
