@@ -3,13 +3,15 @@
 import json
 import re
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 from ..errors import InputError, listed, unknown_name
 from .decoding import open_text
-from .header import count_expected, loose_name
-from .json_records import Flattener, JsonObject, decoder_for, table_from_objects
+from .header import SEARCHED_ROWS, count_expected, loose_name
+from .json_records import FIRST_RECORDS, Flattener, JsonObject, decoder_for, table_from_objects
+from .paths import item_at
 from .request import RawTable, Request
 
 _SPACE = re.compile(r"\s*")
@@ -22,7 +24,8 @@ def read_json_lines(path: Path, request: Request) -> RawTable:
         if text.read(100).lstrip().startswith("["):
             return read_json(path, request)
         if dotted := [loose_name(name) for name in request.names if "." in name]:
-            flatten = Flattener(request)
+            first = islice(_lines(text, request), FIRST_RECORDS)
+            flatten = Flattener(request, [record for _, record in first])
             table = table_from_objects(_lines(text, request), request, "line", flatten)
             objects = tuple(loose_name(name) + "." for name in flatten.is_kept)
             if not objects or any(name.startswith(objects) for name in dotted):
@@ -60,7 +63,8 @@ def read_json(path: Path, request: Request) -> RawTable:
             raise InputError(f"Cannot read {word} {number}, {shown!r}: a row must be {_EXAMPLE}.")
         if value:
             records.append((number, value))
-    return table_from_objects(records, request, word, Flattener(request))
+    flatten = Flattener(request, [record for _, record in records[:FIRST_RECORDS]])
+    return table_from_objects(records, request, word, flatten)
 
 
 def _values(text: str, request: Request) -> Iterator[tuple[int, object]]:
@@ -80,38 +84,75 @@ def _values(text: str, request: Request) -> Iterator[tuple[int, object]]:
         yield line, value
 
 
-def _rows_of(document: object, request: Request) -> list[object]:
+def _rows_of(document: object, request: Request) -> list[Any]:
     if not isinstance(document, dict):
         return document if isinstance(document, list) else [document]
-    arrays = [key for key, value in document.items() if _is_array_of(dict, value)]
+    arrays = dict(_arrays_in(document))
     if request.sheet is not None:
-        if request.sheet not in arrays:
+        chosen = item_at(document, f".{request.sheet}")
+        if not isinstance(chosen, list) or not _is_array_of(dict, chosen):
             raise unknown_name("array of objects", request.sheet, arrays)
-        return document[request.sheet]
+        return chosen
     if _is_array_of(str, document.get("columns")) and _is_array_of(list, document.get("data")):
         return _zipped(document["columns"], document["data"])
     parts = list(document.values())
     names_columns = count_expected(list(document), request) > 0
+    merits = {key: _merit(rows, request) for key, rows in arrays.items()}
+    outer = {key: merit for key, merit in merits.items() if key in document}
+    plain = max([_merit([document], request), *outer.values()])
+    if _is_array_of(dict, parts):
+        plain = max(plain, _merit(parts, request))
+    # An array further down is the table only if it has more of the columns than any other reading.
+    if max(merits.values(), default=0) > plain:
+        return arrays[_best(merits)]
     if _is_array_of(dict, parts):
         return _keyed_rows(document, names_columns)
-    if _is_array_of(list, parts) and (names_columns or not arrays):
+    if _is_array_of(list, parts) and (names_columns or not outer):
         if len(set(map(len, parts))) > 1:
             lengths = listed(f"{key!r} has {len(part)}" for key, part in document.items())
             raise InputError(f"The columns differ in their number of values: {lengths}.")
         return [dict(zip(document, row, strict=True)) for row in zip(*parts, strict=True)]
     # An envelope may have an id of its own, so its keys count against those of its rows.
-    merits = {
-        key: count_expected(list(Flattener(request)(document[key][0])), request) for key in arrays
-    }
-    best = [key for key in arrays if merits[key] == max(merits.values())]
-    if not best or count_expected(list(document), request) > merits[best[0]]:
+    if not outer or count_expected(list(document), request) > max(outer.values()):
         return [document]
+    return arrays[_best(outer)]
+
+
+def _arrays_in(document: JsonObject, prefix: str = "") -> Iterator[tuple[str, list[JsonObject]]]:
+    """Each array of objects that only objects enclose, with its dotted name."""
+    for key, value in document.items():
+        if isinstance(value, dict):
+            yield from _arrays_in(value, f"{prefix}{key}.")
+        elif isinstance(value, list) and _is_array_of(dict, value):
+            yield prefix + key, value
+
+
+def _merit(rows: list[JsonObject], request: Request) -> int:
+    """How many of the expected columns the first rows have."""
+    first = rows[:SEARCHED_ROWS]
+    keys = {key for row in first for key in _keys_in(row)}
+    items = [
+        name for name in request.names if any(item_at(row, f".{name}") is not None for row in first)
+    ]
+    return count_expected([*keys, *items], request)
+
+
+def _keys_in(record: JsonObject, prefix: str = "") -> Iterator[str]:
+    for key, value in record.items():
+        yield prefix + key
+        if isinstance(value, dict):
+            yield from _keys_in(value, f"{prefix}{key}.")
+
+
+def _best(merits: dict[str, int]) -> str:
+    most = max(merits.values())
+    best = [key for key, merit in merits.items() if merit == most]
     if len(best) > 1:
         raise InputError(
             f"The table could be under any of the keys {listed(map(repr, best))}. "
             "Name one with the sheet option."
         )
-    return document[best[0]]
+    return best[0]
 
 
 def _is_array_of(kind: type, value: object) -> bool:

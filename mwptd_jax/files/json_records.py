@@ -1,12 +1,14 @@
 """JSON objects to columns. A nested key becomes a column such as `judge.score`."""
 
 import json
-from collections.abc import Callable, Iterable
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 
 from ..errors import InputError
 from .formats import check_shape
 from .header import loose_name
+from .paths import lies_within
 from .request import PackedCells, RawTable, Request, cell_text
 
 JsonObject = dict[str, object]
@@ -14,7 +16,9 @@ NumberedObjects = Iterable[
     tuple[int, JsonObject]
 ]  # each with its line, or its position in an array
 
+FIRST_RECORDS = 1000  # which show how a file is laid out
 _BATCH_ROWS = 500
+_RARE_SHARE, _MOST_RARE_KEYS = 0.02, 20
 
 
 def decoder_for(request: Request) -> json.JSONDecoder:
@@ -24,10 +28,15 @@ def decoder_for(request: Request) -> json.JSONDecoder:
 
 
 class Flattener:
-    """Replaces nested objects by their keys. An object that is asked for by name also stays."""
+    """Replaces nested objects by their keys. An object that is asked for by name also stays.
 
-    def __init__(self, request: Request) -> None:
+    So does one whose keys are data, as when they are hashes or tokens, which `first` records show.
+    Only its keys that are asked for by name become columns.
+    """
+
+    def __init__(self, request: Request, first: Sequence[JsonObject] = ()) -> None:
         self._wanted = {loose_name(name) for name in request.names}
+        self._keyed_by_data = set(_keyed_by_data(first))
         self.is_kept: dict[str, bool] = {}  # for each object met
 
     def __call__(self, record: JsonObject, prefix: str = "") -> JsonObject:
@@ -36,13 +45,39 @@ class Flattener:
             name = prefix + key
             cells: JsonObject = {name: value}
             if isinstance(value, dict):
+                is_keyed_by_data = name in self._keyed_by_data
                 if name not in self.is_kept:
-                    self.is_kept[name] = loose_name(name) in self._wanted
-                cells = (cells if self.is_kept[name] else {}) | self(value, name + ".")
+                    self.is_kept[name] = is_keyed_by_data or loose_name(name) in self._wanted
+                parts = self._named_parts(name, value) if is_keyed_by_data else value
+                cells = (cells if self.is_kept[name] else {}) | self(parts, name + ".")
             if repeated := row.keys() & cells.keys():
                 raise InputError(f"{min(repeated)!r} is both a key and a nested key. Rename one.")
             row |= cells
         return row
+
+    def _named_parts(self, name: str, value: JsonObject) -> JsonObject:
+        wanted = [each for each in self._wanted if lies_within(each, loose_name(name))]
+        return {
+            key: part
+            for key, part in value.items()
+            if any(lies_within(each, loose_name(f"{name}.{key}")) for each in wanted)
+        }
+
+
+def _keyed_by_data(objects: Sequence[JsonObject], prefix: str = "") -> Iterator[str]:
+    """The names of nested objects that have many keys which few of the records share."""
+    nested: dict[str, list[JsonObject]] = {}
+    for each in objects:
+        for key, value in each.items():
+            if isinstance(value, dict) and value:
+                nested.setdefault(prefix + key, []).append(value)
+    for name, values in nested.items():
+        uses = Counter(key for value in values for key in value)
+        rare = sum(count <= max(1, _RARE_SHARE * len(values)) for count in uses.values())
+        if len(values) > 1 and rare > _MOST_RARE_KEYS:
+            yield name
+        else:
+            yield from _keyed_by_data(values, name + ".")
 
 
 def table_from_objects(

@@ -1,7 +1,7 @@
 """Read a table from any supported format."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -19,6 +19,7 @@ from .guard import unguard
 from .header import column_names
 from .json_files import read_json, read_json_lines
 from .parquet import read_parquet
+from .paths import with_items
 from .rds import read_rds
 from .readstat import read_statistical
 from .request import PackedCells, RawTable, Request, TableOptions
@@ -37,6 +38,7 @@ _READERS = {
     "rds": read_rds,
     **dict.fromkeys(("dta", "sav", "sas7bdat", "xport"), read_statistical),
 }
+_MOST_SEPARATE_COLUMNS = 50  # pandas warns from 100, and a study adds columns of its own
 _WHOLE_NUMBER = re.compile(r"(0|-?[1-9]\d{0,18})([.,]0)?", re.ASCII)
 
 
@@ -120,7 +122,13 @@ def _read_frame(path: FilePath, request: Request) -> pd.DataFrame:
         else:
             interpreter = Interpreter(table, request)
             values = {name: interpreter.values(name, cells) for name, cells in columns.items()}
-        return pd.DataFrame(values, index=range(len(index)), copy=False).set_axis(index)
+        return frame_of(values, index)
+
+
+def frame_of(columns: Mapping[str, pd.Series], index: pd.Index) -> pd.DataFrame:
+    """Many columns are copied into blocks, or pandas would warn whenever another is added."""
+    is_wide = len(columns) > _MOST_SEPARATE_COLUMNS
+    return pd.DataFrame(columns, index=range(len(index)), copy=is_wide).set_axis(index)
 
 
 def _as_written(column: PackedCells | pd.Series) -> pd.Series:
@@ -138,6 +146,8 @@ def naming_file(path: FilePath) -> Iterator[None]:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
     except InputError as error:
         raise InputError(f"{path}: {error}") from error.__cause__
+    except RecursionError:
+        raise InputError(f"{path}: Its values are nested too deeply to be read.") from None
 
 
 def read_raw(path: Path, request: Request) -> RawTable:
@@ -159,6 +169,7 @@ def read_unnamed(path: Path, request: Request) -> RawTable:
 
 def with_names(table: RawTable, request: Request) -> RawTable:
     """The table with its header matched to the request, which may miss a column in it."""
+    table = with_items(table, request)
     names = column_names(table.header, request)
     kept = {}
     for number, (name, column) in enumerate(zip(names, table.columns, strict=True), start=1):

@@ -99,3 +99,72 @@ def test_objects_stay_whole_as_stored_studies_hold_them(read):
 def test_doubtful_files_are_refused_with_the_cause(read, content, message):
     with pytest.raises(InputError, match=message):
         read(content)
+
+
+@pytest.mark.parametrize(
+    ("document", "key"),
+    [
+        ({"id": "e", "results": {"version": 3, "results": ROWS}, "config": {}}, "results.results"),
+        ({"run": {"out": {"rows": ROWS}}, "config": {"models": [{"id": 1}]}}, "run.out.rows"),
+        ({"prompts": [{"id": 1}], "a.b": {"rows": ROWS}}, "a.b.rows"),
+    ],
+)
+def test_rows_further_down_are_found_or_named(read, document, key):
+    for options in ({"columns": ["id", "x"]}, {"sheet": key}):
+        pd.testing.assert_frame_equal(read(json.dumps(document), **options), TABLE)
+
+
+def test_a_tie_further_down_is_refused(read):
+    content = json.dumps({"n": 2, "samples": {"a": ROWS, "b": [{"error": "timeout"}, *ROWS]}})
+    with pytest.raises(InputError, match=r"'samples\.a', 'samples\.b'.* sheet option"):
+        read(content, columns=["x"])
+    assert len(read(json.dumps({"runs": [{"rows": ROWS}]}), sheet="runs.0.rows")) == 3
+
+
+@pytest.mark.parametrize("kind", ["json", "jsonl", "csv", "parquet"])
+def test_an_item_of_a_list_is_a_column_once_it_is_named(tmp_path, kind):
+    choices = [[{"text": "Yes"}, {"text": "a"}], [{"text": "No"}], []]
+    frame = pd.DataFrame({"body": [{"choices": each} for each in choices], "p": [[0.25, 0.75]] * 3})
+    path = tmp_path / f"d.{kind}"
+    if kind == "parquet":
+        frame.to_parquet(path)
+    elif kind == "csv":
+        frame.map(json.dumps).to_csv(path, index=False)
+    else:
+        frame.to_json(path, orient="records", lines=kind == "jsonl")
+    names = ["body.choices.0.text", "body.choices[0].text", "body.choices[-1].text", "p.1"]
+    found = read_table(path, columns=names)[names].astype(object).fillna(-1)
+    assert found.T.values.tolist() == [[1, 0, -1], [1, 0, -1], ["a", "No", -1], [0.75] * 3]
+    with pytest.raises(InputError, match="Unknown column"):
+        read_table(path, columns=["body.choices.2.text"])
+
+
+@pytest.mark.parametrize("name", ["log.json", "log.jsonl"])
+def test_keys_that_are_data_become_columns_only_if_named(read, name):
+    rows = [{"s": {"v": n, "top": {"Yes": -n, f"token{n}": -9}}} for n in range(30)]
+    content = "\n".join(map(json.dumps, rows))
+    assert read(content, name, columns=["s.v"]).columns.tolist() == ["s.v", "s.top"]
+    assert read(content, name, columns=["s.top.Yes"])["s.top.Yes"].tolist() == [*range(0, -30, -1)]
+
+
+def test_many_keys_that_every_record_has_are_columns(read):
+    assert read(json.dumps([{"e": {f"d{k}": k for k in range(50)}}] * 3)).shape == (3, 50)
+
+
+@pytest.mark.parametrize("name", ["d.json", "d.jsonl"])
+@pytest.mark.parametrize("depth", [600, 100_000])
+def test_deep_nesting_is_refused(read, name, depth):
+    with pytest.raises(InputError, match=r"too deeply|recursion"):
+        read('{"p": 1, "a": ' + '{"a": ' * depth + "1" + "}" * (depth + 1), name, optional=["a.a"])
+
+
+@pytest.mark.parametrize("reader", [read_table, read_verbatim])
+def test_half_of_an_emoji_is_spelt_out(read, reader):
+    content = r'{"id": "a\ud83d", "k\ud83d": "fine \ud83d", "whole": "\ud83d\ude00"}'
+    found = read(content, "log.jsonl", reader, id_column="id").to_dict("index")
+    assert found == {r"a\ud83d": {r"k\ud83d": r"fine \ud83d", "whole": "😀"}}
+
+
+def test_the_keys_of_an_envelope_need_not_make_a_table(read):
+    content = json.dumps({"a.b": 1, "a": {"b": 2}, "rows": ROWS})
+    pd.testing.assert_frame_equal(read(content, columns=["x"]), TABLE)
