@@ -54,6 +54,7 @@ def write_sheet(
     """
     path = Path(path)
     sheet = rows.drop(columns=[id_column, *gold, *hidden], errors="ignore").rename_axis(id_column)
+    sheet = sheet.copy()  # into few blocks, or pandas may warn as columns are added
     kind, given = format_of(path, also="json"), {each.name: each for each in questions}
     questions = [given.get(name, Question(name)) for name in gold]
     for name in gold:

@@ -9,7 +9,8 @@ from pandas.io.stata import StataWriterUTF8
 
 from ..errors import warn
 from .numbers import EXACT_WHOLE
-from .writing import HALF_CHARACTERS, printed
+from .request import cell_text
+from .writing import printed
 
 _FORMAT = 118  # Stata 14, the first with UTF-8
 _LONGEST_FIXED_TEXT = 80  # bytes; a column of fixed width pads every row to its longest text
@@ -30,11 +31,11 @@ def write_dta(table: pd.DataFrame, path: Path, labels: Mapping[str, str]) -> Non
     columns, value_labels, long = {}, {}, []
     for name, column in table.items():
         if _is_worded_category(column):
-            value_labels[name] = dict(enumerate(map(_storable, column.cat.categories), start=1))
+            value_labels[name] = dict(enumerate(map(cell_text, column.cat.categories), start=1))
             column = (column.cat.codes.astype("Int32") + 1).mask(column.isna())
         values = _as_numbers(name, column)
         if values is None:
-            values = np.array(list(map(_storable, printed(column))), dtype=object)
+            values = np.array(list(map(cell_text, printed(column))), dtype=object)
             if any(len(text.encode()) > _LONGEST_FIXED_TEXT for text in values):
                 long.append(name)
         columns[name] = values
@@ -43,7 +44,7 @@ def write_dta(table: pd.DataFrame, path: Path, labels: Mapping[str, str]) -> Non
             file,
             pd.DataFrame({name: pd.Series(c, dtype=c.dtype) for name, c in columns.items()}),
             write_index=False,
-            variable_labels={n: _storable(text)[:_LONGEST_LABEL] for n, text in labels.items()},
+            variable_labels={n: cell_text(text)[:_LONGEST_LABEL] for n, text in labels.items()},
             convert_strl=long,
             version=_FORMAT,
             value_labels=value_labels,
@@ -56,7 +57,7 @@ def _is_worded_category(column: pd.Series) -> bool:
     levels = column.cat.categories
     if levels.inferred_type != "string":
         return False
-    return sum(len(_storable(level).encode()) + 1 for level in levels) < _ALL_VALUE_LABELS
+    return sum(len(cell_text(level).encode()) + 1 for level in levels) < _ALL_VALUE_LABELS
 
 
 def _as_numbers(name: str, column: pd.Series) -> np.ndarray | None:
@@ -77,7 +78,3 @@ def _as_numbers(name: str, column: pd.Series) -> np.ndarray | None:
     if (beyond := np.abs(values) > _LARGEST_DOUBLE).any():
         warn(f"Stata has no infinity, so {beyond.sum():,} of the values of {name!r} are missing.")
     return np.where(beyond, np.nan, values)
-
-
-def _storable(text: str) -> str:
-    return text.encode("utf-8", HALF_CHARACTERS).decode().replace("\0", "\ufffd")

@@ -16,12 +16,11 @@ from .atomic import atomic_file
 from .formats import format_of, optional_module
 from .guard import guard
 from .questions import Question
-from .request import cell_text
-from .workbook import EXCEL_COLUMNS, EXCEL_ROWS, new_workbook
+from .request import HALF_CHARACTERS, cell_text, whole_characters
+from .workbook import EXCEL_COLUMNS, EXCEL_ROWS, new_workbook, save_workbook
 from .workbook_layout import lay_out
 
 _BATCH_ROWS = 10_000
-HALF_CHARACTERS = "backslashreplace"  # a log cut inside an emoji has no UTF-8 form
 
 
 def write_table(
@@ -81,8 +80,9 @@ def writing_file(path: Path, *, overwrite: bool) -> Iterator[Path]:
 
 def with_index_column(frame: pd.DataFrame) -> pd.DataFrame:
     """The frame with text column names, and its index, if it has a name, as the first column."""
-    frame = frame.reset_index(drop=frame.index.name is None, allow_duplicates=True)
-    frame = frame.rename(columns=str)
+    parts = [frame] if frame.index.name is None else [frame.index.to_frame(), frame]
+    # Inserting the column would make pandas warn of a frame that is in many blocks.
+    frame = pd.concat([part.reset_index(drop=True) for part in parts], axis=1).rename(columns=str)
     if not frame.columns.is_unique:
         repeated = frame.columns[frame.columns.duplicated()]
         raise InputError(f"More than one column is named {listed(map(repr, repeated))}.")
@@ -104,7 +104,7 @@ def _python_values(column: pd.Series) -> list[object]:
 
 def _python_value(value: object) -> object:
     if isinstance(value, str):
-        return value
+        return whole_characters(value)
     if isinstance(value, dict):
         return {str(key): _python_value(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.number | np.bool_):
@@ -157,8 +157,7 @@ def _write_workbook(frame: pd.DataFrame, path: Path, questions: Sequence[Questio
     book = new_workbook(list(frame.columns), _flat_rows(frame))
     if questions:
         lay_out(book.active, questions)
-    with path.open("wb") as file:
-        book.save(file)
+    save_workbook(book, path)
 
 
 def write_parquet(frame: pd.DataFrame, path: Path, labels: Mapping[str, str]) -> None:

@@ -2,7 +2,8 @@
 
 import re
 
-_UNSAFE = "[\r\ud800-\udfff\ufffe\uffff]"  # XML parsers turn a carriage return into a line feed
+# The carriage return is among them, as XML parsers turn it into a line feed.
+_UNSAFE = "[\x01-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]"
 # An underscore is escaped where it would otherwise seem to start an escape.
 _TO_ESCAPE = re.compile(rf"{_UNSAFE}|_(?=x[0-9A-Fa-f]{{4}}(?:_|{_UNSAFE}))")
 # Only what a writer must escape: openpyxl has already turned `_x005F_x0041_` into `_x0041_` in

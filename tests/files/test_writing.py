@@ -1,4 +1,5 @@
 import csv
+import gc
 import os
 import zipfile
 from xml.etree import ElementTree
@@ -73,8 +74,8 @@ def test_a_refused_or_failed_write_changes_nothing(tmp_path, monkeypatch):
     path.write_text("precious")
     with pytest.raises(InputError, match="already exists"):
         write_table(frame, path)
-    with pytest.raises(InputError, match="control characters"):
-        write_table(pd.DataFrame({"t": ["\x07"]}), tmp_path / "t.xlsx")
+    with pytest.raises(InputError, match="32,767 characters"):
+        write_table(pd.DataFrame({"t": ["a" * 32_768]}), tmp_path / "t.xlsx")
 
     def full_disk(descriptor):
         raise OSError(28, "No space left on device")
@@ -189,3 +190,27 @@ def test_export_has_plain_names_and_cells(tmp_path):
         "6,0,,,v,1.0,2.0",
     ]
     assert renamed["a b"] == "a_b_2"
+
+
+def test_control_characters_pass_through_xlsx(tmp_path):
+    frame = pd.DataFrame({"a\x1bb": ["\x1b[32mPASSED\x1b[0m", "bell\x07 and\x0cfeed"]})
+    write_table(frame, tmp_path / "t.xlsx")
+    assert (
+        unescape(openpyxl.load_workbook(tmp_path / "t.xlsx").active["A2"].value) == frame.iat[0, 0]
+    )
+    pd.testing.assert_frame_equal(read_table(tmp_path / "t.xlsx"), frame)
+
+
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.parametrize("rows", [1, 3000])  # the archive fails, or the worksheet before it
+def test_a_workbook_that_cannot_be_written_leaves_no_stream_to_fail_later(tmp_path, rows):
+    resource = pytest.importorskip("resource")
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2000, before[1]))
+    try:
+        with pytest.raises(InputError, match="Cannot write"):
+            write_table(pd.DataFrame({"x": range(rows)}), tmp_path / "t.xlsx")
+        gc.collect()
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+    assert not list(tmp_path.iterdir())

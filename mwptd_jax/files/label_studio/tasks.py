@@ -8,7 +8,8 @@ import pandas as pd
 
 from ...errors import InputError, warn
 from ..questions import Question
-from ..writing import HALF_CHARACTERS, printed, writing_file
+from ..request import HALF_CHARACTERS
+from ..writing import printed, writing_file
 from .config import is_unedited, labelling_config
 from .keys import ID_KEY, key_of
 
