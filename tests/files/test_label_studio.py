@@ -125,3 +125,24 @@ def test_an_edited_configuration_and_an_export_are_never_overwritten(tmp_path):
     assert "In metres" in config.read_text()
     with pytest.raises(InputError, match="not overwritten"):
         write_sheet(ROWS, saved(tmp_path, task({"number": 1})), **SHEET)
+
+
+@pytest.mark.parametrize("name", ["true", "False"])
+def test_no_control_is_named_like_a_boolean(tmp_path, name):
+    rows = ROWS.assign(**{name.upper(): "cheap"})
+    write_sheet(rows, tmp_path / "tasks.json", id_column="id", gold=[name])
+    named = ElementTree.parse(tmp_path / "tasks.xml").findall(".//*[@name]")
+    assert not {each.get("name").lower() for each in named} & {"true", "false"}
+    for key in (named[-1].get("name"), name):  # the second as in a configuration of one's own
+        row = {"mwptd_id": "00001", "annotation_id": 1, key: "5"}
+        assert read(saved(tmp_path, row), gold=[name]).cells[name].tolist() == ["5"]
+
+
+def test_a_cheap_column_is_neither_a_mark_nor_an_answer_in_a_flat_export(tmp_path):
+    row = {"mwptd_id": "00001", "annotation_id": 1, "was_cancelled": "True", "OK": "cheap"}
+    export = saved(tmp_path, row | {"ok": "1"})
+    assert read(export, optional=["was_cancelled"]).cells.ok.tolist() == ["1"]
+    assert read(export, gold=["was_cancelled"]).cells.was_cancelled.tolist() == ["True"]
+    assert read(export).cells.ok.isna().all()
+    with pytest.raises(InputError, match="No annotation answers 'ok'"):
+        read(saved(tmp_path, row), optional=["was_cancelled", "OK"])

@@ -51,7 +51,7 @@ def annotations_in_json(path: Path, request: Request) -> Annotations | None:
         found = [each for place, task in numbered for each in _annotations_of(place, task, word)]
         return _as_table(found, request, word, is_flat=False)
     if _is_flat_export({key for record in records for key in record}, request):
-        return _as_table([_flat(*each) for each in numbered], request, word, is_flat=True)
+        return _as_table([_flat(*each, request) for each in numbered], request, word, is_flat=True)
     return None
 
 
@@ -64,7 +64,7 @@ def annotations_in_table(table: RawTable, request: Request) -> Annotations | Non
     header = column_names(table.header, Request())
     cells = zip(*map(stripped_cells, table.columns), strict=True)
     records: Iterator[JsonObject] = (dict(zip(header, row, strict=True)) for row in cells)
-    found = [_flat(*each) for each in zip(table.lines, records, strict=True)]
+    found = [_flat(*each, request) for each in zip(table.lines, records, strict=True)]
     return _as_table(found, request, table.line_word, is_flat=True)
 
 
@@ -103,11 +103,19 @@ def _objects(value: object, what: str) -> list[JsonObject]:
     raise InputError(f"{what} are not a list of objects. Export the project again, as JSON.")
 
 
-def _flat(place: int, record: JsonObject) -> _Annotation:
-    """Data and answers are mixed here, so a row that is no annotation must give no answer."""
+def _flat(place: int, record: JsonObject, request: Request) -> _Annotation:
+    """Data and answers are mixed here, so a row that is no annotation must give no answer.
+
+    Nor may a cheap column, whatever its name, pass for an answer or for a mark of Label Studio's.
+    """
     is_annotation = record.get("annotation_id", "not exported") not in (None, "")
-    answers = record if is_annotation and not record.get("was_cancelled") else {}
-    return _Annotation(place, record, answers, _name(record.get("annotator")))
+    gold = set(map(key_of, request.columns))
+    cheap = set(map(key_of, request.optional)) - gold
+    answers = {key: value for key, value in record.items() if key not in cheap}
+    mark = "" if "was_cancelled" in gold else cell_text(answers.get("was_cancelled"))
+    is_answered = is_annotation and mark.casefold() not in ("true", "1")
+    who = _name(record.get("annotator"))
+    return _Annotation(place, record, answers if is_answered else {}, who)
 
 
 def _name(annotator: object) -> str:

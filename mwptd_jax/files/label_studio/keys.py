@@ -9,7 +9,8 @@ ADDED_BY_EXPORTS = frozenset(
     {"id", "annotator", "annotation_id", "created_at", "updated_at", "lead_time"}
     | {"agreement", "history"}
 )
-_PLAIN = re.compile(r"(?!mwptd_)[A-Za-z]\w*", re.ASCII)
+# Label Studio's check of a configuration reads true and false as no text, and so as no name.
+_PLAIN = re.compile(r"(?!mwptd_|(?i:true|false)$)[A-Za-z]\w*", re.ASCII)
 
 
 def key_of(column: str) -> str:
