@@ -1,6 +1,7 @@
 """One column of any library as floats or as categories."""
 
-from typing import TypeAlias
+import re
+from typing import Any, TypeAlias
 
 import narwhals as nw
 import numpy as np
@@ -15,17 +16,20 @@ Column: TypeAlias = np.ndarray | pd.Categorical
 Cells: TypeAlias = np.ndarray | ExtensionArray  # as they were given
 
 _TIMES = ("date", "datetime", "datetime64", "timedelta", "timedelta64", "period", "time")
+# Types that NumPy lacks, or from which Arrow cannot take rows. Their values are ordinary.
+_ONLY_AS_OBJECTS = re.compile(r"(List\(|Array\()*U?Int128|(string|binary)_view|run_end_encoded")
 
 
 def from_library(values: object) -> object:
     """A polars or Arrow column as an array, a list or a pd.Categorical. Others stay as they are."""
+    values = _as_objects_if_rare(values)
     if isinstance(values, pd.Series):
         if not _is_arrow_dictionary(getattr(values.dtype, "pyarrow_dtype", None)):
             return values
         return pd.Series(from_library(values.array.__arrow_array__()), values.index)
     native = values.to_native() if isinstance(values, nw.Series) else values
     if hasattr(native, "to_pandas") and _is_arrow_dictionary(getattr(native, "type", None)):
-        return native.to_pandas().array
+        return _categories(native)
     column = nw.from_native(values, series_only=True, pass_through=True)
     if not isinstance(column, nw.Series):
         return values
@@ -38,12 +42,47 @@ def from_library(values: object) -> object:
     return column.to_numpy() if plain else column.to_list()
 
 
+def _as_objects_if_rare(values: object) -> object:
+    native: Any = values.to_native() if isinstance(values, nw.Series) else values
+    kind = getattr(native, "type", None) if hasattr(native, "to_pylist") else None
+    kind = kind or getattr(native, "dtype", None)
+    if isinstance(kind, np.dtype) or not _ONLY_AS_OBJECTS.match(str(kind)):
+        return values
+    if isinstance(native, pd.Series):
+        return pd.Series(native.array.__arrow_array__().to_pylist(), native.index, dtype=object)
+    return native.to_pylist() if hasattr(native, "to_pylist") else native.to_list()
+
+
 def _is_arrow_dictionary(kind: object) -> bool:
     return hasattr(kind, "index_type")  # pyarrow itself is optional
 
 
+def _categories(coded: Any) -> pd.Categorical:
+    """An Arrow dictionary. Unlike pandas' categories, its values may be missing or repeated."""
+    chunks = getattr(coded, "chunks", [coded])
+    values = [chunk.dictionary.to_pandas() for chunk in chunks]
+    if not values:
+        return coded.to_pandas().array
+    places, levels = pd.factorize(pd.concat(values, ignore_index=True))
+    starts = np.cumsum([0, *map(len, values)])
+    codes = []
+    for chunk, start in zip(chunks, starts, strict=False):
+        indices = chunk.indices.cast("int64").fill_null(-1).to_numpy()
+        codes.append(np.append(places, -1)[np.where(indices < 0, -1, indices + start)])
+    return pd.Categorical.from_codes(np.concatenate(codes), levels, coded.type.ordered)
+
+
+def with_numpy_times(column: pd.Series) -> pd.Series:
+    """Times and durations that pandas holds in Arrow, in pandas' own types. Others stay."""
+    kind = getattr(column.dtype, "pyarrow_dtype", None)
+    if kind is None or not str(kind).startswith(("timestamp", "duration")):
+        return column
+    return column.array.__arrow_array__().to_pandas().set_axis(column.index)
+
+
 def take(values: object, rows: np.ndarray) -> Cells:
     """Some cells of any library's column, as they are."""
+    values = _as_objects_if_rare(values)
     if isinstance(values, pd.Series):
         values = values.values if isinstance(values.dtype, np.dtype) else values.array
     if isinstance(values, np.ma.MaskedArray):
@@ -121,10 +160,17 @@ def _times(values: Cells | pd.Series, kind: str) -> pd.Categorical:
 
 
 def _text(values: Cells | pd.Series) -> Column:
-    text = pd.Categorical(values)
+    try:
+        text = pd.Categorical(values)
+    except UnicodeEncodeError:  # half of an emoji, which pandas holds only as an object
+        return _text(np.array([_encodable(value) for value in values], dtype=object))
     if "" in text.categories:
         text = text.remove_categories([""])
     return text if len(text.categories) else np.full(len(text), np.nan)
+
+
+def _encodable(cell: object) -> object:
+    return cell.encode("utf-8", "backslashreplace").decode() if isinstance(cell, str) else cell
 
 
 def _stack_vectors(present: np.ndarray, absent: np.ndarray, what: str) -> np.ndarray:
