@@ -8,14 +8,29 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+SCRATCH_BYTES = 18  # by which the scratch file's name can be longer than the file's
+
+
+class WriteFailure(OSError):
+    """The system did not let a file be written."""
+
 
 @contextmanager
 def atomic_file(path: Path, *, overwrite: bool) -> Iterator[Path]:
     """Yield a scratch file that becomes `path` if the block succeeds.
 
-    Without `overwrite`, raises FileExistsError if `path` exists by then.
+    Without `overwrite`, raises FileExistsError if `path` exists by then. Any other error of the
+    system is raised as a `WriteFailure`.
     """
-    path = Path(os.path.realpath(path))
+    try:
+        yield from _scratch_file(Path(os.path.realpath(path)), overwrite)
+    except FileExistsError:
+        raise
+    except OSError as error:
+        raise WriteFailure(error.errno, error.strerror or str(error)) from error
+
+
+def _scratch_file(path: Path, overwrite: bool) -> Iterator[Path]:
     scratch = path.with_name(f".{path.name[:40]}.{secrets.token_hex(6)}.tmp")
     scratch.touch(exist_ok=False)
     try:

@@ -8,6 +8,9 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from ..errors import InputError, listed
+from ..files.reading import frame_of
+from ..files.request import whole_characters
+from ..tables.conversion import with_numpy_times
 from ..vectors import stacked
 from .database import DamageError
 from .parts import ArrayLayout, decoding, get_array, get_document, put_array, put_document
@@ -84,7 +87,7 @@ def get_table(connection: Connection, ids: pd.Index) -> pd.DataFrame:
         }
         if any(len(column) != len(ids) for column in columns.values()):
             raise DamageError("its columns differ in length")
-        return pd.DataFrame(columns, index=range(len(ids)), copy=False).set_axis(ids)
+        return frame_of(columns, ids)
 
 
 def checked_ids(index: pd.Index) -> pd.Series:
@@ -111,13 +114,14 @@ def checked_ids(index: pd.Index) -> pd.Series:
 
 
 def _put_column(connection: Connection, name: str, column: pd.Series) -> ColumnLayout:
+    column = with_numpy_times(column)
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         codes = put_array(connection, name, column.cat.codes.to_numpy())
         levels = _put_column(connection, f"{name}/levels", pd.Series(dtype.categories))
         return {"kind": "category", **codes, "levels": levels, "ordered": bool(dtype.ordered)}
     if isinstance(dtype, pd.DatetimeTZDtype):
-        if (zone := name_of_zone(dtype)) is None:  # the local clock is what a formula reads
+        if (zone := name_of_zone(column)) is None:  # the local clock is what a formula reads
             return _put_column(connection, name, column.dt.tz_localize(None))
         layout = put_array(connection, name, column.dt.tz_convert(None).to_numpy())
         timed: ColumnLayout = {"kind": "utc", **layout}
@@ -175,7 +179,8 @@ def _get_column(connection: Connection, name: str, layout: ColumnLayout) -> pd.S
     if kind == "utc":
         return in_zone(pd.Series(values), layout.get("zone", "UTC"))
     if kind == "text":
-        texts = [*get_document(connection, f"{name}/text"), None]  # -1 marks a missing value
+        stored = map(whole_characters, get_document(connection, f"{name}/text"))
+        texts = [*stored, None]  # -1 marks a missing value
         return pd.Series(np.array(texts, dtype=object)[values])
     if kind == "category":
         levels = _get_column(connection, f"{name}/levels", layout["levels"])

@@ -10,9 +10,10 @@ from pathlib import Path
 import pandas as pd
 
 from ..errors import InputError
-from ..files.atomic import atomic_file
+from ..files.atomic import SCRATCH_BYTES, atomic_file
 from .columns import put_table
 from .database import (
+    check_length,
     connect,
     create_tables,
     format_version,
@@ -79,16 +80,17 @@ def read_header(connection: sqlite3.Connection) -> Header:
 
 def write_new_file(path: Path, fill: Callable[[sqlite3.Connection], None]) -> bool:
     """Build a study under another name and then give it `path`. False if `path` is taken."""
-    journal = Path(os.path.realpath(path) + "-journal")
     try:
-        # SQLite would play an old journal back into the new file and wreck it.
-        if journal.exists() and not path.exists():
-            raise InputError(
-                f"{journal} is left from an interrupted study of this name. Move it to where "
-                "that study now is, or delete it if the study is gone."
-            )
+        # SQLite would play an old journal or write-ahead log back into the new file.
+        for log in (Path(os.path.realpath(path) + end) for end in ("-journal", "-wal")):
+            if log.exists() and not path.exists():
+                raise InputError(
+                    f"{log} is left from an interrupted study of this name. Move it to where "
+                    "that study now is, or delete it if the study is gone."
+                )
         if path.exists():
             return False
+        check_length(path, SCRATCH_BYTES)
         with atomic_file(path, overwrite=False) as scratch, closing(connect(scratch)) as connection:
             # Nobody sees the scratch file until it is complete and synced.
             connection.execute("PRAGMA journal_mode = OFF")

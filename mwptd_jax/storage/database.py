@@ -1,6 +1,7 @@
 """Connections and transactions, with SQLite's failures put into words."""
 
 import os
+import re
 import sqlite3
 import threading
 import weakref
@@ -9,11 +10,13 @@ from contextlib import closing, contextmanager
 from pathlib import Path, PurePath
 from urllib.parse import quote
 
-from ..errors import InputError, MwptdError
+from ..errors import InputError, MwptdError, listed
 from .schema import APPLICATION_ID, FORMAT_VERSION, STATEMENTS
 
 MEMORY_BYTES = 2**27  # so that a study with no file does not hold a large table twice
 LOCK_WAIT_SECONDS = 60.0
+_LONGEST_PATH = 504  # bytes: SQLite has 512 on Unix, and needs room for "-journal"
+_STATISTICS = re.compile(r"CREATE TABLE sqlite_stat[1-4]\([\w,]+\)")  # which ANALYZE leaves
 _PRAGMAS = (
     "trusted_schema = OFF",
     "cell_size_check = ON",
@@ -83,6 +86,7 @@ class Database:
         elif not self.path.is_file():
             raise StudyFileError(f"There is no study file at {self.name}.")
         else:
+            check_length(self.path)
             with closing(connect(self.path)) as connection:
                 yield connection
 
@@ -97,7 +101,14 @@ class Database:
             )
         # An exact match leaves no room for a trigger or a view that would run when we read.
         found = connection.execute("SELECT sql FROM sqlite_master WHERE sql IS NOT NULL")
-        if version < 1 or {sql for (sql,) in found} != set(STATEMENTS):
+        statements = {sql for (sql,) in found if not _STATISTICS.fullmatch(sql)}
+        if version >= 1 and statements > set(STATEMENTS):
+            added = listed(f"{sql[:60]!r}" for sql in sorted(statements - set(STATEMENTS)))
+            raise StudyFileError(
+                f"{self.name} is damaged: another program has added {added}. Drop that there, or "
+                "restore the study from a copy."
+            )
+        if version < 1 or statements != set(STATEMENTS):
             raise DamageError("its tables are not those of a study")
 
     def _explain(self, error: Exception) -> MwptdError:
@@ -118,6 +129,16 @@ def write_failure(name: object, error: Exception) -> StorageError:
         f"Cannot use {name}: {getattr(error, 'strerror', None) or error}. Nothing was changed. "
         "Check the folder, its free space and its permissions, and try again."
     )
+
+
+def check_length(path: Path, spare: int = 0) -> None:
+    """Refuse a path that SQLite could not open, or could not with `spare` more bytes."""
+    length = len(os.fsencode(os.path.realpath(path)))
+    if os.name == "posix" and length + spare > _LONGEST_PATH:
+        raise InputError(
+            f"The path of {path} is too long for SQLite: in full it has {length} bytes, and can "
+            f"have {_LONGEST_PATH - spare}. Keep the study in a folder with a shorter path."
+        )
 
 
 def file_uri(path: PurePath) -> str:

@@ -178,10 +178,13 @@ class Ledger:
             settled, drawn = outcomes.load(connection, self.current_gold()), self.drawn()
         return {unit: settled[row] for unit, row in drawn.items() if row in settled}
 
-    def spellings(self, rows: Iterable[int]) -> dict[str, dict[int, str]]:
-        """By column and position, the cells of these rows that their file spelt in its own way."""
+    def spellings(self, rows: Iterable[int], only: str | None = None) -> dict[str, dict[int, str]]:
+        """By column and position, the cells of these rows that their file spelt in its own way.
+
+        `only` names the one column to read.
+        """
         with self._transaction() as connection:
-            return get_spellings(connection, set(rows))
+            return get_spellings(connection, set(rows), only)
 
     def pending(self) -> dict[UnitId, int]:
         """The row position of each unit that is drawn and not yet settled, in table order."""

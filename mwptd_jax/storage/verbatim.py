@@ -5,6 +5,7 @@ from sqlite3 import Connection
 import numpy as np
 import pandas as pd
 
+from ..files.request import whole_characters
 from ..files.writing import printed
 from .columns import get_column
 from .parts import decoding, get_document, put_document
@@ -47,12 +48,16 @@ def spelt_columns(connection: Connection) -> list[str]:
     return get_document(connection, "verbatim") if connection.execute(query).fetchone() else []
 
 
-def get_spellings(connection: Connection, rows: set[int]) -> dict[str, dict[int, str]]:
-    """For each column that has such cells, those in `rows`, by position."""
+def get_spellings(
+    connection: Connection, rows: set[int], only: str | None
+) -> dict[str, dict[int, str]]:
+    """For each column that has such cells, or `only` that one, those in `rows`, by position."""
     spellings = {}
     with decoding("the verbatim text"):
         for number, name in enumerate(spelt_columns(connection)):
+            if only not in (None, name):
+                continue
             document = get_document(connection, f"verbatim/{number}")
             cells = zip(document["rows"], document["texts"], strict=True)
-            spellings[name] = {row: text for row, text in cells if row in rows}
+            spellings[name] = {row: whole_characters(text) for row, text in cells if row in rows}
     return spellings

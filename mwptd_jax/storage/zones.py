@@ -11,10 +11,16 @@ from ..errors import MwptdError
 _NAME = re.compile(r"UTC[+-]\d\d:\d\d|(?!dateutil)[\w+-]+(/[\w+-]+)*")
 
 
-def name_of_zone(dtype: pd.DatetimeTZDtype) -> str | None:
-    """Such as Europe/Berlin or UTC+02:00; None if the zone has no name that pandas knows."""
-    name = str(dtype.tz)
-    return name if _is_known(name) else None
+def name_of_zone(times: pd.Series) -> str | None:
+    """Such as Europe/Berlin or UTC+02:00; None if no name that pandas knows restores the clock.
+
+    A fixed offset may be called CET, and the zone of that name has summer time.
+    """
+    name = str(times.dt.tz)
+    if not _is_known(name):
+        return None
+    restored = times.dt.tz_convert(name).dt.tz_localize(None)
+    return name if restored.equals(times.dt.tz_localize(None)) else None
 
 
 def in_zone(utc: pd.Series, name: str) -> pd.Series:

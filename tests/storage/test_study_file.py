@@ -1,9 +1,12 @@
+import os
 import shutil
 import sqlite3
 from contextlib import closing
+from datetime import timedelta, timezone
 from pathlib import Path
 
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 from mwptd_jax.errors import InputError
@@ -147,3 +150,60 @@ def test_a_lock_that_is_never_released_is_reported(path, monkeypatch):
         other.execute("BEGIN EXCLUSIVE")
         with pytest.raises(StorageError, match="in use"):
             Ledger.open(path)
+
+
+def test_the_statistics_of_analyze_are_no_damage_and_an_added_index_is_named(path):
+    with closing(sqlite3.connect(path, isolation_level=None)) as connection:
+        connection.execute("ANALYZE")
+        assert Ledger.open(path).record(pd.DataFrame({"z": [2]}, index=["d"])).changed == 1
+        connection.execute("CREATE INDEX mine ON draws (wave)")
+    with pytest.raises(StudyFileError, match="has added 'CREATE INDEX mine"):
+        Ledger.open(path)
+
+
+def test_a_left_over_write_ahead_log_stops_a_new_study(tmp_path):
+    (tmp_path / "new-wal").write_bytes(b"pages of an older study")
+    with pytest.raises(InputError, match="new-wal is left"):
+        Ledger.create(tmp_path / "new", TABLE, gold=["z"], settings={})
+    assert not (tmp_path / "new").exists()
+
+
+@pytest.mark.skipif(os.name != "posix", reason="the limit is that of SQLite on Unix")
+def test_a_path_works_or_is_called_too_long(path, tmp_path):
+    folder = tmp_path.resolve() / ("研" * 60)
+    folder /= "d" * (420 - len(os.fsencode(folder)) - 2)
+    folder.mkdir(parents=True)
+
+    def of_length(length):
+        return folder / ("s" * (length - 420))
+
+    Ledger.create(of_length(486), TABLE, gold=["z"], settings={}).amend("hidden", [])
+    Ledger.open(shutil.copy(path, of_length(504))).amend("hidden", [])
+    with pytest.raises(InputError, match="too long"):
+        Ledger.create(of_length(505), TABLE, gold=["z"], settings={})
+    with pytest.raises(InputError, match="too long"):
+        Ledger.open(shutil.copy(path, of_length(505)))
+
+
+def stored(column):
+    return Ledger.create(None, column.to_frame("x"), gold=["z"], settings={}).snapshot().table.x
+
+
+@pytest.mark.parametrize("name", ["CET", "EET", "UTC"])
+def test_a_fixed_offset_that_is_named_like_a_zone_keeps_its_clock(name):
+    zone = timezone(timedelta(hours=1), name)
+    times = pd.Series(pd.date_range("2024-01-01 08:00", periods=2, freq="180D", tz=zone))
+    assert stored(times).dt.hour.tolist() == [8, 8]
+
+
+@pytest.mark.parametrize(
+    "kind", [pa.timestamp("us"), pa.timestamp("s", "Europe/Berlin"), pa.duration("ms")]
+)
+def test_times_that_pandas_holds_in_arrow(kind):
+    column = pd.Series(pd.arrays.ArrowExtensionArray(pa.array([10**9, None], kind)))
+    found = stored(column)
+    assert str(found[0]) == str(column[0]) and pd.isna(found[1])
+
+
+def test_half_of_an_emoji_in_a_stored_text_is_spelt_out():
+    assert stored(pd.Series(["a\ud83d", "b"], dtype=object)).tolist() == [r"a\ud83d", "b"]
