@@ -13,23 +13,36 @@ from ..study.checking.expectations import (
     Proxy,
     held_values,
 )
+from ..study.wording import Words, words_for
 
 
 def questions_of(study: StudyLabels) -> list[Question]:
     """Each gold column, with its declared levels or else the few values that are known."""
     labels = [each.label for each in study.ledger.outcomes().values() if each.label]
-    questions = []
+    questions, words = [], words_of(study)
     for gold in study.ledger.current_gold():
         if gold.shape:
             questions.append(Question(gold.name, "vector"))
+        elif gold.levels is not None and words[gold.name]:
+            choices = tuple(words[gold.name][float(level)] for level in gold.levels)
+            questions.append(Question(gold.name, "text", choices, is_closed=True))
         elif gold.levels is not None:
             questions.append(Question(gold.name, gold.kind, gold.levels, is_closed=True))
         else:
             proxy, held = Proxy(study.proxy_of(gold.name)), held_values(gold, labels)
             expected = Expectation(gold, proxy, held, study.settings.need_of(gold.name))
             known = _known_words(expected) if gold.kind == "text" else _known_numbers(expected)
-            questions.append(Question(gold.name, gold.kind, known if len(known) > 1 else ()))
+            kind = gold.kind
+            if words[gold.name] and set(known) == {0, 1}:
+                kind, known = "text", tuple(words[gold.name].values())
+            questions.append(Question(gold.name, kind, known if len(known) > 1 else ()))
     return questions
+
+
+def words_of(study: StudyLabels) -> dict[str, Words]:
+    """For each gold column, the user's words for 1 and 0, if there are any."""
+    columns = study.ledger.current_gold()
+    return {gold.name: words_for(study.ledger, gold, study.proxy_of(gold.name)) for gold in columns}
 
 
 def _known_words(expected: Expectation) -> tuple[Value, ...]:

@@ -19,7 +19,8 @@ from ..study.checking.agreement import SheetReceipt
 from ..study.gold_columns import Levels
 from ..study.intake import unused_name
 from ..study.verbatim import as_written
-from .choices import questions_of
+from ..study.wording import in_words
+from .choices import questions_of, words_of
 
 
 def record_sheets(
@@ -101,13 +102,21 @@ def write_disagreements(study: StudyLabels, receipt: SheetReceipt, path: FilePat
     positions = np.array([drawn[unit] for unit in receipt.agreed])
     rows = as_written(study.ledger, table.drop(columns=study.hidden), positions)
     answers: dict[str, dict[object, str]] = {}
+    words = words_of(study)
     for each in receipt.disagreements:
         held = {} if each.recorded is None else {"recorded": each.recorded}
         for source, value in (each.values | held).items():
             name = unused_name(f"{each.column}: {source}", [*table.columns, *gold])
-            answers.setdefault(name, {})[each.unit] = answer_text(value)
+            answers.setdefault(name, {})[each.unit] = answer_text(
+                in_words(value, words[each.column])
+            )
+    rows = rows.copy()  # into few blocks, or pandas may warn as columns are added
     for name in sorted(answers):
         rows[name] = [answers[name].get(unit) for unit in receipt.agreed]
+    agreed = [
+        {name: in_words(value, words[name]) for name, value in cells.items()}
+        for cells in receipt.agreed.values()
+    ]
     write_sheet(
         rows,
         path,
@@ -116,5 +125,5 @@ def write_disagreements(study: StudyLabels, receipt: SheetReceipt, path: FilePat
         known_ids=drawn,
         hidden=study.hidden,
         questions=questions_of(study),
-        filled=pd.DataFrame(list(receipt.agreed.values()), index=rows.index),
+        filled=pd.DataFrame(agreed, index=rows.index),
     )

@@ -1,6 +1,7 @@
 """The part of a study that needs no model: labels in, progress and the record out."""
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
 from dataclasses import fields, replace
 from functools import cached_property, partial
 
@@ -9,19 +10,22 @@ import pandas as pd
 
 from ..arguments import FilePath
 from ..checks import whole_number
-from ..errors import InputError, unknown_name
+from ..errors import InputError, unknown_name, warn
 from ..files.ids import UnitId
 from ..files.returned import ReturnedSheet
 from ..storage import Event, Gold, Ledger, Receipt, Snapshot
+from .checking.agreement import SheetReceipt
 from .checking.answers import Value
 from .checking.expectations import Proxy
 from .checking.recording import Batch, check_alignment, store_reviewed
 from .checking.relevelling import declare_levels
 from .gold_columns import Levels, checked_levels
 from .intake import Labels, as_labels, unused_name
+from .overruled import OverruledAnswers, note_disagreements
 from .progress import StudyProgress
 from .verbatim import as_written
 from .weights.weighting import Stage, known_rows, stage_after, weights_at, with_gold
+from .wording import keep_words
 
 
 class StudyLabels(StudyProgress):
@@ -139,7 +143,9 @@ class StudyLabels(StudyProgress):
                 `{"win": [0, 0.5, 1]}`. `"any"` allows any number although the proxy is 0 or 1.
         """
         levels = checked_levels(levels, self.settings.roles)
-        declare_levels(self.ledger, self.settings, levels, self._rehearse)
+        with self.ledger.atomically():
+            declare_levels(self.ledger, self.settings, levels, self._rehearse)
+            self._keep_words(levels)
 
     def declare_unmeasurable(
         self, units: UnitId | Iterable[UnitId], reason: str, *, withdraw: bool = False
@@ -210,6 +216,12 @@ class StudyLabels(StudyProgress):
         """
         self.ledger = self.ledger.save(path)
 
+    def _keep_words(self, levels: Levels) -> None:
+        """Have sheets offer these levels as they are written, where 1 and 0 are stored for them."""
+        for gold in self.ledger.current_gold():
+            if gold.name in levels:
+                keep_words(self.ledger, gold, self.proxy_of(gold.name), levels[gold.name])
+
     def _snapshot(self) -> Snapshot:
         # Another process may have changed the file.
         if self._cached is not None and self._cached.revision == self.ledger.status().revision:
@@ -249,15 +261,25 @@ class StudyLabels(StudyProgress):
         if not trust:
             table = self._table().drop(columns=list(self._unstored), errors="ignore")
             check_alignment(batch, self.ledger, table)
-        return store_reviewed(
+        reviewed = partial(
+            store_reviewed,
             batch,
             self.ledger,
             self.settings,
             self._proxies,
             self._rehearse,
-            store,
             replaces=replaces,
         )
+        if batch.sheet is None:
+            return reviewed(store)
+        guarded = OverruledAnswers(self.ledger, batch.sheet, store, replaces=replaces)
+        with self.ledger.atomically() if batch.sheet.has_several_sources else nullcontext():
+            receipt = reviewed(guarded)
+            if isinstance(receipt, SheetReceipt):
+                note_disagreements(self.ledger, receipt.disagreements)
+        if guarded.passed_over:
+            warn(guarded.warning())
+        return receipt
 
     def _rehearse(self, gold: Gold, values: Sequence[Value]) -> None:
         from .setup.opening import (

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from ...labelling import Disagreement, SheetReceipt
     from ...storage import Change
     from ...study import StudyLabels
+    from ...study.wording import Words
 
 EXAMPLES = """\
   mwptd record s.mwptd wave1.csv
@@ -70,9 +71,10 @@ def configure(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> Reply:
     _check_combination(arguments)
     from ...files import match_ids
+    from ...labelling.choices import words_of
 
     book = open_labels(arguments)
-    comparison: list[str] = []
+    returned = None
     compared: dict[str, object] = {}
     if arguments.unmeasurable:
         units = match_ids(arguments.unmeasurable, book.ledger.drawn())
@@ -80,19 +82,19 @@ def run(arguments: Namespace) -> Reply:
         done = f"Declared {_count(receipt.changed, 'row')} unmeasurable"
     else:
         receipt = returned = _record_sheets(book, arguments)
-        comparison = _comparison(returned, arguments)
         disagreements = list(map(vars, returned.disagreements))
         compared = {"compared": returned.compared, "disagreements": disagreements}
         done = (
             f"{'Changed' if arguments.correct else 'Recorded'} {_count(receipt.changed, 'label')}"
         )
     status, corrections = book.status(), [each for each in receipt.changes if each.old]
+    words = words_of(book)
     lines = [
         f"{done} ({receipt.repeated:,} already held). {_count(status.pending, 'row')} "
         f"{'is' if status.pending == 1 else 'are'} pending.",
-        *(f"  {name}: {_tally(counts)}" for name, counts in receipt.tally.items()),
-        *(line for change in corrections for line in _correction(change)),
-        *comparison,
+        *(f"  {name}: {_tally(counts, words[name])}" for name, counts in receipt.tally.items()),
+        *(line for change in corrections for line in _correction(change, words)),
+        *(() if returned is None else _comparison(returned, arguments, words)),
         *([] if status.pending else status.width_summary()),
         next_step(status, arguments.study),
     ]
@@ -110,22 +112,26 @@ def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def _tally(counts: Mapping[str | float, int]) -> str:
+def _shown(value: object, words: "Words") -> str:
     from ...storage.gold import label_text
+    from ...study.wording import in_words
 
+    return label_text(in_words(value, words))
+
+
+def _tally(counts: Mapping[str | float, int], words: "Words") -> str:
     numbers = {value: count for value, count in counts.items() if isinstance(value, float)}
     if len(numbers) > _MOST_TALLIED:
         values = [value for value, count in numbers.items() for _ in range(count)]
         return f"from {values[0]:.6g} to {values[-1]:.6g}, median {median(values):.6g}"
-    cases = (f"{label_text(value)} in {_count(count, 'row')}" for value, count in counts.items())
+    cases = (f"{_shown(value, words)} in {_count(n, 'row')}" for value, n in counts.items())
     return listed(cases, 3 * _MOST_TALLIED)
 
 
-def _correction(change: "Change") -> list[str]:
-    from ...storage.gold import label_text
-
+def _correction(change: "Change", words: "Mapping[str, Words]") -> list[str]:
     return [
-        f"  id {change.unit!r}: {name} was {label_text(old)}, now {label_text(change.new[name])}"
+        f"  id {change.unit!r}: {name} was {_shown(old, words[name])}, "
+        f"now {_shown(change.new[name], words[name])}"
         for name, old in (change.old or {}).items()
         if old != change.new[name]
     ]
@@ -161,14 +167,16 @@ def _record_sheets(book: "StudyLabels", arguments: Namespace) -> "SheetReceipt":
     return receipt
 
 
-def _comparison(receipt: "SheetReceipt", arguments: Namespace) -> list[str]:
+def _comparison(
+    receipt: "SheetReceipt", arguments: Namespace, words: "Mapping[str, Words]"
+) -> list[str]:
     if not receipt.compared:
         return []
     agreeing = receipt.compared - len(receipt.agreed)
     lines = [f"Labelled more than once: {_count(receipt.compared, 'row')}. Agreed: {agreeing:,}."]
     if not receipt.disagreements:
         return lines
-    lines += ["Disagreements:", *map(_disagreement, receipt.disagreements)]
+    lines += ["Disagreements:", *(_disagreement(d, words[d.column]) for d in receipt.disagreements)]
     record = f"mwptd record {arguments.study} {arguments.disagreements or 'settled.xlsx'}"
     if any(each.recorded is not None for each in receipt.disagreements):
         record += " --correct --reason TEXT"
@@ -181,9 +189,7 @@ def _comparison(receipt: "SheetReceipt", arguments: Namespace) -> list[str]:
     ]
 
 
-def _disagreement(found: "Disagreement") -> str:
-    from ...storage.gold import label_text
-
-    values = ", ".join(f"{label_text(value)} in {who}" for who, value in found.values.items())
-    held = "" if found.recorded is None else f"; {label_text(found.recorded)} stays recorded"
+def _disagreement(found: "Disagreement", words: "Words") -> str:
+    values = ", ".join(f"{_shown(value, words)} in {who}" for who, value in found.values.items())
+    held = "" if found.recorded is None else f"; {_shown(found.recorded, words)} stays recorded"
     return f"  id {found.unit!r}, {found.column}: {values}{held}"
