@@ -12,7 +12,7 @@ from typing import NoReturn
 from .. import __version__
 from ..errors import InputError, MwptdError, MwptdWarning
 from .commands import COMMANDS
-from .output import BAD_INPUT, FAILED, INTERRUPTED, Reply, as_json, in_command_words
+from .output import BAD_INPUT, FAILED, INTERRUPTED, Reply, as_json, in_command_words, inert
 from .waiting import one_run
 
 COLLECTED_AFTER = 1_000_000  # new objects, where Python's default is a few hundred
@@ -23,7 +23,8 @@ a study, start to finish:
   mwptd record s.mwptd wave1.csv      # and repeat for each wave
   mwptd report s.mwptd
 
-exit codes: 0 success; 1 failure, such as a locked study; 2 bad input; 3 no wave left to draw
+exit codes: 0 success; 1 failure, such as a locked study or a file that cannot be written;
+  2 bad input; 3 no wave left to draw
 """
 
 
@@ -68,12 +69,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     is_json, data = "--json" in words, outcome.data
     for caution in cautions:
         if is_json or caution not in data.get("warnings", ()):  # the text repeats those
-            print(f"mwptd: warning: {in_command_words(caution)}", file=sys.stderr)
+            print(f"mwptd: warning: {inert(in_command_words(caution))}", file=sys.stderr)
     if "error" in data:
-        print(f"mwptd: error: {data['error']}", file=sys.stderr)
+        print(f"mwptd: error: {inert(data['error'])}", file=sys.stderr)
     if cautions:
         data = data | {"warnings": list(dict.fromkeys([*data.get("warnings", ()), *cautions]))}
-    return _print(as_json(data) if is_json else outcome.text) or outcome.code
+    text = as_json(data) if is_json else outcome.text
+    is_redirected_file = outcome.is_file and not sys.stdout.isatty()
+    return _print(text if is_json or is_redirected_file else inert(text)) or outcome.code
 
 
 def run_as_process() -> NoReturn:
@@ -96,13 +99,25 @@ def _outcome(words: list[str]) -> Reply:
         with one_run(use_cache=not arguments.no_cache, show_progress=not is_silent):
             return arguments.run(arguments)
     except MwptdError as error:
-        return failure(str(error), BAD_INPUT if isinstance(error, InputError) else FAILED)
+        is_bad_input = isinstance(error, InputError) and not _is_failed_write(error)
+        return failure(str(error), BAD_INPUT if is_bad_input else FAILED)
     except OSError as error:
         return failure(str(error), FAILED)
     except MemoryError:
         return failure("There is not enough memory.", FAILED)
     except KeyboardInterrupt:
         return failure("Interrupted. A study keeps each change whole or not at all.", INTERRUPTED)
+
+
+def _is_failed_write(error: BaseException | None) -> bool:
+    """Whether the system refused a write, which the library reports as bad input."""
+    while error is not None and not isinstance(error, OSError):
+        error = error.__cause__
+    if error is None:
+        return False
+    from ..files.atomic import WriteFailure
+
+    return isinstance(error, WriteFailure)
 
 
 def _print(text: str) -> int:

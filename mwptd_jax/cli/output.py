@@ -10,6 +10,9 @@ from typing import Any, NamedTuple
 
 FAILED, BAD_INPUT, COMPLETE, INTERRUPTED = 1, 2, 3, 130
 
+# All but the tab and the line feed, and the marks that reorder the rest of a line.
+_CONTROLS = re.compile("[\0-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
 
 def _unmeasurable(match: re.Match[str]) -> str:
     units = (shlex.quote(str(unit)) for unit in ast.literal_eval(match[1]) if unit is not ...)
@@ -57,6 +60,12 @@ class Reply(NamedTuple):
     text: str
     data: dict[str, Any]  # for --json
     code: int = 0
+    is_file: bool = False  # the text is data, to be kept as it is when it is redirected
+
+
+def inert(text: str) -> str:
+    """The text with each character that a terminal would obey spelt out, as `\\x1b` is."""
+    return _CONTROLS.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
 def in_command_words(text: str) -> str:

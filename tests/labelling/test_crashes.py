@@ -11,7 +11,7 @@ import pytest
 import mwptd_jax as mw
 from mwptd_jax.study import StudyLabels
 
-KILLED, FAILED, REFUSED = -9, 1, 2
+KILLED, FAILED = -9, 1
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs fork and resource limits")
@@ -29,7 +29,7 @@ def test_several_sheets_and_new_files_are_whole_or_absent_after_a_fault(clustere
     jobs += [(["next", "c.mwptd", "--split", "2", "-o", "full.json"], "full disk")]
     script = Path(__file__).parents[1] / "cli/faulty_runs.py"
     run = subprocess.run([sys.executable, script, json.dumps(jobs)], capture_output=True)
-    assert json.loads(run.stdout) == [KILLED] * 3 + [FAILED] + [KILLED] * 2 + [REFUSED]
+    assert json.loads(run.stdout) == [KILLED] * 3 + [FAILED] + [KILLED] * 2 + [FAILED]
     assert [StudyLabels.open(copy).status().labelled for copy in copies] == [0, 0, 39, 0]
     assert not [*Path().glob("w*"), *Path().glob("full*.json")]
     assert len(mw.write_sheets(clustered, "full.json", split=2)) == 2

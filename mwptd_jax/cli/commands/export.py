@@ -50,4 +50,5 @@ def run(arguments: Namespace) -> Reply:
     if renamed:
         changes = ", ".join(f"{old!r} is {new}" for old, new in renamed.items())
         warn(f"Some names were changed to suit R and Stata: {changes}.")
-    return Reply(text.rstrip("\n"), {"file": output, "rows": len(record), "renamed": renamed})
+    data = {"file": output, "rows": len(record), "renamed": renamed}
+    return Reply(text.rstrip("\n"), data, is_file=output is None)

@@ -19,6 +19,7 @@ from ..output import COMPLETE, Reply
 
 if TYPE_CHECKING:
     from ...labelling import SentSheet
+    from ...study import StudyLabels
 
 EXAMPLES = """\
   mwptd next s.mwptd -o wave1.csv
@@ -26,6 +27,7 @@ EXAMPLES = """\
   mwptd next s.mwptd -o wave2.xlsx --split 3 --twice 0.1
   mwptd next s.mwptd -o tasks.json    # for Label Studio, with tasks.xml
 """
+_MOST_NAMED = 30
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -65,8 +67,7 @@ def run(arguments: Namespace) -> Reply:
 
     book = open_labels(arguments)
     Team.of(arguments.split, arguments.twice)  # a mistake there is refused before any draw
-    roles = book.settings.roles
-    proxies = [*roles.proxies.values(), *roles.further] if arguments.hide_proxies else []
+    proxies = _holding_proxies(book) if arguments.hide_proxies else []
     if proxies or arguments.hide or arguments.show:
         book.hide([*proxies, *arguments.hide], show=arguments.show)
     status = book.status()
@@ -89,12 +90,32 @@ def run(arguments: Namespace) -> Reply:
         f"Wave {wave['wave']} of {status.planned_waves}: drew {wave['drawn']:,} "
         f"{'clusters' if status.clustered else 'rows'} (expected {wave['expected']:,.1f}).",
         *(_written(sheet, hidden) for sheet in sheets),
-        *_next_step(sheets, roles.expensive, arguments.study),
+        *(_still_shown(book) if arguments.hide_proxies else ()),
+        *_next_step(sheets, _asked(book), arguments.study),
     ]
     is_split = any(sheet.person for sheet in sheets)
     data = {"done": False, "sheet": None if is_split else path, "rows": status.pending}
     data |= {"hidden": hidden, "sheets": [_described(sheet) for sheet in sheets]}
     return Reply("\n".join(lines), data | wave)
+
+
+def _holding_proxies(book: "StudyLabels") -> list[str]:
+    """The proxies, and any column of lists or objects from which one was taken."""
+    from ...files.paths import holds_nested, lies_within
+
+    roles = book.settings.roles
+    proxies = [*roles.proxies.values(), *roles.further]
+    names = [n for n in book.ledger.column_names if any(lies_within(p, n) for p in proxies)]
+    return [n for n in names if n in proxies or holds_nested(book.ledger.snapshot().table[n])]
+
+
+def _still_shown(book: "StudyLabels") -> list[str]:
+    """Only the user knows which other columns are predictions, and which are needed to label."""
+    auxiliary, hidden = book.settings.design.get("auxiliary") or (), book.hidden
+    shown = [name for name in book.ledger.column_names if name not in hidden]
+    shown.sort(key=lambda name: name not in auxiliary)
+    advice = "Add --hide COLUMN for any that gives a prediction away."
+    return [f"Still shown: {listed(shown, _MOST_NAMED)}. {advice}"] if shown else []
 
 
 def _people(text: str) -> int | list[str]:
@@ -113,6 +134,18 @@ def _written(sheet: "SentSheet", hidden: list[str]) -> str:
 def _described(sheet: "SentSheet") -> dict[str, object]:
     counts = {"rows": len(sheet.ids), "shared": len(sheet.shared), "kept": sheet.kept}
     return {"sheet": sheet.path, "person": sheet.person, "config": sheet.config, **counts}
+
+
+def _asked(book: "StudyLabels") -> list[str]:
+    """The gold columns, each with its words if it has just two: a CSV sheet cannot show them."""
+    from ...labelling.choices import questions_of
+
+    return [
+        f"{each.name} ({' or '.join(each.choice_texts)})"
+        if each.kind == "text" and len(each.choices) == 2
+        else each.name
+        for each in questions_of(book)
+    ]
 
 
 def _next_step(sheets: "list[SentSheet]", gold: Sequence[str], study: str) -> list[str]:
