@@ -46,8 +46,9 @@ def test_sheets_offer_the_users_words_and_take_them_back(mwptd, proxy, options, 
     assert offered(mwptd) == choices
     sheet = read_table("w.xlsx")
     sheet.assign(y=np.resize(choices, 20)).to_csv("w.csv", index=False)
-    said = mwptd("record s.mwptd w.csv").out.replace("'", "")
-    assert all(f"{word} in 10 rows" in said for word in choices)
+    said = mwptd("record s.mwptd w.csv").out
+    assert "0 in 10 rows, 1 in 10 rows" in said
+    assert all(f" is {word!r}" in said for word in choices if word.isalpha())
     ones = mw.study.StudyLabels.open("s.mwptd").ledger.outcomes()[sheet.row[0]].label["y"]
     assert ones == (choices[0].lower() in ("pass", "yes"))
 

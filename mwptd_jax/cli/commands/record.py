@@ -120,12 +120,15 @@ def _shown(value: object, words: "Words") -> str:
 
 
 def _tally(counts: Mapping[str | float, int], words: "Words") -> str:
+    from ...storage.gold import label_text
+
     numbers = {value: count for value, count in counts.items() if isinstance(value, float)}
     if len(numbers) > _MOST_TALLIED:
         values = [value for value, count in numbers.items() for _ in range(count)]
         return f"from {values[0]:.6g} to {values[-1]:.6g}, median {median(values):.6g}"
-    cases = (f"{_shown(value, words)} in {_count(n, 'row')}" for value, n in counts.items())
-    return listed(cases, 3 * _MOST_TALLIED)
+    cases = (f"{label_text(value)} in {_count(count, 'row')}" for value, count in counts.items())
+    meanings = f" (1 is {words[1]!r}, 0 is {words[0]!r})" if words else ""
+    return listed(cases, 3 * _MOST_TALLIED) + meanings
 
 
 def _correction(change: "Change", words: "Mapping[str, Words]") -> list[str]:
