@@ -16,9 +16,11 @@ from ..fitting import fit
 from ..models import BaseModel
 from ..preparation.problem import has_unlike_proxy
 from ..results import FitResult
+from ..results.labelled import LabelledColumn
 from ..results.sequential import Looks
 from ..storage import LedgerStatus, Snapshot
 from ..survey import Survey
+from ..tables.spellings import meanings
 from .fit_options import CommonFitOptions
 from .labels import StudyLabels
 from .scheduling.notes import schedule_notes
@@ -27,6 +29,7 @@ from .scheduling.targets import width_of
 from .scheduling.width import Width
 from .weights.weighting import Nonresponse, Stage, Weights, weights_at, with_gold
 from .weights.worst_case import with_worst_case
+from .wording import words_for
 
 
 class StudyFits(StudyLabels):
@@ -128,8 +131,25 @@ class StudyFits(StudyLabels):
             interim=interim,
             notes=(*bounded.notes, *on_schedule, *status.warnings, *result.notes),
             labels_only=replace(result.labels_only, _looks=looks),
+            labelled=tuple(map(self._worded, result.labelled)),
             _looks=looks,
         )
+
+    def _in_own_words(self, name: str, labels: object) -> pd.Categorical | None:
+        """Labels that are stored as 1 and 0, as the user calls them, if there are such words."""
+        gold = next((each for each in self.ledger.current_gold() if each.name == name), None)
+        words = {} if gold is None else words_for(self.ledger, gold, self.proxy_of(name))
+        if not words or not isinstance(labels, np.ndarray):
+            return None
+        codes = np.nan_to_num(labels.astype(float), nan=-1)
+        if not np.isin(codes[~pd.isna(labels)], (0, 1)).all():
+            return None
+        return pd.Categorical.from_codes(codes.astype(int), pd.Index([words[0.0], words[1.0]]))
+
+    def _worded(self, column: LabelledColumn) -> LabelledColumn:
+        words = self._in_own_words(column.name, column.labels)
+        is_pair = words is not None and meanings(words.categories) == [0, 1]
+        return column._replace(labels=words) if is_pair else column
 
     def _weights(self, snapshot: Snapshot, stage: Stage) -> Weights:
         if not (stage.usable & ~stage.chosen).any():
@@ -149,6 +169,10 @@ class StudyFits(StudyLabels):
         **options: Unpack[CommonFitOptions],
     ) -> FitResult:
         design, data = self.design, data.assign(**{self.weight_column: weights})
+        named = filter(model.words_for, self.expensive) if isinstance(model, BaseModel) else ()
+        for name in named:  # as in I(y == 'fail')
+            if (words := self._in_own_words(name, data[name].to_numpy())) is not None:
+                data[name] = words
         own = ("proxies", "seed", "cluster", "survey", "population")
         defaults = {name: getattr(self, name) for name in own}
         if options.get("control") != "proxy" and (

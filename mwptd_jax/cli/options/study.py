@@ -36,6 +36,7 @@ def levels_from(
     """Levels are read as the data file's cells are, so that they match their proxy."""
     from ...files.numbers import parse_numbers, parse_truths
     from ...study.checking.expectations import Proxy
+    from ...study.wording import Worded
 
     levels: dict[str, list[str] | list[float] | Literal["any"]] = {}
     lists = [(name, [word.strip() for word in text.split(",")]) for name, text in arguments.levels]
@@ -47,7 +48,7 @@ def levels_from(
         if values is None or proxy.is_numbered_text:
             levels[name] = "any" if words == ["any"] else words
         else:
-            levels[name] = values.astype(float).tolist()
+            levels[name] = list[float](map(Worded.of, values.astype(float).tolist(), words))
     return levels
 
 

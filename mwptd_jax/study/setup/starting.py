@@ -24,6 +24,7 @@ from ..intake import Labels, split_storable
 from ..probes import loss_probe
 from ..rehearsal import Rehearsed, rehearse
 from ..settings import Settings
+from ..wording import keep_words
 from .known import KNOWN_AS, add_known, check_same_known
 from .opening import text_columns
 from .replacing import is_unused, replace_unused
@@ -117,6 +118,10 @@ def start_ledger(
         if overwrite and not is_replaceable and path is not None and os.path.exists(path):
             raise InputError(f"{error} Only a study with no draw or label is replaced.") from error
         raise
+    for column in () if is_resumed else ledger.current_gold():
+        if levels and column.name in levels:
+            proxy = table.get(roles.proxies.get(column.name))
+            keep_words(ledger, column, proxy, levels[column.name])
     return ledger, unstored
 
 
