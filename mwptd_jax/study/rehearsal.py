@@ -82,6 +82,7 @@ def rehearse(
         for c in gold
     ]
     gold = [_with_numbers_for_words(c, model, frame.get(roles.proxies.get(c.name))) for c in gold]
+    gold = [_without_listed_votes(c, model) for c in gold]
     unknown = [c for c in gold if c.name not in roles.proxies and c.levels is None]
     _require_levels(model, [column.name for column in unknown if column.kind == "number"])
     # Labels may be like their proxies or quite unlike them, so the model need only work with one.
@@ -115,6 +116,13 @@ def _with_numbers_for_words(gold: Gold, model: BaseModel, proxy: pd.Series | Non
         return gold
     shown = Proxy(proxy)
     return replace(gold, levels=(0.0, 1.0)) if shown.words and shown.is_yes_no else gold
+
+
+def _without_listed_votes(gold: Gold, model: BaseModel) -> Gold:
+    """Votes that take turns could have one competitor lose every battle of a round robin."""
+    need = model.need(gold.name)
+    are_votes = need.sides and gold.levels and {*need.meanings(gold.levels)} <= {*need.values}
+    return Gold(gold.name) if are_votes else gold
 
 
 def _levels_of(column: Gold) -> tuple[str | float, ...]:

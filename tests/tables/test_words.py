@@ -155,6 +155,15 @@ def test_a_study_takes_the_votes_that_a_fit_takes():
     assert_array_equal(encoded(LEADERBOARD, data, study.proxies)[1].cheap[OUTCOME], SHARES)
 
 
+def test_a_round_robin_may_list_its_votes():
+    data = pd.DataFrame({"model_a": list("xyz") * 40, "model_b": list("yzx") * 40, "judge": WORDS})
+    votes = ["model_a", "model_b", "both_bad"]
+    study = mw.Study(
+        LEADERBOARD, data, {"winner": "judge"}, design=DESIGN, levels={"winner": votes}
+    )
+    assert study.ledger.gold[0].levels == tuple(votes)
+
+
 DAYS = np.exp(X) * 30
 COHORT = pd.DataFrame({"x": NOISE, "t": pd.to_timedelta(DAYS, unit="D"), "died": 1 * TRUTH})
 
@@ -170,6 +179,13 @@ def test_a_duration_stands_in_for_another():
     _, result = encoded(mw.cox("x", "t", "died"), data, {"t": "guess"})
     assert_allclose(result.cheap[TIME], DAYS + 1.5)
     assert_allclose(result.gold[TIME][LABELLED], DAYS[LABELLED])
+
+
+def test_a_study_asks_for_durations_as_numbers():
+    data = COHORT.rename(columns={"t": "guess"})
+    study = mw.Study(mw.cox("x", "t", "died"), data, {"t": "guess"}, design=DESIGN)
+    with pytest.raises(mw.InputError, match="durations as numbers in one unit"):
+        study.record(COHORT.t[study.next_wave().index])
 
 
 def test_the_advice_on_a_mean_of_durations_works():

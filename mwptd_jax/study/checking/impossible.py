@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from datetime import timedelta
 
 from ...errors import InputError, listed
 from ...files.numbers import is_number, parse_truths
@@ -37,6 +38,8 @@ def refuse_impossible(expected: Expectation, values: Mapping[Answer, Value]) -> 
     if gold.kind == "number":
         words = [answer for answer, value in values.items() if isinstance(value, str)]
         way_out = f"If the labels are categories, {declaring_levels(gold.name)}."
+        if words and isinstance(words[0].cell, timedelta):
+            way_out = "Give durations as numbers in one unit, such as days."
         _refuse(gold.name, "holds numbers", words, way_out)
         need = expected.need
         if allowed is None and not gold.shape:
