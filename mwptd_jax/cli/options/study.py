@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Literal
 
 from .design import design_in_file
 from .model import custom_model
+from .repeats import by_name
 from .values import pair
 
 if TYPE_CHECKING:
@@ -35,17 +36,19 @@ def levels_from(
     """Levels are read as the data file's cells are, so that they match their proxy."""
     from ...files.numbers import parse_numbers, parse_truths
     from ...study.checking.expectations import Proxy
+    from ...study.wording import Worded
 
     levels: dict[str, list[str] | list[float] | Literal["any"]] = {}
-    for name, text in arguments.levels:
-        words, proxy = [word.strip() for word in text.split(",")], Proxy(proxy_of(name))
+    lists = [(name, [word.strip() for word in text.split(",")]) for name, text in arguments.levels]
+    for name, words in by_name("--levels", lists).items():
+        proxy = Proxy(proxy_of(name))
         values = parse_numbers(words, ".")
         if values is None and not proxy.words.intersection(words):
             values = parse_truths(words, letters=False)
         if values is None or proxy.is_numbered_text:
             levels[name] = "any" if words == ["any"] else words
         else:
-            levels[name] = values.astype(float).tolist()
+            levels[name] = list[float](map(Worded.of, values.astype(float).tolist(), words))
     return levels
 
 
