@@ -4,6 +4,7 @@ from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from made_up_study import CHEAP, DESIGN, custom_model, measure, new_study, squared_error
 from sklearn.linear_model import Lasso, Ridge
@@ -102,3 +103,15 @@ def test_a_version_1_study_is_extended_and_the_code_that_began_it_resumes_it(pat
     assert resumed.export().equals(before)
     assert len(resumed.run(lambda rows: rows.z_true).waves) == planned + 1
     assert resumed.waves.expected.iloc[-1] == pytest.approx(60) and not resumed.fit().interim
+
+
+def test_a_study_with_a_column_for_each_key_of_an_object_resumes_with_the_object(tmp_path):
+    """As one does that began on a log whose keys are hashes, when those became columns."""
+    plain = pd.DataFrame({"p": np.arange(40.0)})
+    options = {"design": mw.Design(20, waves=1), "path": tmp_path / "s.mwptd"}
+    split = plain.assign(**{f"files.{k}": np.where(plain.index == k, "text", None) for k in (0, 1)})
+    drawn = mw.Study(mw.mean("y"), split, {"y": "p"}, **options).next_wave().index
+    whole = plain.assign(files=['{"0": "text"}', '{"1": "text"}', *["{}"] * 38])
+    assert mw.Study(mw.mean("y"), whole, {"y": "p"}, **options).next_wave().index.equals(drawn)
+    with pytest.raises(mw.InputError):
+        mw.Study(mw.mean("y"), whole.assign(p=-plain.p), {"y": "p"}, **options)

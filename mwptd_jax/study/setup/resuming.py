@@ -57,12 +57,24 @@ def is_same_study(earlier: Ledger, settings: Settings, table: pd.DataFrame) -> b
         return False
     # Format 1 kept a JSON object as one column of text, and left out a Parquet file's range index.
     nested = [n for n in stored if _holds_objects(stored[n]) and not _holds_objects(table.get(n))]
+    stored, table = _without_split_objects(stored, table)
     parts = tuple(f"{name}." for name in nested)
     added = [name for name in table if name not in stored and not name.startswith(parts)]
     return all(_counts_rows(table[name]) for name in added) and all(
         name in table and _same_values(stored[name], table[name])
         for name in stored.columns.difference(nested)
     )
+
+
+def _without_split_objects(
+    stored: pd.DataFrame, table: pd.DataFrame
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """An older study has a column for each key of an object whose keys are data."""
+    for name in [name for name in table if name not in stored and _holds_objects(table[name])]:
+        if split := [column for column in stored if column.startswith(f"{name}.")]:
+            stored = stored.drop(columns=split)
+            table = table.drop(columns=[name, *split], errors="ignore")
+    return stored, table
 
 
 def _holds_objects(column: pd.Series | None) -> bool:
