@@ -38,7 +38,7 @@ _READERS = {
     "rds": read_rds,
     **dict.fromkeys(("dta", "sav", "sas7bdat", "xport"), read_statistical),
 }
-_MOST_SEPARATE_COLUMNS = 50  # pandas warns from 100, and a study adds columns of its own
+MOST_SEPARATE_COLUMNS = 50  # pandas warns from 100, and a study adds columns of its own
 _WHOLE_NUMBER = re.compile(r"(0|-?[1-9]\d{0,18})([.,]0)?", re.ASCII)
 
 
@@ -127,7 +127,7 @@ def _read_frame(path: FilePath, request: Request) -> pd.DataFrame:
 
 def frame_of(columns: Mapping[str, pd.Series], index: pd.Index) -> pd.DataFrame:
     """Many columns are copied into blocks, or pandas would warn whenever another is added."""
-    is_wide = len(columns) > _MOST_SEPARATE_COLUMNS
+    is_wide = len(columns) > MOST_SEPARATE_COLUMNS
     return pd.DataFrame(columns, index=range(len(index)), copy=is_wide).set_axis(index)
 
 

@@ -14,11 +14,12 @@ import pandas as pd
 
 from ..arguments import Data, FilePath
 from ..errors import InputError, unknown_name
+from ..files.request import whole_characters
 from ..files.returned import ReturnedSheet
 from ..storage import Ledger, StudyFileError
 from ..storage.columns import checked_ids, is_storable, vector_column
 from ..tables import Table
-from ..tables.conversion import from_library
+from ..tables.conversion import as_objects_if_rare, from_library
 from ..tables.frames import is_time
 
 Labels: TypeAlias = Data | pd.Series | ReturnedSheet
@@ -48,6 +49,7 @@ def as_frame(data: Data, path: FilePath | None = None) -> pd.DataFrame:
     }
     plain = _stored_as_plain(path) if foreign else set()
     foreign = {name: values for name, values in foreign.items() if name not in plain}
+    foreign |= {n: converted[n] for n, v in given.items() if as_objects_if_rare(v) is not v}
     if isinstance(data, pd.DataFrame):
         return data.assign(**foreign) if foreign else data
     if not isinstance(data, Mapping):
@@ -87,11 +89,15 @@ def _as_series(name: str, values: object, index: pd.Index) -> pd.Series:
         if values.index.has_duplicates or len(values.index.symmetric_difference(index)):
             raise InputError(f"Column {name!r} has another index than the first column.")
         return values.reindex(index).reset_index(drop=True)
-    if isinstance(values, list | tuple | range | pd.api.extensions.ExtensionArray):
+    if not isinstance(values, list | tuple | range | pd.api.extensions.ExtensionArray):
+        array = values if isinstance(values, np.ndarray) else np.asarray(values)
+        if array.ndim > 1 and array.shape[1:] != (1,):
+            return vector_column(array)
+        values = array[:, 0] if array.ndim > 1 else array
+    try:
         return pd.Series(values)
-    array = values if isinstance(values, np.ndarray) else np.asarray(values)
-    array = array[:, 0] if array.shape[1:] == (1,) else array
-    return pd.Series(array) if array.ndim == 1 else vector_column(array)
+    except UnicodeEncodeError:
+        return pd.Series([whole_characters(v) if isinstance(v, str) else v for v in values])
 
 
 def indexed_by_id(frame: pd.DataFrame, id_column: str | None) -> pd.DataFrame:

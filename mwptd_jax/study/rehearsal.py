@@ -17,6 +17,7 @@ from ..core.linalg import COLLINEAR_BELOW
 from ..core.rows import Columns
 from ..design import Design
 from ..errors import InputError, listed, warn
+from ..files.reading import MOST_SEPARATE_COLUMNS
 from ..models import BaseModel
 from ..models.families import OUTCOME
 from ..preparation.phases import with_phases
@@ -51,7 +52,7 @@ def with_stand_ins(
 
     A study file keeps its loss's values on these stand-ins, so they must never change.
     """
-    filled = frame.copy(deep=False)
+    filled = frame.copy(deep=frame.shape[1] > MOST_SEPARATE_COLUMNS)
     for column in gold:
         proxy = frame.get(proxies.get(column.name))
         if levels := _levels_of(column):

@@ -22,7 +22,7 @@ _ONLY_AS_OBJECTS = re.compile(r"(List\(|Array\()*U?Int128|(string|binary)_view|r
 
 def from_library(values: object) -> object:
     """A polars or Arrow column as an array, a list or a pd.Categorical. Others stay as they are."""
-    values = _as_objects_if_rare(values)
+    values = as_objects_if_rare(values)
     if isinstance(values, pd.Series):
         if not _is_arrow_dictionary(getattr(values.dtype, "pyarrow_dtype", None)):
             return values
@@ -42,7 +42,8 @@ def from_library(values: object) -> object:
     return column.to_numpy() if plain else column.to_list()
 
 
-def _as_objects_if_rare(values: object) -> object:
+def as_objects_if_rare(values: object) -> object:
+    """A column of a type that NumPy lacks, as Python's values. Any other is returned itself."""
     native: Any = values.to_native() if isinstance(values, nw.Series) else values
     kind = getattr(native, "type", None) if hasattr(native, "to_pylist") else None
     kind = kind or getattr(native, "dtype", None)
@@ -50,6 +51,7 @@ def _as_objects_if_rare(values: object) -> object:
         return values
     if isinstance(native, pd.Series):
         return pd.Series(native.array.__arrow_array__().to_pylist(), native.index, dtype=object)
+    native = native.__arrow_array__() if isinstance(native, ExtensionArray) else native
     return native.to_pylist() if hasattr(native, "to_pylist") else native.to_list()
 
 
@@ -82,7 +84,7 @@ def with_numpy_times(column: pd.Series) -> pd.Series:
 
 def take(values: object, rows: np.ndarray) -> Cells:
     """Some cells of any library's column, as they are."""
-    values = _as_objects_if_rare(values)
+    values = as_objects_if_rare(values)
     if isinstance(values, pd.Series):
         values = values.values if isinstance(values.dtype, np.dtype) else values.array
     if isinstance(values, np.ma.MaskedArray):

@@ -6,6 +6,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
+import mwptd_jax as mw
 from mwptd_jax.tables import Table
 
 WORDS = ["b", None, "a", "b"]
@@ -51,3 +52,20 @@ def test_levels_that_are_named_like_such_types_keep_their_order():
     assert (
         list(Table(pl.DataFrame({"y": levels}, {"y": pl.Enum(levels)}))["y"].categories) == levels
     )
+
+
+@pytest.mark.parametrize(
+    ("column", "first"),
+    [
+        (pd.arrays.ArrowExtensionArray(pa.array(WORDS * 10, pa.string_view())), "b"),
+        (pd.arrays.ArrowExtensionArray(pa.RunEndEncodedArray.from_arrays([5, 40], [1, 2])), 1),
+        (["a\ud83d", "b"] * 20, r"a\ud83d"),
+    ],
+    ids=["views", "runs", "half of an emoji"],
+)
+def test_a_study_keeps_them(column, first):
+    data, design = {"p": np.arange(40.0), "other": column}, mw.Design(20, waves=1)
+    held = pd.Series(column, dtype=getattr(column, "dtype", object))
+    for table in (data, pd.DataFrame(data | {"other": held})):
+        study = mw.Study(mw.mean("y"), table, {"y": "p"}, design=design)
+        assert study.export().other[0] == first
