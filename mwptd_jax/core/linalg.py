@@ -5,8 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..kernels import dense, diagonalised
-
 SINGULAR_BELOW = 1e-12  # smallest eigenvalue at unit diagonal; an inverse keeps four digits there
 COLLINEAR_BELOW = 1e-10  # smallest singular value of unit columns, where the solver whitens them
 
@@ -68,8 +66,7 @@ class Spectrum(NamedTuple):
         return jnp.where(self.idle, 1.0, jnp.sqrt(self.vectors**2 @ null))
 
 
-def spectrum(matrix: Array, to_solve: bool = False) -> Spectrum:
-    """`to_solve` is faster, but the result then serves neither `root` nor `within` a basis."""
+def spectrum(matrix: Array) -> Spectrum:
     diagonal = jnp.abs(jnp.diagonal(matrix))
     idle = diagonal == 0
     scale = jnp.sqrt(jnp.where(idle, 1.0, diagonal))
@@ -77,7 +74,8 @@ def spectrum(matrix: Array, to_solve: bool = False) -> Spectrum:
     scaled = jnp.where(jnp.isfinite(scaled), scaled, 0.0)
     if len(matrix) == 1:
         return Spectrum(scale, scaled[0], jnp.ones((1, 1)), idle)
-    return Spectrum(scale, *(diagonalised if to_solve else dense.diagonalised)(scaled), idle)
+    vectors, values = lax.linalg.eigh(scaled, symmetrize_input=False)
+    return Spectrum(scale, values, vectors, idle)
 
 
 def inverse(matrix: Array) -> Array:

@@ -1,11 +1,12 @@
 """Damped Newton's method as a jaxopt solver, stopping on the Newton decrement."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from . import separation
 from .first_order import approach
@@ -22,6 +23,7 @@ ARMIJO = 1e-4  # the share of the promised decrease that a step must bring
 SHORTER, MUCH_SHORTER = 0.3, 0.05  # the next try, after a rise and after a loss that is not finite
 VALUE_ROUNDING = 1e-12  # of the loss's size, in a long sum
 STEP_ROUNDING = 1e-26  # the decrement of a step that changes the parameters' last three digits
+Finished = tuple[Solution, Array]  # and the loss there
 
 
 class Search(NamedTuple):
@@ -70,7 +72,7 @@ class DampedNewton(IterativeSolver):
         trial = objective.clip(theta - last.length * state.step)
         (value, scale, gradient), hessian = objective.expand(trial, columns, weights)
         gradient, free_hessian = _within_bounds(objective, trial, gradient, hessian)
-        decomposed = spectrum(free_hessian, to_solve=objective.basis is None)
+        decomposed = spectrum(free_hessian)
         # With no curvature to go by, try a step that would remove the whole loss.
         is_flat = decomposed.idle & (gradient != 0)
         step = jnp.where(is_flat, scale / gradient, decomposed.solve(gradient))
@@ -130,12 +132,40 @@ def _rounding(
     size = jnp.sum((units * objective.parameters(point)) ** 2)
     if basis is not None:  # large terms cancel in the loss, which blurs its value
         value_noise += 1e-15 * jnp.sqrt(size * scale)
-    return value_noise, STEP_ROUNDING * size
+    if not objective.rounding:
+        return value_noise, STEP_ROUNDING * size
+    value_noise += 4 * objective.rounding * (scale + jnp.sqrt(size * scale))
+    return value_noise, (4 * objective.rounding) ** 2 * (size + scale)
 
 
 def solve_smooth(objective: Objective, columns: Columns, weights: Array, start: Array) -> Solution:
     """Newton finishes every solver's work, so one test of convergence holds for all."""
-    near, solver = approach(objective, columns, weights, start), DampedNewton(objective)
+    near = approach(objective, columns, weights, start)
+    if objective.solver == "newton":
+        return _finish(objective, columns, weights, start, near)[0]
+
+    finish = jax.jit(partial(_finish, objective))  # traced once for both uses below
+
+    # If the loss is not convex, the first solver can lead into a valley with no minimum.
+    def attempt(carry: tuple[Finished, Array]) -> tuple[Finished, Array]:
+        best, count = carry
+        found = finish(columns, weights, start, jnp.where(count == 0, near, start))
+        is_better = (count == 0) | ((found[0].status == Status.OK) & ~(found[1] >= best[1]))
+        return jax.tree.map(partial(jnp.where, is_better), found, best), count + 1
+
+    def has_failed(carry: tuple[Finished, Array]) -> Array:
+        (solution, _), count = carry
+        return (count == 0) | ((count == 1) & (solution.status != Status.OK))
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(finish, columns, weights, start, near))
+    return lax.while_loop(has_failed, attempt, (blank, jnp.int32(0)))[0][0]
+
+
+def _finish(
+    objective: Objective, columns: Columns, weights: Array, start: Array, near: Array
+) -> Finished:
+    """Newton's method from `near`."""
+    solver = DampedNewton(objective)
     theta, state = iterate(solver, near, solver.init_state(near), columns, weights)
     converged, search = state.error == FINISHED, state.search
     theta = jnp.where(converged, objective.clip(theta - state.step), theta)
@@ -167,7 +197,8 @@ def solve_smooth(objective: Objective, columns: Columns, weights: Array, start: 
     )
     blame = jnp.where(separated, running, decomposed.null_share())
     inverse = decomposed.strict_inverse()
-    return Solution(theta, hessian, inverse, status, state.iter_num, blame, jnp.bool_(False))
+    solution = Solution(theta, hessian, inverse, status, state.iter_num, blame, jnp.bool_(False))
+    return solution, search.value
 
 
 def _final_curvature(

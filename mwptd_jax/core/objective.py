@@ -64,6 +64,8 @@ class Objective:
     ranges: tuple[tuple[float, ...], tuple[float, ...]] | None = None  # for intervals alone
     sums: Sums = ()  # that every fit has alike, as shares add up to one
     weight_entry: str | None = None  # that `weighted_by` named
+    rounding: float = 0.0  # relative, of a loss that computes in less than float64
+    partly_smooth: bool = False  # between its kinks, autodiff may find curvature
 
     has_value: ClassVar[bool] = True  # else there are only equations
     has_row_hessians: ClassVar[bool] = True  # symmetric ones, whose weighted sum is the whole

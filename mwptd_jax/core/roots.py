@@ -94,7 +94,9 @@ class NewtonRoot(IterativeSolver):
         def size(step: Array) -> Array:
             return jnp.linalg.norm(state.inverted.units * step)
 
-        rounding = ROUNDING * jnp.abs(jacobian) @ (jnp.abs(trial) + jnp.abs(theta))
+        coarse = self.objective.rounding
+        rounding = (ROUNDING + coarse) * jnp.abs(jacobian) @ (jnp.abs(trial) + jnp.abs(theta))
+        rounding += coarse * scale
         solved = jnp.all(jnp.abs(values) <= self.objective.tolerance**0.5 * scale + rounding)
         is_slow = (size(step) > SLOW_RATIO * size(state.step)) & (state.length == 1)
         slow = separation.count_slow_steps(state.slow_steps, is_slow, jnp.bool_(True))

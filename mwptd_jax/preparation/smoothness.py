@@ -9,7 +9,7 @@ from jax import Array, lax
 from ..compiling.buffers import capacity_for
 from ..compiling.programs import compiled
 from ..core import Objective, Rows, Status, minimise
-from ..core.curvature import gradient_slope, hidden_change, hidden_share
+from ..core.curvature import gradient_slope, hidden_change, hidden_share, largest_jump
 from ..core.nonsmooth import descend
 from ..core.rows import Columns
 from ..core.whitening import whitened
@@ -18,6 +18,7 @@ from ..models import Encoded
 from .sides import stacked_sides
 
 MOST_HIDDEN = 0.03  # of the curvature; quadrature error on a smooth loss stays well below
+LEAST_JUMP = 1e-5  # one row's among MOST_ROWS is well above this
 MOST_ROWS = 4096  # a sample of so many labels shows a kink as well as all would
 NOT_SMOOTH = (
     "The equations, or the objective's gradient, jump as the parameters move, as with sign or an "
@@ -33,9 +34,9 @@ def _largest_hidden_share(
     """The share of the curvature that autodiff misses, on the gold rows or the proxy rows."""
 
     def one_side(columns: Columns) -> Array:
-        inner, point = objective, start
+        inner, point = replace(objective, partly_smooth=False), start
         if objective.whiten:
-            inner, basis = whitened(objective, start, columns, weights)
+            inner, basis = whitened(inner, start, columns, weights)
             point = basis.inverse @ start
         point = descend(inner, columns, weights, point)[0]
         axes = gradient_slope(inner, point, columns, weights).axes
@@ -47,10 +48,13 @@ def _largest_hidden_share(
 @compiled("objective")
 def _largest_hidden_change(
     objective: Objective, sides: Columns, weights: Array, start: Array
-) -> Array:
-    """The same for equations and joint objectives, whose rows have no Hessians of their own."""
+) -> tuple[Array, Array]:
+    """The same for equations and joint objectives, whose rows have no Hessians of their own.
 
-    def one_side(columns: Columns) -> Array:
+    It also says whether the solver failed, as it does where a jump is all the slope there is.
+    """
+
+    def one_side(columns: Columns) -> tuple[Array, Array]:
         rows = Rows(columns)
         solution = minimise(objective, rows, weights, start)
         gradients = objective.around(rows, weights).gradients(solution.params, rows)
@@ -58,9 +62,15 @@ def _largest_hidden_change(
         hidden = hidden_change(objective, solution.params, errors, solution.inverse, rows, weights)
         # Newton's method stalls at a jump, which is what this looks for.
         is_near = (solution.status == Status.OK) | (solution.status == Status.NOT_CONVERGED)
-        return jnp.where(is_near, hidden, 0.0)
+        return jnp.where(is_near, hidden, 0.0), solution.status != Status.OK
 
-    return jnp.max(lax.map(one_side, sides))
+    hidden, failed = lax.map(one_side, sides)
+    return hidden.max(), failed.any()
+
+
+@compiled("objective")
+def _largest_jump(objective: Objective, sides: Columns, weights: Array, start: Array) -> Array:
+    return jnp.max(lax.map(lambda columns: largest_jump(objective, start, columns, weights), sides))
 
 
 def settle_smoothness(encoded: Encoded, weights: np.ndarray, has_proxy: bool) -> Encoded:
@@ -73,7 +83,9 @@ def settle_smoothness(encoded: Encoded, weights: np.ndarray, has_proxy: bool) ->
     stacked = stacked_sides(encoded, rows, has_proxy)
     objective = encoded.objective
     if not objective.has_row_hessians:
-        if _largest_hidden_change(objective, stacked, shares, encoded.start) > MOST_HIDDEN:
+        arguments = objective, stacked, shares, encoded.start
+        hidden, failed = _largest_hidden_change(*arguments)
+        if hidden > MOST_HIDDEN or (failed and _largest_jump(*arguments) > LEAST_JUMP):
             raise InputError(NOT_SMOOTH)
         return replace(encoded, may_be_kinked=False)
     if _largest_hidden_share(objective, stacked, shares, encoded.start) > MOST_HIDDEN:
