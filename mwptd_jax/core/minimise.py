@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,23 +11,48 @@ from jax import Array, lax
 from .linalg import inverse, spectrum
 from .newton import solve_smooth
 from .nonsmooth import solve_kinked
-from .objective import Objective
+from .objective import Evaluation, Objective
 from .roots import solve_equations
 from .rows import Columns, Rows
 from .solution import Solution
 from .status import Status
 from .whitening import whitened
 
+Expanded = tuple[Evaluation, Array]
 MOST_ATTEMPTS = 3  # at a whitened solve, each in coordinates from where the last one ended
 
 
 def minimise(objective: Objective, rows: Rows, weights: Array, start: Array) -> Solution:
-    """Minimise Σ weight × loss over units. Differentiable in the data if the loss is smooth."""
-    return _minimise(objective.alone(), rows.columns, rows.spread(weights), start)
+    """Minimise Σ weight × loss over units.
+
+    If the loss is smooth, this is differentiable in the data and in what the loss closes over.
+    """
+    objective, data = objective.alone(), (rows.columns, rows.spread(weights))
+    solve: Callable[..., Solution] = partial(_solve, objective)
+    expand: Callable[..., Expanded] = objective.expand
+    solve_reads, expand_reads = list[Array](), list[Array]()
+    # A derivative rule sees only its arguments, so traced values of a closure must become some.
+    constants = jax.make_jaxpr(lambda *args: objective.total(*args))(start, *data).consts
+    if any(isinstance(constant, jax.core.Tracer) for constant in constants):
+        solve, solve_reads = jax.closure_convert(lambda *a: _solve(objective, *a), start, *data)
+        expand, expand_reads = jax.closure_convert(lambda *a: objective.expand(*a), start, *data)
+    return _minimise(objective, solve, expand, start, data, solve_reads, expand_reads)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _minimise(objective: Objective, columns: Columns, weights: Array, start: Array) -> Solution:
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _minimise(
+    objective: Objective,
+    solve: Callable[..., Solution],
+    expand: Callable[..., Expanded],
+    start: Array,
+    data: tuple[Columns, Array],
+    solve_reads: list[Array],
+    expand_reads: list[Array],
+) -> Solution:
+    return solve(start, *data, *solve_reads)
+
+
+def _solve(objective: Objective, start: Array, columns: Columns, weights: Array) -> Solution:
     solve = solve_smooth if objective.smooth else solve_kinked
     if not objective.has_value or objective.pseudo_rows is not None:
         solve = solve_equations
@@ -69,22 +95,24 @@ def _in_white_coordinates(
 @_minimise.defjvp
 def _implicit_derivative(
     objective: Objective,
-    primals: tuple[Columns, Array, Array],
-    tangents: tuple[Columns, Array, Array],
+    solve: Callable[..., Solution],
+    expand: Callable[..., Expanded],
+    primals: tuple[Any, ...],
+    tangents: tuple[Any, ...],
 ) -> tuple[Solution, Solution]:
     """By the implicit function theorem, from the gradient's being zero at the minimum."""
     if not objective.by_autodiff or objective.pseudo_rows is not None:
         raise TypeError("Only a smooth loss with its autodiff Hessian can be differentiated.")
-    solution = _minimise(objective, *primals)
+    solution = _minimise(objective, solve, expand, *primals)
     theta = solution.params
-    data, change = primals[:2], tangents[:2]
-    gradient_change = jax.jvp(partial(objective.evaluate, theta), data, change)[1].gradient
+    data, change = ((*each[1], *each[3]) for each in (primals, tangents))
+    gradient_change = jax.jvp(partial(expand, theta), data, change)[1][0].gradient
     free = ~objective.at_bound(theta)
     outer = solution.inverse
     if objective.has_value:
         outer = inverse(jnp.where(jnp.outer(free, free), solution.hessian, 0.0))
     moved = -outer @ gradient_change
-    hessian_change = jax.jvp(objective.expand, (theta, *data), (moved, *change))[1][1]
+    hessian_change = jax.jvp(expand, (theta, *data), (moved, *change))[1][1]
     unchanged = jax.tree.map(jax.custom_derivatives.zero_from_primal, solution)
     return solution, unchanged._replace(
         params=moved,
