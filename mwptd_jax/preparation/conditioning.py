@@ -1,16 +1,18 @@
-"""Decide from the data whether terms are so nearly collinear that the solver must whiten them."""
+"""Decide from the rows' gradients whether the solver must whiten terms, or start elsewhere."""
 
 import math
 from dataclasses import replace
 from functools import lru_cache
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ..compiling.programs import compiled
-from ..core import Objective
+from ..core import Objective, Rows, Status, minimise
 from ..core.rows import Columns
 from ..models import Encoded
+from ..models.indexing import points_near
 from ..models.tracing import Traced
 from .sides import stacked_sides
 
@@ -22,6 +24,10 @@ LEAST_ROWS = 512
 NOTE = (
     "Some terms are nearly collinear, as a year and its square are. They were fitted with extra "
     "care; centred columns would give coefficients that are easier to read."
+)
+MOVED = (
+    "At init the loss cannot tell some parameters apart, as when a mixture's components are equal. "
+    "The fit started from a point beside it."
 )
 
 
@@ -39,9 +45,38 @@ def settle_whitening(encoded: Encoded, weights: np.ndarray, has_proxy: bool) -> 
     if not suspects:
         return encoded
     gradients = _gradients_by_side(objective, encoded.start, sides)
+    if is_custom and _is_degenerate(gradients[0]):
+        encoded = _with_better_start(encoded, sides)
     if not _nearly_collinear(gradients[suspects], WHITEN_BELOW):
         return encoded
     return replace(encoded, objective=replace(objective, whiten=True), notes=[*encoded.notes, NOTE])
+
+
+def _is_degenerate(gradients: np.ndarray) -> bool:
+    """Whether some of the (terms, rows) gradients are all zero, or exactly collinear."""
+    with np.errstate(all="ignore"):
+        products = gradients @ gradients.T
+        if np.linalg.det(products / products.diagonal()[:, None]) > 1e-9:  # as nearly always
+            return False
+    return bool(_singular_values(gradients)[-1] <= ROUNDING_BELOW)
+
+
+def _with_better_start(encoded: Encoded, sides: Columns) -> Encoded:
+    """Newton's steps keep a symmetry of the start. It is given up only if it stops the solver."""
+    objective, beside = encoded.objective, points_near(encoded.start)[1]
+    beside = beside if objective.bounds is None else np.clip(beside, *objective.bounds)
+    if not objective.smooth or _is_degenerate(_gradients_by_side(objective, beside, sides)[0]):
+        return encoded
+    gold = {name: values[0] for name, values in sides.items()}
+    if _status_from(objective, encoded.start, gold) not in (Status.SINGULAR, Status.IDLE_PARAMETER):
+        return encoded
+    return replace(encoded, start=beside, notes=[*encoded.notes, MOVED])
+
+
+@compiled("objective")
+def _status_from(objective: Objective, start: Array, columns: Columns) -> Array:
+    rows = Rows(columns)
+    return minimise(objective, rows, jnp.full(rows.length, 1 / rows.length), start).status
 
 
 def _can_whiten(objective: Objective) -> bool:
