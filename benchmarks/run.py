@@ -12,7 +12,6 @@ from collections.abc import Callable
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import plain_loop
@@ -54,7 +53,7 @@ def formula(terms: int) -> str:
 def hand_written(logistic: bool, terms: int) -> mw.Model:
     def loss(theta, row):
         eta = theta["Intercept"] + sum(theta[f"x{j}"] * row[f"x{j}"] for j in range(terms))
-        return jnp.logaddexp(0, eta) - row["y"] * eta if logistic else (row["y"] - eta) ** 2
+        return mw.softplus(eta) - row["y"] * eta if logistic else (row["y"] - eta) ** 2
 
     return mw.Model(loss, dict.fromkeys(["Intercept", *(f"x{j}" for j in range(terms))], 0.0))
 

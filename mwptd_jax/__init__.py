@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from . import core as core
     from . import sampling as sampling
     from .fitting import fit, multiwave_weights
+    from .kernels.softplus import softplus
     from .labelling import record_sheets, write_disagreements, write_sheets
     from .models import (
         Model,
@@ -71,6 +72,7 @@ __all__ = [
     "quantreg",
     "record_sheets",
     "simulate",
+    "softplus",
     "write_disagreements",
     "write_sheets",
 ]
@@ -82,6 +84,8 @@ _LAZY_MODULES = ("models", "results", "fitting", "simulation", "study", "plannin
 def _load(name: str) -> object:
     if name in ("core", "sampling"):
         return import_module(f".{name}", __name__)
+    if name == "softplus":
+        return import_module(".kernels.softplus", __name__).softplus
     for module in _LAZY_MODULES if name in __all__ else ():
         value = getattr(import_module(f".{module}", __name__), name, None)
         if callable(value):  # not a submodule of the same name

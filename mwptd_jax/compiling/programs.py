@@ -15,9 +15,9 @@ from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
 from ..one_run import CURRENT, step
-from .marking import traced_for
 from .options import Effort, compiler_options
-from .store import ProgramStore, UnknownCodeError, described
+from .scopes import doubles_in_every_thread, noting_callbacks, traces_of
+from .store import ProgramStore, UnknownCodeError, can_store, described
 
 Tree = TypeVar("Tree")
 Static = tuple[tuple[str, Hashable], ...]
@@ -46,6 +46,20 @@ class Signature(NamedTuple):
     def arrays(self) -> dict[str, object]:
         shapes = (jax.ShapeDtypeStruct(k.shape, k.dtype, sharding=k.sharding) for k in self.kinds)
         return self.structure.unflatten(shapes)
+
+
+class Program(NamedTuple):
+    """Compiled code, to be called with keyword arguments."""
+
+    compiled: Compiled
+    calls_back: bool = False  # into a user's Python code
+
+    def __call__(self, **arrays: object) -> Any:
+        with jax.disable_jit(False):  # a user's setting for debugging, which JAX would refuse
+            if not self.calls_back:
+                return self.compiled(**arrays)
+            with doubles_in_every_thread:
+                return jax.block_until_ready(self.compiled(**arrays))
 
 
 def on_host(arrays: Tree) -> Tree:
@@ -80,7 +94,7 @@ def compiled(
 
 def program(
     function: Function, static: Static, effort: Effort, arrays: dict[str, object]
-) -> Compiled:
+) -> Program:
     """The function with its static arguments, compiled for keyword arguments like `arrays`."""
     leaves, structure = jax.tree.flatten(arrays)
     signature = Signature(
@@ -106,27 +120,29 @@ def lowered(
     function: Function, static: Static, effort: Effort, arrays: dict[str, object]
 ) -> Lowered:
     """JAX's own caches hold this new function weakly, so its program goes when ours drops it."""
-    jitted = jax.jit(partial(function, **dict(static)), compiler_options=compiler_options(effort))
-    with traced_for(effort):
-        return jitted.lower(**arrays)
+    with traces_of(object()):  # a user's derivative rules, too, read their present globals
+        options = compiler_options(effort)
+        return jax.jit(partial(function, **dict(static)), compiler_options=options).lower(**arrays)
 
 
 @lru_cache(maxsize=MOST_PROGRAMS)
 def _kept(
     function: Function, static: Static, effort: Effort, signature: Signature, folder: Path | None
-) -> Compiled:
-    """From the folder, or else compiled and put there. A user's loss is known by its digest."""
+) -> Program:
+    """From the folder, or else compiled and put there. A user's loss is known by its digest.
+
+    A function of many rows has no description, as only tracing shows which lengths it gets.
+    """
     description = None
-    # A program that came from JAX's own cache has lost its machine code when stored again.
-    if folder is not None and not jax.config.values["jax_compilation_cache_dir"]:
+    if folder is not None and can_store():
         with suppress(UnknownCodeError):
             description = described((function, static, effort, str(signature)))
     if folder and description and (found := ProgramStore(folder).load(description)):
-        return found
-    with step("compiling"):
+        return Program(found)
+    with step("compiling"), noting_callbacks() as callbacks:
         source = lowered(function, static, effort, signature.arrays())
         found = source.compile()
     # A call back into Python is an address in this process.
     if folder and description and "callback" not in source.as_text():
         ProgramStore(folder).save(description, found)
-    return found
+    return Program(found, bool(callbacks))

@@ -28,6 +28,13 @@ class UnknownCodeError(Exception):
     """A value that holds code, which its description would not pin down."""
 
 
+def can_store() -> bool:
+    # A program that came from JAX's own cache has lost its machine code when stored again.
+    # Before 0.10.2, XLA prints errors about the processor's features for each one that it loads.
+    has_own_cache = bool(jax.config.values["jax_compilation_cache_dir"])
+    return not has_own_cache and jax.__version_info__ >= (0, 10, 2)
+
+
 def described(value: object) -> str:
     """Text that is equal only for equal values, in any process."""
     if value is None or isinstance(value, bool | int | float | str | np.generic):

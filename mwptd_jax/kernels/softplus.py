@@ -1,47 +1,42 @@
 """log(1 + eˣ), the costly part of a logistic loss, in a form that vector instructions can take."""
 
-from functools import partial, reduce
-
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
+from jax.typing import ArrayLike
+
+from ..compiling.scopes import traces_of
 
 SERIES_TERMS = 17  # each is under a ninth of the last, so these reach double precision
 
 
-def _log1p_exp(x: Array) -> Array:
-    """For x ≤ 0. XLA's `log1p` is a library call for each number, so this sums 2 atanh's series."""
-    small = jnp.exp(x)
+def softplus(x: ArrayLike) -> Array:
+    """log(1 + eˣ), as `jax.nn.softplus` gives it, but faster on a CPU.
+
+    A logistic loss is `softplus(eta) - y * eta`.
+
+    Examples:
+        >>> print(f"{softplus(0):.4f}")
+        0.6931
+    """
+    with traces_of(None):  # it reads nothing of the user's, so one trace serves every loss
+        return fast_softplus(x)
+
+
+@jax.jit
+def fast_softplus(x: ArrayLike) -> Array:
+    return _softplus(jnp.asarray(x, jnp.result_type(x, 0.0)))
+
+
+@jax.custom_jvp
+def _softplus(x: Array) -> Array:
+    """XLA's `log1p` is a library call for each number, so this sums the series of 2 atanh."""
+    small = jnp.exp(-jnp.abs(x))
     base = small / (2 + small)
     series = jnp.zeros_like(base)
     for term in reversed(range(SERIES_TERMS)):
         series = series * base**2 + 2 / (2 * term + 1)
-    return base * series
+    return jnp.maximum(x, 0) + base * series
 
 
-@jax.custom_jvp
-def softplus(x: Array) -> Array:
-    return jnp.maximum(x, 0) + _log1p_exp(-jnp.abs(x))
-
-
-softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))
-
-
-@jax.custom_jvp
-def logaddexp(a: Array, b: Array) -> Array:
-    gap = a - b  # NaN if both are infinite alike
-    return jnp.where(jnp.isnan(gap), a + b, jnp.maximum(a, b) + _log1p_exp(-jnp.abs(gap)))
-
-
-@partial(logaddexp.defjvp, symbolic_zeros=True)
-def _logaddexp_change(
-    primals: tuple[Array, Array], changes: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    (a, b), value = primals, logaddexp(*primals)
-    parts = [
-        change * jax.nn.sigmoid(gap)
-        for change, gap in zip(changes, (a - b, b - a), strict=True)
-        if not isinstance(change, SymbolicZero)
-    ]
-    return value, reduce(jnp.add, parts) if parts else jnp.zeros_like(value)
+_softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))

@@ -1,7 +1,7 @@
 """A model from any per-row JAX loss."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -15,9 +15,11 @@ from ..core.rows import Columns
 from ..errors import InputError, unknown_name
 from ..tables import Table, Views
 from .base import BaseModel, Encoded, default_solver
+from .derivative_check import shortfall, stopped_gradient
+from .domain_check import check_proxies, check_single_precision
 from .index_check import check_indices
 from .inspection import Form, inspect_loss
-from .parameters import Layout
+from .parameters import Layout, OnParameters
 from .tracing import doubles, trace_any_length
 from .weighting_check import check_weighting
 
@@ -29,6 +31,11 @@ Limits: TypeAlias = tuple[float | None, float | None]
 Bounds: TypeAlias = Mapping[str, Limits] | tuple[object, object]  # or two pytrees like `init`
 
 _OBJECTIVES = {"loss": Objective, "equations": Equations, "objective": JointObjective}
+SINGLE_PRECISION = (
+    "The loss ran in float32, since it has a loop or a branch whose types fit only then. For "
+    "float64, make its constants with NumPy."
+)
+BY_GRADIENTS = "JAX lacks a higher derivative of the loss, so the fit used its gradients alone."
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +45,8 @@ class Model(BaseModel):
     Args:
         loss: a JAX function of the parameters and one row that returns one number. `row` maps
             a column's name to its value, a scalar or a vector.
-        init: starting values, as any pytree. Its keys name the parameters.
+        init: starting values, as any pytree. Its keys name the parameters. A leaf that is no
+            number, such as a function, reaches the loss as it is.
         bounds: `{name: (lower, upper)}` with None for no bound, or a pair of pytrees.
         smooth: whether the autodiff Hessian is right. By default the data decide.
         curvature: `curvature(theta, columns, weights)`, the (d, d) Hessian of the mean loss,
@@ -202,29 +210,39 @@ class Model(BaseModel):
         )
         layout, limits, curvature = self.layout, self._limits(), None
         size = len(layout.names)
-        loss = inspect_loss(self.loss, layout, views.table, self.form).loss
+        _, loss, is_single = inspect_loss(self.loss, layout, views.table, self.form)
         if self.curvature is not None:
-            sizes = [
-                (doubles(size), {k: doubles(n, *v.shape[1:]) for k, v in cheap.items()}, doubles(n))
-                for n in (8, 2048)
-            ]
-            curvature = trace_any_length(partial(_flat_curvature, self.curvature, layout), *sizes)
+            columns = {name: doubles(8, *values.shape[1:]) for name, values in cheap.items()}
+            flat = partial(_flat_curvature, self.curvature, layout)
+            curvature = trace_any_length(flat, doubles(size), columns, doubles(8))
+        lacking = shortfall(loss, self.form, size, cheap)
+        refusal = lacking.gradient or (None if self.form == "loss" else lacking.curvature)
+        if refusal and self.form == "objective":  # whose rows' values are derivatives already
+            raise InputError(refusal)
+        solver = self.solver or default_solver(size, limits is not None)
         objective = _OBJECTIVES[self.form](
             loss,
             size,
-            smooth=self.smooth is not False,
+            smooth=self.smooth is not False and not lacking.curvature,
             bounds=limits,
-            solver=self.solver or default_solver(size, limits is not None),
+            solver=solver if isinstance(solver, str) else OnParameters(solver, layout),
             curvature=curvature,
+            rounding=loss.rounding,
+            partly_smooth=not lacking.curvature,
         )
         start = self.start if limits is None else np.clip(self.start, *limits)
-        undecided = self.smooth is None and not loss.plainly_smooth
+        undecided = self.smooth is None and objective.smooth and not loss.plainly_smooth
+        notes = [SINGLE_PRECISION] * is_single + [BY_GRADIENTS] * bool(lacking.curvature)
         pick = partial(_pick, list(cheap))
-        encoded = Encoded(objective, layout, start, cheap, gold, pick, undecided)
+        encoded = Encoded(objective, layout, start, cheap, gold, pick, undecided, notes=notes)
         check_indices(loss, encoded, views)
+        check_proxies(loss, encoded, views)
+        if is_single:
+            check_single_precision(encoded, views)
         if objective.rows_interact:
             check_weighting(encoded, views.labelled)
-        return encoded
+        refusal = refusal or stopped_gradient(loss, self.form, encoded, views.labelled)
+        return replace(encoded, refusal=refusal)
 
 
 def _with_vectors(tree: object) -> object:

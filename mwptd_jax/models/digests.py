@@ -4,7 +4,10 @@ The text that JAX prints would not do, as it leaves out the values of constants.
 """
 
 import hashlib
+from collections.abc import Iterator, Sequence
+from functools import partial
 from uuid import uuid4
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
@@ -23,10 +26,14 @@ from .programs import (
     shape_of,
 )
 
+_DIGESTS: WeakKeyDictionary[Program, str] = WeakKeyDictionary()  # a program never changes
+
 
 def digest(program: Program) -> str:
     """It leaves out derivative rules, which show only in the program of a derivative."""
-    return hashlib.sha256(_program_text(program).encode()).hexdigest()
+    if (found := _DIGESTS.get(program)) is None:
+        found = _DIGESTS[program] = hashlib.sha256(_program_text(program).encode()).hexdigest()
+    return found
 
 
 def unique_digest() -> str:
@@ -34,19 +41,29 @@ def unique_digest() -> str:
     return uuid4().hex
 
 
+def equations_text(equations: Sequence[Equation]) -> str:
+    """Text that is equal for runs of equations that compute the same from their inputs."""
+    return " ".join(_described(equations, {}))
+
+
 def _program_text(program: Program) -> str:
     jaxpr, numbers = body(program), dict[Operand, int]()
-
-    def name(operand: Operand) -> str:
-        if is_literal(operand):
-            return _array_text(operand.val)
-        return f"v{numbers.setdefault(operand, len(numbers))}{shape_of(operand)}"
-
+    name = partial(_name, numbers)
     parts = [*map(name, [*jaxpr.constvars, *jaxpr.invars]), *map(_array_text, closed_over(program))]
-    for equation in jaxpr.eqns:
-        parts += [equation.primitive.name, *map(name, [*equation.invars, *equation.outvars])]
-        parts.append(_setting_text(_settings(equation)))
-    return " ".join([*parts, *map(name, jaxpr.outvars)])
+    return " ".join([*parts, *_described(jaxpr.eqns, numbers), *map(name, jaxpr.outvars)])
+
+
+def _described(equations: Sequence[Equation], numbers: dict[Operand, int]) -> Iterator[str]:
+    for equation in equations:
+        yield equation.primitive.name
+        yield from (_name(numbers, each) for each in [*equation.invars, *equation.outvars])
+        yield _setting_text(_settings(equation))
+
+
+def _name(numbers: dict[Operand, int], operand: Operand) -> str:
+    if is_literal(operand):
+        return _array_text(operand.val)
+    return f"v{numbers.setdefault(operand, len(numbers))}{shape_of(operand)}"
 
 
 def _settings(equation: Equation) -> list[object]:
@@ -64,12 +81,14 @@ def _array_text(constant: object) -> str:
 
 
 def _setting_text(setting: object) -> str:
+    if setting is None or type(setting) in (int, bool, str):  # as most are
+        return repr(setting)
     if isinstance(setting, tuple | list):
         return f"({','.join(map(_setting_text, setting))})"
     if isinstance(setting, np.ndarray | jax.Array):
         return _array_text(setting)
     if is_program(setting):
-        return f"[{_program_text(setting)}]"
+        return f"[{digest(setting)}]"
     if callable(setting) and not isinstance(setting, type | jax.sharding.Mesh):
         return unique_digest()  # such as a callback
     text = repr(setting)

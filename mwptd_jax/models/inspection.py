@@ -1,10 +1,10 @@
 """Trace a user's loss: which columns it reads, what it computes, and what is wrong."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
-from dataclasses import replace
-from functools import lru_cache, partial
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Literal, NamedTuple
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, proxy
 
 import jax
 import jax.numpy as jnp
@@ -13,20 +13,17 @@ from jax import Array, lax
 from ..errors import InputError, MwptdError, unknown_name
 from ..tables import Table
 from .parameters import Layout
-from .snapshots import snapshot
-from .tracing import Traced, doubles, trace
+from .tracing import Traced, doubles, trace, trace_any_length
 
 Form = Literal["loss", "equations", "objective"]
-LENGTHS = 7, 2048  # at which an objective is traced, as a setting such as min(k, rows) can hide
-_NAMES = {"loss": "loss", "equations": "estimating function", "objective": "objective"}
+FEW_ROWS = 7  # an objective is inspected on so many, and on the whole table
+NAMES = {"loss": "loss", "equations": "estimating function", "objective": "objective"}
 
 
 class Inspection(NamedTuple):
-    columns: dict[str, tuple[int, ...]]  # those that the loss reads, and the shape of each's cells
+    columns: tuple[str, ...]  # those that the loss reads
     loss: Traced  # of the flat parameters and a row; or of them, all columns and the weights
-
-    def suits(self, table: Table) -> bool:
-        return all(table[name].shape[1:] == shape for name, shape in self.columns.items())
+    is_single: bool  # it cannot run in float64, and gets its arguments in float32
 
 
 # A table lasts for one call of the API, during which a loss cannot change.
@@ -36,52 +33,78 @@ _IN_THIS_CALL: WeakKeyDictionary[Table, tuple[object, Inspection]] = WeakKeyDict
 def inspect_loss(
     loss: Callable[..., object], layout: Layout, table: Table, form: Form
 ) -> Inspection:
-    """The loss is traced once in a call of the API, unless it is known not to have changed."""
+    """The loss is traced once in each call of the API."""
     model, found = _IN_THIS_CALL.get(table, (None, None))
     if found is None or model != (loss, layout, form):
-        found = _inspected(loss, layout, table, form)
+        with jax.enable_x64(True):
+            found = _inspected(loss, layout, table, form)
         _IN_THIS_CALL[table] = (loss, layout, form), found
     return found
 
 
 def _inspected(loss: Callable[..., object], layout: Layout, table: Table, form: Form) -> Inspection:
     flat = partial(_flat_equations if form == "equations" else _flat_loss, loss, layout, form)
-    # The parameters' containers count too: one of the user's own class could have methods.
-    state = snapshot([loss, layout.structure.unflatten([0] * len(layout.leaves))])
-    earlier = [] if state is None else _earlier(state, layout, form, tuple(table.names))
-    for found in earlier:
-        if found.suits(table):
-            return found._replace(loss=replace(found.loss, function=flat))
-    earlier[:] = [found := _traced(flat, layout, table, form)]
-    return found
-
-
-@lru_cache(maxsize=32)
-def _earlier(*_key: Hashable) -> list[Inspection]:
-    """A slot for the last inspection with this key."""
-    return []
-
-
-def _traced(flat: Callable[..., Array], layout: Layout, table: Table, form: Form) -> Inspection:
-    used, theta = dict[str, int](), doubles(len(layout.names))
-
-    def recorded(theta: Array, tracer: Array, *weights: Array) -> Array:
-        return flat(theta, _RecordingRow(table, used, tracer), *weights)
-
-    shapes = [(doubles(n), doubles(n)) for n in LENGTHS] if form == "objective" else [(doubles(),)]
     try:
-        with jax.enable_x64(True):
-            traces = [trace(recorded, theta, *each) for each in shapes]
+        return Inspection(*_traced(flat, layout, table, form), is_single=False)
     except MwptdError:
         raise
     except Exception as error:
-        raise _explained(error, layout, form) from error
-    if not used:
+        # An array made outside is float32, and a loop's state or a branch cannot change its type.
+        try:
+            single = _traced(partial(_in_single_precision, flat), layout, table, form)
+        except Exception:
+            raise _explained(error, layout, form) from error
+    return Inspection(*single, is_single=True)
+
+
+def _traced(
+    flat: Callable[..., Array], layout: Layout, table: Table, form: Form
+) -> tuple[tuple[str, ...], Traced]:
+    reading, theta = _Reading(proxy(table)), doubles(len(layout.names))
+
+    def recorded(theta: Array, tracer: Array, *weights: Array) -> Array:
+        return flat(theta, _RecordingRow(reading, tracer), *weights)
+
+    if form == "objective":
+        lengths = doubles(FEW_ROWS), doubles(len(table))
+        traces = [trace(recorded, theta, each, each, differentiated=False) for each in lengths]
+    else:
+        traces = [trace(recorded, theta, doubles())]
+    if not reading.used:
         rows = "columns" if form == "objective" else "row"
-        raise InputError(f'The {_NAMES[form]} reads no column. Read one with {rows}["name"].')
-    digest = f"{' '.join(each.digest for each in traces)} of {list(used)}"
-    columns = {name: table[name].shape[1:] for name in used}
-    return Inspection(columns, replace(traces[0], function=flat, digest=digest))
+        raise InputError(f'The {NAMES[form]} reads no column. Read one with {rows}["name"].')
+    used, unread = tuple(reading.used), tuple(reading.seen - reading.used.keys())
+    function = partial(_on_own_columns, flat, used, unread)
+    if form != "objective":
+        (found,) = traces
+        return used, replace(found, function=function, digest=f"{found.digest} of {used}")
+    columns = {name: doubles(FEW_ROWS, *table[name].shape[1:]) for name in used}
+    found = trace_any_length(function, theta, columns, doubles(FEW_ROWS), differentiated=True)
+    return used, replace(
+        found,
+        operations=traces[0].operations | traces[1].operations,
+        indexes=traces[0].indexes or traces[1].indexes,
+    )
+
+
+def _on_own_columns(
+    flat: Callable[..., Array],
+    used: tuple[str, ...],
+    unread: tuple[str, ...],
+    theta: Array,
+    columns: Mapping[str, Array],
+    *weights: Array,
+) -> Array:
+    """The loss meets the names that it met when it was inspected, and none of the engine's."""
+    row = {name: columns[name] if name in used else None for name in sorted(used + unread, key=str)}
+    return flat(theta, row, *weights)
+
+
+def _in_single_precision(flat: Callable[..., Array], *args: object) -> Array:
+    single = jax.tree.map(lambda values: values.astype(jnp.float32), args)
+    with jax.enable_x64(False):
+        value = flat(*single)
+    return value.astype(jnp.float64)
 
 
 def _flat_loss(
@@ -111,46 +134,67 @@ def _flat_equations(
     return values
 
 
-class _RecordingRow(Mapping[str, Array]):
-    """A row of tracers, or many rows, that numbers the columns as they are read."""
+@dataclass(frozen=True, eq=False)
+class _Reading:
+    """What a loss has asked of a table."""
 
-    def __init__(self, table: Table, used: dict[str, int], tracer: Array) -> None:
-        self.table, self.used, self.tracer = table, used, tracer
+    table: Table  # held weakly, as JAX's caches keep this object
+    used: dict[str, int] = field(default_factory=dict)  # the columns read, numbered in turn
+    seen: set[str] = field(default_factory=set)  # the names that it knows to be there
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class _RecordingRow(Mapping[str, Array]):
+    """A row of tracers, or many rows. As a pytree it passes through `jit` and its like."""
+
+    reading: _Reading = field(metadata={"static": True})
+    tracer: Array
 
     def __getitem__(self, name: str) -> Array:
-        if name not in self.table:
-            raise unknown_name("column in the loss:", name, self.table.names)
+        table, used = self.reading.table, self.reading.used
+        if name not in table:
+            raise unknown_name("column in the loss:", name, table.names)
         # Its number tells this column from the others in the traced program.
-        value = lax.add(self.tracer, float(self.used.setdefault(name, len(self.used))))
-        shape = value.shape + self.table[name].shape[1:]
-        return lax.broadcast_in_dim(value, shape, range(value.ndim))
+        value = lax.integer_pow(self.tracer, 2 + used.setdefault(name, len(used)))
+        cell = table[name].shape[1:]
+        return lax.broadcast_in_dim(value, value.shape + cell, range(value.ndim)) if cell else value
 
     def get(self, name: str, default: Any = None) -> Any:
-        return self[name] if name in self.table else default
+        return super().get(name, default) if name in self else default
 
     def __contains__(self, name: object) -> bool:
-        return name in self.table
+        if isinstance(name, str) and name in self.reading.table:
+            self.reading.seen.add(name)
+        return name in self.reading.table
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self.table.names)
+        self.reading.seen.update(self.reading.table.names)
+        return iter(sorted(self.reading.table.names, key=str))
 
     def __len__(self) -> int:
-        return len(self.table.names)
+        return sum(1 for _ in self)
 
 
 def _explained(error: Exception, layout: Layout, form: Form) -> InputError:
-    name = _NAMES[form]
+    name = NAMES[form]
     if isinstance(error, jax.errors.TracerBoolConversionError):
         return InputError(f"The {name} uses `if`, `min` or `max` on a JAX tracer. Use jnp.where.")
     if isinstance(error, jax.errors.NonConcreteBooleanIndexError):
         return InputError(f"The {name} selects with a mask, as in x[x > 0]. Use jnp.where.")
+    if isinstance(error, jax.errors.TracerIntegerConversionError):
+        return InputError(
+            f"The {name} indexes a list, or counts a loop, with a JAX tracer. Index a JAX array "
+            "instead, as in jnp.asarray(values)[k.astype(int)]."
+        )
     if isinstance(error, jax.errors.JAXTypeError):
         return InputError(
-            f"The {name} calls NumPy, SciPy or math on a JAX tracer. Use jax.numpy instead: "
-            "jnp.exp for np.exp, and so on."
+            f"The {name} calls NumPy, SciPy or math on a JAX tracer, or indexes a NumPy array "
+            "with one. Use jax.numpy instead: jnp.exp for np.exp, and so on."
         )
     if isinstance(error, KeyError):
         return unknown_name(f"parameter in the {name}:", error.args[0], layout.names)
-    hint = " Columns arrive as floats; index with .astype(int)." if "ndex" in str(error) else ""
+    wants_integers = any(word in str(error).lower() for word in ("index", "indices", "integer"))
+    hint = " Columns arrive as floats; make integers with .astype(int)." if wants_integers else ""
     where = "" if form == "objective" else " on one row"
     return InputError(f"The {name} failed{where}: {type(error).__name__}: {error}{hint}")

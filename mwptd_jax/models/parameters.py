@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +15,12 @@ from jax.tree_util import DictKey, KeyPath, PyTreeDef, SequenceKey
 
 from ..checks import between
 from ..compiling.programs import compiled
+from ..core.objective import Optimiser
 from ..errors import InputError, listed, unknown_name
+from .digests import digest
 from .indexing import overruns, points_near
+from .operations import DERIVATIVE_RULE
+from .programs import program_of
 from .tracing import Traced, doubles, trace
 
 
@@ -25,10 +30,11 @@ class Layout:
 
     names: tuple[str, ...]
     structure: PyTreeDef
-    leaves: tuple[tuple[int, tuple[int, ...]], ...]  # each leaf's offset and shape
+    leaves: tuple[tuple[int, tuple[int, ...]], ...]  # each numeric leaf's offset and shape
     reference: str | None = None  # one more quantity of the same kind, which is fixed at zero
     ancillary: tuple[str, ...] = ()  # parameters that are seldom of interest, like an intercept
     undefined: tuple[tuple[str, str], ...] = ()  # names that the data leave out, and why
+    others: tuple[tuple[int, object], ...] = field(default=(), compare=False)  # leaves, by place
 
     @classmethod
     def of(cls, tree: object) -> "Layout":
@@ -36,7 +42,10 @@ class Layout:
         found, structure = jax.tree.flatten_with_path(tree)
         names: list[str] = []
         leaves = {}
+        others = {place: leaf for place, (_, leaf) in enumerate(found) if not _is_numeric(leaf)}
         for number in sorted(range(len(found)), key=lambda i: _position(tree, found[i][0])):
+            if number in others:
+                continue
             path, leaf = found[number]
             leaves[number] = (len(names), np.shape(leaf))
             stem = "".join(map(_label, path))
@@ -45,15 +54,29 @@ class Layout:
                 names.append(f"{stem}[{','.join(map(str, cell))}]" if cell else stem)
         if not names or len(set(names)) < len(names):
             raise InputError("A model needs at least one parameter, and distinct names for them.")
-        return cls(tuple(names), structure, tuple(leaves[i] for i in range(len(found))))
+        numeric = tuple(leaves[number] for number in sorted(leaves))
+        return cls(tuple(names), structure, numeric, others=tuple(others.items()))
 
     def unflatten(self, theta: Array) -> object:
         """The pytree that the user's functions get."""
-        parts = [
+        parts: list[object] = [
             lax.reshape(lax.slice(theta, [start], [start + math.prod(shape)]), shape)
             for start, shape in self.leaves
         ]
+        for place, leaf in self.others:
+            parts.insert(place, leaf)
         return jax.tree.unflatten(self.structure, parts)
+
+    def numeric_leaves(self, tree: object) -> list[Any]:
+        """Those of a pytree like `init`, in the order of `leaves`."""
+        others = dict(self.others)
+        found = enumerate(self.structure.flatten_up_to(tree))
+        return [leaf for place, leaf in found if place not in others]
+
+    def joined(self, tree: object) -> Array:
+        """The inverse of `unflatten`, for traced values."""
+        pairs = sorted(zip(self.leaves, self.numeric_leaves(tree), strict=True), key=lambda p: p[0])
+        return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, float)) for _, leaf in pairs])
 
     def flatten(self, tree: object, what: str) -> np.ndarray:
         """A vector from a pytree like `init`, a mapping by name, or a plain sequence."""
@@ -67,9 +90,7 @@ class Layout:
             if len(self.names) == 1 and np.isscalar(tree):
                 return np.array([tree], dtype=float)
             flat = np.empty(len(self.names))
-            for (start, shape), leaf in zip(
-                self.leaves, self.structure.flatten_up_to(tree), strict=True
-            ):
+            for (start, shape), leaf in zip(self.leaves, self.numeric_leaves(tree), strict=True):
                 flat[start : start + math.prod(shape)] = np.broadcast_to(leaf, shape).ravel()
             return flat
         except (TypeError, ValueError):
@@ -131,6 +152,17 @@ def named_layout(
     return replace(layout, reference=reference, ancillary=ancillary, undefined=undefined)
 
 
+def _is_numeric(leaf: Any) -> bool:
+    """Unlike a function, a word or a random key, as a network's layers hold."""
+    if isinstance(leaf, Array):
+        return not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    try:
+        np.asarray(leaf, float)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
 def _label(step: object) -> str:
     if isinstance(step, SequenceKey):
         return f"[{step.idx}]"
@@ -144,6 +176,35 @@ def _position(tree: object, path: KeyPath[DictKey]) -> list[int]:
     return []
 
 
+@dataclass(frozen=True)
+class OnParameters:
+    """An optax optimiser for the flat vector. Its masks and labels follow the pytree of `init`."""
+
+    optimiser: Optimiser
+    layout: Layout
+
+    def _tree(self, theta: Array) -> object:
+        blank = tuple((place, None) for place, _ in self.layout.others)
+        return replace(self.layout, others=blank).unflatten(theta)
+
+    def init(self, theta: Array) -> object:
+        try:
+            return self.optimiser.init(self._tree(theta))
+        except (TypeError, ValueError, KeyError) as error:
+            raise InputError(f"The solver cannot take the parameters of init: {error}") from error
+
+    def update(
+        self, gradient: Array, state: object, theta: Array, **extras: Any
+    ) -> tuple[Array, object]:
+        import optax
+
+        slopes, value_at = self._tree(gradient), extras["value_fn"]
+        extras |= {"grad": slopes, "value_fn": lambda tree: value_at(self.layout.joined(tree))}
+        update = optax.with_extra_args_support(self.optimiser).update
+        change, state = update(slopes, state, self._tree(theta), **extras)
+        return self.layout.joined(change), state
+
+
 @dataclass(frozen=True, eq=False)
 class OfParameters:
     """A user's function of the named parameters, as a vector function of the flat ones."""
@@ -153,9 +214,15 @@ class OfParameters:
 
     def __call__(self, theta: Array) -> Array:
         value = self.function(self.layout.unflatten(theta))
-        result = Layout.of(value)
-        leaves = sorted(zip(result.leaves, jax.tree.leaves(value), strict=True), key=lambda p: p[0])
-        return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, float)) for _, leaf in leaves])
+        return Layout.of(value).joined(value)
+
+    def for_eager_use(self) -> Callable[[Array], Array]:
+        """Itself, unless it needs the care of `Traced`, which compiles each operation anew."""
+        with jax.enable_x64(True):
+            shape = doubles(len(self.layout.names))
+            traced = trace(self, shape)
+            is_stale = not traced.digest.startswith(digest(program_of(self, shape)))
+        return traced if is_stale or DERIVATIVE_RULE in traced.operations else self
 
     def value_layout(self) -> Layout:
         """The names and shapes of what the function returns."""

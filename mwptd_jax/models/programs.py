@@ -1,7 +1,8 @@
 """Walk a traced JAX program (a jaxpr), and those nested in its loops, branches and calls.
 
 Beside the jaxpr's documented fields, this reads two things that JAX keeps for its error messages:
-the function that a program was traced from, and the stack at each equation.
+the function that a program was traced from, and the stack at each equation. The first says which
+known function to compare a program with. Both can excuse an index from its check.
 """
 
 from __future__ import annotations
@@ -15,6 +16,8 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeGuard
 import jax
 import numpy as np
 
+from .. import kernels
+
 if TYPE_CHECKING:  # slow to import
     from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
@@ -22,6 +25,7 @@ Program: TypeAlias = "Jaxpr | ClosedJaxpr"  # the second has the values of its c
 Equation: TypeAlias = "JaxprEqn"
 Operand: TypeAlias = "Var | Literal"
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+_LIBRARY_FOLDERS = _JAX_FOLDER, os.path.dirname(kernels.__file__) + os.sep
 
 
 class Origin(NamedTuple):
@@ -30,7 +34,7 @@ class Origin(NamedTuple):
 
 
 def program_of(function: Callable[..., object], *arguments: object) -> Program:
-    """Trace afresh. JAX would remember `function` itself, though a global may have changed."""
+    """JAX would remember `function` itself, though a global may have changed."""
     return jax.make_jaxpr(lambda *args: function(*args))(*arguments)
 
 
@@ -59,6 +63,14 @@ def closed_over(program: Program) -> list[jax.Array]:
 def nested(equation: Equation) -> Iterator[Program]:
     for value in equation.params.values():
         yield from filter(is_program, value if isinstance(value, tuple | list) else [value])
+
+
+def equations(program: Program) -> Iterator[Equation]:
+    """Those at any depth."""
+    for equation in body(program).eqns:
+        yield equation
+        for inner in nested(equation):
+            yield from equations(inner)
 
 
 def as_numbers(constant: object) -> np.ndarray:
@@ -90,21 +102,9 @@ def has_derivative_rule(equation: Equation) -> bool:
 
 
 def library_function(program: Program) -> str | None:
-    """The name of the function that a program was traced from, if that is one of JAX's."""
+    """The name of the function that a program was traced from, if that is JAX's or a kernel."""
     source = body(program).debug_info
-    return source.func_name if (source.func_filename or "").startswith(_JAX_FOLDER) else None
-
-
-def has_user_function(program: Program) -> bool:
-    """Whether a program at any depth within this one may come from code other than JAX's."""
-    # `jnp.piecewise` wraps each branch in a function of its own.
-    return any(
-        library_function(inner) is None
-        or equation.primitive.name == "cond"
-        or has_user_function(inner)
-        for equation in body(program).eqns
-        for inner in nested(equation)
-    )
+    return source.func_name if (source.func_filename or "").startswith(_LIBRARY_FOLDERS) else None
 
 
 def origin(equation: Equation) -> Origin:

@@ -1,6 +1,6 @@
 """Recognise a user's JAX function by what it computes, so that it compiles only once."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -10,14 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..compiling.options import IS_TESTED_JAX
+from ..compiling.scopes import note_callback, traces_of
+from ..errors import InputError
+from .derivatives import has_reverse_rule, with_forward_mode
 from .digests import digest, unique_digest
 from .indexing import unguarded_indexing
-from .operations import DERIVATIVE_RULE, SMOOTH, operations
-from .programs import has_user_function, program_of
-from .substitution import has_logaddexp, with_our_logaddexp
+from .operations import DERIVATIVE_RULE, SMOOTH, coarseness, operations
+from .programs import Program, closed_over, equations, program_of
 
-_TRACE = jax.make_user_context()  # JAX reuses no trace that it made under another value of this
+TRANSFORMED = (
+    "A function that was passed reads a JAX tracer from outside, so the call is under jax.grad, "
+    "jit or vmap. fit, Study and simulate cannot be transformed, as they check their results in "
+    "Python. The functions of mwptd_jax.core can."
+)
 
 
 @dataclass(frozen=True)
@@ -31,58 +36,121 @@ class Traced:
 
     function: Callable[..., Any] = field(compare=False, repr=False)
     digest: str
-    plainly_smooth: bool = field(compare=False)
+    operations: frozenset[str] = field(compare=False, repr=False)
     indexes: bool = field(compare=False)  # with an index that could be out of range
-    nests: bool = field(compare=False)  # another function of the user's, as in lax.scan
-    has_logaddexp: bool = field(compare=False, default=False)  # which ours can replace
+    calls_back: bool = field(compare=False)  # into Python
+    rounding: float = field(compare=False)  # relative, if that is coarser than float64's
+    era: Hashable = field(compare=False, repr=False)  # of the traces that JAX may reuse for it
+    is_reverse_only: bool = field(compare=False)
+    shapes: "_Shapes | None" = field(default=None, hash=False)  # if it takes several
+
+    @property
+    def plainly_smooth(self) -> bool:
+        return self.operations <= SMOOTH
 
     def __call__(self, *args: object) -> Any:  # an array for a loss, columns for a population
-        function = partial(_afresh, self.function) if self.nests else self.function
-        return with_our_logaddexp(function, *args) if self.has_logaddexp else function(*args)
+        if self.calls_back:
+            note_callback()
+        if self.shapes is not None:
+            return self.shapes.at(args)(*args)
+        function = partial(in_era, self.era, self.function)
+        return (with_forward_mode(function) if self.is_reverse_only else function)(*args)
 
 
-def _afresh(function: Callable[..., object], *args: object) -> object:
-    """JAX remembers what is passed to `jit`, `cond` or `scan`, with the globals that it read."""
-    with _TRACE(object()):
+def in_era(era: Hashable, function: Callable[..., Any], *args: object) -> Any:
+    """The function's value. In a new era, it is out of reach of every trace that JAX has kept."""
+    with traces_of(era):
         return function(*args)
 
 
 def trace(function: Callable[..., object], *shapes: object, differentiated: bool = True) -> Traced:
-    """`differentiated` says that derivatives will be taken in the first argument."""
-    program = program_of(function, *shapes)
-    current = function
-    if nests := has_user_function(program):
-        current = partial(_afresh, function)
-        program = program_of(current, *shapes)
-    kinds = set(operations(program))
+    """For arguments of these shapes alone. `differentiated` refers to the first argument."""
+    era = object()
+    program = program_of(partial(in_era, era, function), *shapes)
+    if any(isinstance(constant, jax.core.Tracer) for constant in closed_over(program)):
+        raise InputError(TRANSFORMED)
+    kinds = frozenset(operations(program))
     # Some guards of an index show only in the calling code, and not in the program's digest.
-    unguarded = len(list(unguarded_indexing(program)))
-    digests = [digest(program), str(unguarded)]
+    unguarded = 0 if kinds <= SMOOTH else len(list(unguarded_indexing(program)))
     differentiated &= isinstance(shapes[0], jax.ShapeDtypeStruct)  # and not a random key
-    if differentiated and DERIVATIVE_RULE in kinds:
-        digests.append(_digest_of_derivatives(current, shapes))
-    smooth = kinds <= SMOOTH
-    replaceable = IS_TESTED_JAX and smooth and has_logaddexp(program)
-    return Traced(function, " ".join(digests), smooth, unguarded > 0, nests, replaceable)
-
-
-def trace_any_length(function: Callable[..., object], *sizes: Sequence[object]) -> Traced:
-    """For a function of many rows, in which a setting such as `min(k, rows)` hides at one size."""
-    traced = [trace(function, *shapes, differentiated=False) for shapes in sizes]
-    return replace(traced[0], digest=" ".join(each.digest for each in traced))
-
-
-def _digest_of_derivatives(function: Callable[..., object], shapes: Sequence[object]) -> str:
-    """Derivative rules, and the rules within them, show only in the derivatives' programs."""
-
-    def twice(point: Array, *others: object) -> object:
-        gradient = jax.value_and_grad(lambda point: jnp.asarray(function(point, *others)).sum())
-        return jax.jvp(gradient, [point], [point])
-
+    differentiated &= DERIVATIVE_RULE in kinds
+    traced = Traced(
+        function,
+        f"{digest(program)} {unguarded}",
+        kinds,
+        indexes=unguarded > 0,
+        calls_back=_calls_back(kinds),
+        rounding=coarseness(program),
+        era=era,
+        is_reverse_only=differentiated and has_reverse_rule(program),
+    )
+    if not differentiated:
+        return traced
     try:
-        return digest(program_of(twice, *shapes))
+        program = _program_of_derivatives(traced, shapes)
     except Exception:  # a derivative that is missing may never be needed
-        return unique_digest()
+        return replace(traced, digest=unique_digest(), calls_back=True)
+    calls_back = traced.calls_back or _calls_back(
+        each.primitive.name for each in equations(program)
+    )
+    return replace(traced, digest=f"{traced.digest} {digest(program)}", calls_back=calls_back)
+
+
+def _calls_back(names: Iterable[str]) -> bool:
+    return any(name.endswith(("callback", "debug_print")) for name in names)
+
+
+def _program_of_derivatives(function: Callable[..., object], shapes: Sequence[object]) -> Program:
+    """Derivative rules, and the rules within them, show only here. A fit takes three orders."""
+
+    def thrice(point: Array, *others: object) -> object:
+        gradient = jax.value_and_grad(lambda point: jnp.asarray(function(point, *others)).sum())
+        return jax.jvp(lambda point: jax.jvp(gradient, [point], [point]), [point], [point])
+
+    return program_of(partial(in_era, object(), thrice), *shapes)  # rules run after the function
+
+
+def trace_any_length(
+    function: Callable[..., object], *shapes: object, differentiated: bool = False
+) -> Traced:
+    """For a function of many rows, which may compute something else for each number of them."""
+    first = trace(function, *shapes, differentiated=differentiated)
+    return replace(first, shapes=_Shapes(function, differentiated))
+
+
+class _Shapes:
+    """A function's traces, one for each shape of its arguments.
+
+    Two are equal if they agree on every shape with which either was called, and so compiled.
+    """
+
+    def __init__(self, function: Callable[..., object], differentiated: bool) -> None:
+        self._trace = partial(trace, function, differentiated=differentiated)
+        self._traces: dict[Hashable, Traced] = {}
+        self._called: set[Hashable] = set()
+
+    def at(self, args: tuple[object, ...]) -> Traced:
+        leaves, structure = jax.tree.flatten(args)
+        kinds = structure, tuple((np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
+        found = self._traced(kinds)
+        self._called.add(kinds)
+        return found
+
+    def _traced(self, kinds: Any) -> Traced:
+        if kinds not in self._traces:
+            structure, leaves = kinds
+            shapes = structure.unflatten(jax.ShapeDtypeStruct(*leaf) for leaf in leaves)
+            with jax.enable_x64(True):
+                self._traces[kinds] = self._trace(*shapes)
+        return self._traces[kinds]
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Shapes):
+            return NotImplemented
+        try:
+            return all(self._traced(k) == other._traced(k) for k in self._called | other._called)
+        except Exception:  # one of them cannot take a shape that the other took
+            return False
 
 
 def doubles(*shape: int) -> jax.ShapeDtypeStruct:

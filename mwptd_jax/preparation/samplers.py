@@ -96,16 +96,13 @@ def _kernel(rule: Knn | Regressor | Rule, width: int) -> RuleKernel:
         return NeighbourMeans(rule.k, rule.pooling)
     if isinstance(rule, Regressor):
         return RegressedErrors(HostRegressor(EstimatorCopy.of(rule.estimator)), width)
-    small, large = (
-        (doubles(units, width), doubles(labels, width), doubles(labels), doubles(labels))
-        for units, labels in ((64, 32), (8192, 2048))
-    )
+    shapes = doubles(64, width), doubles(32, width), doubles(32), doubles(32)
     try:
-        shape = jax.eval_shape(lambda *args: rule.expected_error(*args), *small).shape
+        predict = trace_any_length(rule.expected_error, *shapes)
     except jax.errors.JAXTypeError as error:
         raise InputError(
             "A rule must be written with jax.numpy. For NumPy code, use mw.Regressor."
         ) from error
-    if shape != small[0].shape[:1]:
+    if jax.eval_shape(lambda *args: predict(*args), *shapes).shape != (64,):
         raise InputError("A rule's expected_error must return one number for each unit.")
-    return RegressedErrors(trace_any_length(rule.expected_error, small, large), width)
+    return RegressedErrors(predict, width)

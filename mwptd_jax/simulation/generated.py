@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..compiling.scopes import doubles_in_every_thread
 from ..core import Rows
 from ..core.phases import PrimaryUnits
 from ..core.rows import Columns
@@ -44,7 +46,9 @@ def reference_table(draw: PopulationFunction) -> Columns:
     """One large draw, for checks, cut points and warm starts."""
     try:
         key = jax.random.key(0, impl="threefry2x32")
-        return jax.device_get(jax.jit(lambda key: _columns(draw, key, REFERENCE_ROWS))(key))
+        traced = trace(lambda key: _columns(draw, key, REFERENCE_ROWS), key)
+        with doubles_in_every_thread if traced.calls_back else nullcontext():
+            return jax.device_get(jax.jit(lambda key: traced(key))(key))
     except jax.errors.JAXTypeError as error:
         raise InputError(
             "A population function must draw with jax.random and compute with jax.numpy."

@@ -13,11 +13,10 @@ from typing import TypeVar
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jax.stages import Compiled
 from threadpoolctl import ThreadpoolController
 
 from ..compiling.options import Effort
-from ..compiling.programs import program
+from ..compiling.programs import Program, program
 from ..core import Status
 from ..one_run import CURRENT
 from .batches import AXIS, batch_that_fits, free_bytes, in_sequence, on_devices
@@ -61,7 +60,7 @@ class Runner:
 
     def _batch_size(self, mesh: Mesh, wanted: int) -> int:
         """A power of two, so that calls with other numbers of replications share a program."""
-        trial = self.program(self.job, np.zeros(TRIAL_BATCH * mesh.size, int))[0]
+        trial = self.program(self.job, np.zeros(TRIAL_BATCH * mesh.size, int))[0].compiled
         fits = min(batch_that_fits(trial, TRIAL_BATCH, free_bytes(mesh)), LARGEST_BATCH)
         return min(2 ** (fits.bit_length() - 1), 2 ** max(wanted - 1, 1).bit_length())
 
@@ -69,7 +68,7 @@ class Runner:
         sharding = self.mesh and NamedSharding(self.mesh, PartitionSpec(*axes))
         return jax.device_put(arrays, sharding)
 
-    def program(self, job: Job, numbers: np.ndarray) -> tuple[Compiled, dict[str, object]]:
+    def program(self, job: Job, numbers: np.ndarray) -> tuple[Program, dict[str, object]]:
         """The program that runs these replications in one call, and its arguments."""
         static = (("experiment", job.experiment),)
         with jax.enable_x64(True):

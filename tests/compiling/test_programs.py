@@ -33,14 +33,19 @@ def new_process(tmp_path, compilations, x64, monkeypatch):
         np.testing.assert_allclose(found, (1 - share) / 4 + share * PRIOR / 8)
         return bool(compilations)
 
-    if jax.config.values["jax_compilation_cache_dir"]:
-        pytest.skip("JAX's own cache is in use, so ours is not")
+    if not store.can_store():
+        pytest.skip("JAX's own cache is in use, or this release cannot load a program quietly")
     return run
 
 
 def test_a_program_is_found_again_for_equal_arguments_alone(new_process):
     assert [new_process(share) for share in (0.5, 0.5, 0.25, 0.5)] == [True, False, True, False]
     assert new_process(folder=None)
+
+
+def test_a_release_that_loads_with_error_lines_keeps_nothing(new_process, monkeypatch):
+    monkeypatch.setattr(jax, "__version_info__", (0, 10, 1))
+    assert new_process() and new_process()
 
 
 def test_another_release_or_machine_compiles_anew(new_process, monkeypatch):

@@ -1,5 +1,7 @@
 """What a traced function shares compiled code with, and when it is plainly smooth."""
 
+from functools import wraps
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -56,9 +58,7 @@ def test_derivative_rules_are_told_apart_wherever_they_are(rule, place):
     first, again, other = (trace(PLACES[place](rule(k)), doubles(2)) for k in (2.0, 2.0, 3.0))
     assert first == again
     if first == other:  # JAX itself ignores a second-order rule inside a scan
-        assert np.array_equal(
-            *(jax.jit(jax.hessian(f.function))(np.ones(2)) for f in (first, other))
-        )
+        assert np.array_equal(*(jax.jit(jax.hessian(f))(np.ones(2)) for f in (first, other)))
 
 
 def test_rules_in_a_while_loop_are_told_apart():
@@ -109,18 +109,22 @@ def test_a_rules_setting_that_shows_only_with_many_labels_is_seen():
         def expected_error(self, features, labelled, errors, weights):
             return jnp.full(len(features), jnp.sort(errors)[-self.k :].mean())
 
-    assert _kernel(Largest(40), 1) == _kernel(Largest(40), 1) != _kernel(Largest(50), 1)
+    first, again, other = (_kernel(Largest(k), 1) for k in (40, 40, 50))
+    shapes = doubles(900, 1), doubles(90, 1), doubles(90), doubles(90)
+    jax.eval_shape(lambda *args: first.predict(*args), *shapes)
+    assert first == again and first != other
 
 
 @pytest.mark.parametrize(
     "function",
     [
         jax.nn.logsumexp,
-        jax.jit(lambda t: jax.scipy.special.logsumexp(t, b=jnp.ones(2))),
+        jax.jit(lambda t: jax.scipy.special.logsumexp(t, keepdims=True)),
         jax.nn.logmeanexp,
         jax.nn.softmax,
         jax.nn.log_softmax,
         jax.nn.softplus,
+        mw.softplus,
         jax.nn.log_sigmoid,
         lambda t: jnp.logaddexp(t, 0.0) + jnp.logaddexp2(t, 0.0),
     ],
@@ -146,6 +150,11 @@ def test_a_users_function_is_not_smooth_by_its_name():
 
     assert not trace(logsumexp, doubles(2)).plainly_smooth
     assert not trace(jax.jit(logsumexp), doubles(2)).plainly_smooth
+
+
+def test_a_users_function_is_not_smooth_by_the_one_that_it_wraps():
+    kinked = jax.jit(wraps(jax.nn.softplus.__wrapped__)(lambda t: jnp.abs(t)))
+    assert not trace(kinked, doubles(2)).plainly_smooth
 
 
 def test_traced_functions_are_equal_only_if_they_compute_the_same():

@@ -1,4 +1,4 @@
-"""A plain loss is traced once, and again whenever anything that it can read has changed."""
+"""A loss keeps its compiled code until anything that it can read has changed."""
 
 import math
 import sys
@@ -13,7 +13,8 @@ import pytest
 from made_up_evaluation import encoded
 
 import mwptd_jax as mw
-from mwptd_jax.models import inspection
+from mwptd_jax.compiling.programs import compiled
+from mwptd_jax.compiling.store import UnknownCodeError, described
 
 DATA = {"y": np.arange(101.0)}
 SETTINGS = ModuleType("settings")
@@ -24,22 +25,14 @@ def key(model, data=DATA):
     return encoded(model, data)[1].objective.loss
 
 
-@pytest.fixture
-def traces(monkeypatch):
-    """A list that grows by one with each trace of a loss."""
-    seen, trace = [], inspection.trace
-    monkeypatch.setattr(inspection, "trace", lambda *args: seen.append(1) or trace(*args))
-    return seen
-
-
-def test_an_unchanged_loss_is_not_traced_again(traces):
+def test_an_unchanged_loss_keeps_its_code():
     def model(names):
         def loss(theta, row):
             return jnp.logaddexp(0, sum(theta * row[name] for name in names) / math.pi)
 
         return mw.Model(loss, 0.0)
 
-    assert key(model(["y"])) == key(model(["y"])) and len(traces) == 1
+    assert key(model(["y"])) == key(model(["y"]))
 
 
 # Each is the body of a loss, its surroundings, and a statement that changes what it computes.
@@ -118,6 +111,8 @@ HELPERS = {
     "fori_loop": "jax.lax.fori_loop(0, 1, turn, y)",
     "checkpoint": "jax.checkpoint(times)(y)",
     "piecewise": "jnp.piecewise(y, [y > -1], [times])",
+    "piecewise on a vector": "jnp.piecewise(y[None], [y[None] > -1], [times])[0]",
+    "inlined jit": "inlined(y)",
 }
 
 
@@ -125,6 +120,7 @@ HELPERS = {
 def test_a_helper_that_jax_remembers_reads_the_present_global(name, x64):
     scope = {"jax": jax, "jnp": jnp, "k": 2.0}
     exec("times = lambda y: k * y; jitted = jax.jit(times)", scope)
+    exec("inlined = jax.jit(times, inline=True)", scope)
     exec("step = lambda y, _: (k * y, y); turn = lambda _, y: k * y", scope)
     exec(f"helper = lambda y: {HELPERS[name]}", scope)
     model = mw.Model(lambda theta, row: (theta - scope["helper"](row["y"])) ** 2, 0.0)
@@ -142,6 +138,40 @@ def test_a_fit_follows_a_global_of_a_compiled_helper():
     assert mw.fit(model, DATA).params.item() == pytest.approx(100)
     factor[0] = 3.0
     assert mw.fit(model, DATA).params.item() == pytest.approx(150)
+
+
+def test_a_reverse_rule_follows_a_global_of_a_compiled_helper(x64):
+    factor = [2.0]
+    times, square = jax.jit(lambda x: factor[0] * x), jax.custom_vjp(lambda x: x * x)
+    square.defvjp(lambda x: (x * x, x), lambda x, cotangent: (times(x) * cotangent,))
+    model = mw.Model(lambda theta, row: square(theta - row["y"]), 0.0, smooth=True)
+    slope = compiled("loss")(lambda loss, theta: jax.grad(loss)(theta, {"y": jnp.zeros(())}))
+    assert slope(key(model), np.ones(1)) == 2
+    factor[0] = 3.0
+    assert slope(key(model), np.ones(1)) == 3
+
+
+def test_a_transform_follows_a_global_of_a_compiled_helper():
+    factor = [2.0]
+    times, fit = jax.jit(lambda y: factor[0] * y), mw.fit(mw.mean("y"), DATA, interval="wald")
+    assert fit.transform(lambda theta: times(theta["y"])).params.item() == pytest.approx(100)
+    factor[0] = 3.0
+    assert fit.transform(lambda theta: times(theta["y"])).params.item() == pytest.approx(150)
+
+
+def test_an_objective_is_known_at_each_length_that_it_gets(x64):
+    def objective(factor):
+        def f(theta, columns, weights):
+            y = columns["y"] * (factor if len(weights) == 300 else 1)
+            return (theta - weights @ y) ** 2
+
+        return key(mw.Model.from_objective(f, 0.0))
+
+    first, again, other = map(objective, (2.0, 2.0, 3.0))
+    jax.eval_shape(lambda y: first(np.zeros(1), {"y": y}, y), np.ones(300))
+    assert first == again and first != other
+    with pytest.raises(UnknownCodeError):  # so the command keeps no program of it
+        described(first)
 
 
 def test_a_setting_of_jax_is_noticed():
