@@ -134,6 +134,8 @@ def bind(
         if labels:
             raise
         raise FitError(f"{tally}. A fit needs more labels than parameters.") from None
+    if encoded.refusal is not None:
+        raise InputError(encoded.refusal)
     if labels <= encoded.objective.size:
         raise FitError(
             f"{tally} for {encoded.objective.size} parameters. A fit needs more labels than "
