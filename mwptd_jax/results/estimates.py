@@ -180,8 +180,8 @@ class Estimates:
                 by name. It returns a number, a vector or a dict of them.
             name: what to call the result, unless it is a dict.
         """
-        flat = OfParameters(function, self.layout)
-        layout = flat.value_layout()
+        given = OfParameters(function, self.layout)
+        layout, flat = given.value_layout(), given.for_eager_use()
         if jax.tree_util.treedef_is_leaf(layout.structure):
             layout = Layout.of({name: np.zeros(layout.leaves[0][1])})
         with jax.enable_x64(True):
