@@ -7,8 +7,6 @@ import jax
 
 Effort = Literal["full", "quick", "haste"]
 Options = dict[str, object]
-# A few speed-ups lean on how JAX and XLA work inside. A later release does without them.
-IS_TESTED_JAX = jax.__version_info__ < (0, 13)
 
 # Threads work best on whole replications, so XLA's own splitting of small loops only adds
 # waits. Its tree reductions and library calls double the time of sums over a few thousand rows.

@@ -38,7 +38,6 @@ def _either(
 
 
 append_drawn = _either(cpu.append_drawn, dense.append_drawn)
-diagonalised = _either(cpu.diagonalised, dense.diagonalised)
 nearest_labels = _either(cpu.nearest_labels, dense.nearest_labels)
 tiling_order = _either(cpu.tiling_order, dense.tiling_order)
 weighted_quantile = _either(cpu.weighted_quantile, dense.weighted_quantile)

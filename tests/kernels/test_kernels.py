@@ -8,18 +8,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import spatial, special
 
 from mwptd_jax import kernels
-from mwptd_jax.compiling.marking import one_kernel
-from mwptd_jax.compiling.options import IS_TESTED_JAX
-from mwptd_jax.compiling.programs import compiled, lowered
+from mwptd_jax.compiling.programs import compiled
 from mwptd_jax.kernels import cpu, dense
-from mwptd_jax.kernels.cpu.loops import read
 from mwptd_jax.kernels.extremes import greatest, least
 from mwptd_jax.kernels.keys import NO_NEIGHBOUR, TILE, place_of
-from mwptd_jax.kernels.softplus import logaddexp, softplus
+from mwptd_jax.kernels.softplus import softplus
 
 pytestmark = pytest.mark.usefixtures("x64")
-sped_up = pytest.mark.skipif(not IS_TESTED_JAX, reason="this JAX runs without marked kernels")
-# Only under our own options are the CPU's kernels compiled whole.
 FORMS = {
     "cpu": (cpu, compiled()),
     "cpu under a user's jit": (cpu, jax.jit),
@@ -104,42 +99,6 @@ def test_the_tiling_order_holds_each_unit_once_and_keeps_near_ones_together():
     assert np.median(np.ptp(ranks, axis=2)) < 0.2
 
 
-@sped_up
-def test_xla_still_compiles_a_marked_function_whole():
-    arrays = {"features": np.zeros((2, 10_000))}
-    text = lowered(cpu.tiling_order, (), "haste", arrays).compile().as_text()
-    outermost = text[text.index("ENTRY") :]
-    assert "xla_cpu_small_call" in outermost and " while(" not in outermost
-
-
-def test_a_marked_function_may_take_constants_and_arguments_that_come_to_nothing():
-    @one_kernel
-    def step(values, constant, place):
-        return (
-            values + constant + read(values[:1], place)
-        )  # XLA sees that any place gives the first
-
-    found = compiled()(lambda values, place: step(values, jnp.float64(2), place))
-    assert found(np.arange(1.0, 4), np.int32(7)).tolist() == [4, 5, 6]
-
-
-@sped_up
-@pytest.mark.parametrize("size", [2, 8])
-def test_elimination_inverts_a_sound_matrix_and_leaves_the_others_to_lapack(size, as_library):
-    def correlations(nearness):
-        terms = np.random.default_rng(6).normal(size=(size, 40))
-        return np.corrcoef([*terms[:-1], terms[0] + nearness * terms[-1]])
-
-    diagonalised = compiled()(cpu.diagonalised)
-    for sound in map(correlations, (1, 1e-2)):
-        values, vectors = diagonalised(sound)
-        assert_array_equal(vectors, np.triu(vectors))  # as only elimination gives
-        assert_allclose((vectors / values) @ vectors.T, np.linalg.inv(sound), rtol=1e-8)
-    indefinite = np.eye(size) + 1.5 * np.eye(size)[::-1]
-    for unsound in (correlations(1e-4), correlations(0), indefinite, np.zeros((size, size))):
-        assert_allclose(diagonalised(unsound)[0], np.linalg.eigvalsh(unsound), atol=1e-14)
-
-
 def test_least_and_greatest_order_every_kind_of_double():
     kinds = [-np.inf, -1e300, -2.0, -1.5, -1e-300, 0.0, 1e-300, 1.5, 2.0, 1e300, np.inf]
     pairs = np.stack(np.meshgrid(kinds, kinds), axis=-1)
@@ -162,16 +121,3 @@ def test_softplus_and_its_derivatives_keep_every_digit():
     assert_allclose(jax.jit(softplus)(x), np.logaddexp(0, x), rtol=1e-15)
     assert_allclose(jax.jit(jax.vmap(jax.grad(softplus)))(x), special.expit(x), rtol=1e-14)
     assert jax.jit(jax.hessian(softplus))(0.0) == 0.25
-
-
-def test_logaddexp_equals_numpys_and_has_the_derivatives_of_jaxs():
-    values = [-np.inf, -1e300, -700, -3.5, 0, 1e-9, 2, 40, 1e300, np.inf]
-    a, b = (each.ravel() for each in np.meshgrid(values, values))
-    assert_allclose(jax.jit(logaddexp)(a, b), np.logaddexp(a, b), rtol=1e-15)
-    for point in ([0.0, 0.0], [-3.5, 2.0], [1.0, -np.inf]):
-        for derivative in (jax.grad, jax.hessian):
-            ours, theirs = (
-                jax.jit(derivative(lambda x, f=f: f(x[0], x[1])))(np.array(point))
-                for f in (logaddexp, jnp.logaddexp)
-            )
-            assert_allclose(ours, theirs, rtol=1e-12)

@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...compiling.marking import one_kernel
 from .loops import read, write
 
 WORD = 32  # bits
@@ -16,7 +15,6 @@ def append_drawn(slots: Array, used: Array, drawn: Array) -> tuple[Array, Array]
     return slots[:-1], used
 
 
-@one_kernel
 def _append_bits(slots: Array, used: Array, words: Array) -> tuple[Array, Array]:
     def append_word(number: Array, listed: tuple[Array, Array]) -> tuple[Array, Array]:
         def peel(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -1,6 +1,4 @@
-"""Steps of loops that take one number at a time. Within `one_kernel`, they run as C would."""
-
-from collections.abc import Callable
+"""Steps of loops that take one number at a time. XLA compiles such a loop whole."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,31 +16,25 @@ def write(array: Array, index: Array, value: Array) -> Array:
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
-def counting_sort(
-    class_of: Callable[[Array], Array], classes: int, first: Array, stop: Array, room: int
-) -> tuple[Array, Array]:
-    """The numbers from `first` up to `stop` in order of class, and each number's class.
+def counting_sort(classes: Array, count: int, first: Array, stop: Array) -> Array:
+    """The places from `first` up to `stop` in order of their class, filled up with `stop`."""
 
-    Both arrays have length `room`, and the order is filled up with `stop`.
-    """
-
-    def count(number: Array, carry: Pair) -> Pair:
-        found, sizes = carry
-        own = class_of(number)
-        return write(found, number, own), write(sizes, own, read(sizes, own) + 1)
+    def tally(place: Array, sizes: Array) -> Array:
+        own = read(classes, place)
+        return write(sizes, own, read(sizes, own) + 1)
 
     def add_up(own: Array, carry: Pair) -> Pair:
         starts, total = carry
         return write(starts, own, total), total + read(sizes, own)
 
-    def place(number: Array, carry: Pair) -> Pair:
+    def put(place: Array, carry: Pair) -> Pair:
         order, ends = carry
-        own = read(found, number)
+        own = read(classes, place)
         # Reading after the write, not before it, spares XLA a copy of `ends`.
         ends = write(ends, own, read(ends, own) + 1)
-        return write(order, read(ends, own) - 1, number), ends
+        return write(order, read(ends, own) - 1, place), ends
 
-    zero, nothing = jnp.int32(0), jnp.zeros(classes, jnp.int32)
-    found, sizes = lax.fori_loop(first, stop, count, (jnp.zeros(room, jnp.int32), nothing))
-    starts = lax.fori_loop(zero, jnp.int32(classes), add_up, (nothing, zero))[0]
-    return lax.fori_loop(first, stop, place, (jnp.full(room, stop), starts))[0], found
+    zero, nothing = jnp.int32(0), jnp.zeros(count, jnp.int32)
+    sizes = lax.fori_loop(first, stop, tally, nothing)
+    starts = lax.fori_loop(zero, jnp.int32(count), add_up, (nothing, zero))[0]
+    return lax.fori_loop(first, stop, put, (jnp.full(len(classes), stop), starts))[0]

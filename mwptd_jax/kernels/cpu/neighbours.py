@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...compiling.marking import one_kernel
 from ..keys import NO_NEIGHBOUR, neighbour_keys
+from ..products import stored
 from .loops import counting_sort, read, write
 from .tiling import MOST_FEATURES
 
@@ -20,20 +20,18 @@ BATCH = 24  # labels compared with a tile at a time
 RING_SHIFT, RINGS = 51, 48
 INNERMOST = int(np.float64(32).view(np.int64) >> RING_SHIFT) - RINGS + 1  # takes all nearer, too
 
-_keys = one_kernel(neighbour_keys)
 
-
-@one_kernel
 def nearest_labels(
     tiles: Array, nearest: Array, points: Array, seen: Array, labels: Array
 ) -> Array:
     points, boxed = jnp.pad(points, ((0, 0), (0, BATCH))), tiles[:, :MOST_FEATURES]
     seen, labels = seen.astype(jnp.int32), labels.astype(jnp.int32)
-    low, high = boxed.min(axis=2), boxed.max(axis=2)
+    low, high = stored((boxed.min(axis=2), boxed.max(axis=2)))
 
     def update_tile(number: Array, nearest: Array) -> Array:
+        rings = stored(_rings(points, read(low, number), read(high, number)))
+        order = counting_sort(rings, RINGS, seen, labels)
         tile = read(tiles, number)[:, None]
-        order, rings = _outward(points, read(low, number), read(high, number), seen, labels)
 
         def any_could_gain(carry: tuple[Array, Array]) -> Array:
             start, lists = carry
@@ -43,8 +41,9 @@ def nearest_labels(
 
         def add_batch(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             start, lists = carry
-            some, place = _batch(points, order, start)
-            keys = _keys(some[:, :, None], tile, place[:, None], labels)
+            place = lax.dynamic_slice_in_dim(order, start, BATCH, allow_negative_indices=False)
+            some = points.at[:, place].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            keys = stored(neighbour_keys(some[:, :, None], tile, place[:, None], labels))
             return start + BATCH, _insert(lists, keys)
 
         first = jnp.int32(0), read(nearest, number)
@@ -53,28 +52,12 @@ def nearest_labels(
     return lax.fori_loop(0, len(tiles), update_tile, nearest)
 
 
-@one_kernel
-def _outward(
-    points: Array, low: Array, high: Array, seen: Array, labels: Array
-) -> tuple[Array, Array]:
-    """The new labels' places from a tile's box outward, and the ring of each place."""
-    sides = list(zip(low, high, strict=True))
-
-    def ring(place: Array) -> Array:
-        point = read(points, place, axis=1)
-        gaps = [
-            (point[axis] - jnp.clip(point[axis], *ends)) ** 2 for axis, ends in enumerate(sides)
-        ]
-        bits = lax.bitcast_convert_type(reduce(jnp.add, gaps), jnp.int64)
-        return jnp.clip((bits >> RING_SHIFT) - INNERMOST, 0, RINGS - 1).astype(jnp.int32)
-
-    return counting_sort(ring, RINGS, seen, labels, points.shape[1])
-
-
-@one_kernel
-def _batch(points: Array, order: Array, start: Array) -> tuple[Array, Array]:
-    place = lax.dynamic_slice_in_dim(order, start, BATCH, allow_negative_indices=False)
-    return points.at[:, place].get(mode="promise_in_bounds", wrap_negative_indices=False), place
+def _rings(points: Array, low: Array, high: Array) -> Array:
+    """The ring around a tile's box in which each point lies."""
+    sides = zip(points, low, high, strict=False)
+    gaps = [(values - jnp.clip(values, least, most)) ** 2 for values, least, most in sides]
+    bits = lax.bitcast_convert_type(reduce(jnp.add, gaps), jnp.int64)
+    return jnp.clip((bits >> RING_SHIFT) - INNERMOST, 0, RINGS - 1).astype(jnp.int32)
 
 
 def _insert(lists: Array, candidates: Array) -> Array:
@@ -94,18 +77,16 @@ def _insert(lists: Array, candidates: Array) -> Array:
     return lax.while_loop(any_gains, lambda carry: insert_two(insert_two(carry)), first)[0]
 
 
-@one_kernel
 def _after(candidates: Array, key: Array) -> Array:
     """Unsigned subtraction wraps the candidates already taken round to the far end."""
     following = (candidates - (key + 1)[None]).min(axis=0) + (key + 1)
-    return jnp.where(following > key, following, NO_NEIGHBOUR)
+    return stored(jnp.where(following > key, following, NO_NEIGHBOUR))
 
 
-@one_kernel
 def _merged(lists: Array, newcomers: tuple[Array, ...]) -> Array:
     """Both are sorted. With so many newcomers ahead of it, an entry moves down as many places."""
     merged = lists
     for count, newcomer in enumerate(newcomers[: len(lists)], 1):
         moved = lax.pad(lists[:-count], np.uint64(0), [(count, 0, 0), (0, 0, 0)])
         merged = jnp.minimum(merged, jnp.maximum(moved, newcomer[None]))
-    return merged
+    return stored(merged)

@@ -5,9 +5,8 @@ from functools import reduce
 import jax.numpy as jnp
 from jax import Array
 
-from ...compiling.marking import one_kernel
 from ..products import stored
-from .loops import counting_sort, read
+from .loops import counting_sort
 
 BITS = 12  # of a cell's number; finer cells hardly shrink the boxes
 MOST_FEATURES = 6  # that shape the boxes; with more, they would exclude few labels
@@ -25,10 +24,4 @@ def tiling_order(features: Array) -> Array:
     cells = stored(reduce(lambda code, bit: 2 * code + bit, interleaved))
     for shift in (1, 2, 4, 8):
         cells ^= cells >> shift
-    return _in_order(cells)
-
-
-@one_kernel
-def _in_order(cells: Array) -> Array:
-    ends = jnp.int32(0), jnp.int32(len(cells))
-    return counting_sort(lambda unit: read(cells, unit), 2**BITS, *ends, len(cells))[0]
+    return counting_sort(stored(cells), 2**BITS, jnp.int32(0), jnp.int32(len(cells)))
