@@ -4,6 +4,7 @@ import copy
 import hashlib
 import io
 import pickle
+from contextlib import suppress
 from dataclasses import dataclass, field
 from enum import Enum
 from types import BuiltinFunctionType, FunctionType
@@ -18,9 +19,22 @@ from ..arguments import Estimator
 _PLAIN_COPIES = (np.ndarray, np.generic, pd.DataFrame, pd.Series, pd.Index, Enum)
 
 
+def unfitted(estimator: Estimator) -> Estimator:
+    """A copy with its settings alone, as a warm start would go on from labels that it has seen.
+
+    An object outside scikit-learn's conventions does not tell the two apart, and is copied whole.
+    """
+    if hasattr(estimator, "get_params") or hasattr(estimator, "__sklearn_clone__"):
+        with suppress(ImportError, RuntimeError, TypeError, AttributeError):
+            from sklearn.base import clone
+
+            return clone(estimator)
+    return copy.deepcopy(estimator)
+
+
 @dataclass(frozen=True)
 class EstimatorCopy:
-    """An estimator as it was at one moment. It equals another that is sure to behave alike.
+    """An estimator's settings at one moment. It equals another that is sure to behave alike.
 
     Compiled code calls back into the first of all equal copies, so that one must be out of the
     user's reach. Globals and class attributes need no care, as they are read when it is called.
@@ -32,15 +46,16 @@ class EstimatorCopy:
 
     @classmethod
     def of(cls, estimator: Estimator) -> Self:
+        private, state = estimator, _StatePickler()
         try:
-            private, state = copy.deepcopy(estimator), _StatePickler()
+            private = unfitted(estimator)
             state.dump(private)
         except Exception:  # its state cannot be read, so it equals no other
-            return cls(estimator, b"", (object(),))
+            return cls(private, b"", (object(),))
         return cls(private, hashlib.sha256(state.file.getbuffer()).digest(), tuple(state.code))
 
     def fitted(self, features: np.ndarray, values: np.ndarray) -> Estimator:
-        estimator = copy.deepcopy(self.estimator)
+        estimator = unfitted(self.estimator)
         estimator.fit(features, values)
         return estimator
 

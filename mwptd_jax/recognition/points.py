@@ -35,11 +35,11 @@ def parameters_near(theta: np.ndarray) -> np.ndarray:
     return theta + steps * (np.abs(theta) + 1e-3)
 
 
-def rule_arguments(width: int) -> tuple[np.ndarray, ...]:
+def rule_arguments(width: int, units: int = 512, labels: int = 128) -> tuple[np.ndarray, ...]:
     """The arguments of `Rule.expected_error`, with `width` long-tailed features."""
-    features = np.arctanh(0.9999 * scattered(512, width))
-    errors, weights = np.tan(0.75 * (1 + scattered(2, 128)))
-    return features, features[:128], errors, 1 + weights
+    features = np.arctanh(0.9999 * scattered(units, width))
+    errors, weights = np.tan(0.75 * (1 + scattered(2, labels)))
+    return features, features[:labels], errors, 1 + weights
 
 
 def few_rule_arguments(width: int) -> tuple[np.ndarray, ...]:

@@ -6,23 +6,26 @@ format 2, summarise its values on every row, and tell which piece of code has ch
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from ..arguments import Estimator
 from ..core import Objective
 from ..core.sample import Population
 from ..design import Design
 from ..models import Model
-from ..models.programs import constants
-from ..models.tracing import Traced
+from ..models.programs import constants, program_of
+from ..models.tracing import Traced, in_era
 from ..preparation.problem import Problem
 from ..rules import Regressor
 from ..sampling import Sampler
 from ..sampling.error_models import RegressedErrors
 from .comparison import agree
+from .estimators import library_of, predictions
 from .evaluation import called, losses_along, row_losses, target_jacobian
 from .points import (
     checkpoint_rows,
@@ -41,6 +44,7 @@ SINGLE_PRECISION = 1e-6  # the same, for a regressor on the host
 ROUNDING = 1e-12  # of their size
 PROBE_TOLERANCE = 1e-6  # relative; probes hold the fit, whose last digits depend on the solver
 PROBED_DRAWS = 8
+LEARNER_WIDTH = 8  # columns of the rows on which a learner is tried
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,7 @@ class SimulatedCode:
     samplers: Mapping[str, Sampler]  # one for each design
     draw: PopulationFunction | None
     units: int  # in one Phase I sample
+    capacities: Mapping[str, int]  # each design's room for labels
 
     def probes(self, theta: np.ndarray) -> list[float]:
         """The fit `theta`, and a few values of each piece of code, in one list."""
@@ -75,6 +80,7 @@ class SimulatedCode:
             "population function": self._population(),
             "loss": self._loss(points),
             "rule": self._rules(),
+            "regressor or learner": self._estimators(),
             "target": self._targets(points),
         }
         return {code: {name: a.tolist() for name, a in each} for code, each in aspects.items()}
@@ -100,6 +106,16 @@ class SimulatedCode:
             count = len(problem.views.table)
             arguments = points[0], sides["gold"], np.full(count, 1 / count)
             yield "curvature", _summary(np.ravel(called(objective.curvature, arguments)))
+        # A function of many rows may do something else with as many as a replication has.
+        for count in sorted({self.units, *self.capacities.values()}):
+            rows = np.arange(count) % len(problem.views.table)
+            some = {name: values[rows] for name, values in sides["gold"].items()}
+            if objective.rows_interact:
+                along = losses_along(objective, points[0], points[2] - points[1], some)
+                yield f"{count} rows", _summary(along)
+            if objective.curvature is not None:
+                matrix = called(objective.curvature, (points[0], some, np.full(count, 1 / count)))
+                yield f"curvature of {count} rows", _summary(np.ravel(matrix))
 
     def _rules(self) -> Aspects:
         for name, sampler in self.samplers.items():
@@ -110,10 +126,20 @@ class SimulatedCode:
             if not isinstance(rule, Regressor):
                 yield str(name), _summary(called(kernel.predict, arguments))
                 yield _constants(str(name), kernel.predict, *arguments)
-            elif not hasattr(rule.estimator, "get_params"):  # else its repr shows its settings
+                arguments = rule_arguments(kernel.width, self.units, self.capacities[name])
+                lengths = f"{self.units} units and {self.capacities[name]} labels"
+                yield f"{name}, {lengths}", _summary(called(kernel.predict, arguments))
+            elif not hasattr(rule.estimator, "get_params"):  # format 2 knows only these
                 first, second = (called(kernel.predict, arguments) for _ in range(2))
                 if np.array_equal(first, second):  # an unseeded one cannot be known by its values
                     yield str(name), _summary(first, SINGLE_PRECISION)
+
+    def _estimators(self) -> Aspects:
+        for name, design in self.designs.items():
+            if (estimator := estimator_of(design)) is not None:
+                width = getattr(self.samplers[name].rule, "width", LEARNER_WIDTH)
+                if (values := predictions(estimator, width)) is not None:
+                    yield f"{name} {library_of(estimator)}", _summary(values, SINGLE_PRECISION)
 
     def _targets(self, points: np.ndarray) -> Aspects:
         for name, sampler in self.samplers.items():
@@ -147,7 +173,7 @@ def sampler_fingerprints(
     return {code: {"values": summary.tolist()} for code, summary in found.items()}
 
 
-def estimator_of(design: Design) -> object:
+def estimator_of(design: Design) -> Estimator | None:
     """The design's regressor or learner, or None."""
     return getattr(design.rule, "estimator", design.learner)
 
@@ -186,7 +212,7 @@ def _constants(
 
     JAX's own are among them, so the aspect's name holds its version.
     """
-    program = jax.make_jaxpr(lambda *args: function(*args))(*arguments)
+    program = program_of(partial(in_era, object(), function), *arguments)
     found = [_summary(np.ravel(np.real(c))) for c in constants(program) if c.size]
     found.sort(key=lambda summary: summary[0].tolist())  # the order of the lines does not matter
     summaries = np.concatenate([np.zeros((2, 0)), *found], axis=1)

@@ -61,6 +61,8 @@ def _differences(document: str, given: Identity) -> list[str]:
     stored, settings = json.loads(document), json.loads(json.dumps(given.settings))
     probes, fingerprints = stored.pop("code"), stored.pop("fingerprints", None)
     changed = [name for name in stored if stored[name] != settings[name]]
+    if "regressor" in changed and "regressor or learner" in changed:
+        changed.remove("regressor")
     if not changed and fingerprints is not None:  # format 1 has none
         # At the stored parameters, since a solver's last digits may differ.
         theta = np.array(fingerprints["theta"])

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..design import Design
 from ..preparation.problem import Problem
+from ..recognition.estimators import settings_of
 from ..recognition.simulations import (
     Fingerprints,
     PopulationFunction,
@@ -33,20 +34,24 @@ def identity(
     draw: PopulationFunction | None = None,
 ) -> Identity:
     experiment, inputs = next(iter(jobs.values()))
-    views = problem.views
+    views, found = problem.views, {_key(name): estimator_of(d) for name, d in designs.items()}
+    estimators = {name: each for name, each in found.items() if each is not None}
     settings: dict[str, object] = {
         "model": problem.model.spec(),
         "proxies": [views.proxies, sorted(views.gold), views.roles.further],
         "population": _population_digest(problem, is_table=draw is None),
-        "design": {name: design.spec() for name, design in designs.items()},
-        "regressor": _estimators(designs),
+        "design": {_key(name): design.spec() for name, design in designs.items()},
+        # Formats 1 and 2 have only the first of these, which is cut short.
+        "regressor": {name: repr(each).split(" at 0x")[0] for name, each in estimators.items()},
+        "regressor or learner": {name: settings_of(each) for name, each in estimators.items()},
         "n": experiment.units,
         "seed": seed,
         "tuning": experiment.tuning,
         "small_sample": experiment.small_sample,
     }
     samplers = {name: job.experiment.sampler for name, job in jobs.items()}
-    code = SimulatedCode(problem, designs, samplers, draw, experiment.units)
+    capacities = {name: job.experiment.capacity for name, job in jobs.items()}
+    code = SimulatedCode(problem, designs, samplers, draw, experiment.units, capacities)
     return Identity(settings, code, np.asarray(inputs.gold_start))
 
 
@@ -74,7 +79,6 @@ def _population_digest(problem: Problem, is_table: bool) -> str:
     return digest.hexdigest()
 
 
-def _estimators(designs: Mapping[str, Design]) -> dict[str, str]:
-    """How each design's regressor or learner prints, without its address in memory."""
-    found = {name: estimator_of(design) for name, design in designs.items()}
-    return {name: repr(each).split(" at 0x")[0] for name, each in found.items() if each is not None}
+def _key(name: object) -> object:
+    """A design's name as a key in JSON."""
+    return name if name is None or isinstance(name, str | int | float) else str(name)

@@ -4,6 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from sklearn.linear_model import Ridge
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
+from sklearn.tree import DecisionTreeRegressor
 
 import mwptd_jax as mw
 from mwptd_jax.simulation import api
@@ -78,13 +82,28 @@ class Power:
         return np.abs(features[:, 0]) ** self.power
 
 
+class ManyLabels:
+    def __init__(self, factor):
+        self.factor = factor
+
+    def expected_error(self, features, labelled, errors, weights):
+        return features[:, 0] ** 2 + (self.factor if 128 < len(errors) < 200 else 1)
+
+
+def behind(power, last):
+    return {"rule": mw.Regressor(make_pipeline(FunctionTransformer(lambda x: x**power), last))}
+
+
 @pytest.mark.parametrize(
     ("code", "make", "first", "second"),
     [
         ("population function", population, 1e-8, 2e-8),
         ("loss", loss, 1.0, 0.999),
         ("rule", lambda start: {"rule": Tails(start)}, 3.0, 3.0001),
-        ("rule", lambda power: {"rule": mw.Regressor(Power(power))}, 1.0, 1.01),
+        ("regressor or learner", lambda power: {"rule": mw.Regressor(Power(power))}, 1.0, 1.01),
+        ("rule", lambda factor: {"rule": ManyLabels(factor)}, 2.0, 3.0),
+        ("regressor or learner", lambda last: behind(2, last), Ridge(), DecisionTreeRegressor()),
+        ("regressor or learner", lambda power: behind(power, DecisionTreeRegressor()), 2, 3),
         ("target", lambda c: {"target": lambda theta: jnp.exp(c * theta["z"])}, 1.0, 1 + 1e-7),
     ],
 )
