@@ -19,6 +19,7 @@ class Status(IntEnum):
     TOO_FEW_LABELS = 6
     ZERO_VARIANCE = 7
     OVERFLOW = 8  # more rows than a fixed-size buffer holds
+    RULE_NOT_FINITE = 9  # a wave's rule gave NaN or infinity
 
 
 def first_failure(*checks: tuple[ArrayLike, ArrayLike]) -> Array:

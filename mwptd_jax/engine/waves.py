@@ -168,6 +168,9 @@ def _later_wave(
     sampler, population = prepared.sampler, prepared.population
     probabilities, status = _next(sampler, population, labels, start, budget)
     chances = _Chances(probabilities, "efficient" if prepared.rule is None else repr(prepared.rule))
+    if status == Status.RULE_NOT_FINITE:
+        cause = f"the rule {prepared.rule!r} gave NaN or infinity as an expected error"
+        return _Chances(probabilities, warning=f"Wave {number + 1} is uniform, as {cause}.")
     if status != Status.OK:
         cause = explain(status, _fit(problem.objective, population, labels, start), problem)
         if status != Status.SEPARATION or sampler.leverage is None:

@@ -16,7 +16,7 @@ from ..learning.imputation import Imputer
 from ..learning.learned import Imputed
 from .budget import within_budget
 from .efficient import top_up
-from .error_models import Evidence, RuleKernel
+from .error_models import Evidence, RegressedErrors, RuleKernel
 from .labels import Record
 from .learned_scores import learned_scores
 from .leverage import Guess, Leverage
@@ -111,8 +111,8 @@ def next_probabilities(
 ) -> tuple[Array, WaveMemory, Array]:
     """Every group's probability in the next wave, and the status of the fit behind them.
 
-    The wave is uniform if that fit failed, or if the proxy has matched every label. But learned
-    scores answer separation by aiming at the rows behind it.
+    The wave is uniform if that fit or the rule failed, or if the proxy has matched every label.
+    But learned scores answer separation by aiming at the rows behind it.
     """
     status, score = jnp.int32(Status.OK), jnp.ones(len(record.survival))
     if learner.guess is not None and sampler.imputer is not None:
@@ -136,6 +136,9 @@ def next_probabilities(
         rho, memory = sampler.rule(learner.memory, sample, evidence)
         informed = (evidence.pooled > 0) & evidence.differs.any()
         score = jnp.where(informed, jnp.sqrt(rho / record.survival), 1.0)
+        if isinstance(sampler.rule, RegressedErrors):
+            is_broken = informed & ~jnp.isfinite(rho).all()
+            status = jnp.where(is_broken, jnp.int32(Status.RULE_NOT_FINITE), status)
         learner = WaveMemory(found.theta, memory)
     return within_budget(score, record.open, budget, sampler.overlap), learner, status
 

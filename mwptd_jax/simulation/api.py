@@ -211,6 +211,8 @@ def _named(design: object) -> dict[str, Design]:
         isinstance(each, Design) for each in design.values()
     ):
         raise InputError("design must be a mw.Design, or a dict or list of them.")
+    if len(set(map(str, design))) < len(design):
+        raise InputError("The designs need names that differ as text.")
     return dict(design)
 
 
@@ -229,6 +231,7 @@ def _problem(model: BaseModel, table: Data, roles: Roles, cluster: PerRow | None
 def _uninformed(collector: Collector) -> list[str]:
     note = (
         f"In {collector.uninformed.sum()} replications a wave was uniform, as the fit before it "
-        "failed. After separation, the default rule aims such a wave at the rows behind it instead."
+        "failed or the rule gave NaN. After separation, the default rule aims such a wave at the "
+        "rows behind it instead."
     )
     return [note] if collector.uninformed.any() else []

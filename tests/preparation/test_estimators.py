@@ -70,6 +70,14 @@ def test_any_that_could_behave_otherwise_are_not(first, second):
     assert EstimatorCopy.of(first) != EstimatorCopy.of(second)
 
 
+def test_a_warm_start_forgets_the_labels_that_it_has_seen():
+    features, seen, values = np.split(np.random.default_rng(0).normal(size=(50, 3)), 3, axis=1)
+    fresh, used = (RandomForestRegressor(3, warm_start=True, random_state=0) for _ in range(2))
+    used.fit(features, seen.ravel())
+    copy = EstimatorCopy.of(make_pipeline(used)).fitted(features, values.ravel())
+    assert_allclose(copy.predict(features), fresh.fit(features, values.ravel()).predict(features))
+
+
 def second_wave(estimator):
     design = mw.Design(80, waves=2, pilot=0.5, rule=mw.Regressor(estimator))
     study = mw.Study(mw.mean("z"), TABLE.drop(columns="z"), PROXIES, design=design)
@@ -87,6 +95,11 @@ def simulated(estimator):
 def learned(estimator):
     data = labelled(TABLE, labels=100)
     return mw.fit(mw.mean("z"), data, PROXIES, learner=estimator).params.to_numpy()
+
+
+def test_a_rule_that_gives_nan_is_reported():
+    with pytest.warns(mw.MwptdWarning, match="uniform, as the rule .* gave NaN"):
+        assert np.nanstd(second_wave(Power(np.nan))) < 1e-12
 
 
 @pytest.mark.slow
