@@ -1,10 +1,12 @@
 """How to spend a labelling budget."""
 
+import copy
 import math
+import pickle
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
 from itertools import accumulate
-from typing import Any
+from typing import Any, NoReturn
 
 from .arguments import Estimator, Target
 from .checks import between, checked_learner, is_estimator, whole_number
@@ -215,6 +217,32 @@ class Design:
         if rule is not None:
             rule = _RULES[rule["kind"]](**{k: v for k, v in rule.items() if k != "kind"})
         return cls(**{**spec, "rule": rule})
+
+
+def picklable(value: object) -> object:
+    """A design or a part of one, with stand-ins for the code that pickle cannot keep."""
+    try:
+        pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        if isinstance(value, tuple):
+            return tuple(map(picklable, value))
+        if not isinstance(value, Design):
+            return _LostCode(repr(value))
+        value = copy.copy(value)
+        vars(value).update({name: picklable(part) for name, part in vars(value).items()})
+    return value
+
+
+@dataclass(frozen=True)
+class _LostCode:
+    """Stands for a target, a rule or a learner."""
+
+    was: str
+
+    def __call__(self, *_: object) -> NoReturn:
+        raise InputError(f"{self.was} could not be pickled with its result. Make the design again.")
+
+    expected_error = fit = predict = __call__
 
 
 def _whole(budgets: Sequence[float]) -> tuple[float, ...]:
