@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..core import Status
-from ..design import Design
+from ..design import Design, picklable
 from ..errors import unknown_name, warn
 from . import plots
 from .uncertainty import critical_value
@@ -108,6 +108,9 @@ class SimulationResult(_Tabulated):
     _fits: Fits
     notes: tuple[str, ...] = ()
     interval: str = "calibrated"
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"design": picklable(self.design), "rule": picklable(self.rule)}
 
     def _frame(self, arm: int) -> pd.DataFrame:
         fits, size = jax.tree.map(lambda values: values[:, arm], self._fits), len(self.truth)
@@ -228,11 +231,11 @@ class SimulationGrid(_Tabulated, Mapping[str, SimulationResult]):
         return len(self._results)
 
     def _table(self) -> pd.DataFrame:
-        return pd.concat({name: r._table() for name, r in self.items()}, names=["design"])
+        return self._stacked([result._table() for result in self.values()])
 
     def summary(self) -> pd.DataFrame:
         """One row a design and parameter."""
-        return pd.concat({name: r.summary() for name, r in self.items()}, names=["design"])
+        return self._stacked([result.summary() for result in self.values()])
 
     def plot(self) -> "Figure":
         """Coverage and efficiency of each design."""
@@ -241,5 +244,11 @@ class SimulationGrid(_Tabulated, Mapping[str, SimulationResult]):
     @property
     def replications(self) -> pd.DataFrame:
         """One row a design, replication and parameter."""
-        frames = {name: result.replications for name, result in self.items()}
-        return pd.concat(frames, names=["design"]).reset_index(0).reset_index(drop=True)
+        frames = [result.replications for result in self.values()]
+        return self._stacked(frames).reset_index(0).reset_index(drop=True)
+
+    def _stacked(self, frames: list[pd.DataFrame]) -> pd.DataFrame:
+        """With each name as one label, even a tuple, which pandas would spread over levels."""
+        stacked = pd.concat(frames, keys=range(len(self)), names=["design"])
+        names = pd.Index(list(self), tupleize_cols=False)
+        return stacked.set_axis(stacked.index.set_levels([names], level=[0]))
