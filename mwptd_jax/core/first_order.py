@@ -63,7 +63,7 @@ def _optax_descent(function: ValueAndGradient, start: Array, optimiser: Optimise
     """Full-batch steps. jaxopt's `OptaxSolver` would not hand a line search the loss."""
     import optax
 
-    stepper = optimiser
+    stepper = optimiser  # a model's wrapper takes the extra arguments already
     if isinstance(optimiser, optax.GradientTransformation):
         stepper = optax.with_extra_args_support(optimiser)
     Carry = tuple[Array, "optax.OptState", Array, Array]

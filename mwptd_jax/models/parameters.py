@@ -159,7 +159,7 @@ def _is_numeric(leaf: Any) -> bool:
     try:
         np.asarray(leaf, float)
     except (TypeError, ValueError):
-        return False
+        return isinstance(leaf, complex)  # which is refused later, and must not become a constant
     return True
 
 

@@ -28,7 +28,7 @@ def unfitted(estimator: Estimator) -> Estimator:
         with suppress(ImportError, RuntimeError, TypeError, AttributeError):
             from sklearn.base import clone
 
-            return clone(estimator)
+            estimator = clone(estimator)  # which returns a frozen one itself
     return copy.deepcopy(estimator)
 
 
