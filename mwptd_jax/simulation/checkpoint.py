@@ -23,7 +23,7 @@ APPLICATION_ID = 0x4D575043  # "MWPC"
 FORMAT_VERSION = 3
 # Raise this when automatic designs, the learned control variate or calibrated intervals give other
 # numbers. The paper's method with an explicit rule and its own intervals stays at revision 1.
-REVISION = 3
+REVISION = 4
 
 
 class Method(NamedTuple):
@@ -46,20 +46,24 @@ class Resumed(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def _is_the_papers(job: Job) -> bool:
-    sampler = job.experiment.sampler
-    return sampler.leverage is None and not sampler.learned_control
-
-
 def _covers(chunks: Sequence[Chunk], replications: int) -> bool:
     stored = {number for numbers, _ in chunks for number in numbers.tolist()}
     return stored.issuperset(range(replications))
+
+
+def _lacks_worded_proxy(document: str, given: Identity) -> bool:
+    """Formats 1 and 2 let a proxy's words predict numeric labels, but not stand in for them."""
+    stored = json.loads(document)
+    is_old = "regressor or learner" not in stored
+    return is_old and given.has_worded_proxy and not stored["proxies"][0]
 
 
 def _differences(document: str, given: Identity) -> list[str]:
     """What sets a simulation apart from the one that a stored JSON document describes."""
     stored, settings = json.loads(document), json.loads(json.dumps(given.settings))
     probes, fingerprints = stored.pop("code"), stored.pop("fingerprints", None)
+    if _lacks_worded_proxy(document, given):
+        stored["proxies"][0] = settings["proxies"][0]
     changed = [name for name in stored if stored[name] != settings[name]]
     if "regressor" in changed and "regressor or learner" in changed:
         changed.remove("regressor")
@@ -102,6 +106,7 @@ class Checkpoint:
                 f"The checkpoint {self.path} is from a simulation with another "
                 f"{', '.join(changed)}. Give another path, or delete it to start again."
             )
+        self._reads_proxies_anew = _lacks_worded_proxy(stored, given)
 
     @contextmanager
     def _transaction(self) -> Iterator[sqlite3.Connection]:
@@ -113,26 +118,37 @@ class Checkpoint:
         except (sqlite3.Error, json.JSONDecodeError) as error:
             raise InputError(f"Cannot use {self.path} as a checkpoint: {error}.") from error
 
+    def _is_unchanged(self, job: Job) -> bool:
+        """Whether every release gives this job the same draws, estimates and standard errors."""
+        sampler = job.experiment.sampler
+        is_the_papers = sampler.leverage is None and not sampler.learned_control
+        return is_the_papers and not self._reads_proxies_anew
+
     def _method(self, job: Job) -> Method:
         if job.experiment.varied is not None:
             return Method(REVISION, "calibrated", self.alpha)
-        return PAPER if _is_the_papers(job) else Method(REVISION, "wald")
+        return PAPER if self._is_unchanged(job) else Method(REVISION, "wald")
 
     def resume(self, design: str, job: Job, replications: int) -> Resumed:
         """Stored replications of one method and one kind of interval; never a mixture."""
         groups, method = self._load(design), self._method(job)
         first = groups.pop(FIRST_RELEASE, [])
-        if first and _is_the_papers(job):
+        if first and self._is_unchanged(job):
             wald = job._replace(experiment=replace(job.experiment, varied=None))
             note = (
                 f"The checkpoint {self.path} holds Wald intervals, so those are shown. For "
                 "calibrated ones, give another path."
             )
             return Resumed(wald, first + groups[PAPER], () if method == PAPER else (note,))
-        alike = sorted(
-            (key for key in groups if key.interval == method.interval), key=lambda key: key.revision
-        )
-        earlier = [first, *(groups[key] for key in alike if key.revision < method.revision)]
+        alike = [
+            key
+            for key in groups
+            if key.interval == method.interval
+            and key.alpha in (None, method.alpha)
+            and key.revision < method.revision
+        ]
+        alike.sort(key=lambda key: key.revision)
+        earlier = [first, *(groups[key] for key in alike)]
         if _covers(groups[method], replications) or not any(earlier):
             return Resumed(job, groups[method])
         for chunks in reversed(earlier):

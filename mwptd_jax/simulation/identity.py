@@ -24,6 +24,7 @@ class Identity(NamedTuple):
     settings: dict[str, object]  # plain JSON values, which must be equal
     code: SimulatedCode
     theta: np.ndarray  # the fit to the population
+    has_worded_proxy: bool  # a column of text stands in for labels
 
 
 def identity(
@@ -52,7 +53,8 @@ def identity(
     samplers = {name: job.experiment.sampler for name, job in jobs.items()}
     capacities = {name: job.experiment.capacity for name, job in jobs.items()}
     code = SimulatedCode(problem, designs, samplers, draw, experiment.units, capacities)
-    return Identity(settings, code, np.asarray(inputs.gold_start))
+    is_worded = any(is_text(views.table[name]) for name in views.proxies.values())
+    return Identity(settings, code, np.asarray(inputs.gold_start), is_worded)
 
 
 def job_fingerprints(job: Job) -> Fingerprints:

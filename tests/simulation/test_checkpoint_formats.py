@@ -63,7 +63,34 @@ def test_calibrated_intervals_are_as_their_release_gave(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("version", "alpha"), [(2, 0.1), (3, 0.2)])
-def test_intervals_of_another_release_or_level_are_not_extended(version, alpha, tmp_path):
+@pytest.mark.parametrize(("version", "alpha"), [(2, 0.1), (3, 0.1)])
+def test_intervals_of_another_release_are_not_extended(version, alpha, tmp_path):
     longer = run(6, stored(version, tmp_path), alpha)
     pd.testing.assert_frame_equal(longer.replications, run(6, alpha=alpha).replications)
+
+
+@pytest.mark.slow
+def test_ends_stored_at_one_level_are_not_returned_for_another(tmp_path):
+    other = run(4, stored(3, tmp_path), alpha=0.2)
+    pd.testing.assert_frame_equal(other.replications, run(4, alpha=0.2).replications)
+
+
+@pytest.mark.slow
+def test_replications_whose_worded_proxy_did_not_stand_in_are_returned_but_never_extended(tmp_path):
+    i = np.arange(500)
+    judge = np.where(i * 37 % 101 + i % 23 < 70, "pass", "fail")
+    table = pd.DataFrame({"ok": (i * 37 % 101 < 60) * 1, "judge": judge})
+    design = mw.Design(100, waves=2, rule=mw.Knn(20))
+    path = shutil.copy(Path(__file__).parent / "worded_version2.sqlite", tmp_path)
+
+    def simulated(replications, checkpoint):
+        options = {"design": design, "n": 400, "interval": "wald", "checkpoint": checkpoint}
+        return mw.simulate(
+            mw.mean("ok"), table, {"ok": "judge"}, replications=replications, **options
+        )
+
+    old = simulated(4, path)
+    released = [0.595481541962044, 0.609414637864353, 0.64495038662487, 0.593781780548776]
+    assert_allclose(old.replications.estimate, released, rtol=1e-12)
+    assert "earlier release's method" in old.notes[-1]
+    pd.testing.assert_frame_equal(simulated(6, path).replications, simulated(6, None).replications)
