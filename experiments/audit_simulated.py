@@ -14,16 +14,16 @@ from audit_questions import MODELS, ROWS, Cell
 from jax import lax
 
 from mwptd_jax.compiling.programs import compiled
+from mwptd_jax.core import random
 from mwptd_jax.core.terms import Terms
-from mwptd_jax.preparation.imputers import varied_entries
-from mwptd_jax.preparation.problem import bind, read
+from mwptd_jax.design import reaches_goal
+from mwptd_jax.preparation.options import Options
 from mwptd_jax.results.uncertainty import Calibrated
-from mwptd_jax.sampling import Sample, random
+from mwptd_jax.sampling import Sample
 from mwptd_jax.sampling.wave import GoldRows
-from mwptd_jax.simulation.jobs import fit_population, make_job
+from mwptd_jax.simulation.jobs import Source
 from mwptd_jax.simulation.outcome import has_interval
 from mwptd_jax.simulation.replication import Experiment, Inputs, LabelsSoFar, Trial
-from mwptd_jax.tables import Roles
 
 SEED, EARLIER, TRIAL_STUDIES = 0, 0.3, 20  # earlier labels are that share of the budget
 
@@ -63,7 +63,7 @@ def _looks(experiment: Experiment, inputs: Inputs, number: jax.Array) -> Fit:
     trial = Trial.start(experiment, inputs, number)
 
     def fit(stage: LabelsSoFar) -> Fit:
-        result, terms, warned = trial.analyse(experiment.sampler.learned_control, stage.labels)
+        result, terms, warned = trial.analyse(experiment.analysis, stage.labels)
         is_whole = stage.labels.size <= experiment.capacity
         return Fit(result.params, terms, warned, has_interval(result, terms) & is_whole)
 
@@ -72,22 +72,20 @@ def _looks(experiment: Experiment, inputs: Inputs, number: jax.Array) -> Fit:
 
 class Studies:
     def __init__(self, cell: Cell) -> None:
-        self.cell, family, options = cell, MODELS[cell.model], cell.options()
-        model, table, cluster = family.model(), cell.table(), options.pop("cluster")
+        self.cell, family = cell, MODELS[cell.model]
         with jax.enable_x64(True):
-            views, units = read(model, table, Roles.of(**options), cluster)
-            problem = bind(model, views, units, np.ones(len(table)), as_sample=True)
-            starts, self.names = fit_population(problem), problem.names
+            source = Source.of(family.model(), cell.table(), Options(**cell.options(), seed=SEED))
+            starts, self.names = source.starts, source.problem.names
             self.target = family.pair[0] if family.pair else 0
-            design, varied = cell.design(self.names[self.target]), varied_entries(problem)
+            design = cell.design(self.names[self.target])
             if cell.life == "stopped":
                 design = replace(design, stop_at_width=1.0)  # for a fit after each wave
-            job = make_job(problem, design, starts, ROWS, SEED, None, varied=varied)[0]
+            job = source.job(design, ROWS)[0]
         self.experiment, self.inputs = job
         if cell.life == "earlier":
             count = round(EARLIER * cell.labels)
             room = self.experiment.capacity if job.inputs.kinds is None else 2 * cell.labels
-            choose = PickByHand(varied[0])
+            choose = PickByHand(job.experiment.analysis.varied[0])
             self.experiment = replace(job.experiment, choose=choose, capacity=room + count)
             self.inputs = job.inputs._replace(choice=count, kinds=None)
         # Out to the largest deviate that a ratio's or a contrast's interval can ask of a parameter.
@@ -120,9 +118,12 @@ class Studies:
         """A goal that half of the studies reach after their second wave."""
         return np.median([self._width([*self._fits(-1 - k)][1]) for k in range(TRIAL_STUDIES)])
 
+    def _stops(self, fit: Fit) -> bool:
+        return bool(reaches_goal([self._width(fit)], fit.warned[self.target], self.goal))
+
     def last_fit(self, number: int) -> Fit:
         *earlier, last = self._fits(number)
-        stops = (f for f in earlier if not f.warned[self.target] and self._width(f) <= self.goal)
+        stops = filter(self._stops, earlier)
         return next((fit for fit in stops if fit.has_interval), last)
 
     def intervals(self, fit: Fit) -> Intervals | None:

@@ -14,20 +14,17 @@ from field import QUESTIONS, ROWS, Question, read
 from setups import SEED, parser_for, save
 
 import mwptd_jax as mw
-from mwptd_jax.core import Status
-from mwptd_jax.preparation.imputers import varied_entries
-from mwptd_jax.preparation.problem import bind
-from mwptd_jax.preparation.problem import read as read_problem
+from mwptd_jax.core import Status, random
+from mwptd_jax.preparation.options import Options
 from mwptd_jax.results.sequential import Looks
 from mwptd_jax.results.simulation import DESIGN
 from mwptd_jax.results.uncertainty import level_of
-from mwptd_jax.sampling import Sample, random
+from mwptd_jax.sampling import Sample
 from mwptd_jax.sampling.wave import GoldRows
-from mwptd_jax.simulation.jobs import fit_population, make_job
+from mwptd_jax.simulation.jobs import Source
 from mwptd_jax.simulation.outcome import Outcome
 from mwptd_jax.simulation.running import join, run_locally
 from mwptd_jax.simulation.stopping import at_the_stop
-from mwptd_jax.tables import Roles
 
 CELLS = {"paper": ("accuracy", "histology", "relapse"), "efficient": ("accuracy", "histology")}
 BUDGET, MORE, KNOWN, LOOKS_BUDGET, LOOKS = 300, 150, 150, 600, 10
@@ -55,9 +52,9 @@ class Cell:
         self.options = {"target": question.target, "auxiliary": question.auxiliary.split()}
         self.options["method"], self.numbers = method, np.arange(replications)
         with jax.enable_x64(True):
-            parts = read_problem(question.model, table, Roles.of({gold: f"{gold}_pred"}), None)
-            self.problem = bind(question.model, *parts, np.ones(len(table)), as_sample=True)
-            self.starts = fit_population(self.problem)
+            options = Options(proxies={gold: f"{gold}_pred"}, seed=SEED)
+            self.source = Source.of(question.model, table, options)
+            self.problem, self.starts = self.source.problem, self.source.starts
         self.target = self.problem.names.index(question.target)
         self.truth = self.starts.gold.params[self.target]
 
@@ -71,8 +68,7 @@ class Cell:
     ) -> Outcome:
         design = mw.Design(wave_budgets=budgets, exact=exact, **self.options)
         with jax.enable_x64(True):
-            varied = varied_entries(self.problem)
-            job = make_job(self.problem, design, self.starts, ROWS, SEED, None, varied=varied)[0]
+            job = self.source.job(design, ROWS)[0]
         inputs = job.inputs._replace(choice=choice, levels=level_of(np.array(tails)))
         job = job._replace(experiment=replace(job.experiment, **static), inputs=inputs)
         chunks = sorted(run_locally(job, self.numbers, None, 1, False), key=lambda c: c[0][0])

@@ -8,12 +8,17 @@ from dataclasses import KW_ONLY, dataclass, fields
 from itertools import accumulate
 from typing import Any, NoReturn
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from .arguments import Estimator, Target
 from .checks import between, checked_learner, is_estimator, whole_number
 from .errors import InputError, unknown_name
+from .messages import Code, Message, option
 from .rules import Automatic, Knn, Regressor, Rule, Stratified, Uniform
 
 METHODS = ("paper", "efficient")
+GOAL_ALPHA = 0.05  # of the intervals whose width is a study's goal
 FILLABLE = 1 / 1.01  # the share of the remaining units that one wave can ask for
 CODE = "<code>"  # stands in a stored design for a function or an object
 _RULES: dict[str, Callable[..., Uniform | Knn | Stratified]] = {
@@ -138,9 +143,11 @@ class Design:
         if self.method == "efficient" and isinstance(rule, Regressor) and learner is None:
             learner, rule = rule.estimator, None
         if learner is not None and self.method != "efficient":
-            raise InputError('A learner needs method="efficient".')
+            raise InputError(f"A learner needs {option('method', 'efficient')}.")
         if self.method == "efficient" and (rule is not None or self.wave_weights is not None):
-            raise InputError('method="efficient" has its own rule and weights; leave those out.')
+            raise InputError(
+                f"{option('method', 'efficient')} has its own rule and weights; leave those out."
+            )
         target = tuple(self.target) if isinstance(self.target, list) else self.target
         weights = _positive(self.target_weights, "target_weights")
         if weights is not None and not (isinstance(target, tuple) and len(target) == len(weights)):
@@ -211,12 +218,21 @@ class Design:
         if CODE in (spec["rule"], spec.get("learner"), *targets):
             raise InputError(
                 "This design has a rule, learner or target written in Python, which is never "
-                "stored. Pass the design again."
+                f"stored. {Message(Code.PASS_DESIGN)}."
             )
         rule = spec["rule"]
         if rule is not None:
             rule = _RULES[rule["kind"]](**{k: v for k, v in rule.items() if k != "kind"})
         return cls(**{**spec, "rule": rule})
+
+
+def reaches_goal(widths: ArrayLike, is_doubted: ArrayLike, goal: float) -> np.ndarray:
+    """The rule by which real and simulated studies stop. Targets lie along the last axis.
+
+    Every target's interval must be as narrow as the goal, and the fit must warn of none.
+    """
+    widths = np.asarray(widths)
+    return np.all((widths > 0) & (widths <= goal) & np.logical_not(is_doubted), axis=-1)
 
 
 def picklable(value: object) -> object:

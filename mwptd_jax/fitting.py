@@ -15,17 +15,19 @@ from .diagnosis.balance import sampling_warnings
 from .engine import census
 from .engine.assembly import assemble, diagnostics, raise_if_failed
 from .engine.estimation import Fitted, start_fit, with_unrepresented
-from .engine.options import FitOptions, checked_tuning
 from .engine.refit import FitCall
-from .engine.waves import paper_weights
 from .errors import warn
+from .messages import Code, Message
 from .models import BaseModel
 from .preparation.features import fold_order
-from .preparation.imputers import learning_for, varied_entries
+from .preparation.imputers import Learning
+from .preparation.options import Options
 from .preparation.phases import phase_notes, single_label_warnings
 from .preparation.problem import Problem, buffer, weighted_problem
+from .preparation.samplers import analysis_for
 from .results import Diagnostics, FitResult
 from .results.labelled import labelled_columns
+from .sampling.weightings import paper_weights
 from .survey import Survey
 from .tables.weights import checked_record
 
@@ -132,9 +134,8 @@ def fit(
         MwptdWarning: if the interval may not hold, as when labels are very few or do not look
             like a random sample. The result keeps these messages in `warnings`.
     """
-    options = FitOptions(
+    options = Options(
         proxies=proxies,
-        weights=weights,
         tuning=tuning,
         expensive=expensive,
         cluster=cluster,
@@ -148,16 +149,13 @@ def fit(
         survey=survey,
         population=population,
     )
-    return _fit(model, data, options)
+    return fit_with(model, data, weights, options)
 
 
-def _fit(model: BaseModel, data: Data, options: FitOptions) -> FitResult:
-    roles = options.roles()
-    options = options.checked(roles)
+def fit_with(model: BaseModel, data: Data, given: PerRow | None, options: Options) -> FitResult:
+    """`fit`, with the `given` weights and a record of its other options."""
     with jax.enable_x64(True):
-        problem, weights = weighted_problem(
-            model, data, roles, options.cluster, options.weights, strata=options.strata
-        )
+        problem, weights = weighted_problem(model, data, given, options)
         is_census = not options.small_sample and census.is_large_census(problem, weights)
         slots, slot_weights = buffer(weights)
         running = _start(problem, weights, slots, slot_weights, options, is_census)
@@ -166,18 +164,18 @@ def _fit(model: BaseModel, data: Data, options: FitOptions) -> FitResult:
         labelled = labelled_columns(
             problem.views, options.proxies, problem.units.to_rows(weights), model.need
         )
-        call = FitCall.of(_fit, model, problem.views, options)
+        call = FitCall.of(fit_with, model, problem.views, given, options)
         fitted = on_host(running)
         raise_if_failed(problem, fitted)
         fitted = with_unrepresented(problem, fitted, weights)
-    facts = diagnostics(problem, fitted, weights, options)
-    calibrated = options.interval == "calibrated" and not is_census
-    is_exact = roles.finite and np.all(weights == 1)
+    facts = diagnostics(problem, fitted, weights, options, given is None and options.strata is None)
+    calibrated = options.is_calibrated and not is_census
+    is_exact = facts.finite and np.all(weights == 1)
     if fitted.terms is not None and fitted.weaknesses is not None and not is_exact:
         grounds = cautions.Grounds(weights, slots, fitted.terms, fitted.weaknesses, calibrated)
         found += tuple(cautions.warnings(problem, fitted.estimate, facts, grounds))
     notes = (
-        *_sampling_notes(problem, facts, options, is_census),
+        *_sampling_notes(problem, facts, is_census),
         *cautions.notes(problem, fitted.estimate, facts, calibrated),
         *cautions.proxy_notes(problem, fitted.estimate, fitted.proxy_fit),
     )
@@ -200,51 +198,31 @@ def _start(
     weights: np.ndarray,
     slots: np.ndarray,
     slot_weights: np.ndarray,
-    options: FitOptions,
+    options: Options,
     is_census: bool,
 ) -> Fitted:
     """Set the compiled fit running, and return without waiting for its arrays."""
-    control = options.control_for(problem.views)
-    tuning = checked_tuning(options.tuning, problem.names)
-    imputer = order = predictors = None
-    if control == "learned":
-        order = fold_order(checked_seed(options.seed), len(weights))
-        labelled = problem.units.to_rows(weights) > 0
-        imputer, predictors, _ = learning_for(problem, labelled, options.auxiliary, options.learner)
-    objective, start = problem.objective, problem.encoded.start
-    population = problem.population(order=order, predictors=predictors)
+    learning = Learning(problem, problem.units.to_rows(weights) > 0)
+    analysis, omega = analysis_for(problem, options, learning)
+    order = fold_order(checked_seed(options.seed), len(weights)) if learning.predictors else None
+    objective, start, has_proxy = problem.objective, problem.encoded.start, problem.has_proxy
+    population = problem.population(order=order, predictors=tuple(learning.predictors))
     if is_census:
-        return census.start_fit(objective, population, start, has_proxy=problem.has_proxy)
-    name, matrix = (tuning, None) if isinstance(tuning, str) else (None, np.array(tuning))
-    return start_fit(
-        objective,
-        population,
-        slots,
-        slot_weights,
-        start,
-        matrix,
-        tuning=name,
-        has_proxy=problem.has_proxy,
-        imputer=imputer,
-        small_sample=options.small_sample,
-        varied=varied_entries(problem),
-    )
+        return census.start_fit(objective, population, start, has_proxy=has_proxy)
+    return start_fit(objective, has_proxy, analysis, population, slots, slot_weights, start, omega)
 
 
-def _sampling_warnings(problem: Problem, weights: np.ndarray, options: FitOptions) -> Iterator[str]:
+def _sampling_warnings(problem: Problem, weights: np.ndarray, options: Options) -> Iterator[str]:
     """What the data and the weights give cause for, whatever the estimate."""
     yield from sampling_warnings(problem.views, problem.units, weights, options.auxiliary)
-    if problem.phases is not None and problem.phases.label_strata is not None:
-        yield from single_label_warnings(problem.phases.label_strata, weights, problem.units)
+    yield from single_label_warnings(problem.phases, weights, problem.units)
     yield from (doubt.message for doubt in problem.encoded.doubts)
 
 
-def _sampling_notes(
-    problem: Problem, facts: Diagnostics, options: FitOptions, is_census: bool
-) -> Iterator[str]:
+def _sampling_notes(problem: Problem, facts: Diagnostics, is_census: bool) -> Iterator[str]:
     """How the rows and the labels are taken to have come about."""
     yield from phase_notes(problem.phases, problem.views)
-    if options.weights is None and options.strata is None and facts.labels < facts.units:
-        yield "No weights were given: the labels count as one uniform sample."
+    if facts.assumed_uniform:
+        yield Message(Code.ASSUMED_UNIFORM)
     if is_census:
         yield census.NOTE

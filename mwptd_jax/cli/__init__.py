@@ -11,8 +11,9 @@ from typing import NoReturn
 
 from .. import __version__
 from ..errors import InputError, MwptdError, MwptdWarning
+from ..messages import in_command_words
 from .commands import COMMANDS
-from .output import BAD_INPUT, FAILED, INTERRUPTED, Reply, as_json, in_command_words, inert
+from .output import BAD_INPUT, FAILED, INTERRUPTED, Reply, as_json, inert
 from .waiting import one_run
 
 COLLECTED_AFTER = 1_000_000  # new objects, where Python's default is a few hundred
@@ -62,14 +63,14 @@ def build_parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
     words = list(sys.argv[1:] if argv is None else argv)
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, in_command_words():
         warnings.simplefilter("always", MwptdWarning)
         outcome = _outcome(words)
     cautions = list(dict.fromkeys(str(warning.message) for warning in caught))
     is_json, data = "--json" in words, outcome.data
     for caution in cautions:
         if is_json or caution not in data.get("warnings", ()):  # the text repeats those
-            print(f"mwptd: warning: {inert(in_command_words(caution))}", file=sys.stderr)
+            print(f"mwptd: warning: {inert(caution)}", file=sys.stderr)
     if "error" in data:
         print(f"mwptd: error: {inert(data['error'])}", file=sys.stderr)
     if cautions:
@@ -90,7 +91,7 @@ def run_as_process() -> NoReturn:
 
 def _outcome(words: list[str]) -> Reply:
     def failure(message: str, code: int) -> Reply:
-        return Reply("", {"error": in_command_words(message)}, code)
+        return Reply("", {"error": message}, code)
 
     try:
         arguments = build_parser().parse_args(words)

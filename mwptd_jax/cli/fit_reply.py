@@ -1,11 +1,10 @@
 """What `fit` and `report` print and draw."""
 
 from argparse import Namespace
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from .options.plot import save_plot
-from .output import Reply, in_command_words
+from .output import Reply
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -16,8 +15,7 @@ if TYPE_CHECKING:
 
 def fit_reply(result: "FitResult", arguments: Namespace, *, sequential: bool = False) -> Reply:
     alpha, level = arguments.alpha, f"{100 * (1 - arguments.alpha):g}%"
-    notes, warnings = (tuple(map(in_command_words, t)) for t in (result.notes, result.warnings))
-    parts = [replace(result, notes=notes, warnings=warnings).summary(alpha)]
+    parts = [result.summary(alpha)]
     data = result.to_dict(alpha)
     if sequential:
         ends = result.conf_int(alpha, sequential=True)

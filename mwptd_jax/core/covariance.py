@@ -13,7 +13,6 @@ from .linalg import inverse, positive_definite, ratio
 from .objective import Sums
 
 TUNINGS = ("diagonal", "full", "identity", "zero")
-FixedTuning = str | tuple[tuple[float, ...], ...]  # one of those, or Ω in a form that hashes
 # The paper's B and variance are distrusted below this share of their influence forms.
 TRUSTED_SHARE = 0.5
 # A prediction of a has a slope near 1. Where there is nothing to learn, cross-fitted noise runs

@@ -18,7 +18,6 @@ from .rows import Rows, Values
 from .small_sample import corrected
 from .solution import Solution
 from .status import Status, first_failure
-from .terms import divided
 
 # A spread below this share of a parameter is rounding; a mean of many terms keeps two more digits.
 ROUNDING = 1e-12
@@ -218,7 +217,7 @@ def pseudo_covariance(
 def rounding(theta: Values, covariance: Values, outer: Values) -> Values:
     """How far rounding can move each parameter: by its own size, and by those that it follows."""
     sizes = abs(theta) + abs(covariance.diagonal()) ** 0.5
-    follows = divided(abs(outer), abs(outer.diagonal())[None])
+    follows = ratio(abs(outer), abs(outer.diagonal())[None])
     return ROUNDING / 100 * follows @ sizes
 
 

@@ -3,7 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+from ..kernels.dense import diagonalised
+from .rows import Values
 
 SINGULAR_BELOW = 1e-12  # smallest eigenvalue at unit diagonal; an inverse keeps four digits there
 COLLINEAR_BELOW = 1e-10  # smallest singular value of unit columns, where the solver whitens them
@@ -74,8 +78,7 @@ def spectrum(matrix: Array) -> Spectrum:
     scaled = jnp.where(jnp.isfinite(scaled), scaled, 0.0)
     if len(matrix) == 1:
         return Spectrum(scale, scaled[0], jnp.ones((1, 1)), idle)
-    vectors, values = lax.linalg.eigh(scaled, symmetrize_input=False)
-    return Spectrum(scale, values, vectors, idle)
+    return Spectrum(scale, *diagonalised(scaled), idle)
 
 
 def inverse(matrix: Array) -> Array:
@@ -92,6 +95,7 @@ def positive_definite(matrix: Array) -> Array:
     return jnp.isfinite(lax.linalg.cholesky(filled, symmetrize_input=False)[-1, -1])
 
 
-def ratio(top: Array, bottom: Array) -> Array:
-    """top / bottom where bottom is positive, else zero, with finite gradients."""
-    return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1.0), 0.0)
+def ratio(top: Values, bottom: Values, otherwise: float = 0.0) -> Values:
+    """top / bottom where bottom is positive, with finite gradients. It serves NumPy too."""
+    xp = jnp if isinstance(top, Array) or isinstance(bottom, Array) else np
+    return xp.where(bottom > 0, top / xp.where(bottom > 0, bottom, 1.0), otherwise)

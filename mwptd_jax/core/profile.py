@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .linalg import ratio
 from .rows import Values
 from .score_test import SIDES, unmet_terms
-from .terms import Terms, divided
+from .terms import Terms
 from .tilting import Tilting
 
 STEPS = 2 * np.sinh(0.06 * np.arange(97))  # in standard errors: 0, 0.12, 0.24, ..., 317
@@ -39,7 +40,7 @@ def deviates(
     `terms_at(k, shift)` gives quantity k's terms, and their sum, at the estimate plus `shift`.
     """
     rest, effect = jnp.maximum(jnp.diag(terms.errors.rest), 0), terms.design_effect()
-    unmet, paths = unmet_terms(terms)[0], divided(terms.paths, jnp.diag(terms.paths)[:, None])
+    unmet, paths = unmet_terms(terms)[0], ratio(terms.paths, jnp.diag(terms.paths)[:, None])
 
     def along(case: Array) -> Array:
         side, k = jnp.divmod(case, len(unit))
@@ -49,9 +50,9 @@ def deviates(
             observed, total = terms_at(k, -sign * steps * unit[k] * paths[k])
             # A row that crossed the kink one way shows that another could cross it the other way.
             squares = terms.counts * observed**2
-            opposing = jnp.maximum(unmet[side, k], divided(squares @ abs(observed), squares.sum()))
+            opposing = jnp.maximum(unmet[side, k], ratio(squares @ abs(observed), squares.sum()))
             test = Tilting(sign * observed, 0 * observed, terms.counts, rest[k])
-            most = divided(jnp.minimum(effect[k], 1), opposing, jnp.inf)
+            most = ratio(jnp.minimum(effect[k], 1), opposing, jnp.inf)
             return jnp.sqrt(test.pearson(jnp.maximum(sign * total, 0), most) / effect[k])
 
         def further(carry: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -27,8 +27,8 @@ class Sample(NamedTuple):
     strata: Values | None = None  # (units,)
     prior: Array | None = None  # (units,) a prior guess of each unit's error
     order: Array | None = None  # (units,) a shuffle that deals units into folds
-    predictors: Predictors | None = None
-    phases: Phases | None = None
+    predictors: tuple[Predictors, ...] = ()  # a set for each imputation model
+    phases: Phases = Phases()
 
     def unit_features(self) -> Array:
         """Standardised features, as (F, units). A cluster has its rows' means and its size."""

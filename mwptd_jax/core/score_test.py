@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels.products import stored
+from .linalg import ratio
 from .rows import Values
 from .small_sample import MOST_LEVERAGE
-from .terms import Terms, divided
+from .terms import Terms
 from .tilting import Tilting
 
 # A curvature that falls exponentially can only undo so much, so its path ends in a tangent here.
@@ -37,16 +38,16 @@ class ScoreTest(NamedTuple):
         rest, effect = xp.maximum(errors.rest.diagonal(), 0), terms.design_effect()
         observed = errors.observed
         if errors.tuned is not None:  # Ω is a regression slope, so a unit has leverage on it too
-            on_tuning = divided(errors.tuned**2, (errors.tuned**2 @ counts)[:, None])
-            observed = _stored(observed / xp.sqrt(1 - xp.minimum(on_tuning, MOST_LEVERAGE)))
+            on_tuning = ratio(errors.tuned**2, (errors.tuned**2 @ counts)[:, None])
+            observed = stored(observed / xp.sqrt(1 - xp.minimum(on_tuning, MOST_LEVERAGE)))
         # A fit hides part of a label's error. The hypothesis restores this quantity's own part.
         restored = observed * xp.sqrt(xp.maximum((1 - terms.curvature) / (1 - leverage), 1))
         # A finite population shrinks every variance by 1 - 1 / W, as more and smaller terms would.
         undrawn = terms.undrawn[None]
         met = Tilting(
-            _stored(SIDES[..., None] * (restored * undrawn)[None]),
-            _stored(terms.curvature * undrawn**2)[None],
-            divided(counts, terms.undrawn**2),
+            stored(SIDES[..., None] * (restored * undrawn)[None]),
+            stored(terms.curvature * undrawn**2)[None],
+            ratio(counts, terms.undrawn**2),
             rest[None],
         )
         error = xp.sqrt(effect * (observed**2 / (1 - leverage) @ counts + rest))
@@ -54,7 +55,7 @@ class ScoreTest(NamedTuple):
         freedom = xp.minimum(terms.carriers() - 1, terms.design_freedom)
         unmet, unmet_curvature = unmet_terms(terms)
         unlabelled = terms.variance_shares() @ (counts * terms.undrawn**2)
-        one_row = unmet.max(axis=0) * divided(xp.maximum(1 - unlabelled, 0), xp.sqrt(unlabelled))
+        one_row = unmet.max(axis=0) * ratio(xp.maximum(1 - unlabelled, 0), xp.sqrt(unlabelled))
         return cls(
             met,
             unmet,
@@ -99,7 +100,7 @@ class ScoreTest(NamedTuple):
         rate = self.bend * linear
         tangent = xp.minimum(rate - LAST_BEND, 0) / (1 + LAST_BEND)
         bent = xp.log1p(xp.maximum(rate, LAST_BEND)) + tangent
-        distance = linear * divided(xp.abs(bent), xp.abs(rate), 1.0)
+        distance = linear * ratio(xp.abs(bent), xp.abs(rate), 1.0)
         return xp.maximum(distance, (student * self.student_error)[None])
 
     def deviates(self, distance: Values) -> tuple[Values, Values]:
@@ -107,11 +108,11 @@ class ScoreTest(NamedTuple):
         xp, bent = self.unmet.__array_namespace__(), self.bend * distance
         last = np.log1p(LAST_BEND)
         rate = xp.expm1(xp.clip(bent, last, 100)) + xp.minimum(bent - last, 0) * (1 + LAST_BEND)
-        linear = distance * divided(xp.abs(rate), xp.abs(bent), 1.0)
+        linear = distance * ratio(xp.abs(rate), xp.abs(bent), 1.0)
         linear, effect = xp.maximum(linear - self.half_row[None], 0), self.design_effect[None]
-        unmet = divided(linear, self.unmet - linear * self.unmet_curvature, np.inf)
+        unmet = ratio(linear, self.unmet - linear * self.unmet_curvature, np.inf)
         statistic = xp.minimum(self.met.statistic(linear) / effect, unmet / xp.maximum(effect, 1))
-        return xp.sqrt(statistic), divided(distance, self.student_error[None], np.inf)
+        return xp.sqrt(statistic), ratio(distance, self.student_error[None], np.inf)
 
 
 def unmet_terms(terms: Terms) -> tuple[Values, Values]:
@@ -131,11 +132,6 @@ def unmet_terms(terms: Terms) -> tuple[Values, Values]:
         squares = counts * sizes**2
         return [xp.sum(squares * each, axis=-1) for each in (1, sizes, curvature * undrawn)]
 
-    totals = _stored([sums(xp.maximum(sign * possible, 0)) for sign in (-1, 1)])
+    totals = stored([sums(xp.maximum(sign * possible, 0)) for sign in (-1, 1)])
     squares, cubes, curvatures = xp.moveaxis(xp.asarray(totals).sum(axis=2), 1, 0)
-    return divided(cubes, squares), divided(curvatures, squares)
-
-
-def _stored(arrays: Values) -> Values:
-    first = arrays[0][0] if isinstance(arrays, list) else arrays
-    return arrays if isinstance(first, np.ndarray) else stored(arrays)
+    return ratio(cubes, squares), ratio(curvatures, squares)

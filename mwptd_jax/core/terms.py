@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .linalg import ratio
 from .rows import Values
 
 LEAST_SHOWN = 0.1
@@ -67,7 +68,7 @@ class Terms(NamedTuple):
         by_design, independent = self.errors.survey.diagonal(axis1=1, axis2=2)
         # Within one primary unit nothing is shown, and the rows' own spread stands in.
         is_known = (by_design > 0) & (self.design_shown > LEAST_SHOWN)
-        effect = xp.where(is_known, divided(by_design, independent * self.design_shown, 1.0), 1.0)
+        effect = xp.where(is_known, ratio(by_design, independent * self.design_shown, 1.0), 1.0)
         trust = 1 / (1 + PRIOR_FREEDOM / xp.maximum(self.design_freedom, 1))
         return xp.maximum(effect, effect**trust)
 
@@ -80,11 +81,11 @@ class Terms(NamedTuple):
     def variance_shares(self) -> Values:
         """Each unit's share of each variance, if all their errors were alike."""
         parts = self.curvature * (self.masses * self.undrawn**2)[None]
-        return divided(parts, (parts @ self.counts)[:, None])
+        return ratio(parts, (parts @ self.counts)[:, None])
 
     def carriers(self) -> Values:
         """How many units, in effect, carry each variance (Bell and McCaffrey 2002)."""
-        return divided(1.0, self.variance_shares() ** 2 @ self.counts, np.inf)
+        return ratio(1.0, self.variance_shares() ** 2 @ self.counts, np.inf)
 
     def on_trials(self, values: Values) -> Values:
         """From one value a unit, along the last axis, to one for each trial."""
@@ -94,7 +95,7 @@ class Terms(NamedTuple):
         """The terms of linear combinations of the quantities."""
         xp, involved = self.paths.__array_namespace__(), rows != 0
         mix = rows**2 * self.paths.diagonal()[None]
-        mix = divided(mix, mix.sum(axis=1, keepdims=True))
+        mix = ratio(mix, mix.sum(axis=1, keepdims=True))
         changes = rows[None] @ self.changes
         mapped = self._replace(
             errors=self.errors.combined(rows),
@@ -106,15 +107,15 @@ class Terms(NamedTuple):
             design_shown=xp.where(involved, self.design_shown[None], 1.0).min(axis=1),
         )
         # A unit has no part in a combination in which its pulls on the parameters cancel.
-        curvature = (mix @ self.curvature) * divided(mapped._pulls(), rows**2 @ self._pulls(), 1.0)
-        mapped = mapped._replace(curvature=divided(curvature, (curvature @ self.counts)[:, None]))
+        curvature = (mix @ self.curvature) * ratio(mapped._pulls(), rows**2 @ self._pulls(), 1.0)
+        mapped = mapped._replace(curvature=ratio(curvature, (curvature @ self.counts)[:, None]))
         if self.curvature_changes is not None:
             mapped = mapped._replace(curvature_changes=mix[None] @ self.curvature_changes)
         # In a likelihood this slope equals the skewness of the gradients (Bartlett's identity), and
         # in least squares it is zero. The known slopes show which holds, and in what proportion.
         size, skewness = self.labels_only.observed**2 @ self.counts, self._skewness()
-        factor = divided(size @ (skewness * self.curvature_slope), size @ skewness**2)
-        exact = divided(rows, rows**2) @ self.curvature_slope
+        factor = ratio(size @ (skewness * self.curvature_slope), size @ skewness**2)
+        exact = ratio(rows, rows**2) @ self.curvature_slope
         single = involved.sum(axis=1) == 1
         return mapped._replace(curvature_slope=xp.where(single, exact, factor * mapped._skewness()))
 
@@ -124,14 +125,8 @@ class Terms(NamedTuple):
         return pulls if self.tried is None else _sum_by(self.tried, pulls, len(self.counts))
 
     def _skewness(self) -> Values:
-        cubes = divided(self.labels_only.observed**3, self.shares[None] ** 2) @ self.counts
-        return divided(cubes, self.paths.diagonal() ** 2)
-
-
-def divided(top: Values, bottom: Values, otherwise: float = 0.0) -> Values:
-    """top / bottom where bottom is positive."""
-    xp = bottom.__array_namespace__()
-    return xp.where(bottom > 0, top / xp.where(bottom > 0, bottom, 1.0), otherwise)
+        cubes = ratio(self.labels_only.observed**3, self.shares[None] ** 2) @ self.counts
+        return ratio(cubes, self.paths.diagonal() ** 2)
 
 
 def _sum_by(index: Values, values: Values, count: int) -> Values:

@@ -92,12 +92,11 @@ class Tilting(NamedTuple):
     ) -> tuple[Values, Values]:
         """The λ at which Pearson's statistic is `pearson` + λ `distance`, and whether an x > 1."""
         xp = start.__array_namespace__()
-        kept = (lambda arrays: arrays) if xp is np else stored
 
         def improve(root: _Root) -> _Root:
             tilt = root.tilt
             x = self._excesses(tilt, pearson)
-            shrunk = kept(x / xp.maximum(1 + x, 1e-30))  # huge where no such rate exists
+            shrunk = stored(x / xp.maximum(1 + x, 1e-30))  # huge where no such rate exists
             found = self._total(x * shrunk) + tilt**2 * self.rest
             slope = self._total(self.observed * shrunk * (2 - shrunk)) + 2 * tilt * self.rest
             is_far = self._total(xp.maximum(shrunk - 0.5, 0)) > 0

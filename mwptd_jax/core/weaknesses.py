@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .estimator import ROUNDING, Estimate, Labelled, rounding
+from .linalg import ratio
 from .objective import Objective
 from .rows import Rows, Values
-from .terms import Terms, divided
+from .terms import Terms
 
 RELIABLE_LABELS = 30  # effective labels; with fewer, no large-sample interval is trusted
 RARE_BELOW = 5  # units behind a parameter, as in the rule for a normal approximation
@@ -42,7 +43,7 @@ class Weaknesses(NamedTuple):
         cls, objective: Objective, labelled: Labelled, result: Estimate, terms: Terms
     ) -> "Weaknesses":
         every = jnp.ones(objective.size, bool)
-        effective = divided((terms.masses @ terms.counts) ** 2, terms.masses**2 @ terms.counts)
+        effective = ratio((terms.masses @ terms.counts) ** 2, terms.masses**2 @ terms.counts)
         # A proportion's interval holds however few its labels, events or proxy's errors are.
         is_share = terms.yes_or_no & (terms.limits[1] == 1)
         is_drawn = terms.variance_shares().any(axis=1)  # else a finite population's is exact
@@ -106,7 +107,7 @@ def rarest_of(rows: Rows, weights: Values) -> dict[str, Values]:
         labels, alone, weight = having
         is_indicator = (labels.sum(axis=0) == tallies[0].sum()) & (labels > 0).all(axis=0)
         is_indicator &= values.dtype.kind == "f"  # whole numbers are positions
-        counts = (labels - alone + divided(alone**2, weight)).min(axis=0)
+        counts = (labels - alone + ratio(alone**2, weight)).min(axis=0)
         return xp.min(xp.where(is_indicator, counts, xp.inf), initial=xp.inf)
 
     return {name: rarest(values) for name, values in rows.columns.items()}
@@ -117,11 +118,11 @@ def _squared_skewness(terms: Terms) -> Array:
 
     A small group's own labels cannot tell: those that missed the long tail look symmetric.
     """
-    residuals = divided(terms.labels_only.observed, jnp.sqrt(terms.variance_shares()))
+    residuals = ratio(terms.labels_only.observed, jnp.sqrt(terms.variance_shares()))
     second, third = ((terms.curvature * residuals**k) @ terms.counts for k in (2, 3))
     units = jnp.where(second > 0, terms.carriers(), 0.0)
-    excess = units * divided(third, second**1.5) ** 2 - 6 * (second > 0)
-    return divided(excess.sum(), units.sum())
+    excess = units * ratio(third, second**1.5) ** 2 - 6 * (second > 0)
+    return ratio(excess.sum(), units.sum())
 
 
 def _is_near_bound(objective: Objective, result: Estimate) -> Array:

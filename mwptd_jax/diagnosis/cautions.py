@@ -18,6 +18,7 @@ from ..core.weaknesses import (
 )
 from ..errors import listed
 from ..formulas.terms import REDUCED
+from ..messages import Code, Message, option
 from ..models.families import OUTCOME
 from ..preparation.imputers import gold_entries
 from ..preparation.problem import Problem
@@ -100,17 +101,17 @@ def notes(
 ) -> Iterator[str]:
     yield from problem.encoded.notes
     if facts.curvature == "gradient slope":
-        yield "The curvature is the slope of the mean gradient across the sampling noise."
+        yield Message(Code.GRADIENT_SLOPE)
     if facts.control == "learned":
-        yield "The control variate was learned from the cheap columns, cross-fitted."
+        yield Message(Code.LEARNED_CONTROL)
     if facts.small_sample:
         yield "Standard errors are corrected for leverage, and intervals for few labels."
     elif facts.influence_form and facts.control == "proxy":
-        yield "The paper's variance formula was unstable here, so its influence form is used."
+        yield Message(Code.INFLUENCE_FORM)
     few = facts.effective_labels < max(COMFORTABLE_LABELS, 20 * problem.objective.size)
     few |= bool(result.support.min() < COMFORTABLE_SUPPORT)
     if few and not (calibrated or facts.small_sample):
-        yield 'The effective number of labels is small: consider interval="calibrated".'
+        yield Message(Code.FEW_FOR_WALD)
 
 
 def warnings(
@@ -196,16 +197,17 @@ def _out_of_range(problem: Problem, result: Estimate, grounds: Grounds) -> Itera
     """A calibrated interval keeps within the range, so only its estimate can leave."""
     outside, advice = grounds.weaknesses.out_of_range, "Label more rows."
     if not grounds.calibrated and problem.objective.bounds is None:
-        (low, high), advice = grounds.terms.limits, 'Use interval="calibrated".'
+        (low, high), advice = grounds.terms.limits, f"Use {option('interval', 'calibrated')}."
         reach = critical_value(0.025, result.freedom) * np.sqrt(np.abs(np.diag(result.covariance)))
         outside = np.fmax(low - result.params, result.params - high) + reach > ROUNDING
     if not outside.any():
         return
     named = listed(np.array(problem.names)[outside])
     if problem.objective.ranges is None:  # then the range is that of a lone proportion
+        logit = Message(Code.LOGIT, formula=f"{problem.names[0]} ~ 1")
         yield Caution(
             "The estimate or interval of this proportion leaves [0, 1]. Use the logit model, "
-            f'mw.logit("{problem.names[0]} ~ 1"), and transform its interval.'
+            f"{logit}, and transform its interval."
         )
     else:
         yield Caution(f"The estimate or interval of {named} leaves its range. {advice}", outside)
@@ -269,6 +271,6 @@ def proxy_notes(problem: Problem, result: Estimate, proxy_fit: ProxyFit | None) 
             cause = tied if solution.tied else explain(solution.status, solution, problem)
             yield (
                 f"The proxy was left out, as its fit to {rows} rows failed: "
-                f'{cause.split(". ")[0]}. control="learned" does not need that fit.'
+                f"{cause.split('. ')[0]}. {option('control', 'learned')} does not need that fit."
             )
             return

@@ -3,18 +3,19 @@
 import numpy as np
 
 from ..core import Status
-from ..core.phases import Phases
+from ..core.frames import SURVEY_WEIGHT
 from ..core.terms import Terms
 from ..diagnosis.cautions import Caution, doubted
 from ..diagnosis.failures import explain
 from ..errors import FitError
-from ..preparation.phases import SURVEY_WEIGHT
+from ..preparation.options import Options
+from ..preparation.phases import PhaseCounts
 from ..preparation.problem import Problem, check_start
 from ..results import Diagnostics, Estimates, FitResult
 from ..results.labelled import LabelledColumn
+from ..results.report.document import report_of_fit
 from ..results.uncertainty import Calibrated
 from .estimation import Fitted
-from .options import FitOptions
 from .refit import FitCall
 
 
@@ -31,21 +32,15 @@ def raise_if_failed(problem: Problem, fitted: Fitted) -> None:
 
 
 def diagnostics(
-    problem: Problem, fitted: Fitted, weights: np.ndarray, options: FitOptions
+    problem: Problem, fitted: Fitted, weights: np.ndarray, options: Options, is_uniform: bool
 ) -> Diagnostics:
-    """`weights` has one entry a unit."""
+    """`weights` has one entry a unit. `is_uniform` says that they were assumed to be equal."""
     objective, estimate = problem.objective, fitted.estimate
     curvature = "autodiff" if objective.smooth else "gradient slope"
     counted = weights
     if SURVEY_WEIGHT in problem.encoded.cheap:
         counted = weights * problem.units.mean(problem.encoded.cheap[SURVEY_WEIGHT])
-    roles, phases = problem.views.roles, problem.phases or Phases()
-    survey, labels = roles.survey, int(np.count_nonzero(weights > 0))
-    strata = primary_units = None
-    if survey is not None and phases.primary is not None:
-        strata = None if survey.strata is None else int(phases.primary.stratum.max()) + 1
-        primary_units = None if survey.psu is None else len(phases.primary.stratum)
-    has_weights = options.weights is not None or options.strata is not None
+    survey, labels = options.survey, int(np.count_nonzero(weights > 0))
     return Diagnostics(
         units=len(weights),
         labels=labels,
@@ -62,11 +57,9 @@ def diagnostics(
         clustered=problem.units.are_clusters,
         survey=survey is not None,
         survey_weights=None if survey is None else survey.weights,
-        survey_strata=strata,
-        primary_units=primary_units,
-        finite=roles.finite,
-        label_strata=None if phases.label_strata is None else int(phases.label_strata.max()) + 1,
-        assumed_uniform=not has_weights and labels < len(weights),
+        finite=problem.phases.frame.is_finite,
+        assumed_uniform=is_uniform and labels < len(weights),
+        **PhaseCounts.of(problem.phases, survey)._asdict(),
     )
 
 
@@ -86,8 +79,8 @@ def assemble(
     layout, params = problem.encoded.layout, np.asarray(estimate.params)
     gold_params, covariance = np.asarray(estimate.gold.params), np.asarray(estimate.covariance)
     # A survey's degrees of freedom hold for every fit to its rows; other ones are the estimate's.
-    has_primary_units = problem.phases is not None and problem.phases.clustered
-    freedom = np.asarray(estimate.freedom) if has_primary_units else np.full(len(params), np.inf)
+    has_few_units = problem.phases.frame.has_few_units
+    freedom = np.asarray(estimate.freedom) if has_few_units else np.full(len(params), np.inf)
     proxy_only = labelled_proxy = None
     if proxy_fit is not None and int(proxy_fit.solution.status) == Status.OK:
         proxy_params, moment = np.asarray(proxy_fit.solution.params), np.asarray(proxy_fit.moment)
@@ -117,6 +110,7 @@ def assemble(
         wording=problem.model.wording(),
         labelled=labelled,
         _call=call,
+        _report=report_of_fit,
         _doubted=doubted(cautions, len(params)),
         _calibrated=_calibrated(params, terms),
     )

@@ -18,7 +18,7 @@ NOTE = "Every row is labelled, and there are so many that the intervals are Wald
 def is_large_census(problem: Problem, weights: np.ndarray) -> bool:
     objective = problem.objective
     is_large = isinstance(objective, SparseObjective) and objective.size * len(weights) > MOST_TERMS
-    return is_large and problem.phases is None and bool(np.all(weights == 1))
+    return is_large and problem.phases.are_the_papers and bool(np.all(weights == 1))
 
 
 @compiled("objective", "has_proxy", wait=False)

@@ -11,8 +11,7 @@ from ..core.estimator import proxy_gradients
 from ..core.sample import Population
 from ..core.terms import Terms
 from ..core.weaknesses import Weaknesses, unrepresented
-from ..learning.analysis import Analysis
-from ..learning.imputation import Imputer
+from ..learning.analysis import Analysis, InHand
 from ..preparation.problem import Problem
 
 
@@ -23,40 +22,31 @@ class Fitted(NamedTuple):
     weaknesses: Weaknesses | None = None
 
 
-def fit_arrays(
+@compiled("objective", "has_proxy", "analysis", wait=False)
+def start_fit(
     objective: Objective,
+    has_proxy: bool,
+    analysis: Analysis,
     population: Population,
-    units: Array,
+    slots: Array,
     weights: Array,
     start: Array,
-    matrix: Array | None,
-    *,
-    tuning: str | None,
-    has_proxy: bool,
-    imputer: Imputer | None,
-    small_sample: bool,
-    varied: tuple[str, ...] = (),
+    omega: Array | None,
 ) -> Fitted:
-    """The fit to the labelled `units`, with Ω named by `tuning` or else given as `matrix`.
-
-    `varied` names the entries that could hold values which no label has met.
-    """
+    """The fit to the labelled units at `slots`. `omega` is the tuning, if it is a matrix."""
     sample = population.sample
     proxy_fit = fit_proxy(objective, sample.cheap, start) if has_proxy else None
-    proxy = sample.cheap.take(units) if has_proxy else None
-    labelled = Labelled(population.gold_rows(units), proxy, weights)
-    omega = tuning or matrix
-    assert omega is not None
-    analysis = Analysis(objective, imputer, omega, small_sample, varied)
-    result, terms, weaknesses = analysis(sample, proxy_fit, labelled, units, start)
-    if proxy_fit is not None and sample.phases is not None:  # the proxy-only fit follows them too
+    proxy = sample.cheap.take(slots) if has_proxy else None
+    labelled = Labelled(population.gold_rows(slots), proxy, weights)
+    data = InHand(objective, sample, proxy_fit, labelled, slots)
+    result, terms, weaknesses = analysis(data, start, omega)
+    if proxy_fit is not None and not sample.phases.are_the_papers:  # it has the frame's variance
         influence = proxy_fit.bread @ proxy_gradients(objective, proxy_fit, sample.cheap)
-        proxy_fit = proxy_fit._replace(moment=sample.cheap.units * sample.phases.of_all(influence))
+        covariance = sample.phases.frame.covariance_of_mean(influence)
+        proxy_fit = proxy_fit._replace(moment=sample.cheap.units * covariance)
     return Fitted(result._replace(influences=None), proxy_fit, terms, weaknesses)
 
 
-_STATIC = "objective", "tuning", "has_proxy", "imputer", "small_sample", "varied"
-start_fit = compiled(*_STATIC, wait=False)(fit_arrays)
 _unrepresented = compiled("objective")(unrepresented)
 
 

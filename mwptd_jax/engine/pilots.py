@@ -7,16 +7,15 @@ import pandas as pd
 from jax import Array
 
 from ..compiling.programs import compiled
-from ..core import fit_proxy
 from ..core.sample import Sample
 from ..design import Design
 from ..errors import InputError
 from ..models import BaseModel
 from ..preparation.imputers import leverage_for
 from ..preparation.problem import bind, read
-from ..preparation.targets import resolve_target
-from ..sampling import Sampler
-from ..sampling.wave import first_guess, first_probabilities
+from ..preparation.samplers import scheme_for
+from ..sampling.scores import LeverageScore
+from ..sampling.wave import Scheme
 from ..tables import Column, Roles, Table
 from ..tables.proxies import without_gaps
 
@@ -35,18 +34,11 @@ def leverage_pilot(
         try:
             views, units = read(model, data.assign(**stand_ins), roles, cluster)
             problem = bind(model, views, units, np.ones(len(data)))
-            target = resolve_target(design.target, design.target_weights, problem.encoded.layout)
+            scheme = scheme_for(problem, design, LeverageScore(leverage_for(problem)))
         except InputError:
             continue
-        sampler = Sampler(
-            problem.objective,
-            target,
-            problem.has_proxy,
-            overlap=design.overlap,
-            leverage=leverage_for(problem),
-        )
         sample = problem.population().sample
-        return _probabilities(sampler, sample, problem.encoded.start, budget, unlabelled)
+        return _probabilities(scheme, sample, problem.encoded.start, budget, unlabelled)
     return None
 
 
@@ -62,10 +54,9 @@ def _stand_ins(table: Table, roles: Roles) -> Iterator[dict[str, Column]]:
     yield dict.fromkeys(roles.expensive, np.arange(len(table)) % 2.0)
 
 
-@compiled("sampler")
+@compiled("scheme")
 def _probabilities(
-    sampler: Sampler, sample: Sample, start: Array, budget: Array, unlabelled: Array
+    scheme: Scheme, sample: Sample, start: Array, budget: Array, unlabelled: Array
 ) -> Array:
-    proxy_fit = fit_proxy(sampler.objective, sample.cheap, start) if sampler.has_proxy else None
-    guess = first_guess(sampler, sample, proxy_fit)
-    return first_probabilities(sampler, sample, guess, budget, unlabelled)
+    memory = scheme.start(sample, 0, start, scheme.fit_proxy(sample, start))
+    return scheme.pilot(sample, memory, budget, unlabelled)

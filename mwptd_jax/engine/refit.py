@@ -11,17 +11,17 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ..arguments import Data
+from ..arguments import Data, PerRow
 from ..errors import InputError, MwptdWarning, warn
 from ..models import BaseModel, FormulaModel
 from ..models.margins import MARGIN, Margins
 from ..models.parameters import named_layout
+from ..preparation.options import Options
 from ..preparation.problem import read
 from ..results import Estimates, FitResult
 from ..tables import Roles, Table, Views
-from .options import FitOptions
 
-Fit = Callable[[BaseModel, Data, FitOptions], FitResult]
+Fit = Callable[[BaseModel, Data, PerRow | None, Options], FitResult]
 Value = TypeVar("Value")
 _CONTAINERS = (list, dict, pd.Categorical)
 
@@ -31,16 +31,19 @@ class FitCall:
     fit: Fit
     model: FormulaModel
     data: Data  # the columns in use, as they were
-    options: FitOptions | None  # None once pickled with a learner that cannot be
+    weights: PerRow | None
+    options: Options | None  # None once pickled with a learner that cannot be
 
     @classmethod
-    def of(cls, fit: Fit, model: BaseModel, views: Views, options: FitOptions) -> "FitCall | None":
+    def of(
+        cls, fit: Fit, model: BaseModel, views: Views, weights: PerRow | None, options: Options
+    ) -> "FitCall | None":
         """A copy of the call, as the caller may change the original. None if it has no margins."""
         if not (isinstance(model, FormulaModel) and model.has_margins):
             return None
-        named = dict.fromkeys([*views.cheap, *_strings(options)])
+        named = dict.fromkeys([*views.cheap, *_strings(weights), *_strings(options)])
         data = _columns(views.table, [name for name in named if name in views.table])
-        return cls(fit, model, data, _copied_options(options))
+        return cls(fit, model, data, _copied(weights), _copied_options(options))
 
     def __getstate__(self) -> dict[str, object]:
         try:
@@ -59,7 +62,7 @@ class FitCall:
         if not isinstance(options.tuning, str):  # a matrix has no rows for the effects
             options = replace(options, tuning="diagonal")
         with warnings.catch_warnings(action="ignore", category=MwptdWarning):
-            stacked = self.fit(model, self.data, options)
+            stacked = self.fit(model, self.data, self.weights, options)
         if not fitted.warnings:  # else the user has been warned of these labels already
             for message in stacked.warnings:
                 warn(message)
@@ -97,7 +100,7 @@ def _strings(value: object) -> Iterator[str]:
             yield from _strings(each)
 
 
-def _copied_options(options: FitOptions) -> FitOptions:
+def _copied_options(options: Options) -> Options:
     return replace(options, **{name: _copied(value) for name, value in vars(options).items()})
 
 

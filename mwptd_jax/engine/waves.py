@@ -4,36 +4,34 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 
-from .. import sampling
 from ..compiling.programs import compiled
-from ..core import Objective, Solution, Status, fit_proxy, minimise, multiwave_weights
+from ..core import Objective, Solution, Status, minimise, random
+from ..core.draws import Independent
 from ..core.rows import Values
 from ..core.sample import Population
-from ..core.weights import inclusion_weight
 from ..design import Design
 from ..diagnosis.failures import explain
 from ..errors import FitError, InputError
 from ..models import BaseModel
 from ..preparation.features import fold_order
+from ..preparation.options import Options
 from ..preparation.problem import Problem, bind, buffer, read
-from ..preparation.samplers import prepare, prior_of
+from ..preparation.samplers import draw_of, prepare, prior_of, weighting_of
 from ..preparation.units import Units
 from ..rules import Uniform
-from ..sampling import Record, Sampler, random
+from ..sampling import Record, pilot_probabilities, within_budget
+from ..sampling.scores import LearnedScore
+from ..sampling.wave import Scheme
 from ..tables import Roles, Views
 from .pilots import leverage_pilot
 
-# Their losses grow without bound in every direction, so no fit is spent on looking for separation.
-NEVER_SEPARATE = ("mean", "quantile", "ols", "huber", "quantreg")
-
 
 @dataclass(frozen=True)
-class Draw:
+class DrawnWave:
     """One entry a row. All rows of a cluster share theirs."""
 
     probabilities: np.ndarray
@@ -60,28 +58,18 @@ class _Labels(NamedTuple):
     weights: Values  # one a slot
 
     def record(self) -> Record:
-        return Record(
-            survival=self.survival,
-            unlabelled=self.unlabelled,
-            slots=self.slots,
-            raw_weights=self.weights,
-            labels=jnp.sum(self.weights > 0, dtype=jnp.int32),
-            share=jnp.ones(()),
-        )
+        return Record.of_labels(self.slots, self.weights, self.survival, self.unlabelled)
 
 
-paper_weights = compiled()(multiwave_weights)
-_pilot = compiled("prior_share", "overlap")(sampling.pilot_probabilities)
-_within_budget = compiled("overlap")(sampling.within_budget)
+_pilot = compiled("prior_share", "overlap")(pilot_probabilities)
+_within_budget = compiled("overlap")(within_budget)
 
 
 def record_weights(design: Design, probabilities: np.ndarray, wave: np.ndarray) -> np.ndarray:
     """Each row's weight after the waves in the (N, k) `probabilities`."""
-    if design.method == "efficient":
-        return np.where(wave > 0, inclusion_weight(np.prod(1 - probabilities, axis=1)), 0.0)
     shares = np.array(design.shares[: probabilities.shape[1]])
     with jax.enable_x64(True):
-        return paper_weights(probabilities, wave, shares / shares.sum())
+        return weighting_of(design).of_waves(probabilities, wave, shares / shares.sum())
 
 
 def draw_wave(
@@ -96,7 +84,7 @@ def draw_wave(
     budget: float | None = None,
     cluster: str | None = None,
     chosen: np.ndarray | bool = False,
-) -> Draw:
+) -> DrawnWave:
     """Draw the wave that follows those in the (N, k) `probabilities`.
 
     `data` has the gold columns, empty where there is no label. `wave` is the wave that drew
@@ -123,8 +111,8 @@ def draw_wave(
                 uniform = _within_budget(np.ones(len(units)), unlabelled, budget, design.overlap)
                 warning = f"Wave {number + 1} is uniform, as the fit so far failed. {error}"
                 chances = _Chances(uniform, warning=warning)
-        drawn = _select(np.uint64(seed), number, chances.probabilities, unlabelled, design.exact)
-    return Draw(
+        drawn = _select(draw_of(design), np.uint64(seed), number, chances.probabilities, unlabelled)
+    return DrawnWave(
         probabilities=units.to_rows(chances.probabilities),
         drawn=units.to_rows(drawn),
         expected=float(chances.probabilities @ unlabelled),
@@ -163,21 +151,22 @@ def _later_wave(
     budget: float,
 ) -> _Chances:
     """The wave after `number` others. It raises if the fit that it would learn from fails."""
-    order = fold_order(seed, len(problem.units)) if design.method == "efficient" else None
-    prepared, start = prepare(problem, design, labelled, order), problem.encoded.start
-    sampler, population = prepared.sampler, prepared.population
-    probabilities, status = _next(sampler, population, labels, start, budget)
-    chances = _Chances(probabilities, "efficient" if prepared.rule is None else repr(prepared.rule))
+    is_cross_fitted = weighting_of(design).folds > 1
+    order = fold_order(seed, len(problem.units)) if is_cross_fitted else None
+    prepared, start = prepare(problem, design, Options(), labelled, order), problem.encoded.start
+    scheme, population, rule = prepared.scheme, prepared.population, prepared.scored.rule
+    probabilities, status = _next(scheme, population, labels, start, budget)
+    chances = _Chances(probabilities, prepared.rule_name)
     if status == Status.RULE_NOT_FINITE:
-        cause = f"the rule {prepared.rule!r} gave NaN or infinity as an expected error"
+        cause = f"the rule {rule!r} gave NaN or infinity as an expected error"
         return _Chances(probabilities, warning=f"Wave {number + 1} is uniform, as {cause}.")
     if status != Status.OK:
         cause = explain(status, _fit(problem.objective, population, labels, start), problem)
-        if status != Status.SEPARATION or sampler.leverage is None:
+        if status != Status.SEPARATION or not isinstance(scheme.score, LearnedScore):
             raise FitError(f"{cause[0].upper()}{cause[1:]}.")
         aim = "aims at the rows behind a separation"
         return chances._replace(warning=f"Wave {number + 1} {aim}. In the fit so far, {cause}.")
-    if isinstance(prepared.rule, Uniform) and problem.model.spec()["family"] not in NEVER_SEPARATE:
+    if isinstance(rule, Uniform) and problem.model.declared.can_separate:
         # Such a wave needs no fit, but the user should hear of this while labels can be added.
         solution = _fit(problem.objective, population, labels, start)
         if solution.status == Status.SEPARATION:
@@ -187,9 +176,11 @@ def _later_wave(
     return chances
 
 
-@compiled("exact")
-def _select(seed: Array, wave: Array, chances: Array, unlabelled: Array, exact: bool) -> Array:
-    return sampling.select(random.derive(seed, 0, random.WAVES, wave), chances, unlabelled, exact)
+@compiled("draw")
+def _select(
+    draw: Independent, seed: Array, wave: Array, chances: Array, unlabelled: Array
+) -> Array:
+    return draw.select(random.derive(seed, 0, random.WAVES, wave), chances, unlabelled)
 
 
 @compiled("objective")
@@ -199,19 +190,15 @@ def _fit(objective: Objective, population: Population, labels: _Labels, start: A
     return minimise(objective, population.gold_rows(record.units), shares, start)
 
 
-@compiled("sampler", runs_long=True)
+@compiled("scheme", runs_long=True)
 def _next(
-    sampler: Sampler, population: Population, labels: _Labels, start: Array, budget: Array
+    scheme: Scheme, population: Population, labels: _Labels, start: Array, budget: Array
 ) -> tuple[Array, Array]:
     sample, record = population.sample, labels.record()
-    proxy_fit = fit_proxy(sampler.objective, sample.cheap, start) if sampler.has_proxy else None
-    chances, _, status = sampling.next_probabilities(
-        sampler,
-        sample,
-        proxy_fit,
-        sampling.labelled_units(sampler, sample, population.gold_rows, record),
-        record,
-        sampling.start_learner(sampler, sample, len(record.slots), start, proxy_fit),
-        budget,
+    proxy_fit = scheme.fit_proxy(sample, start)
+    labelled = scheme.labelled(sample, population.gold_rows, record)
+    memory = scheme.start(sample, len(record.slots), start, proxy_fit)
+    chances, _, status = scheme.next_probabilities(
+        sample, proxy_fit, labelled, record, memory, budget
     )
     return chances, status

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, warn
+from ..messages import Code, Message, file_option
 from . import numbers
 from .guard import unguard
 from .header import is_used
@@ -168,7 +169,8 @@ class Interpreter:
         usual = set() if self.table.delimiter == ";" else {"."}
         if (self._evident_marks or usual) == {mark} or (mark, self.table.delimiter) == (".", ","):
             return point if mark == "." else comma
-        problem = f"could be {point[at]:g} or {comma[at]:g}. Set the decimal option to '.' or ','."
+        advice = f"Set the {file_option('decimal')} to '.' or ','."
+        problem = f"could be {point[at]:g} or {comma[at]:g}. {advice}"
         raise self._error(name, rows[at], cells[at], problem)
 
     @cached_property
@@ -236,7 +238,7 @@ class Interpreter:
         for at, (cell, value) in enumerate(zip(cells, parsed.tolist(), strict=True)):
             if spellings.setdefault(value, cell) != cell and abs(value) < numbers.EXACT_WHOLE:
                 problem = f"was read as the same number as {spellings[value]!r}. If they are "
-                problem += "different codes, name the column as text."
+                problem += f"different codes, {Message(Code.AS_TEXT)}."
                 warn(str(self._error(name, rows[at], cell, problem)))
                 return
 
@@ -245,7 +247,9 @@ class Interpreter:
         spelt_out = missing.intersection(cells) - {""}
         if spelt_out and self.request.missing is None:
             at = min(map(cells.index, spelt_out))
-            problem = "was read as missing. If it is a real value, set the missing option."
+            problem = (
+                f"was read as missing. If it is a real value, set the {file_option('missing')}."
+            )
             warn(str(self._error(name, at, cells[at], problem)))
         # macOS can store an accent apart from its letter, which would split one category in two.
         cells = [unicodedata.normalize("NFC", cell) for cell in cells]

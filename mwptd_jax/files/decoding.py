@@ -7,6 +7,7 @@ from itertools import chain
 from pathlib import Path
 
 from ..errors import InputError, warn
+from ..messages import file_option
 from .compression import Content
 from .formats import COMPRESSED_SUFFIXES
 
@@ -35,7 +36,7 @@ class _Undecodable(InputError):
     def __init__(self, encoding: str, found: bytes, line: int, near: bytes) -> None:
         super().__init__(
             f"The bytes {found!r} on line {line} are not {encoding} text. Save the file as UTF-8, "
-            "or set the encoding option."
+            f"or set the {file_option('encoding')}."
         )
         self.line, self.near = line, near
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from itertools import chain, islice
 
 from ..errors import InputError, listed, unknown_name
+from ..messages import file_option
 from .formats import check_shape
 from .header import (
     SEARCHED_ROWS,
@@ -72,7 +73,7 @@ def choose_sheet(
     if len(best) > 1 and merits[best[0]][0] >= 0:
         raise InputError(
             f"The table could be on any of the sheets {listed(map(repr, best))}. "
-            "Name one with the sheet option."
+            f"Name one with the {file_option('sheet')}."
         )
     return best[0]
 

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from ..errors import InputError, listed, unknown_name
+from ..messages import file_option
 from .guard import unguard
 from .request import Request, whole_characters
 
@@ -68,8 +69,8 @@ def checked_header(records: Sequence[NumberedRow], request: Request) -> int:
     at = find_header(records, request)
     if at < 0 and request.header_line is not None:
         raise InputError(
-            f"The header_line option must name one of the first {SEARCHED_ROWS} lines that are "
-            f"not blank; {request.header_line} does not."
+            f"The {file_option('header_line')} must name one of the first {SEARCHED_ROWS} "
+            f"lines that are not blank; {request.header_line} does not."
         )
     if at < 0:
         raise InputError("The file is empty.")
@@ -80,7 +81,7 @@ def checked_header(records: Sequence[NumberedRow], request: Request) -> int:
     if 2 * numbers >= len(names) and not vouched_for:
         raise InputError(
             f"Line {line} ({listed(names)}) looks like data, not column names. Add a header "
-            "row, or set the header_line option."
+            f"row, or set the {file_option('header_line')}."
         )
     return at
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from ..errors import InputError, listed, unknown_name
+from ..messages import file_option
 from .decoding import open_text
 from .header import SEARCHED_ROWS, count_expected, loose_name
 from .json_records import FIRST_RECORDS, Flattener, JsonObject, decoder_for, table_from_objects
@@ -150,7 +151,7 @@ def _best(merits: dict[str, int]) -> str:
     if len(best) > 1:
         raise InputError(
             f"The table could be under any of the keys {listed(map(repr, best))}. "
-            "Name one with the sheet option."
+            f"Name one with the {file_option('sheet')}."
         )
     return best[0]
 

@@ -6,6 +6,7 @@ from difflib import SequenceMatcher
 
 import numpy as np
 
+from ..messages import Code, Message
 from . import numbers
 
 
@@ -16,7 +17,7 @@ def odd_among_numbers(cells: Sequence[str], mark: str, *, is_numeric: bool) -> t
     truths = {cell for cell in counts if cell.casefold() in meanings}
     plain = {cell for cell in counts if numbers.is_number(cell, mark)}
     mend = "Correct it or leave the cell empty"
-    mend += "." if is_numeric else "; or, for categories, name the column as text."
+    mend += "." if is_numeric else f"; or, for categories, {Message(Code.AS_TEXT)}."
     if truths - plain and sum(counts[c] for c in truths) >= sum(counts[c] for c in plain):
         return _first_outside(cells, truths), f"is not yes or no like the rest. {mend}"
     # Among 0 and 1, "yes" would do once the other words were mended.
@@ -52,7 +53,7 @@ def misspelt_truth(cells: Sequence[str]) -> tuple[int, str] | None:
         if word := slips.get(cell.casefold()):
             return at, (
                 f"looks like a slip for {word!r}, and makes categories of a yes/no column. "
-                "Correct it, or name the column as text."
+                f"Correct it, or {Message(Code.AS_TEXT)}."
             )
     return None
 

@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
+from ..messages import file_option
 from . import typed
 from .compression import Content
 from .formats import check_shape, optional_module, refusing_damage
@@ -202,5 +203,6 @@ class _Converter:
             return item.value.decode("utf-8" if marks & flags.UTF8 else encoding)
         except UnicodeDecodeError:
             raise InputError(
-                f"The text {item.value[:60]!r} is not {encoding}. Set the encoding option."
+                f"The text {item.value[:60]!r} is not {encoding}. "
+                f"Set the {file_option('encoding')}."
             ) from None

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
+from ..messages import file_option
 from . import typed
 from .formats import check_shape, optional_module, readable_format, refusing_damage
 from .request import PackedCells, RawTable, Request
@@ -40,7 +41,7 @@ def read_statistical(path: Path, request: Request) -> RawTable:
         )
     read = partial(getattr(library, f"read_{kind}"), path, output_format="dict")
     with refusing_damage(
-        f"{_PROGRAMS[kind]} file", "Check its extension, or set the encoding option."
+        f"{_PROGRAMS[kind]} file", f"Check its extension, or set the {file_option('encoding')}."
     ):
         # Stata before version 14 and SAS transport files do not record their encoding.
         if kind in ("dta", "xport") and not request.encoding:

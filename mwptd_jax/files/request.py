@@ -9,6 +9,7 @@ from typing import TypedDict
 import pandas as pd
 
 from ..errors import InputError
+from ..messages import file_option
 
 HALF_CHARACTERS = "backslashreplace"  # a log cut inside an emoji has no UTF-8 form
 
@@ -71,7 +72,7 @@ class Request:
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
-            raise InputError(f"The decimal option is '.' or ',', not {self.decimal!r}.")
+            raise InputError(f"The {file_option('decimal')} is '.' or ',', not {self.decimal!r}.")
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
             raise InputError(f"The delimiter is one character such as ';', not {self.delimiter!r}.")
         for option in ("columns", "optional", "numeric", "text", "missing", "proxies"):

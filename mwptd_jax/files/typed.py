@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import listed, warn
+from ..messages import file_option
 from . import numbers
 from .header import is_used, loose_name
 from .questions import answer_text
@@ -95,7 +96,7 @@ def labelled_numbers(
         warn(
             f"Column {name!r} was read as numbers, including the codes "
             f"{listed(f'{code:g} ({used[code]!r})' for code in apart)}. If these stand for no "
-            "answer, list them in the missing option."
+            f"answer, list them in the {file_option('missing')}."
         )
     return number_column(codes)
 

@@ -18,6 +18,12 @@ def append_drawn(slots: Array, used: Array, drawn: Array) -> tuple[Array, Array]
     return slots.at[jnp.where(drawn, ends - 1, len(slots))].set(units, mode="drop"), ends[-1]
 
 
+def diagonalised(matrix: Array) -> tuple[Array, Array]:
+    """The rising eigenvalues and the eigenvectors of a symmetric matrix."""
+    vectors, values = lax.linalg.eigh(matrix, symmetrize_input=False)
+    return values, vectors
+
+
 def tiling_order(features: Array) -> Array:
     """The order in which (F, N) units fill the tiles. Any is right, and here all are as fast."""
     return jnp.arange(features.shape[1], dtype=jnp.int32)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import TypeVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array, lax, tree
 
 Tree = TypeVar("Tree")
 MOST_FUSED = 6  # parameters
@@ -15,7 +15,8 @@ MOST_FUSED = 6  # parameters
 
 def stored(arrays: Tree) -> Tree:
     """Compute these once. XLA would otherwise repeat the work inside each loop that reads them."""
-    return lax.optimization_barrier(arrays)
+    is_jax = any(isinstance(leaf, Array) for leaf in tree.leaves(arrays))
+    return lax.optimization_barrier(arrays) if is_jax else arrays
 
 
 def stored_stack(parts: Sequence[Array]) -> Array:

@@ -1,70 +1,151 @@
 """From labelled units to an estimate and the terms of its interval, for real and simulated data."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
-from ..core import Estimate, Labelled, Objective, ProxyFit, estimate
+from ..core import Estimate, Labelled, Objective, ProxyFit, Solution, estimate
 from ..core.calibration import calibrate
 from ..core.estimator import proxy_gradients
-from ..core.phases import Phases, TwoPhases, two_phase_form
+from ..core.linalg import inverse
+from ..core.phases import TwoPhases, two_phase_form
 from ..core.profile import FARTHEST
 from ..core.sample import Sample
 from ..core.terms import Terms
 from ..core.weaknesses import Weaknesses
 from .imputation import Imputer
-from .learned import Imputed, learned_estimate, predicted_influence
+from .learned import Imputed, learned_control, learned_estimate, predicted_influence
+
+OnEveryUnit = Callable[[], Array | None]  # b as (d, units), which only some frames ask for
 
 
-class Analysis(NamedTuple):
-    """How to estimate. With an imputer, the control variate is learned."""
+class InHand(NamedTuple):
+    """All that an estimate is made from."""
 
     objective: Objective
-    imputer: Imputer | None
-    tuning: str | Array
-    small_sample: bool
-    varied: tuple[str, ...]  # the entries that could hold values which no label has met
-    farthest: Array | float = FARTHEST  # the largest deviate that an interval will be asked for
+    sample: Sample
+    proxy_fit: ProxyFit | None
+    labelled: Labelled
+    slots: Array  # which units `labelled` holds
+
+    def imputed(self, imputer: Imputer) -> Imputed:
+        """The sample with its gold values predicted from these labels."""
+        return Imputed.of(self.objective, imputer, self.sample, self.labelled, self.slots)
+
+
+@dataclass(frozen=True)
+class ControlVariate:
+    """No control variate: the estimate is the weighted fit. Subclasses remove noise from it."""
+
+    name: ClassVar[str] = "none"
+    is_learned: ClassVar[bool] = False  # from the labels, by a method that a release may improve
+
+    def estimate(
+        self, data: InHand, start: Array, tuning: str | Array, small_sample: bool
+    ) -> tuple[Estimate, OnEveryUnit]:
+        """The estimate with the paper's covariance, and a way to get b on every unit."""
+        options = data.sample.cheap.units, start, tuning, small_sample
+        return estimate(data.objective, data.labelled, None, *options), lambda: None
+
+    def on_labels(
+        self, data: InHand, solution: Solution, theta: Array, imputed: Callable[[Imputer], Imputed]
+    ) -> Array:
+        """b as (d, labels), on the scale of the influences of the weighted fit `solution`."""
+        return jnp.zeros((data.objective.size, len(data.slots)))
+
+
+@dataclass(frozen=True)
+class ProxyControl(ControlVariate):
+    """The paper's control variate: each unit's influence on the fit to the proxies."""
+
+    name: ClassVar[str] = "proxy"
+
+    def estimate(
+        self, data: InHand, start: Array, tuning: str | Array, small_sample: bool
+    ) -> tuple[Estimate, OnEveryUnit]:
+        objective, sample, proxy_fit, labelled, _ = data
+        assert proxy_fit is not None
+        options = sample.cheap.units, start, tuning, small_sample
+        result = estimate(objective, labelled, proxy_fit, *options)
+        return result, lambda: proxy_fit.bread @ proxy_gradients(objective, proxy_fit, sample.cheap)
+
+    def on_labels(
+        self, data: InHand, solution: Solution, theta: Array, imputed: Callable[[Imputer], Imputed]
+    ) -> Array:
+        proxy_fit, rows = data.proxy_fit, data.labelled.proxy
+        assert proxy_fit is not None and rows is not None
+        return proxy_gradients(data.objective, proxy_fit, rows, proxy_fit.bread)
+
+
+@dataclass(frozen=True)
+class LearnedControl(ControlVariate):
+    """The influence that a cross-fitted model of the gold values predicts for each unit."""
+
+    imputer: Imputer
+
+    name: ClassVar[str] = "learned"
+    is_learned: ClassVar[bool] = True
+
+    def estimate(
+        self, data: InHand, start: Array, tuning: str | Array, small_sample: bool
+    ) -> tuple[Estimate, OnEveryUnit]:
+        imputed = data.imputed(self.imputer)
+        of_proxy = imputed.proxy_influence(data.proxy_fit)
+        result = learned_estimate(imputed, of_proxy, start, tuning, small_sample)
+        assert result.influences is not None
+        theta = result.influences.theta
+        return result, lambda: predicted_influence(imputed, of_proxy, result.gold, theta)[0]
+
+    def on_labels(
+        self, data: InHand, solution: Solution, theta: Array, imputed: Callable[[Imputer], Imputed]
+    ) -> Array:
+        predicted = imputed(self.imputer)
+        of_proxy = predicted.proxy_influence(data.proxy_fit)
+        control, corrected = learned_control(predicted, of_proxy, solution, theta)
+        if predicted.corrects_hessian:
+            return solution.inverse @ inverse(corrected) @ control.labelled
+        return control.labelled
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """The options of a fit, in the form that compiled code takes."""
+
+    control: ControlVariate
+    tuning: str | None = "diagonal"  # None if Ω is given
+    small_sample: bool = False
+    varied: tuple[str, ...] = ()  # the entries that could hold values which no label has met
+
+    @property
+    def is_tuned(self) -> bool:
+        """Whether the labels choose Ω."""
+        return self.tuning in ("diagonal", "full")
 
     def __call__(
-        self,
-        sample: Sample,
-        proxy_fit: ProxyFit | None,
-        labelled: Labelled,
-        slots: Array,
-        start: Array,
+        self, data: InHand, start: Array, omega: Array | None, farthest: Array | float = FARTHEST
     ) -> tuple[Estimate, Terms, Weaknesses]:
-        """`slots` says which units `labelled` holds."""
-        objective, units = self.objective, sample.cheap.units
-        imputed = proxy_influence = None
-        options = start, self.tuning, self.small_sample
-        if self.imputer is None:
-            result = estimate(objective, labelled, proxy_fit, units, *options)
-        else:
-            imputed = Imputed.of(objective, self.imputer, sample, labelled, slots)
-            proxy_influence = imputed.proxy_influence(proxy_fit)
-            result = learned_estimate(imputed, proxy_influence, *options)
-        assert result.influences is not None
-        labels = TwoPhases(sample.phases or Phases(), slots, labelled.weights, units)
-        everywhere, is_survey = None, labels.phases.primary is not None
-        if imputed is not None and is_survey:
-            theta = result.influences.theta
-            everywhere = predicted_influence(imputed, proxy_influence, result.gold, theta)[0]
-        elif proxy_fit is not None and is_survey:
-            everywhere = proxy_fit.bread @ proxy_gradients(objective, proxy_fit, sample.cheap)
-        if sample.phases is not None:
+        """`farthest` is the largest normal deviate that an interval will be asked for."""
+        objective, sample, _, labelled, slots = data
+        tuning = self.tuning or omega
+        assert tuning is not None
+        result, on_every_unit = self.control.estimate(data, start, tuning, self.small_sample)
+        labels = TwoPhases(sample.phases, slots, labelled.weights, sample.cheap.units)
+        everywhere = on_every_unit() if labels.frame.correlates_units else None
+        if not sample.phases.are_the_papers:
             result = two_phase_form(
                 objective,
                 labelled,
                 labels,
                 result,
                 everywhere,
-                self.tuning,
-                learned=imputed is not None,
+                tuning,
+                learned=self.control.is_learned,
                 small_sample=self.small_sample,
             )
-        is_tuned = isinstance(self.tuning, str) and self.tuning in ("diagonal", "full")
         terms = calibrate(
-            objective, labelled, labels, result, everywhere, self.varied, is_tuned, self.farthest
+            objective, labelled, labels, result, everywhere, self.varied, self.is_tuned, farthest
         )
         return result, terms, Weaknesses.of(objective, labelled, result, terms)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from ..core import Labelled
 from ..core.rows import gather
-from ..core.sample import Sample
+from ..core.sample import Predictors, Sample
 from ..core.weights import is_drawn
 from .basis import Group, RegressorBasis, Regressors
 from .ridge import Coefficients, Ridge, predict_by_fold
@@ -58,11 +58,11 @@ class Folds:
         basis: RegressorBasis,
         learner: Learner | None,
         sample: Sample,
+        predictors: Predictors,
         labelled: Labelled,
         units: Array,
     ) -> "Folds":
-        cheap, predictors = sample.cheap, sample.predictors
-        assert predictors is not None
+        cheap = sample.cheap
         of_row, rows = cheap.spread(fold_of_unit(sample, count)), cheap.locate(units)[0]
         mask = labelled.gold.spread(jnp.where(is_drawn(labelled.weights), 1.0, 0.0))
         held_out = (of_row[rows][None] == jnp.arange(count)[:, None]) & (count > 1)

@@ -57,6 +57,7 @@ class Imputer:
     numbers: tuple[NumericEntry, ...]
     basis: RegressorBasis
     learner: Learner | None = None
+    source: int = 0  # which of a sample's sets of predictors it learns from
 
     @property
     def enumerated(self) -> int:
@@ -83,7 +84,8 @@ class Imputer:
 
     def learn(self, sample: Sample, labelled: Labelled, units: Array, count: int) -> Scenarios:
         """Scenarios for every row, cross-fitted in `count` folds. `labelled` holds `units`."""
-        folds = Folds.of(count, self.basis, self.learner, sample, labelled, units)
+        predictors = sample.predictors[self.source]
+        folds = Folds.of(count, self.basis, self.learner, sample, predictors, labelled, units)
         gold, rows = labelled.gold.columns, sample.cheap.length
         chances = [_level_chances(entry, gold[entry.name], folds) for entry in self.categories]
         edges = _slice_edges(self.draws, fine_tails=self.single_scale)

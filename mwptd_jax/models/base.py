@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..catalogue import Family, family_of, need_of
 from ..core import Objective
 from ..core.rows import Columns
 from ..errors import InputError, unknown_name
 from ..formulas.comparisons import Doubt
 from ..formulas.statistics import Estimated
 from ..tables import Table, Views
-from ..tables.needs import Need, need_of
+from ..tables.needs import Need
 from .parameters import Layout
 from .wording import CUSTOM, Remedies, Wording
 
@@ -58,6 +59,11 @@ class BaseModel(ABC):
     def spec(self) -> dict[str, Any]:
         """A description in plain JSON values."""
 
+    @property
+    def declared(self) -> Family:
+        """The facts about this kind of model."""
+        return family_of(self.spec())
+
     def wording(self) -> Wording:
         """What it estimates, in the words of a report."""
         return CUSTOM
@@ -82,7 +88,7 @@ class BaseModel(ABC):
     @property
     def has_margins(self) -> bool:
         """Whether its fits have average marginal effects."""
-        return False
+        return self.declared.has_margins
 
 
 class ColumnModel(BaseModel):

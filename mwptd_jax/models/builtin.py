@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from ..catalogue import FAMILIES, Family
 from ..core import Objective
 from ..core.firth import Firth
 from ..errors import FitError, InputError, unknown_name, warn
@@ -13,6 +14,7 @@ from ..formulas.comparisons import words_named
 from ..formulas.dialects import advice_on_name, idle_power
 from ..formulas.syntax import Sides, parse
 from ..formulas.terms import encode_terms
+from ..messages import Code, Message
 from ..tables import Table, Views
 from .base import BaseModel, Encoded, default_solver
 from .families import (
@@ -27,24 +29,7 @@ from .families import (
 from .means import encode_means, holds_classes
 from .outcomes import encode_outcome
 from .regression import Regression, encoded_terms
-from .wording import BUILT_IN, MORE_LABELS, PERFECT_PREDICTION, Remedies, Wording
-
-_SUBJECTS = {
-    "mean": "the mean of {outcome}",
-    "quantile": "the {option:g} quantile of {outcome}",
-    "ols": "the coefficients of a linear regression of {outcome}",
-    "logit": "the log-odds coefficients of a logistic regression of {outcome}",
-    "poisson": "the log-rate coefficients of a Poisson regression of {outcome}",
-    "mnlogit": "the log-odds coefficients of a multinomial regression of {outcome}",
-    "huber": "the coefficients of a robust regression of {outcome}",
-    "quantreg": "the coefficients of a regression for the {option:g} quantile of {outcome}",
-}
-_RATIOS = {"logit": "odds ratio", "mnlogit": "odds ratio", "poisson": "rate ratio"}
-_SEPARATION = {
-    "logit": f"{PERFECT_PREDICTION}. Use Firth's correction, as in mw.logit(formula, firth=True); "
-    f"or {MORE_LABELS.lower()}",
-    "poisson": f"some level of these terms has no event. {MORE_LABELS}",
-}
+from .wording import BUILT_IN, MORE_LABELS, Remedies, Wording
 
 
 @dataclass(frozen=True, repr=False)
@@ -70,16 +55,15 @@ class FormulaModel(BaseModel):
     def __post_init__(self) -> None:
         if self.family not in self.families:
             raise unknown_name("model", self.family, self.families)
-        if self.firth not in (False, self.family == "logit"):
+        declared = self.declared
+        if self.firth not in (False, declared.has_firth):
             raise InputError("firth is True or False, and applies to logit alone.")
         number = float(self.option) if isinstance(self.option, Real) else np.nan
-        if self.family in ("quantile", "quantreg") and not 0 < number < 1:
-            raise InputError(f"q must lie strictly between 0 and 1, not {self.option!r}.")
-        if self.family == "huber" and not 0 < number < np.inf:
-            raise InputError(f"delta must be a positive number, not {self.option!r}.")
+        if (constant := declared.constant) and not 0 < number < constant.most:
+            raise InputError(f"{constant.name} must {constant.condition}, not {self.option!r}.")
         object.__setattr__(self, "option", None if self.option is None else number)
-        if parse(self.formula).offsets and self.family == "mnlogit":
-            raise InputError("mnlogit has a predictor for each level, and takes no offset.")
+        if parse(self.formula).offsets and declared.has_level_predictors:
+            raise InputError(f"{self.family} has a predictor for each level, and takes no offset.")
         if caution := idle_power(self.formula):
             warn(caution)
 
@@ -91,18 +75,19 @@ class FormulaModel(BaseModel):
     @property
     def by(self) -> str | None:
         """The column whose groups each have a mean."""
-        groups = self.named_columns()[1:] if self.family == "mean" else []
+        groups = self.named_columns()[1:] if self.declared.has_groups else []
         return groups[0] if groups else None
 
     @property
-    def has_margins(self) -> bool:
-        return self.family not in ("mean", "quantile", "cox")
+    def declared(self) -> Family:
+        return FAMILIES[self.family]
 
     @property
     def remedies(self) -> Remedies:
-        if self.firth or self.family not in _SEPARATION:
-            return BUILT_IN
-        return BUILT_IN._replace(separation=_SEPARATION[self.family])
+        advice = MORE_LABELS
+        if self.declared.has_firth and not self.firth:
+            advice = f"Use Firth's correction, {Message(Code.FIRTH)}; or {MORE_LABELS.lower()}"
+        return BUILT_IN._replace(separation=f"{self.declared.separation}. {advice}")
 
     def named_columns(self) -> list[str]:
         return self.sides.columns(())
@@ -111,7 +96,7 @@ class FormulaModel(BaseModel):
         return words_named(self.sides.factors, column)
 
     def __repr__(self) -> str:
-        subject = self.sides.outcome.expr if self.family in ("mean", "quantile") else self.formula
+        subject = self.sides.outcome.expr if self.declared.is_summary else self.formula
         arguments = [repr(subject)]
         if self.by:
             arguments.append(f"by={self.by!r}")
@@ -130,17 +115,18 @@ class FormulaModel(BaseModel):
         return spec | ({"firth": True} if self.firth else {})
 
     def wording(self) -> Wording:
-        subject = _SUBJECTS[self.family].format(outcome=self.sides.outcome.expr, option=self.option)
+        outcome = self.sides.outcome.expr
+        subject = self.declared.subject.format(outcome=outcome, option=self.option)
         if self.firth:
             subject += ", with Firth's correction"
         elif self.by:
             subject += f" for each {self.by}"
         return Wording(
             subject,
-            tests_zero=self.family not in ("mean", "quantile"),
-            ratio=_RATIOS.get(self.family),
-            mean_of=self.sides.outcome.expr if self.family == "mean" and not self.by else None,
-            specification="" if self.family in ("mean", "quantile") else self._terms_in_words(),
+            tests_zero=not self.declared.is_summary,
+            ratio=self.declared.ratio,
+            mean_of=outcome if self.declared.has_groups and not self.by else None,
+            specification="" if self.declared.is_summary else self._terms_in_words(),
         )
 
     def _terms_in_words(self) -> str:
@@ -161,7 +147,7 @@ class FormulaModel(BaseModel):
         return names
 
     def encode(self, views: Views) -> Encoded:
-        if self.family == "mean" and (self.by or holds_classes(self.sides.outcome.expr, views)):
+        if self.declared.has_groups and (self.by or holds_classes(self.sides.outcome.expr, views)):
             return encode_means(self.sides, views)
         return self.regression(views).encoded
 
@@ -174,25 +160,26 @@ class FormulaModel(BaseModel):
         names = terms.names
         if not names:
             raise FitError(f"No term of {self!r} has a coefficient. {' '.join(terms.notes)}")
-        if self.family in ("mean", "quantile"):
+        if self.declared.is_summary:
             names = [sides.outcome.expr]
-        elif self.family == "mnlogit":
+        elif self.declared.has_level_predictors:
             names = [f"{level}:{name}" for level in response.levels for name in names]
         predictor = LinearPredictor(tuple(terms.products), sides.offset_entries)
-        is_quantile, option = self.family in ("quantile", "quantreg"), self.option or 0.0
+        is_quantile, option = self.declared.is_quantile, self.option or 0.0
         objective = Objective(
             LinearLoss(self.family, option, predictor),
             len(names),
             smooth=not is_quantile,
             tail_share=min(option, 1 - option) if is_quantile else None,
             solver=default_solver(len(names)),
-            minimiser=ExactQuantile(option) if self.family == "quantile" else None,
+            minimiser=ExactQuantile(option) if is_quantile and self.declared.is_summary else None,
             pseudo_rows=Firth(predictor) if self.firth else None,
         )
         encoded = encoded_terms(objective, names, terms, response)
-        # Huber's loss is kinked, in effect, when delta is tiny.
-        encoded = replace(encoded, may_be_kinked=self.family == "huber")
-        levels = (response.reference, *response.levels) if self.family == "mnlogit" else ()
+        encoded = replace(encoded, may_be_kinked=self.declared.may_be_kinked)
+        levels = (
+            (response.reference, *response.levels) if self.declared.has_level_predictors else ()
+        )
         prediction = LinearPrediction(self.family, 0.0, predictor)
         is_linear = self.family not in INVERSE_LINKS
         return Regression(encoded, terms, prediction, tuple(map(str, levels)), is_linear)

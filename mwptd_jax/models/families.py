@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..catalogue import FAMILIES
 from ..core.rows import Columns
 from ..formulas.terms import Product
 from ..kernels import weighted_quantile
@@ -92,12 +93,15 @@ class LinearLoss:
     option: float
     predictor: LinearPredictor
 
+    @property
+    def is_quadratic(self) -> bool:
+        return FAMILIES[self.family].is_quadratic
+
     def __call__(self, theta: Array, row: Columns) -> Array:
         return LOSSES[self.family](self._linear(theta, row), row[OUTCOME], self.option)
 
     def _linear(self, theta: Array, row: Columns) -> Array:
-        # A multinomial model has one set of coefficients for each level but the first.
-        if self.family == "mnlogit":
+        if FAMILIES[self.family].has_level_predictors:
             theta = theta.reshape(-1, self.predictor.width).T
         return self.predictor(theta, row)
 

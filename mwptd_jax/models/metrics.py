@@ -14,6 +14,7 @@ from ..core.rows import Columns, Values
 from ..core.statistic import DistanceFrom, Ratios
 from ..errors import InputError, listed
 from ..formulas.comparisons import Doubt
+from ..messages import option
 from ..tables import Views
 from ..tables.views import IdleProxyError
 from .base import ColumnModel, Encoded
@@ -30,7 +31,10 @@ _UNDEFINED_IF = {
     "f1": "no labelled row is {} in either column",
     "kappa": "every labelled row has one and the same class in both columns",
 }
-_ONE_CLASS = "To score one class against the rest, name it with positive=."
+
+
+def _advice_on_one_class() -> str:
+    return f"To score one class against the rest, name it with {option('positive')}."
 
 
 class Fraction(NamedTuple):
@@ -129,7 +133,7 @@ class Classification(ColumnModel):
             if _undefined(list(cheap.values()), averaged).keys() - undefined.keys():
                 raise IdleProxyError("would leave a metric undefined")
         # One stray answer, such as "unsure", is a class, and can spoil the average over all.
-        advice = f" {_ONE_CLASS}" if len(averaged) > 1 else ""
+        advice = f" {_advice_on_one_class()}" if len(averaged) > 1 else ""
         lowest = tuple(-1.0 if name == "kappa" else 0.0 for name in names)
         objective = Ratios(
             DistanceFrom(Metrics(names, self.predicted)),
@@ -159,7 +163,7 @@ class Classification(ColumnModel):
         if self.positive is None and len(names) > 2:
             note = (
                 f"Precision, recall, specificity and f1 are macro averages over {len(names)} "
-                f"classes: {listed(map(repr, names.values()), 12)}. {_ONE_CLASS}"
+                f"classes: {listed(map(repr, names.values()), 12)}. {_advice_on_one_class()}"
             )
             return dict(zip(names, np.eye(len(names)), strict=True)), list(names.values()), note
         positive = list(names)[-1] if self.positive is None else classes.find(self.positive)
@@ -172,7 +176,7 @@ class Classification(ColumnModel):
         if len(names) > 2:
             note += ", and all others count as one"
         elif self.positive is None and set(names) != {0.0, 1.0}:
-            note += "; choose the other with positive="
+            note += f"; choose the other with {option('positive')}"
         return (
             {key: np.array(1.0 * (key == positive)) for key in names},
             [names[positive]],

@@ -19,6 +19,7 @@ from ..formulas.expressions import variables
 from ..formulas.factors import Evaluated, evaluate_factor
 from ..formulas.terms import encode_terms
 from ..formulas.vocabulary import Categories
+from ..messages import Code, Message
 from ..tables import Views
 from ..tables.spellings import meaning
 from ..tables.views import IdleProxyError
@@ -130,7 +131,7 @@ def _order(
     words, name = listed(map(repr, levels), 12), columns[0]
     advice = (
         f"State the order from lowest to highest: write C({name}, levels=[...]) as the outcome, "
-        f'make the column an ordered category, or give a study levels={{"{name}": [...]}}.'
+        f"make the column an ordered category, or give a study {Message(Code.LEVELS, name=name)}."
     )
     if not is_declared:
         raise InputError(f"The levels of {evaluated.text} ({words}) have no order. {advice}")

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from formulaic.parser.types import Factor
 
+from ..catalogue import FAMILIES
 from ..errors import FitError, InputError, listed
 from ..formulas.comparisons import Doubt
 from ..formulas.expressions import is_lookup
@@ -27,14 +28,17 @@ class Response(NamedTuple):
 
 
 def encode_outcome(family: str, factor: Factor, views: Views) -> Response:
+    """The outcome of a formula, for the model of this name."""
     is_words = is_lookup(factor) and is_text(views.cheap[factor.expr])
-    if is_words and family not in ("logit", "mnlogit"):
+    kind = FAMILIES[family].outcome.kind
+    takes_levels = kind in ("class", "two classes")
+    if is_words and not takes_levels:
         response = _spelt_numbers(family, factor.expr, views)
-    elif is_words and family == "logit" and (beside := _beside_probabilities(factor, views)):
+    elif is_words and kind == "two classes" and (beside := _beside_probabilities(factor, views)):
         response = beside
     else:
-        evaluated = evaluate_factor(factor, views, categorical=family == "mnlogit")
-        if evaluated.levels is not None and family in ("logit", "mnlogit"):
+        evaluated = evaluate_factor(factor, views, categorical=kind == "class")
+        if evaluated.levels is not None and takes_levels:
             return _indicators(family, evaluated)
         response = Response(evaluated.code(False), evaluated.notes, (), tuple(evaluated.doubts))
         if evaluated.levels is not None or len(response.coded.names) != 1:
@@ -51,7 +55,8 @@ def _spelt_numbers(family: str, name: str, views: Views) -> Response:
         raise InputError(f"The outcome {name!r} holds dates or durations. Make it numeric{days}.")
     best, rows = (views.gold[name], views.labelled) if is_gold else (views.cheap[name], True)
     # Where things pass or fail, the event of a Cox model may well be the failure.
-    vocabulary = literally if family == "cox" else vocabulary_of(table[name], Need())
+    is_event = FAMILIES[family].outcome_is_event
+    vocabulary = literally if is_event else vocabulary_of(table[name], Need())
     known, cheap = (numbers_among(each, vocabulary) for each in (best, views.cheap[name]))
     if (wrong := np.isnan(known) & rows).any():
         raise InputError(
@@ -72,7 +77,7 @@ def _remedy_for_words(family: str, name: str, words: Column, numbers: np.ndarray
     if 2 * len(words) < len(numbers):
         return "Correct such cells. A gold column is left empty where it has no label."
     column, levels = name if name.isidentifier() else f"`{name}`", list(dict.fromkeys(words))[:3]
-    if family == "cox":
+    if FAMILIES[family].outcome_is_event:
         choices = " or ".join(f'"{name} == {level!r}"' for level in levels)
         return f"Code it as 1 for an event and 0 for censoring, or give the event as {choices}."
     return (
@@ -89,9 +94,9 @@ def _indicators(family: str, evaluated: Evaluated) -> Response:
             f"The outcome {text} is {levels[0]!r} in every labelled row, and {family} needs two "
             "levels. Label more rows."
         )
-    if len(levels) > 2 and family == "logit":
+    if len(levels) > 2 and FAMILIES[family].outcome.kind == "two classes":
         raise InputError(
-            f"The outcome has {len(levels)} levels ({listed(map(repr, levels))}): logit needs "
+            f"The outcome has {len(levels)} levels ({listed(map(repr, levels))}): {family} needs "
             f"two. Use mnlogit, or compare one level with the rest: I({text} == {levels[-1]!r})."
         )
     coded, matrix = evaluated.code(True), evaluated.levels.coding(True)[1]
@@ -105,7 +110,7 @@ def _indicators(family: str, evaluated: Evaluated) -> Response:
         )
     indicated = tuple(levels[place] for place in chosen)
     note = f"The outcome is 1 for {indicated[0]!r}."
-    if family == "mnlogit":
+    if FAMILIES[family].has_level_predictors:
         note = f"Coefficients compare each level with {levels[others[0]]!r}."
     doubts = [*evaluated.doubts, *_if_flipped(evaluated, levels[others[0]], indicated)]
     return Response(coded, [note, *evaluated.notes], indicated, tuple(doubts), levels[others[0]])
@@ -148,17 +153,17 @@ def _beside_probabilities(factor: Factor, views: Views) -> Response | None:
 
 def _check_range(family: str, text: str, coded: Coded, views: Views) -> None:
     gold = coded.cheap if coded.gold is None else coded.gold
-    wrong, allowed, values = np.zeros(1, bool), "", gold
-    if family in ("logit", "cox"):
-        wrong, allowed = (np.abs(gold - 0.5) > 0.5) & views.labelled, "between 0 and 1"
+    need, values = FAMILIES[family].outcome, gold
+    wrong = ((gold < need.low) | (gold > need.high)) & views.labelled
+    allowed = f"{need.low:g} or more"
+    if np.isfinite(need.high):  # beyond such a range, the loss has no minimum for a proxy either
+        allowed = f"between {need.low:g} and {need.high:g}"
         if not wrong.any() and (views.proxies or coded.gold is None):
-            wrong, values = np.abs(coded.cheap - 0.5) > 0.5, coded.cheap
-    elif family == "poisson":
-        wrong, allowed = (gold < 0) & views.labelled, "0 or more"
+            wrong, values = (coded.cheap < need.low) | (coded.cheap > need.high), coded.cheap
     if wrong.any():
         first = f"{values[wrong][0]:g}"
         event = f' If {first} marks an event, give the event as "{text} == {first}".'
         raise InputError(
             f"The outcome {text!r} of {family} must be {allowed}; see rows "
-            f"{views.table.rows(wrong)}. It has {first}.{event if family == 'cox' else ''}"
+            f"{views.table.rows(wrong)}. It has {first}.{event * FAMILIES[family].outcome_is_event}"
         )

@@ -9,6 +9,7 @@ import numpy as np
 from formulaic.parser.types import Factor
 from jax import Array
 
+from ..catalogue import cox_arguments
 from ..core import JointObjective
 from ..core.partial_likelihood import partial_loss
 from ..core.rows import Columns
@@ -18,7 +19,6 @@ from ..formulas.syntax import Sides
 from ..formulas.terms import encode_terms
 from ..tables import Views
 from ..tables.frames import is_time
-from ..tables.needs import cox_arguments
 from ..tables.proxies import in_days, is_duration
 from .base import Encoded
 from .builtin import FormulaModel, quoted

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from ..catalogue import PERFECT_PREDICTION
+
 
 class Wording(NamedTuple):
     subject: str  # follows "estimates of", as in "the mean of score"
@@ -15,7 +17,6 @@ class Wording(NamedTuple):
 CUSTOM = Wording("the parameters of a custom model")
 
 MORE_LABELS = "Label more rows, or simplify the model"
-PERFECT_PREDICTION = "these terms predict the outcome perfectly, or all labels are the same"
 
 
 class Remedies(NamedTuple):

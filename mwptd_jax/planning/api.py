@@ -2,31 +2,33 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
 
-from ..arguments import Data, PerRow, Proxies
+from ..arguments import Data, Estimator, PerRow, Proxies, Tuning
 from ..arguments import Target as Quantity
 from ..checks import between, checked_seed, whole_number
 from ..core import Status
+from ..core.phases import Phases
 from ..core.weaknesses import RELIABLE_LABELS
 from ..design import Design
 from ..diagnosis.balance import sampling_warnings
 from ..diagnosis.cautions import tied
 from ..diagnosis.failures import explain
 from ..errors import FitError, InputError, listed, warn
+from ..messages import option
 from ..models import BaseModel
 from ..preparation.features import fold_order
-from ..preparation.imputers import varied_entries
+from ..preparation.options import Options
 from ..preparation.problem import Problem, buffer, weighted_problem
 from ..preparation.samplers import Prepared, prepare
 from ..results import Plan
-from ..results.uncertainty import checked_interval, level_of
+from ..results.uncertainty import level_of
 from ..sampling.target import Linear, Target
 from ..study import Study
 from ..survey import Survey
-from ..tables import Roles
 from .forecast import forecasts
 from .pilot import Pilot, study_pilot
 
@@ -47,15 +49,24 @@ def plan(
     expensive: Sequence[str] | None = None,
     cluster: PerRow | None = None,
     seed: int = 0,
-    interval: str = "calibrated",
+    interval: str | None = None,
     survey: Survey | None = None,
     population: str | None = None,
+    strata: PerRow | None = None,
+    tuning: Tuning | None = None,
+    control: str | None = None,
+    auxiliary: Sequence[str] | None = None,
+    learner: Estimator | None = None,
+    small_sample: bool | None = None,
 ) -> Plan:
     """Forecast, from a pilot, how wide an interval each budget of labels would give.
 
     The forecast is for one quantity, with uniform and with adaptive labelling. Give either a
     `Study` that has a complete wave, or a model and a table in which a few hundred rows are
     labelled.
+
+    The arguments that are not listed here say how the planned study will be fitted, as in `fit`. By
+    default they are the study's, or else those of `fit`.
 
     Args:
         model: a `Study`, which brings its own data; or a model, as for `fit`.
@@ -73,10 +84,10 @@ def plan(
         cluster: ids, or their column's name, of rows that are sampled and labelled together.
             Budgets then count clusters.
         seed: fixes the random folds that keep a row's own label out of its sampling score.
-        interval: "calibrated" or "wald", as for `fit`.
-        survey: as for `fit`; by default the study's. A survey of another size `n` is taken to
-            have more or fewer primary units like these.
-        population: as for `fit`; by default the study's.
+        survey: as for `fit`. A survey of another size `n` is taken to have more or fewer primary
+            units like these.
+        strata: the strata within which the pilot was drawn, in place of its `weights`.
+        small_sample: its correction of Wald intervals cannot be forecast, so that pair is refused.
 
     Returns:
         The forecast, which gives the width or the power at a budget, and the budget for either.
@@ -85,28 +96,46 @@ def plan(
         InputError: if the data or an option cannot be used, or the target is several quantities.
         FitError: if the model cannot be fitted to the pilot, or its labels show no variation.
     """
+    given = {
+        "survey": survey,
+        "population": population,
+        "strata": strata,
+        "tuning": tuning,
+        "control": control,
+        "auxiliary": auxiliary,
+        "learner": learner,
+        "small_sample": small_sample,
+        "interval": interval,
+        "seed": checked_seed(seed),
+    }
+    chosen: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     if isinstance(model, Study):
         if data is not None or proxies is not None or weights is not None:
             raise InputError("A study brings its own data, proxies and weights.")
         study, design = model, design or model.design
         model, data, weights = study.model, study.labelled_data(), study.weight_column
-        proxies, expensive, cluster = study.proxies, study.expensive, study.cluster
-        survey, population = survey or study.survey, population or study.population
+        (options := study._fitter.options(chosen)).refuse_strata()
+    else:
+        options = Options(proxies=proxies, expensive=expensive, cluster=cluster, **chosen)
     if data is None:
         raise InputError("plan needs a Study, or a model and the data of a pilot.")
+    if options.small_sample and not options.is_calibrated:
+        raise InputError(
+            "A plan cannot forecast the small-sample correction of Wald intervals. Calibrated "
+            "intervals allow for few labels."
+        )
     alpha, design = between(alpha, "alpha"), design or Design(1)
-    calibrated = checked_interval(interval) == "calibrated"
     if target is not None:
         design = replace(design, target=target, target_weights=None)
     with jax.enable_x64(True):
-        roles = Roles.of(proxies, expensive, survey, population)
-        problem, by_unit = weighted_problem(model, data, roles, cluster, weights, as_sample=True)
+        problem, by_unit = weighted_problem(model, data, weights, options, as_sample=True)
+        problem = replace(problem, phases=Phases(problem.phases.frame))  # the design will draw
         n = len(problem.units) if n is None else whole_number(n, "n", 10)
-        prepared, pilot = _fitted_pilot(problem, by_unit, design, checked_seed(seed))
+        prepared, pilot = _fitted_pilot(problem, by_unit, design, options)
         budgets = np.geomspace(min(10, n / 4), design.largest_budget(n), GRID_POINTS)
         by_wave = np.outer(budgets, np.array(design.budgets) / design.budget)
         shares, level = np.array(design.shares), level_of(alpha / 2)
-        forecast = forecasts(prepared.sampler, pilot, by_wave, shares, n, level)
+        forecast = forecasts(prepared.scheme, pilot, by_wave, shares, n, level)
     labels = int(np.count_nonzero(by_unit))
     unbiased = labels / (labels - problem.objective.size)
     full_variance = unbiased * np.average(pilot.influence**2, weights=pilot.weights) / n
@@ -114,43 +143,45 @@ def plan(
     # A width goes with the root of a variance, so it has half the relative error.
     uniform_errors = forecast.variance_error[:, 0] / forecast.variance[:, 0] / 2
     return Plan(
-        target=_name(design.target, problem.names, prepared.sampler.target),
+        target=_name(design.target, problem.names, prepared.scheme.target),
         estimate=float(pilot.estimate),
         units=n,
         pilot_labels=labels,
         alpha=alpha,
-        rule="efficient" if prepared.rule is None else repr(prepared.rule),
+        rule=prepared.rule_name,
         uncertainty=float(np.median(uniform_errors)),
         _budgets=budgets,
         _errors=np.sqrt(forecast.variance),
         _floor=float(np.sqrt(pilot.first_phase * full_variance)),
-        _calibrated=np.moveaxis(np.asarray(forecast.reach), 2, 0) if calibrated else None,
+        _calibrated=np.moveaxis(np.asarray(forecast.reach), 2, 0)
+        if options.is_calibrated
+        else None,
     )
 
 
 def _fitted_pilot(
-    problem: Problem, weights: np.ndarray, design: Design, seed: int
+    problem: Problem, weights: np.ndarray, design: Design, options: Options
 ) -> tuple[Prepared, Pilot]:
     """The pilot keeps the scores of its own units, followed by those of a sample of all."""
-    order = fold_order(seed, len(weights))
-    prepared = prepare(problem, design, problem.units.to_rows(weights) > 0, order)
-    if len(prepared.sampler.target) > 1:
-        raise InputError(
-            f"A plan is for one quantity. Choose it with target=: {listed(problem.names, 12)}."
-        )
+    order = fold_order(options.seed, len(weights))
+    prepared = prepare(problem, design, options, problem.units.to_rows(weights) > 0, order)
+    if len(prepared.scheme.target) > 1:
+        names = listed(problem.names, 12)
+        raise InputError(f"A plan is for one quantity. Choose it with {option('target')}: {names}.")
     for doubt in problem.encoded.doubts:
         warn(doubt.message)
     for message in sampling_warnings(problem.views, problem.units, weights, design.auxiliary):
         warn(message)
     slots, slot_weights = buffer(weights)
     pilot = study_pilot(
-        prepared.sampler,
+        prepared.scheme,
+        prepared.analysis,
+        prepared.uniform_control,
         prepared.population,
         slots,
         slot_weights,
         problem.encoded.start,
-        varied=varied_entries(problem),
-        unlike=bool(problem.views.unlike),
+        prepared.omega,
     )
     if pilot.solution.status != Status.OK:
         cause = explain(pilot.solution.status, pilot.solution, problem)
@@ -166,7 +197,7 @@ def _check_pilot(pilot: Pilot, full_variance: float, labels: int) -> None:
         raise FitError(f"The pilot's {labels} labels show no variation. Label more rows first.")
     if labels < RELIABLE_LABELS:
         warn(f"A plan from {labels} labels is unreliable.")
-    elif np.allclose(pilot.influence, pilot.uniform_control):
+    elif pilot.saw_no_error:
         warn("The pilot saw no error in the proxy, so the plan is likely to be too hopeful.")
 
 

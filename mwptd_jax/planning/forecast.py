@@ -14,9 +14,8 @@ from ..core.levels import Level
 from ..core.linalg import ratio
 from ..core.score_test import ScoreTest
 from ..core.terms import Errors
-from ..sampling import Sampler
 from ..sampling.budget import within_budget
-from ..sampling.efficient import top_up
+from ..sampling.wave import Scheme
 from .pilot import Pilot
 
 
@@ -26,9 +25,9 @@ class Forecast(NamedTuple):
     reach: Array | None  # of a calibrated interval, below and above
 
 
-@compiled("sampler")
+@compiled("scheme")
 def forecasts(
-    sampler: Sampler, pilot: Pilot, budgets: Array, wave_weights: Array, n: Array, level: Level
+    scheme: Scheme, pilot: Pilot, budgets: Array, wave_weights: Array, n: Array, level: Level
 ) -> Forecast:
     """For each row of the (budgets, waves) `budgets`: uniform labelling, then adaptive.
 
@@ -36,48 +35,45 @@ def forecasts(
     """
     slots, points = len(pilot.influence), pilot.scores.shape[1]
     mass = jnp.where(jnp.arange(points) < slots, 0.0, n / (points - slots))
-    controls = jnp.stack([pilot.uniform_control, pilot.design_control])
 
     def at(waves: Array) -> Forecast:
-        adaptive = weight_moments(sampler, pilot.scores, mass, waves, wave_weights)[:slots]
+        adaptive = weight_moments(scheme, pilot.scores, mass, waves, wave_weights)[:slots]
         moments = jnp.stack([jnp.full(slots, n / waves.sum()), adaptive])
-        return jax.vmap(forecast, (None, 0, 0, None, None))(pilot, controls, moments, n, level)
+        return jax.vmap(forecast, (None, 0, 0, None, None))(
+            pilot, pilot.controls, moments, n, level
+        )
 
     return lax.map(at, budgets)
 
 
 def weight_moments(
-    sampler: Sampler, scores: Array, mass: Array, budgets: Array, shares: Array
+    sampler: Scheme, scores: Array, mass: Array, budgets: Array, shares: Array
 ) -> Array:
     """E[W² | x̃] for points with these scores, each standing for `mass` units."""
-    efficient, (first_score, score) = sampler.efficient, scores
+    weighting, (first_score, score) = sampler.weighting, scores
 
-    def wave(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
-        survival, moment = carry
+    def wave(survival: Array, budget: Array) -> tuple[Array, Array]:
         remaining = mass * survival
-        if efficient:
-            wanted = top_up(score, survival, remaining, budgets[k])
-        else:
-            wanted = score / jnp.sqrt(survival) if sampler.rule or sampler.leverage else score
-        chance = within_budget(wanted, remaining, budgets[k], sampler.overlap)
-        return (survival * (1 - chance), moment + shares[k] ** 2 / (chance * survival)), None
+        wanted = weighting.wanted(score, survival, remaining, budget)
+        chance = within_budget(wanted, remaining, budget, sampler.overlap)
+        return survival * (1 - chance), chance
 
     pilot = within_budget(first_score, mass, budgets[0], sampler.overlap)
-    first = (1 - pilot, shares[0] ** 2 / pilot)
-    (survival, moment), _ = lax.scan(wave, first, jnp.arange(1, len(budgets)))
-    return 1 / (1 - survival) if efficient else moment
+    later = lax.scan(wave, 1 - pilot, budgets[1:])[1]
+    return weighting.second_moment(jnp.concatenate([pilot[None], later]), shares)
 
 
 def forecast(
     pilot: Pilot, control: Array, moments: Array, units: Array, level: Level | None = None
 ) -> Forecast:
-    """For one control variate, and `moments` E[W² | x̃] at the pilot's units."""
+    """For (k, labels) control variates, and `moments` E[W² | x̃] at the pilot's units."""
     terms, influence = pilot.terms, pilot.influence
     shares = terms.shares / terms.shares.sum()
     excess = shares * (moments - 1)
-    omega = ratio(excess @ (influence * control), excess @ control**2)
-    residual, labels = influence - omega * control, jnp.sum(shares > 0)
-    unbiased = labels / (labels - len(pilot.solution.params))
+    slopes = jnp.where(pilot.is_tuned, _best_slopes(influence, control, excess), 1.0)
+    residual, labels = influence - slopes @ control, jnp.sum(shares > 0)
+    estimated = len(pilot.solution.params) + len(control) - 1
+    unbiased = labels / jnp.maximum(labels - estimated, 1)
     parts = unbiased * (pilot.first_phase * influence**2 + (moments - 1) * residual**2) / units
     variance = shares @ parts
     # Each of the pilot's labels stands for `counts` of the study's, which weigh `moments`.
@@ -96,3 +92,11 @@ def forecast(
     )
     error = jnp.sqrt(shares**2 @ (parts - variance) ** 2)
     return Forecast(variance, error, level and level.reach(ScoreTest.of(expected))[:, 0])
+
+
+def _best_slopes(influence: Array, control: Array, weights: Array) -> Array:
+    """Those of the weighted regression. Controls may be collinear, as classes' shares are."""
+    scale = ratio(1.0, jnp.sqrt(control**2 @ weights))
+    scaled = scale[:, None] * control
+    weighted = scaled * weights[None]
+    return scale * (jnp.linalg.pinv(weighted @ scaled.T, 1e-10, True) @ weighted @ influence)

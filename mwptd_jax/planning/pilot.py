@@ -1,30 +1,24 @@
-"""What a pilot's labels say of the target: its influences, and where a design would sample.
+"""What a pilot's labels say of the target: its influences, and where a design would sample."""
 
-No labelled unit's score comes from its own label, or a rule would get credit for fitting noise.
-"""
-
+from functools import cache
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..compiling.programs import compiled
-from ..core import Control, Labelled, ProxyFit, Solution, fit_proxy
+from ..core import Control, Solution
 from ..core.calibration import labels_only_terms
 from ..core.estimator import proxy_gradients
 from ..core.influences import Influences
-from ..core.linalg import inverse, ratio
-from ..core.phases import Phases, TwoPhases
-from ..core.sample import Population, Sample
+from ..core.linalg import ratio
+from ..core.phases import TwoPhases
+from ..core.sample import Population
 from ..core.terms import Terms
-from ..learning.learned import Imputed, learned_control
-from ..sampling import labelled_units
-from ..sampling.error_models import Evidence
+from ..learning.analysis import Analysis, ControlVariate, InHand
 from ..sampling.labels import Record
-from ..sampling.learned_scores import learned_scores
-from ..sampling.wave import Sampler, TargetInfluences, first_guess, gather_evidence, influences
-
-HELD_OUT_FOLDS = 5
+from ..sampling.scores import SoFar, influences
+from ..sampling.wave import Scheme
 
 
 class Pilot(NamedTuple):
@@ -34,125 +28,92 @@ class Pilot(NamedTuple):
     estimate: Array  # of the target, from the labels alone
     weights: Array
     influence: Array
-    uniform_control: Array  # the control variate that uniform labelling would use
-    design_control: Array  # the control variate that the adaptive design would use
+    # (2, k, labels): the control variates that uniform labelling and the design would use
+    controls: Array
+    is_tuned: Array  # whether the labels choose their slopes; else those are 1
+    saw_no_error: Array  # the proxy's influence equals the gold value's on every label
     terms: Terms  # of the labels-only estimate
     scores: Array  # (2, units) for the pilot, and for later waves
     first_phase: Array  # the variance from drawing the rows, over that of independent ones
 
 
-@compiled("sampler", "varied", "unlike", runs_long=True)
+@compiled("scheme", "analysis", "uniform_control", runs_long=True)
 def study_pilot(
-    sampler: Sampler,
+    scheme: Scheme,
+    analysis: Analysis,
+    uniform_control: ControlVariate,
     population: Population,
     slots: Array,
     weights: Array,
     start: Array,
-    *,
-    varied: tuple[str, ...],
-    unlike: bool,
+    omega: Array | None,
 ) -> Pilot:
-    """`unlike` says that a proxy cannot stand in as it is, so even uniform labels need learning."""
-    objective, sample, count = sampler.objective, population.sample, population.sample.cheap.units
-    record = Record(
-        survival=jnp.ones(count),
-        unlabelled=jnp.ones(count, bool),
-        slots=slots,
-        raw_weights=weights,
-        labels=jnp.sum(weights > 0, dtype=jnp.int32),
-        share=jnp.ones(()),
-    )
-    labelled = labelled_units(sampler, sample, population.gold_rows, record)
-    labelled = labelled._replace(weights=weights)
-    proxy_fit = fit_proxy(objective, sample.cheap, start) if sampler.has_proxy else None
-    found = influences(sampler, proxy_fit, labelled, count, start)
-    jacobian, outer = sampler.target.jacobian(found.theta), found.solution.inverse
-    control = proxy = (found.influence - found.residual)[0]
-    guess = first_guess(sampler, sample, proxy_fit)
-    first = score = jnp.ones(count) if guess is None else guess.insured(guess.score)
-    if sampler.imputer is not None:
-        imputed = Imputed.of(objective, sampler.imputer, sample, labelled, record.units)
-        if sampler.learned_control:
-            of_proxy = imputed.proxy_influence(proxy_fit)
-            learned, corrected = learned_control(imputed, of_proxy, found.solution, found.theta)
-            row = jacobian[0]
-            if imputed.corrects_hessian:  # back to the Hessian that `influence` has
-                row = row @ outer @ inverse(corrected)
-            control = row @ learned.labelled
-        if guess is not None:
-            options = proxy_fit, found.theta, not sampler.learned_control
-            score = learned_scores(imputed, sampler.target, guess, *options)[0]
-    if sampler.rule is not None:
-        score = _rule_scores(sampler, sample, gather_evidence(sampler, found, labelled, record))
-    labels = TwoPhases(sample.phases or Phases(), slots, weights, count)
-    own = objective.around(labelled.gold, weights).gradients(found.theta, labelled.gold, outer)
-    none = Control.none(*own.shape)
-    plain = Influences(found.theta, outer, own, none, none.labelled, weights, own)
-    terms = labels_only_terms(objective, labelled, labels, plain, varied)
+    """The pilot whose labels are at `slots`. `omega` is the tuning, if it is a matrix."""
+    objective, sample, count = scheme.objective, population.sample, population.sample.cheap.units
+    record = Record.of_labels(slots, weights, jnp.ones(count), jnp.ones(count, bool))
+    labelled = scheme.labelled(sample, population.gold_rows, record)._replace(weights=weights)
+    proxy_fit = scheme.fit_proxy(sample, start)
+    found = influences(scheme, proxy_fit, labelled, count, start)
+    jacobian, outer = scheme.target.jacobian(found.theta), found.solution.inverse
+
+    data = InHand(objective, sample, proxy_fit, labelled, record.units)
+    imputed = cache(data.imputed)  # a score and a control variate may share their model
+
+    @cache
+    def on_labels(control: ControlVariate) -> Array:
+        return control.on_labels(data, found.solution, found.theta, imputed)
+
+    mix = _mix_of_controls(analysis.tuning, omega, jacobian)
+    controls = jnp.stack([mix @ on_labels(each) for each in (uniform_control, analysis.control)])
+
+    memory = scheme.start(sample, len(slots), start, proxy_fit)
+    so_far = SoFar(objective, scheme.target, sample, proxy_fit, labelled, record, memory)
+    first, guess = jnp.ones(count), memory.guess
+    if guess is not None and sample.prior is None:
+        first = guess.insured(guess.score)
+
+    labels = TwoPhases(sample.phases, record.units, weights, count)
+    terms = _labels_only_terms(data, labels, found.theta, outer, analysis.varied)
     first_phase = jnp.ones(())
-    if sample.phases is not None:
-        first_phase = _design_effect(sampler, sample, proxy_fit, record, labelled, found)
-    scores = jnp.stack([first if sample.prior is None else jnp.ones(count), score])
+    if not sample.phases.are_the_papers:
+        first_phase = _design_effect(data, labels, jacobian, found.influence)
     return Pilot(
         solution=found.solution,
-        estimate=sampler.target.parts[0](found.solution.params)[0],
+        estimate=scheme.target.parts[0](found.solution.params)[0],
         weights=weights,
         influence=found.influence[0],
-        uniform_control=control if unlike else proxy,
-        design_control=control,
+        controls=controls,
+        is_tuned=jnp.bool_(analysis.is_tuned),
+        saw_no_error=jnp.allclose(found.influence, jacobian @ on_labels(uniform_control)),
         terms=terms.combined(jacobian),
-        scores=scores,
+        scores=jnp.stack([first, scheme.score.held_out(so_far, found, imputed)]),
         first_phase=first_phase,
     )
 
 
-def _rule_scores(sampler: Sampler, sample: Sample, evidence: Evidence) -> Array:
-    """√ρ by an explicit rule, or ones if the pilot saw no error."""
-    informed = (evidence.pooled > 0) & evidence.differs.any()
-    root = jnp.sqrt(_held_out_rho(sampler, sample, evidence))
-    # A study's later waves correct the extreme scores of a small pilot; a forecast has none.
-    factor = evidence.labels ** (1 / 6)
-    return jnp.where(informed, jnp.clip(root, root.mean() / factor, root.mean() * factor), 1.0)
+def _mix_of_controls(tuning: str | None, omega: Array | None, jacobian: Array) -> Array:
+    """The combinations of the parameters' control variates that can correct the target."""
+    if omega is not None:
+        return jacobian @ omega
+    return jnp.eye(jacobian.shape[1]) if tuning == "full" else jacobian * (tuning != "zero")
 
 
-def _design_effect(
-    sampler: Sampler,
-    sample: Sample,
-    proxy_fit: ProxyFit | None,
-    record: Record,
-    labelled: Labelled,
-    found: TargetInfluences,
-) -> Array:
+def _labels_only_terms(
+    data: InHand, labels: TwoPhases, theta: Array, outer: Array, varied: tuple[str, ...]
+) -> Terms:
+    gold, _, weights = data.labelled
+    own = data.objective.around(gold, weights).gradients(theta, gold, outer)
+    none = Control.none(*own.shape)
+    plain = Influences(theta, outer, own, none, none.labelled, weights, own)
+    return labels_only_terms(data.objective, data.labelled, labels, plain, varied)
+
+
+def _design_effect(data: InHand, labels: TwoPhases, jacobian: Array, influence: Array) -> Array:
     """The variance from drawing a survey's rows, over that of independent ones; 0 if finite."""
-    assert sample.phases is not None
-    count, weights, influence = sample.cheap.units, labelled.weights, found.influence
-    labels, control = TwoPhases(sample.phases, record.units, weights, count), jnp.zeros((1, count))
-    if proxy_fit is not None:
-        gradients = proxy_gradients(sampler.objective, proxy_fit, sample.cheap)
-        control = sampler.target.jacobian(found.theta) @ proxy_fit.bread @ gradients
-        control = (
-            labels.retuned(influence, control[:, record.units], "diagonal", False, ()) @ control
-        )
-    variance = labels.parts(influence, control[:, record.units], control).rows[0, 0]
-    return ratio(jnp.maximum(variance, 0), influence[0] ** 2 @ weights / count**2)
-
-
-def _held_out_rho(sampler: Sampler, sample: Sample, evidence: Evidence) -> Array:
-    """Each unit's expected squared error, learned from the labels outside its fold."""
-    rule, count = sampler.rule, sample.cheap.units
-    assert rule is not None and sample.order is not None
-    fold = sample.order % HELD_OUT_FOLDS
-
-    def without(held_out: Array) -> Array:
-        kept = (fold[evidence.units] != held_out) & (evidence.weights > 0)
-        order = jnp.argsort(~kept)
-        errors, weights, differs = (
-            (values * kept)[order]
-            for values in (evidence.errors, evidence.weights, evidence.differs)
-        )
-        weights *= HELD_OUT_FOLDS / (HELD_OUT_FOLDS - 1)
-        labels = kept.sum(dtype=jnp.int32)
-        rest = Evidence(evidence.units[order], labels, errors, weights, differs, evidence.pooled)
-        return rule(rule.start(sample, len(order)), sample, rest)[0]
-
-    return lax.map(without, jnp.arange(HELD_OUT_FOLDS))[fold, jnp.arange(count)]
+    control, slots = jnp.zeros((1, labels.units)), labels.slots
+    if data.proxy_fit is not None:
+        gradients = proxy_gradients(data.objective, data.proxy_fit, data.sample.cheap)
+        control = jacobian @ data.proxy_fit.bread @ gradients
+        control = labels.retuned(influence, control[:, slots], "diagonal", False, ()) @ control
+    variance = labels.parts(influence, control[:, slots], control).rows[0, 0]
+    return ratio(jnp.maximum(variance, 0), influence[0] ** 2 @ labels.weights / labels.units**2)

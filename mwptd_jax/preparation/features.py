@@ -12,10 +12,11 @@ import pandas as pd
 from jax import Array
 
 from ..compiling.programs import compiled
+from ..core import random
 from ..core.rows import Values
 from ..errors import InputError
+from ..messages import Code, Message
 from ..rules import Stratified
-from ..sampling import random
 from ..tables import Column
 from ..tables.frames import is_text
 from .problem import Problem
@@ -54,7 +55,9 @@ def rule_features(problem: Problem, names: Sequence[str]) -> np.ndarray:
     """The (rows, features) that `Knn`, a regressor or a user's rule sees."""
     columns = [values for name in names for values in problem.views.predictors(name)]
     if not columns:
-        raise InputError("There is no cheap column to learn from. Name some as auxiliary=[...].")
+        raise InputError(
+            f"There is no cheap column to learn from. Name some as {Message(Code.AUXILIARY)}."
+        )
     return feature_matrix(columns, len(problem.views.table), np)
 
 
@@ -104,7 +107,7 @@ def stratify(problem: Problem, rule: Stratified) -> tuple[np.ndarray, list[Bins]
     if strata.max() >= min(MOST_STRATA, max(len(strata) / 2, FEW_STRATA)):
         raise InputError(
             f"{rule} makes {strata.max() + 1} strata of {len(strata)} units. Give a continuous "
-            'column a number of bins, as in Stratified({"x": 5}).'
+            f"column a number of bins, as in {Message(Code.BINS)}."
         )
     return strata.astype(np.int32), crossed
 

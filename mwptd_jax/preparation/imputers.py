@@ -1,17 +1,16 @@
 """What kind of values each expensive entry takes, for the leverage and the imputation model."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from ..arguments import Estimator
+from ..core.frames import SURVEY_WEIGHT
 from ..core.sample import Predictors
 from ..learning.imputation import CategoricalEntry, Imputer, NumericEntry
 from ..models.families import OUTCOME
 from ..sampling.leverage import Leverage, Varied
 from .learners import HostLearner
-from .phases import SURVEY_WEIGHT
 from .predictors import Recipe, is_multiplicative, is_probability, predictors_for, some_rows
 from .problem import Problem
 
@@ -53,29 +52,36 @@ def _levels(values: np.ndarray, most: int) -> tuple[tuple[float, ...], ...]:
     return tuple(map(tuple, levels.tolist())) if len(levels) <= most else ()
 
 
-class Learning(NamedTuple):
-    imputer: Imputer
-    predictors: Predictors  # arranged by unit
-    recipe: Recipe
+class Learning:
+    """The imputation models of one problem, and the predictors that each learns from.
 
+    A design's waves and its fit share a model if they ask for the same one.
+    """
 
-def learning_for(
-    problem: Problem,
-    labelled: np.ndarray,
-    auxiliary: Sequence[str],
-    learner: Estimator | None = None,
-) -> Learning:
-    """The model that imputes gold values, and the arrays that it learns from."""
-    recipe, predictors = predictors_for(problem, auxiliary, learner is not None)
-    categories, numbers = _kinds(problem, labelled)
-    host = None if learner is None else HostLearner.checked(learner, numbers, predictors.raw)
-    imputer = Imputer(tuple(categories), tuple(numbers), recipe.basis, host)
-    return Learning(imputer, problem.units.arrange(predictors), recipe)
+    def __init__(self, problem: Problem, labelled: np.ndarray) -> None:
+        """`labelled` marks the rows whose gold values show what kind each entry is."""
+        self._problem, self._labelled = problem, labelled
+        self._imputers: dict[tuple[tuple[str, ...], int], Imputer] = {}
+        self.recipes: list[Recipe] = []
+        self.predictors: list[Predictors] = []  # arranged by unit
+
+    def imputer(self, auxiliary: Sequence[str], learner: Estimator | None) -> Imputer:
+        if (key := (tuple(auxiliary), id(learner))) not in self._imputers:
+            recipe, predictors = predictors_for(self._problem, auxiliary, learner is not None)
+            categories, numbers = _kinds(self._problem, self._labelled)
+            host = None
+            if learner is not None:
+                host = HostLearner.checked(learner, numbers, predictors.raw)
+            source = len(self.predictors)
+            self._imputers[key] = Imputer(categories, numbers, recipe.basis, host, source)
+            self.recipes.append(recipe)
+            self.predictors.append(self._problem.units.arrange(predictors))
+        return self._imputers[key]
 
 
 def _kinds(
     problem: Problem, labelled: np.ndarray
-) -> tuple[list[CategoricalEntry], list[NumericEntry]]:
+) -> tuple[tuple[CategoricalEntry, ...], tuple[NumericEntry, ...]]:
     """Tell categories from scales by the values that the labels take."""
     categories, numbers = [], []
     for name in gold_entries(problem):
@@ -88,7 +94,7 @@ def _kinds(
             grid = tuple(level for (level,) in levels) if few and not shape else ()
             sides = [values, problem.encoded.cheap[name]] if problem.has_proxy else [values]
             numbers.append(NumericEntry(name, shape, grid, all(map(is_multiplicative, sides))))
-    return categories, numbers
+    return tuple(categories), tuple(numbers)
 
 
 def leverage_for(problem: Problem) -> Leverage:

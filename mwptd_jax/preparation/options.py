@@ -1,6 +1,6 @@
-"""The arguments of a fit beside its model and its data."""
+"""The one record of options that `fit`, `Study`, `simulate` and `plan` all take."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -9,8 +9,10 @@ import pandas as pd
 
 from ..arguments import Estimator, PerRow, Proxies, Tuning
 from ..checks import checked_learner
-from ..core.covariance import TUNINGS, FixedTuning
+from ..core.covariance import TUNINGS
+from ..design import Design
 from ..errors import InputError, unknown_name
+from ..messages import option
 from ..results.uncertainty import checked_interval
 from ..survey import Survey
 from ..tables import Roles, Views
@@ -20,69 +22,92 @@ CONTROLS = ("proxy", "learned")
 
 
 @dataclass(frozen=True, kw_only=True)
-class FitOptions:
-    """`fit` documents each."""
+class Options:
+    """How a table is read, and how an estimate is made from it. `fit` documents each.
 
-    proxies: Proxies | None
-    weights: PerRow | None
-    tuning: Tuning
-    expensive: Sequence[str] | None
-    cluster: PerRow | None
-    control: str | None
-    auxiliary: Sequence[str]
-    small_sample: bool
-    seed: int
-    interval: str
-    learner: Estimator | None
-    strata: PerRow | None
-    survey: Survey | None
-    population: str | None
+    Every check that needs no data is made at once.
+    """
 
+    proxies: Proxies | None = None
+    expensive: Sequence[str] | None = None
+    cluster: PerRow | None = None
+    survey: Survey | None = None
+    population: str | None = None
+    strata: PerRow | None = None
+    tuning: Tuning = "diagonal"
+    control: str | None = None
+    auxiliary: Sequence[str] = ()
+    learner: Estimator | None = None
+    small_sample: bool = False
+    interval: str = "calibrated"
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "auxiliary", as_names(self.auxiliary, "auxiliary"))
+        object.__setattr__(self, "small_sample", bool(self.small_sample))
+        needs_learning = self._needs_learning
+        checked_interval(self.interval)
+        checked_learner(self.learner)
+        if self.control not in (None, *CONTROLS):
+            raise unknown_name("control", self.control, CONTROLS)
+        if needs_learning and self.control == "proxy":
+            learned = option("control", "learned")
+            raise InputError(f"Auxiliary columns, several proxies and a learner need {learned}.")
+
+    @property
     def roles(self) -> Roles:
         return Roles.of(self.proxies, self.expensive, self.survey, self.population)
 
-    def checked(self, roles: Roles) -> Self:
-        """With every check made that needs no data."""
-        auxiliary, control = as_names(self.auxiliary, "auxiliary"), self.control
-        checked_interval(self.interval)
-        checked_learner(self.learner)
-        if control not in (None, *CONTROLS):
-            raise unknown_name("control", control, CONTROLS)
-        if auxiliary or roles.further or self.learner is not None:
-            if control == "proxy":
-                raise InputError(
-                    'Auxiliary columns, several proxies and a learner need control="learned".'
-                )
-            control = "learned"
-        return replace(
-            self, auxiliary=auxiliary, control=control, small_sample=bool(self.small_sample)
-        )
+    @property
+    def _needs_learning(self) -> bool:
+        return bool(self.roles.further or self.auxiliary) or self.learner is not None
+
+    @property
+    def is_calibrated(self) -> bool:
+        return self.interval == "calibrated"
 
     def control_for(self, views: Views) -> str:
-        """The control variate that these columns get: "proxy", "learned" or "none"."""
-        control = self.control or ("learned" if views.unlike else "proxy")
+        """The name of the control variate that these columns get: "proxy", "learned" or "none"."""
+        control = self.control or ("learned" if views.unlike or self._needs_learning else "proxy")
         if control == "proxy" and views.unlike and not views.proxies:
-            raise InputError(f'{views.notes[0]} That needs control="learned".')
+            raise InputError(f"{views.notes[0]} That needs {option('control', 'learned')}.")
         if control == "learned" and views.gold:
             return "learned"
         return "proxy" if views.proxies else "none"
 
+    def under(self, design: Design, has_unlike_proxy: Callable[[], bool]) -> Self:
+        """With what a design adds: one that learns the gold values has its fits use them too."""
+        if self.control == "proxy":
+            return self
+        if design.method != "efficient" and not (design.auxiliary and has_unlike_proxy()):
+            return self
+        auxiliary = self.auxiliary or design.auxiliary
+        learner = design.learner if self.learner is None else self.learner
+        return replace(self, control="learned", auxiliary=auxiliary, learner=learner)
 
-def checked_tuning(tuning: Tuning, names: list[str]) -> FixedTuning:
-    """A tuning's name, or its matrix as nested tuples, by which compiled code can be cached."""
-    if isinstance(tuning, str):
-        if tuning not in TUNINGS:
-            raise unknown_name("tuning", tuning, TUNINGS)
-        return tuning
-    if isinstance(tuning, pd.DataFrame) and set(tuning.index) == set(tuning) == set(names):
-        tuning = tuning.loc[names, names]
-    try:
-        matrix = np.atleast_2d(np.asarray(tuning, dtype=float))
-    except (TypeError, ValueError):
-        matrix = np.zeros(0)
-    if matrix.shape != (len(names),) * 2 or not np.isfinite(matrix).all():
-        raise InputError(
-            f"tuning must be one of {', '.join(TUNINGS)}, or a finite {len(names)} × "
-            f"{len(names)} matrix."
-        )
-    return tuple(map(tuple, matrix.tolist()))
+    def refuse_strata(self) -> None:
+        """Where a design draws the labels, they cannot also have been drawn within strata."""
+        if self.strata is not None:
+            raise InputError(
+                "strata says how labels in hand were drawn, but here the design draws them. To "
+                "draw by strata, give it rule=mw.Stratified(...)."
+            )
+
+    def tuning_for(self, names: list[str]) -> tuple[str | None, np.ndarray | None]:
+        """The tuning's name, or else its matrix Ω for parameters of these names."""
+        if isinstance(tuning := self.tuning, str):
+            if tuning not in TUNINGS:
+                raise unknown_name("tuning", tuning, TUNINGS)
+            return tuning, None
+        if isinstance(tuning, pd.DataFrame) and set(tuning.index) == set(tuning) == set(names):
+            tuning = tuning.loc[names, names]
+        try:
+            matrix = np.atleast_2d(np.array(tuning, dtype=float))
+        except (TypeError, ValueError):
+            matrix = np.zeros(0)
+        if matrix.shape != (len(names),) * 2 or not np.isfinite(matrix).all():
+            raise InputError(
+                f"tuning must be one of {', '.join(TUNINGS)}, or a finite {len(names)} × "
+                f"{len(names)} matrix."
+            )
+        return None, matrix

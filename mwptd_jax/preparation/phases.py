@@ -1,28 +1,30 @@
-"""From a survey's columns, and strata of labels, to the arrays that restate a fit's variance."""
+"""From the options and columns that say how rows and labels came about, to a frame and a draw."""
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..arguments import PerRow
-from ..core.phases import Phases, PrimaryUnits
+from ..core.draws import WithinStrata
+from ..core.frames import SURVEY_WEIGHT, ClusteredSurvey, FinitePopulation, Frame, SurveyFrame
+from ..core.phases import Phases
 from ..errors import InputError, listed
 from ..formulas.comparisons import Doubt
+from ..messages import Code, Message
 from ..models import Encoded
 from ..survey import Survey
 from ..tables import Table, Views
 from .units import Units
 
-SURVEY_WEIGHT = "~survey"  # an entry of every row, with a mean of one
 
-
-def with_phases(encoded: Encoded, views: Views, units: Units) -> tuple[Encoded, Phases | None]:
-    """The model with the survey's weights, and the first phase if it is not the paper's."""
-    survey, finite = views.roles.survey, views.roles.finite
+def with_phases(encoded: Encoded, views: Views, units: Units) -> tuple[Encoded, Phases]:
+    """The model with any survey's weights, and the table's frame."""
+    survey, frame = views.roles.survey, FinitePopulation() if views.roles.finite else Frame()
     if survey is None:
-        return encoded, Phases(finite=True) if finite else None
+        return encoded, Phases(frame)
     for name in survey.columns:
         if name in views.roles.expensive or name in views.gold:
             raise InputError(f"The survey's column {name!r} must be known for every row.")
@@ -31,11 +33,10 @@ def with_phases(encoded: Encoded, views: Views, units: Units) -> tuple[Encoded, 
         objective=encoded.objective.weighted_by(SURVEY_WEIGHT),
         cheap=encoded.cheap | {SURVEY_WEIGHT: _survey_weights(survey, views)},
     )
-    if finite:
-        return encoded, Phases(finite=True)
-    primary = _primary_units(survey, views.table, units)
-    encoded = replace(encoded, doubts=(*encoded.doubts, *_lonely(survey, primary, units)))
-    return encoded, Phases(primary, clustered=survey.psu is not None)
+    if frame.is_finite:
+        return encoded, Phases(frame)
+    frame = _survey_frame(survey, views.table, units)
+    return replace(encoded, doubts=(*encoded.doubts, *_lonely(survey, frame, units))), Phases(frame)
 
 
 def _survey_weights(survey: Survey, views: Views) -> np.ndarray:
@@ -51,7 +52,7 @@ def _survey_weights(survey: Survey, views: Views) -> np.ndarray:
     return weights / weights.mean()
 
 
-def _primary_units(survey: Survey, table: Table, units: Units) -> PrimaryUnits:
+def _survey_frame(survey: Survey, table: Table, units: Units) -> SurveyFrame:
     strata, ids = np.zeros(len(units), int), np.arange(len(units))
     if survey.strata is not None:
         strata = units.shared(table.codes(survey.strata, "survey's stratum"), "survey stratum")
@@ -65,39 +66,53 @@ def _primary_units(survey: Survey, table: Table, units: Units) -> PrimaryUnits:
             "A survey's variance comes from differences between the primary units of a stratum, "
             f"and no stratum has two. Check {listed(map(repr, survey.columns))}."
         )
-    return PrimaryUnits(of_unit.astype(np.int32), stratum.astype(np.int32))
+    kind = SurveyFrame if survey.psu is None else ClusteredSurvey
+    return kind(of_unit.astype(np.int32), stratum.astype(np.int32))
 
 
-def phase_notes(phases: Phases | None, views: Views) -> Iterator[str]:
-    if phases is None:
-        return
-    if (survey := views.roles.survey) is not None:
-        facts = listed(_survey_facts(survey, phases.primary))
+class PhaseCounts(NamedTuple):
+    """How many of each there are, where the user has named them."""
+
+    survey_strata: int | None
+    primary_units: int | None
+    label_strata: int | None
+
+    @classmethod
+    def of(cls, phases: Phases, survey: Survey | None) -> "PhaseCounts":
+        frame, draw = phases
+        strata = primary = None
+        if survey is not None and isinstance(frame, SurveyFrame):
+            strata = None if survey.strata is None else int(frame.stratum.max()) + 1
+            primary = None if survey.psu is None else len(frame.stratum)
+        drawn_in = int(draw.strata.max()) + 1 if isinstance(draw, WithinStrata) else None
+        return cls(strata, primary, drawn_in)
+
+
+def phase_notes(phases: Phases, views: Views) -> Iterator[str]:
+    """How the rows and the labels are taken to have come about, unless as in the paper."""
+    counts = PhaseCounts.of(phases, survey := views.roles.survey)
+    if survey is not None:
+        facts = listed(_survey_facts(survey, counts))
         yield f"The rows are a survey sample{', with ' if facts else ''}{facts}."
-    if phases.finite:
-        yield (
-            f"The estimand is the fit to these {len(views.table):,} rows, so the intervals allow "
-            "only for the rows that were not labelled."
-        )
-    if phases.label_strata is not None:
-        count = phases.label_strata.max() + 1
-        yield f"The labels count as fixed numbers drawn within {count:,} strata."
+    if phases.frame.is_finite:
+        yield Message(Code.FINITE_POPULATION, rows=len(views.table))
+    if counts.label_strata is not None:
+        yield f"The labels count as fixed numbers drawn within {counts.label_strata:,} strata."
 
 
-def _survey_facts(survey: Survey, primary: PrimaryUnits | None) -> Iterator[str]:
+def _survey_facts(survey: Survey, counts: PhaseCounts) -> Iterator[str]:
+    strata, primary, _ = counts
     if survey.weights is not None:
         yield f"weights {survey.weights}"
+    if strata is not None:
+        yield f"{strata:,} strata"
     if primary is not None:
-        count, strata = len(primary.stratum), primary.stratum.max() + 1
-        if survey.strata is not None:
-            yield f"{strata:,} strata"
-        if survey.psu is not None:
-            yield f"{count:,} primary units ({count - strata:,} degrees of freedom)"
+        yield f"{primary:,} primary units ({primary - (strata or 1):,} degrees of freedom)"
 
 
-def _lonely(survey: Survey, primary: PrimaryUnits, units: Units) -> list[Doubt]:
+def _lonely(survey: Survey, frame: SurveyFrame, units: Units) -> list[Doubt]:
     """A warning of strata that have a single primary unit."""
-    alone = (np.bincount(primary.stratum) == 1)[primary.stratum][primary.of_unit]
+    alone = (np.bincount(frame.stratum) == 1)[frame.stratum][frame.of_unit]
     if not alone.any():
         return []
     message = (
@@ -124,7 +139,11 @@ def label_strata(strata: PerRow, views: Views, units: Units) -> tuple[np.ndarray
     return codes.astype(np.int32), (sizes / np.maximum(labels, 1))[codes] * labelled
 
 
-def single_label_warnings(codes: np.ndarray, weights: np.ndarray, units: Units) -> list[str]:
+def single_label_warnings(phases: Phases, weights: np.ndarray, units: Units) -> list[str]:
+    """A warning of strata in which only one of several units was labelled."""
+    if not isinstance(phases.draw, WithinStrata):
+        return []
+    codes = phases.draw.strata
     single = (np.bincount(codes, weights > 0)[codes] == 1) & (weights > 1)
     message = (
         f"Rows {units.table.rows(units.to_rows(single))} are each the only label of their "

@@ -14,11 +14,13 @@ from ..arguments import Data, PerRow
 from ..compiling.buffers import capacity_for
 from ..compiling.programs import compiled
 from ..core import Objective
+from ..core.draws import WithinStrata
 from ..core.phases import Phases
 from ..core.rows import Columns, Values
 from ..core.sample import Population, Predictors
 from ..errors import FitError, InputError, listed
 from ..formulas.comparisons import Doubt
+from ..messages import Code, Message, file_option
 from ..models import BaseModel, Encoded
 from ..sampling import Sample
 from ..tables import Roles, Table, Views, missing, split
@@ -26,6 +28,7 @@ from ..tables.codes import DECLARED
 from ..tables.views import IdleProxyError, only_predicts, readings
 from ..tables.weights import check_scale, row_weights
 from .conditioning import settle_whitening
+from .options import Options
 from .phases import label_strata, with_phases
 from .smoothness import settle_smoothness
 from .statistics import allow_for_statistics
@@ -41,7 +44,7 @@ class Problem:
     views: Views
     units: Units
     encoded: Encoded
-    phases: Phases | None = None  # None if rows and labels were drawn as in the paper
+    phases: Phases
 
     @property
     def objective(self) -> Objective:
@@ -62,7 +65,7 @@ class Problem:
         strata: Values = None,
         prior: Values = None,
         order: Values = None,
-        predictors: Predictors | None = None,
+        predictors: tuple[Predictors, ...] = (),
     ) -> Population:
         """The arrays that the JAX layers take. `features` are by row, and the others by unit."""
         by_row: Values = np.zeros((len(self.views.table), 0)) if features is None else features
@@ -176,27 +179,25 @@ def _refuse_codes(views: Views) -> None:
         if code.is_plain:
             raise InputError(
                 f"{code.finding(name)} Leave those cells empty, or read the file with that code "
-                "in the missing option. If it is a true label, then every row has one, and no "
-                "proxy is needed."
+                f"in the {file_option('missing')}. If it is a true label, then every row has "
+                "one, and no proxy is needed."
             )
 
 
 def weighted_problem(
     model: BaseModel,
     data: Data,
-    roles: Roles,
-    cluster: PerRow | None,
     weights: PerRow | None,
+    options: Options,
     *,
     as_sample: bool = False,
-    strata: PerRow | None = None,
 ) -> tuple[Problem, np.ndarray]:
     """Labels in hand, and each unit's weight. With no `weights` they are a uniform sample."""
-    views, units = read(model, data, roles, cluster)
+    views, units = read(model, data, options.roles, options.cluster)
     if weights is None:  # or else they tell which rows are labelled
         _refuse_codes(views)
-    if strata is not None:
-        return _stratified_problem(model, views, units, strata, weights)
+    if options.strata is not None:
+        return _stratified_problem(model, views, units, options.strata, weights, as_sample)
     if weights is None:
         share = np.count_nonzero(units.shared(views.labelled, "being labelled")) / len(units)
         by_row = views.labelled / (share or 1)
@@ -210,7 +211,12 @@ def weighted_problem(
 
 
 def _stratified_problem(
-    model: BaseModel, views: Views, units: Units, strata: PerRow, given: PerRow | None
+    model: BaseModel,
+    views: Views,
+    units: Units,
+    strata: PerRow,
+    given: PerRow | None,
+    as_sample: bool,
 ) -> tuple[Problem, np.ndarray]:
     codes, unit_weights = label_strata(strata, views, units)
     weights = units.to_rows(unit_weights)
@@ -223,10 +229,10 @@ def _stratified_problem(
             raise InputError(
                 "With strata, a label's weight is its stratum's size over its number of labels. "
                 f"The weights of rows {views.table.rows(wrong)} are not. Give one or the other; a "
-                "survey's own weights go in mw.Survey."
+                f"survey's own weights go in {Message(Code.SURVEY_WEIGHTS)}."
             )
-    problem = bind(model, views, units, weights)
-    phases = replace(problem.phases or Phases(), label_strata=codes)
+    problem = bind(model, views, units, weights, as_sample=as_sample)
+    phases = problem.phases._replace(draw=WithinStrata(codes))
     return replace(problem, phases=phases), unit_weights
 
 

@@ -1,83 +1,153 @@
-"""From a `Design` to the sampler and the arrays that the wave step needs."""
+"""From options and a design to the objects and arrays that compiled code takes.
+
+Each statistical choice is resolved here and nowhere else: the control variate, the score, the
+weighting and the draw. The frame comes with the table, in `phases`.
+"""
 
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from ..core.draws import Exact, Independent
 from ..core.sample import Population
 from ..design import Design
 from ..errors import InputError
+from ..learning.analysis import Analysis, ControlVariate, LearnedControl, ProxyControl
+from ..messages import Code, Message
 from ..models.tracing import doubles, trace_any_length
 from ..rules import Automatic, Knn, Regressor, Rule, Stratified, Uniform
-from ..sampling import Sampler
 from ..sampling.error_models import RegressedErrors, RuleKernel, StratumMeans
 from ..sampling.neighbours import NeighbourMeans
+from ..sampling.scores import LearnedScore, LeverageScore, RuleScore, Score
+from ..sampling.wave import Scheme
+from ..sampling.weightings import ByInclusion, ByWave, Weighting
 from ..tables import Views
 from .estimators import EstimatorCopy
 from .features import Bins, feature_names, rule_features, stratify
-from .imputers import learning_for, leverage_for
+from .imputers import Learning, leverage_for, varied_entries
 from .learners import HostRegressor
+from .options import Options
 from .predictors import Recipe
 from .problem import Problem
 from .targets import resolve_target
 from .units import Units
 
 
-class Prepared(NamedTuple):
-    sampler: Sampler
-    population: Population
+class Analysed(NamedTuple):
+    """How labels are to be fitted."""
+
+    analysis: Analysis
+    omega: np.ndarray | None  # the tuning, if it is a matrix
+
+
+def analysis_for(problem: Problem, options: Options, learning: Learning) -> Analysed:
+    """A learned control variate's predictors are added to `learning`."""
+    control = _control_without_learning(problem)
+    if options.control_for(problem.views) == LearnedControl.name:
+        control = LearnedControl(learning.imputer(options.auxiliary, options.learner))
+    tuning, omega = options.tuning_for(problem.names)
+    return Analysed(Analysis(control, tuning, options.small_sample, varied_entries(problem)), omega)
+
+
+def _control_without_learning(problem: Problem) -> ControlVariate:
+    return ProxyControl() if problem.has_proxy else ControlVariate()
+
+
+def weighting_of(design: Design) -> Weighting:
+    return ByInclusion() if design.method == "efficient" else ByWave()
+
+
+def draw_of(design: Design) -> Independent:
+    return Exact() if design.exact else Independent()
+
+
+def scheme_for(problem: Problem, design: Design, score: Score) -> Scheme:
+    return Scheme(
+        problem.objective,
+        resolve_target(design.target, design.target_weights, problem.encoded.layout),
+        problem.has_proxy,
+        score,
+        weighting_of(design),
+        draw_of(design),
+        design.overlap,
+        design.prior_share,
+    )
+
+
+class Scored(NamedTuple):
+    """A design's score, and what it reads of the cheap columns."""
+
+    score: Score
     rule: object  # the design's, or the one chosen for it; None for the efficient method
-    feature_names: list[str]  # the columns that an explicit rule sees
-    bins: list[Bins]  # of a stratified rule
-    recipe: Recipe | None  # of the columns that an imputation model sees
+    columns: tuple[str, ...] = ()  # that an explicit rule sees
+    features: np.ndarray | None = None  # their values
+    bins: tuple[Bins, ...] = ()  # of a stratified rule
+    strata: np.ndarray | None = None  # each unit's
+
+
+def _scored(problem: Problem, design: Design, learning: Learning) -> Scored:
+    names, is_efficient = feature_names(problem, design.auxiliary), design.method == "efficient"
+    if problem.views.roles.further and not is_efficient:
+        needed = Message(Code.EFFICIENT_DESIGN)
+        raise InputError(f"Several proxies for one column need {needed}.")
+    rule = None if is_efficient else design.rule or (Automatic() if names else Uniform())
+    if isinstance(rule, Stratified):
+        strata, bins = stratify(problem, rule)
+        score = RuleScore(StratumMeans(int(strata.max()) + 1))
+        return Scored(score, rule, bins=tuple(bins), strata=strata)
+    if isinstance(rule, Knn | Regressor | Rule):
+        seen = list(rule.columns or names) if isinstance(rule, Knn) else names
+        features = rule_features(problem, seen)
+        width = features.shape[1] + problem.units.are_clusters  # a cluster's size is a feature too
+        return Scored(RuleScore(_kernel(rule, width)), rule, tuple(seen), features)
+    if isinstance(rule, Uniform):
+        return Scored(Score(), rule)
+    if design.waves == 1:
+        return Scored(LeverageScore(leverage_for(problem)), rule)
+    imputer = learning.imputer(design.auxiliary, design.learner)
+    proxy_is_control = not (is_efficient or problem.views.unlike)
+    return Scored(LearnedScore(leverage_for(problem), imputer, proxy_is_control), rule)
+
+
+class Prepared(NamedTuple):
+    """A design and the options of its fit, resolved for one problem."""
+
+    scheme: Scheme
+    analysis: Analysis
+    omega: np.ndarray | None  # the tuning, if it is a matrix
+    uniform_control: ControlVariate  # of the uniform labelling that the design is compared with
+    population: Population
+    scored: Scored
+    recipes: tuple[Recipe, ...]  # one for each of the sample's sets of predictors
+
+    @property
+    def rule_name(self) -> str:
+        return "efficient" if self.scored.rule is None else repr(self.scored.rule)
 
 
 def prepare(
-    problem: Problem, design: Design, labelled: np.ndarray, order: np.ndarray | None = None
+    problem: Problem,
+    design: Design,
+    options: Options,
+    labelled: np.ndarray,
+    order: np.ndarray | None = None,
 ) -> Prepared:
     """`labelled` marks rows. `order` deals units into folds; freshly drawn units need none."""
-    names, efficient = feature_names(problem, design.auxiliary), design.method == "efficient"
-    if problem.views.roles.further and not efficient:
-        raise InputError('Several proxies for one column need Design(method="efficient").')
-    rule = None if efficient else design.rule or (Automatic() if names else Uniform())
-    automatic = rule is None or isinstance(rule, Automatic)
-    learned_control = efficient or bool(problem.views.unlike)
-    recipe = imputer = predictors = None
-    if (automatic and design.waves > 1) or learned_control:
-        imputer, predictors, recipe = learning_for(
-            problem, labelled, design.auxiliary, design.learner
-        )
-    kernel: RuleKernel | None = None
-    features, strata, seen, bins = None, None, list[str](), list[Bins]()
-    if isinstance(rule, Stratified):
-        strata, bins = stratify(problem, rule)
-        kernel = StratumMeans(int(strata.max()) + 1)
-    elif isinstance(rule, Knn | Regressor | Rule):
-        seen = list(rule.columns or names) if isinstance(rule, Knn) else names
-        features = rule_features(problem, seen)
-        # A cluster's size is one more feature.
-        kernel = _kernel(rule, features.shape[1] + problem.units.are_clusters)
-    sampler = Sampler(
-        objective=problem.objective,
-        target=resolve_target(design.target, design.target_weights, problem.encoded.layout),
-        has_proxy=problem.has_proxy,
-        rule=kernel,
-        imputer=imputer,
-        overlap=design.overlap,
-        prior_share=design.prior_share,
-        leverage=leverage_for(problem) if automatic else None,
-        efficient=efficient,
-        learned_control=learned_control,
-    )
+    learning, is_unlike = Learning(problem, labelled), bool(problem.views.unlike)
+    scored = _scored(problem, design, learning)
+    analysis, omega = analysis_for(problem, options.under(design, lambda: is_unlike), learning)
     population = problem.population(
-        features,
-        strata=strata,
+        scored.features,
+        strata=scored.strata,
         prior=prior_of(problem.views, problem.units, design.prior),
         order=order,
-        predictors=predictors,
+        predictors=tuple(learning.predictors),
     )
-    return Prepared(sampler, population, rule, seen, bins, recipe)
+    # Even uniform labels need learning where a proxy cannot stand in as it is.
+    uniform = analysis.control if is_unlike else _control_without_learning(problem)
+    scheme, recipes = scheme_for(problem, design, scored.score), tuple(learning.recipes)
+    return Prepared(scheme, analysis, omega, uniform, population, scored, recipes)
 
 
 def prior_of(views: Views, units: Units, name: str | None) -> np.ndarray | None:

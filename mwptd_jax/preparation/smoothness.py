@@ -14,6 +14,7 @@ from ..core.nonsmooth import descend
 from ..core.rows import Columns
 from ..core.whitening import whitened
 from ..errors import InputError
+from ..messages import Code, Message
 from ..models import Encoded
 from .sides import stacked_sides
 
@@ -89,7 +90,7 @@ def settle_smoothness(encoded: Encoded, weights: np.ndarray, has_proxy: bool) ->
             raise InputError(NOT_SMOOTH)
         return replace(encoded, may_be_kinked=False)
     if _largest_hidden_share(objective, stacked, shares, encoded.start) > MOST_HIDDEN:
-        note = "The loss is kinked: its autodiff Hessian disagrees with the slope of its gradient."
+        note = Message(Code.KINKED)
         objective, notes = replace(objective, smooth=False), [*encoded.notes, note]
         return replace(encoded, objective=objective, notes=notes, may_be_kinked=False)
     if objective.solver == "newton":

@@ -22,8 +22,8 @@ from ..models.programs import constants, program_of
 from ..models.tracing import Traced, in_era
 from ..preparation.problem import Problem
 from ..rules import Regressor
-from ..sampling import Sampler
 from ..sampling.error_models import RegressedErrors
+from ..sampling.wave import Scheme
 from .comparison import agree
 from .estimators import library_of, predictions
 from .evaluation import called, losses_along, row_losses, target_jacobian
@@ -53,10 +53,11 @@ class SimulatedCode:
 
     problem: Problem
     designs: Mapping[str, Design]
-    samplers: Mapping[str, Sampler]  # one for each design
+    schemes: Mapping[str, Scheme]  # one for each design
     draw: PopulationFunction | None
     units: int  # in one Phase I sample
     capacities: Mapping[str, int]  # each design's room for labels
+    learner: Estimator | None = None  # of the fits, if it is not a design's
 
     def probes(self, theta: np.ndarray) -> list[float]:
         """The fit `theta`, and a few values of each piece of code, in one list."""
@@ -66,10 +67,10 @@ class SimulatedCode:
         found = [theta, *(row_losses(encoded.objective, t, columns) for t in (theta, theta * 1.1))]
         if self.draw is not None:
             found += [table[name][:PROBED_DRAWS] for name in sorted(table.read)]
-        for name, sampler in self.samplers.items():
-            found.append(target_jacobian(sampler.target, theta))
+        for name, scheme in self.schemes.items():
+            found.append(target_jacobian(scheme.target, theta))
             is_known_by_repr = estimator_of(self.designs[name]) is not None
-            if isinstance(rule := sampler.rule, RegressedErrors) and not is_known_by_repr:
+            if isinstance(rule := scheme.score.kernel, RegressedErrors) and not is_known_by_repr:
                 found.append(called(rule.predict, few_rule_arguments(rule.width)))
         return np.nan_to_num(np.concatenate([np.ravel(values) for values in found])).tolist()
 
@@ -118,8 +119,8 @@ class SimulatedCode:
                 yield f"curvature of {count} rows", _summary(np.ravel(matrix))
 
     def _rules(self) -> Aspects:
-        for name, sampler in self.samplers.items():
-            kernel, rule = sampler.rule, self.designs[name].rule
+        for name, scheme in self.schemes.items():
+            kernel, rule = scheme.score.kernel, self.designs[name].rule
             if not isinstance(kernel, RegressedErrors):
                 continue
             arguments = rule_arguments(kernel.width)
@@ -135,27 +136,29 @@ class SimulatedCode:
                     yield str(name), _summary(first, SINGLE_PRECISION)
 
     def _estimators(self) -> Aspects:
+        tried = [("the fits' own", self.learner, LEARNER_WIDTH)]
         for name, design in self.designs.items():
-            if (estimator := estimator_of(design)) is not None:
-                width = getattr(self.samplers[name].rule, "width", LEARNER_WIDTH)
-                if (values := predictions(estimator, width)) is not None:
-                    yield f"{name} {library_of(estimator)}", _summary(values, SINGLE_PRECISION)
+            width = getattr(self.schemes[name].score.kernel, "width", LEARNER_WIDTH)
+            tried.append((name, estimator_of(design), width))
+        for name, estimator, width in tried:
+            if estimator is not None and (values := predictions(estimator, width)) is not None:
+                yield f"{name} {library_of(estimator)}", _summary(values, SINGLE_PRECISION)
 
     def _targets(self, points: np.ndarray) -> Aspects:
-        for name, sampler in self.samplers.items():
+        for name, scheme in self.schemes.items():
             for number, point in enumerate(points):
-                yield f"{name}, point {number}", _summary(target_jacobian(sampler.target, point).T)
+                yield f"{name}, point {number}", _summary(target_jacobian(scheme.target, point).T)
 
 
-def sampler_fingerprints(
-    sampler: Sampler,
+def scheme_fingerprints(
+    scheme: Scheme,
     population: Population | None,
     generate: Callable[[Array], Population] | None,
     theta: np.ndarray,
 ) -> Fingerprints:
     """Fingerprints of the code that a worker is sent, which comes with no table or design."""
     found: dict[str, np.ndarray] = {}
-    objective, rule = sampler.objective, sampler.rule
+    objective, rule = scheme.objective, scheme.score.kernel
     with jax.enable_x64(True):
         points = _points(objective, theta)
         if generate is not None:
@@ -168,8 +171,8 @@ def sampler_fingerprints(
             found["loss"] = _summary(along)
         if isinstance(rule, RegressedErrors) and isinstance(rule.predict, Traced):
             found["rule"] = _summary(called(rule.predict, rule_arguments(rule.width)))
-        if any(isinstance(part, Traced) for part in sampler.target.parts):
-            found["target"] = _summary(target_jacobian(sampler.target, points[0]).T)
+        if any(isinstance(part, Traced) for part in scheme.target.parts):
+            found["target"] = _summary(target_jacobian(scheme.target, points[0]).T)
     return {code: {"values": summary.tolist()} for code, summary in found.items()}
 
 

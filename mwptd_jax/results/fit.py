@@ -2,6 +2,7 @@
 
 import html
 import textwrap
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -125,6 +126,8 @@ class FitResult(Estimates):
     wording: Wording = CUSTOM
     labelled: tuple[LabelledColumn, ...] = ()
     _call: Refitter | None = field(default=None, kw_only=True)
+    # The report is built on this class, so it is handed in and not imported.
+    _report: Callable[["FitResult", FilePath | None, float, bool, bool], str] = field(kw_only=True)
 
     @property
     def omega(self) -> pd.DataFrame:
@@ -268,12 +271,7 @@ class FitResult(Estimates):
             margins: add the average marginal effects.
             ranks: add the ranks. A leaderboard always has them.
         """
-        from .report import Contents, page, write_page  # which is built on this class
-
-        text = page(self, Contents(alpha, margins=margins, ranks=ranks))
-        if path is not None:
-            write_page(path, text)
-        return text
+        return self._report(self, path, alpha, margins, ranks)
 
     def plot(self, alpha: float = 0.05, parameters: Names = None) -> "Figure":
         """Intervals beside the labels-only and proxy-only ones, for up to 12 parameters."""

@@ -5,9 +5,9 @@ Like `mwptd_jax.core`, they work under `jit` and `vmap` inside `jax.enable_x64(T
 
 from ..core.sample import Sample
 from .budget import within_budget
-from .drawing import select
 from .labels import Record, add_wave, empty_record
-from .wave import Sampler, labelled_units, next_probabilities, pilot_probabilities, start_learner
+from .steps import Sampler, labelled_units, next_probabilities, select, start_learner
+from .wave import pilot_probabilities
 
 __all__ = [
     "Record",

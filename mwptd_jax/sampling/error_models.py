@@ -24,6 +24,21 @@ class Evidence(NamedTuple):
     pooled: Array  # the estimate of the mean error over all units
     counts: Array | None = None  # of those labels, if not one
 
+    @property
+    def is_informative(self) -> Array:
+        """Whether any label has shown an error."""
+        return (self.pooled > 0) & self.differs.any()
+
+    def subset(self, is_kept: Array, share: float) -> "Evidence":
+        """The labels that are kept, which are this share of all by chance, in the first slots."""
+        kept = is_kept & (self.weights > 0)
+        order = jnp.argsort(~kept)
+        errors, weights, differs = (
+            (values * kept)[order] for values in (self.errors, self.weights, self.differs)
+        )
+        labels = kept.sum(dtype=jnp.int32)
+        return Evidence(self.units[order], labels, errors, weights / share, differs, self.pooled)
+
 
 class RuleKernel(Protocol):
     """A rule as the wave step sees it. `memory` carries work from wave to wave."""

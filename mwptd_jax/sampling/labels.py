@@ -19,6 +19,10 @@ class Groups(NamedTuple):
     strata: Array | None  # (groups,)
     unlabelled: Array  # (groups,) how many are
 
+    def without(self, taken: Array) -> "Groups":
+        """After a wave has taken so many units of each."""
+        return self._replace(unlabelled=self.unlabelled - taken)
+
 
 class Record(NamedTuple):
     """Survival and a wave's probabilities are by group. By default each unit is its own.
@@ -35,6 +39,14 @@ class Record(NamedTuple):
     share: Array  # Σ c_k so far
     groups: Groups | None = None
     counts: Array | None = None  # (capacity,)
+
+    @classmethod
+    def of_labels(
+        cls, slots: Array, weights: Array, survival: Array, unlabelled: Array
+    ) -> "Record":
+        """That of labels in hand, whose spare slots have weight zero."""
+        labels = jnp.sum(weights > 0, dtype=jnp.int32)
+        return cls(survival, unlabelled, slots, weights, labels, share=jnp.ones(()))
 
     @property
     def filled(self) -> Array:
@@ -80,35 +92,44 @@ def empty_record(units: int, capacity: int) -> Record:
 
 def add_wave(record: Record, drawn: Array, probabilities: Array, share: ArrayLike) -> Record:
     """The record after a wave that drew `drawn` and has weight c_k = `share`."""
-    groups, counts, taken = record.groups, record.counts, None
-    if groups is not None and counts is not None:
-        taken = sum_by(groups.of_unit, drawn.astype(jnp.int32), len(probabilities))
-    slots, labels = append_drawn(record.slots, record.labels, drawn if taken is None else taken > 0)
-    place, group = jnp.arange(len(slots)), record.group_of(slots)
-    new = (place >= record.labels) & (place < labels)
-    if counts is not None and taken is not None:
-        counts = jnp.where(new, gather(taken, group), counts)
-    if groups is not None:
-        if taken is None:
-            taken = sum_by(group, new.astype(jnp.int32), len(probabilities))
-        groups = groups._replace(unlabelled=groups.unlabelled - taken)
-    weights = wave_weight(
-        jnp.asarray(share), *stored(gather((probabilities, record.survival), group))
-    )
-    return Record(
+    enter = _with_a_slot_each if record.counts is None else _with_a_slot_a_group
+    entered, group = enter(record, drawn)
+    chances = stored(gather((probabilities, record.survival), group))
+    weights = wave_weight(jnp.asarray(share), *chances)
+    return entered._replace(
         survival=record.survival * (1 - probabilities),
         unlabelled=record.unlabelled & ~drawn,
-        slots=slots,
-        raw_weights=jnp.where(new, weights, record.raw_weights),
-        labels=labels,
+        raw_weights=jnp.where(entered.filled & ~record.filled, weights, record.raw_weights),
         share=record.share + share,
-        groups=groups,
-        counts=counts,
     )
+
+
+def _appended(record: Record, drawn: Array) -> Record:
+    slots, labels = append_drawn(record.slots, record.labels, drawn)
+    return record._replace(slots=slots, labels=labels)
+
+
+def _with_a_slot_each(record: Record, drawn: Array) -> tuple[Record, Array]:
+    """The record with the drawn units listed, and the group of each slot."""
+    entered = _appended(record, drawn)
+    group = entered.group_of(entered.slots)
+    if record.groups is None:
+        return entered, group
+    is_new = (entered.filled & ~record.filled).astype(jnp.int32)
+    taken = sum_by(group, is_new, len(record.survival))
+    return entered._replace(groups=record.groups.without(taken)), group
+
+
+def _with_a_slot_a_group(record: Record, drawn: Array) -> tuple[Record, Array]:
+    """The record with the drawn units counted by group, and the group of each slot."""
+    assert record.groups is not None and record.counts is not None
+    taken = sum_by(record.groups.of_unit, drawn.astype(jnp.int32), len(record.survival))
+    entered = _appended(record, taken > 0)
+    counts = jnp.where(entered.filled & ~record.filled, gather(taken, entered.slots), record.counts)
+    return entered._replace(groups=record.groups.without(taken), counts=counts), entered.slots
 
 
 def with_chosen(record: Record, weights: Array, chosen: Array) -> tuple[Record, Array]:
     """The record and its weights with units that were labelled by choice, which weigh 1."""
-    slots, labels = append_drawn(record.slots, record.labels, chosen)
-    whole = record._replace(slots=slots, labels=labels)
+    whole = _appended(record, chosen)
     return whole, jnp.where(whole.filled & ~record.filled, 1.0, weights)

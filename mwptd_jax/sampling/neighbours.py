@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core.linalg import ratio
+from ..core.random import derive
 from ..core.rows import gather
 from ..core.sample import Sample
 from ..kernels import nearest_labels, tiling_order
 from ..kernels.keys import NO_NEIGHBOUR, TILE, place_of
 from ..kernels.products import stored
 from .error_models import Evidence, with_pooled
-from .random import derive
 
 
 class Neighbours(NamedTuple):

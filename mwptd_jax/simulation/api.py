@@ -2,8 +2,7 @@
 
 from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import closing
-from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -11,26 +10,21 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
-from ..arguments import Data, FilePath, PerRow, Proxies, Tuning
+from ..arguments import Data, Estimator, FilePath, PerRow, Proxies, Tuning
 from ..checks import between, checked_seed, whole_number
 from ..design import Design
 from ..diagnosis.cautions import tied
-from ..engine.options import checked_tuning
 from ..errors import InputError, warn
 from ..models import BaseModel
-from ..preparation.imputers import varied_entries
-from ..preparation.problem import Problem, bind, read
+from ..preparation.options import Options
 from ..recognition.simulations import PopulationFunction
 from ..results import SimulationGrid, SimulationResult
-from ..results.uncertainty import checked_interval
 from ..survey import Survey
-from ..tables import Roles
 from .checkpoint import Checkpoint, Resumed
 from .cluster import run_on_cluster
 from .collecting import Collector
-from .generated import reference_table
 from .identity import identity
-from .jobs import Job, fit_population, make_job
+from .jobs import Job, Source
 from .outcome import Chunk
 from .running import run_locally
 
@@ -62,6 +56,10 @@ def simulate(
     interval: str = "calibrated",
     survey: Survey | None = None,
     population: str | Data | PopulationFunction | None = None,
+    control: str | None = None,
+    auxiliary: Sequence[str] = (),
+    learner: Estimator | None = None,
+    strata: PerRow | None = None,
 ) -> SimulationResult | SimulationGrid:
     """Run a design many times, each beside uniform labelling of the same Phase I sample.
 
@@ -88,47 +86,56 @@ def simulate(
             approximate. A function has to return the survey's columns, as numbers.
         population: "finite" keeps the table's rows as they are, and draws only the labels. It
             may also be given the table or the function, in place of `data`.
+        control: the control variate of the design's fit, as in `Study.fit`. It changes no draw.
+            The baseline keeps the paper's, unless a proxy cannot stand in for its labels.
+        strata: is refused, as the design draws the labels. Its rule can be `Stratified`.
 
     Returns:
         A `SimulationResult`, or for several designs a `SimulationGrid`.
     """
-    source, population = (population, None) if data is None else (data, population)
-    if source is None or isinstance(source, str):
+    table, population = (population, None) if data is None else (data, population)
+    if table is None or isinstance(table, str):
         raise InputError("A simulation needs a fully labelled table, or a function that draws one.")
-    designs, roles = _named(design), Roles.of(proxies, expensive, survey, population)
-    replications, seed = whole_number(replications, "replications", 1), checked_seed(seed)
-    alpha, calibrated = between(alpha, "alpha"), checked_interval(interval) == "calibrated"
+    designs = _named(design)
+    options = Options(
+        proxies=proxies,
+        expensive=expensive,
+        cluster=cluster,
+        survey=survey,
+        population=cast("str | None", population),
+        strata=strata,
+        tuning=tuning,
+        control=control,
+        auxiliary=auxiliary,
+        learner=learner,
+        small_sample=small_sample,
+        interval=interval,
+        seed=checked_seed(seed),
+    )
+    options.refuse_strata()
+    replications, alpha = whole_number(replications, "replications", 1), between(alpha, "alpha")
     where = _Where.checked(executor, workers, chunk_size, vectorize)
-    draw = source if callable(source) else None
-    if roles.finite and draw is not None:
+    if options.roles.finite and callable(table):
         raise InputError("A finite population is one table. Draw it, and pass that.")
-    if draw is not None and (truth is None or n is None or cluster is not None):
+    if callable(table) and (truth is None or n is None or cluster is not None):
         raise InputError("A population function needs truth= and n=, and cannot have clusters.")
 
     with jax.enable_x64(True):
-        table = reference_table(source) if callable(source) else source
-        problem = _problem(model, table, roles, cluster)
+        source = Source.of(model, table, options)
+        problem, jobs, rules = source.problem, {}, {}
         n = len(problem.units) if n is None else whole_number(n, "n", 2)
-        if roles.finite and n != len(problem.units):
+        if options.roles.finite and n != len(problem.units):
             raise InputError("A finite population is the whole table, so leave out n.")
-        job_for = partial(
-            make_job,
-            tuning=checked_tuning(tuning, problem.names),
-            small_sample=small_sample,
-            varied=varied_entries(problem) if calibrated else None,
-            alpha=alpha,
-        )
-        starts, jobs, rules = fit_population(problem), {}, {}
         for name, each in designs.items():
-            jobs[name], rules[name] = job_for(problem, each, starts, n, seed, draw)
-        layout = problem.encoded.layout
-        true = np.asarray(starts.gold.params) if truth is None else layout.flatten(truth, "truth")
+            jobs[name], rules[name] = source.job(each, n, alpha)
+        whole, layout = source.starts.gold, problem.encoded.layout
+        true = np.asarray(whole.params) if truth is None else layout.flatten(truth, "truth")
         store = None
         if checkpoint is not None:
-            store = Checkpoint(checkpoint, identity(problem, designs, jobs, seed, draw), alpha)
+            store = Checkpoint(checkpoint, identity(source, designs, jobs), alpha)
     for doubt in problem.encoded.doubts:
         warn(doubt.message)
-    if starts.gold.tied:
+    if whole.tied:
         warn(tied(problem.names))
 
     results, hidden = {}, None if progress is None else not progress
@@ -214,18 +221,6 @@ def _named(design: object) -> dict[str, Design]:
     if len(set(map(str, design))) < len(design):
         raise InputError("The designs need names that differ as text.")
     return dict(design)
-
-
-def _problem(model: BaseModel, table: Data, roles: Roles, cluster: PerRow | None) -> Problem:
-    if not roles.expensive:
-        raise InputError("Say which columns are expensive: give proxies={...} or expensive=[...].")
-    views, units = read(model, table, roles, cluster)
-    if not views.labelled.all():
-        raise InputError(
-            "A simulation needs a fully labelled population, but rows "
-            f"{views.table.rows(~views.labelled)} have no gold value."
-        )
-    return bind(model, views, units, np.ones(len(views.table)), as_sample=True)
 
 
 def _uninformed(collector: Collector) -> list[str]:

@@ -15,7 +15,7 @@ from ..arguments import FilePath
 from ..errors import InputError
 from ..recognition.simulations import changed_code, same_probes
 from . import version2_intervals
-from .identity import Identity
+from .identity import CONTROL, Identity
 from .jobs import Job
 from .outcome import Chunk, Outcome
 
@@ -64,7 +64,7 @@ def _differences(document: str, given: Identity) -> list[str]:
     probes, fingerprints = stored.pop("code"), stored.pop("fingerprints", None)
     if _lacks_worded_proxy(document, given):
         stored["proxies"][0] = settings["proxies"][0]
-    changed = [name for name in stored if stored[name] != settings[name]]
+    changed = [name for name in stored | {CONTROL: None} if stored.get(name) != settings.get(name)]
     if "regressor" in changed and "regressor or learner" in changed:
         changed.remove("regressor")
     if not changed and fingerprints is not None:  # format 1 has none
@@ -120,12 +120,11 @@ class Checkpoint:
 
     def _is_unchanged(self, job: Job) -> bool:
         """Whether every release gives this job the same draws, estimates and standard errors."""
-        sampler = job.experiment.sampler
-        is_the_papers = sampler.leverage is None and not sampler.learned_control
-        return is_the_papers and not self._reads_proxies_anew
+        score, control = job.experiment.scheme.score, job.experiment.analysis.control
+        return not (score.may_improve or control.is_learned or self._reads_proxies_anew)
 
     def _method(self, job: Job) -> Method:
-        if job.experiment.varied is not None:
+        if job.experiment.is_calibrated:
             return Method(REVISION, "calibrated", self.alpha)
         return PAPER if self._is_unchanged(job) else Method(REVISION, "wald")
 
@@ -134,7 +133,7 @@ class Checkpoint:
         groups, method = self._load(design), self._method(job)
         first = groups.pop(FIRST_RELEASE, [])
         if first and self._is_unchanged(job):
-            wald = job._replace(experiment=replace(job.experiment, varied=None))
+            wald = job._replace(experiment=replace(job.experiment, is_calibrated=False))
             note = (
                 f"The checkpoint {self.path} holds Wald intervals, so those are shown. For "
                 "calibrated ones, give another path."

@@ -12,20 +12,22 @@ from jax import Array
 
 from ..compiling.scopes import doubles_in_every_thread
 from ..core import Rows
-from ..core.phases import PrimaryUnits
+from ..core.frames import SURVEY_WEIGHT, SurveyFrame
+from ..core.phases import Phases
 from ..core.rows import Columns
 from ..core.sample import Population
 from ..design import Design
 from ..errors import InputError
 from ..models.tracing import trace
 from ..preparation.features import feature_matrix
-from ..preparation.phases import SURVEY_WEIGHT
 from ..preparation.predictors import Source
 from ..preparation.problem import Problem
 from ..preparation.samplers import Prepared
 from ..recognition.simulations import PopulationFunction
-from ..sampling import Sample, Sampler
+from ..sampling import Sample
 from ..sampling.error_models import StratumMeans
+from ..sampling.scores import RuleScore
+from ..sampling.wave import Scheme
 from ..survey import Survey
 from ..tables.frames import not_finite
 
@@ -57,25 +59,26 @@ def reference_table(draw: PopulationFunction) -> Columns:
 
 def generator(
     draw: PopulationFunction, n: int, problem: Problem, design: Design, prepared: Prepared
-) -> tuple[Sampler, Callable[[Array], Population]]:
-    """The sampler, and a function from a key to a Phase I sample with its gold values."""
+) -> tuple[Scheme, Callable[[Array], Population]]:
+    """The scheme, and a function from a key to a Phase I sample with its gold values."""
     encoded, proxies = problem.encoded, problem.views.proxies
     _check_complete(problem)
     _check_encoding(problem)
     encode, cheap_entries, gold_entries = encoded.encode, list(encoded.cheap), list(encoded.gold)
-    sampler, names, prior = prepared.sampler, prepared.feature_names, design.prior
-    recipe, survey, crossed = prepared.recipe, problem.views.roles.survey, prepared.bins
+    scheme, names, prior = prepared.scheme, prepared.scored.columns, design.prior
+    recipes, survey, crossed = prepared.recipes, problem.views.roles.survey, prepared.scored.bins
     if crossed:  # a new draw can fill a stratum that the reference table left empty
-        sampler = replace(sampler, rule=StratumMeans(math.prod(bins.size for bins in crossed)))
+        strata = math.prod(bins.size for bins in crossed)
+        scheme = replace(scheme, score=RuleScore(StratumMeans(strata)))
 
     def generate(key: Array) -> Population:
         columns = _columns(draw, key, n)
         gold = encode(columns)
         cheap = encode(columns | {name: columns[proxy] for name, proxy in proxies.items()})
-        phases = problem.phases
-        if survey is not None and phases is not None:
-            cheap[SURVEY_WEIGHT], primary = _surveyed(survey, columns, n)
-            phases = replace(phases, primary=primary)
+        frame = problem.phases.frame
+        if survey is not None and isinstance(frame, SurveyFrame):
+            cheap[SURVEY_WEIGHT], *ids = _surveyed(survey, columns, n)
+            frame = frame.of_ids(*ids)
 
         def read(source: Source) -> Array:
             return (cheap if source.is_entry else columns)[source.name]
@@ -88,19 +91,20 @@ def generator(
             features=feature_matrix([columns[name] for name in names], n, jnp),
             strata=strata,
             prior=None if prior is None else columns[prior],
-            predictors=None if recipe is None else recipe(read, n, jnp),
-            phases=phases,
+            predictors=tuple(recipe(read, n, jnp) for recipe in recipes),
+            phases=Phases(frame),
         )
         return Population(sample, {entry: gold[entry] for entry in gold_entries})
 
-    return sampler, trace(generate, jax.random.key(0, impl="threefry2x32"))
+    return scheme, trace(generate, jax.random.key(0, impl="threefry2x32"))
 
 
-def _surveyed(survey: Survey, columns: Columns, n: int) -> tuple[Array, PrimaryUnits]:
+def _surveyed(survey: Survey, columns: Columns, n: int) -> tuple[Array, Array, Array]:
+    """Each row's weight, stratum and primary unit."""
     weights = jnp.ones(n) if survey.weights is None else columns[survey.weights]
     strata = jnp.zeros(n) if survey.strata is None else columns[survey.strata]
     ids = jnp.arange(n, dtype=float) if survey.psu is None else columns[survey.psu]
-    return weights / weights.mean(), PrimaryUnits.of(strata, ids)
+    return weights / weights.mean(), strata, ids
 
 
 def _check_complete(problem: Problem) -> None:

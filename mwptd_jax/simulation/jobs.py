@@ -1,31 +1,31 @@
 """From the arguments of `simulate` to a job that any worker can run."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
+from ..arguments import Data
 from ..compiling.programs import compiled
 from ..core import Objective, Rows, Solution, Status, minimise
-from ..core.covariance import FixedTuning
 from ..core.rows import Columns
-from ..core.sample import Population
-from ..design import Design
+from ..design import GOAL_ALPHA, Design
 from ..diagnosis.failures import explain
-from ..errors import FitError
-from ..models.families import LinearLoss
-from ..preparation.problem import Problem, check_start
+from ..errors import FitError, InputError
+from ..messages import Code, Message
+from ..models import BaseModel
+from ..preparation.options import Options
+from ..preparation.problem import Problem, bind, check_start, read
 from ..preparation.samplers import prepare
 from ..recognition.simulations import PopulationFunction
 from ..results.uncertainty import level_of
-from .generated import generator
+from .generated import generator, reference_table
 from .packing import PackedColumns
 from .repeats import kinds_of, merge_repeats, repeats_add_up
 from .replication import Experiment, Inputs
-from .stopping import GOAL_ALPHA
-from .surveys import Resurvey
 
 # Far below sampling noise (d / n), and the last Newton step then squares what is left.
 TOLERANCE = 1e-9
@@ -34,6 +34,8 @@ SPARE_DEVIATIONS = 5  # room in the label buffer; the rare overflow is run again
 
 
 class Job(NamedTuple):
+    """All that a replication of one design needs, but its number."""
+
     experiment: Experiment
     inputs: Inputs
 
@@ -50,7 +52,7 @@ def _fit_all(objective: Objective, columns: Columns, weights: Array, start: Arra
     return minimise(objective, Rows(columns), weights, start)
 
 
-def fit_population(problem: Problem) -> Starts:
+def _fit_population(problem: Problem) -> Starts:
     encoded, count = problem.encoded, len(problem.views.table)
     weights = np.full(count, 1 / count)
     gold = _fit_all(problem.objective, encoded.cheap | encoded.gold, weights, encoded.start)
@@ -65,85 +67,102 @@ def fit_population(problem: Problem) -> Starts:
     return Starts(gold, proxy.params if proxy.status == Status.OK else gold.params)
 
 
-def make_job(
-    problem: Problem,
-    design: Design,
-    starts: Starts,
-    n: int,
-    seed: int,
-    draw: PopulationFunction | None,
-    *,
-    tuning: FixedTuning = "diagonal",
-    small_sample: bool = False,
-    varied: tuple[str, ...] | None = None,
-    alpha: float = 0.05,
-) -> tuple[Job, object]:
-    """The job, and the rule that it uses. `draw` is the population if that is a function."""
-    survey = None
-    if draw is None and problem.phases is not None and problem.phases.primary is not None:
-        survey = Resurvey.of(problem.phases.primary, n)
-        n = len(survey.rank)
-    design.check_fits(n)
-    prepared = prepare(problem, design, problem.views.labelled)
-    objective = replace(
-        problem.objective, tolerance=TOLERANCE, quadratic=_is_least_squares(problem.objective)
-    )
-    if objective.solver == "bfgs":
-        objective = replace(objective, solver="newton")  # a warm start is near enough
-    sampler, generate, population = prepared.sampler, None, None
-    if draw is not None:
-        sampler, generate = generator(draw, n, problem, design, prepared)
-    elif repeats_add_up(objective) and prepared.recipe is None and survey is None:
-        population = merge_repeats(prepared.population, design.budget)
-    else:
-        population = prepared.population
-    deviation = math.sqrt(design.budget * (1 - design.budget / n))
-    capacity = min(n, math.ceil((design.budget + SPARE_DEVIATIONS * deviation) / 8 + 1) * 8)
-    spare_waves, kinds = (0, -design.waves % WAVE_ROOM), None
-    if population is not None and not (small_sample or design.stop_at_width):
-        kinds = kinds_of(population, sampler)
-    if kinds is not None:
-        capacity = min(capacity, (design.waves + spare_waves[1]) * kinds.sample.cheap.units)
-    experiment = Experiment(
-        replace(sampler, objective=objective),
-        units=n,
-        rows=_room_for_rows(problem.units.sizes, n),
-        capacity=capacity,
-        generate=generate,
-        learned_baseline=bool(problem.views.unlike),
-        exact=design.exact,
-        looks=design.waves if design.stop_at_width else 0,
-        tuning=tuning,
-        small_sample=small_sample,
-        varied=varied,
-    )
-    inputs = Inputs(
-        population=population,
-        budgets=np.pad(design.budgets, spare_waves),
-        shares=np.pad(design.shares, spare_waves),
-        gold_start=starts.gold.params,
-        proxy_start=starts.proxy,
-        seed=np.uint64(seed),
-        levels=level_of(np.array([alpha, GOAL_ALPHA] if design.stop_at_width else [alpha]) / 2),
-        goal=design.stop_at_width,
-        survey=survey,
-        packed=_packed(population, survey),
-        kinds=kinds,
-    )
-    return Job(experiment, inputs), prepared.rule
+@dataclass(frozen=True)
+class Source:
+    """A fully labelled population, with all that the designs of one simulation share."""
+
+    problem: Problem
+    options: Options
+    function: PopulationFunction | None  # if there is one, the problem's table is a large draw
+
+    @classmethod
+    def of(cls, model: BaseModel, data: Data | PopulationFunction, options: Options) -> "Source":
+        table = reference_table(data) if callable(data) else data
+        if not options.roles.expensive:
+            raise InputError(Message(Code.NO_EXPENSIVE_COLUMN))
+        views, units = read(model, table, options.roles, options.cluster)
+        if not views.labelled.all():
+            raise InputError(
+                "A simulation needs a fully labelled population, but rows "
+                f"{views.table.rows(~views.labelled)} have no gold value."
+            )
+        problem = bind(model, views, units, np.ones(len(views.table)), as_sample=True)
+        return cls(problem, options, data if callable(data) else None)
+
+    @cached_property
+    def starts(self) -> Starts:
+        return _fit_population(self.problem)
+
+    @cached_property
+    def _packed(self) -> PackedColumns | None:
+        return PackedColumns.of(self.problem.population().sample.cheap.columns)
+
+    @cached_property
+    def _objective(self) -> Objective:
+        """The problem's, for fits that start near their answer."""
+        objective = self.problem.objective
+        is_plain = objective.bounds is None and not objective.whiten
+        return replace(
+            objective,
+            tolerance=TOLERANCE,
+            quadratic=is_plain and getattr(objective.loss, "is_quadratic", False),
+            solver="newton" if objective.solver == "bfgs" else objective.solver,
+        )
+
+    def job(self, design: Design, n: int, alpha: float = 0.05) -> tuple[Job, object]:
+        """The job of a design on tables of about `n` units, and the rule that it uses."""
+        problem, options, starts = self.problem, self.options, self.starts
+        redraw = problem.phases.frame.redraw(n) if self.function is None else None
+        n = n if redraw is None else redraw.size(n)
+        design.check_fits(n)
+        prepared = prepare(problem, design, options, problem.views.labelled)
+        scheme, generate, population = prepared.scheme, None, None
+        if self.function is not None:
+            scheme, generate = generator(self.function, n, problem, design, prepared)
+        else:
+            population = prepared.population
+            is_plain = not (prepared.recipes or problem.phases.frame.correlates_units)
+            if is_plain and repeats_add_up(self._objective):
+                population = merge_repeats(population, design.budget)
+        spare_waves, kinds = (0, -design.waves % WAVE_ROOM), None
+        if population is not None and not (options.small_sample or design.stop_at_width):
+            kinds = kinds_of(population, scheme.score)
+        capacity = _room_for_labels(design.budget, n)
+        if kinds is not None:
+            capacity = min(capacity, (design.waves + spare_waves[1]) * kinds.sample.cheap.units)
+        experiment = Experiment(
+            replace(scheme, objective=self._objective),
+            # Only a calibrated interval asks which values no label has met.
+            prepared.analysis if options.is_calibrated else replace(prepared.analysis, varied=()),
+            prepared.uniform_control,
+            options.is_calibrated,
+            units=n,
+            rows=_room_for_rows(problem.units.sizes, n),
+            capacity=capacity,
+            generate=generate,
+            looks=design.waves if design.stop_at_width else 0,
+        )
+        draws_rows = redraw is not None and population and population.sample.cheap.pattern is None
+        inputs = Inputs(
+            population=population,
+            budgets=np.pad(design.budgets, spare_waves),
+            shares=np.pad(design.shares, spare_waves),
+            gold_start=starts.gold.params,
+            proxy_start=starts.proxy,
+            seed=np.uint64(options.seed),
+            levels=level_of(np.array([alpha, GOAL_ALPHA] if design.stop_at_width else [alpha]) / 2),
+            goal=design.stop_at_width,
+            omega=prepared.omega,
+            redraw=redraw,
+            packed=self._packed if draws_rows else None,
+            kinds=kinds,
+        )
+        return Job(experiment, inputs), prepared.scored.rule
 
 
-def _is_least_squares(objective: Objective) -> bool:
-    loss, is_plain = objective.loss, objective.bounds is None and not objective.whiten
-    return is_plain and isinstance(loss, LinearLoss) and loss.family in ("mean", "ols")
-
-
-def _packed(population: Population | None, survey: Resurvey | None) -> PackedColumns | None:
-    if population is None or population.sample.cheap.pattern is not None:
-        return None
-    if population.sample.phases is not None and survey is None:  # finite, so no row is drawn
-        return None
-    return PackedColumns.of(population.sample.cheap.columns)
+def _room_for_labels(budget: float, n: int) -> int:
+    deviation = math.sqrt(budget * (1 - budget / n))
+    return min(n, math.ceil((budget + SPARE_DEVIATIONS * deviation) / 8 + 1) * 8)
 
 
 def _room_for_rows(sizes: np.ndarray | None, n: int) -> int:

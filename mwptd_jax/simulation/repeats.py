@@ -8,8 +8,7 @@ import pandas as pd
 
 from ..core import Objective, Rows
 from ..core.sample import Population, Sample
-from ..sampling import Sampler
-from ..sampling.error_models import StratumMeans
+from ..sampling.scores import Score
 
 
 def repeats_add_up(objective: Objective) -> bool:
@@ -37,15 +36,15 @@ def merge_repeats(population: Population, budget: float) -> Population:
     return Population(sample._replace(cheap=rows), gold)
 
 
-def kinds_of(population: Population, sampler: Sampler) -> Population | None:
+def kinds_of(population: Population, score: Score) -> Population | None:
     """One unit of each pattern, if the design gives all units of a pattern the same probability.
 
     Their labels in one wave then differ in nothing, and are counted rather than listed.
     """
     (sample, gold), cheap = population, population.sample.cheap
-    if cheap.pattern is None or sample.prior is not None or sample.phases is not None:
+    if cheap.pattern is None or sample.prior is not None or not sample.phases.are_the_papers:
         return None
-    if sampler.leverage is not None or not isinstance(sampler.rule, StratumMeans | None):
+    if not score.is_by_stratum:
         return None
     strata = None
     if sample.strata is not None:

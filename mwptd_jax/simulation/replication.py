@@ -9,54 +9,45 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core import Estimate, Labelled, ProxyFit, Status, fit_proxy
-from ..core.covariance import FixedTuning
+from ..core import Estimate, Labelled, ProxyFit, Status, random
+from ..core.draws import Independent
+from ..core.frames import SURVEY_WEIGHT, Redraw
 from ..core.levels import Level
+from ..core.phases import Phases
 from ..core.rows import Values, gather
 from ..core.sample import Population, Sample
 from ..core.terms import Terms
 from ..core.weaknesses import unrepresented
-from ..kernels.products import stored
-from ..learning.analysis import Analysis
-from ..preparation.phases import SURVEY_WEIGHT
-from ..sampling import random
-from ..sampling.drawing import select
+from ..learning.analysis import Analysis, ControlVariate, InHand
 from ..sampling.error_models import StratumMeans
 from ..sampling.labels import Record, add_wave, empty_record, with_chosen
-from ..sampling.wave import (
-    GoldRows,
-    Sampler,
-    WaveMemory,
-    first_probabilities,
-    labelled_units,
-    next_probabilities,
-    start_learner,
-)
+from ..sampling.scores import WaveMemory
+from ..sampling.wave import GoldRows, Scheme
+from ..sampling.weightings import ByWave, Weighting
 from .outcome import Outcome, as_look, outcome_of
 from .packing import PackedColumns
-from .surveys import Resurvey
 
 
 @dataclass(frozen=True)
 class Experiment:
     """The static side of a simulation."""
 
-    sampler: Sampler
+    scheme: Scheme
+    analysis: Analysis
+    uniform_control: ControlVariate  # of the baseline's fit
+    is_calibrated: bool
     units: int
     rows: int  # room for the rows of `units` clusters
     capacity: int  # room for labelled units
-    tuning: FixedTuning = "diagonal"
-    small_sample: bool = False
     generate: Callable[[Array], Population] | None = None  # in place of drawing from a table
-    varied: tuple[str, ...] | None = None  # the gold entries, if intervals are calibrated
-    learned_baseline: bool = False  # the proxies cannot stand in as they are
-    exact: bool = False
     looks: int = 0  # if set, the outcome is a stack: a fit after each of the last so many waves
     # Which units were labelled before the study, from a key, the sample and `Inputs.choice`.
     choose: Callable[[Array, Sample, GoldRows, tuple[Array, ...]], Array] | None = None
 
 
 class Inputs(NamedTuple):
+    """The arrays of a simulation, which can change with no new compilation."""
+
     population: Population | None
     budgets: Values  # padded with zeros, so that other numbers of waves share the compilation
     shares: Values
@@ -66,7 +57,8 @@ class Inputs(NamedTuple):
     levels: Level  # several, at which calibrated intervals are found
     goal: float | None = None  # the width at which a study stops; the host applies it to the looks
     choice: tuple[Array, ...] = ()
-    survey: Resurvey | None = None
+    omega: Values | None = None  # the tuning, if it is a matrix
+    redraw: Redraw | None = None  # without it, each replication has the whole population
     packed: PackedColumns | None = None  # of the population's cheap rows
     kinds: Population | None = None  # its distinct rows, if labels need only be counted by these
 
@@ -80,8 +72,8 @@ class Labels(NamedTuple):
     counts: Array | None
 
     @classmethod
-    def of(cls, record: Record, efficient: bool, chosen: Array | None = None) -> "Labels":
-        weights = record.inclusion_weights() if efficient else record.wave_weights()
+    def of(cls, record: Record, weighting: Weighting, chosen: Array | None = None) -> "Labels":
+        weights = weighting.of_record(record)
         if chosen is not None:
             record, weights = with_chosen(record, weights, chosen)
         return cls(record.units, weights, record.labels, record.counts)
@@ -100,31 +92,27 @@ Tree = TypeVar("Tree")
 
 
 def draw_phase_one(experiment: Experiment, inputs: Inputs, key: Array) -> tuple[Sample, GoldRows]:
+    """A new table, and the way to its gold rows."""
     if experiment.generate is not None:
         halves = jnp.stack([key >> 32, key]).astype(jnp.uint32)
         drawn = experiment.generate(jax.random.wrap_key_data(halves, impl="threefry2x32"))
         return drawn.sample, drawn.gold_rows
-    population, survey = inputs.population, inputs.survey
+    population = inputs.population
     assert population is not None
     whole, gold, cheap = population.sample, population.gold, population.sample.cheap
-    phases = whole.phases
-    if phases is None:
-        picked = stored((random.uniform(key, experiment.units) * cheap.units).astype(jnp.int32))
-    elif survey is None:  # a finite population
+    if inputs.redraw is None:
         return whole, population.gold_rows
-    else:
-        picked, factors = survey.draw(key)
+    picked, frame, factors = inputs.redraw(key, experiment.units, cheap.units)
     source = cheap.locate(picked, experiment.rows)[0]
     rows = cheap.take(picked, experiment.rows)
     if inputs.packed is not None:
         rows = replace(rows, columns=rows.columns | inputs.packed.take(source))
-    if phases is not None and survey is not None:
+    if factors is not None:
         weights = rows.columns[SURVEY_WEIGHT] * rows.spread(factors)
         rows = replace(rows, columns=rows.columns | {SURVEY_WEIGHT: weights})
-        phases = replace(phases, primary=survey.primary)
     features, predictors = gather((whole.features, whole.predictors), source)
     strata, prior = gather((whole.strata, whole.prior), picked)
-    sample = Sample(rows, features, strata, prior, predictors=predictors, phases=phases)
+    sample = Sample(rows, features, strata, prior, predictors=predictors, phases=Phases(frame))
     return sample, partial(Population(sample, gold).gold_rows, source=source)
 
 
@@ -150,11 +138,9 @@ class Trial:
 
     @classmethod
     def start(cls, experiment: Experiment, inputs: Inputs, number: Array) -> "Trial":
-        sampler, key = experiment.sampler, random.derive(inputs.seed, number)
+        key = random.derive(inputs.seed, number)
         sample, gold = draw_phase_one(experiment, inputs, random.derive(key, random.PHASE_ONE))
-        proxy_fit = None
-        if sampler.has_proxy:
-            proxy_fit = fit_proxy(sampler.objective, sample.cheap, inputs.proxy_start)
+        proxy_fit = experiment.scheme.fit_proxy(sample, inputs.proxy_start)
         return cls(experiment, inputs, key, sample, gold, proxy_fit)
 
     @property
@@ -180,54 +166,55 @@ class Trial:
     def stages(self) -> LabelsSoFar:
         """Draw every wave. Gives a stack: the study at each look, or at its end."""
         experiment, sample, inputs = self.experiment, self.sample, self.inputs
-        sampler, budgets, room = experiment.sampler, inputs.budgets, max(experiment.looks, 1)
+        scheme, budgets, room = experiment.scheme, inputs.budgets, max(experiment.looks, 1)
         record, chosen = empty_record(experiment.units, experiment.capacity), None
         if experiment.choose is not None:
             key = random.derive(self.key, random.CHOICE)
             chosen = experiment.choose(key, sample, self.gold, inputs.choice)
             record = record._replace(unlabelled=~chosen)
-        record, waves = self._grouped(record, sampler.rule), jnp.sum(budgets > 0)
+        record, waves = self._grouped(record, scheme.score.kernel), jnp.sum(budgets > 0)
 
         def draw(record: Record, probabilities: Array, k: Array | int) -> Record:
             key = random.derive(self.key, random.WAVES, k)
-            drawn = select(key, record.by_unit(probabilities), record.unlabelled, experiment.exact)
+            drawn = scheme.draw.select(key, record.by_unit(probabilities), record.unlabelled)
             return add_wave(record, drawn, probabilities, inputs.shares[k])
 
         def stage(record: Record, k: Array | int, uninformed: Array) -> LabelsSoFar:
             spent = jnp.where(jnp.arange(len(budgets)) <= k, budgets, 0.0).sum()
-            return LabelsSoFar(Labels.of(record, sampler.efficient, chosen), spent, uninformed)
+            return LabelsSoFar(Labels.of(record, scheme.weighting, chosen), spent, uninformed)
 
         def wave(k: Array, carry: Carry) -> Carry:
-            record, learner, uninformed, stages = carry
-            labelled = labelled_units(sampler, *self.slotted, record)
-            probabilities, learner, status = next_probabilities(
-                sampler, sample, self.proxy_fit, labelled, record, learner, budgets[k]
+            record, memory, uninformed, stages = carry
+            labelled = scheme.labelled(*self.slotted, record)
+            probabilities, memory, status = scheme.next_probabilities(
+                sample, self.proxy_fit, labelled, record, memory, budgets[k]
             )
             record, uninformed = draw(record, probabilities, k), uninformed + (status != Status.OK)
             look, now = jnp.maximum(k + room - waves, 0), stage(record, k, uninformed)
             stages = jax.tree.map(lambda every, one: every.at[look].set(one), stages, now)
-            return record, learner, uninformed, stages
+            return record, memory, uninformed, stages
 
         start = inputs.gold_start
-        learner = start_learner(sampler, sample, experiment.capacity, start, self.proxy_fit)
-        pilot = first_probabilities(sampler, sample, learner.guess, budgets[0], record.open)
+        memory = scheme.start(sample, experiment.capacity, start, self.proxy_fit)
+        pilot = scheme.pilot(sample, memory, budgets[0], record.open)
         record, uninformed = draw(record, pilot, 0), jnp.int32(0)
         stages = _stack(*[stage(record, 0, uninformed)] * room)
-        return lax.fori_loop(1, waves, wave, (record, learner, uninformed, stages))[-1]
+        return lax.fori_loop(1, waves, wave, (record, memory, uninformed, stages))[-1]
 
     def outcome(self, stage: LabelsSoFar) -> Outcome:
         """The fit at a stage, beside that to one uniform wave of the same budget."""
         experiment, grouping = self.experiment, self.sample.cheap.grouping
         empty = self._grouped(empty_record(experiment.units, experiment.capacity))
         chance, key = stage.spent / experiment.units, random.derive(self.key, random.BASELINE)
-        drawn = select(key, jnp.full(experiment.units, chance), empty.unlabelled)
+        drawn = Independent().select(key, jnp.full(experiment.units, chance), empty.unlabelled)
         uniform = add_wave(empty, drawn, jnp.full_like(empty.survival, chance), 1.0)
-        ours, theirs = stage.labels, Labels.of(uniform, False)
-        learned = experiment.sampler.learned_control
-        if learned == experiment.learned_baseline:
-            both = lax.map(partial(self._fit, learned), _stack(ours, theirs))
+        ours, theirs = stage.labels, Labels.of(uniform, ByWave())
+        analysis = experiment.analysis
+        baseline = replace(analysis, control=experiment.uniform_control)
+        if analysis == baseline:  # mapping over the pair compiles the fit once
+            both = lax.map(partial(self._fit, analysis), _stack(ours, theirs))
         else:
-            both = _stack(self._fit(True, ours), self._fit(False, theirs))
+            both = _stack(self._fit(analysis, ours), self._fit(baseline, theirs))
         overflow = jnp.stack([ours.size, theirs.size]) > experiment.capacity
         if grouping is not None:
             overflow |= grouping.sizes.sum() > experiment.rows
@@ -236,33 +223,28 @@ class Trial:
             uninformed_waves=jnp.array([1, 0]) * stage.uninformed,
         )
 
-    def analyse(self, learned: bool, labels: Labels) -> tuple[Estimate, Terms, Array]:
+    def analyse(self, analysis: Analysis, labels: Labels) -> tuple[Estimate, Terms, Array]:
         """The fit to some labels, and which of its intervals are unreliable."""
-        experiment, sample, sampler = self.experiment, self.sample, self.experiment.sampler
-        objective, fixed = sampler.objective, experiment.tuning
-        tuning = fixed if isinstance(fixed, str) else jnp.array(fixed)
-        slotted, gold = self.slotted
-        proxy = slotted.cheap.take(labels.units) if sampler.has_proxy else None
+        experiment, sample, inputs = self.experiment, self.sample, self.inputs
+        objective, (slotted, gold) = experiment.scheme.objective, self.slotted
+        proxy = None if self.proxy_fit is None else slotted.cheap.take(labels.units)
         labelled = Labelled(gold(labels.units), proxy, labels.weights).with_counts(labels.counts)
-        imputer, varied = sampler.imputer if learned else None, experiment.varied
-        levels, start = self.inputs.levels, self.inputs.gold_start
-        analysis = Analysis(
-            objective, imputer, tuning, experiment.small_sample, varied or (), levels.normal.max()
-        )
-        result, terms, weaknesses = analysis(sample, self.proxy_fit, labelled, labels.units, start)
+        data = InHand(objective, sample, self.proxy_fit, labelled, labels.units)
+        farthest = inputs.levels.normal.max()
+        result, terms, weaknesses = analysis(data, inputs.gold_start, inputs.omega, farthest)
         warned = weaknesses.any()
         if experiment.choose is not None:
             weights = jnp.zeros(experiment.units).at[labels.units].add(labels.weights)
             warned |= unrepresented(objective, sample.cheap, weights, result.params, terms.paths)
         return result, terms, warned
 
-    def _fit(self, learned: bool, labels: Labels) -> Outcome:
-        experiment, (result, terms, warned) = self.experiment, self.analyse(learned, labels)
+    def _fit(self, analysis: Analysis, labels: Labels) -> Outcome:
+        experiment, (result, terms, warned) = self.experiment, self.analyse(analysis, labels)
         size = labels.size if labels.counts is None else labels.counts.sum().astype(jnp.int32)
-        wanted = None if experiment.varied is None else self.inputs.levels
+        wanted = self.inputs.levels if experiment.is_calibrated else None
         outcome = outcome_of(result, terms, wanted, warned, size)
         if experiment.looks:
-            return as_look(outcome, experiment.sampler.target, result, terms, wanted, warned)
+            return as_look(outcome, experiment.scheme.target, result, terms, wanted, warned)
         return outcome
 
 

@@ -90,7 +90,7 @@ class Runner:
                 field[i] = value[0]
         if self.goal is None:
             return outcome
-        return at_the_stop(outcome, self.goal, self.job.experiment.sampler.objective.size)
+        return at_the_stop(outcome, self.goal, self.job.experiment.scheme.objective.size)
 
     def _run(self, job: Job, numbers: np.ndarray, width: int) -> Outcome:
         run, arrays = self.program(job, np.append(numbers, np.full(width - len(numbers), -1)))

@@ -4,10 +4,9 @@ import jax
 import numpy as np
 
 from ..core import Status
+from ..design import GOAL_ALPHA, reaches_goal
 from ..results.simulation import DESIGN, interval_ends
 from .outcome import Outcome
-
-GOAL_ALPHA = 0.05
 
 
 def at_the_stop(looks: Outcome, goal: float, parameters: int) -> Outcome:
@@ -19,7 +18,7 @@ def at_the_stop(looks: Outcome, goal: float, parameters: int) -> Outcome:
     ours = jax.tree.map(lambda values: values[:, :, DESIGN], looks)
     with np.errstate(invalid="ignore"):
         lower, upper = interval_ends(ours, GOAL_ALPHA / 2, level=-1)
-        stops = ((upper - lower <= goal) & ~ours.warned)[..., parameters:].all(axis=-1)
+        stops = reaches_goal((upper - lower)[..., parameters:], ours.warned[..., parameters:], goal)
     stops &= ours.status == Status.OK
     stops[:, -1] = True
     last = jax.tree.map(lambda values: values[np.arange(len(stops)), stops.argmax(axis=1)], looks)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..errors import InputError, listed, unknown_name
 from ..files.ids import UnitId
+from ..messages import Code, Message
 from . import history
 from .columns import get_ids
 from .database import DamageError
@@ -58,7 +59,7 @@ def record(connection: Connection, gold: Sequence[Gold], frame: pd.DataFrame) ->
             changes.append(Change(unit, None, label))
         elif not same_label(old, label):
             conflicts.append(f"{unit!r} (recorded {_shown(old)}, now {_shown(label)})")
-    advice = "Make a correction to change one."
+    advice = f"{Message(Code.MAKE_CORRECTION)}."
     _refuse("These units already have another label", conflicts, advice, ConflictError)
     return _receipt(connection, changes, len(frame), blank)
 
@@ -103,7 +104,7 @@ def declare_unmeasurable(
             _store(connection, row, Measurement(reason=reason))
             history.append(connection, "unmeasurable", unit=unit, old=old.label, reason=reason)
             changed += 1
-    _refuse("These units have a label", labelled, "Withdraw it explicitly if it is wrong.")
+    _refuse("These units have a label", labelled, f"{Message(Code.WITHDRAW)} if it is wrong.")
     return Receipt(changed, len(asked) - changed, 0, status(connection).pending)
 
 

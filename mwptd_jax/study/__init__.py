@@ -1,8 +1,7 @@
 """A labelling study in waves.
 
-`Study` is built in layers: `StudyProgress` counts, stops and extends; `StudyLabels` takes labels in
-and gives the record out; `StudyFits` estimates; and `StudyFigures` draws. The first two need no
-model and load no JAX.
+`StudyLabels` is all that needs no model, and loads no JAX. `Study` adds drawing and fitting. They
+hand the work to a `StudyState`, which reads the file, a `Recorder` and a `Fitter`.
 """
 
 from typing import TYPE_CHECKING

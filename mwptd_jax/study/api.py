@@ -1,28 +1,57 @@
 """`Study`: draw a wave, label it, draw the next, and fit."""
 
 from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
 
-from ..arguments import Data, FilePath, Proxies
-from ..checks import whole_number
+from ..arguments import Data, Estimator, FilePath, Proxies, Tuning
+from ..checks import checked_seed, whole_number
 from ..design import Design
 from ..engine.waves import draw_wave
-from ..errors import InputError, listed, warn
+from ..errors import FitError, InputError, listed, warn
 from ..models import BaseModel
-from ..storage import Ledger, Snapshot, Wave
+from ..preparation.options import Options
+from ..results import FitResult, plots, report
+from ..results.report.pictures import can_draw
+from ..storage import Ledger, LedgerStatus, Snapshot, Wave
 from ..survey import Survey
-from .figures import StudyFigures
+from .fits import Fitter, quietly
 from .gold_columns import Levels
 from .intake import Labels, as_frame, indexed_by_id
+from .labels import StudyLabels
 from .scheduling.schedule import Schedule
-from .setup.opening import recover_design, recover_model
+from .scheduling.width import Width
 from .setup.starting import start_ledger
 from .weights.weighting import stage_after, unit_of_row, with_gold
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-class Study(StudyFigures):
+
+class CommonFitOptions(TypedDict, total=False):
+    """The options of `mw.fit` that a study's fit takes. The study sets the others."""
+
+    proxies: Proxies | None
+    tuning: Tuning
+    control: str | None
+    auxiliary: Sequence[str]
+    small_sample: bool
+    seed: int
+    interval: str
+    learner: object
+    survey: Survey | None
+    population: str | None
+
+
+class StudyFitOptions(CommonFitOptions, total=False):
+    """The options of `Study.fit` that its figures and its report pass on."""
+
+    outcome_range: Sequence[float] | None
+
+
+class Study(StudyLabels):
     """A labelling study in waves, which can last weeks and outlive any process.
 
     Ask for rows with `next_wave`, give their labels to `record`, repeat until the study is `done`,
@@ -53,11 +82,13 @@ class Study(StudyFigures):
         population: "finite" makes the estimand the fit to these very rows. By default it is the
             fit to the population that they were drawn from.
         overwrite: Replace another study at `path`, if that has drawn no row and has no label.
-
-    Attributes:
-        model: The model that the study was begun for.
-        design: The design as the study began. `current_design` also has later extensions.
+        tuning: The default of the study's fits, and so of the width at which it stops. So are
+            `control`, `auxiliary`, `learner`, `small_sample` and `interval`. `mw.fit` describes
+            them all. None of them changes the probabilities of a wave.
+        strata: Is refused, as the design draws the labels. Its rule can be `Stratified`.
     """
+
+    status_refits = True  # else `status` gives a width only if the record holds one
 
     def __init__(
         self,
@@ -78,31 +109,55 @@ class Study(StudyFigures):
         survey: Survey | None = None,
         population: str | None = None,
         overwrite: bool = False,
+        tuning: Tuning = "diagonal",
+        control: str | None = None,
+        auxiliary: Sequence[str] = (),
+        learner: Estimator | None = None,
+        small_sample: bool = False,
+        interval: str = "calibrated",
+        strata: None = None,
     ) -> None:
+        frame = indexed_by_id(as_frame(data, path), id)
+        options = Options(
+            proxies=proxies,
+            expensive=expensive,
+            cluster=cluster,
+            survey=survey,
+            population=population,
+            strata=strata,
+            tuning=tuning,
+            control=control,
+            auxiliary=auxiliary,
+            learner=learner,
+            small_sample=small_sample,
+            interval=interval,
+            seed=checked_seed(seed),
+        )
         ledger, unstored = start_ledger(
             model,
-            indexed_by_id(as_frame(data, path), id),
-            proxies,
-            design=design,
-            seed=seed,
-            expensive=expensive,
+            frame,
+            design,
+            options,
             levels=levels,
-            cluster=cluster,
             verbatim=verbatim,
             path=path,
             known=known,
             known_as=known_as,
-            survey=survey,
-            population=population,
             overwrite=overwrite,
         )
         super().__init__(ledger)
-        self.model, self.design, self._unstored = model, design, unstored
+        self._state.unstored = unstored
+        self._fitter = Fitter(self._state, model, design, learner)
         self._check_width()
 
     @classmethod
     def load(
-        cls, path: FilePath, model: BaseModel | None = None, design: Design | None = None
+        cls,
+        path: FilePath,
+        model: BaseModel | None = None,
+        design: Design | None = None,
+        *,
+        learner: Estimator | None = None,
     ) -> "Study":
         """Continue the study in a file. Opening it runs no code.
 
@@ -113,19 +168,65 @@ class Study(StudyFigures):
             path: The study's file.
             model: Needed only if the study has a custom loss.
             design: Needed only if its rule, learner or target is written in Python.
+            learner: Needed only if the study was begun with one beside its design.
         """
-        return cls._of(Ledger.open(path), model, design)
-
-    @classmethod
-    def _of(
-        cls, ledger: Ledger, model: BaseModel | None = None, design: Design | None = None
-    ) -> "Study":
         study = cls.__new__(cls)
-        StudyFigures.__init__(study, ledger)
-        snapshot = study._snapshot()
-        study.model = recover_model(model, study.settings, snapshot, study.ledger.gold)
-        study.design = recover_design(design, study.settings, study.model)
+        StudyLabels.__init__(study, Ledger.open(path))
+        study._fitter = Fitter.recovered(study._state, model, design, learner)
         return study
+
+    @property
+    def model(self) -> BaseModel:
+        """The model that the study was begun for."""
+        return self._fitter.model
+
+    @model.setter
+    def model(self, model: BaseModel) -> None:
+        self._fitter.model = model
+
+    @property
+    def design(self) -> Design:
+        """The design as the study began. `current_design` also has later extensions."""
+        return self._fitter.design
+
+    @design.setter
+    def design(self, design: Design) -> None:
+        self._fitter.design = design
+
+    @property
+    def proxies(self) -> dict[str, str | list[str]]:
+        """Each gold column's proxy, or a list of them."""
+        return dict(self.settings.proxies)
+
+    @property
+    def expensive(self) -> list[str]:
+        """Every gold column, with or without a proxy."""
+        return list(self.settings.expensive)
+
+    @property
+    def cluster(self) -> str | None:
+        """The column whose rows with equal values are drawn together, if there is one."""
+        return self.settings.cluster
+
+    @property
+    def survey(self) -> Survey | None:
+        """How the rows themselves were sampled, if they came from a survey."""
+        return self.settings.roles.survey
+
+    @property
+    def population(self) -> str:
+        """Whether the estimand is that of these rows, "finite", or of their source, "infinite"."""
+        return self.settings.population or "infinite"
+
+    @property
+    def seed(self) -> int:
+        """The seed that fixes the draws."""
+        return self.settings.seed
+
+    @property
+    def current_design(self) -> Design:
+        """`design`, with an earlier uniform sample and the extensions among its waves."""
+        return Schedule.of(self.design, self.ledger.status()).as_design()
 
     def next_wave(self) -> pd.DataFrame:
         """Draw the next wave, and return the cheap columns of its rows, indexed by id.
@@ -134,11 +235,11 @@ class Study(StudyFigures):
         wave that draws no row is passed over, so the result is empty only when the study is done.
         """
         while True:
-            snapshot = self._snapshot()
+            snapshot = self._state.snapshot()
             self._check_width()
             if self.ledger.status().revision != snapshot.revision:
                 continue  # a stop was recorded, or another process changed the study
-            if len(snapshot.pending) or self._schedule(snapshot).is_over(len(snapshot.waves)):
+            if len(snapshot.pending) or self._state.schedule(snapshot).is_over(len(snapshot.waves)):
                 return self.pending()
             wave = self._draw(snapshot)
             if self.ledger.add_wave(wave, revision=snapshot.revision) and wave.notes["warning"]:
@@ -177,6 +278,125 @@ class Study(StudyFigures):
                 )
         return self
 
+    def fit(
+        self,
+        model: BaseModel | None = None,
+        *,
+        waves: int | None = None,
+        outcome_range: Sequence[float] | None = None,
+        **options: Unpack[CommonFitOptions],
+    ) -> FitResult:
+        """Fit the study's model, or another, to the labels of the complete waves.
+
+        A fit that leaves out a wave, drawn or still to come, is marked as interim. If what it shows
+        decides whether the study goes on, report `conf_int(sequential=True)`.
+
+        Args:
+            model: Another model to fit to the same labels. By default it is the study's.
+            waves: Use only the first so many waves.
+            outcome_range: The lowest and highest values that the outcome can take, for the result's
+                `worst_case` when rows are unmeasurable.
+            **options: Those of `mw.fit`, such as `tuning` and `interval`. The study sets the data,
+                the weights and the clusters.
+        """
+        if fixed := options.keys() & {"data", "weights", "expensive", "cluster", "strata"}:
+            raise InputError(
+                f"The study sets {listed(sorted(fixed))}. Call mw.fit on study.labelled_data()."
+            )
+        model = self.model if model is None else model
+        return self._fitter.fit(model, waves, outcome_range, options)
+
+    def plot_widths(
+        self,
+        model: BaseModel | None = None,
+        *,
+        alpha: float = 0.05,
+        waves: int | None = None,
+        **options: Unpack[StudyFitOptions],
+    ) -> "Figure":
+        """Plot the width of each interval after each complete wave. This needs matplotlib.
+
+        Args:
+            model: Another model to fit to the same labels. By default it is the study's.
+            alpha: One minus the level of the intervals.
+            waves: Use only the first so many waves.
+            **options: Those of `fit`.
+        """
+        last = self._state.stage(waves)[1].probabilities.shape[1]
+        widths = _widths_by_wave(lambda k: self.fit(model, waves=k, **options), last, alpha)
+        return plots.width_by_wave(widths)
+
+    def plot_weights(self, waves: int | None = None) -> "Figure":
+        """Plot each complete wave's probabilities, and the weights. This needs matplotlib.
+
+        Args:
+            waves: Use only the first so many waves.
+        """
+        probabilities = self._state.stage(waves)[1].probabilities
+        if not probabilities.size:
+            raise InputError("There is nothing to plot until the first wave is complete.")
+        weights = self.labelled_data(waves)[self.weight_column].to_numpy()
+        return plots.probabilities_and_weights(probabilities, weights)
+
+    def to_html(
+        self,
+        path: FilePath | None = None,
+        model: BaseModel | None = None,
+        *,
+        alpha: float = 0.05,
+        waves: int | None = None,
+        sequential: bool = False,
+        margins: bool = False,
+        ranks: bool = False,
+        **options: Unpack[StudyFitOptions],
+    ) -> str:
+        """One self-contained web page that explains the result and the study to any reader.
+
+        Its figures need matplotlib, and are left out without it.
+
+        Args:
+            path: A file to write it to as well. An earlier report is replaced, but no other file.
+            model: Another model to fit to the same labels. By default it is the study's.
+            alpha: One minus the level of the intervals.
+            waves: Use only the first so many waves.
+            sequential: Give intervals that hold at every wave at once.
+            margins: Add the average marginal effects.
+            ranks: Add the ranks. A leaderboard always has them.
+            **options: Those of `fit`.
+        """
+        result = self.fit(model, waves=waves, **options)
+        snapshot, stage = self._state.stage(waves)
+        schedule, last = self._state.schedule(snapshot), stage.probabilities.shape[1]
+
+        def fit_after(wave: int) -> FitResult:
+            return result if wave == last else self.fit(model, waves=wave, **options)
+
+        record = report.StudyRecord(
+            design=self.design,
+            waves=self.waves.iloc[:last],
+            history=self.history(),
+            probabilities=stage.probabilities,
+            weights=self.labelled_data(waves)[self.weight_column].to_numpy(),
+            widths=_widths_by_wave(fit_after, last, alpha) if last > 1 and can_draw() else None,
+            plans=schedule.plans,
+            kept=schedule.kept,
+            known=schedule.known_units,
+            known_as=schedule.known_as,
+            goal=schedule.goal,
+            stopped=schedule.stopped and not result.interim,
+        )
+        page = report.page(result, report.Contents(alpha, sequential, margins, ranks), record)
+        if path is not None:
+            report.write_page(path, page)
+        return page
+
+    def _width(self, status: LedgerStatus) -> Width | None:
+        refits = self.status_refits and status.complete
+        return Width.stored(status) or (self._fit_width(status) if refits else None)
+
+    def _fit_width(self, status: LedgerStatus) -> Width:
+        return self._fitter.width(status)
+
     def _draw(self, snapshot: Snapshot) -> Wave:
         earlier, schedule = len(snapshot.waves), Schedule.of(self.design, snapshot)
         stage = stage_after(snapshot, self.settings, earlier)
@@ -203,3 +423,22 @@ class Study(StudyFigures):
             expected=wave.expected,
             notes={"units": units, "rule": wave.rule, "warning": wave.warning},
         )
+
+
+def _widths_by_wave(
+    fit_after: Callable[[int], FitResult], waves: int, alpha: float
+) -> pd.DataFrame:
+    """Interval widths after each wave that has enough labels for a fit."""
+    rows = []
+    for wave in range(1, waves + 1):
+        try:
+            with quietly():  # early fits rest on few labels
+                result = fit_after(wave)
+        except FitError:
+            continue
+        fits = {"width": result, "labels_only": result.labels_only}
+        widths = {name: fit.conf_int(alpha).eval("upper - lower") for name, fit in fits.items()}
+        rows.append(pd.DataFrame(widths).rename_axis("parameter").reset_index().assign(wave=wave))
+    if not rows:
+        raise FitError("No wave has enough labels for a fit yet.")
+    return pd.concat(rows, ignore_index=True)

@@ -1,129 +1,124 @@
-"""A study's fits."""
+"""Fits to a study's labels, and the widths by which it stops."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..design import Design
-from ..errors import FitError, InputError, MwptdWarning, listed
-from ..fitting import fit
+from ..arguments import Estimator
+from ..design import CODE, Design
+from ..errors import FitError, InputError, MwptdWarning
+from ..fitting import fit_with
 from ..models import BaseModel
+from ..preparation.options import Options
 from ..preparation.problem import has_unlike_proxy
 from ..results import FitResult
 from ..results.labelled import LabelledColumn
 from ..results.sequential import Looks
 from ..storage import LedgerStatus, Snapshot
-from ..survey import Survey
 from ..tables.spellings import meanings
-from .fit_options import CommonFitOptions
-from .labels import StudyLabels
 from .scheduling.notes import schedule_notes
-from .scheduling.schedule import Schedule
 from .scheduling.targets import width_of
 from .scheduling.width import Width
+from .setup.opening import recover_design, recover_model
+from .state import StudyState
 from .weights.weighting import Nonresponse, Stage, Weights, weights_at, with_gold
 from .weights.worst_case import with_worst_case
 from .wording import words_for
 
 
-class StudyFits(StudyLabels):
-    """The part of a study that estimates."""
+class Fitter:
+    """Fits one study. It holds the user's code, which the study's file does not."""
 
-    model: BaseModel
-    design: Design
-    status_refits = True  # else `status` gives a width only if the record holds one
-    _last_width: Width | None = None
+    def __init__(
+        self, state: StudyState, model: BaseModel, design: Design, learner: Estimator | None
+    ) -> None:
+        self.state, self.model, self.design, self.learner = state, model, design, learner
+        self._last_width: Width | None = None
 
-    @property
-    def proxies(self) -> dict[str, str | list[str]]:
-        """Each gold column's proxy, or a list of them."""
-        return dict(self.settings.proxies)
+    @classmethod
+    def recovered(
+        cls,
+        state: StudyState,
+        model: BaseModel | None = None,
+        design: Design | None = None,
+        learner: Estimator | None = None,
+    ) -> "Fitter":
+        """That of a stored study. Any code that it began with has to be passed again."""
+        settings = state.settings
+        model = recover_model(model, settings, state.snapshot(), state.ledger.gold)
+        had_learner = (settings.options or {}).get("learner") == CODE
+        if had_learner and learner is None:
+            raise InputError(
+                "This study has a learner, which is never stored. Pass it again, in Python: "
+                "Study.load(path, learner=...)."
+            )
+        if learner is not None and not had_learner:
+            raise InputError("This study began with no learner of its own. Give one to its fit.")
+        return cls(state, model, recover_design(design, settings, model), learner)
 
-    @property
-    def expensive(self) -> list[str]:
-        """Every gold column, with or without a proxy."""
-        return list(self.settings.expensive)
+    def options(self, given: Mapping[str, Any]) -> Options:
+        """The study's own options, with those `given` in their place."""
+        return self._overridden(self._own_options(given), given)
 
-    @property
-    def cluster(self) -> str | None:
-        """The column whose rows with equal values are drawn together, if there is one."""
-        return self.settings.cluster
+    def _own_options(self, given: Mapping[str, Any]) -> Options:
+        """Those that it began with. The paper's control variate, if asked for, learns nothing."""
+        settings = self.state.settings
+        own: dict[str, Any] = {**(settings.options or {}), "learner": self.learner}
+        own["control"] = given.get("control") or own.get("control")
+        if own["control"] == "proxy":
+            own |= {"auxiliary": (), "learner": None}
+        return Options(
+            proxies=given.get("proxies", settings.proxies),
+            cluster=settings.cluster,
+            survey=settings.roles.survey,
+            population=settings.population,
+            seed=settings.seed,
+            **own,
+        )
 
-    @property
-    def survey(self) -> Survey | None:
-        """How the rows themselves were sampled, if they came from a survey."""
-        return self.settings.roles.survey
-
-    @property
-    def population(self) -> str:
-        """Whether the estimand is that of these rows, "finite", or of their source, "infinite"."""
-        return self.settings.population or "infinite"
-
-    @property
-    def seed(self) -> int:
-        """The seed that fixes the draws."""
-        return self.settings.seed
-
-    @property
-    def current_design(self) -> Design:
-        """`design`, with an earlier uniform sample and the extensions among its waves."""
-        return Schedule.of(self.design, self.ledger.status()).as_design()
+    def _overridden(self, options: Options, given: Mapping[str, Any]) -> Options:
+        expensive = None if options.proxies else self.state.settings.expensive
+        return replace(options, **given, expensive=expensive)
 
     def fit(
         self,
-        model: BaseModel | None = None,
-        *,
-        waves: int | None = None,
-        outcome_range: Sequence[float] | None = None,
-        **options: Unpack[CommonFitOptions],
+        model: BaseModel,
+        waves: int | None,
+        outcome_range: Sequence[float] | None,
+        given: Mapping[str, Any],
     ) -> FitResult:
-        """Fit the study's model, or another, to the labels of the complete waves.
-
-        A fit that leaves out a wave, drawn or still to come, is marked as interim. If what it shows
-        decides whether the study goes on, report `conf_int(sequential=True)`.
-
-        Args:
-            model: Another model to fit to the same labels. By default it is the study's.
-            waves: Use only the first so many waves.
-            outcome_range: The lowest and highest values that the outcome can take, for the result's
-                `worst_case` when rows are unmeasurable.
-            **options: Those of `mw.fit`, such as `tuning` and `interval`. The study sets the data,
-                the weights and the clusters.
-        """
-        if fixed := options.keys() & {"data", "weights", "expensive", "cluster", "strata"}:
-            raise InputError(
-                f"The study sets {listed(sorted(fixed))}. Call mw.fit on study.labelled_data()."
-            )
-        (snapshot, stage), status = self._stage(waves), self._counts()
+        """`Study.fit`, with the options that were `given` to it."""
+        state = self.state
+        (snapshot, stage), status = state.stage(waves), state.counts()
         if not (used := stage.probabilities.shape[1]):
             raise InputError(
                 f"There is nothing to fit until the first wave is complete. It has "
                 f"{sum(wave['labelled'] for wave in status.waves)} labels, and {status.pending} "
                 "rows are pending."
             )
-        model, schedule = self.model if model is None else model, self._schedule(snapshot)
+        schedule = state.schedule(snapshot)
         weights, nonresponse = self._weights(snapshot, stage)
-        fit_to = partial(self._fit_to, model, **options)
-        result = fit_to(with_gold(snapshot, self.settings, stage.usable), weights)
+        fit_to = partial(self._fit_to, model, **given)
+        result = fit_to(with_gold(snapshot, state.settings, stage.usable), weights)
         with quietly():
             bounded = with_worst_case(
                 _with_nonresponse(replace(result, notes=()), nonresponse),
                 model,
                 fit_to,
                 snapshot=snapshot,
-                settings=self.settings,
+                settings=state.settings,
                 stage=stage,
                 outcome_range=outcome_range,
             )
         interim = used < len(snapshot.waves) or not schedule.is_over(used)
         on_schedule = schedule_notes(
-            schedule, used, interim, "clusters" if self.cluster else "rows"
+            schedule, used, interim, "clusters" if state.settings.cluster else "rows"
         )
         looks = Looks.after(schedule.plans, used, schedule.kept)
         return replace(
@@ -137,8 +132,10 @@ class StudyFits(StudyLabels):
 
     def _in_own_words(self, name: str, labels: object) -> pd.Categorical | None:
         """Labels that are stored as 1 and 0, as the user calls them, if there are such words."""
-        gold = next((each for each in self.ledger.current_gold() if each.name == name), None)
-        words = {} if gold is None else words_for(self.ledger, gold, self.proxy_of(name))
+        gold = next((each for each in self.state.ledger.current_gold() if each.name == name), None)
+        words = (
+            {} if gold is None else words_for(self.state.ledger, gold, self.state.proxy_of(name))
+        )
         if not words or not isinstance(labels, np.ndarray):
             return None
         codes = np.nan_to_num(labels.astype(float), nan=-1)
@@ -158,48 +155,33 @@ class StudyFits(StudyLabels):
                 f"There is nothing to fit, as no drawn unit could be measured.{known} Label "
                 "another wave."
             )
-        return weights_at(stage, snapshot, self.settings)
+        return weights_at(stage, snapshot, self.state.settings)
 
     def _fit_to(
-        self,
-        model: BaseModel,
-        data: pd.DataFrame,
-        weights: np.ndarray,
-        /,
-        **options: Unpack[CommonFitOptions],
+        self, model: BaseModel, data: pd.DataFrame, weights: np.ndarray, /, **given: Any
     ) -> FitResult:
-        design, data = self.design, data.assign(**{self.weight_column: weights})
-        named = filter(model.words_for, self.expensive) if isinstance(model, BaseModel) else ()
+        settings, column = self.state.settings, self.state.own_column("weight")
+        data = data.assign(**{column: weights})
+        named = filter(model.words_for, settings.expensive) if isinstance(model, BaseModel) else ()
         for name in named:  # as in I(y == 'fail')
             if (words := self._in_own_words(name, data[name].to_numpy())) is not None:
                 data[name] = words
-        own = ("proxies", "seed", "cluster", "survey", "population")
-        defaults = {name: getattr(self, name) for name in own}
-        if options.get("control") != "proxy" and (
-            design.method == "efficient"
-            or (design.auxiliary and has_unlike_proxy(model, data, self.settings.roles))
-        ):
-            learning = {"auxiliary": design.auxiliary, "learner": design.learner}
-            defaults |= {"control": "learned", **learning}
-        chosen: dict[str, Any] = {**defaults, **options}
-        expensive = None if chosen["proxies"] else self.expensive
-        return fit(model, data, weights=self.weight_column, expensive=expensive, **chosen)
+        options = self._own_options(given)
+        options = options.under(self.design, lambda: has_unlike_proxy(model, data, settings.roles))
+        return fit_with(model, data, column, self._overridden(options, given))
 
-    def _width(self, status: LedgerStatus) -> Width | None:
-        stored = Width.stored(status)
-        return stored or (
-            self._fit_width(status) if self.status_refits and status.complete else None
-        )
-
-    def _fit_width(self, status: LedgerStatus) -> Width:
+    def width(self, status: LedgerStatus) -> Width:
+        """The widths of the targets' intervals after the complete waves of `status`."""
         if self._last_width is None or not self._last_width.is_of(status):
-            snapshot, stage = self._stage(status.complete)
-            data = with_gold(snapshot, self.settings, stage.usable)
+            snapshot, stage = self.state.stage(status.complete)
+            data = with_gold(snapshot, self.state.settings, stage.usable)
             try:
                 with quietly():
                     weights = self._weights(snapshot, stage).values
-                    result = self._fit_to(self.model, data, weights)
-                    width = width_of(result, self.design, status, self.settings.roles.finite)
+                    result = calibrated = self._fit_to(self.model, data, weights)
+                    if result._calibrated is None:
+                        calibrated = self._fit_to(self.model, data, weights, interval="calibrated")
+                    width = width_of(result, calibrated, self.design, status)
             except InputError:  # too few labels yet, or none of a target's level
                 width = Width(
                     status.complete, status.checksum, widths=[], floors=[], reliable=False

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, unknown_name
+from ..messages import Code, Message
 from ..storage import Gold
 from ..storage.gold import Kind
 from ..tables import Roles, Table
@@ -26,7 +27,7 @@ Levels: TypeAlias = Mapping[str, ColumnLevels]
 def describe_gold(frame: pd.DataFrame, roles: Roles, levels: Levels | None) -> list[Gold]:
     """A column is like its declared levels, or else its values in `frame`, or else its proxy."""
     if not roles.expensive:
-        raise InputError("Say which columns are expensive: give proxies={...} or expensive=[...].")
+        raise InputError(Message(Code.NO_EXPENSIVE_COLUMN))
     levels = checked_levels(levels, roles)
     for name in (*roles.proxies.values(), *roles.further):
         if name not in frame.columns:

@@ -1,40 +1,40 @@
-"""The part of a study that needs no model: labels in, progress and the record out."""
+"""`StudyLabels`: all of a study that needs no model, and so loads no JAX."""
 
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import nullcontext
-from dataclasses import fields, replace
-from functools import cached_property, partial
+from collections.abc import Callable, Iterable
+from dataclasses import asdict, fields, replace
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from ..arguments import FilePath
-from ..checks import whole_number
-from ..errors import InputError, unknown_name, warn
+from ..checks import between, whole_number
+from ..design import Design
+from ..errors import InputError, unknown_name
 from ..files.ids import UnitId
-from ..files.returned import ReturnedSheet
-from ..storage import Event, Gold, Ledger, Receipt, Snapshot
-from .checking.agreement import SheetReceipt
-from .checking.answers import Value
-from .checking.expectations import Proxy
-from .checking.recording import Batch, check_alignment, store_reviewed
-from .checking.relevelling import declare_levels
-from .gold_columns import Levels, checked_levels
-from .intake import Labels, as_labels, unused_name
-from .overruled import OverruledAnswers, note_disagreements
-from .progress import StudyProgress
+from ..storage import Event, Ledger, LedgerStatus, Receipt
+from .gold_columns import Levels
+from .intake import Labels
+from .recorder import Recorder
+from .scheduling.schedule import EXTENSION, STOPPED, Extension
+from .scheduling.width import WIDTH, Width
+from .settings import Settings
+from .state import StudyState
+from .status import StudyStatus
 from .verbatim import as_written
-from .weights.weighting import Stage, known_rows, stage_after, weights_at, with_gold
-from .wording import keep_words
+from .weights.weighting import known_rows, weights_at, with_gold
 
 
-class StudyLabels(StudyProgress):
-    """The part of a study that needs no model. Every change is stored whole, or refused whole."""
+class StudyLabels:
+    """A study without its model: it takes labels in, counts them, and gives the record out.
+
+    Every change is stored whole, or refused whole.
+    """
 
     def __init__(self, ledger: Ledger) -> None:
-        super().__init__(ledger)
-        self._cached: Snapshot | None = None
-        self._unstored: dict[str, pd.Series] = {}
+        self._state = StudyState(ledger)
+        self._recorder = Recorder(self._state)
 
     @staticmethod
     def open(path: FilePath) -> "StudyLabels":
@@ -45,26 +45,96 @@ class StudyLabels(StudyProgress):
         return StudyLabels(Ledger.open(path))
 
     @property
+    def ledger(self) -> Ledger:
+        """The study's file, or its stand-in in memory."""
+        return self._state.ledger
+
+    @property
+    def settings(self) -> Settings:
+        """What was fixed when the study began."""
+        return self._state.settings
+
+    @property
+    def path(self) -> Path | None:
+        """The file that the study lives in, or None if it is only in memory."""
+        return self.ledger.path
+
+    @property
+    def done(self) -> bool:
+        """Whether the study has stopped at its width, or has drawn and labelled every wave."""
+        return self._state.counts().done
+
+    @property
+    def waves(self) -> pd.DataFrame:
+        """A table with one row for each wave drawn so far, as in `StudyStatus.waves`."""
+        return self._state.counts().table()
+
+    def status(self) -> StudyStatus:
+        """How far the study has come: its counts, its width, and what a goal still needs.
+
+        Print the result for a summary. Finding the width takes one fit after each change of the
+        labels.
+        """
+        status = self.ledger.status()
+        return StudyStatus.of(status, self.settings, self._width(status))
+
+    def extend(
+        self, budget: float, waves: int = 1, *, stop_at_width: float | None = None
+    ) -> StudyStatus:
+        """Add more labels to a running or finished study, after the waves that are planned.
+
+        Each call adds to the study and shows in its history. If you extend because of where the
+        estimate lies, report `conf_int(sequential=True)`. A study that stopped at its width gives
+        up its remaining waves and that goal, and goes on with the new waves alone.
+
+        Args:
+            budget: The number of further labels.
+            waves: The number of equal waves to spend them in.
+            stop_at_width: A new goal for the width of the target's 95% interval.
+
+        Returns:
+            The status of the extended study.
+        """
+        budget, waves = between(budget, "budget", 0, float("inf")), whole_number(waves, "waves", 1)
+        exact = self.settings.budget_design.exact
+        added = Design(budget, waves, 1 / waves, exact=exact, stop_at_width=stop_at_width)
+        self._check_width()
+        with self.ledger.atomically():
+            status = self.ledger.status()
+            schedule = self._state.schedule(status)
+            extension = Extension(
+                after=len(status.waves if schedule.stopped else schedule.waves),
+                budgets=list(added.budgets),
+                stop_at_width=added.stop_at_width or (None if schedule.stopped else schedule.goal),
+            )
+            self._state.check_room(replace(schedule, extensions=(*schedule.extensions, extension)))
+            self.ledger.amend(f"{EXTENSION}{len(schedule.extensions) + 1}", extension._asdict())
+            if schedule.stopped:
+                self.ledger.amend(STOPPED, None)
+        self._check_width()
+        return self._state.counts()
+
+    @property
     def id_column(self) -> str:
         """The name of the ids in sheets and in the export."""
-        return self.ledger.id_name or self._own_column("id")
+        return self._state.id_column
 
     @property
     def weight_column(self) -> str:
         """The name of the weights: "weight", or "study_weight" if the data have that one."""
-        return self._own_column("weight")
+        return self._state.own_column("weight")
 
     def pending(self) -> pd.DataFrame:
         """The cheap columns of the rows that are drawn and await a label. This draws nothing."""
-        snapshot = self._snapshot()
+        snapshot = self._state.snapshot()
         rows = snapshot.table.iloc[snapshot.pending].copy()
-        for name, column in self._unstored.items():
+        for name, column in self._state.unstored.items():
             rows[name] = column.array[snapshot.pending]
         return rows
 
     def proxy_of(self, gold: str) -> pd.Series | None:
         """The values of the proxy of the column named `gold`: the first of several, or None."""
-        return self._table().get(self.settings.roles.proxies.get(gold))
+        return self._state.proxy_of(gold)
 
     def sheet(self) -> pd.DataFrame:
         """The pending rows as they are shown to those who label.
@@ -72,7 +142,7 @@ class StudyLabels(StudyProgress):
         Cells are as the data file wrote them, and hidden columns are left out. `write_sheets` puts
         these rows in a file.
         """
-        snapshot = self._snapshot()
+        snapshot = self._state.snapshot()
         return as_written(self.ledger, snapshot.table.drop(columns=self.hidden), snapshot.pending)
 
     @property
@@ -113,9 +183,7 @@ class StudyLabels(StudyProgress):
         Returns:
             What was stored, and how many rows are still pending.
         """
-        receipt = self._store(self._batch(labels), self.ledger.record, trust_ids, replaces=False)
-        self._check_width()
-        return receipt
+        return self._store(labels, self.ledger.record, trust_ids, replaces=False)
 
     def correct(
         self, labels: Labels, reason: str, *, add_new: bool = False, trust_ids: bool = False
@@ -130,10 +198,8 @@ class StudyLabels(StudyProgress):
             add_new: Also record rows that have no label yet. By default these refuse the batch.
             trust_ids: As in `record`.
         """
-        store = partial(self.ledger.correct, reason=reason, add_new=add_new)
-        receipt = self._store(self._batch(labels), store, trust_ids, replaces=True)
-        self._check_width()
-        return receipt
+        write = partial(self.ledger.correct, reason=reason, add_new=add_new)
+        return self._store(labels, write, trust_ids, replaces=True)
 
     def declare_levels(self, levels: Levels) -> None:
         """Say which values gold columns may take from now on.
@@ -142,10 +208,7 @@ class StudyLabels(StudyProgress):
             levels: For each column, a list that includes every label so far, as in
                 `{"win": [0, 0.5, 1]}`. `"any"` allows any number although the proxy is 0 or 1.
         """
-        levels = checked_levels(levels, self.settings.roles)
-        with self.ledger.atomically():
-            declare_levels(self.ledger, self.settings, levels, self._rehearse)
-            self._keep_words(levels)
+        self._recorder.declare_levels(levels)
 
     def declare_unmeasurable(
         self, units: UnitId | Iterable[UnitId], reason: str, *, withdraw: bool = False
@@ -183,7 +246,7 @@ class StudyLabels(StudyProgress):
         Args:
             waves: Use the labels of the first so many waves. By default, of all the complete ones.
         """
-        snapshot, stage = self._stage(waves)
+        snapshot, stage = self._state.stage(waves)
         frame = with_gold(snapshot, self.settings, stage.usable).copy()
         frame[self.weight_column] = weights_at(stage, snapshot, self.settings).values
         return frame
@@ -196,17 +259,17 @@ class StudyLabels(StudyProgress):
         before the study, and say why any is `unmeasurable`. `files.export_table` writes this for R
         or Stata.
         """
-        snapshot, stage = self._stage(None)
+        snapshot, stage = self._state.stage(None)
         frame = with_gold(snapshot, self.settings, None).rename_axis(self.id_column)
-        frame[self._own_column("wave")] = snapshot.wave_of_row
+        frame[self._state.own_column("wave")] = snapshot.wave_of_row
         for wave in snapshot.waves:
-            frame[self._own_column(f"p{wave.number}")] = wave.probabilities.copy()
+            frame[self._state.own_column(f"p{wave.number}")] = wave.probabilities.copy()
         frame[self.weight_column] = weights_at(stage, snapshot, self.settings).values
         if len(known := known_rows(snapshot)):
-            frame[self._own_column("known")] = np.isin(np.arange(len(frame)), known)
+            frame[self._state.own_column("known")] = np.isin(np.arange(len(frame)), known)
         if snapshot.unmeasurable:
             reasons = pd.Series(snapshot.unmeasurable).reindex(range(len(frame)))
-            frame[self._own_column("unmeasurable")] = reasons.array
+            frame[self._state.own_column("unmeasurable")] = reasons.array
         return frame.copy()
 
     def save(self, path: FilePath) -> None:
@@ -214,76 +277,54 @@ class StudyLabels(StudyProgress):
 
         A file already there is replaced only if it is an earlier state of this study.
         """
-        self.ledger = self.ledger.save(path)
+        self._state.ledger = self.ledger.save(path)
 
-    def _keep_words(self, levels: Levels) -> None:
-        """Have sheets offer these levels as they are written, where 1 and 0 are stored for them."""
-        for gold in self.ledger.current_gold():
-            if gold.name in levels:
-                keep_words(self.ledger, gold, self.proxy_of(gold.name), levels[gold.name])
-
-    def _snapshot(self) -> Snapshot:
-        # Another process may have changed the file.
-        if self._cached is not None and self._cached.revision == self.ledger.status().revision:
-            return self._cached
-        snapshot = self.ledger.snapshot(self._cached)
-        # A change that is undone passes its revision on to the next, so only the table would hold.
-        self._cached = replace(snapshot, revision=-1) if self.ledger.in_transaction else snapshot
-        return snapshot
-
-    def _own_column(self, name: str) -> str:
-        taken = [*self.ledger.column_names, *self.settings.expensive, *self._unstored]
-        return unused_name(name, [*taken, self.ledger.id_name or ""])
-
-    def _stage(self, waves: int | None) -> tuple[Snapshot, Stage]:
-        snapshot = self._snapshot()
-        complete = len(snapshot.waves) - bool(len(snapshot.pending))
-        waves = complete if waves is None else whole_number(waves, "waves", 1)
-        if waves > complete:
-            raise InputError(f"Wave {waves} is not complete; {complete} waves are.")
-        return snapshot, stage_after(snapshot, self.settings, waves)
-
-    def _table(self) -> pd.DataFrame:
-        return (self._cached or self._snapshot()).table  # it never changes
-
-    @cached_property
-    def _proxies(self) -> dict[str, Proxy]:
-        return {name: Proxy(self.proxy_of(name)) for name in self.settings.expensive}
-
-    def _batch(self, labels: Labels) -> Batch:
-        if isinstance(labels, ReturnedSheet):
-            return Batch(labels.cells, labels)
-        return Batch(as_labels(labels, self.settings.expensive, self.id_column))
+    def __repr__(self) -> str:
+        return repr(self.status())
 
     def _store(
-        self, batch: Batch, store: Callable[[pd.DataFrame], Receipt], trust: bool, *, replaces: bool
+        self,
+        labels: Labels,
+        write: Callable[[pd.DataFrame], Receipt],
+        trust_ids: bool,
+        *,
+        replaces: bool,
     ) -> Receipt:
-        if not trust:
-            table = self._table().drop(columns=list(self._unstored), errors="ignore")
-            check_alignment(batch, self.ledger, table)
-        reviewed = partial(
-            store_reviewed,
-            batch,
-            self.ledger,
-            self.settings,
-            self._proxies,
-            self._rehearse,
-            replaces=replaces,
-        )
-        if batch.sheet is None:
-            return reviewed(store)
-        guarded = OverruledAnswers(self.ledger, batch.sheet, store, replaces=replaces)
-        with self.ledger.atomically() if batch.sheet.has_several_sources else nullcontext():
-            receipt = reviewed(guarded)
-            if isinstance(receipt, SheetReceipt):
-                note_disagreements(self.ledger, receipt.disagreements)
-        if guarded.passed_over:
-            warn(guarded.warning())
+        batch = self._recorder.batch(labels)
+        if not trust_ids:
+            self._recorder.check_ids(batch)
+        receipt = self._recorder.store(batch, write, replaces=replaces)
+        self._check_width()
         return receipt
 
-    def _rehearse(self, gold: Gold, values: Sequence[Value]) -> None:
-        from .setup.opening import (
-            rehearse_labels,  # JAX, which only a change of kind or levels needs
-        )
+    def _width(self, status: LedgerStatus) -> Width | None:
+        return Width.stored(status)
 
-        rehearse_labels(self.settings, self._table(), self.ledger.current_gold(), gold, values)
+    def _fit_width(self, status: LedgerStatus) -> Width | None:
+        """The width after the complete waves; None if that needs code that is not at hand."""
+        from .fits import Fitter  # JAX, which only a study with a goal needs here
+
+        try:
+            return Fitter.recovered(self._state).width(status)
+        except InputError:
+            return None
+
+    def _check_width(self) -> None:
+        """Between the waves of a study with a goal, record its width, and stop if it is reached."""
+        while True:
+            status = self.ledger.status()
+            schedule, stored = self._state.schedule(status), Width.stored(status)
+            if schedule.goal is None or status.pending or not status.waves:
+                return
+            width = stored or self._fit_width(status)
+            stops = width is not None and width.reaches(schedule.goal) and not schedule.stopped
+            if width is None or (stored and not stops):
+                return
+            with self.ledger.atomically():
+                if self.ledger.status().revision != status.revision:
+                    continue  # another process changed the study during the fit
+                if not stored:
+                    self.ledger.amend(WIDTH, asdict(width))
+                if stops:
+                    self.ledger.amend(STOPPED, {"after": width.waves, "width": width.widest})
+                return

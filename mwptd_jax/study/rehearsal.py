@@ -18,14 +18,15 @@ from ..core.rows import Columns
 from ..design import Design
 from ..errors import InputError, listed, warn
 from ..files.reading import MOST_SEPARATE_COLUMNS
+from ..messages import Code, Message
 from ..models import BaseModel
 from ..models.families import OUTCOME
+from ..preparation.options import Options
 from ..preparation.phases import with_phases
 from ..preparation.problem import Problem, check_start, encode, read
 from ..preparation.samplers import prepare
 from ..storage import Gold
 from ..storage.columns import vector_column
-from ..tables import Roles
 from ..tables.frames import is_text, is_time, not_finite
 from ..tables.proxies import numbers_among
 from .checking.expectations import Proxy
@@ -72,11 +73,11 @@ def rehearse(
     model: BaseModel,
     frame: pd.DataFrame,
     gold: Sequence[Gold],
-    roles: Roles,
     design: Design,
-    cluster: str | None,
+    options: Options,
 ) -> Rehearsed:
     """Raise now the errors that a later wave or the fit would raise on any labels."""
+    roles = options.roles
     # Classes that another column shows are better stand-ins than any proxy.
     gold = [
         replace(c, levels=c.levels or c.seen or None) if model.need(c.name).like else c
@@ -95,7 +96,7 @@ def rehearse(
         data = with_stand_ins(frame, gold, proxies, numbers)
         try:
             with jax.enable_x64(True):
-                problem = _checked_problem(model, data, roles, design, cluster)
+                problem = _checked_problem(model, data, design, options)
         except InputError as error:
             errors.append(error)
         else:
@@ -139,9 +140,9 @@ def _known_parameters(problem: Problem, made_up: list[str]) -> list[str]:
 
 
 def _checked_problem(
-    model: BaseModel, data: pd.DataFrame, roles: Roles, design: Design, cluster: str | None
+    model: BaseModel, data: pd.DataFrame, design: Design, options: Options
 ) -> Problem:
-    views, units = read(model, data, roles, cluster)
+    views, units = read(model, data, options.roles, options.cluster)
     if not views.labelled.any():  # as the stand-ins are the proxy's cells
         raise InputError("A proxy is empty in every row.")
     design.check_fits(len(units))
@@ -152,9 +153,9 @@ def _checked_problem(
             f"A budget of {design.budget} labels cannot estimate {len(problem.names)} parameters. "
             "A fit needs more labels than parameters."
         )
-    for name in design.auxiliary:
+    for name in (*design.auxiliary, *options.auxiliary):
         views.predictors(name)
-    prepare(problem, design, views.labelled)
+    prepare(problem, design, options, views.labelled)
     if encoded.has_terms:
         _refuse_collinear_terms(problem)
     else:
@@ -167,7 +168,7 @@ def _require_levels(model: BaseModel, names: list[str]) -> None:
         if model.need(name).kind == "class":
             raise InputError(
                 f"The gold column {name!r} is a category and has no proxy to show its levels. "
-                f'List them, as in levels={{"{name}": [...]}}.'
+                f"List them, as in {Message(Code.LEVELS, name=name)}."
             )
 
 

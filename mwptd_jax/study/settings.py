@@ -3,12 +3,15 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from ..catalogue import CUSTOM, call_of, need_of
 from ..checks import checked_seed
 from ..design import Design
 from ..storage import Ledger, StudyFileError
 from ..survey import Survey
 from ..tables import Roles
-from ..tables.needs import Need, call_of, cox_arguments, need_of
+from ..tables.needs import Need
+
+STORED_OPTIONS = ("tuning", "control", "auxiliary", "learner", "small_sample", "interval")
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class Settings:
     probes: dict[str, Any]
     survey: dict[str, str | None] | None = None
     population: str | None = None  # "finite", if it is
+    options: dict[str, Any] | None = None  # of its fits, where they are not the defaults
 
     @classmethod
     def of(cls, ledger: Ledger) -> "Settings":
@@ -36,6 +40,7 @@ class Settings:
                 settings.roles.expensive == tuple(gold.name for gold in ledger.gold)
                 and settings.budget_design.waves <= settings.units
                 and isinstance(settings.model_name, str)
+                and (settings.options or {}).keys() <= set(STORED_OPTIONS)
             )
         except (TypeError, ValueError, LookupError, AttributeError):
             is_whole = False
@@ -50,7 +55,9 @@ class Settings:
 
     def document(self) -> dict[str, object]:
         """Without the options that are not set, which earlier releases do not know."""
-        unset = [name for name in ("survey", "population") if getattr(self, name) is None]
+        unset = [
+            name for name in ("survey", "population", "options") if getattr(self, name) is None
+        ]
         return {name: value for name, value in asdict(self).items() if name not in unset}
 
     @property
@@ -62,7 +69,7 @@ class Settings:
 
     @property
     def has_custom_loss(self) -> bool:
-        return self.model["family"] == "custom"
+        return self.model["family"] == CUSTOM
 
     def need_of(self, name: str) -> Need:
         """What the model needs of a column's values."""
@@ -71,19 +78,4 @@ class Settings:
     @property
     def model_name(self) -> str:
         """The model as the user wrote it. It is read from the spec, since a model loads JAX."""
-        spec, family = self.model, self.model["family"]
-        if self.has_custom_loss:
-            return "a custom loss"
-        if family not in ("mean", "quantile", "cox"):
-            return call_of(spec)
-        # These take columns, and their formulas are made from those.
-        outcome, _, terms = (part.strip() for part in spec["formula"].partition("~"))
-        outcome = outcome.strip("`")
-        if family == "quantile":
-            return f"quantile({outcome!r}, {spec['option']})"
-        if family == "cox":
-            strata = f", strata={spec['strata']!r}" if spec["strata"] else ""
-            terms, event = cox_arguments(spec["formula"])
-            return f"cox({terms!r}, time={spec['time']!r}, event={event!r}{strata})"
-        by = terms.removeprefix("0 + C(`").removesuffix("`)")
-        return f"mean({outcome!r})" if terms == "1" else f"mean({outcome!r}, by={by!r})"
+        return call_of(self.model)

@@ -7,12 +7,12 @@ import pandas as pd
 import pytest
 
 import mwptd_jax as mw
+from mwptd_jax.catalogue import need_of
 from mwptd_jax.files import Question
 from mwptd_jax.labelling.choices import _known_numbers, _known_words, questions_of
 from mwptd_jax.labelling.sharing import Team
 from mwptd_jax.storage import Gold
 from mwptd_jax.study.checking.expectations import Expectation, Proxy
-from mwptd_jax.tables.needs import need_of
 
 
 def fill(path, **answers):

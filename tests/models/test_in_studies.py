@@ -8,10 +8,10 @@ import pytest
 from made_up_evaluation import GRADES, battles, ratings
 
 import mwptd_jax as mw
+from mwptd_jax.catalogue import call_of
 from mwptd_jax.cli import build_parser, main
 from mwptd_jax.cli.options.model import model_from
 from mwptd_jax.models.stored import check_spec, from_spec
-from mwptd_jax.tables.needs import call_of
 
 TABLE = ratings().astype({"judge": str, "answer": str})
 DESIGN = mw.Design(100, waves=1, rule=mw.Uniform())

@@ -7,11 +7,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import spatial, stats
 
-from mwptd_jax.core import Rows
-from mwptd_jax.sampling import Sample, add_wave, empty_record, random
-from mwptd_jax.sampling.efficient import top_up
+from mwptd_jax.core import Rows, random
+from mwptd_jax.sampling import Sample, add_wave, empty_record
 from mwptd_jax.sampling.error_models import Evidence, StratumMeans
 from mwptd_jax.sampling.neighbours import NeighbourMeans
+from mwptd_jax.sampling.weightings import ByInclusion
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -72,7 +72,7 @@ def test_strata_with_no_label_or_no_error_get_a_pooled_estimate():
 
 def test_topping_up_makes_total_inclusion_proportional_to_the_aim():
     aim, survival = jnp.array([0.01, 1, 2, 3]), jnp.full(4, 0.95)
-    chances = top_up(aim, survival, jnp.ones(4, bool), 0.6)
+    chances = ByInclusion().wanted(aim, survival, jnp.ones(4, bool), 0.6)
     total = 1 - survival * (1 - chances)
     assert chances[0] == 0
     assert_allclose([chances.sum(), *(total[1:] / total[1])], [0.6, 1, 2, 3], rtol=1e-3)

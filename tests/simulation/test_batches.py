@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
+import simulated_jobs
 from jax import lax
 from loop_counts import counting_conditions
 from made_up import PROXIES, population
@@ -15,7 +16,7 @@ from pandas.testing import assert_frame_equal
 
 import mwptd_jax as mw
 from mwptd_jax.compiling.options import compiler_options
-from mwptd_jax.simulation import api, batches, jobs, running
+from mwptd_jax.simulation import batches, running
 
 TABLE, STRATA = population(20_000), mw.Stratified({"x": 3, "z_pred": 2})
 LOGIT, MOST_CONDITIONS = mw.logit("binary ~ x + z"), 300
@@ -29,11 +30,8 @@ CASES = {
 
 
 def job_for(model, choice):
-    problem = api._problem(model, TABLE, api.Roles.of(PROXIES), None)
-    design, starts = mw.Design(400, waves=6, target="z", **choice), jobs.fit_population(problem)
-    return jobs.make_job(
-        problem, design, starts, 2000, 0, None, varied=api.varied_entries(problem)
-    )[0]
+    design = mw.Design(400, waves=6, target="z", **choice)
+    return simulated_jobs.job_for(model, TABLE, PROXIES, design, 2000)
 
 
 def test_the_count_of_conditions_is_right():

@@ -5,10 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import simulated_jobs
 from numpy.testing import assert_allclose
 
 import mwptd_jax as mw
-from mwptd_jax.simulation import api, jobs, running
+from mwptd_jax.simulation import jobs, running
 
 pytestmark = pytest.mark.slow
 
@@ -40,11 +41,8 @@ CASES = {
 
 
 def job_for(model, choice):
-    with jax.enable_x64(True):
-        problem = api._problem(model, TABLE, api.Roles.of({"y": "guess"}), None)
-        design, starts = mw.Design(300, waves=4, **choice), jobs.fit_population(problem)
-        varied = api.varied_entries(problem)
-        return jobs.make_job(problem, design, starts, 1500, 0, None, varied=varied)[0]
+    design = mw.Design(300, waves=4, **choice)
+    return simulated_jobs.job_for(model, TABLE, {"y": "guess"}, design, 1500)
 
 
 @pytest.mark.parametrize("case", CASES)

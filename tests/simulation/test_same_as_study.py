@@ -4,13 +4,11 @@ import jax
 import numpy as np
 import pytest
 from made_up_study import DESIGN, FULL, MODEL, PROXIES, ROWS, measure, new_study
+from simulated_jobs import job_for
 
 from mwptd_jax.preparation.features import fold_order
-from mwptd_jax.preparation.imputers import varied_entries
-from mwptd_jax.preparation.samplers import prepare
 from mwptd_jax.results import SimulationResult
 from mwptd_jax.results.simulation import Fits, interval_ends
-from mwptd_jax.simulation import api, jobs
 from mwptd_jax.simulation.running import Runner
 
 pytestmark = pytest.mark.slow
@@ -23,14 +21,15 @@ LONG = replace(SHORT, budget=200, waves=4, pilot=0.25, stop_at_width=1.0)
 @pytest.fixture(scope="module")
 def job():
     """Its replication 0 has the table itself as its Phase I sample, and a study's random keys."""
+    job = job_for(MODEL, FULL, PROXIES, LONG, ROWS)
     with jax.enable_x64(True):
-        problem = api._problem(MODEL, FULL, api.Roles.of(PROXIES), None)
-        table = prepare(problem, LONG, problem.views.labelled, fold_order(0, ROWS)).population
-        table, starts = jax.device_put(table), jobs.fit_population(problem)
-        job = jobs.make_job(problem, LONG, starts, ROWS, 0, None, varied=varied_entries(problem))[0]
+        table = job.inputs.population
+        table = jax.device_put(
+            table._replace(sample=table.sample._replace(order=fold_order(0, ROWS)))
+        )
     hooks = {"generate": lambda key: table, "choose": lambda key, sample, gold, chosen: chosen}
     experiment = replace(job.experiment, **hooks)
-    return jobs.Job(experiment, job.inputs._replace(choice=CHOSEN))
+    return job._replace(experiment=experiment, inputs=job.inputs._replace(choice=CHOSEN))
 
 
 def run(job, goal):

@@ -10,9 +10,8 @@ from made_up_cohort import cohort
 
 import mwptd_jax as mw
 from mwptd_jax.cli import main
-from mwptd_jax.core.phases import PrimaryUnits
-from mwptd_jax.sampling import random
-from mwptd_jax.simulation.surveys import Resurvey
+from mwptd_jax.core import random
+from mwptd_jax.core.frames import ClusteredSurvey
 
 pytestmark = pytest.mark.slow
 
@@ -22,7 +21,7 @@ UNIFORM = mw.Design(200, waves=1, rule=mw.Uniform())
 
 
 def test_primary_units_are_numbered_within_strata(x64):
-    found = PrimaryUnits.of(np.array([7.0, 2, 7, 2, 2]), np.array([1.0, 1, 3, 1, 5]))
+    found = ClusteredSurvey.of_ids(np.array([7.0, 2, 7, 2, 2]), np.array([1.0, 1, 3, 1, 5]))
     assert found.of_unit.tolist() == [2, 0, 3, 0, 1]
     assert found.stratum[:4].tolist() == [0, 0, 1, 1] and found.freedom() == 2
 
@@ -30,13 +29,14 @@ def test_primary_units_are_numbered_within_strata(x64):
 @pytest.mark.parametrize("units", [400, 900])
 def test_a_survey_drawn_again_counts_each_row_alike_and_keeps_its_groups(units, x64):
     of_unit, pairs = pd.factorize(TABLE.centre * 3 + TABLE.psu)
-    survey, draws = Resurvey.of(PrimaryUnits(of_unit, pd.factorize(pairs // 3)[0]), units), 4000
+    survey, draws = ClusteredSurvey(of_unit, pd.factorize(pairs // 3)[0]).redraw(units), 4000
     keys = jax.vmap(lambda number: random.derive(0, number))(np.arange(draws))
-    picked, factors = map(np.asarray, jax.jit(jax.vmap(Resurvey.draw, (None, 0)))(survey, keys))
+    drawn = jax.jit(jax.vmap(lambda survey, key: survey(key, units, 400), (None, 0)))(survey, keys)
+    picked, factors = np.asarray(drawn.units), np.asarray(drawn.factors)
     totals = np.array([np.bincount(*pair, 400) for pair in zip(picked, factors, strict=True)])
     totals *= 400 / picked.shape[1]
     assert (abs(totals.mean(axis=0) - 1) < 4.5 * totals.std(axis=0) / draws**0.5).all()
-    sources = pd.Series(of_unit[picked[0]]).groupby(survey.primary.of_unit)
+    sources = pd.Series(of_unit[picked[0]]).groupby(survey.frame.of_unit)
     assert (sources.nunique() == 1).all()
 
 

@@ -121,14 +121,14 @@ def test_the_width_is_the_widest_targets(whole):
     targets = replace(LONG, target=[ratio, "x", {"x": 1, "z": -1}])
     each = [fit.transform(ratio), fit.contrast({"x": 1}), fit.contrast({"x": 1, "z": -1})]
     expected = [np.ptp(estimates.conf_int().to_numpy()) for estimates in each]
-    assert fits.width_of(fit, targets, status).widths == pytest.approx(expected)
-    slopes = fits.width_of(fit, replace(LONG, target=None), status)
+    assert fits.width_of(fit, fit, targets, status).widths == pytest.approx(expected)
+    slopes = fits.width_of(fit, fit, replace(LONG, target=None), status)
     assert slopes.widths == [width(fit, "x"), width(fit)]
 
 
 def test_status_fits_once_for_each_state_of_the_labels(monkeypatch):
-    study, fitted, fit = new_study(design=LONG), [], fits.fit
-    monkeypatch.setattr(fits, "fit", lambda *a, **k: fitted.append(1) or fit(*a, **k))
+    study, fitted, fit = new_study(design=LONG), [], fits.fit_with
+    monkeypatch.setattr(fits, "fit_with", lambda *a, **k: fitted.append(1) or fit(*a, **k))
     labels = measure(study.next_wave())
     study.record(labels)
     assert not study.done and not fitted

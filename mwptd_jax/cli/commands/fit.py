@@ -58,7 +58,6 @@ def run(arguments: Namespace) -> Reply:
         **survey_options(arguments),
         auxiliary=arguments.auxiliary,
         seed=arguments.seed,
-        control=arguments.control,
         **estimate_options(arguments),
     )
     if arguments.html:

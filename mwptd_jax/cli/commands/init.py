@@ -8,7 +8,7 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from ...errors import InputError, warn
+from ...errors import warn
 from ..options.design import add_design, design_columns, design_from
 from ..options.files import add_data, read_data, read_verbatim_data
 from ..options.model import add_model, add_roles, model_from, proxies_from
@@ -56,13 +56,6 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> Reply:
-    try:
-        return _begin(arguments)
-    except InputError as error:
-        raise InputError(str(error).replace("overwrite=True", "--overwrite")) from error
-
-
-def _begin(arguments: Namespace) -> Reply:
     design, model = design_from(arguments), model_from(arguments, stored=True)
     data, proxies = read_data(arguments, model, design_columns(design)), proxies_from(arguments)
     from ...study import Study

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from ...errors import InputError
 from ..options.design import add_design, changed_design, design_columns, design_from
-from ..options.estimate import add_interval
+from ..options.estimate import add_estimate, estimate_options
 from ..options.files import add_data, read_data
 from ..options.model import add_model, add_roles, model_from, names_built_in, proxies_from
 from ..options.plot import add_plot, save_plot
@@ -37,14 +37,13 @@ def configure(parser: ArgumentParser) -> None:
     add("--power", type=share, help="find the budget for this power against --effect")
     add("--budgets", type=numbers, metavar="N1,N2", help="the budgets to show")
     add("--n", type=int, help="the units that the planned study will have (default: the data's)")
-    add("--alpha", type=share, default=0.05, help="intervals are at level 1 - alpha")
-    add_interval(group)
     add("--weights", metavar="COLUMN", help="a table's weights (default: a uniform pilot)")
     add_plot(group, "width against budget")
     add_model(parser)
     add_roles(parser)
     add_survey(parser)
     add_design(parser)
+    add_estimate(parser)
     add_data(parser)
 
 
@@ -84,7 +83,7 @@ def _plan(arguments: Namespace) -> "Plan":
         n=arguments.n,
         alpha=arguments.alpha,
         seed=arguments.seed,
-        interval=arguments.interval,
+        **estimate_options(arguments),
         **survey_options(arguments),
     )
     if _is_study(arguments.data):

@@ -4,7 +4,7 @@ Only complete waves count. A fit before the last wave is marked as interim.
 """
 
 from argparse import ArgumentParser, Namespace
-from typing import TYPE_CHECKING, Literal, NotRequired
+from typing import TYPE_CHECKING
 
 from ..fit_reply import fit_reply
 from ..options.design import add_design_file
@@ -29,7 +29,6 @@ EXAMPLES = """\
 
 class _FitOptions(EstimateOptions):
     waves: int | None
-    control: NotRequired[Literal["proxy", "learned"]]
     outcome_range: list[float] | None
 
 
@@ -60,8 +59,6 @@ def run(arguments: Namespace) -> Reply:
         outcome_range=arguments.outcome_range,
         **estimate_options(arguments),
     )
-    if arguments.control:  # else the study's design decides
-        options["control"] = arguments.control
     reply = fit_reply(study.fit(model, **options), arguments, sequential=arguments.sequential)
     if arguments.html:
         study.to_html(

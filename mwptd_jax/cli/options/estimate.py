@@ -1,16 +1,17 @@
 """Options for the estimate and its intervals."""
 
 from argparse import ArgumentParser, Namespace, _ArgumentGroup
-from typing import Literal, TypedDict
+from typing import Literal, TypedDict, cast
 
 from .plot import add_plot
 from .values import share
 
 
-class EstimateOptions(TypedDict):
-    """What `fit`, `Study.fit` and `simulate` all take."""
+class EstimateOptions(TypedDict, total=False):
+    """Those that are not given are left to a study, or else to the library's defaults."""
 
     tuning: Literal["diagonal", "full", "identity", "zero"]
+    control: Literal["proxy", "learned"]
     small_sample: bool
     interval: Literal["calibrated", "wald"]
 
@@ -26,10 +27,18 @@ def add_estimate(parser: ArgumentParser) -> _ArgumentGroup:
     group.add_argument(
         "--tuning",
         choices=("diagonal", "full", "identity", "zero"),
-        default="diagonal",
         help="how far the proxy is trusted (default: diagonal)",
     )
-    add_interval(group)
+    group.add_argument(
+        "--control",
+        choices=("proxy", "learned"),
+        help="the paper's control variate, or one learned from all cheap columns",
+    )
+    group.add_argument(
+        "--interval",
+        choices=("calibrated", "wald"),
+        help="calibrated intervals hold with few labels (the default); wald is the paper's",
+    )
     group.add_argument(
         "--small-sample", action="store_true", help="correct the standard errors for leverage"
     )
@@ -39,11 +48,6 @@ def add_estimate(parser: ArgumentParser) -> _ArgumentGroup:
 def add_fit(parser: ArgumentParser) -> _ArgumentGroup:
     """The options of `add_estimate`, and those of one fit as opposed to a simulation."""
     group = add_estimate(parser)
-    group.add_argument(
-        "--control",
-        choices=("proxy", "learned"),
-        help="the paper's control variate, or one learned from all cheap columns",
-    )
     more = parser.add_argument_group("further results")
     more.add_argument("--margins", action="store_true", help="add average marginal effects")
     more.add_argument(
@@ -54,16 +58,6 @@ def add_fit(parser: ArgumentParser) -> _ArgumentGroup:
     return group
 
 
-def add_interval(group: _ArgumentGroup) -> None:
-    group.add_argument(
-        "--interval",
-        choices=("calibrated", "wald"),
-        default="calibrated",
-        help="calibrated intervals hold with few labels (the default); wald is the paper's",
-    )
-
-
 def estimate_options(arguments: Namespace) -> EstimateOptions:
-    return EstimateOptions(
-        tuning=arguments.tuning, small_sample=arguments.small_sample, interval=arguments.interval
-    )
+    given = {name: getattr(arguments, name) for name in EstimateOptions.__annotations__}
+    return cast(EstimateOptions, {name: value for name, value in given.items() if value})

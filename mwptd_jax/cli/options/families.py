@@ -14,6 +14,7 @@ class Flags(NamedTuple):
 
     needed: tuple[str, ...] = ("formula",)
     optional: tuple[str, ...] = ()
+    takes_column: bool = False  # in place of a formula
 
 
 FAMILIES = {
@@ -24,15 +25,15 @@ FAMILIES = {
     "ologit": Flags(),
     "huber": Flags(optional=("delta",)),
     "quantreg": Flags(optional=("q",)),
-    "mean": Flags(optional=("by",)),
-    "quantile": Flags(optional=("q",)),
+    "mean": Flags(optional=("by",), takes_column=True),
+    "quantile": Flags(optional=("q",), takes_column=True),
     "cox": Flags(("formula", "time", "event"), ("hazard_strata",)),
     "classification": Flags(("truth", "predicted"), ("positive",)),
     "bradley_terry": Flags(("win", "a", "b"), ("reference",)),
 }
 RENAMED = {"hazard_strata": "strata"}
 FLAGS = tuple(
-    dict.fromkeys(flag for needed, optional in FAMILIES.values() for flag in needed + optional)
+    dict.fromkeys(flag for needed, optional, _ in FAMILIES.values() for flag in needed + optional)
 )
 _COLUMNS = {
     "by": "mean: one for each group of this column",
@@ -83,7 +84,7 @@ def built_in_model(
     if own and not is_whole and arguments.model in (None, own.spec()["family"]):
         family, given = own.spec()["family"], _flags_of(own) | given
         called = f"the study's model, {family}"
-    needed, optional = FAMILIES[family]
+    needed, optional, takes_column = FAMILIES[family]
     if not given and "formula" in needed:
         raise InputError('Give a model: --formula "y ~ x + z", or --loss FILE.py:NAME.')
     for flag in given:
@@ -95,7 +96,7 @@ def built_in_model(
             raise InputError(f"{_spelt(flag)} does not apply to {called}.{hint}")
     if absent := [_spelt(flag) for flag in needed if not given.get(flag)]:
         raise InputError(f"--model {family} needs {' and '.join(absent)}.")
-    if family in ("mean", "quantile"):
+    if takes_column:
         given["formula"] = _one_column(family, given["formula"])
     elif stored and "formula" in given:
         from ...formulas.dialects import refuse_foreign_syntax
@@ -120,7 +121,7 @@ def _flags_of(model: "BaseModel") -> dict[str, Any]:
         spec |= {"formula": f"`{model.sides.outcome.expr}`"} if model.by else {}
     if isinstance(model, CoxModel):
         spec |= {"formula": model.terms, "event": model.event}
-    needed, optional = FAMILIES[spec["family"]]
+    needed, optional, _ = FAMILIES[spec["family"]]
     values = {flag: spec.get(RENAMED.get(flag, flag)) for flag in needed + optional}
     return {flag: value for flag, value in values.items() if value is not None}
 
@@ -128,6 +129,6 @@ def _flags_of(model: "BaseModel") -> dict[str, Any]:
 def _one_column(family: str, formula: str) -> str:
     column, _, terms = (part.strip() for part in formula.partition("~"))
     if terms not in ("", "1"):
-        groups = f" For groups, add --by {terms}." if family == "mean" else ""
+        groups = f" For groups, add --by {terms}." if "by" in FAMILIES[family].optional else ""
         raise InputError(f"--model {family} takes one column, as in --formula {column}.{groups}")
     return column.strip("`")

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import listed
+from ...messages import Code, Message
 from ...preparation.units import Units
 from ...tables import Views
 from .columns import Feature, features, is_bookkeeping
@@ -43,14 +44,12 @@ def sampling_warnings(
     harmless = ""
     if not any(imbalance.feature.used for imbalance in imbalances):
         harmless = " A column outside the model matters if it is related to those inside."
-    return [
+    finding = (
         f"The labelled {noun} do not look like a random sample with these weights: they differ "
-        f"from all {noun} in {columns}. {details} The "
-        f"estimate may be biased, and its interval does not allow for that.{harmless} If you chose "
-        f"the {noun} to label, pass the true inverse probabilities as weights, or draw a random "
-        f"sample with a Study. If a Study drew them, keep its weights and look for a pattern in "
-        f"any unmeasurable {noun}; chance alone gives this warning in under 1% of studies."
-    ]
+        f"from all {noun} in {columns}. {details} The estimate may be biased, and its interval "
+        f"does not allow for that.{harmless}"
+    )
+    return [Message(Code.UNBALANCED, finding=finding, noun=noun)]
 
 
 def _imbalances(comparison: Comparison, found: list[Feature]) -> list[Imbalance]:

@@ -62,6 +62,16 @@ def page(fit: FitResult, contents: Contents, study: StudyRecord | None = None) -
     return "\n".join(filter(None, parts))
 
 
+def report_of_fit(
+    fit: FitResult, path: FilePath | None, alpha: float, margins: bool, ranks: bool
+) -> str:
+    """What `FitResult.report` does."""
+    text = page(fit, Contents(alpha, margins=margins, ranks=ranks))
+    if path is not None:
+        write_page(path, text)
+    return text
+
+
 def write_page(path: FilePath, text: str) -> None:
     """Write a report. An earlier one is replaced, but no other file is."""
     target = Path(path)

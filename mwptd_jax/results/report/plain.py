@@ -5,6 +5,8 @@ import re
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
 
+from ...messages import Message
+
 _QUOTED = r"""(?:(?<!\w)'[^']*'(?!\w)|"[^"]*")"""
 _ARGUMENTS = rf"(?:{_QUOTED}|[^()]|\((?:{_QUOTED}|[^()]|\([^()]*\))*+\))*+"
 _FIRST_ARGUMENT = rf"(?:{_QUOTED}|[^(),]|\({_ARGUMENTS}\))++"
@@ -18,43 +20,14 @@ _NOTATION = {
     r" != ": " is not ",
     r"`": "",
 }
-# A call of the package, or a keyword argument.
+# A call of the package, a keyword argument, or a flag.
 _CODE = re.compile(
     r"\b(?:mw|study|fit|result|contr)\.\w+|\b(?:Design|Survey|conf_int)\("
-    r"|\b[a-z_]+=(?:True|False|[\"\[{]|[ .,](?!\d)|$)|\b[a-z]+_[a-z_]+=(?!=)"
+    r"|\b[a-z_]+=(?:True|False|[\"\[{]|[ .,](?!\d)|$)|\b[a-z]+_[a-z_]+=(?!=)| --[a-z]"
 )
-_CLAUSE_END = re.compile(r"(?<=[.?])\s+(?=[A-Za-z])|[:;] (?=consider|pass|use|give|try|if )")
-_JARGON = {
-    r"The control variate was learned from the cheap columns, cross-fitted": (
-        "The proxy's part was played by predictions learned from the inexpensive columns, each "
-        "made without that row's own label"
-    ),
-    r"The curvature is the slope of the mean gradient across the sampling noise": (
-        "The model is not smooth, so its standard errors use a numerical approximation"
-    ),
-    r"The loss is kinked: its autodiff Hessian .*? gradient": "The model's loss has a kink",
-    r"The paper's variance formula was unstable here, so its influence form is used": (
-        "The usual formula for the standard errors was unstable here, so a steadier one is used"
-    ),
-    r"No weights were given: the labels count as one uniform sample": (
-        "The labelled rows are taken to be a simple random sample of all rows. If they were "
-        "picked in another way, the result can be biased"
-    ),
-    r"(The effective number of labels is small): consider interval=\S+\"": (
-        r"\1, so these intervals may be too narrow"
-    ),
-    r"If you chose the \w+ to label, pass .*? If a Study drew them, .*?; chance alone": (
-        "Chance alone"
-    ),
-    r"In the worst case, with (.*?) in each unmeasurable row, the estimate could be: .*": (
-        r"The worst case puts \1 in each row that could not be measured."
-    ),
-    r"The estimand is the fit to these ([\d,]+) rows": r"The result is about these \1 rows alone",
-    r"report sequential intervals(, which hold at every wave at once)?": (
-        "only sequential intervals hold"
-    ),
-    r"\bcheap column": "inexpensive column",
-}
+_CLAUSE_END = re.compile(
+    r"(?<=[.?])\s+(?=[A-Za-z]|--)|[:;] (?=choose|consider|pass|use|give|try|if )"
+)
 
 
 def term(text: str) -> str:
@@ -86,8 +59,8 @@ def remark(message: str) -> str:
     >>> remark('The proxy was left out. control="learned" does not need that fit.')
     'The proxy was left out.'
     """
-    for pattern, words in _JARGON.items():
-        message = re.sub(pattern, words, message)
+    message = message.for_readers() if isinstance(message, Message) else message
+    message = message.replace("cheap column", "inexpensive column")
     # What users wrote is quoted, and may look like anything.
     masked = re.sub(r"(?<!\w)'[^']*'(?!\w)", lambda found: "?" * len(found[0]), message)
     starts = [0, *(found.start() for found in _CLAUSE_END.finditer(masked)), len(message)]

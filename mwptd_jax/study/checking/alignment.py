@@ -81,7 +81,8 @@ def _excerpts(back: str, sent: str) -> str:
     return f"{first!r}, not {second!r}"
 
 
-def misalignment(found: Sequence[Difference], where: Sequence[str]) -> InputError:
+def misalignment(found: Sequence[Difference], where: Sequence[str], way_out: str) -> InputError:
+    """`way_out` says how labels that are right can be given all the same."""
     cause = "The labels may be another study's, or those cells were edited."
     if are_moved(found):
         cause = (
@@ -90,5 +91,5 @@ def misalignment(found: Sequence[Difference], where: Sequence[str]) -> InputErro
         )
     return InputError(
         f"{describe(found, where)} {cause} If you are sure that each label is beside its own id, "
-        "use trust_ids=True. Nothing was recorded."
+        f"{way_out}. Nothing was recorded."
     )

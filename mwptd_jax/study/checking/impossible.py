@@ -6,6 +6,7 @@ from datetime import timedelta
 
 from ...errors import InputError, listed
 from ...files.numbers import is_number, parse_truths
+from ...messages import Code, Message
 from ...storage.gold import label_text
 from .answers import Answer, Value, looks_misspelt, named, nearest, truth_of
 from .expectations import ESTABLISHED, Expectation
@@ -13,8 +14,6 @@ from .expectations import ESTABLISHED, Expectation
 DELIBERATE = 4  # cells; fewer of a kind may well be slips
 _ONE_IN = 6  # a long sheet can have four slips, so other values must also be one label in six
 _YES_NO_WORDS = ("yes", "no", "true", "false", "pass", "fail")
-_LEVELS = 'study.declare_levels({"%s": %s})'
-_MEND = "Correct the cell, or clear it and use study.declare_unmeasurable if no label can be given."
 
 
 def refuse_impossible(expected: Expectation, values: Mapping[Answer, Value]) -> None:
@@ -57,7 +56,8 @@ def refuse_codes(expected: Expectation, values: Mapping[Answer, Value]) -> None:
         if code.is_plain and len(answers) >= DELIBERATE:
             raise InputError(
                 f"{code.finding(name)} Clear those cells: {named(answers)}. If it is a true "
-                f"""label, allow any with {_LEVELS % (name, '"any"')}. Nothing was recorded."""
+                f"label, allow any with {Message(Code.DECLARE_ANY, name=name)}. "
+                "Nothing was recorded."
             )
 
 
@@ -145,24 +145,30 @@ def _refuse_others(expected: Expectation, odd: list[Answer], allowed: Sequence[V
         if cells:
             raise InputError(
                 f"A label of {name!r} is not one of its levels, {choices}: {named(cells)}. "
-                f"{_MEND} {way_out}. Nothing was recorded."
+                f"{_how_to_mend()} {way_out}. Nothing was recorded."
             )
     elif expected.gold.kind == "text" and expected.needs_two_classes:
-        way_out = f"If other words are meant, list the two with {_LEVELS % (name, '[...]')}."
+        declare = Message(Code.DECLARE_LEVELS, name=name)
+        way_out = f"If other words are meant, list the two with {declare}."
         _refuse(name, f"takes two values since {reason}, here {choices}", cells, way_out)
     else:
-        way_out += f""", or allow any with {_LEVELS % (name, '"any"')}."""
+        way_out += f", or allow any with {Message(Code.DECLARE_ANY, name=name)}."
         _refuse(name, f"takes only {choices} since {reason}", cells, way_out)
 
 
 def declaring_levels(name: str) -> str:
     """The advice for labels that are meant as they are."""
-    return f"list every value with {_LEVELS % (name, '[...]')}"
+    return f"list every value with {Message(Code.DECLARE_LEVELS, name=name)}"
 
 
 def _refuse(name: str, rule: str, cells: Sequence[object], way_out: str = "") -> None:
     if cells:
-        advice = f"{_MEND} {way_out}".strip()
+        advice = f"{_how_to_mend()} {way_out}".strip()
         raise InputError(
             f"Column {name!r} {rule}, but has {named(cells)}. {advice} Nothing was recorded."
         )
+
+
+def _how_to_mend() -> str:
+    declare = Message(Code.UNMEASURABLE)
+    return f"Correct the cell, or clear it and use {declare} if no label can be given."

@@ -1,5 +1,6 @@
 """Take a batch of labels through every check and into the ledger."""
 
+import shlex
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from ...errors import listed, warn
 from ...files.ids import UnitId
 from ...files.reading import naming_file
 from ...files.returned import ReturnedFile, ReturnedSheet
+from ...messages import Code, Message
 from ...storage import Gold, Ledger, Receipt
 from ...storage.outcomes import Measurement, check_gold_columns, plain_id
 from ..settings import Settings
@@ -22,6 +24,8 @@ from .expectations import Expectation, Proxy, held_values
 from .review import Reading, Rehearsal, read_column, without_label
 from .surprises import surprises, undefined_terms
 
+MOST_NAMED = 50  # ids in a line that is to be typed
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -31,18 +35,22 @@ class Batch:
     sheet: ReturnedSheet | None = None
 
 
-def check_alignment(batch: Batch, ledger: Ledger, table: pd.DataFrame) -> None:
+def check_alignment(batch: Batch, ledger: Ledger, table: pd.DataFrame, way_out: str) -> None:
     """Refuse labels whose other columns are not those of their ids. `table` is the cheap one."""
     if batch.sheet is None:
-        _check_alignment(batch.frame, None, ledger, table)
+        _check_alignment(batch.frame, None, ledger, table, way_out)
         return
     for file in batch.sheet.files:
         with naming_file(file.path) if len(batch.sheet.files) > 1 else nullcontext():
-            _check_alignment(file.cells, file, ledger, table)
+            _check_alignment(file.cells, file, ledger, table, way_out)
 
 
 def _check_alignment(
-    frame: pd.DataFrame, sheet: ReturnedFile | None, ledger: Ledger, table: pd.DataFrame
+    frame: pd.DataFrame,
+    sheet: ReturnedFile | None,
+    ledger: Ledger,
+    table: pd.DataFrame,
+    way_out: str,
 ) -> None:
     names, units = alignment.compared_columns(frame, table), list(map(plain_id, frame.index))
     if not names:
@@ -69,7 +77,7 @@ def _check_alignment(
     # A program may rework a column on its way to the labels, and the others then vouch for the ids.
     is_vouched_for = sheet is None and {difference.column for difference in found} != set(names)
     if alignment.are_moved(found) or not is_vouched_for:
-        raise alignment.misalignment(found, where)
+        raise alignment.misalignment(found, where, way_out)
     warn(f"{alignment.describe(found, where)} Only the labels are stored.")
 
 
@@ -149,14 +157,15 @@ def _as_frame(index: pd.Index, readings: list[Reading]) -> pd.DataFrame:
 def _warn_of_marks(name: str, marks: list[Answer], outcomes: Mapping[UnitId, Measurement]) -> None:
     pending = [answer for answer in marks if answer.unit not in outcomes]
     labelled = [answer for answer in marks if outcomes.get(answer.unit, Measurement()).label]
-    for found, fate, option in (
-        (pending, "still pending", ""),
-        (labelled, "unchanged", ", withdraw=True"),
+    for found, fate, code in (
+        (pending, "still pending", Code.DECLARE_UNMEASURABLE),
+        (labelled, "unchanged", Code.WITHDRAW_UNMEASURABLE),
     ):
         if found:
-            units = listed((repr(answer.unit) for answer in found), 50)
+            units = [answer.unit for answer in found]
+            words = shlex.join(map(str, units[:MOST_NAMED]))
+            advice = Message(code, ids=listed(map(repr, units), MOST_NAMED), words=words)
             warn(
                 f"Column {name!r} has {named(found)} in place of a label. Those rows are "
-                f"{fate}. If they cannot be labelled, use "
-                f"study.declare_unmeasurable([{units}], reason{option})."
+                f"{fate}. If they cannot be labelled, use {advice}."
             )

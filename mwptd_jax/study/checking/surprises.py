@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...messages import Code, Message
 from ...storage.gold import label_text
 from ...tables.spellings import plain
 from .answers import Answer, Value, looks_misspelt, named, nearest
@@ -18,7 +19,6 @@ from .impossible import DELIBERATE
 _BEYOND_PROXY = {"rating": 0.25, "measurement": 1}
 _BEYOND_BULK = {"rating": 0, "measurement": 3}
 _BEYOND_BULK_ALONE = {"rating": 1, "measurement": 10}  # with no proxy to show the scale
-_MEND = "They were recorded. If one is a slip, correct it with study.correct(labels, reason)."
 
 Range = tuple[float, float]
 
@@ -53,7 +53,7 @@ def undefined_terms(formula: str, name: str, values: Mapping[Answer, Value]) -> 
         if odd:
             texts.append(
                 f"The model has {function}({name}), which does not exist for {named(odd)}, so it "
-                f"cannot be fitted to these labels. {_MEND}"
+                f"cannot be fitted to these labels. {_advice()}"
             )
     return texts
 
@@ -63,7 +63,7 @@ def _codes(expected: Expectation, values: Mapping[Answer, Value]) -> list[str]:
     return [
         f"{code.finding(name)} It has {named(answers)}. They were recorded. If they are no labels, "
         "correct or withdraw them. If they are, say so with "
-        f'study.declare_levels({{"{name}": "any"}}).'
+        f"{Message(Code.DECLARE_ANY, name=name)}."
         for code, answers in expected.codes(values)
     ]
 
@@ -91,7 +91,7 @@ def _new_categories(expected: Expectation, values: dict[Answer, str]) -> list[st
         for answer, word in values.items()
         if word in new
     ]
-    text = f"Column {expected.gold.name!r} has new categories: {named(cells)}. {_MEND}"
+    text = f"Column {expected.gold.name!r} has new categories: {named(cells)}. {_advice()}"
     return [text] if cells else []
 
 
@@ -111,7 +111,7 @@ def _other_scale(expected: Expectation, values: dict[Answer, float]) -> list[str
         return []
     return [
         f"Column {expected.gold.name!r} was taken to have a scale of its own, although "
-        f"{expected.two_valued_because}: it has {named(others)}. {_MEND}"
+        f"{expected.two_valued_because}: it has {named(others)}. {_advice()}"
     ]
 
 
@@ -137,7 +137,7 @@ def _far_numbers(expected: Expectation, values: dict[Answer, float]) -> list[str
         if cells:
             name = expected.gold.name
             return [
-                f"Column {name!r} has labels out of scale, as {source}: {named(cells)}. {_MEND}"
+                f"Column {name!r} has labels out of scale, as {source}: {named(cells)}. {_advice()}"
             ]
     return []
 
@@ -185,3 +185,7 @@ def _mostly_within(labels: np.ndarray, ends: Range) -> bool:
 
 def _closest(value: float, known: np.ndarray) -> float:
     return float(f"{known[np.abs(known - value).argmin()]:.6g}")
+
+
+def _advice() -> str:
+    return f"They were recorded. If one is a slip, correct it with {Message(Code.CORRECT)}."

@@ -2,27 +2,21 @@
 
 from collections.abc import Iterator
 
+from ...messages import Code, Message
 from .schedule import Schedule
 
 
 def schedule_notes(schedule: Schedule, used: int, interim: bool, unit: str) -> Iterator[str]:
     """The notes for a fit to the first `used` waves."""
     if interim:
-        yield (
-            f"This fit uses {used} of {len(schedule.waves)} waves, and no label from a later one. "
-            "Looking does no harm. If the estimate decides whether the study goes on, report "
-            "sequential intervals, which hold at every wave at once."
-        )
+        yield Message(Code.INTERIM, used=used, waves=len(schedule.waves))
     elif schedule.stopped:
         yield (
             f"The study stopped after wave {used} of {len(schedule.waves)}, as the 95% interval "
             f"had narrowed to its goal, a width of {schedule.goal:g}."
         )
     if used > schedule.kept[0]:
-        yield (
-            f"The study was extended after wave {schedule.kept[0]}. If the estimate played a part "
-            "in that decision, report sequential intervals."
-        )
+        yield Message(Code.EXTENDED, wave=schedule.kept[0])
     count = f"{schedule.known_units:,} {unit} were labelled before the study"
     if schedule.known_as == "chosen":
         yield f"{count}. They stand for themselves only, so how they were picked brings no bias."

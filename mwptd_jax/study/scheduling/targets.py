@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...design import Design
+from ...design import GOAL_ALPHA, Design
 from ...models.parameters import Layout
 from ...preparation.targets import resolve_target
 from ...results import Estimates, FitResult
@@ -13,22 +13,24 @@ from ...storage import LedgerStatus
 from .width import Width
 
 
-def width_of(fit: FitResult, design: Design, status: LedgerStatus, finite: bool = False) -> Width:
-    """The targets' widths in `fit`, a calibrated one to the complete waves of `status`.
+def width_of(fit: FitResult, calibrated: FitResult, design: Design, status: LedgerStatus) -> Width:
+    """The targets' widths in `fit`, which is to the complete waves of `status`.
 
-    If the population is `finite`, labelling every unit would leave no variance.
+    `calibrated` is that fit with calibrated intervals, whose terms show what labels could gain.
     """
     widths, floors, facts, doubted = [], [], fit.diagnostics, False
     for estimates, places in _targets(fit, design):
-        assert estimates._calibrated is not None and estimates._doubted is not None
+        assert estimates._doubted is not None
         doubted |= bool(estimates._doubted[places].any())
-        terms, ends = estimates._calibrated.terms, estimates.conf_int().to_numpy()
+        widths += np.diff(estimates.conf_int(GOAL_ALPHA).to_numpy())[places, 0].tolist()
+    for estimates, places in _targets(calibrated, design):
+        assert estimates._calibrated is not None
+        terms = estimates._calibrated.terms
         # A label of weight W owes the share 1 - 1 / W of its variance to the draw.
         undrawn = 1 - 1 / np.maximum(terms.shares * facts.units, 1)
         labelling, variance = terms.errors.observed**2 @ undrawn, np.diag(terms.covariance())
-        widths += np.diff(ends)[places, 0].tolist()
         shares = np.divide(labelling, variance, np.ones(len(variance)), where=variance > 0)
-        floors += np.where(finite, 0.0, np.maximum(1 - shares, 0))[places].tolist()
+        floors += np.where(facts.finite, 0.0, np.maximum(1 - shares, 0))[places].tolist()
     reliable = not doubted and min(widths) > 0
     return Width(status.complete, status.checksum, widths=widths, floors=floors, reliable=reliable)
 

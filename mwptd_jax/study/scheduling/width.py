@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from ...design import reaches_goal
 from ...storage import LedgerStatus, StudyFileError
 
 WIDTH = "width"  # the name of the amendment
@@ -35,7 +36,7 @@ class Width:
         return max(self.widths, default=None)
 
     def reaches(self, goal: float) -> bool:
-        return self.reliable and max(self.widths) <= goal
+        return bool(self.widths and reaches_goal(self.widths, not self.reliable, goal))
 
     def labels_needed(self, goal: float, labels: int, units: int) -> float | None:
         """How many more, if they are as useful as those so far. Infinite if all would not do."""

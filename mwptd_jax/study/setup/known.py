@@ -17,8 +17,9 @@ from ..checking.impossible import refuse_codes
 from ..checking.recording import Batch
 from ..checking.review import without_label
 from ..intake import Labels
-from ..labels import StudyLabels
+from ..recorder import Recorder
 from ..scheduling.schedule import KNOWN
+from ..state import StudyState
 from ..weights.weighting import known_rows, unit_of_row
 
 KNOWN_AS = ("chosen", "uniform")
@@ -28,14 +29,14 @@ def add_known(
     ledger: Ledger, labels: Labels, known_as: str, unstored: dict[str, pd.Series]
 ) -> None:
     """Put earlier labels, with the checks of `record`, into a new study that nobody sees yet."""
-    study = StudyLabels(ledger)
-    study._unstored = unstored
+    study = StudyState(ledger, unstored)
+    recorder = Recorder(study)
     try:
-        batch = study._batch(labels)
-        rows = _labelled_rows(study, batch)
+        batch = recorder.batch(labels)
+        rows = _labelled_rows(recorder, batch)
         units = _whole_units(study, rows)
         ledger.amend(KNOWN, {"as": known_as, "units": units, "rows": len(rows)})
-        study._check_room(study._schedule(ledger.status()))
+        study.check_room(study.schedule(ledger.status()))
         if known_as == "uniform":
             pilot = Wave(
                 number=1,
@@ -48,26 +49,26 @@ def add_known(
             ledger.add_wave(pilot, revision=ledger.status().revision)
         else:
             ledger.add_chosen(rows)
+        recorder.check_ids(batch, "give only the ids and the gold columns")
         with warnings.catch_warnings():  # such rows are not pending, but left out
             warnings.filterwarnings("ignore", ".* in place of a label", MwptdWarning)
-            study._store(batch, ledger.record, trust=False, replaces=False)
+            recorder.store(batch, ledger.record, replaces=False)
         if unsettled := ledger.pending():
             raise InputError(f"Units {listed(map(repr, unsettled))} have no one label.")
     except InputError as error:
-        text = str(error).replace("use trust_ids=True", "give only the ids and the gold columns")
-        raise InputError(f"The known labels cannot be used. {text}") from error
+        raise InputError(f"The known labels cannot be used. {error}") from error
 
 
-def _labelled_rows(study: StudyLabels, batch: Batch) -> np.ndarray:
+def _labelled_rows(recorder: Recorder, batch: Batch) -> np.ndarray:
     """Their positions in the table. A row with a blank, or a mark such as n/a, has no label."""
     units: dict[int, UnitId] = {}
-    marks = []
+    study, marks = recorder.state, []
     check_gold_columns(batch.frame, study.settings.expensive)
     for gold in study.ledger.gold:
         need = study.settings.need_of(gold.name)
         answers = answers_in(batch.frame, gold, need, batch.sheet)
         units |= {answer.row: answer.unit for answer in answers}
-        expected = Expectation(gold, study._proxies[gold.name], [], need)
+        expected = Expectation(gold, recorder.proxies[gold.name], [], need)
         marks += without_label(expected, answers, batch.sheet.missing if batch.sheet else None)
         # Before the rows are counted, as a code would leave none to draw.
         kept = set(answers).difference(marks)
@@ -78,7 +79,7 @@ def _labelled_rows(study: StudyLabels, batch: Batch) -> np.ndarray:
         units.pop(mark.row, None)
     if not units:
         raise InputError("No row has a label.")
-    ids = study._table().index
+    ids = study.table.index
     places = {unit: row for row, unit in enumerate(ids.tolist())}
     if strangers := [repr(unit) for unit in units.values() if unit not in places]:
         raise InputError(
@@ -90,8 +91,8 @@ def _labelled_rows(study: StudyLabels, batch: Batch) -> np.ndarray:
     return np.unique([places[unit] for unit in units.values()])
 
 
-def _whole_units(study: StudyLabels, rows: np.ndarray) -> int:
-    snapshot = study._snapshot()
+def _whole_units(study: StudyState, rows: np.ndarray) -> int:
+    snapshot = study.snapshot()
     units = unit_of_row(snapshot, study.settings)
     left_out = np.setdiff1d(np.flatnonzero(np.isin(units, units[rows])), rows)
     if len(left_out):

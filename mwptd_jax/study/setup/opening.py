@@ -9,8 +9,10 @@ import pandas as pd
 
 from ...design import Design
 from ...errors import InputError, MwptdWarning, listed
+from ...messages import Code, Message
 from ...models import BaseModel, Model
 from ...models.stored import check_spec, from_spec
+from ...preparation.options import Options
 from ...recognition.studies import design_probes, same_values
 from ...storage import Gold, Snapshot
 from ..checking.answers import Value
@@ -41,9 +43,16 @@ def rehearse_labels(
     except InputError:  # its rule or its target is Python code
         design = settings.budget_design
     model = _stored_model(settings, table, trial)
+    options = Options(
+        proxies=settings.proxies,
+        expensive=settings.expensive,
+        cluster=settings.cluster,
+        survey=settings.roles.survey,
+        population=settings.population,
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MwptdWarning)  # they were given as the study began
-        rehearse(model, table, trial, settings.roles, design, settings.cluster)
+        rehearse(model, table, trial, design, options)
 
 
 def _stored_model(settings: Settings, table: pd.DataFrame, gold: Sequence[Gold]) -> BaseModel:
@@ -68,7 +77,7 @@ def recover_model(
     if given is None and settings.has_custom_loss:
         raise InputError(
             "This study has a custom loss, which is never stored. Pass it again: "
-            "Study.load(path, model=...)."
+            f"{Message(Code.PASS_LOSS)}."
         )
     if given is None:
         return _stored_model(settings, snapshot.table, snapshot.gold)

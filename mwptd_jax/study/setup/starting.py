@@ -7,23 +7,22 @@ from functools import partial
 
 import pandas as pd
 
-from ...arguments import FilePath, Proxies
-from ...checks import checked_seed
-from ...design import Design
+from ...arguments import FilePath
+from ...design import CODE, Design
 from ...errors import InputError, unknown_name
+from ...messages import option
 from ...models import BaseModel, Model
 from ...models.stored import check_spec
+from ...preparation.options import Options
 from ...recognition.studies import design_probes
 from ...storage import Gold, Ledger
-from ...survey import Survey
-from ...tables import Roles
 from ...tables.frames import is_text
 from ...tables.views import as_names
 from ..gold_columns import Levels, as_needed, as_numbers, describe_gold
 from ..intake import Labels, split_storable
 from ..probes import loss_probe
 from ..rehearsal import Rehearsed, rehearse
-from ..settings import Settings
+from ..settings import STORED_OPTIONS, Settings
 from ..wording import keep_words
 from .known import KNOWN_AS, add_known, check_same_known
 from .opening import text_columns
@@ -34,24 +33,21 @@ from .resuming import is_same_study, study_at
 def start_ledger(
     model: BaseModel,
     frame: pd.DataFrame,
-    proxies: Proxies | None,
-    *,
     design: Design,
-    seed: int,
-    expensive: Sequence[str] | None,
+    options: Options,
+    *,
     levels: Levels | None,
-    cluster: str | None,
     verbatim: pd.DataFrame | None,
     path: FilePath | None,
-    known: Labels | None = None,
-    known_as: str = "chosen",
-    survey: Survey | None = None,
-    population: str | None = None,
-    overwrite: bool = False,
+    known: Labels | None,
+    known_as: str,
+    overwrite: bool,
 ) -> tuple[Ledger, dict[str, pd.Series]]:
     """Check everything, then store it. Also returns the columns that a file cannot hold."""
     if not isinstance(design, Design):
         raise InputError(f"design must be a mw.Design, such as mw.Design(1000), not {design!r}.")
+    options.refuse_strata()
+    roles, survey, cluster = options.roles, options.survey, options.cluster
     if not isinstance(cluster, str | None):
         raise InputError("A study's cluster must be the name of a column.")
     if known_as not in KNOWN_AS:
@@ -60,7 +56,6 @@ def start_ledger(
         raise InputError("Earlier labels were said to be a uniform sample, but none were given.")
     if verbatim is not None and not _has_rows_of(verbatim, frame):
         raise InputError("verbatim must be a pandas DataFrame with the same rows as the data.")
-    seed, roles = checked_seed(seed), Roles.of(proxies, expensive, survey, population)
     if cluster in roles.expensive or frame.index.name in roles.expensive:
         raise InputError("The id and the cluster must be cheap columns, known for every row.")
     gold = describe_gold(frame, roles, levels)
@@ -69,7 +64,7 @@ def start_ledger(
     replaces = overwrite and is_replaceable
     earlier = None if replaces else study_at(path, gold)
     gold, (problem, parameters) = _rehearsed(
-        model, frame, earlier.gold if earlier else gold, roles, design, cluster
+        model, frame, earlier.gold if earlier else gold, design, options
     )
     cheap = frame.drop(columns=list(roles.expensive), errors="ignore")
     table, unstored = split_storable(cheap, problem.views.table)
@@ -82,19 +77,20 @@ def start_ledger(
     probes = design_probes(design, model, parameters)
     if isinstance(model, Model):
         probes["loss"] = loss_probe(model, table, gold, roles)
-    every = {name: list(as_names(names, name)) for name, names in (proxies or {}).items()}
+    every = {name: list(as_names(names, name)) for name, names in (options.proxies or {}).items()}
     settings = Settings(
         model=model.spec(),
         design=design.spec(),
         proxies={name: names if len(names) > 1 else names[0] for name, names in every.items()},
         expensive=list(roles.expensive),
         cluster=cluster,
-        seed=seed,
+        seed=options.seed,
         units=len(problem.units),
         parameters=parameters,
         probes=probes,
         survey=None if survey is None else asdict(survey),
         population="finite" if roles.finite else None,
+        options=_stored_options(options, problem.names),
     )
     create = partial(Ledger.create, gold=gold, settings=settings.document(), verbatim=verbatim)
     draft = None
@@ -113,7 +109,7 @@ def start_ledger(
         check_same_known(ledger, draft)
     except InputError as error:
         if is_replaceable and not overwrite:
-            advice = "replace it with overwrite=True"
+            advice = f"replace it with {option('overwrite', True)}"
             raise InputError(f"{error} Or, as it has drawn nothing, {advice}.") from error
         if overwrite and not is_replaceable and path is not None and os.path.exists(path):
             raise InputError(f"{error} Only a study with no draw or label is replaced.") from error
@@ -123,6 +119,15 @@ def start_ledger(
             proxy = table.get(roles.proxies.get(column.name))
             keep_words(ledger, column, proxy, levels[column.name])
     return ledger, unstored
+
+
+def _stored_options(options: Options, names: list[str]) -> dict[str, object] | None:
+    """Those that are not the defaults, in plain JSON values."""
+    tuning, omega = options.tuning_for(names)
+    plain = {name: getattr(options, name) for name in STORED_OPTIONS}
+    plain["tuning"] = tuning if omega is None else omega.tolist()
+    plain["learner"] = None if options.learner is None else CODE
+    return {name: v for name, v in plain.items() if v != getattr(Options, name)} or None
 
 
 def _has_rows_of(verbatim: object, frame: pd.DataFrame) -> bool:
@@ -149,9 +154,8 @@ def _rehearsed(
     model: BaseModel,
     frame: pd.DataFrame,
     gold: Sequence[Gold],
-    roles: Roles,
     design: Design,
-    cluster: str | None,
+    options: Options,
 ) -> tuple[list[Gold], Rehearsed]:
     """The gold columns in a kind that the model and the design can take, their own if possible."""
 
@@ -159,7 +163,7 @@ def _rehearsed(
         check_spec(model.spec(), text_columns(frame, columns))
         # Words that the data show are better stand-ins than any proxy.
         trial = [_with_words_seen(column) for column in columns]
-        return rehearse(model, frame, trial, roles, design, cluster)
+        return rehearse(model, frame, trial, design, options)
 
     kinds = [gold, map(as_numbers, gold), (_as_worded(model, column) for column in gold)]
     errors = []

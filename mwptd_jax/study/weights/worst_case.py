@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError, listed
+from ...messages import Code, Message
 from ...models import BaseModel, FormulaModel
 from ...results import FitResult
 from ...storage import Gold, Snapshot
@@ -14,8 +15,6 @@ from ..checking.answers import Value
 from ..settings import Settings
 from .weighting import Stage, design_weights, with_gold
 
-MONOTONE = ("mean", "quantile")  # every parameter moves one way with every outcome
-REGRESSIONS = ("ols", "logit")
 MOST_COEFFICIENTS = 12  # each may take two fits
 Refit = Callable[..., FitResult]  # from the data and their weights, with options of `fit`
 
@@ -32,18 +31,17 @@ def with_worst_case(
 ) -> FitResult:
     """The fit with its bounds, if rows are unmeasurable and the outcome alone is gold."""
     rows = np.array([row for row in snapshot.unmeasurable if stage.included[row]], int)
-    family = model.family if isinstance(model, FormulaModel) else None
-    is_small = family in MONOTONE or len(fit.params) <= MOST_COEFFICIENTS
-    if not len(rows) or family not in (*MONOTONE, *REGRESSIONS) or not is_small:
+    response = model.declared.response
+    is_small = response == "monotone" or len(fit.params) <= MOST_COEFFICIENTS
+    if not (len(rows) and response and is_small and isinstance(model, FormulaModel)):
         return fit
-    assert isinstance(model, FormulaModel)
     gold = next((each for each in snapshot.gold if each.name == model.sides.outcome.expr), None)
     if gold is None or gold.shape:
         return fit
     held = snapshot.labels[gold.name]
     ends = _ends(gold, held) if outcome_range is None else _checked_range(outcome_range, held)
     if ends is None:
-        advice = f"If {gold.name} is bounded, give its levels or its range for worst-case bounds."
+        advice = Message(Code.UNBOUNDED, name=gold.name)
         return replace(fit, notes=(*fit.notes, advice)) if gold.kind == "number" else fit
     weights = design_weights(stage, snapshot, settings)
 
@@ -55,7 +53,7 @@ def with_worst_case(
 
     try:
         patterns = np.zeros((1, len(rows)), bool)
-        if family in REGRESSIONS:
+        if response == "linear":
             by_row = fit_with(patterns[0], cluster=None, interval="calibrated")
             patterns = _directions(by_row, np.searchsorted(np.flatnonzero(weights), rows))
         fits = [fit, *map(fit_with, np.unique(np.concatenate([patterns, ~patterns]), axis=0))]
@@ -113,7 +111,5 @@ def _note(bounds: pd.DataFrame, gold: Gold, ends: tuple[Value, Value]) -> str:
         f"(95% interval {b.lower:.4g} to {b.upper:.4g})"
         for name, b in bounds.iterrows()
     )
-    return (
-        f"In the worst case, with {gold.name} at {low} or {high} in each unmeasurable row, the "
-        f"estimate could be: {listed(ranges, MOST_COEFFICIENTS)}."
-    )
+    shown = listed(ranges, MOST_COEFFICIENTS)
+    return Message(Code.WORST_CASE, name=gold.name, low=low, high=high, ranges=shown)

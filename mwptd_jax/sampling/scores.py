@@ -1,0 +1,236 @@
+"""How much each unit is wanted: √ρ, the root of the squared error that its label would remove."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..core import Labelled, Objective, ProxyFit, Solution, Status, minimise
+from ..core.estimator import bread, disagreement, fit_status, proxy_gradients
+from ..core.sample import Sample
+from ..learning.imputation import Imputer
+from ..learning.learned import Imputed
+from .error_models import Evidence, RegressedErrors, RuleKernel, StratumMeans
+from .labels import Record
+from .learned_scores import learned_scores
+from .leverage import Guess, Leverage
+from .target import Target
+
+HELD_OUT_FOLDS = 5
+
+
+class Aim(Protocol):
+    """What a design tries to estimate well."""
+
+    @property
+    def objective(self) -> Objective: ...
+    @property
+    def target(self) -> Target: ...
+
+
+class WaveMemory(NamedTuple):
+    """What one wave's learning hands to the next."""
+
+    theta: Array  # a warm start
+    memory: object  # the rule's
+    guess: Guess | None = None
+
+
+class SoFar(NamedTuple):
+    """All that a wave can learn from."""
+
+    objective: Objective
+    target: Target
+    sample: Sample
+    proxy_fit: ProxyFit | None
+    labelled: Labelled
+    record: Record
+    memory: WaveMemory
+
+    def imputed(self, imputer: Imputer, folds: int) -> Imputed:
+        """The sample with its gold values predicted from these labels."""
+        units = self.record.units
+        return Imputed.of(self.objective, imputer, self.sample, self.labelled, units, folds)
+
+
+class Scores(NamedTuple):
+    """What a wave has learned. Unless it is `informed`, the wave is uniform."""
+
+    values: Array  # for each group of the record
+    informed: Array
+    status: Array  # of the fit behind them
+    memory: WaveMemory
+
+
+class TargetInfluences(NamedTuple):
+    """The target's influences on the labelled units, as (quantities, labels)."""
+
+    solution: Solution
+    status: Array
+    theta: Array  # the fit, or the start if it failed
+    influence: Array  # a
+    residual: Array  # a - b
+    differs: Array
+
+
+def influences(
+    sampler: Aim, proxy_fit: ProxyFit | None, labelled: Labelled, units: int, start: Array
+) -> TargetInfluences:
+    """Fit the labels so far, and find how each moves the target, with and without its proxy."""
+    objective, (gold, proxy, weights) = sampler.objective, labelled
+    solution = minimise(objective, gold, weights / units, start)
+    status = fit_status(objective, solution, labelled.size)
+    theta = jnp.where(status == Status.OK, solution.params, start)
+    jacobian = sampler.target.jacobian(theta)
+    around = objective.around(gold, weights)
+    matrix = jacobian @ bread(solution, status == Status.OK)
+    influence = residual = around.gradients(theta, gold, matrix)
+    differs = weights > 0
+    if proxy is not None and proxy_fit is not None:
+        residual -= proxy_gradients(objective, proxy_fit, proxy, jacobian @ proxy_fit.bread)
+        differs &= disagreement(gold, proxy)
+        if not objective.smooth:
+            # Rows on the same side of the kink have the same gradient.
+            predicted = proxy_gradients(objective, proxy_fit, proxy)
+            differs &= jnp.any(around.gradients(theta, gold) != predicted, axis=0)
+    return TargetInfluences(solution, status, theta, influence, residual, differs)
+
+
+@dataclass(frozen=True)
+class Score:
+    """The uniform score, which wants all units alike. Other scores override what differs."""
+
+    may_improve: ClassVar[bool] = False  # a later release may give other numbers
+
+    @property
+    def kernel(self) -> RuleKernel | None:
+        """The explicit rule, if there is one."""
+        return None
+
+    @property
+    def is_by_stratum(self) -> bool:
+        """Whether units differ in their score by their stratum at most."""
+        return True
+
+    def start(self, aim: Aim, sample: Sample, proxy_fit: ProxyFit | None) -> Guess | None:
+        """The scores of the pilot, if they are not uniform."""
+        return None
+
+    def learn(self, so_far: SoFar, folds: int) -> Scores:
+        """The scores of the next wave. A model behind them is cross-fitted in so many folds."""
+        ones = jnp.ones(len(so_far.record.survival))
+        return Scores(ones, jnp.bool_(False), jnp.int32(Status.OK), so_far.memory)
+
+    def held_out(
+        self, so_far: SoFar, found: TargetInfluences, imputed: Callable[[Imputer], Imputed]
+    ) -> Array:
+        """Every unit's score for a forecast.
+
+        None may come from the unit's own label, or a rule would get credit for fitting noise.
+        """
+        return jnp.ones(so_far.sample.cheap.units)
+
+
+@dataclass(frozen=True)
+class RuleScore(Score):
+    """The paper's score: a rule predicts (a - b)² from its values on the labelled units."""
+
+    rule: RuleKernel
+
+    @property
+    def kernel(self) -> RuleKernel:
+        return self.rule
+
+    @property
+    def is_by_stratum(self) -> bool:
+        return isinstance(self.rule, StratumMeans)
+
+    def learn(self, so_far: SoFar, folds: int) -> Scores:
+        sample, record, units = so_far.sample, so_far.record, len(so_far.record.unlabelled)
+        found = influences(so_far, so_far.proxy_fit, so_far.labelled, units, so_far.memory.theta)
+        evidence = _evidence(so_far, found)
+        if record.groups is not None:  # the rule takes them for units
+            sample = sample._replace(strata=record.groups.strata)
+        rho, memory = self.rule(so_far.memory.memory, sample, evidence)
+        status = found.status
+        if isinstance(self.rule, RegressedErrors):  # a user's code
+            is_broken = evidence.is_informative & ~jnp.isfinite(rho).all()
+            status = jnp.where(is_broken, jnp.int32(Status.RULE_NOT_FINITE), status)
+        handed_on = WaveMemory(found.theta, memory)
+        return Scores(jnp.sqrt(rho), evidence.is_informative, status, handed_on)
+
+    def held_out(
+        self, so_far: SoFar, found: TargetInfluences, imputed: Callable[[Imputer], Imputed]
+    ) -> Array:
+        sample, evidence = so_far.sample, _evidence(so_far, found)
+        assert sample.order is not None
+        fold = sample.order % HELD_OUT_FOLDS
+
+        def without(held_out: Array) -> Array:
+            rest = evidence.subset(fold[evidence.units] != held_out, 1 - 1 / HELD_OUT_FOLDS)
+            return self.rule(self.rule.start(sample, len(rest.units)), sample, rest)[0]
+
+        rho = lax.map(without, jnp.arange(HELD_OUT_FOLDS))[fold, jnp.arange(len(fold))]
+        # A study's later waves correct the extreme scores of a small pilot; a forecast has none.
+        root, factor = jnp.sqrt(rho), evidence.labels ** (1 / 6)
+        clipped = jnp.clip(root, root.mean() / factor, root.mean() * factor)
+        return jnp.where(evidence.is_informative, clipped, 1.0)
+
+
+def _evidence(so_far: SoFar, found: TargetInfluences) -> Evidence:
+    labelled, record = so_far.labelled, so_far.record
+    weights, groups = labelled.gold.counted(labelled.weights), record.group_of(record.units)
+    errors = so_far.target.emphasis(found.influence, found.residual, labelled) @ found.residual**2
+    errors = jnp.where((weights > 0) & (found.status == Status.OK), errors, 0.0)
+    pooled = weights @ errors / len(record.unlabelled)
+    return Evidence(groups, record.labels, errors, weights, found.differs, pooled, record.counts)
+
+
+@dataclass(frozen=True)
+class LeverageScore(Score):
+    """The pilot follows how far an error in each unit would move the target."""
+
+    leverage: Leverage
+
+    may_improve: ClassVar[bool] = True
+
+    @property
+    def is_by_stratum(self) -> bool:
+        return False
+
+    def start(self, aim: Aim, sample: Sample, proxy_fit: ProxyFit | None) -> Guess:
+        return self.leverage(aim.objective, aim.target, sample.cheap, proxy_fit)
+
+
+@dataclass(frozen=True)
+class LearnedScore(LeverageScore):
+    """After such a pilot, the waves follow a model of the gold values.
+
+    If the fit so far is separated, they aim at the rows behind the separation.
+    """
+
+    imputer: Imputer
+    proxy_is_control: bool  # else the scores suit a learned control variate
+
+    def learn(self, so_far: SoFar, folds: int) -> Scores:
+        imputed, labelled = so_far.imputed(self.imputer, folds), so_far.labelled
+        values, status = self._from(imputed, so_far, so_far.memory.theta)
+        informed = status == Status.OK
+        if labelled.proxy is not None:
+            differs = disagreement(labelled.gold, labelled.proxy)
+            informed &= jnp.any(differs & (labelled.weights > 0))
+        return Scores(values, informed | (status == Status.SEPARATION), status, so_far.memory)
+
+    def held_out(
+        self, so_far: SoFar, found: TargetInfluences, imputed: Callable[[Imputer], Imputed]
+    ) -> Array:
+        return self._from(imputed(self.imputer), so_far, found.theta)[0]
+
+    def _from(self, imputed: Imputed, so_far: SoFar, start: Array) -> tuple[Array, Array]:
+        guess, proxy_fit = so_far.memory.guess, so_far.proxy_fit
+        assert guess is not None
+        return learned_scores(
+            imputed, so_far.target, guess, proxy_fit, start, self.proxy_is_control
+        )
