@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, warn
+from ..large_cells import EXACT_WHOLE
 from ..messages import Code, Message, file_option
 from . import numbers
 from .guard import unguard
@@ -138,7 +139,7 @@ class Interpreter:
         if name in self.request.text:
             return not isinstance(typed.dtype, pd.CategoricalDtype)
         if typed.dtype.kind in "iu" and (typed.hasnans or self.request.missing):
-            return bool((typed.abs() > numbers.EXACT_WHOLE).any())  # a gap would make floats
+            return bool((typed.abs() > EXACT_WHOLE).any())  # a gap would make floats
         return name in self.request.names and _holds_strings(typed)
 
     def _error(self, name: str, row: int, cell: str, problem: str) -> InputError:
@@ -236,7 +237,7 @@ class Interpreter:
             return
         spellings: dict[float, str] = {}
         for at, (cell, value) in enumerate(zip(cells, parsed.tolist(), strict=True)):
-            if spellings.setdefault(value, cell) != cell and abs(value) < numbers.EXACT_WHOLE:
+            if spellings.setdefault(value, cell) != cell and abs(value) < EXACT_WHOLE:
                 problem = f"was read as the same number as {spellings[value]!r}. If they are "
                 problem += f"different codes, {Message(Code.AS_TEXT)}."
                 warn(str(self._error(name, rows[at], cell, problem)))

@@ -7,12 +7,9 @@ from decimal import Decimal
 
 import numpy as np
 
-EXACT_WHOLE = 2**53  # a float holds every whole number up to this
+from ..large_cells import EXACT_WHOLE
+from ..vocabularies import FALSE_LETTERS, FALSE_WORDS, TRUE_LETTERS, TRUE_WORDS, TRUTH_DIGITS
 
-TRUE_WORDS = frozenset({"true", "yes", "wahr", "vrai", "verdadero"})
-FALSE_WORDS = frozenset({"false", "no", "falsch", "faux", "falso"})
-_TRUE_LETTERS, _FALSE_LETTERS = frozenset("ty"), frozenset("fn")
-_DIGITS = {"1": True, "1.0": True, "0": False, "0.0": False}
 # These two only spare a long column of other values from being folded to lower case.
 _LONGEST_TRUTH, _MOST_TRUTHS = max(map(len, TRUE_WORDS | FALSE_WORDS)), 50
 
@@ -112,9 +109,9 @@ def truth_meanings(spellings: set[str], *, letters: bool) -> dict[str, bool]:
 
     A column of only "F" or only "N" is more likely a category, so it needs `letters`.
     """
-    meanings = _DIGITS | dict.fromkeys(TRUE_WORDS, True) | dict.fromkeys(FALSE_WORDS, False)
+    meanings = TRUTH_DIGITS | dict.fromkeys(TRUE_WORDS, True) | dict.fromkeys(FALSE_WORDS, False)
     if letters or {"t", "f"} <= spellings or {"y", "n"} <= spellings:
-        meanings |= dict.fromkeys(_TRUE_LETTERS, True) | dict.fromkeys(_FALSE_LETTERS, False)
+        meanings |= dict.fromkeys(TRUE_LETTERS, True) | dict.fromkeys(FALSE_LETTERS, False)
     return meanings
 
 

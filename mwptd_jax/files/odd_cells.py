@@ -7,6 +7,7 @@ from difflib import SequenceMatcher
 import numpy as np
 
 from ..messages import Code, Message
+from ..vocabularies import FALSE_WORDS, TRUE_WORDS
 from . import numbers
 
 
@@ -40,7 +41,7 @@ def odd_among_vectors(vectors: Sequence[np.ndarray | None]) -> tuple[int, str] |
 def misspelt_truth(cells: Sequence[str]) -> tuple[int, str] | None:
     """A slip such as "yse" that alone makes categories of yes and no. "unsure" is no slip."""
     counts = Counter(map(str.casefold, cells))
-    words = [word for word in counts if word in numbers.TRUE_WORDS | numbers.FALSE_WORDS]
+    words = [word for word in counts if word in TRUE_WORDS | FALSE_WORDS]
     if 2 * sum(counts[word] for word in words) <= len(cells):
         return None
     slips = {}

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from ..errors import InputError
+from ..large_cells import EXACT_WHOLE
 from .formats import check_limit, check_shape, optional_module
 from .header import count_expected, loose_name
-from .numbers import EXACT_WHOLE
 from .request import PackedCells, RawTable, Request
 from .typed import text_column
 

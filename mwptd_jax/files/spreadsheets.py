@@ -7,10 +7,10 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ..large_cells import EXACT_WHOLE
 from .formats import check_limit, optional_module, refusing_damage
 from .grid import choose_sheet, table_from_records
 from .header import NumberedRow
-from .numbers import EXACT_WHOLE
 from .request import RawTable, Request, cell_text
 from .workbook import SAVE_AGAIN
 

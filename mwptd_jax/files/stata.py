@@ -8,7 +8,7 @@ import pandas as pd
 from pandas.io.stata import StataWriterUTF8
 
 from ..errors import warn
-from .numbers import EXACT_WHOLE
+from ..large_cells import EXACT_WHOLE
 from .request import cell_text
 from .writing import printed
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import listed, warn
+from ..large_cells import EXACT_WHOLE
 from ..messages import file_option
 from . import numbers
 from .header import is_used, loose_name
@@ -22,9 +23,7 @@ _Code = TypeVar("_Code", float, str)
 def number_column(values: np.ndarray) -> pd.Series:
     """Whole numbers as integers, since these programs store even ids and counts as doubles."""
     present = values[~np.isnan(values)]
-    is_whole = (
-        present.size and (np.abs(present) <= numbers.EXACT_WHOLE).all() and not (present % 1).any()
-    )
+    is_whole = present.size and (np.abs(present) <= EXACT_WHOLE).all() and not (present % 1).any()
     return pd.Series(values).astype("Int64" if is_whole else float)
 
 

@@ -15,7 +15,8 @@ import pandas as pd
 from formulaic.parser.types import Factor
 
 from ..errors import InputError, listed
-from ..tables.spellings import TRUTHS, meaning, plain
+from ..tables.spellings import meaning, plain
+from ..vocabularies import TRUTHS
 from .expressions import call_node, column_of, columns_in, evaluate, formula_errors, tree_of
 from .vocabulary import Categories
 

@@ -16,7 +16,8 @@ from ..formulas.syntax import Sides
 from ..formulas.terms import encode_terms
 from ..tables import Views
 from ..tables.frames import is_text, is_time
-from ..tables.spellings import TRUTHS, meaning, plain
+from ..tables.spellings import meaning, plain
+from ..vocabularies import TRUTHS
 from .base import Encoded
 from .families import OUTCOME
 from .outcomes import Response, encode_outcome

@@ -10,8 +10,8 @@ from pandas.api.types import infer_dtype
 from ..errors import InputError, listed
 from ..files.reading import frame_of
 from ..files.request import whole_characters
+from ..large_cells import EXACT_WHOLE, are_long_ids, stacked
 from ..tables.conversion import with_numpy_times
-from ..vectors import stacked
 from .database import DamageError
 from .parts import ArrayLayout, decoding, get_array, get_document, put_array, put_document
 from .zones import in_zone, name_of_zone
@@ -104,7 +104,7 @@ def checked_ids(index: pd.Index) -> pd.Series:
     kind = infer_dtype(ids)
     if kind == "string":
         return ids
-    largest = {"integer": 2**63 - 1, "floating": 2**53 - 1}.get(kind)
+    largest = {"integer": 2**63 - 1, "floating": EXACT_WHOLE - 1}.get(kind)
     if largest and ids.between(-largest, largest).all() and (ids % 1 == 0).all():
         return ids.astype(np.int64)
     raise InputError(
@@ -136,7 +136,7 @@ def _put_column(connection: Connection, name: str, column: pd.Series) -> ColumnL
         return {"kind": "text", **put_array(connection, name, positions)}
     if kind in _NUMERIC:
         values = np.array(present.tolist())
-        if values.dtype == object and _are_long_ids(values):
+        if values.dtype == object and are_long_ids(values):
             whole = column.map(lambda value: str(int(value)), na_action="ignore")
             fits = len(present) == len(column) and np.abs(values).max() < 2**63
             return _put_column(connection, name, whole.astype(np.int64) if fits else whole)
@@ -148,12 +148,6 @@ def _put_column(connection: Connection, name: str, column: pd.Series) -> ColumnL
         padded[column.notna().to_numpy()] = values
         values = padded
     return {"kind": "array", **put_array(connection, name, values)}
-
-
-def _are_long_ids(numbers: np.ndarray) -> bool:
-    """Whole numbers that would run together as floats, such as a database's decimals."""
-    largest = np.abs(numbers.astype(np.float64)).max()
-    return 2**53 <= largest < np.inf and all(number == int(number) for number in numbers)
 
 
 def _factorize(column: pd.Series) -> tuple[np.ndarray, list[str]]:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..vocabularies import UNLABELLED, UNLABELLED_OR_CLASS
 from .frames import Column, is_text, is_time
 from .proxies import numbers_among
 from .spellings import meaning, meanings
@@ -21,12 +22,9 @@ SIGNIFICANT = 2.0  # standard errors
 _SHORTEST = ("77", "88", "96", "97", "98", "99", "99.9", "99.99")
 _DIGITS = [code[0] * more + code for code in _SHORTEST for more in range(9)]  # as 998 from 98
 _NUMBERS = np.sort([-1, -7, -8, -9, 9, *(float(sign + d) for d in _DIGITS for sign in "+-")])
-_ALSO_CLASSES = {"none", "missing", "pending", "unknown", "na", "-"}
-_WORDS = _ALSO_CLASSES | {"?", "n/a", "<na>", "nan", "null", "todo", "tbd", ""}  # "." says ""
-_WORDS |= {"unlabelled", "unlabeled", "not labelled", "not labeled"}
 
 
-class Code(NamedTuple):
+class NoLabelCode(NamedTuple):
     """A value that looks like a code for "no label"."""
 
     text: str
@@ -40,7 +38,7 @@ class Code(NamedTuple):
         )
 
 
-def codes_in(labels: Column, proxy: Column | None) -> list[Code]:
+def codes_in(labels: Column, proxy: Column | None) -> list[NoLabelCode]:
     """The likely codes among some labels. `proxy` holds their rows' cells, and may have gaps."""
     if labels.ndim > 1 or is_time(labels) or not len(labels):
         return []
@@ -52,21 +50,21 @@ def codes_in(labels: Column, proxy: Column | None) -> list[Code]:
     return list(_among_numbers(numbers, np.full(len(labels), np.nan) if proxy is None else proxy))
 
 
-def _among_words(labels: pd.Categorical, proxy: Column | None) -> Iterator[Code]:
+def _among_words(labels: pd.Categorical, proxy: Column | None) -> Iterator[NoLabelCode]:
     """Only one that most rows have. Any other is a class, which the result shows by name."""
     commonest = np.bincount(labels.codes).argmax()
     level, rows = labels.categories[commonest], labels.codes == commonest
     word = meaning(level)
-    is_code = word in _WORDS if isinstance(word, str) else word in _NUMBERS
+    is_code = word in UNLABELLED if isinstance(word, str) else word in _NUMBERS
     if not (is_code and 0.5 < rows.mean() < 1):
         return
     cells = pd.Categorical(np.full(len(rows), np.nan) if proxy is None else proxy)
     said = np.array([*(meaning(each) == word for each in cells.categories), False])[cells.codes]
     # "None" is often a class, so it takes a proxy that speaks of all the other classes.
     others = set(map(meaning, labels.categories)) - {word}
-    is_clear = word not in _ALSO_CLASSES or others <= set(map(meaning, cells.categories))
+    is_clear = word not in UNLABELLED_OR_CLASS or others <= set(map(meaning, cells.categories))
     if is_clear and not _is_echoed(rows, said):
-        yield Code(repr(level), rows, proxy is not None)
+        yield NoLabelCode(repr(level), rows, proxy is not None)
 
 
 def _is_echoed(rows: np.ndarray, said: np.ndarray) -> bool:
@@ -74,7 +72,7 @@ def _is_echoed(rows: np.ndarray, said: np.ndarray) -> bool:
     return bool(4 * said.sum() >= rows.sum())
 
 
-def _among_numbers(labels: np.ndarray, proxy: Column) -> Iterator[Code]:
+def _among_numbers(labels: np.ndarray, proxy: Column) -> Iterator[NoLabelCode]:
     true = _NUMBERS[np.searchsorted(_NUMBERS[:-1], labels)] != labels
     if true.all() or not true.any():
         return
@@ -98,7 +96,7 @@ def _among_numbers(labels: np.ndarray, proxy: Column) -> Iterator[Code]:
             continue
         is_on_scale = is_step or (not (rest % 1).any() and not _lies_apart(value, rest))
         is_plain = is_most and has_scores and (pull > SIGNIFICANT or not is_on_scale)
-        yield Code(f"{value:.15g}", rows, is_plain)
+        yield NoLabelCode(f"{value:.15g}", rows, is_plain)
 
 
 def _lies_apart(value: float, rest: np.ndarray) -> bool:

@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
 from ..errors import InputError, listed
-from ..vectors import stacked
+from ..large_cells import stacked
 
 # float64 of shape (n, ...) with NaN for missing, or a pd.Categorical for text and dates
 Column: TypeAlias = np.ndarray | pd.Categorical

@@ -10,8 +10,10 @@ import pandas as pd
 
 from ..arguments import Data
 from ..errors import SEVERAL_CLUSTERINGS, InputError, listed, unknown_name
+from ..large_cells import are_long_ids
+from ..vocabularies import TRUTHS
 from .conversion import Cells, Column, convert, from_library, take
-from .spellings import TRUTHS, plain
+from .spellings import plain
 
 
 class Table:
@@ -108,10 +110,10 @@ class Table:
 
     def long_integers(self, name: str) -> np.ndarray | None:
         """The column as given, if it holds integers such as ids that run together as floats."""
-        if is_text(self[name]) or not (np.abs(self[name]) >= 2**53).any():
+        if is_text(self[name]) or not are_long_ids(np.asarray(self[name])):
             return None
         values = np.asarray(self._matched(self._raw(name), f"Column {name!r}"))
-        if values.dtype == object and (self[name] % 1 == 0).all():  # such as a database's decimals
+        if values.dtype == object:  # such as a database's decimals
             return pd.Series([int(value) for value in values.flat]).to_numpy()
         return values.reshape(len(self)) if values.dtype.kind in "iu" else None
 

@@ -5,23 +5,9 @@ import re
 from collections.abc import Iterable
 from typing import TypeAlias
 
+from ..vocabularies import OPPOSITES, TIE_QUALITIES, TIES, TRUTHS, VOTE_FILLERS, VOTE_SIDES
+
 Meaning: TypeAlias = float | str
-
-TRUTHS = {"yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
-# Words that say 1 and 0 in some columns, and are plain categories in others.
-OPPOSITES = (
-    *(("pass", "fail"), ("passed", "failed"), ("y", "n"), ("t", "f")),
-    *(("correct", "incorrect"), ("correct", "wrong"), ("right", "wrong")),
-    *(("relevant", "irrelevant"), ("relevant", "not relevant")),
-)
-
-# The words of a vote, as in "Model A wins" or "tie (both bad)".
-_SIDES = (("a", "b"), ("left", "right"), ("first", "second"))
-_FILLERS = {"model", "response", "answer", "assistant", "output", "option", "side"}
-_FILLERS |= {"is", "are", "better", "win", "wins", "won", "winner", "vote"}
-_TIES = {"tie", "tied", "draw", "equal", "equally", "same", "both", "neither"}
-_TIES |= {"bothbad", "bothgood", "tievote"}
-_QUALITIES = {"bad", "good"}
 
 
 def plain(value: object) -> str:
@@ -65,13 +51,13 @@ def share_won(vote: object, a: str, b: str) -> Meaning:
     if said in (plain(a), plain(b)):
         return float(said == plain(a))
     words, first, second = (set(re.findall(r"[^\W_]+", plain(text))) for text in (said, a, b))
-    words -= _FILLERS - (first ^ second)
+    words -= VOTE_FILLERS - (first ^ second)
     if words and words in (first - second, second - first):
         return float(words <= first)
     # Columns such as model_b and model_a, given in that order, turn every such word round.
-    is_swapped = any(one in second - first and other in first - second for one, other in _SIDES)
-    for one, other in _SIDES:
+    is_swapped = any(one in second - first and other in first - second for one, other in VOTE_SIDES)
+    for one, other in VOTE_SIDES:
         if words in ({one}, {other}):
             return float((one in words) != is_swapped)
-    is_tie = said.partition(" ")[0] == "tie" or (words & _TIES and words <= _TIES | _QUALITIES)
+    is_tie = said.partition(" ")[0] == "tie" or (words & TIES and words <= TIES | TIE_QUALITIES)
     return 0.5 if is_tie else said

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..errors import InputError, listed, unknown_name
 from ..survey import Survey, checked_survey, is_finite
-from .codes import Code, codes_in
+from .codes import NoLabelCode, codes_in
 from .frames import Column, Table, is_text, missing, not_finite
 from .needs import Need
 from .proxies import (
@@ -121,7 +121,7 @@ class Views:
         first = [self.roles.proxies[name] for name in self.gold if name in self.roles.proxies]
         return [*first, *self.roles.further]
 
-    def codes(self, rows: np.ndarray) -> Iterator[tuple[str, Code]]:
+    def codes(self, rows: np.ndarray) -> Iterator[tuple[str, NoLabelCode]]:
         """What looks like a code for "no label" in these labelled rows, with its gold column."""
         for name in (name for name in self.gold if name not in self.declared):
             proxy = self.roles.proxies.get(name)

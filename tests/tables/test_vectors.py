@@ -5,9 +5,9 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
+from mwptd_jax.large_cells import stacked
 from mwptd_jax.study.intake import as_frame
 from mwptd_jax.tables import Table
-from mwptd_jax.vectors import stacked
 
 MATRIX = np.arange(12.0).reshape(4, 3)
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError
+from ...large_cells import EXACT_WHOLE
 from ...preparation.units import Units
 from ...tables import Column, Table, Views
 from .evidence import Comparison, noise
@@ -140,5 +141,5 @@ def is_bookkeeping(feature: Feature, comparison: Comparison) -> bool:
         return True
     # Ids are distinct words or whole numbers; as floats, the longest numbers run together.
     present = values[np.isfinite(values)]
-    distinct = len(np.unique(present)) == len(present) or abs(usual) > 2**53
+    distinct = len(np.unique(present)) == len(present) or abs(usual) > EXACT_WHOLE
     return bool(distinct and not feature.dates and (present == np.floor(present)).all())

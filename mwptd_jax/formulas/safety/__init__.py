@@ -14,7 +14,7 @@ from formulaic.parser.types import Token
 
 from ...errors import InputError
 from .expansion import check_expansion
-from .expressions import Code
+from .expressions import Snippet
 
 __all__ = ["check_formula"]
 
@@ -33,7 +33,7 @@ def check_formula(formula: str, *, text_columns: Collection[str] = ()) -> None:
         raise InputError(f"A formula must be text of 1 to {MAX_LENGTH:,} characters.")
     try:
         widths = {
-            token.token: Code(token.token, text_columns).width()
+            token.token: Snippet(token.token, text_columns).width()
             for token in sanitize_tokens(tokenize(formula))
             if token.kind is Token.Kind.PYTHON
         }

@@ -25,7 +25,7 @@ _ARITHMETIC: dict[type[ast.operator], Callable[[float, float], float]] = {
 _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 
 
-class Code:
+class Snippet:
     """One piece of Python from a formula."""
 
     def __init__(self, code: str, text_columns: Collection[str]) -> None:

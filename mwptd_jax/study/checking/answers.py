@@ -18,17 +18,9 @@ from ...storage import Gold
 from ...storage.gold import is_blank, label_text
 from ...storage.outcomes import plain_id
 from ...tables.needs import Need
-from ...tables.spellings import OPPOSITES
+from ...vocabularies import NO_LABEL, NO_NUMBER, YES_OR_NO
 
 Value = str | float
-
-_YES, _NO = map(set, zip(*OPPOSITES, strict=True))
-_TRUTHS = dict.fromkeys(numbers.TRUE_WORDS | _YES | {"1", "1.0"}, 1.0)
-_TRUTHS |= dict.fromkeys(numbers.FALSE_WORDS | _NO | {"0", "0.0"}, 0.0)
-
-_NO_LABEL = {"na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", r"\n"}
-# These can be real categories, so they mean "no label" only among numbers.
-_NO_NUMBER = {"none", "nil", "missing", "#nv", ".", "..", "-", "--", "–", "—"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,12 +90,12 @@ def _number(cell: object) -> object:
 
 def truth_of(value: object) -> float | None:
     """1 for yes, true, pass, 1 and the like; 0 for their opposites; None for anything else."""
-    return _TRUTHS.get(str(value).strip().casefold())
+    return YES_OR_NO.get(str(value).strip().casefold())
 
 
 def says_no_label(text: str, kind: str) -> bool:
     word = text.casefold()
-    return not word.strip("?") or word in _NO_LABEL or (kind == "number" and word in _NO_NUMBER)
+    return not word.strip("?") or word in NO_LABEL or (kind == "number" and word in NO_NUMBER)
 
 
 def nearest(text: str, known: Iterable[str], cutoff: float = 0.0) -> str | None:

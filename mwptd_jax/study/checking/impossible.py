@@ -8,12 +8,12 @@ from ...errors import InputError, listed
 from ...files.numbers import is_number, parse_truths
 from ...messages import Code, Message
 from ...storage.gold import label_text
+from ...vocabularies import COMMON_YES_OR_NO
 from .answers import Answer, Value, looks_misspelt, named, nearest, truth_of
 from .expectations import ESTABLISHED, Expectation
 
 DELIBERATE = 4  # cells; fewer of a kind may well be slips
 _ONE_IN = 6  # a long sheet can have four slips, so other values must also be one label in six
-_YES_NO_WORDS = ("yes", "no", "true", "false", "pass", "fail")
 
 
 def refuse_impossible(expected: Expectation, values: Mapping[Answer, Value]) -> None:
@@ -115,7 +115,7 @@ def _two_words(expected: Expectation, values: list[str]) -> list[Value] | None:
         else:
             needs_truth = expected.proxy.is_yes_no and not has_own_words
         is_slip = counts[word] < DELIBERATE and looks_misspelt(
-            word, [*pair, *vouched, *_YES_NO_WORDS]
+            word, [*pair, *vouched, *COMMON_YES_OR_NO]
         )
         is_known = truth_of(word) is not None or word in expected.held
         is_known = is_known or (word in vouched and not needs_truth)
@@ -133,7 +133,7 @@ def _refuse_others(expected: Expectation, odd: list[Answer], allowed: Sequence[V
         choices = " and ".join(map(label_text, allowed))
     words = [value for value in allowed if isinstance(value, str)]
     if not words and set(allowed) >= {0.0, 1.0}:
-        words, choices = list(_YES_NO_WORDS), f"{choices} (or no and yes)"
+        words, choices = list(COMMON_YES_OR_NO), f"{choices} (or no and yes)"
     cells = [
         f"{answer.text!r} (like {near!r}) {answer.where}"
         if (near := nearest(answer.text, words, 0.6))

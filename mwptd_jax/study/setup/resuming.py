@@ -13,8 +13,8 @@ from dataclasses import replace
 import pandas as pd
 
 from ...arguments import FilePath
-from ...files.numbers import EXACT_WHOLE
 from ...files.writing import printed
+from ...large_cells import EXACT_WHOLE
 from ...recognition.studies import same_probes
 from ...storage import Gold, Ledger, StudyFileError
 from ...storage.parts import to_json

@@ -1,6 +1,17 @@
-"""Columns whose cells are vectors, which can be too large to copy."""
+"""Cells that one float cannot hold: long ids, and vectors."""
 
 import numpy as np
+
+EXACT_WHOLE = 2**53  # a float holds every whole number up to this
+
+
+def are_long_ids(numbers: np.ndarray) -> bool:
+    """Whether they are whole numbers that would run together as floats.
+
+    They may be of any type, such as a database's decimals.
+    """
+    is_long = EXACT_WHOLE <= np.abs(numbers.astype(np.float64)).max(initial=0) < np.inf
+    return is_long and (numbers.dtype.kind in "iu" or all(n == int(n) for n in numbers.flat))
 
 
 def stacked(cells: np.ndarray) -> np.ndarray:
