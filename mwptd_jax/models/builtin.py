@@ -214,6 +214,9 @@ def mean(column: str, by: str | None = None) -> FormulaModel:
 
     The parameters are named after the column, by group, by class, or as "group:class".
 
+    A class that no label has is left out. If the column declares it, a warning says how large its
+    share could still be. In a `fit`, a pair of words such as pass and fail counts as two classes.
+
     Args:
         column: the column to average.
         by: a cheap or a gold column, each of whose groups then has a mean of its own.
@@ -238,8 +241,71 @@ def quantile(column: str, q: float = 0.5) -> FormulaModel:
 def ols(formula: str) -> FormulaModel:
     """Linear regression by least squares, with the loss (y - xᵀθ)² / 2.
 
+    The notes below hold for the formulas of all built-in models. A formula can use formulaic's
+    transforms, `np`, `pd` and the methods of a pandas column. A gold column's transforms and levels
+    are learned from its labels alone, and are then applied to its proxy unchanged. `offset(x)` adds
+    a term whose coefficient is one; it may read a gold column, and `mnlogit` takes none.
+
     Args:
         formula: the outcome and the terms, as in "y ~ x + C(g)", with the gold columns' names.
+
+    Kinds of column:
+        - Text and a polars `Categorical` are categories in sorted order. A pandas `Categorical`, a
+          polars `Enum` and an Arrow dictionary keep their declared order, even if they hold
+          numbers.
+        - Ordered categories can be compared, as in `I(tier >= 'mid')`. Other text cannot, since
+          "high" sorts before "low"; write `tier.isin(['mid', 'high'])`.
+        - Truth values are the numbers 0 and 1, which also take `&`, `|` and `~`. So for such a
+          column `a`, the term `a:x` is one slope. For a slope in each group, as R gives, write
+          `C(a):x`.
+        - Integers are floats in arithmetic, so they cannot overflow. As text they keep their
+          digits.
+        - Each date or duration is a level. `I(wait.dt.total_seconds() / 86400)` gives days, and
+          `I((day - day.min()).dt.days)` a trend. `C(day.dt.month)` and `I(day >= '2024-03-01')`
+          also work on ISO text. Times follow their local clock.
+        - An outcome that must be a number may be text that spells numbers, yes and no, or a pair
+          such as pass and fail. For any other words, name the one that counts: `I(y == 'good') ~
+          x`.
+
+    Levels:
+        The first level is the reference, and `C(g, contr.treatment('b'))` chooses another. The
+        other codings are `contr.sum`, `contr.helmert`, `contr.diff`, `contr.poly`, `contr.SAS` and
+        a matrix.
+
+        A declared level with no rows, or a gold column's level with no label, is dropped and named
+        in the summary. Its score in `contr.poly` goes with it, and a matrix must have no row for
+        it. A cheap column's level that has rows but no label is a `FitError`; a study warns at its
+        start if the chance of that is over 10%. A level that only the proxy has gets no
+        coefficient, and its rows are kept.
+
+    Comparisons:
+        In `==`, `!=`, `isin`, `levels=` and a chosen reference, a value may be spelt otherwise than
+        its column holds it. `z == 'yes'` finds 1 or "Yes", `z == '3'` finds 3, and `g == 'Kind'`
+        finds "kind". Two columns are equal where they say the same. If a column has both "Yes" and
+        "yes", only the spelling written counts. That case, and a level that no row has, bring a
+        warning.
+
+    Statistics of gold columns:
+        These are estimated from the weighted labels, and the intervals allow for their error. They
+        can be nested, can stand on either side of `~`, and can be those of one group, as in `z[g ==
+        'control'].std()`:
+
+        - `center`, `scale`, `standardize`, `poly`, and the inner knots of `bs`, `cr`, `cs` and
+          `cc`;
+        - the methods `mean`, `std`, `var`, `sum`, `median` and `quantile`;
+        - NumPy's functions of those names, their `nan` forms, `np.average` and `np.percentile`.
+
+        Anything else that depends on other rows of a gold column is refused. A spline's boundary
+        knots are the smallest and the largest label, so its coefficients differ between samples
+        unless you give `lower_bound` and `upper_bound`. Statistics of cheap columns count as known,
+        and so do those of gold columns when every row is labelled.
+
+        To allow for a statistic, the loss gains the term θᵀDψ(x). Here ψ is the statistic's
+        influence function, and D is the derivative of the mean gradient in the statistic, found by
+        central differences. The term has a weighted mean of zero, so the fit is unchanged, but each
+        row's gradient now includes its effect through the statistic. For a quantile, D is found by
+        moving its level, so no density is estimated. A simulation takes the statistic from the
+        whole table, and the term gives each replication the error of estimating it.
     """
     return FormulaModel("ols", formula)
 
@@ -247,11 +313,21 @@ def ols(formula: str) -> FormulaModel:
 def logit(formula: str, firth: bool = False) -> FormulaModel:
     """Logistic regression, with the loss log(1 + exp(xᵀθ)) - y xᵀθ. Coefficients are log odds.
 
+    The summary says which level is modelled, and `C(y, contr.treatment("b")) ~ x` changes it. The
+    fit warns if that level is a word such as "no" or "fail".
+
     Args:
         formula: the outcome and the terms. The outcome has two levels, of which the second is
             modelled, or is a share between 0 and 1. Its proxy may be a probability.
         firth: apply Firth's (1993) correction, which reduces the bias from few labels, and keeps
             every coefficient finite when all labels of some group agree.
+
+    The correction:
+        With `firth`, each labelled row gains a made-up success and a made-up failure, each with the
+        row's weight times half its hat value. Their variance is added to the standard errors,
+        because the real rows of a separated group show none. With every row labelled, the estimates
+        equal those of R's brglm2. Centre nearly collinear terms yourself, as they get no special
+        care under the correction.
     """
     return FormulaModel("logit", formula, firth=firth)
 

@@ -55,6 +55,73 @@ class Model(BaseModel):
             for small problems, and L-BFGS for large or bounded ones.
         form: what `loss` is. Leave it out: `from_equations` and `from_objective` set it.
 
+    Parameters and columns:
+        `{"a": 0.0, "b": jnp.zeros(2)}` gives the names `a`, `b[0]` and `b[1]`. A column is a vector
+        if it is a 2-D array or holds lists. Text that the loss reads in a `fit` must spell numbers,
+        or yes and no.
+
+    Solvers:
+        Newton's method takes damped steps, and stops when the fall in the loss that it predicts is
+        negligible, whatever the columns' units. With bounds or over 100 parameters, L-BFGS runs
+        first, and `solver` chooses that first stage. An optax optimiser gets the parameters as
+        `init` holds them, with None for leaves that are no numbers. Newton's method always finishes
+        the fit, and tries again from `init` if it fails after a first stage. If a symmetry of
+        `init` stops it, as equal components of a mixture do, it starts beside that point.
+
+        Nearly collinear terms, such as a calendar year and its square, are fitted in coordinates
+        that set them apart. Terms count as collinear when they agree to ten digits, or to six with
+        bounds or `curvature`. A contrast in which such terms cancel can lose its standard error to
+        rounding. It then brings a warning, and centring the column mends it.
+
+    Kinks:
+        Only a loss with an operation that can kink is tested for one. JAX's `logsumexp` (without
+        `b` or `where`), `logaddexp`, `softmax`, `softplus` and their relatives count as smooth. A
+        kinked loss is minimised by BFGS under the weak Wolfe conditions, and nearby points are
+        checked to be no better. Its curvature is the slope of the mean gradient, but a smooth part,
+        such as a scale, is taken at the minimum if that differs by over a tenth. Its variance gets
+        the efficient method's allowance for noise, as a few heavy rows can carry it.
+
+        If many labels sit exactly on the kink, the fit warns and gives the labels-only estimate. A
+        proxy that is tied in this way is left out. A kink that all rows share, as the lasso's
+        penalty has at zero, can bring the same warning, and the slope is then taken beside it.
+
+    Features of JAX:
+        `jit`, `checkpoint`, `cond`, `scan`, `custom_jvp`, `custom_vjp` and `jax.debug.print` work
+        in a loss. `jax.disable_jit()` has no effect on the package's compiled code.
+
+        - A loss with a gradient but no second or third derivative is fitted as a kinked one is. One
+          with no gradient, as when a `while_loop` carries a parameter, is refused.
+        - Hiding a parameter's effect with `stop_gradient` is refused, as the standard errors would
+          be wrong. Write the stages with `from_equations`.
+        - A `pure_callback` needs a `vmap_method`. XLA calls back on its own threads, so
+          `jax_enable_x64` is on in the whole process while that program runs.
+        - A loop or a branch whose types fit only in float32 makes the loss run in float32, with a
+          note. A column that float32 would blur is then refused.
+        - A loss that closes over a tracer of `grad` or `jit` is refused. The functions of
+          `mwptd_jax.core` can be transformed.
+        - If the loss is finite on the labels but not on their proxies, or only a proxy gives an
+          index out of range, the proxy serves only to predict the labels.
+
+    Indices:
+        JAX raises no error for an index past the end of an array, so `theta["level"][group]` could
+        merge two groups in silence. Indices are therefore checked on every row, at `init` and
+        beside it, and also in targets and transforms. One that is out of range is an `InputError`,
+        unless the value is discarded or the code asks for `mode="clip"`, `mode="drop"` or a
+        `fill_value`. A study keeps such a label, and draws uniform waves until it is corrected.
+
+        A negative index counts from the end, so a missing-value code of -1 means the last entry.
+        `one_hot`, `lax.switch` and slices keep their documented meaning.
+
+    Compiling:
+        Compiled code is reused for data of the same shape and any function that computes the same
+        thing. The loss is traced in each call, so a changed global, closure or derivative rule is
+        noticed, even within a helper under `jax.jit`. A loss with a callback into Python compiles
+        in every call. An objective, a curvature or a rule is compared at every length with which it
+        was compiled, and the command keeps no program of it on disk.
+
+        The loss runs as it is written. On a CPU, `mw.softplus(x)` is faster than `jnp.logaddexp(0,
+        x)`.
+
     Examples:
         >>> def loss(theta, row):
         ...     return (row["y"] - theta["a"] - theta["b"] * row["z"]) ** 2
@@ -80,6 +147,12 @@ class Model(BaseModel):
         bounds: Bounds | None = None,
     ) -> "Model":
         """The parameters at which the mean of `psi(theta, row)` is zero.
+
+        Damped Newton's method finds the root that `init` leads to. The equations' order and scale
+        do not matter. Equations that jump, as `sign` does, are refused, because automatic
+        differentiation misses the jumps. Nearly collinear terms get no special care, so centre a
+        calendar year before squaring it. For more instruments than treatments, add the first
+        stage's coefficients and equations.
 
         Args:
             psi: a JAX function of the parameters and one row. It returns one smooth equation for
@@ -111,6 +184,10 @@ class Model(BaseModel):
 
         The weights add up to one, and every sum over rows must use them. Some rows do not count:
         their weights are about 1e-30. A row's influence is a derivative in its weight.
+
+        Rows that do not count pad the arrays to a fixed shape. Their weights are not zero, so that
+        a log of their sum stays finite. The order of the rows must not matter, and a sort must
+        treat ties alike. That and the use of the weights are checked on 48 labelled rows.
 
         Args:
             f: a JAX function of the parameters, whole columns by name, and one weight a row. It
