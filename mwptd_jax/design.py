@@ -57,6 +57,19 @@ class Design:
         stop_at_width: end after the first wave that leaves every target's 95% interval this
             narrow, from its lower end to its upper. The budget is then the most to spend.
 
+    Auxiliary columns:
+        They may have gaps, and words among their numbers. Up to 64 numbers, and categories of up to
+        8 levels, enter the model of the gold values directly. In a category with more levels, each
+        level has an effect and a slope on the proxy, both shrunk toward zero. An embedding, which
+        is a column of vectors or the numbers beyond those 64, enters by its first 128 principal
+        components and their products with the proxy. Whatever else it holds reaches only a
+        `learner`.
+
+    A learner:
+        It sees the cheap columns as an array of single-precision numbers, with indicators for text.
+        It is cross-fitted in four folds and again within each, which takes ten fits a wave. It runs
+        outside JAX, so it is slow to simulate. Seed it, or the draws cannot be repeated.
+
     Examples:
         >>> Design(1000, waves=4, pilot=0.4).budgets
         (400.0, 200.0, 200.0, 200.0)

@@ -14,7 +14,21 @@ if TYPE_CHECKING:  # a stored design is read without JAX
 
 @runtime_checkable
 class Rule(Protocol):
-    """A user's own rule: a regression of the errors on the cheap columns, written in JAX."""
+    """A user's own rule: a regression of the errors on the cheap columns, written in JAX.
+
+    The package raises any prediction below 0.01 to that value, and turns the predictions into
+    probabilities. If a rule gives NaN or infinity, that wave is uniform, with a warning.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> class KernelRule:
+        ...     def expected_error(self, features, labelled, errors, weights):
+        ...         distance = ((features[:, None] - labelled[None]) ** 2).sum(axis=2)
+        ...         nearness = jnp.exp(-distance) * (weights > 0)[None]
+        ...         return (nearness @ errors + 1) / (nearness.sum(axis=1) + 1)
+        >>> isinstance(KernelRule(), Rule)
+        True
+    """
 
     def expected_error(
         self, features: "Array", labelled: "Array", errors: "Array", weights: "Array"
@@ -38,6 +52,10 @@ class Automatic:
 
     The pilot favours rows whose label would move the target most, as judged from the fit to the
     proxies. Later waves also use a model of the gold values, learned from the labels so far.
+
+    Leverage is taken as a spread over nearby gold values, so categories and kinked losses have one
+    too. If no proxy can stand in for the gold values, it is known only for a regression in which
+    the outcome alone is expensive. A design's `prior` replaces it in the pilot.
     """
 
 
@@ -49,6 +67,10 @@ class Uniform:
 @dataclass(frozen=True, repr=False)
 class Knn:
     """The mean error of the `k` nearest labelled units, on standardised cheap columns.
+
+    Ties in distance are never broken by the order of the rows. When rare rows carry most of the
+    error, this rule can do far worse than uniform labelling, and its intervals can cover too
+    seldom.
 
     Args:
         k: the number of labelled neighbours to average.
@@ -106,6 +128,10 @@ class Regressor:
     """The error that a scikit-learn style regressor predicts from the cheap columns.
 
     It runs outside JAX, so simulations with it are slow.
+
+    Each wave fits an unfitted copy, as scikit-learn's `clone` makes it, so the original is never
+    changed and nothing that it has learned is used. An object without `get_params` is copied whole.
+    Another instance with the same class and settings reuses the compiled code.
 
     Args:
         estimator: an object with `fit(X, y)` and `predict(X)`. A copy is fitted for each wave.

@@ -18,6 +18,23 @@ class Survey:
             groups of correlated rows that are labelled singly, such as conversations.
 
     Primary units count as drawn with replacement, which is usual and slightly conservative.
+
+    The variance:
+        It comes from the spread of the primary units' totals within strata, which includes the
+        error from labelling. With `psu`, intervals use Student's t, whose degrees of freedom are
+        the primary units minus the strata. A calibrated interval counts only those that inform its
+        parameter.
+
+        A stratum's only primary unit is compared with the mean of all, which widens the intervals
+        and brings a warning. With two in each stratum the variance is itself noisy, and Wald
+        intervals cover too seldom. Calibrated ones distrust a small design effect, so they are
+        wider than need be where the strata explain much.
+
+    Weights and clusters:
+        A weight of 0 is allowed, and keeps the row's primary unit in the design. A study's waves
+        take the survey's weights into account, but `center`, `scale` and the like in a formula do
+        not. One over a row's probability of being labelled is another weight, which still goes in
+        `fit(weights=...)`. Each cluster must lie within one primary unit.
     """
 
     weights: str | None = None

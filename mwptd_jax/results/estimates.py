@@ -54,6 +54,12 @@ class Estimates:
         worst_case: for a study's bounded outcome with unmeasurable rows, the `lowest` and `highest`
             estimates that their values could give, and the `lower` and `upper` ends of those 95%
             intervals. Otherwise it is None.
+
+    The worst case:
+        It is given for a mean, a quantile, and `ols` or `logit` with up to 12 coefficients, when
+        the outcome is the model's only gold column. The outcome's range is `outcome_range`, or else
+        that of its declared levels, or else 0 to 1 if no label lies outside that. For a regression,
+        the worst end for each row is found to first order.
     """
 
     _values: np.ndarray
@@ -133,6 +139,10 @@ class Estimates:
         sequential: bool = False,
     ) -> pd.DataFrame:
         """Confidence intervals, as the columns `lower` and `upper`.
+
+        Simultaneous intervals use 200,000 fixed draws of the largest z statistic. If they are also
+        sequential, alpha is divided among the parameters. A plain `fit` has no waves, and so no
+        sequential intervals.
 
         Args:
             alpha: the intervals are at level 1 - alpha.
@@ -278,6 +288,9 @@ class Estimates:
         """Each parameter's `rank`, where 1 is the largest, and its interval `lower` to `upper`.
 
         A Bradley-Terry model's reference is ranked too, in the table's last row.
+
+        One parameter counts as surely above another if their difference stays positive in
+        simultaneous intervals for all pairs.
 
         Args:
             alpha: with probability 1 - alpha or more, all true ranks lie in their intervals.

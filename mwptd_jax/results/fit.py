@@ -166,6 +166,10 @@ class FitResult(Estimates):
         The average is over the population, so standard errors allow for the sampling of the
         covariates, and for the labels' noise if a covariate is gold.
 
+        A term that only jumps, such as `I(age // 10)`, has the derivative in that term, under its
+        own name. Every built-in regression but `cox` has margins, and `quantreg` has them only if
+        its formula has no interaction or transform.
+
         Args:
             columns: the covariates whose effects are wanted. By default, all.
         """
@@ -261,6 +265,16 @@ class FitResult(Estimates):
         """One self-contained web page that explains the result to any reader.
 
         Its figures need matplotlib. For a study, `Study.to_html` also tells of the waves.
+
+        The opening sentence is about a study's targets, or else all parameters but the intercept.
+        The labels that it says the proxy saved are `labels_gained`, with two cautions. A gain under
+        5% of the labels plus five counts as none, since chance gives that much. If the intervals
+        show less than two thirds of the gain that the standard errors show, the smaller figure is
+        given.
+
+        Means, quantiles, metrics and leaderboards have no p-values in it. Nor has a sequential
+        report, as they do not allow for repeated looks. Logistic, Poisson and Cox models also get
+        odds, rate or hazard ratios.
 
         Args:
             path: where to write it as well. An earlier report is replaced, but no other file is.

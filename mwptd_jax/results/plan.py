@@ -29,6 +29,9 @@ class Plan:
     Budgets are totals, pilot included. A width is that from the lower end to the upper. The
     argument `labelling` is "adaptive" for the planned design, or "uniform" for equal chances.
 
+    The adaptive forecast scores each pilot row without that row's own label, and does not count on
+    what later waves will learn. Its waves keep the design's proportions at every budget.
+
     Attributes:
         target: the name of the quantity.
         estimate: its estimate from the pilot's labels alone.

@@ -92,6 +92,9 @@ class _Tabulated:
 class SimulationResult(_Tabulated):
     """Replications of a design, each with a uniform baseline on the same Phase I sample.
 
+    It can be pickled. A target, rule or learner that pickle cannot keep, such as a lambda, is then
+    left out of its `design`.
+
     Attributes:
         truth: the parameters' true values, against which errors and coverage are measured.
         alpha: intervals are at level 1 - alpha.
@@ -198,6 +201,7 @@ class SimulationResult(_Tabulated):
         `bias`, `rmse`, `coverage` and `mean_width` describe the design's replications that did not
         fail, and the `baseline_` columns uniform labelling. `ess_ratio`, the gain in effective
         sample size, is the mean of (uniform width / width)² × (uniform labels / labels).
+        With `stop_at_width`, `mean_labels` is the number of labels spent by the stop.
         """
         for message in self.failures():
             warn(message)
