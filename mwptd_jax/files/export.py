@@ -29,6 +29,10 @@ def export_table(
     The table is first made plain by `portable_table`. Stata's `.dta` and Parquet keep types,
     categories and line breaks. They also keep each changed name, as the column's label.
 
+    A `.dta` file is for Stata 14 and later. In it, categories are value labels in their order, a
+    column's label has up to 80 characters, and missing text is empty. Dates and integers beyond 2⁵³
+    are text, and an infinite value is missing, with a warning.
+
     Args:
         frame: The table. A named index becomes the first column.
         path: A `.dta` file, or any that `write_table` writes.
@@ -54,7 +58,8 @@ def portable_table(
 ) -> tuple[pd.DataFrame, dict[str, str]]:
     """The table with one value in each cell, and with names that are valid in R and Stata.
 
-    A vector `v` becomes `v_1`, `v_2` and so on. True and false become 1 and 0.
+    A vector `v` becomes `v_1`, `v_2` and so on. True and false become 1 and 0. Names become ASCII
+    identifiers of at most 32 characters.
 
     Args:
         frame: The table. A named index becomes the first column.

@@ -80,6 +80,82 @@ def read_table(
 
     Raises:
         InputError: The file cannot be read, or can be read in more than one way.
+
+    Layout:
+        - UTF-8, UTF-16 and a byte-order mark are detected. Anything else is read as Windows-1252,
+          with a warning. The delimiter may be a comma, a semicolon, a tab or a bar, or be named by
+          a `sep=;` line.
+        - A title above the header, and empty rows and columns, are skipped. Of several worksheets,
+          the one with the expected columns is read.
+        - Repeated column names, a repeated header, rows of the wrong length, an open quote, a last
+          row of totals and a formula with no saved result are refused. In a workbook that asks to
+          be calculated, formulas bring a warning, and a column whose results are all 0 or blank is
+          refused unless you named only others.
+
+    Cells:
+        - Floats are read exactly. `1,5`, `1.234,5`, `1,234.5` and `1 234` are numbers, with one
+          decimal mark in a column. Values like `1,234` alone are refused, unless other columns show
+          the mark.
+        - `NA`, `N/A`, `#N/A`, `NaN` and `NULL` are missing. `None`, `.`, `-` and `?` are missing
+          only among numbers. Listing `-99` in `missing` also covers `-99.0`, in any format.
+        - True and false, and yes and no, are 1 and 0. `[0.1, 0.9]` is a vector. Dates are text,
+          such as `2024-01-31`, except in Parquet.
+        - A column counts as numbers if at least half of its values look like numbers. Text among
+          them, or `$5`, `5%` or `(5)`, is refused in a column that you named, and otherwise makes
+          it text. In `proxies`, words are allowed, and `85%` is 0.85. The command lists each proxy
+          and auxiliary column there, unless the formula uses it, where a stray word would turn a
+          slope into categories.
+        - A slip such as `yse` among yes and no makes the column text. In a column that you did not
+          name, so do `02138` and whole numbers that a float would round.
+        - Text is trimmed, and its accents are composed (NFC). Half of an emoji is spelt out as an
+          escape.
+
+    JSON:
+        A `.json` file may hold an array of objects, one object after another, an object of columns
+        or of rows, or pandas' `split` and `table` layouts. The keys of an object of rows become the
+        column `unnamed_1`. An array inside an envelope is found, and `sheet` chooses between
+        several by a name such as `results.rows`.
+
+        Nested keys become columns such as `judge.score`, which a study's formula must put in
+        backticks inside a function. A list of numbers is a vector, and any other list is JSON text.
+        An item becomes a column once you name it, as `choices.0.text` or `choices[0].text`, with -1
+        for the last. That also works on Parquet's lists, and on JSON text in any format. An object
+        whose keys are data (over 20 keys that each occur once, or in at most 2% of the first 1,000
+        records) stays JSON text, but for the keys that you name.
+
+        In `.jsonl` and Parquet files, objects are split only once you name a nested key, so that a
+        study that began with such a file still matches it. For the same reason, a pandas range
+        index in Parquet is a column only if you name it, or name no column at all.
+
+    Files of statistical programs:
+        - Every kind of missing value is missing, including SPSS's user-missing ranges.
+        - If every value has a label, the labels are read, and `numeric` gives the codes. Yes and No
+          are 1 and 0 whatever their codes. If only some have one, the numbers are read, and a
+          labelled code outside the scale brings a warning; `missing` takes the code or its label.
+          Codes that share a label are kept apart, as `Newtown (1)` and `Newtown (3)`, unless it
+          spells yes, no or a number.
+        - Ordered factors, factors of numbers other than 0 and 1, and levels out of alphabetical
+          order become categories in the file's order, without unused levels.
+        - Text that mixes codes such as `401` and `V10` needs `text` if you name the column. So does
+          text such as `250.1` and `250.10`, or it becomes one number.
+        - Times and durations are text, and Stata's weekly, monthly and quarterly dates stay
+          numbers. Whole doubles become integers, and single precision its shortest decimal.
+        - R's row names, if they are text, become `unnamed_1`. Its `integer64`, matrix and
+          data-frame columns become exact integers, vectors and dotted names, and haven's labelled
+          vectors are read as the file that they came from.
+        - A SAS catalogue is used if it lies beside the file, under the same name or as
+          `formats.sas7bcat`. An `.xpt` file must hold one table.
+        - Stata files from before version 14, and `.xpt` files, are read as UTF-8 or else as
+          Windows-1252. They have no end mark, so a copy that was cut short can pass with labels or
+          rows missing. A corrupt SPSS file can crash pyreadstat, and the process with it.
+
+    Limits:
+        A file may have 4 GiB, also once unpacked, and 50 million rows, 20,000 columns and a billion
+        cells. A CSV cell may have 10 million characters, and an unpacked workbook 1 GiB and 50
+        million cells. Sizes, declared shapes and Parquet's checksums are checked before the data
+        are read, but the shape of an `.rds`, `.json`, `.xls` or `.ods` file only once it is parsed.
+        A bzip2 file, or a gzip file far over the limit, may be unpacked for minutes before it is
+        refused, though not into memory.
     """
     request = Request(
         id_column=id_column,

@@ -36,6 +36,10 @@ def write_table(
 
     The file appears whole or not at all.
 
+    Text that starts with `=`, `+`, `-` or `@` stays text. In `.xlsx`, characters that XML cannot
+    carry, and text that looks like their escapes, are escaped as Excel does it, and read back
+    equal.
+
     Args:
         frame: The table.
         path: A `.csv`, `.tsv`, `.jsonl`, `.parquet` or `.xlsx` file.

@@ -49,6 +49,27 @@ def record_sheets(
 
     Returns:
         What was stored, and the disagreements.
+
+    Overlapping sheets:
+        A label and a blank agree, and so do `Yes` and `1`. A label and `?` do not. A sheet that is
+        recorded alone gives its shared rows their labels, so record such sheets together.
+
+        A person's sheet still holds an answer that lost a dispute. If it is recorded again, that
+        answer is passed over with a warning. So is a label that was corrected or withdrawn since,
+        if the sheet also makes a new change. To go back to such an answer, record it from a sheet
+        with no other rows, from the sheet of disagreements, or from two sheets that agree on it.
+
+    Other columns:
+        Their comparison with the study's data allows for what spreadsheets do: rounding, other
+        number and date formats, `TRUE` for `yes`, changed case, spaces and quotes, a wrong code
+        page, cut text, and error values such as `#NAME?`. Rows may be reordered, cells cleared, and
+        columns added or deleted. A sheet with only ids and labels cannot be compared.
+
+    Label Studio:
+        An export may be JSON, JSON-MIN, CSV or TSV. If the study's ids are named `id`, the flat
+        kinds need `mwptd_id`, as `id` may be the task's number. A choice, a number, a rating or a
+        text is a label. Several answers to one question, or a marked region, are refused. Being
+        marked as ground truth settles no dispute.
     """
     gold = study.settings.expensive
     sheet = read_returned(

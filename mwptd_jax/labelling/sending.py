@@ -65,6 +65,35 @@ def write_sheets(
 
     Returns:
         The sheet of each person who has rows left to label.
+
+    Dropdowns:
+        Declared levels are offered in their order, and any other answer is stopped. Without them, a
+        dropdown offers the two words of a yes-or-no column, or up to 50 words or a run of up to 11
+        whole numbers from the labels, the data or the proxy. Another answer then brings only a
+        warning. A list that is long, or has commas, quotes or fractions, is kept on the hidden
+        worksheet `mwptd_choices`.
+
+    Several people:
+        Rows are dealt at random by the study's seed, and a cluster stays whole. Loads differ by at
+        most one row, or by the largest cluster. The share `twice` is rounded up. A shared row stays
+        on the sheet of anyone who has work left, and a person's sheet that has labels in it is left
+        as it is.
+
+    Label Studio:
+        Each person gets a pair of files, for a project of their own. A configuration that you have
+        edited is never overwritten. The id is the key `mwptd_id`, because flat exports put the
+        task's number under `id`. A name that is no plain identifier, or that Label Studio reserves,
+        gains a checksum.
+
+        A column of image or audio addresses gets a player. A gold column with a dropdown gets
+        choices, with a box for another answer unless levels are declared. Any other gets a text
+        box, because in version 1.23, typing 1234.05 into the `Number` control gives 12345.
+
+    Files:
+        A CSV sheet with non-ASCII text starts with a byte-order mark, for Excel. In CSV and TSV, an
+        apostrophe guards text that a spreadsheet would run as a formula. A file counts as filled in
+        if it has a label, an added column or an added worksheet. Excel shows about 27 lines of a
+        cell, and the rest in the formula bar.
     """
     path, team = Path(path), Team.of(split, twice)
     is_tasks = format_of(path, also="json") == "json"
