@@ -3,6 +3,9 @@
 Until they are recorded, the same rows come again. A sheet that has been filled in is never
 overwritten. A hidden column stays hidden on later sheets. The exit code is 3 if the study is
 complete.
+
+--hide-proxies also hides a list or an object from which a proxy was taken. It names the columns
+that are still shown, so that you can --hide any other prediction.
 """
 
 from argparse import ArgumentParser, Namespace

@@ -1,6 +1,7 @@
 """Forecast interval width and power against budget.
 
-DATA is a study with a complete wave, or a table with a pilot's labels as for `mwptd fit`.
+DATA is a study with a complete wave, or a table with a pilot's labels as for `mwptd fit`. For a
+study, design options change its design for the forecast alone.
 """
 
 from argparse import ArgumentParser, Namespace

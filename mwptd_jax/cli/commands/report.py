@@ -1,6 +1,11 @@
 """Fit a study's model, or another, to its labels.
 
-Only complete waves count. A fit before the last wave is marked as interim.
+Only complete waves count. A fit before the last wave is marked as interim. Options that make no
+whole model, such as --by or --firth, change the study's own.
+
+--plot shows the marginal effects or the ranks if you asked for them, and otherwise what suits the
+model. It replaces its file, and its intervals are the ordinary ones even with --sequential. Write
+a range with a negative end as --outcome-range=-5,5.
 """
 
 from argparse import ArgumentParser, Namespace

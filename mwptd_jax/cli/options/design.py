@@ -39,7 +39,7 @@ def add_design(parser: ArgumentParser) -> None:
         metavar="A=1,B=-1",
         help="a weighted sum of parameters as a target",
     )
-    add("--method", choices=METHODS, help="default: paper")
+    add("--method", choices=METHODS, help="efficient needs the fewest labels (default: paper)")
     add(
         "--rule",
         choices=("knn", "stratified", "uniform"),
