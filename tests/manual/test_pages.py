@@ -2,6 +2,7 @@
 
 import pkgutil
 import re
+import runpy
 import shlex
 from functools import cache
 from pathlib import Path
@@ -28,6 +29,11 @@ def blocks(page, language):
     return re.findall(f"```{language}\n(.*?)```", text(page), re.DOTALL)
 
 
+def shell_lines(page):
+    typed = re.findall(r"^\$ ((?:.*\\\n)*.*\n)", "".join(blocks(page, "console")), re.MULTILINE)
+    return "".join([*blocks(page, "sh"), *typed]).replace("\\\n", "").splitlines()
+
+
 def prose(page):
     return re.sub("```.*?```", "", text(page), flags=re.DOTALL)
 
@@ -46,34 +52,23 @@ def on_each(pages):
     return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
-@pytest.fixture
-def printed_by(tmp_path, monkeypatch, capsys):
-    """Runs a page's Python blocks as one program, in an empty folder."""
+@pytest.mark.slow
+@on_each([page for page in PAGES if blocks(page, "python")])
+def test_examples_print_what_the_page_shows(page):
+    """`python docs/tools/examples.py PAGE` pastes in new outputs."""
     matplotlib.use("agg")
-    monkeypatch.chdir(tmp_path)
-
-    def run(page):
-        exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {})
-        return capsys.readouterr().out
-
-    return run
-
-
-@pytest.mark.slow
-def test_the_readme_shows_what_its_example_prints(printed_by):
-    assert [printed_by(README)] == blocks(README, "text")
-
-
-@pytest.mark.slow
-@on_each([page for page in GUIDES if blocks(page, "python")])
-def test_examples_run(page, printed_by):
-    printed = printed_by(page)
+    refreshed, printed = runpy.run_path(ROOT / "docs/tools/examples.py")["run"](text(page))
     assert printed and not re.search(r"\bnan\b", printed, re.IGNORECASE)
+    assert refreshed == text(page)
 
 
-@on_each([page for page in PAGES if blocks(page, "sh")])
+def test_the_readme_shows_its_output():
+    assert blocks(README, "text")
+
+
+@on_each([page for page in PAGES if shell_lines(page)])
 def test_commands_parse(page):
-    for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
+    for line in shell_lines(page):
         if line.startswith("mwptd "):
             assert build_parser().parse_args(shlex.split(line, comments=True)[1:]).run
 
