@@ -10,7 +10,7 @@ TRUE_EFFECT = 1.0  # of z, in the synthetic population
 def main() -> None:
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     example = {}
-    exec(re.findall("```python\n(.*?)```", readme, re.DOTALL)[0], example)
+    exec("".join(re.findall("```python\n(.*?)```", readme, re.DOTALL)), example)
     figure = example["study"].fit().plot(parameters=["effect"])
     (axes,) = figure.axes
     axes.axvline(TRUE_EFFECT, color="black", linestyle=":", linewidth=1, zorder=0)
