@@ -63,39 +63,26 @@ plugins:
             signature_crossrefs: true
 
 nav:
-  - Start:
+  - Tutorials:
       - Home: index.md  # README.md, by the hooks
       - A first study: first-study.md
-      - Choosing a design: designs.md
-      - A study's life: study-life.md
-      - Sheets for those who label: sheets.md
-      - After the fit: inference.md
-      - The report: report.md
-      - Simulation: simulation.md
-      - From ppi_py or optimall: migrating.md
-  - Guides by field:
-      - An LLM judge: llm-judge.md
-      - A leaderboard: leaderboard.md
-      - A cohort study: cohort.md
-      - Surveys and finite populations: surveys.md
-  - Models:
-      - Built-in models: models.md
-      - Formulas: formulas.md
       - Custom losses: custom-losses.md
-      - Equations and objectives: equations.md
-      - Proxies: proxies.md
+      - Simulation: simulation.md
+  - Guides:
+      - Choosing a design: designs.md
+      - Running a study: study-life.md
+      - Fits and reports: inference.md
+      - Built-in models: models.md
   - Method:
       - When intervals can be trusted: validity.md
-      - The paper, equation by equation: paper.md
       - Calibrated intervals: intervals.md
-      - The efficient method: efficient.md
+      - The paper, equation by equation: paper.md
       - Experiments: experiments.md
   - Reference:
       - Python: api.md
       - The command: command.md
-      - Files: files.md
       - Exports for R and Stata: export.md
-      - The study file: study-format.md
+      - Stored files: study-format.md
   - Project:
       - Performance: performance.md
       - Architecture: architecture.md
