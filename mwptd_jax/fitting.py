@@ -95,10 +95,12 @@ def fit(
         data: every row, labelled or not, as a pandas or polars frame, an Arrow table or a dict
             of arrays. Gold columns are empty on unlabelled rows.
         proxies: a dict from each gold column to the column of its proxy, or to a list of them.
-            With no proxies, the result is the weighted estimate $\theta$ alone.
+            With no proxies, the result is the weighted estimate $\theta$ alone. Every gold column
+            needs a proxy, or none has one.
         weights: one over each labelled row's probability of being labelled, as an array or a
             column's name; see also `multiwave_weights`. If they are left out, the labelled rows
-            count as a simple random sample of the table.
+            count as a simple random sample of the table. A Series is matched by its index. The
+            weights average 1 over all rows.
         tuning: the matrix $\Omega$, which sets how far the proxies are trusted. "diagonal"
             minimises each parameter's variance with that parameter's own proxy fits, and "full"
             with those of all parameters. "identity" trusts the proxies fully, and "zero" ignores
@@ -112,13 +114,15 @@ def fit(
         auxiliary: further cheap columns for `control="learned"` to learn from.
         small_sample: correct the standard errors for leverage, and Wald intervals for degrees of
             freedom too. Calibrated intervals do not need it.
-        seed: fixes the random folds in which `control="learned"` is cross-fitted.
+        seed: fixes the random folds in which `control="learned"` is cross-fitted. With a
+            study's seed, it reproduces that study's fit from its export.
         interval: "calibrated" intervals and tests allow for few labels, and may be asymmetric.
             "wald" gives the paper's: the estimate plus and minus a multiple of its standard error.
         learner: a scikit-learn style regressor or classifier that predicts gold values from the
             cheap columns, for `control="learned"`. Copies of it are cross-fitted.
         strata: a column within whose levels fixed numbers of rows were drawn for labelling. The
-            weights follow from it.
+            weights follow from it. A stratum with one label shows no spread, so the fit warns and
+            uses that label's distance from the overall fit.
         survey: how the rows themselves were sampled, if they come from a survey.
         population: "finite" estimates the fit to these very rows. The default, "infinite",
             estimates the fit to the population that they were drawn from.
@@ -133,6 +137,46 @@ def fit(
     Warns:
         MwptdWarning: if the interval may not hold, as when labels are very few or do not look
             like a random sample. The result keeps these messages in `warnings`.
+
+    Proxies:
+        Case and a final full stop do not matter in a proxy, and yes, true and 1 are one value. If a
+        proxy has gaps or unknown words, the median or the commonest level stands in for those, and
+        the learned control variate also sees what each cell said; `control="proxy"` gives the
+        paper's estimator on the mended proxy. A proxy serves only to predict the labels if the
+        model cannot take its values, or if its fit could correct nothing, as when a classifier is
+        its own proxy. With several gold columns, all proxies then serve in that way. Duplicate
+        columns change nothing.
+
+    Pairs of words:
+        Pass/fail, passed/failed, correct/incorrect, correct/wrong, right/wrong,
+        relevant/irrelevant, relevant/not relevant, y/n and t/f can say 1 and 0. They do so in the
+        proxy of a yes-or-no label, in either column of `classification`, and in the outcome of a
+        model of numbers. `cox` refuses them, as the event may be the failure. A word counts beside
+        its opposite or as its column's only word, so "right" beside "left" is a plain category. A
+        letter needs its opposite.
+
+    Codes for no label:
+        A value is a likely code if it is -1, -7, -8, -9, 9, or like 77, 88, 99, 998 or 999.9 with
+        either sign, and lies apart from the other labels or is far too common among them. Among
+        classes, so is a word such as "nan", "?" or "todo" that most rows have. The proxy clears a
+        value by giving it too, or by placing its rows beyond the nearest labels. A likely code
+        counts as a label, with a warning. The table is refused if most rows have the code, the
+        proxy speaks against it, no label is empty and there are no weights. Cheap columns are not
+        searched for codes.
+
+    The check of the sampling:
+        The weighted labelled rows are compared with all rows in the model's cheap columns, the
+        proxies, the auxiliary columns, and the table's first 30 other columns plus one for every
+        1,000 rows. Of those others, it passes over ids, free text, columns named `rand`, `random`,
+        `rnd` or `shuffle`, and columns that record the labelling. It reads a subsample of 1,250 to
+        30,000 unlabelled units.
+
+        Numbers and dates are compared by ranges and ranks, text by its levels and groups of them,
+        gaps by their share, vectors by up to 8 entries or 4 principal components, and clusters by
+        their sizes, means and first text values. With uneven weights, a region short of labels may
+        only have had a low probability, so it counts only once it has under a fifth of its share.
+        Equal weights get no such allowance. The fit also warns if a variance is zero, or the
+        weights do not average 1.
     """
     options = Options(
         proxies=proxies,

@@ -183,5 +183,11 @@ def bradley_terry(win: str, a: str, b: str, reference: str | None = None) -> Bra
         reference: the competitor whose score is 0; by default, the one with most battles.
 
     The parameters are the other competitors' scores, under their names. `fit.ranks()` lists all.
+
+    Votes in words may have any case and punctuation. "A", "Response A is better", "left" and
+    "first" are 1, and their opposites 0. "tie", "tie (bothbad)", "both good", "neither", "draw" and
+    "equal" are 0.5. The winner's own name is refused. If every battle has a vote, and votes times
+    competitors exceed about 17 million, the fit gives Wald intervals and says so, as calibrated
+    ones would need a number for every such pair.
     """
     return BradleyTerry(win, a, b, reference)

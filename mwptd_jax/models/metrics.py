@@ -217,5 +217,8 @@ def classification(
 
     Either column may be gold. Its proxy may be a judge's verdict, a probability, or the other
     column. A metric that would be 0 / 0 is left out, with a warning that names it.
+
+    One stray answer, such as "unsure", is a third class, and can make a metric 0 / 0; `positive`
+    then restores it. The two columns may say yes and no in different words.
     """
     return Classification(truth, predicted, positive)

@@ -53,7 +53,7 @@ class Layout:
             for cell in np.ndindex(np.shape(leaf)):
                 names.append(f"{stem}[{','.join(map(str, cell))}]" if cell else stem)
         if not names or len(set(names)) < len(names):
-            raise InputError("A model needs at least one parameter, and distinct names for them.")
+            raise InputError("init must hold at least one number, and no two under the same name.")
         numeric = tuple(leaves[number] for number in sorted(leaves))
         return cls(tuple(names), structure, numeric, others=tuple(others.items()))
 

@@ -145,6 +145,11 @@ def cox(terms: str, time: str, event: str, strata: str | None = None) -> CoxMode
         strata: a cheap column whose levels each have their own baseline hazard.
 
     Any of the covariates, the time and the event may be gold.
+
+    The terms may have offsets, and there is no intercept. A study's labels of the time must be
+    numbers. Times within a billionth of their mean are tied, and ties are weighted as in R's
+    survival package. Each evaluation sorts the N rows, and so takes time of order N log N. These
+    `strata` are not those of `fit`, which say how the labels were drawn.
     """
     if not isinstance(terms, str) or "~" in terms.strip().removeprefix("~"):
         raise InputError(

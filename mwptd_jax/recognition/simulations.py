@@ -24,6 +24,7 @@ from ..preparation.problem import Problem
 from ..rules import Regressor
 from ..sampling.error_models import RegressedErrors
 from ..sampling.wave import Scheme
+from ..simulation.generated import PopulationFunction
 from .comparison import agree
 from .estimators import library_of, predictions
 from .evaluation import called, losses_along, row_losses, target_jacobian
@@ -38,7 +39,6 @@ from .points import (
 # For each piece of code and each aspect of it: a row of values, and a row of their tolerances.
 Fingerprints = dict[str, dict[str, list[list[float]]]]
 Aspects = Iterator[tuple[str, np.ndarray]]
-PopulationFunction = Callable[[Array, int], Mapping[str, ArrayLike]]
 TOLERANCE = 1e-8  # of the spread of the values
 SINGLE_PRECISION = 1e-6  # the same, for a regressor on the host
 ROUNDING = 1e-12  # of their size

@@ -17,12 +17,12 @@ from ..diagnosis.cautions import tied
 from ..errors import InputError, warn
 from ..models import BaseModel
 from ..preparation.options import Options
-from ..recognition.simulations import PopulationFunction
 from ..results import SimulationGrid, SimulationResult
 from ..survey import Survey
 from .checkpoint import Checkpoint, Resumed
 from .cluster import run_on_cluster
 from .collecting import Collector
+from .generated import PopulationFunction
 from .identity import identity
 from .jobs import Job, Source
 from .outcome import Chunk
@@ -92,6 +92,8 @@ def simulate(
 
     Returns:
         A `SimulationResult`, or for several designs a `SimulationGrid`.
+
+
     """
     table, population = (population, None) if data is None else (data, population)
     if table is None or isinstance(table, str):

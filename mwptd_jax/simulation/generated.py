@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ..compiling.scopes import doubles_in_every_thread
 from ..core import Rows
@@ -23,7 +24,6 @@ from ..preparation.features import feature_matrix
 from ..preparation.predictors import Source
 from ..preparation.problem import Problem
 from ..preparation.samplers import Prepared
-from ..recognition.simulations import PopulationFunction
 from ..sampling import Sample
 from ..sampling.error_models import StratumMeans
 from ..sampling.scores import RuleScore
@@ -31,6 +31,7 @@ from ..sampling.wave import Scheme
 from ..survey import Survey
 from ..tables.frames import not_finite
 
+PopulationFunction = Callable[[Array, int], Mapping[str, ArrayLike]]
 REFERENCE_ROWS = 100_000
 
 

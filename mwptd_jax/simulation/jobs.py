@@ -20,9 +20,8 @@ from ..models import BaseModel
 from ..preparation.options import Options
 from ..preparation.problem import Problem, bind, check_start, read
 from ..preparation.samplers import prepare
-from ..recognition.simulations import PopulationFunction
 from ..results.uncertainty import level_of
-from .generated import generator, reference_table
+from .generated import PopulationFunction, generator, reference_table
 from .packing import PackedColumns
 from .repeats import kinds_of, merge_repeats, repeats_add_up
 from .replication import Experiment, Inputs

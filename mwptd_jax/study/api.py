@@ -86,6 +86,19 @@ class Study(StudyLabels):
             `control`, `auxiliary`, `learner`, `small_sample` and `interval`. `mw.fit` describes
             them all. None of them changes the probabilities of a wave.
         strata: Is refused, as the design draws the labels. Its rule can be `Stratified`.
+
+    Data:
+        Columns that the model does not use appear in `next_wave`. The file keeps mixed values,
+        lists and dicts as text, and leaves out other objects. If the data have a column `weight`,
+        `wave`, `p1` or `id`, the study's own becomes `study_weight` and so on. Without `path`, a
+        table of over 128 MB spills into a temporary file. A category with no proxy needs `levels`.
+        A proxy that is empty or free text brings a warning, as it cannot predict a label.
+
+    Known labels:
+        They pass the checks of `record`, and can be corrected. A blank or "n/a" counts as never
+        labelled, and a cluster must be known whole. Chosen rows have weight 1 and wave 0, and alone
+        they give no fit. A uniform sample of m of N rows is wave 1, with probability m / N. To
+        resume the study, pass the same known labels, as they were or as corrected.
     """
 
     status_refits = True  # else `status` gives a width only if the record holds one
@@ -233,6 +246,9 @@ class Study(StudyLabels):
 
         While rows await a label, it returns those and draws nothing, so it is safe to call again. A
         wave that draws no row is passed over, so the result is empty only when the study is done.
+
+        After an overspend, the later waves shrink in proportion, each to no less than half its
+        plan.
         """
         while True:
             snapshot = self._state.snapshot()

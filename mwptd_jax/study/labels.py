@@ -74,6 +74,9 @@ class StudyLabels:
 
         Print the result for a summary. Finding the width takes one fit after each change of the
         labels.
+
+        A correction does not undo a stop at the goal. If the model or the design is Python code,
+        `mwptd record` cannot fit, so the stop comes with the next `mwptd next`.
         """
         status = self.ledger.status()
         return StudyStatus.of(status, self.settings, self._width(status))
@@ -86,6 +89,8 @@ class StudyLabels:
         Each call adds to the study and shows in its history. If you extend because of where the
         estimate lies, report `conf_int(sequential=True)`. A study that stopped at its width gives
         up its remaining waves and that goal, and goes on with the new waves alone.
+
+        A new wave's share of the paper's weights is in proportion to its budget.
 
         Args:
             budget: The number of further labels.
@@ -182,6 +187,8 @@ class StudyLabels:
 
         Returns:
             What was stored, and how many rows are still pending.
+
+
         """
         return self._store(labels, self.ledger.record, trust_ids, replaces=False)
 
@@ -217,6 +224,11 @@ class StudyLabels:
 
         Fits pass their weight to similar rows, and give worst-case bounds for a bounded outcome. A
         label that turns up later can still be recorded.
+
+        Similar rows are found by splitting the drawn rows again and again on the cheap column, or
+        the cluster's size, that best tells unmeasurable rows from the others. That goes on while
+        chance cannot explain the difference and each side keeps five labels. With no such pattern,
+        all rows form one group.
 
         Args:
             units: The ids of the rows, or one id.

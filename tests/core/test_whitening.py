@@ -9,8 +9,8 @@ from numpy.polynomial import Polynomial
 from numpy.testing import assert_allclose
 
 import mwptd_jax as mw
+from mwptd_jax.preparation.options import Options
 from mwptd_jax.preparation.problem import weighted_problem
-from mwptd_jax.tables import Roles
 
 pytestmark = pytest.mark.slow
 
@@ -94,7 +94,7 @@ def test_a_contrast_that_rounding_spoils_brings_a_warning():
 
 def test_only_nearly_collinear_terms_pay_for_whitening(x64):
     def whitens(terms):
-        problem = weighted_problem(mw.ols(f"y ~ {terms}"), DATA, Roles.of(), None, None)[0]
+        problem = weighted_problem(mw.ols(f"y ~ {terms}"), DATA, None, Options())[0]
         return problem.objective.whiten
 
     assert [whitens(terms) for terms in (CENTRED, "year * x", RAW)] == [False, False, True]

@@ -10,11 +10,13 @@ from made_up import assert_covers
 from numpy.testing import assert_allclose
 
 import mwptd_jax as mw
+from mwptd_jax.preparation.options import Options
 from mwptd_jax.preparation.problem import weighted_problem
-from mwptd_jax.tables import Roles
 
 pytestmark = pytest.mark.slow
 
+# The influence of a standard deviation is a square, and so skewed.
+SKEWED = pytest.mark.filterwarnings("ignore:.*the outcome is skewed")
 PROXIES = {"z": "guess"}
 
 
@@ -56,6 +58,7 @@ def test_weighted_labels_give_the_whole_tables_transform(term):
     assert (np.abs(found - right).mean(axis=0) < 0.06 * np.sqrt(np.mean(right**2))).all()
 
 
+@SKEWED
 def test_the_covariance_is_that_of_the_stacked_estimating_equations():
     z, x, y, w = (np.asarray(v, float)[WEIGHTS > 0] for v in (FULL.z, FULL.x, FULL.y, WEIGHTS))
 
@@ -79,7 +82,7 @@ def test_a_median_split_covers_the_populations_coefficients(x64):
     scores = []
     for seed in range(replications):
         data = {"z": np.r_[np.random.default_rng(seed).normal(50, 10, 250), np.nan]}
-        problem, _ = weighted_problem(model, data, Roles.of(), None, None)
+        problem, _ = weighted_problem(model, data, None, Options())
         rows = {name: values[:250] for name, values in problem.encoded.gold.items()}
         y, upper = rows["~outcome"], rows["I(z > np.median(z))"]
         matrix = np.c_[np.ones(250), upper]
@@ -102,6 +105,7 @@ def test_a_simulation_acts_as_if_it_estimated_the_statistic():
     assert_allclose(first.se.mean(), FULL.y.std() / np.sqrt(200), rtol=0.02)
 
 
+@SKEWED
 def test_other_labels_do_not_compile_again(compilations):
     model = mw.ols("y ~ standardize(z) * x")
     mw.fit(model, DATA, weights=WEIGHTS)

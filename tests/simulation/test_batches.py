@@ -85,7 +85,7 @@ def test_a_batch_is_as_large_as_memory_allows(monkeypatch):
     design = mw.Design(400, waves=3, target="z", rule=STRATA)
     run = partial(mw.simulate, mw.ols("y ~ x + z"), TABLE, PROXIES, design=design, n=2000)
     batched = run(replications=100, vectorize=True).replications
-    assert room / 4 < programs[-1].memory_analysis().temp_size_in_bytes <= room
+    assert room / 4 < programs[-1].compiled.memory_analysis().temp_size_in_bytes <= room
     assert_frame_equal(batched, run(replications=100).replications, rtol=1e-7)
 
 

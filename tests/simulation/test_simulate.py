@@ -10,6 +10,7 @@ from contextlib import closing
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -255,7 +256,8 @@ def test_a_dask_cluster_gives_the_same_replications_when_a_worker_dies(monkeypat
 @pytest.mark.parametrize("name", ["housing", "forest", "alphafold"])
 def test_real_data_match_the_paper(name, shared, paper_setups):
     setup = paper_setups.setup(name)
-    ours = setup.simulate("stratified", 6, 1000, 0).summary().loc[setup.target]
+    with patch.object(mw, "simulate", partial(mw.simulate, interval="wald")):  # as in the paper
+        ours = setup.simulate("stratified", 6, 1000, 0).summary().loc[setup.target]
     published = pd.read_csv(shared / "reference/paper_results.csv")
     paper = published.set_index(["experiment", "design", "waves"]).loc[name, "stratified", 6]
     assert_allclose(ours.truth, paper.truth, rtol=1e-5)

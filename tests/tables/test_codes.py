@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import mwptd_jax as mw
+from mwptd_jax.preparation.options import Options
 from mwptd_jax.preparation.problem import weighted_problem
-from mwptd_jax.tables import Roles
 
 ROWS = 1000
 X, ERROR = np.random.default_rng(0).normal(size=(2, ROWS))
@@ -27,8 +27,8 @@ DESIGN = mw.Design(100, waves=1, rule=mw.Uniform(), exact=True)
 
 def doubts(labels, judge=None):
     data = labels if isinstance(labels, pd.DataFrame) else {"y": labels, "judge": judge}
-    roles = Roles.of(expensive="y") if judge is None else Roles.of({"y": "judge"})
-    problem, _ = weighted_problem(mw.mean("y"), data, roles, None, None)
+    options = Options(expensive="y") if judge is None else Options(proxies={"y": "judge"})
+    problem, _ = weighted_problem(mw.mean("y"), data, None, options)
     return " ".join(doubt.message for doubt in problem.encoded.doubts)
 
 

@@ -93,7 +93,7 @@ def run(arguments: Namespace) -> Reply:
         f"{done} ({receipt.repeated:,} already held). {_count(status.pending, 'row')} "
         f"{'is' if status.pending == 1 else 'are'} pending.",
         *(f"  {name}: {_tally(counts, words[name])}" for name, counts in receipt.tally.items()),
-        *(line for change in corrections for line in _correction(change, words)),
+        *(line for change in corrections for line in _correction(change)),
         *(() if returned is None else _comparison(returned, arguments, words)),
         *([] if status.pending else status.width_summary()),
         next_step(status, arguments.study),
@@ -131,10 +131,11 @@ def _tally(counts: Mapping[str | float, int], words: "Words") -> str:
     return listed(cases, 3 * _MOST_TALLIED) + meanings
 
 
-def _correction(change: "Change", words: "Mapping[str, Words]") -> list[str]:
+def _correction(change: "Change") -> list[str]:
+    from ...storage.gold import label_text
+
     return [
-        f"  id {change.unit!r}: {name} was {_shown(old, words[name])}, "
-        f"now {_shown(change.new[name], words[name])}"
+        f"  id {change.unit!r}: {name} was {label_text(old)}, now {label_text(change.new[name])}"
         for name, old in (change.old or {}).items()
         if old != change.new[name]
     ]
