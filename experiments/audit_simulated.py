@@ -13,17 +13,16 @@ import numpy as np
 from audit_questions import MODELS, ROWS, Cell
 from jax import lax
 
-from mwptd_jax.compiling.programs import compiled
-from mwptd_jax.core import random
+from mwptd_jax.core import draws
 from mwptd_jax.core.terms import Terms
 from mwptd_jax.design import reaches_goal
+from mwptd_jax.kernels.compiling import compiled
 from mwptd_jax.preparation.options import Options
 from mwptd_jax.results.uncertainty import Calibrated
 from mwptd_jax.sampling import Sample
 from mwptd_jax.sampling.wave import GoldRows
 from mwptd_jax.simulation.jobs import Source
-from mwptd_jax.simulation.outcome import has_interval
-from mwptd_jax.simulation.replication import Experiment, Inputs, LabelsSoFar, Trial
+from mwptd_jax.simulation.replication import Experiment, Inputs, LabelsSoFar, Trial, has_interval
 
 SEED, EARLIER, TRIAL_STUDIES = 0, 0.3, 20  # earlier labels are that share of the budget
 
@@ -54,7 +53,7 @@ class PickByHand:
         units = sample.cheap.units
         rows = gold(jnp.arange(units))
         values = rows.columns[self.entry].reshape(rows.length, -1)[:, -1]
-        score = rows.collect(values) + 1e-6 * random.uniform(key, units)
+        score = rows.collect(values) + 1e-6 * draws.uniform_numbers(key, units)
         return score > jnp.sort(score)[units - count - 1]
 
 

@@ -10,7 +10,7 @@ from setups import SEED, arguments, save
 
 import mwptd_jax as mw
 from mwptd_jax.diagnosis.balance import sampling_warnings
-from mwptd_jax.preparation.units import Units
+from mwptd_jax.preparation.sampling_frame import Units
 from mwptd_jax.tables import Roles, Table, Views
 
 ROWS = 20_000

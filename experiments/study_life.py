@@ -14,17 +14,16 @@ from field import QUESTIONS, ROWS, Question, read
 from setups import SEED, parser_for, save
 
 import mwptd_jax as mw
-from mwptd_jax.core import Status, random
+from mwptd_jax.core import Status, draws
 from mwptd_jax.preparation.options import Options
-from mwptd_jax.results.sequential import Looks
 from mwptd_jax.results.simulation import DESIGN
+from mwptd_jax.results.simultaneous import Looks
 from mwptd_jax.results.uncertainty import level_of
 from mwptd_jax.sampling import Sample
 from mwptd_jax.sampling.wave import GoldRows
 from mwptd_jax.simulation.jobs import Source
-from mwptd_jax.simulation.outcome import Outcome
+from mwptd_jax.simulation.replication import Outcome, at_the_stop
 from mwptd_jax.simulation.running import join, run_locally
-from mwptd_jax.simulation.stopping import at_the_stop
 
 CELLS = {"paper": ("accuracy", "histology", "relapse"), "efficient": ("accuracy", "histology")}
 BUDGET, MORE, KNOWN, LOOKS_BUDGET, LOOKS = 300, 150, 150, 600, 10
@@ -40,7 +39,7 @@ def pick_by_hand(key: jax.Array, sample: Sample, gold: GoldRows, choice: Choice)
     values, guesses = (jnp.column_stack([each[n] for n in cheap]) for each in (columns, cheap))
     error, is_gold = jnp.abs(values - guesses).sum(axis=1), (values != guesses).any(axis=0)
     rarity = jnp.abs(values - values.mean(axis=0)) @ is_gold
-    score = jnp.where(by_error, error, rarity) + 1e-9 * random.uniform(key, units)
+    score = jnp.where(by_error, error, rarity) + 1e-9 * draws.uniform_numbers(key, units)
     return score > jnp.sort(score)[units - count - 1]
 
 

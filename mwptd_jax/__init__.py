@@ -12,8 +12,8 @@ from .version import __version__ as __version__
 if TYPE_CHECKING:
     from . import core as core
     from . import sampling as sampling
-    from .fitting import fit, multiwave_weights
-    from .kernels.softplus import softplus
+    from .fitting.api import fit, multiwave_weights
+    from .kernels.arithmetic import softplus
     from .labelling import record_sheets, write_disagreements, write_sheets
     from .models import (
         Model,
@@ -85,7 +85,7 @@ def _load(name: str) -> object:
     if name in ("core", "sampling"):
         return import_module(f".{name}", __name__)
     if name == "softplus":
-        return import_module(".kernels.softplus", __name__).softplus
+        return import_module(".kernels.arithmetic", __name__).softplus
     for module in _LAZY_MODULES if name in __all__ else ():
         value = getattr(import_module(f".{module}", __name__), name, None)
         if callable(value):  # not a submodule of the same name

@@ -1,11 +1,17 @@
-"""The types of arguments that several public functions share."""
+"""The arguments that several public functions share: their types, and simple checks."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Literal, Protocol, TypeAlias
+from numbers import Real
+from typing import Literal, Protocol, TypeAlias, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from .errors import InputError
+
+# --------------------------------------------------------------------------------------------------
+# The types of arguments that several public functions share.
 
 
 class Frame(Protocol):
@@ -32,3 +38,43 @@ Tuning: TypeAlias = Literal["diagonal", "full", "identity", "zero"] | ArrayLike 
 # A parameter's name, a contrast's weights by name, or a JAX function of the parameters.
 Target: TypeAlias = str | Mapping[str, float] | Callable[..., object]
 FilePath: TypeAlias = str | os.PathLike[str]
+
+
+# --------------------------------------------------------------------------------------------------
+# Checks of simple arguments.
+
+
+def _is_number(value: object) -> TypeGuard[float]:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def is_estimator(value: object) -> TypeGuard[Estimator]:
+    return hasattr(value, "fit") and hasattr(value, "predict")
+
+
+def whole_number(value: object, what: str, least: int) -> int:
+    if not _is_number(value) or value % 1 != 0 or value < least:
+        raise InputError(f"{what} must be a whole number, {least} or more, not {value!r}.")
+    return int(value)
+
+
+def between(value: object, what: str, low: float = 0.0, high: float = 1.0) -> float:
+    """A number strictly between two others."""
+    if not _is_number(value) or not low < float(value) < high:
+        limits = f"above {low:g}" if high == float("inf") else f"between {low:g} and {high:g}"
+        raise InputError(f"{what} must be a number {limits}, not {value!r}.")
+    return float(value)
+
+
+def checked_seed(seed: object) -> int:
+    if (number := whole_number(seed, "seed", 0)) >= 2**63:
+        raise InputError("seed must be below 2**63.")
+    return number
+
+
+def checked_learner(learner: object) -> Estimator | None:
+    if isinstance(learner, type):
+        raise InputError(f"learner must be an instance: write {learner.__name__}().")
+    if learner is not None and not is_estimator(learner):
+        raise InputError("A learner needs fit(X, y) and predict(X) methods.")
+    return learner

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from .checks import checked_seed, whole_number
+from .arguments import checked_seed, whole_number
 
 
 def synthetic_population(size: int = 100_000, seed: int = 0) -> pd.DataFrame:

@@ -11,8 +11,7 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arguments import Estimator, Target
-from .checks import between, checked_learner, is_estimator, whole_number
+from .arguments import Estimator, Target, between, checked_learner, is_estimator, whole_number
 from .errors import InputError, unknown_name
 from .messages import Code, Message, option
 from .rules import Automatic, Knn, Regressor, Rule, Stratified, Uniform

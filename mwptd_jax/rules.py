@@ -4,8 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
-from .arguments import Estimator
-from .checks import between, is_estimator, whole_number
+from .arguments import Estimator, between, is_estimator, whole_number
 from .errors import InputError
 
 if TYPE_CHECKING:  # a stored design is read without JAX

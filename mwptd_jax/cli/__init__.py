@@ -116,7 +116,7 @@ def _is_failed_write(error: BaseException | None) -> bool:
         error = error.__cause__
     if error is None:
         return False
-    from ..files.atomic import WriteFailure
+    from ..files.writing import WriteFailure
 
     return isinstance(error, WriteFailure)
 

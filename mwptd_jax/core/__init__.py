@@ -2,18 +2,25 @@
 
 They work under `jit` and `vmap`, report failure as a `Status`, and need float64: call them
 inside `jax.enable_x64(True)`.
+
+The paper's method is three files, to be read in this order:
+
+- `weights`: the weight of each label;
+- `estimator`: the three fits, and the estimate that they give;
+- `covariance`: the influences, the tuning matrix and the covariance.
+
+`analysis` runs that for any control variate (`learned`, `imputation`, `ridge`) and for any way in
+which rows and labels came about (`frames`, `draws`, `phases`). It then makes the `terms` of a
+calibrated interval (`calibration`), which `score_test` turns into ends, and looks for `weaknesses`.
+The other files say what is solved (`objective`, `rows`), and solve it (`solvers`).
 """
 
-from .covariance import tune
-from .equations import Equations
+from .covariance import Control, tune
 from .estimator import Estimate, Labelled, ProxyFit, estimate, fit_proxy
-from .influences import Control
-from .joint import JointObjective
-from .minimise import minimise
-from .objective import Objective
+from .objective import Equations, JointObjective, Objective
 from .rows import Grouping, Rows
-from .solution import Solution
-from .status import Status
+from .solution import Solution, Status
+from .solvers import minimise
 from .weights import multiwave_weights
 
 __all__ = [

@@ -1,4 +1,4 @@
-"""The tuning matrix and the covariance of an estimate with a control variate."""
+"""The influences on an estimate, and from them the tuning matrix and the paper's covariance."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,10 +7,40 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..kernels.products import outer_sum
-from .influences import Control
+from ..kernels.arithmetic import outer_sum
 from .linalg import inverse, positive_definite, ratio
 from .objective import Sums
+
+# --------------------------------------------------------------------------------------------------
+# The influences on an estimate: the one source of its variances and of its intervals.
+
+
+class Control(NamedTuple):
+    """A quantity b that is known on every unit, and that tracks the influence a."""
+
+    labelled: Array  # (d, labels)
+    moment: Array  # mean of b bᵀ over all units
+    correction: Array  # what the estimate gains when Ω is the identity
+
+    @classmethod
+    def none(cls, size: int, labels: int) -> "Control":
+        return cls(jnp.zeros((size, labels)), jnp.zeros((size, size)), jnp.zeros(size))
+
+
+class Influences(NamedTuple):
+    """The parts of an estimate's first-order error, -mean(W(a - Ωb) + Ωb)."""
+
+    theta: Array  # where they are taken
+    bread: Array  # the inverse Hessian, or zero if the fit failed
+    gold: Array  # a, as (d, labels)
+    control: Control  # b
+    refitted: Array  # b as the weighted fit to the labelled proxies has it
+    weights: Array  # W
+    labels_only: Array  # a as the weighted fit has it; a learned control variate moves `theta`
+
+
+# --------------------------------------------------------------------------------------------------
+# The tuning matrix and the covariance of an estimate with a control variate.
 
 TUNINGS = ("diagonal", "full", "identity", "zero")
 # The paper's B and variance are distrusted below this share of their influence forms.

@@ -5,12 +5,47 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
 
-from ..kernels.products import stored
+from ..kernels.arithmetic import stored
 from .linalg import ratio
-from .random import uniform
 from .rows import Values
+
+# --------------------------------------------------------------------------------------------------
+# Counter-based random numbers: SplitMix64 (Steele, Lea and Flood 2014).
+#
+# Each number depends on its key and position alone. That is several times faster on CPU than
+# `jax.random`, and a study's draws cannot change with a JAX release or setting.
+
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+PHASE_ONE, WAVES, BASELINE, FOLDS, CHOICE = range(5)  # the streams of one replication
+
+
+def _mix(bits: Array) -> Array:
+    bits = (bits ^ (bits >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> 27)) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> 31)
+
+
+def derive_key(key: ArrayLike, *path: ArrayLike) -> Array:
+    """A key for the stream that whole numbers name below `key` (or below a seed)."""
+    bits = jnp.asarray(key).astype(jnp.uint64)
+    for step in path:
+        bits = _mix(_mix(bits + GOLDEN) ^ jnp.asarray(step).astype(jnp.uint64))
+    return bits
+
+
+def uniform_numbers(key: Array, count: int) -> Array:
+    """`count` independent draws from [0, 1)."""
+    bits = _mix(key + jnp.arange(1, count + 1, dtype=jnp.uint64) * GOLDEN)
+    one_to_two = lax.bitcast_convert_type((bits >> 12) | np.uint64(0x3FF << 52), jnp.float64)
+    return one_to_two - 1
+
+
+# --------------------------------------------------------------------------------------------------
+# How the labelled units are chosen among all units, and the variance that this brings.
 
 STRIDE = 2**36  # a probability of one, in the whole numbers that keep a running total exact
 
@@ -40,7 +75,7 @@ class Independent(Draw):
 
     def select(self, key: Array, probabilities: Array, unlabelled: Array) -> Array:
         """Which units a wave draws. Each unlabelled one is drawn with its probability."""
-        return stored(unlabelled & (uniform(key, len(probabilities)) < probabilities))
+        return stored(unlabelled & (uniform_numbers(key, len(probabilities)) < probabilities))
 
 
 @dataclass(frozen=True)
@@ -54,7 +89,7 @@ class Exact(Independent):
 
     def select(self, key: Array, probabilities: Array, unlabelled: Array) -> Array:
         probabilities = jnp.where(unlabelled, probabilities, 0.0)
-        numbers, units = uniform(key, len(probabilities) + 1), len(probabilities)
+        numbers, units = uniform_numbers(key, len(probabilities) + 1), len(probabilities)
         # One array of ranks above places sorts several times faster than keys with values.
         ranks = (numbers[1:] * (2**62 // units)).astype(jnp.int64)
         order = jnp.sort(ranks * units + jnp.arange(units)) % units

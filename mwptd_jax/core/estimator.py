@@ -8,16 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..kernels.products import outer_sum, times
-from .covariance import tune
-from .influences import Control, Influences
+from ..kernels.arithmetic import outer_sum, times
+from .covariance import Control, Influences, tune
 from .linalg import ratio
-from .minimise import minimise
 from .objective import Objective
 from .rows import Rows, Values
 from .small_sample import corrected
-from .solution import Solution
-from .status import Status, first_failure
+from .solution import Solution, Status, first_failure
+from .solvers import minimise
 
 # A spread below this share of a parameter is rounding; a mean of many terms keeps two more digits.
 ROUNDING = 1e-12

@@ -11,10 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..kernels.products import stored
-from .draws import bessel
+from ..kernels.arithmetic import stored
+from .draws import bessel, uniform_numbers
 from .linalg import ratio
-from .random import uniform
 from .rows import Values
 
 SURVEY_WEIGHT = "~survey"  # an entry of every row of a survey, with a mean of one
@@ -87,7 +86,7 @@ class WithReplacement(NamedTuple):
         return wanted
 
     def __call__(self, key: Array, size: int, available: int) -> Redrawn:
-        return Redrawn(stored((uniform(key, size) * available).astype(jnp.int32)), Frame())
+        return Redrawn(stored((uniform_numbers(key, size) * available).astype(jnp.int32)), Frame())
 
 
 @jax.tree_util.register_dataclass
@@ -223,7 +222,7 @@ class Resurvey(NamedTuple):
 
     def __call__(self, key: Array, size: int, available: int) -> Redrawn:
         place, count = self.frame.of_unit, len(self.room)
-        choice, offset = uniform(key, 2 * count).reshape(2, count)
+        choice, offset = uniform_numbers(key, 2 * count).reshape(2, count)
         chosen = self.first + (choice * self.choices).astype(int)
         start, rows = self.starts[chosen], jnp.diff(self.starts)[chosen]
         step = rows / self.room

@@ -1,4 +1,4 @@
-"""A per-row loss of a flat parameter vector, and its weighted sums and derivatives."""
+"""What a fit solves: a loss of each row, estimating equations, or a loss of all rows at once."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,9 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..kernels.products import outer_sum, times
+from ..kernels.arithmetic import outer_sum, times
 from .linalg import Basis, ratio
 from .rows import Columns, Rows, block_sum
+
+# --------------------------------------------------------------------------------------------------
+# A per-row loss of a flat parameter vector, and its weighted sums and derivatives.
 
 FULL_PRECISION = 1e-15
 MOST_NUMBERS = 2**23  # in one intermediate of a batch of derivatives
@@ -243,3 +246,231 @@ class Reweighted(Generic[Result]):
         columns, weights, *rest = arguments[self.place :]
         reweighted = weights * columns[self.entry]
         return self.function(*arguments[: self.place], columns, reweighted, *rest)
+
+
+# --------------------------------------------------------------------------------------------------
+# Estimating equations: the parameters make the mean of a per-row vector zero.
+
+
+@dataclass(frozen=True)
+class Equations(Objective):
+    """`loss` returns the vector, which takes a gradient's place. Its Jacobian is the Hessian."""
+
+    has_value: ClassVar[bool] = False
+    has_row_hessians: ClassVar[bool] = False
+
+    def row_values(self, theta: Array, columns: Columns) -> Array:
+        """A fixed combination of each row's equations."""
+        return jnp.sqrt(1.0 + jnp.arange(self.size)) @ self.row_gradients(theta, columns)
+
+    def row_gradients(self, theta: Array, columns: Columns) -> Array:
+        return jax.vmap(self.loss, (None, 0), 1)(theta, columns)
+
+    def row_slopes(self, theta: Array, columns: Columns, direction: Array) -> Array:
+        return direction @ self.row_gradients(theta, columns)
+
+    def _evaluate(self, theta: Array, columns: Columns, weights: Array) -> Evaluation:
+        values = self.row_gradients(theta, columns)
+        return Evaluation(jnp.zeros(()), jnp.abs(values) @ weights, values @ weights)
+
+    def tilted(self, entry: str) -> Self:
+        return replace(self, loss=_Shifted(self.loss, entry))
+
+
+@dataclass(frozen=True)
+class _Shifted:
+    equations: Callable[[Array, Columns], Array]
+    entry: str
+
+    def __call__(self, theta: Array, row: Columns) -> Array:
+        return self.equations(theta, row) + row[self.entry]
+
+
+# --------------------------------------------------------------------------------------------------
+# Objectives in which rows interact, such as a partial likelihood or a mean over pairs.
+#
+# With F(θ, w) = Σw · f(θ, w / Σw), a row's loss is ∂F/∂w_i, and its gradient ∂∇F/∂w_i (Hampel
+# 1974). Where f is a weighted sum, these are the row's own loss and gradient.
+
+# Every weight gains this share, so that f can take the log of a sum over rows that do not count.
+VANISHING = 1e-30
+COUNTS_ABOVE = 1e-20
+
+
+@dataclass(frozen=True)
+class JointObjective(Objective):
+    """`loss` is f(θ, columns, weights). Rows' gradients exist only `around` some weighted rows."""
+
+    context: tuple[Columns, Array] | None = None
+
+    has_row_hessians: ClassVar[bool] = False
+    has_row_curvatures: ClassVar[bool] = False  # a row's part of the curvature can have any sign
+    rows_interact: ClassVar[bool] = True
+
+    @property
+    def block(self) -> int:
+        return 2**62
+
+    def around(self, rows: Rows, weights: Array) -> Self:
+        return replace(self, context=(rows.columns, rows.spread(weights)))
+
+    def alone(self) -> Self:
+        return replace(self, context=None)
+
+    def total(self, theta: Array, columns: Columns, weights: Array) -> Array:
+        mass = weights.sum()
+        return mass * self.loss(theta, columns, weights / mass + VANISHING)
+
+    def _evaluate(self, theta: Array, columns: Columns, weights: Array) -> Evaluation:
+        value, (gradient, losses) = jax.value_and_grad(self.total, (0, 2))(theta, columns, weights)
+        return Evaluation(value, jnp.abs(losses) @ weights, gradient)
+
+    def expand(self, theta: Array, columns: Columns, weights: Array) -> tuple[Evaluation, Array]:
+        evaluation, slope = jax.linearize(lambda t: self._evaluate(t, columns, weights), theta)
+        return evaluation, self._on_axes(lambda axis: slope(axis).gradient, len(weights))
+
+    def joined(self, columns: Columns) -> tuple[Columns, Array, int]:
+        """The context's rows and weights, and how many of them, at the end, are `columns`.
+
+        Other rows than the context's own join it with no weight.
+        """
+        count = Rows(columns).length
+        known, weights = self.context or (columns, jnp.full(count, 1 / count))
+        if columns is not known:
+            known = {name: jnp.concatenate([known[name], columns[name]]) for name in known}
+            weights = jnp.pad(weights, (0, count))
+        return known, weights, count
+
+    def row_values(self, theta: Array, columns: Columns) -> Array:
+        known, weights, count = self.joined(columns)
+        return jax.grad(self.total, 2)(theta, known, weights)[-count:]
+
+    def row_gradients(self, theta: Array, columns: Columns) -> Array:
+        values, slope = jax.linearize(lambda theta: self.row_values(theta, columns), theta)
+        return self._on_axes(slope, len(values))
+
+    def _on_axes(self, slope: Callable[[Array], Array], rows: int) -> Array:
+        batch = min(max(MOST_NUMBERS // rows, 1), self.size)
+        if batch == self.size:
+            return jax.vmap(slope)(jnp.eye(self.size))
+        return lax.map(slope, jnp.eye(self.size), batch_size=batch)
+
+    def tilted(self, entry: str) -> Self:
+        return replace(self, loss=_JointlyTilted(self.loss, entry))
+
+    def weighted_by(self, entry: str) -> Self:
+        loss = _Reweighted(JointObjective(self.loss, self.size), entry)
+        return replace(self, loss=loss, weight_entry=entry)
+
+
+@dataclass(frozen=True)
+class _JointlyTilted:
+    function: Callable[[Array, Columns, Array], Array]
+    entry: str
+
+    def __call__(self, theta: Array, columns: Columns, weights: Array) -> Array:
+        return self.function(theta, columns, weights) + weights @ columns[self.entry] @ theta
+
+
+@dataclass(frozen=True)
+class _Reweighted:
+    objective: JointObjective
+    entry: str
+
+    def __call__(self, theta: Array, columns: Columns, weights: Array) -> Array:
+        return self.objective.total(theta, columns, weights * columns[self.entry])
+
+
+# --------------------------------------------------------------------------------------------------
+# Losses in which each row involves only a few of the parameters.
+
+PLACES = "~places"  # (rows, k) the positions of each row's parameters; `size` is a constant zero
+
+
+@dataclass(frozen=True)
+class SparseObjective(Objective):
+    """`loss` gets the k parameters that its row names. Sums take k² numbers a row, not size²."""
+
+    def _own(self, theta: Array, columns: Columns) -> Array:
+        return jnp.append(theta, 0.0)[columns[PLACES]]
+
+    def _own_gradients(self, theta: Array, columns: Columns) -> Array:
+        return jax.vmap(jax.grad(self.loss))(self._own(theta, columns), columns)
+
+    def _matrix(self, blocks: Array, columns: Columns, weights: Array) -> Array:
+        """The weighted sum of each row's (k, k) block, put in its place."""
+        places, whole = columns[PLACES], jnp.zeros((self.size + 1,) * 2)
+        whole = whole.at[places[:, :, None], places[:, None]].add(weights[:, None, None] * blocks)
+        return whole[:-1, :-1]
+
+    def row_loss(self, theta: Array, row: Columns) -> Array:
+        return self.loss(self._own(theta, row), row)
+
+    def evaluate(self, theta: Array, columns: Columns, weights: Array) -> Evaluation:
+        return self._evaluate(theta, columns, weights)
+
+    def expand(self, theta: Array, columns: Columns, weights: Array) -> tuple[Evaluation, Array]:
+        blocks = jax.vmap(jax.hessian(self.loss))(self._own(theta, columns), columns)
+        return self._evaluate(theta, columns, weights), self._matrix(blocks, columns, weights)
+
+    def row_gradients(self, theta: Array, columns: Columns) -> Array:
+        own, places = self._own_gradients(theta, columns), columns[PLACES]
+        every = jnp.arange(self.size)[:, None]
+        parts = (
+            jnp.where(every == p[None], g[None], 0.0) for p, g in zip(places.T, own.T, strict=True)
+        )
+        return sum(parts, jnp.zeros(()))
+
+    def gradients(self, theta: Array, rows: Rows, matrix: Array | None = None) -> Array:
+        if rows.grouping is None:
+            return super().gradients(theta, rows, matrix)
+        cells = rows.columns[PLACES], rows.grouping.unit[:, None]
+        own = self._own_gradients(theta, rows.columns)
+        gradients = jnp.zeros((self.size, rows.units)).at[cells].add(own, mode="drop")
+        return gradients if matrix is None else matrix @ gradients
+
+    def gradient_moment(self, theta: Array, rows: Rows, weights: Array) -> Array:
+        if rows.grouping is not None:
+            return super().gradient_moment(theta, rows, weights)
+        own = self._own_gradients(theta, rows.columns)
+        return self._matrix(own[:, :, None] * own[:, None], rows.columns, rows.spread(weights))
+
+
+# --------------------------------------------------------------------------------------------------
+# A smooth function of weighted means, such as an F1 score, as the minimum of an objective.
+
+Statistic = Callable[[Columns, Array], Array]  # of the columns, and weights that sum to one
+
+
+@dataclass(frozen=True)
+class DistanceFrom:
+    """The loss of a `JointObjective` whose parameters are the statistic's values.
+
+    A row's gradient is then its influence by the delta method, however many means lie behind it.
+    """
+
+    statistic: Statistic
+
+    def __call__(self, theta: Array, columns: Columns, weights: Array) -> Array:
+        return jnp.sum((theta - self.statistic(columns, weights)) ** 2) / 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ratios(JointObjective):
+    """Statistics that are ratios. As in Fieller's test, a hypothesis scales the denominator."""
+
+    log_denominators: Statistic
+
+    has_row_curvatures: ClassVar[bool] = True
+
+    def row_curvatures(
+        self, theta: Array, columns: Columns, bread: Array, paths: Array
+    ) -> tuple[Array, Array]:
+        """Each row's share of each denominator."""
+        known, weights, count = self.joined(columns)
+        shares = jax.jacrev(self.log_denominators, 1)(known, weights / weights.sum() + VANISHING)
+        return shares[:, -count:], 0 * shares[:, -count:]
+
+    def weighted_by(self, entry: str) -> Self:
+        weighted = Reweighted(self.log_denominators, entry, 0)
+        return replace(super().weighted_by(entry), log_denominators=weighted)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..kernels.products import stored
+from ..kernels.arithmetic import stored
 
 Tree = TypeVar("Tree")
 Values = Any  # a JAX or a NumPy array, in code that serves both

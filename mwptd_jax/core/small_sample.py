@@ -4,13 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..kernels.products import outer_sum, times
-from .covariance import Tuned
-from .influences import Control
+from ..kernels.arithmetic import outer_sum, times
+from .covariance import Control, Tuned
 from .linalg import inverse, ratio
 from .objective import Objective
 from .rows import Columns, Rows
-from .whitening import whitened
+from .solvers import whitened
 
 MOST_LEVERAGE = 0.9
 

@@ -21,7 +21,7 @@ class Errors(NamedTuple):
     rest: Values  # (d, d) the covariance that all other units add
     survey: Values | None = None  # (2, d, d) covariances by a survey's design, and without it
     tuned: Values | None = None  # (d, labels) (W - 1)Ωb, if these labels chose Ω
-    profile: Values | None = None  # (2, d, steps) a kinked loss's deviates along `profile.STEPS`
+    profile: Values | None = None  # (2, d, steps) a kinked loss's deviates along `score_test.STEPS`
 
     def combined(self, rows: Values) -> "Errors":
         survey = None if self.survey is None else rows[None] @ self.survey @ rows.T[None]

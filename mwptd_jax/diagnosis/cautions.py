@@ -1,11 +1,11 @@
-"""What a reader of a fit has to know: notes, and warnings that the interval may not hold."""
+"""What a reader of a fit has to know: why it failed, or why its interval may not hold."""
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, SupportsInt
 
 import numpy as np
 
-from ..core import Estimate, ProxyFit, Rows, Status
+from ..core import Estimate, ProxyFit, Rows, Solution, Status
 from ..core.estimator import ROUNDING
 from ..core.terms import Terms
 from ..core.weaknesses import (
@@ -24,7 +24,33 @@ from ..preparation.imputers import gold_entries
 from ..preparation.problem import Problem
 from ..results import Diagnostics
 from ..results.uncertainty import critical_value
-from .failures import explain
+
+# --------------------------------------------------------------------------------------------------
+# Statuses in words.
+
+LEAST_BLAME = 0.02  # of the largest; a smaller part in the failure is likely to be rounding
+
+
+def explain(status: SupportsInt, solution: Solution, problem: Problem) -> str:
+    """Why a minimisation failed, naming the parameters at fault."""
+    blame = np.nan_to_num(np.asarray(solution.blame))
+    terms = listed(np.array(problem.names, object)[blame >= LEAST_BLAME * blame.max()], 12)
+    failure, remedies = Status(int(status)), problem.model.remedies
+    return {
+        Status.NOT_CONVERGED: f"the solver did not converge. {remedies.no_convergence}",
+        Status.NOT_FINITE: "the loss or its derivatives are NaN or infinite",
+        Status.SINGULAR: f"the terms {terms} are collinear (or the loss is not convex in them). "
+        "Drop or combine some of them; centre any that lies far from zero",
+        Status.IDLE_PARAMETER: f"no row informs {terms}: the term is always zero, or the loss "
+        "does not curve in it",
+        Status.SEPARATION: f"the loss keeps falling as {terms} run to infinity. This is "
+        f"separation: {remedies.separation}",
+        Status.TOO_FEW_LABELS: "there are no more labels than parameters",
+    }.get(failure, failure.name.lower())
+
+
+# --------------------------------------------------------------------------------------------------
+# What a reader of a fit has to know: notes, and warnings that the interval may not hold.
 
 # Below either of these a Wald interval covers too little, though it is not useless.
 COMFORTABLE_LABELS = 200

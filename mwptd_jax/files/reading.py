@@ -1,11 +1,13 @@
 """Read a table from any supported format."""
 
+import csv
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
-from typing import Unpack
+from typing import TextIO, Unpack
 
 import numpy as np
 import pandas as pd
@@ -13,18 +15,116 @@ import pandas as pd
 from ..arguments import FilePath
 from ..errors import InputError
 from .cells import Interpreter, stripped_cells
-from .delimited import read_delimited
-from .formats import check_limit, readable_format
-from .guard import unguard
-from .header import column_names
-from .json_files import read_json, read_json_lines
-from .parquet import read_parquet
-from .paths import with_items
-from .rds import read_rds
-from .readstat import read_statistical
+from .formats import LIMITS, check_limit, open_text, readable_format
+from .header import (
+    SEARCHED_ROWS,
+    NumberedRow,
+    column_names,
+    count_expected,
+    find_header,
+    table_from_records,
+    unguard,
+)
+from .json_files import read_json, read_json_lines, with_items
 from .request import PackedCells, RawTable, Request, TableOptions
-from .spreadsheets import read_ods, read_xls
-from .workbook import read_workbook
+from .typed import read_parquet, read_rds, read_statistical
+from .workbook import read_ods, read_workbook, read_xls
+
+# --------------------------------------------------------------------------------------------------
+# Read CSV and TSV.
+#
+# The standard library's reader is used rather than pandas', which pads short rows without a word
+# and cannot say on which line a value stood.
+
+_EXCEL_HINT = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
+
+
+def read_delimited(path: Path, request: Request) -> RawTable:
+    previous_limit = csv.field_size_limit(LIMITS["characters in a cell"])
+    try:
+        with open_text(path, request.encoding) as text:
+            hint = _EXCEL_HINT.fullmatch(text.readline(20))
+            skip = 1 if hint else 0
+            candidates = "\t,;|" if readable_format(path) == "tsv" else ",;\t|"
+            delimiter = request.delimiter or (hint[1] if hint else None)
+            delimiter = delimiter or max(candidates, key=lambda mark: _merit(text, mark, request))
+            records = (_indented_records if request.verbatim else _records)(text, delimiter, skip)
+            return table_from_records(records, request, delimiter)
+    finally:
+        csv.field_size_limit(previous_limit)
+
+
+def _records(text: TextIO, delimiter: str, skip: int = 0) -> Iterator[NumberedRow]:
+    return _split(islice(_lines(text, delimiter), skip, None), delimiter, skip)
+
+
+def _lines(text: TextIO, delimiter: str) -> Iterator[str]:
+    """The lines from the first. A long one is read only while its cells are within the limits."""
+    text.seek(0)
+    longest = LIMITS["characters in a cell"]
+    while line := text.readline(longest):
+        while line[-1] not in "\r\n" and (rest := text.readline(len(line))):
+            line += rest
+            check_limit("columns", len(next(csv.reader([line], delimiter=delimiter))))
+        yield line
+
+
+def _indented_records(text: TextIO, delimiter: str, skip: int) -> Iterator[NumberedRow]:
+    """The same records with the spaces that start a cell, unless these only precede a quote."""
+    pending: list[str] = []
+
+    def remembered_lines() -> Iterator[str]:
+        for line in islice(_lines(text, delimiter), skip, None):
+            pending.append(line)
+            yield line
+
+    passed = skip
+    for line, cells in _split(remembered_lines(), delimiter, skip):
+        source = pending[line - 1 - passed :]
+        passed += len(pending)
+        pending.clear()
+        if any(part.startswith(" ") or delimiter + " " in part for part in source):
+            spaced = next(csv.reader(source, delimiter=delimiter))
+            if len(spaced) == len(cells):
+                pairs = zip(spaced, cells, strict=True)
+                cells = [wide if wide.lstrip(" ") == cell else cell for wide, cell in pairs]
+        yield line, cells
+
+
+def _split(lines: Iterator[str], delimiter: str, skip: int) -> Iterator[NumberedRow]:
+    reader = csv.reader(lines, delimiter=delimiter, strict=True, skipinitialspace=delimiter != " ")
+    line = skip + 1
+    try:
+        for cells in reader:
+            if cells and (cells[0].strip(" \t\xa0\x1a") or "".join(cells[1:]).strip()):
+                yield line, cells
+            line = skip + reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(
+            f"The row that starts on line {line} cannot be read ({error}). Look for a quote that "
+            'is not closed; a quote inside a quoted value is written twice ("").'
+        ) from None
+
+
+def _merit(text: TextIO, delimiter: str, request: Request) -> tuple[int, ...]:
+    """How well the delimiter splits the first rows into a table. Larger is better."""
+    records: list[NumberedRow] = []
+    with suppress(InputError):  # a wrong delimiter trips over quotes; judge the rows before that
+        for record in islice(_records(text, delimiter), SEARCHED_ROWS):
+            records.append(record)
+    at = find_header(records, request)
+    if at < 0:
+        return (-1,)
+    header = records[at][1]
+    regular = sum(len(cells) == len(header) for _, cells in records[at:])
+    is_split = len(header) > 1
+    is_unmixed = not re.search(r"[;\t]", "".join(header))
+    mostly_regular = 2 * regular > len(records) - at
+    return count_expected(header, request), is_split, is_unmixed, mostly_regular, regular
+
+
+# --------------------------------------------------------------------------------------------------
+# Read a table from any supported format.
 
 _READERS = {
     "csv": read_delimited,

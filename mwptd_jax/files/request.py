@@ -1,15 +1,18 @@
-"""What a caller asks of a file, and what a format's reader hands back."""
+"""What is asked of a file, what a format's reader hands back, and what a sheet asks of people."""
 
 import datetime
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypedDict
+from typing import Literal, TypedDict
 
 import pandas as pd
 
 from ..errors import InputError
 from ..messages import file_option
+
+# --------------------------------------------------------------------------------------------------
+# What a caller asks of a file, and what a format's reader hands back.
 
 HALF_CHARACTERS = "backslashreplace"  # a log cut inside an emoji has no UTF-8 form
 
@@ -173,3 +176,34 @@ def cell_text(value: object, decimal: str | None = None) -> str:
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")
     return str(value)
+
+
+# --------------------------------------------------------------------------------------------------
+# What a sheet asks of those who label.
+
+
+@dataclass(frozen=True)
+class Question:
+    """A gold column, and the answers to offer for it.
+
+    Attributes:
+        name: The gold column.
+        kind: What it holds.
+        choices: The answers in its dropdown. With none, there is no dropdown.
+        is_closed: No other answer would be recorded. Otherwise the choices are only those known.
+    """
+
+    name: str
+    kind: Literal["number", "text", "vector"] = "number"
+    choices: tuple[str | float, ...] = ()
+    is_closed: bool = False
+
+    @property
+    def choice_texts(self) -> list[str]:
+        """The choices as a person would type them."""
+        return [answer_text(choice) for choice in self.choices]
+
+
+def answer_text(value: object) -> str:
+    """A label as a person would type it: 1 rather than 1.0."""
+    return repr(float(value)).removesuffix(".0") if isinstance(value, float) else str(value)

@@ -1,7 +1,11 @@
-"""Read and write xlsx workbooks with openpyxl."""
+"""Read workbooks, and write xlsx ones that are fit to label in."""
 
+import io
 import math
+import re
+import textwrap
 import traceback
+import unicodedata
 import warnings
 import zipfile
 from collections.abc import Generator, Iterable, Iterator, Sequence
@@ -12,17 +16,39 @@ from typing import TYPE_CHECKING
 from xml.etree import ElementTree
 
 from ..errors import InputError, warn
+from ..large_cells import EXACT_WHOLE
 from .formats import check_limit, optional_module, refusing_damage
-from .grid import choose_sheet, table_from_records
-from .guard import looks_like_formula
-from .header import NumberedRow, is_used
-from .request import RawTable, Request, cell_text
-from .xlsx_text import escaped, unescaped
+from .header import NumberedRow, choose_sheet, is_used, looks_like_formula, table_from_records
+from .request import Question, RawTable, Request, cell_text
 
 if TYPE_CHECKING:
     from openpyxl import Workbook
     from openpyxl.cell import Cell
     from openpyxl.worksheet.worksheet import Worksheet
+    from xlrd.sheet import Cell as XlsCell
+
+# --------------------------------------------------------------------------------------------------
+# Characters that XML cannot carry, which an xlsx cell spells as `_xHHHH_`.
+
+# The carriage return is among them, as XML parsers turn it into a line feed.
+_UNSAFE = "[\x01-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]"
+# An underscore is escaped where it would otherwise seem to start an escape.
+_TO_ESCAPE = re.compile(rf"{_UNSAFE}|_(?=x[0-9A-Fa-f]{{4}}(?:_|{_UNSAFE}))")
+# Only what a writer must escape: openpyxl has already turned `_x005F_x0041_` into `_x0041_` in
+# the strings that Excel shares between cells, and that must not become "A".
+_ESCAPED = re.compile(r"_x((?i:005F|000[1-9A-F]|001[0-9A-F]|D[89A-F][0-9A-F]{2}|FFF[EF]))_")
+
+
+def escaped(text: str) -> str:
+    return _TO_ESCAPE.sub(lambda match: f"_x{ord(match[0]):04X}_", text)
+
+
+def unescaped(text: str) -> str:
+    return _ESCAPED.sub(lambda match: chr(int(match[1], 16)), text) if "_x" in text else text
+
+
+# --------------------------------------------------------------------------------------------------
+# Read and write xlsx workbooks with openpyxl.
 
 EXCEL_ROWS, EXCEL_COLUMNS, EXCEL_CHARACTERS, EXCEL_DIGITS = 1_048_576, 16_384, 32_767, 15
 _SHORTENED_FROM = 10**11  # the General format shows this as 1E+11
@@ -179,3 +205,192 @@ def fill_cell(cell: "Cell", value: object, column: str) -> None:
             cell.alignment = optional_module("openpyxl.styles").Alignment(wrap_text=True)
         if looks_like_formula(str(value)):
             cell.quotePrefix = True
+
+
+# --------------------------------------------------------------------------------------------------
+# Make a worksheet fit to label in: widths, wrapping, a header that stands out, and dropdowns.
+
+CHOICES_SHEET = "mwptd_choices"
+
+_NARROWEST, _NARROWEST_ANSWER, _WIDE, _WIDEST = 8, 14, 60, 110  # in characters
+_LONG_TEXT = 1200  # about what a wide cell shows at Excel's greatest row height
+_NUMBER_WIDTH = 12  # the General format rounds to this, however wide the column
+_LINE_HEIGHT, _TALLEST = 15, 409  # in points; the second is Excel's limit
+_INLINE_LIST = 255  # Excel calls a workbook with a longer one damaged
+# What every locale reads alike inside a list: words, and short whole numbers.
+_INLINE_CHOICE = re.compile(r"[^\W\d_]([\w -]*\w)?|0|[1-9][0-9]{0,8}")
+_HEADER_COLOUR, _ANSWER_COLOUR = "FFD9E1F2", "FFFFF8DC"
+
+
+def lay_out(sheet: "Worksheet", questions: Sequence[Question]) -> None:
+    """Dress a filled worksheet, whose last columns are those of `questions`."""
+    styles = optional_module("openpyxl.styles")
+    wrapped = styles.Alignment(wrap_text=True, vertical="top")
+    rule = styles.Side(style="thin", color="FFBFBFBF")
+    ruled = styles.Border(left=rule, right=rule, bottom=rule)
+    tinted = styles.PatternFill("solid", fgColor=_ANSWER_COLOUR)
+    asked = dict(enumerate(questions, start=sheet.max_column - len(questions) + 1))
+    for header, *cells in sheet.iter_cols():
+        question = asked.get(header.column)
+        header.font = styles.Font(name=header.font.name, size=header.font.size, bold=True)
+        header.fill = styles.PatternFill("solid", fgColor=_HEADER_COLOUR)
+        for cell in (header, *cells):
+            cell.alignment, cell.border = wrapped, ruled
+        shown = [header.value, *(question.choice_texts if question else ())]
+        shown += [_shown(cell.value, cell.data_type) for cell in cells]
+        narrowest = _NARROWEST_ANSWER if question else _NARROWEST
+        sheet.column_dimensions[header.column_letter].width = _width(shown, narrowest)
+        if question is None:
+            continue
+        for cell in cells:
+            cell.fill = tinted
+            if question.kind != "number":  # or the category 1-2 would become a date
+                cell.number_format = "@"
+        if question.choices and cells:
+            _add_dropdown(sheet, question, f"{cells[0].coordinate}:{cells[-1].coordinate}")
+    _fit_heights(sheet)
+    sheet.print_title_rows = "1:1"
+
+
+def _shown(value: object, data_type: str) -> str:
+    text = "" if value is None else str(value)
+    return text[:_NUMBER_WIDTH] if data_type == "n" and not isinstance(value, int) else text
+
+
+def _width(texts: Sequence[str], narrowest: int) -> int:
+    widest = _WIDEST if max(map(len, texts)) > _LONG_TEXT else _WIDE
+    lines = {line[:widest] for text in texts for line in text.splitlines()}
+    needed = max(map(_printed_width, lines), default=0) + 3
+    return min(max(needed, narrowest), widest)
+
+
+def _fit_heights(sheet: "Worksheet") -> None:
+    """Excel would fit a row to its wrapped text on opening the file, but LibreOffice does not."""
+    widths = [int(sheet.column_dimensions[cell.column_letter].width) for cell in sheet[1]]
+    for row in sheet.iter_rows():
+        texts = [str(cell.value or "") if cell.data_type == "s" else "" for cell in row]
+        if (lines := max(map(_count_lines, texts, widths))) > 1:
+            sheet.row_dimensions[row[0].row].height = min(_LINE_HEIGHT * lines + 3, _TALLEST)
+
+
+def _count_lines(text: str, width: int) -> int:
+    count = 0
+    for line in text[: width * _TALLEST // _LINE_HEIGHT].splitlines():
+        printed = _printed_width(line)
+        count += len(textwrap.wrap(line, width * len(line) // printed)) if printed > width else 1
+    return count
+
+
+def _printed_width(line: str) -> int:
+    return sum(2 if unicodedata.east_asian_width(letter) in "WF" else 1 for letter in line)
+
+
+def _add_dropdown(sheet: "Worksheet", question: Question, cells: str) -> None:
+    advice = "Leave the cell empty if none fits." if question.is_closed else "Keep it all the same?"
+    dropdown = optional_module("openpyxl.worksheet.datavalidation").DataValidation(
+        type="list",
+        formula1=_source_of_choices(sheet, question),
+        allow_blank=True,
+        showErrorMessage=True,
+        errorStyle="stop" if question.is_closed else "warning",
+        errorTitle="Not in the list",
+        error=f"This is not one of the listed answers. {advice}",
+    )
+    dropdown.add(cells)
+    sheet.add_data_validation(dropdown)
+
+
+def _source_of_choices(sheet: "Worksheet", question: Question) -> str:
+    """A short plain list stands in the formula. Any other goes on a hidden worksheet."""
+    texts = question.choice_texts
+    if all(map(_INLINE_CHOICE.fullmatch, texts)) and len(",".join(texts)) <= _INLINE_LIST - 2:
+        return f'"{",".join(texts)}"'
+    book = sheet.parent
+    is_first = CHOICES_SHEET not in book.sheetnames
+    lists = book.create_sheet(CHOICES_SHEET) if is_first else book[CHOICES_SHEET]
+    lists.sheet_state = "hidden"
+    column = 1 if is_first else lists.max_column + 1
+    for row, choice in enumerate(question.choices, start=1):
+        fill_cell(lists.cell(row, column), choice, question.name)
+    letter = lists.cell(1, column).column_letter
+    return f"{CHOICES_SHEET}!${letter}$1:${letter}${len(texts)}"
+
+
+# --------------------------------------------------------------------------------------------------
+# Read .xls with xlrd, and .ods with calamine. (calamine reads an .xls error cell as blank.)
+
+_ERROR_CELL = re.compile(rb'<table:table-cell [^>]*calcext:value-type="error"[^>]*>')
+_STORED_VALUE = re.compile(rb' (?:office|calcext):(?:string-value|value|value-type)="[^"]*"')
+
+
+def read_xls(path: Path, request: Request) -> RawTable:
+    xlrd = optional_module("xlrd")
+
+    def value(cell: "XlsCell") -> object:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
+            return moment.time() if 0 <= cell.value < 1 else moment
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[cell.value]
+        return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
+
+    def records(title: str) -> Iterator[NumberedRow]:
+        return _records_of_values(
+            (map(value, row) for row in book.sheet_by_name(title).get_rows()), request
+        )
+
+    content = path.read_bytes()
+    with refusing_damage(".xls workbook", SAVE_AGAIN):
+        book = xlrd.open_workbook(
+            file_contents=content, logfile=io.StringIO(), encoding_override=request.encoding
+        )
+        visible = {sheet.name: sheet.visibility == 0 for sheet in book.sheets()}
+        return table_from_records(records(choose_sheet(visible, records, request)), request)
+
+
+def read_ods(path: Path, request: Request) -> RawTable:
+    calamine = optional_module("python_calamine")
+
+    def records(title: str) -> Iterator[NumberedRow]:
+        sheet = book.get_sheet_by_name(title)
+        last_row, last_column = sheet.end or (0, 0)
+        check_limit("workbook cells", (last_row + 1) * (last_column + 1))
+        return _records_of_values(sheet.to_python(skip_empty_area=False), request)
+
+    content = path.read_bytes()
+    with refusing_damage(".ods workbook", SAVE_AGAIN):
+        book = calamine.CalamineWorkbook.from_filelike(_with_errors_as_text(content))
+        shown = calamine.SheetVisibleEnum.Visible
+        visible = {sheet.name: sheet.visible == shown for sheet in book.sheets_metadata}
+        return table_from_records(records(choose_sheet(visible, records, request)), request)
+
+
+def _with_errors_as_text(content: bytes) -> io.BytesIO:
+    """LibreOffice stores a blank or 0 as the value of #DIV/0!, and calamine would read that."""
+
+    def as_text(cell: re.Match[bytes]) -> bytes:
+        return _STORED_VALUE.sub(b"", cell[0]).replace(b" ", b' office:value-type="string" ', 1)
+
+    copy = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(content)) as archive, zipfile.ZipFile(copy, "w") as mended:
+        check_limit("bytes of unpacked workbook", sum(m.file_size for m in archive.infolist()))
+        for name in archive.namelist():
+            mended.writestr(name, _ERROR_CELL.sub(as_text, archive.read(name)))
+    copy.seek(0)
+    return copy
+
+
+def _records_of_values(rows: Iterable[Iterable[object]], request: Request) -> Iterator[NumberedRow]:
+    characters = 0
+    for line, row in enumerate(rows, start=1):
+        cells = [cell_text(_whole_if_exact(value), request.decimal) for value in row]
+        characters += sum(map(len, cells))
+        check_limit("bytes of unpacked workbook", characters)  # cells can share one long string
+        if any(map(str.strip, cells)):
+            yield line, cells
+
+
+def _whole_if_exact(value: object) -> object:
+    if isinstance(value, float) and value.is_integer() and abs(value) <= EXACT_WHOLE:
+        return int(value)
+    return value

@@ -3,8 +3,12 @@
 import csv
 import json
 import math
+import os
+import secrets
+import shutil
+import sys
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -12,13 +16,78 @@ import pandas as pd
 
 from ..arguments import FilePath
 from ..errors import InputError, listed
-from .atomic import atomic_file
 from .formats import format_of, optional_module
-from .guard import guard
-from .questions import Question
-from .request import HALF_CHARACTERS, cell_text, whole_characters
-from .workbook import EXCEL_COLUMNS, EXCEL_ROWS, new_workbook, save_workbook
-from .workbook_layout import lay_out
+from .header import guard
+from .request import HALF_CHARACTERS, Question, cell_text, whole_characters
+from .workbook import EXCEL_COLUMNS, EXCEL_ROWS, lay_out, new_workbook, save_workbook
+
+# --------------------------------------------------------------------------------------------------
+# Files that appear whole or not at all.
+
+SCRATCH_BYTES = 18  # by which the scratch file's name can be longer than the file's
+
+
+class WriteFailure(OSError):
+    """The system did not let a file be written."""
+
+
+@contextmanager
+def atomic_file(path: Path, *, overwrite: bool) -> Iterator[Path]:
+    """Yield a scratch file that becomes `path` if the block succeeds.
+
+    Without `overwrite`, raises FileExistsError if `path` exists by then. Any other error of the
+    system is raised as a `WriteFailure`.
+    """
+    try:
+        yield from _scratch_file(Path(os.path.realpath(path)), overwrite)
+    except FileExistsError:
+        raise
+    except OSError as error:
+        raise WriteFailure(error.errno, error.strerror or str(error)) from error
+
+
+def _scratch_file(path: Path, overwrite: bool) -> Iterator[Path]:
+    scratch = path.with_name(f".{path.name[:40]}.{secrets.token_hex(6)}.tmp")
+    scratch.touch(exist_ok=False)
+    try:
+        yield scratch
+        _flush(scratch, os.O_RDWR)
+        if overwrite:
+            with suppress(OSError):
+                shutil.copymode(path, scratch)
+            os.replace(scratch, path)
+        else:
+            _publish_new(scratch, path)
+        with suppress(OSError):  # Windows cannot open a folder
+            _flush(path.parent, os.O_RDONLY)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def _publish_new(scratch: Path, path: Path) -> None:
+    try:
+        os.link(scratch, path)  # unlike a rename, this fails if the name is taken
+    except OSError:
+        if path.exists():
+            raise FileExistsError(path) from None
+        os.rename(scratch, path)  # FAT and some network drives have no hard links
+
+
+def _flush(path: Path, mode: int) -> None:
+    descriptor = os.open(path, mode)
+    try:
+        os.fsync(descriptor)
+        if sys.platform == "darwin":  # where fsync leaves the data in the drive's cache
+            import fcntl
+
+            with suppress(OSError):  # network drives do not support it
+                fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+    finally:
+        os.close(descriptor)
+
+
+# --------------------------------------------------------------------------------------------------
+# Write a table in any supported format, whole or not at all.
 
 _BATCH_ROWS = 10_000
 

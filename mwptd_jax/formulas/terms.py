@@ -1,23 +1,81 @@
-"""From a formula's terms to row entries and the products of them that make the design matrix."""
+"""From a formula's text to the entries of rows, and the products of them that are its terms."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from formulaic import SimpleFormula, model_matrix
+from formulaic import Formula, SimpleFormula, model_matrix
 from formulaic.parser.types import Factor, Term
 
 from ..core.rows import Columns
 from ..errors import InputError
 from ..tables import Views
-from .comparisons import Doubt
-from .expressions import formula_errors, is_literal
+from .coding import Doubt
+from .dialects import refuse_foreign_syntax
+from .expressions import evaluate, formula_errors, is_literal, is_lookup, tree_of, variables
 from .factors import Coded, Evaluated, evaluate_factor
 from .statistics import Estimated
-from .syntax import Sides
+
+# --------------------------------------------------------------------------------------------------
+# From a formula's text to its outcome, its terms and the columns that they read.
+
+
+class Sides(NamedTuple):
+    outcome: Factor
+    terms: tuple[Term, ...]
+    offsets: tuple[Factor, ...]  # terms whose coefficient is one
+    others: tuple[Factor, ...] = ()  # further columns that a model reads, such as times
+
+    @property
+    def factors(self) -> list[Factor]:
+        every = [self.outcome, *(f for term in self.terms for f in term.factors), *self.offsets]
+        return [factor for factor in (*every, *self.others) if not is_literal(factor)]
+
+    @property
+    def offset_entries(self) -> tuple[str, ...]:
+        return tuple(offset.expr for offset in self.offsets)
+
+    def columns(self, available: Collection[str]) -> list[str]:
+        return list(dict.fromkeys(name for f in self.factors for name in variables(f, available)))
+
+
+def parse(text: str) -> Sides:
+    if not isinstance(text, str):
+        raise InputError(f'A formula is text such as "y ~ x + z", not {text!r}.')
+    return _parsed(text)
+
+
+@lru_cache(maxsize=128)
+def _parsed(text: str) -> Sides:
+    refuse_foreign_syntax(text)
+    with formula_errors(text):
+        formula = Formula(text)
+    left, right = getattr(formula, "lhs", None), getattr(formula, "rhs", None)
+    is_one = left is not None and not isinstance(left, tuple) and len(left) == 1
+    if left is None or not is_one or len(left[0].factors) != 1 or is_literal(left[0].factors[0]):
+        raise InputError(f'The formula needs one outcome, as in "y ~ x + z"; got {text!r}.')
+    terms, offsets = [], []
+    for term in () if isinstance(right, tuple) else right or ():
+        if not any(not is_lookup(f) and f.expr.startswith("offset(") for f in term.factors):
+            terms.append(term)
+        elif len(term.factors) == 1:
+            offsets.append(term.factors[0])
+        else:
+            raise InputError(f"An offset has no coefficient, so it cannot be part of {term}.")
+    if not terms:
+        raise InputError(f"The formula needs one right-hand side with a term in it: {text!r}.")
+    sides = Sides(left[0].factors[0], tuple(terms), tuple(offsets))
+    sides.columns(())  # so that an unknown function is refused before there are data
+    return sides
+
+
+# --------------------------------------------------------------------------------------------------
+# From a formula's terms to row entries and the products of them that make the design matrix.
 
 PACK_FROM = 12  # this many cheap terms are faster as one matrix than as separate columns
 PACKED = "~cheap"
@@ -140,3 +198,27 @@ def _pack(terms: EncodedFormula) -> None:
     terms.products.append(Product((PACKED,), tuple(p.positions[0] for p in simple)))
     needed = {entry for product in terms.products for entry in product.entries}
     terms.cheap = {entry: values for entry, values in terms.cheap.items() if entry in needed}
+
+
+# --------------------------------------------------------------------------------------------------
+# A formula's entries computed with JAX, for populations that are generated.
+
+_SCOPE = {
+    **{name: getattr(jnp, name) for name in ("log", "log2", "log10", "exp", "exp2", "abs")},
+    **dict.fromkeys(["I", "offset", "_as_ordered"], lambda x: x),
+    "_as_logical": lambda x: x != 0,
+    "np": jnp,
+}
+
+
+def traced_entries(
+    factors: Mapping[str, Factor], packed: tuple[str, ...], columns: Columns
+) -> Columns:
+    """Right for numeric factors that are elementwise, which the caller has to check."""
+    entries = {
+        entry: jnp.asarray(evaluate(tree_of(factor, columns), columns, _SCOPE), float)
+        for entry, factor in factors.items()
+    }
+    if packed:
+        entries[PACKED] = jnp.stack([entries[entry] for entry in packed], axis=1)
+    return entries

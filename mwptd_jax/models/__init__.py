@@ -2,17 +2,7 @@
 
 from .base import BaseModel, Encoded
 from .battles import bradley_terry
-from .builtin import (
-    FormulaModel,
-    huber,
-    logit,
-    mean,
-    mnlogit,
-    ols,
-    poisson,
-    quantile,
-    quantreg,
-)
+from .builtin import FormulaModel, huber, logit, mean, mnlogit, ols, poisson, quantile, quantreg
 from .custom import Model
 from .metrics import classification
 from .ordinal import ologit

@@ -1,23 +1,59 @@
-"""What the engine needs of a model."""
+"""What the rest of the package asks of a model."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..catalogue import Family, family_of, need_of
+from ..catalogue import PERFECT_PREDICTION, Family, family_of, need_of
 from ..core import Objective
 from ..core.rows import Columns
 from ..errors import InputError, unknown_name
-from ..formulas.comparisons import Doubt
+from ..formulas.coding import Doubt
 from ..formulas.statistics import Estimated
 from ..tables import Table, Views
 from ..tables.needs import Need
 from .parameters import Layout
-from .wording import CUSTOM, Remedies, Wording
+
+# --------------------------------------------------------------------------------------------------
+# A model in plain words, for readers who know no Python.
+
+
+class Wording(NamedTuple):
+    subject: str  # follows "estimates of", as in "the mean of score"
+    tests_zero: bool = True  # whether anyone asks if its parameters are zero
+    ratio: str | None = None  # exp of a slope; `subject` then reads "the ... of" and the model
+    mean_of: str | None = None  # the column, if it is the one mean of all rows
+    best_known_first: bool = False  # so that a short account may give the first parameters alone
+    specification: str = ""  # what a paper has to add to `subject`, as in "with the terms x and z"
+
+
+CUSTOM = Wording("the parameters of a custom model")
+
+MORE_LABELS = "Label more rows, or simplify the model"
+
+
+class Remedies(NamedTuple):
+    """The ends of the messages about a failed fit. The defaults suit any loss of a user's."""
+
+    separation: str = f"{PERFECT_PREDICTION}. {MORE_LABELS}"  # what it means, then what to do
+    no_convergence: str = (
+        "Try an init nearer the answer, and check that the loss has a minimum; if it has kinks, "
+        "pass smooth=False"
+    )
+
+
+# A built-in model has no init to choose, and knows its own kinks.
+BUILT_IN = Remedies(
+    no_convergence="Look for extreme values, centre and scale the columns, or simplify the model"
+)
+
+
+# --------------------------------------------------------------------------------------------------
+# What the engine needs of a model.
 
 NEWTON_UP_TO = 100  # parameters; beyond that L-BFGS does the bulk of the work
 

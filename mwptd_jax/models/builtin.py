@@ -1,35 +1,109 @@
-"""The built-in models. Each is a loss on the same engine as a custom one."""
+"""The built-in models with a formula. Each is a loss on the same engine as a custom one."""
 
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import ClassVar
 
+import jax.numpy as jnp
 import numpy as np
+from formulaic.parser.types import Factor
+from jax import Array
 
 from ..catalogue import FAMILIES, Family
 from ..core import Objective
-from ..core.firth import Firth
-from ..errors import FitError, InputError, unknown_name, warn
-from ..formulas.comparisons import words_named
+from ..core.rows import Columns
+from ..errors import FitError, InputError, listed, unknown_name, warn
+from ..formulas.coding import Doubt, words_named
 from ..formulas.dialects import advice_on_name, idle_power
-from ..formulas.syntax import Sides, parse
-from ..formulas.terms import encode_terms
+from ..formulas.factors import evaluate_factor
+from ..formulas.terms import Sides, encode_terms, parse
 from ..messages import Code, Message
 from ..tables import Table, Views
-from .base import BaseModel, Encoded, default_solver
+from ..tables.needs import meaning, plain
+from ..tables.reader import is_text, is_time
+from ..vocabularies import TRUTHS
+from .base import BUILT_IN, MORE_LABELS, BaseModel, Encoded, Remedies, Wording, default_solver
 from .families import (
     INVERSE_LINKS,
     LOSSES,
     OUTCOME,
     ExactQuantile,
+    Firth,
     LinearLoss,
     LinearPrediction,
     LinearPredictor,
 )
-from .means import encode_means, holds_classes
-from .outcomes import encode_outcome
-from .regression import Regression, encoded_terms
-from .wording import BUILT_IN, MORE_LABELS, Remedies, Wording
+from .outcomes import Regression, Response, encode_outcome, encoded_terms
+
+# --------------------------------------------------------------------------------------------------
+# Means by group, and the shares of a text column's classes.
+
+
+@dataclass(frozen=True)
+class GroupLoss:
+    """Squared distance from the row's own group's means. It is linear in the indicators."""
+
+    group: str | None
+
+    def __call__(self, theta: Array, row: Columns) -> Array:
+        outcome = jnp.atleast_1d(row[OUTCOME])
+        squares = jnp.sum((theta.reshape(-1, len(outcome)) - outcome[None]) ** 2, axis=1) / 2
+        return squares[0] if self.group is None else squares @ jnp.atleast_1d(row[self.group])
+
+
+def holds_classes(name: str, views: Views) -> bool:
+    """Whether the labels are words. Yes and no are numbers, as is text that is mostly digits."""
+    values = views.gold[name][views.labelled] if name in views.gold else views.cheap[name]
+    if not is_text(values) or is_time(views.table[name]):
+        return False
+    counts = np.bincount(values.codes, minlength=len(values.categories))
+    is_word = np.array([isinstance(meaning(level), str) for level in values.categories])
+    is_truth = np.array([plain(level) in TRUTHS for level in values.categories])
+    return bool(counts[is_word].any() and 2 * counts[is_word | is_truth].sum() >= len(values))
+
+
+def encode_means(sides: Sides, views: Views) -> Encoded:
+    """The formula is `y ~ 1`, or `y ~ 0 + C(group)`."""
+    outcome, has_classes = sides.outcome, holds_classes(sides.outcome.expr, views)
+    response = _classes(outcome, views) if has_classes else encode_outcome("mean", outcome, views)
+    terms = encode_terms(sides, views)
+    group = next(iter(terms.evaluated), None)
+    terms.add(OUTCOME, outcome, response.coded)
+    names = classes = list(map(str, response.levels))
+    if group is not None:
+        groups = terms.evaluated[group].levels
+        assert groups is not None
+        names = [f"{g}:{n}" for g in groups.levels for n in classes] or [*map(str, groups.levels)]
+    known = (terms.cheap | terms.gold)[OUTCOME][views.labelled]
+    unit_range = (0.0,) * len(names), (1.0,) * len(names)
+    width = len(classes)
+    starts = range(0, len(names), width) if width > 1 else ()
+    objective = Objective(
+        GroupLoss(group),
+        len(names),
+        ranges=unit_range if np.isin(known, (0, 1)).all() else None,
+        sums=tuple(tuple(range(start, start + width)) for start in starts),
+    )
+    return encoded_terms(objective, names, terms, response)
+
+
+def _classes(factor: Factor, views: Views) -> Response:
+    evaluated = evaluate_factor(factor, views, categorical=True)
+    assert evaluated.levels is not None
+    response = Response(evaluated.code(False), evaluated.notes, tuple(evaluated.levels.levels))
+    if not (evaluated.levels.dropped and evaluated.gold is not None and views.is_sample):
+        return response
+    count = np.count_nonzero(views.labelled)
+    message = (
+        f"No label of {factor.expr!r} is {listed(map(repr, evaluated.levels.dropped))}, so that "
+        f"class is left out. One never seen in {count} labels can still have a share of about "
+        f"{min(3 / count, 1):.2g}."  # the rule of three
+    )
+    return response._replace(notes=[], doubts=(Doubt((factor.expr,), message),))
+
+
+# --------------------------------------------------------------------------------------------------
+# The built-in models. Each is a loss on the same engine as a custom one.
 
 
 @dataclass(frozen=True, repr=False)

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listed
-from ..formulas.inputs import require_scalars
+from ..formulas.expressions import require_scalars
 from ..tables import Column, Views
-from ..tables.frames import is_text
-from ..tables.spellings import is_yes_no, meaning, meanings, plain
+from ..tables.needs import is_yes_no, meaning, meanings, plain
+from ..tables.reader import is_text
 
 MOST_CLASSES = 1000
 Key = float | str  # "Yes", True and 1 are one class; other words are their own

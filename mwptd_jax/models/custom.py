@@ -15,13 +15,18 @@ from ..core.rows import Columns
 from ..errors import InputError, unknown_name
 from ..tables import Table, Views
 from .base import BaseModel, Encoded, default_solver
-from .derivative_check import shortfall, stopped_gradient
-from .domain_check import check_proxies, check_single_precision
-from .index_check import check_indices
-from .inspection import Form, inspect_loss
+from .inspection import (
+    Form,
+    check_indices,
+    check_proxies,
+    check_single_precision,
+    check_weighting,
+    inspect_loss,
+    shortfall,
+    stopped_gradient,
+)
 from .parameters import Layout, OnParameters
 from .tracing import doubles, trace_any_length
-from .weighting_check import check_weighting
 
 if TYPE_CHECKING:
     from optax import GradientTransformation

@@ -1,19 +1,29 @@
-"""Trace a user's loss: which columns it reads, what it computes, and what is wrong."""
+"""Find out what a user's loss reads and computes, and refuse one that would mislead."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, Literal, NamedTuple
 from weakref import WeakKeyDictionary, proxy
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from ..errors import InputError, MwptdError, unknown_name
-from ..tables import Table
+from ..core import Objective
+from ..core.rows import Columns
+from ..errors import InputError, MwptdError, listed, unknown_name
+from ..kernels.compiling import compiled
+from ..tables import Table, Views
+from .base import Encoded
+from .indexing import overruns, points_near
 from .parameters import Layout
+from .programs import UNIVERSAL
 from .tracing import Traced, doubles, trace, trace_any_length
+
+# --------------------------------------------------------------------------------------------------
+# Trace a user's loss: which columns it reads, what it computes, and what is wrong.
 
 Form = Literal["loss", "equations", "objective"]
 FEW_ROWS = 7  # an objective is inspected on so many, and on the whole table
@@ -198,3 +208,270 @@ def _explained(error: Exception, layout: Layout, form: Form) -> InputError:
     hint = " Columns arrive as floats; make integers with .astype(int)." if wants_integers else ""
     where = "" if form == "objective" else " on one row"
     return InputError(f"The {name} failed{where}: {type(error).__name__}: {error}{hint}")
+
+
+# --------------------------------------------------------------------------------------------------
+# Find out whether JAX can take the derivatives that a fit needs, and whether they are true.
+
+ROWS = 64
+STEPS = 1e-2, 1e-4, 1e-6, 1e-8  # relative; a function of any scale is nearly linear over one
+MOST_MISSED = 0.01  # of a slope
+
+
+class Shortfall(NamedTuple):
+    """What JAX cannot do with a loss, as sentences."""
+
+    gradient: str | None = None
+    curvature: str | None = None
+
+
+def shortfall(loss: Traced, form: Form, size: int, columns: Columns) -> Shortfall:
+    """It raises if the loss cannot even be evaluated on many rows."""
+    if loss.plainly_smooth:
+        return Shortfall()
+    return _shortfall(loss, form, size, tuple((name, v.shape[1:]) for name, v in columns.items()))
+
+
+@lru_cache(maxsize=16)
+def _shortfall(
+    loss: Traced, form: Form, size: int, cells: tuple[tuple[str, tuple[int, ...]], ...]
+) -> Shortfall:
+    name = NAMES[form]
+
+    def total(theta: Array, columns: Columns) -> Array:
+        if form == "objective":
+            return loss(theta, columns, jnp.full(ROWS, 1 / ROWS))
+        return jax.vmap(loss, (None, 0))(theta, columns).sum()
+
+    def failure(function: Callable[..., object]) -> str | None:
+        try:
+            jax.eval_shape(function, doubles(size), {k: doubles(ROWS, *cell) for k, cell in cells})
+        except Exception as error:
+            return str(error).partition("\n")[0]
+        return None
+
+    if cause := failure(total):
+        raise InputError(f"JAX cannot evaluate the {name} on many rows at once. {cause}")
+    first = _along(total) if form == "equations" else jax.grad(total)
+    if cause := failure(first):
+        return Shortfall(gradient=f"JAX cannot differentiate the {name}. {cause}")
+    # The solver takes the gradient's derivative, and calibrated intervals a row's next one.
+    highest = _along(_along(first)) if form == "loss" else _along(first)
+    cause = failure(highest)
+    return Shortfall(curvature=cause and f"JAX lacks a higher derivative of the {name}. {cause}")
+
+
+def _along(function: Callable[..., Array]) -> Callable[..., Array]:
+    def slope(theta: Array, columns: Columns) -> Array:
+        return jax.jvp(lambda theta: function(theta, columns), [theta], [theta])[1]
+
+    return slope
+
+
+def stopped_gradient(loss: Traced, form: Form, encoded: Encoded, rows: np.ndarray) -> str | None:
+    """A refusal, if `stop_gradient` hides how the loss moves on some of the marked rows.
+
+    It may well hide nothing, as when it holds a constant or a shift that cancels.
+    """
+    if "stop_gradient" not in loss.operations or not rows.any():
+        return None
+    some = np.random.default_rng(0).choice(np.flatnonzero(rows), ROWS)
+    columns = {name: values[some] for name, values in (encoded.cheap | encoded.gold).items()}
+    theta = points_near(encoded.start)[1]
+    hidden = _has_hidden_slope(encoded.objective, theta, columns)
+    if not hidden.any():
+        return None
+    return (
+        f"The {NAMES[form]} uses stop_gradient, which hides how it moves with "
+        f"{listed(np.array(encoded.layout.names)[hidden])}. Its standard errors would be wrong. "
+        "Write each stage's equations, with no stop_gradient, in Model.from_equations; and make "
+        "a frozen parameter a constant."
+    )
+
+
+@compiled("objective")
+def _has_hidden_slope(objective: Objective, theta: Array, columns: Columns) -> Array:
+    """For each parameter, whether the rows' differences agree on a slope that is not JAX's."""
+    values, theta = partial(objective.row_values, columns=columns), objective.clip(theta)
+
+    def differ(first: Array, second: Array) -> Array:
+        gap, size = (jnp.nansum(jnp.abs(each), axis=-1) for each in (first - second, first))
+        return gap > MOST_MISSED * size
+
+    def along(axis: Array) -> Array:
+        shifts = jnp.outer(jnp.array(STEPS), jnp.array([1.0, -1.0])).ravel()
+        ends = lax.map(lambda shift: values(theta + shift * axis), shifts)
+        slopes = (ends[::2] - ends[1::2]) / (2 * shifts[::2, None])
+        is_steady = ~differ(slopes[1:], slopes[:-1]) & jnp.any(jnp.abs(slopes[1:]) > 0, axis=1)
+        claimed = jax.jvp(values, [theta], [axis])[1]
+        return is_steady.any() & differ(slopes, claimed[None]).all()
+
+    return lax.map(along, jnp.diag(theta))
+
+
+# --------------------------------------------------------------------------------------------------
+# Refuse values that a custom loss cannot take.
+
+MOST_ROUNDED = 1e-3  # of a column's standard deviation
+
+
+def check_proxies(loss: Traced, encoded: Encoded, views: Views) -> None:
+    """Raise if the loss takes the labels but not their proxies, which can still predict them."""
+    if not views.proxies or loss.operations <= UNIVERSAL or not views.labelled.any():
+        return
+    objective, start = encoded.objective, encoded.start
+    if (is_finite := _finite_rows(objective, start, encoded.cheap)).all():
+        return
+    rows = np.resize(np.flatnonzero(views.labelled), len(is_finite))  # so one program serves
+    gold = {name: values[rows] for name, values in (encoded.cheap | encoded.gold).items()}
+    if _finite_rows(objective, start, gold).all():
+        raise InputError(
+            f"The loss is not finite on the proxy values of rows {views.table.rows(~is_finite)}."
+        )
+
+
+@compiled("objective")
+def _finite_rows(objective: Objective, theta: Array, columns: Columns) -> Array:
+    return jnp.isfinite(objective.row_values(theta, columns))
+
+
+def check_single_precision(encoded: Encoded, views: Views) -> None:
+    """Raise if float32 would blur a column, as it does a time in seconds since 1970."""
+    for name, values in (encoded.cheap | encoded.gold).items():
+        known = values[views.labelled] if name in encoded.gold else values
+        if len(known) < 2:
+            continue
+        spread, blur = known.std(axis=0), np.abs(known.astype(np.float32) - known).max(axis=0)
+        if np.any((blur > MOST_ROUNDED * spread) & (np.ptp(known, axis=0) > 0)):
+            raise InputError(
+                f"The loss runs only in float32, which lacks the digits for column {name!r}. "
+                "Make the loss's constants with NumPy, or centre the column."
+            )
+
+
+# --------------------------------------------------------------------------------------------------
+# Refuse data on which a custom loss indexes past the end of an array.
+
+CHUNK_ROWS = 1024  # one size, so that the check compiles once for a loss
+MOST_STAND_INS = 16  # labels that are tried on each row that has none
+ADVICE = (
+    "An array of n entries takes indices 0 to n - 1: recode the column, or make the array (in "
+    "init, if it is a parameter) longer. If the last entry is meant, say so with jnp.clip on the "
+    "index."
+)
+
+
+def check_indices(loss: Traced, encoded: Encoded, views: Views) -> None:
+    """Check the gold rows, and then the rows as they are known without a label."""
+    if not loss.indexes or not views.labelled.any():
+        return
+    points = points_near(encoded.start)
+    if encoded.objective.bounds is not None:
+        points = np.clip(points, *encoded.objective.bounds)
+    find, labelled = partial(_overrunning, loss, points), np.flatnonzero(views.labelled)
+    gold = encoded.cheap | encoded.gold
+    if encoded.objective.rows_interact:
+        _check_together(loss, points, gold, labelled)
+        if views.proxies:
+            _check_together(loss, points, encoded.cheap, np.arange(len(views.table)))
+        return
+    if len(wrong := find(gold, labelled)):
+        raise InputError(_rows_explained(wrong, gold, views, ""))
+    if views.proxies:
+        if len(wrong := find(encoded.cheap, np.arange(len(views.table)))):
+            raise InputError(_rows_explained(wrong, encoded.cheap, views, "the proxy values of "))
+        return
+    # With no proxy to go by, a row is at fault if none of several labels would suit it.
+    wrong = np.flatnonzero(~views.labelled)
+    for row in labelled[np.linspace(0, len(labelled) - 1, MOST_STAND_INS).astype(int)]:
+        label = {name: np.broadcast_to(v[row], v.shape) for name, v in encoded.gold.items()}
+        wrong = find(encoded.cheap | label, wrong)
+    if len(wrong):
+        own = {name: values for name, values in encoded.cheap.items() if name not in encoded.gold}
+        raise InputError(_rows_explained(wrong, own, views, ""))
+
+
+def _check_together(loss: Traced, points: np.ndarray, columns: Columns, rows: np.ndarray) -> None:
+    """Where rows interact, no one of them can be named."""
+    if any(_together(loss, points, _padded(columns, some)) for some in _chunks(rows)):
+        raise InputError(f"The objective indexes past the end of an array. {ADVICE}")
+
+
+def _chunks(rows: np.ndarray) -> list[np.ndarray]:
+    return [rows[start : start + CHUNK_ROWS] for start in range(0, len(rows), CHUNK_ROWS)]
+
+
+def _padded(columns: Columns, rows: np.ndarray) -> Columns:
+    return {name: values[np.resize(rows, CHUNK_ROWS)] for name, values in columns.items()}
+
+
+@compiled("loss")
+def _together(loss: Traced, points: Array, columns: Columns) -> Array:
+    return overruns(loss, points, columns, np.full(CHUNK_ROWS, 1 / CHUNK_ROWS))
+
+
+def _overrunning(
+    loss: Traced, points: np.ndarray, columns: Columns, rows: np.ndarray
+) -> np.ndarray:
+    found = [rows[:0]]
+    for some in _chunks(rows):
+        wrong = _chunk(loss, points, _padded(columns, some))
+        found.append(some[wrong[: len(some)]])
+    return np.concatenate(found)
+
+
+@compiled("loss")
+def _chunk(loss: Traced, points: Array, columns: Columns) -> Array:
+    return jax.vmap(partial(overruns, loss, points))(columns)
+
+
+def _rows_explained(rows: np.ndarray, columns: Columns, views: Views, side: str) -> str:
+    named = views.table.rows(np.isin(np.arange(len(views.table)), rows))
+    cells = [f"{name} = {v[rows[0]]:g}" for name, v in columns.items() if v.ndim == 1]
+    first = f" (the first has {listed(cells, 8)})" if cells else ""
+    return f"The loss indexes past the end of an array on {side}rows {named}{first}. {ADVICE}"
+
+
+# --------------------------------------------------------------------------------------------------
+# Refuse an objective that does not treat its rows as a weighted sample.
+#
+# A fit pads its labels with rows of no weight, and a row's influence is a derivative in its weight.
+# So a plain mean over the rows, or a use of their number or order, would be silently wrong.
+
+WEIGHTED_ROWS = 48
+TOLERANCE = 1e-7  # of the gradient's change from one set of weights to another
+UNWEIGHTED = (
+    "The objective changes when rows of no weight are added. Every sum or mean over rows must use "
+    "the weights, which add up to one: write jnp.sum(weights * x), and not jnp.mean or len."
+)
+ORDERED = (
+    "The objective changes with the order of the rows, but labelled rows are a sample in no order. "
+    "If it sorts them, it has to treat tied values alike."
+)
+
+
+def check_weighting(encoded: Encoded, labelled: np.ndarray) -> None:
+    random, known = np.random.default_rng(0), np.flatnonzero(labelled)
+    if len(known) < 2:
+        return
+    rows = random.permutation(known)[:WEIGHTED_ROWS]
+    half = len(rows) // 2
+    weights = np.pad(0.5 + random.random(half), (0, len(rows) - half))
+    theta = points_near(encoded.start)[1]
+
+    def gradient(places: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        columns = {name: v[rows[places]] for name, v in (encoded.cheap | encoded.gold).items()}
+        return _gradient(encoded.objective, theta, columns, weights[places])
+
+    every = np.arange(len(rows))
+    padded, other = gradient(every, weights), gradient(every, weights[::-1])
+    slack = TOLERANCE * (np.abs(padded - other) + np.abs(padded))
+    slack += 1e-12 * slack.max()  # for an entry that is zero but for rounding
+    for places, message in ((every[:half], UNWEIGHTED), (every[::-1], ORDERED)):
+        if (np.abs(gradient(places, weights) - padded) > slack).any():
+            raise InputError(message)
+
+
+@compiled("objective")
+def _gradient(objective: Objective, theta: Array, columns: Columns, weights: Array) -> Array:
+    return jax.grad(objective.total)(objective.clip(theta), columns, weights)

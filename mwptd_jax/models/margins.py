@@ -13,19 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..compiling.programs import compiled
 from ..core import Equations
 from ..core.objective import PseudoRows
 from ..core.rows import Columns
 from ..errors import InputError, unknown_name
 from ..formulas.covariates import Covariate, Covariates
 from ..formulas.factors import Coded
+from ..kernels.compiling import compiled
 from ..tables import Table, Views
-from .base import BaseModel, Encoded
+from .base import BaseModel, Encoded, Remedies
 from .builtin import FormulaModel
+from .outcomes import Regression
 from .parameters import named_layout
-from .regression import Regression
-from .wording import Remedies
 
 MARGIN = "margin of "  # sets an effect's name apart from its coefficient's
 

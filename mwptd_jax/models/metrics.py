@@ -10,18 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..core.objective import DistanceFrom, Ratios
 from ..core.rows import Columns, Values
-from ..core.statistic import DistanceFrom, Ratios
 from ..errors import InputError, listed
-from ..formulas.comparisons import Doubt
+from ..formulas.coding import Doubt
 from ..messages import option
 from ..tables import Views
 from ..tables.views import IdleProxyError
-from .base import ColumnModel, Encoded
+from .base import ColumnModel, Encoded, Remedies, Wording
 from .classes import Classes, Key
 from .families import OUTCOME
 from .parameters import named_layout
-from .wording import Remedies, Wording
 
 METRICS = ("accuracy", "precision", "recall", "specificity", "f1", "kappa")
 _UNDEFINED_IF = {

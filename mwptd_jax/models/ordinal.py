@@ -14,21 +14,19 @@ from jax import Array
 from ..core import Objective
 from ..core.rows import Columns
 from ..errors import FitError, InputError, listed
-from ..formulas.comparisons import Doubt
-from ..formulas.expressions import variables
+from ..formulas.coding import Doubt
+from ..formulas.expressions import Categories, variables
 from ..formulas.factors import Evaluated, evaluate_factor
 from ..formulas.terms import encode_terms
-from ..formulas.vocabulary import Categories
 from ..messages import Code, Message
 from ..tables import Views
-from ..tables.spellings import meaning
+from ..tables.needs import meaning
 from ..tables.views import IdleProxyError
+from .base import Wording
 from .builtin import FormulaModel
 from .families import OUTCOME, LinearPredictor
-from .outcomes import Response
+from .outcomes import Regression, Response, encoded_terms
 from .parameters import named_layout
-from .regression import Regression, encoded_terms
-from .wording import Wording
 
 MOST_GRADES = 100
 

@@ -1,22 +1,31 @@
-"""The outcome of a built-in model: numbers, or the indicators of its levels."""
+"""The outcome of a model with a formula, and the objective made of it and the terms."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from formulaic.parser.types import Factor
+from jax import Array
 
 from ..catalogue import FAMILIES
+from ..core import Objective
+from ..core.rows import Columns
 from ..errors import FitError, InputError, listed
-from ..formulas.comparisons import Doubt
-from ..formulas.expressions import is_lookup
+from ..formulas.coding import Doubt
+from ..formulas.expressions import Categories, is_lookup
 from ..formulas.factors import Coded, Evaluated, as_days, evaluate_factor
-from ..formulas.vocabulary import Categories
+from ..formulas.terms import EncodedFormula, traced_entries
 from ..tables import Column, Views
-from ..tables.frames import is_text, is_time
-from ..tables.needs import Need
+from ..tables.needs import Need, meanings
 from ..tables.proxies import is_duration, literally, numbers_among, vocabulary_of
-from ..tables.spellings import meanings
+from ..tables.reader import is_text, is_time
+from .base import Encoded
+from .parameters import named_layout
+
+# --------------------------------------------------------------------------------------------------
+# The outcome of a built-in model: numbers, or the indicators of its levels.
 
 
 class Response(NamedTuple):
@@ -167,3 +176,34 @@ def _check_range(family: str, text: str, coded: Coded, views: Views) -> None:
             f"The outcome {text!r} of {family} must be {allowed}; see rows "
             f"{views.table.rows(wrong)}. It has {first}.{event * FAMILIES[family].outcome_is_event}"
         )
+
+
+# --------------------------------------------------------------------------------------------------
+# A formula model on a table: its objective, and the parts that margins are built from.
+
+
+class Regression(NamedTuple):
+    encoded: Encoded
+    terms: EncodedFormula
+    prediction: Callable[[Array, Columns], Array]  # a row's mean, or each level's probability
+    levels: tuple[str, ...] = ()
+    is_linear: bool = False  # the prediction is the linear predictor itself
+
+
+def encoded_terms(
+    objective: Objective, names: Sequence[str], terms: EncodedFormula, response: Response
+) -> Encoded:
+    """An objective of a formula's entries, which starts from zero."""
+    return Encoded(
+        objective,
+        named_layout(tuple(names)),
+        np.zeros(len(names)),
+        terms.cheap,
+        terms.gold,
+        partial(traced_entries, terms.factors, terms.packed),
+        notes=[*response.notes, *terms.notes],
+        estimated=terms.estimated,
+        categories=terms.categories,
+        doubts=(*response.doubts, *terms.doubts),
+        has_terms=True,
+    )

@@ -13,14 +13,12 @@ import pandas as pd
 from jax import Array, lax
 from jax.tree_util import DictKey, KeyPath, PyTreeDef, SequenceKey
 
-from ..checks import between
-from ..compiling.programs import compiled
+from ..arguments import between
 from ..core.objective import Optimiser
 from ..errors import InputError, listed, unknown_name
-from .digests import digest
+from ..kernels.compiling import compiled
 from .indexing import overruns, points_near
-from .operations import DERIVATIVE_RULE
-from .programs import program_of
+from .programs import DERIVATIVE_RULE, digest, program_of
 from .tracing import Traced, doubles, trace
 
 

@@ -10,13 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..compiling.scopes import note_callback, traces_of
 from ..errors import InputError
-from .derivatives import has_reverse_rule, with_forward_mode
-from .digests import digest, unique_digest
+from ..kernels.compiling import note_callback, traces_of
 from .indexing import unguarded_indexing
-from .operations import DERIVATIVE_RULE, SMOOTH, coarseness, operations
-from .programs import Program, closed_over, equations, program_of
+from .programs import (
+    DERIVATIVE_RULE,
+    SMOOTH,
+    Program,
+    closed_over,
+    coarseness,
+    digest,
+    equations,
+    has_reverse_rule,
+    operations,
+    program_of,
+    unique_digest,
+    with_forward_mode,
+)
 
 TRANSFORMED = (
     "A function that was passed reads a JAX tracer from outside, so the call is under jax.grad, "

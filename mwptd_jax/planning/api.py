@@ -7,16 +7,23 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..arguments import Data, Estimator, PerRow, Proxies, Tuning
+from ..arguments import (
+    Data,
+    Estimator,
+    PerRow,
+    Proxies,
+    Tuning,
+    between,
+    checked_seed,
+    whole_number,
+)
 from ..arguments import Target as Quantity
-from ..checks import between, checked_seed, whole_number
 from ..core import Status
 from ..core.phases import Phases
 from ..core.weaknesses import RELIABLE_LABELS
 from ..design import Design
 from ..diagnosis.balance import sampling_warnings
-from ..diagnosis.cautions import tied
-from ..diagnosis.failures import explain
+from ..diagnosis.cautions import explain, tied
 from ..errors import FitError, InputError, listed, warn
 from ..messages import option
 from ..models import BaseModel
@@ -29,8 +36,7 @@ from ..results.uncertainty import level_of
 from ..sampling.target import Linear, Target
 from ..study import Study
 from ..survey import Survey
-from .forecast import forecasts
-from .pilot import Pilot, study_pilot
+from .forecast import Pilot, forecasts, study_pilot
 
 GRID_POINTS = 80  # budgets, between which a plan interpolates
 MOST_SCORES = 8192  # a sample of this many units' scores stands for all of them

@@ -1,4 +1,4 @@
-"""Decide from the rows' gradients whether the solver must whiten terms, or start elsewhere."""
+"""What the data show of a loss: whether its terms are nearly collinear, and if it is smooth."""
 
 import math
 from dataclasses import replace
@@ -8,13 +8,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..compiling.programs import compiled
 from ..core import Objective, Rows, Status, minimise
+from ..core.curvature import gradient_slope, hidden_change, hidden_share, largest_jump
+from ..core.descent import descend
 from ..core.rows import Columns
+from ..core.solvers import whitened
+from ..errors import InputError
+from ..kernels.compiling import capacity_for, compiled
+from ..messages import Code, Message
 from ..models import Encoded
 from ..models.indexing import points_near
 from ..models.tracing import Traced
-from .sides import stacked_sides
+
+# --------------------------------------------------------------------------------------------------
+# Some labelled rows as the gold fit sees them, and as the proxy fit does.
+
+
+def stacked_sides(encoded: Encoded, rows: np.ndarray, has_proxy: bool) -> Columns:
+    """Each entry as (sides, rows, ...): the gold side, then the proxy side if there is one."""
+    sides = {}
+    for name, values in (encoded.cheap | encoded.gold).items():
+        gold = values[rows]
+        proxy = encoded.cheap[name][rows] if name in encoded.gold else gold
+        sides[name] = np.array([gold, proxy] if has_proxy else [gold])
+    return sides
+
+
+# --------------------------------------------------------------------------------------------------
+# Decide from the rows' gradients whether the solver must whiten terms, or start elsewhere.
 
 # Singular values of columns of unit length. A plain Hessian keeps six digits at the first.
 WHITEN_BELOW = 1e-5
@@ -125,3 +146,87 @@ def _singular_values(terms: np.ndarray) -> np.ndarray:
     columns = np.where(np.isfinite(terms), terms, 0.0).T
     lengths = np.linalg.norm(columns, axis=0)
     return np.linalg.svd(columns / np.where(lengths > 0, lengths, 1.0), compute_uv=False)
+
+
+# --------------------------------------------------------------------------------------------------
+# Decide from the data whether a loss's autodiff Hessian can be trusted.
+
+MOST_HIDDEN = 0.03  # of the curvature; quadrature error on a smooth loss stays well below
+LEAST_JUMP = 1e-5  # one row's among MOST_ROWS is well above this
+MOST_ROWS = 4096  # a sample of so many labels shows a kink as well as all would
+NOT_SMOOTH = (
+    "The equations, or the objective's gradient, jump as the parameters move, as with sign or an "
+    "indicator. Autodiff misses such jumps, and the intervals would be wrong. Smooth them (with "
+    "jax.nn.sigmoid, say), or write a per-row loss, which may have kinks."
+)
+
+
+@compiled("objective")
+def _largest_hidden_share(
+    objective: Objective, sides: Columns, weights: Array, start: Array
+) -> Array:
+    """The share of the curvature that autodiff misses, on the gold rows or the proxy rows."""
+
+    def one_side(columns: Columns) -> Array:
+        inner, point = replace(objective, partly_smooth=False), start
+        if objective.whiten:
+            inner, basis = whitened(inner, start, columns, weights)
+            point = basis.inverse @ start
+        point = descend(inner, columns, weights, point)[0]
+        axes = gradient_slope(inner, point, columns, weights).axes
+        return hidden_share(inner, point, axes, columns, weights)
+
+    return jnp.max(lax.map(one_side, sides))
+
+
+@compiled("objective")
+def _largest_hidden_change(
+    objective: Objective, sides: Columns, weights: Array, start: Array
+) -> tuple[Array, Array]:
+    """The same for equations and joint objectives, whose rows have no Hessians of their own.
+
+    It also says whether the solver failed, as it does where a jump is all the slope there is.
+    """
+
+    def one_side(columns: Columns) -> tuple[Array, Array]:
+        rows = Rows(columns)
+        solution = minimise(objective, rows, weights, start)
+        gradients = objective.around(rows, weights).gradients(solution.params, rows)
+        errors = (solution.inverse @ gradients) * weights[None]
+        hidden = hidden_change(objective, solution.params, errors, solution.inverse, rows, weights)
+        # Newton's method stalls at a jump, which is what this looks for.
+        is_near = (solution.status == Status.OK) | (solution.status == Status.NOT_CONVERGED)
+        return jnp.where(is_near, hidden, 0.0), solution.status != Status.OK
+
+    hidden, failed = lax.map(one_side, sides)
+    return hidden.max(), failed.any()
+
+
+@compiled("objective")
+def _largest_jump(objective: Objective, sides: Columns, weights: Array, start: Array) -> Array:
+    return jnp.max(lax.map(lambda columns: largest_jump(objective, start, columns, weights), sides))
+
+
+def settle_smoothness(encoded: Encoded, weights: np.ndarray, has_proxy: bool) -> Encoded:
+    """Switch to the kinked solver if the Hessian misses part of the gradient's slope."""
+    rows = np.flatnonzero(weights > 0)
+    if len(rows) > MOST_ROWS:
+        rows = np.random.default_rng(0).choice(rows, MOST_ROWS, replace=False)
+    spare = (0, capacity_for(len(rows)) - len(rows))
+    shares, rows = np.pad(weights[rows] / weights[rows].sum(), spare), np.pad(rows, spare, "edge")
+    stacked = stacked_sides(encoded, rows, has_proxy)
+    objective = encoded.objective
+    if not objective.has_row_hessians:
+        arguments = objective, stacked, shares, encoded.start
+        hidden, failed = _largest_hidden_change(*arguments)
+        if hidden > MOST_HIDDEN or (failed and _largest_jump(*arguments) > LEAST_JUMP):
+            raise InputError(NOT_SMOOTH)
+        return replace(encoded, may_be_kinked=False)
+    if _largest_hidden_share(objective, stacked, shares, encoded.start) > MOST_HIDDEN:
+        note = Message(Code.KINKED)
+        objective, notes = replace(objective, smooth=False), [*encoded.notes, note]
+        return replace(encoded, objective=objective, notes=notes, may_be_kinked=False)
+    if objective.solver == "newton":
+        # Such a loss can have no curvature far from its minimum, as Huber's has none.
+        objective = replace(objective, solver="bfgs")
+    return replace(encoded, objective=objective, may_be_kinked=False)

@@ -7,8 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from ..arguments import Estimator, PerRow, Proxies, Tuning
-from ..checks import checked_learner
+from ..arguments import Estimator, PerRow, Proxies, Tuning, checked_learner
 from ..core.covariance import TUNINGS
 from ..design import Design
 from ..errors import InputError, unknown_name

@@ -11,29 +11,24 @@ import pandas as pd
 from jax import Array
 
 from ..arguments import Data, PerRow
-from ..compiling.buffers import capacity_for
-from ..compiling.programs import compiled
 from ..core import Objective
 from ..core.draws import WithinStrata
-from ..core.phases import Phases
+from ..core.phases import Phases, Population, Predictors
 from ..core.rows import Columns, Values
-from ..core.sample import Population, Predictors
 from ..errors import FitError, InputError, listed
-from ..formulas.comparisons import Doubt
+from ..formulas.coding import Doubt
+from ..kernels.compiling import capacity_for, compiled
 from ..messages import Code, Message, file_option
 from ..models import BaseModel, Encoded
 from ..sampling import Sample
 from ..tables import Roles, Table, Views, missing, split
-from ..tables.codes import DECLARED
+from ..tables.proxies import DECLARED
+from ..tables.reader import check_scale, row_weights
 from ..tables.views import IdleProxyError, only_predicts, readings
-from ..tables.weights import check_scale, row_weights
-from .conditioning import settle_whitening
+from .conditioning import settle_smoothness, settle_whitening
+from .gold_statistics import allow_for_statistics
 from .options import Options
-from .phases import label_strata, with_phases
-from .smoothness import settle_smoothness
-from .statistics import allow_for_statistics
-from .strata import small_strata
-from .units import Units
+from .sampling_frame import Units, label_strata, small_strata, with_phases
 
 
 @dataclass(frozen=True)

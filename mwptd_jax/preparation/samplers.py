@@ -1,37 +1,80 @@
 """From options and a design to the objects and arrays that compiled code takes.
 
 Each statistical choice is resolved here and nowhere else: the control variate, the score, the
-weighting and the draw. The frame comes with the table, in `phases`.
+weighting and the draw. The frame comes with the table, in `sampling_frame`.
 """
 
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
+from ..arguments import Target as Quantity
+from ..core.analysis import Analysis, ControlVariate, LearnedControl, ProxyControl
 from ..core.draws import Exact, Independent
-from ..core.sample import Population
+from ..core.phases import Population
 from ..design import Design
 from ..errors import InputError
-from ..learning.analysis import Analysis, ControlVariate, LearnedControl, ProxyControl
 from ..messages import Code, Message
-from ..models.tracing import doubles, trace_any_length
+from ..models.parameters import Layout, OfParameters
+from ..models.tracing import doubles, trace, trace_any_length
 from ..rules import Automatic, Knn, Regressor, Rule, Stratified, Uniform
 from ..sampling.error_models import RegressedErrors, RuleKernel, StratumMeans
 from ..sampling.neighbours import NeighbourMeans
 from ..sampling.scores import LearnedScore, LeverageScore, RuleScore, Score
+from ..sampling.target import Linear, Target
 from ..sampling.wave import Scheme
 from ..sampling.weightings import ByInclusion, ByWave, Weighting
 from ..tables import Views
-from .estimators import EstimatorCopy
-from .features import Bins, feature_names, rule_features, stratify
-from .imputers import Learning, leverage_for, varied_entries
-from .learners import HostRegressor
+from .features import Bins, Recipe, feature_names, rule_features, stratify
+from .imputers import EstimatorCopy, HostRegressor, Learning, leverage_for, varied_entries
 from .options import Options
-from .predictors import Recipe
 from .problem import Problem
-from .targets import resolve_target
-from .units import Units
+from .sampling_frame import Units
+
+# --------------------------------------------------------------------------------------------------
+# From a design's `target` to the functions of the parameters whose variance it reduces.
+
+
+def resolve_target(
+    target: Quantity | Sequence[Quantity] | None, weights: Sequence[float] | None, layout: Layout
+) -> Target:
+    """Functions come first in the result, and then all names and contrasts as one `Linear`."""
+    size = len(layout.names)
+    if target is None and layout.reference is not None and size > 1:
+        # Differences from the mean of all, so that the choice of reference does not matter.
+        centred = np.eye(size + 1, size) - 1 / (size + 1)
+        return Target((Linear(tuple(map(tuple, centred.tolist()))),), (1.0,) * (size + 1))
+    target = layout.slopes if target is None else target
+    items = target if isinstance(target, tuple | list) else (target,)
+    if not items:
+        raise InputError("The list of targets is empty.")
+    functions: list[Callable[[Array], Array]] = []
+    function_weights: list[float] = []
+    rows: list[tuple[float, ...]] = []
+    row_weights: list[float] = []
+    for item, weight in zip(items, weights or [1.0] * len(items), strict=True):
+        if isinstance(item, str | Mapping):
+            for row in layout.rows(item, "target"):
+                rows.append(tuple(row.tolist()))
+                row_weights.append(weight)
+        elif callable(item):
+            function = OfParameters(item, layout)
+            function_weights += [weight] * len(function.value_layout().names)
+            functions.append(trace(function, doubles(size)))
+        else:
+            raise InputError(
+                f"A target is a name, a contrast as a dict, or a function, not {item!r}."
+            )
+    if rows:
+        functions.append(Linear(tuple(rows)))
+    return Target(tuple(functions), (*function_weights, *row_weights))
+
+
+# --------------------------------------------------------------------------------------------------
+# From options and a design to the objects and arrays that compiled code takes.
 
 
 class Analysed(NamedTuple):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -10,20 +11,86 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from ..checks import between
+from ..arguments import between
 from ..errors import InputError, unknown_name, warn
+from ..models.base import Wording
 from ..models.parameters import Layout, OfParameters
 from ..tables.views import as_names
-from . import comparison_plots
-from .hypotheses import Hypothesis, contrast_rows, without_implied
-from .ranks import Ranked, rank_intervals
-from .scales import as_ratios
-from .sequential import Looks
-from .simultaneous import simultaneous_tail
+from .plots import forest, leaderboard
+from .simultaneous import Looks, Ranked, rank_intervals, simultaneous_tail
 from .uncertainty import Calibrated, Function, Uncertainty, Wald
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# --------------------------------------------------------------------------------------------------
+# The linear hypotheses of a joint test, as rows of weights.
+
+IMPLIED_BELOW = 1e-10  # of a quantity's variance is left, given the others
+AGREES_WITHIN = 1e-4  # so that null values may be rounded, as a third is to 0.33333
+Contrast = str | Mapping[str, float] | ArrayLike  # a name, or weights by name or in order
+Hypothesis = Contrast | Sequence[Contrast]
+
+
+def contrast_rows(hypothesis: Hypothesis, layout: Layout) -> np.ndarray:
+    if isinstance(hypothesis, str):
+        return layout.rows(hypothesis)
+    if isinstance(hypothesis, Sequence | np.ndarray) and not all(
+        isinstance(item, Real) for item in hypothesis
+    ):
+        return np.concatenate([layout.rows(item) for item in hypothesis])
+    return layout.rows(hypothesis)
+
+
+def without_implied(
+    rows: np.ndarray, covariance: np.ndarray, values: np.ndarray, null: ArrayLike
+) -> tuple[np.ndarray, ArrayLike]:
+    """Distinct contrasts and their null values, less those that the others settle exactly.
+
+    The last of some shares that add up to one is such a contrast.
+    """
+    moment = rows @ covariance @ rows.T
+    errors = np.sqrt(np.abs(moment.diagonal()))
+    is_distinct = errors.all() and np.linalg.matrix_rank(rows) == len(rows)
+    if not is_distinct or np.size(null) not in (1, len(rows)):
+        return rows, null  # for the test to refuse
+    nulls = np.broadcast_to(np.asarray(null, float).ravel(), len(rows))
+    correlation, gaps = moment / np.outer(errors, errors), rows @ values - nulls
+    kept = [0]
+    for k in range(1, len(rows)):
+        slopes = np.linalg.solve(correlation[np.ix_(kept, kept)], correlation[kept, k])
+        parts = slopes * errors[k] / errors[kept]
+        # Terms that are merely close to collinear have no such whole-number relation.
+        is_sum = np.allclose(parts, np.round(parts), rtol=0, atol=1e-6)
+        if 1 - slopes @ correlation[kept, k] > IMPLIED_BELOW or not is_sum:
+            kept.append(k)
+        elif abs(missed := gaps[k] - parts @ gaps[kept]) > AGREES_WITHIN:
+            raise InputError(
+                "These quantities have a fixed sum, as shares do, and the values to test miss it "
+                f"by {abs(missed):.3g}."
+            )
+    return rows[kept], nulls[kept]
+
+
+# --------------------------------------------------------------------------------------------------
+# Coefficients that people read as ratios.
+
+LARGEST_EXPONENT = 700  # the exponential of a larger number overflows
+
+
+def ratio_name(wording: Wording, layout: Layout) -> str | None:
+    """What the exponentials of the model's slopes are called, if they mean anything."""
+    if all(name.split(":")[-1].lower() == "intercept" for name in layout.names):
+        return None
+    return wording.ratio
+
+
+def as_ratios(logarithms: pd.DataFrame) -> pd.DataFrame:
+    return np.exp(logarithms.mask(logarithms > LARGEST_EXPONENT, np.inf))
+
+
+# --------------------------------------------------------------------------------------------------
+# Estimates with a covariance, and the inference that follows from them.
 
 ALTERNATIVES = ("two-sided", "larger", "smaller")
 Names = str | Sequence[str] | None
@@ -310,16 +377,16 @@ class Estimates:
     def plot_ranks(self, alpha: float = 0.05, parameters: Names = None) -> "Figure":
         """A leaderboard: the estimates with their intervals, beside the intervals of `ranks`."""
         intervals, ranks = self._intervals(alpha, parameters), self.ranks(alpha, parameters)
-        return comparison_plots.leaderboard(intervals, ranks, 1 - alpha)
+        return leaderboard(intervals, ranks, 1 - alpha)
 
     def plot_intervals(self, alpha: float = 0.05, parameters: Names = None) -> "Figure":
         """Intervals on one axis, for quantities in one unit: margins, metrics, means or shares."""
-        return comparison_plots.forest(self._intervals(alpha, parameters), 1 - alpha)
+        return forest(self._intervals(alpha, parameters), 1 - alpha)
 
     def plot_ratios(self, alpha: float = 0.05, parameters: Names = None) -> "Figure":
         """The exponentials of the slopes on a log axis: odds, hazard or rate ratios."""
         ratios = as_ratios(self._intervals(alpha, parameters or self.layout.slopes))
-        return comparison_plots.forest(ratios, 1 - alpha, self._ratio_name())
+        return forest(ratios, 1 - alpha, self._ratio_name())
 
     def _ratio_name(self) -> str:
         return "ratio"

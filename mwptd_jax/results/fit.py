@@ -11,13 +11,11 @@ import pandas as pd
 
 from ..arguments import FilePath
 from ..errors import InputError, listed
-from ..models.wording import CUSTOM, Wording
+from ..models.base import CUSTOM, Wording
 from ..tables.views import as_names
-from . import agreement_plots, plots
-from .agreement import agreements
-from .estimates import Estimates, Names
-from .labelled import LabelledColumn
-from .scales import ratio_name
+from . import plots
+from .agreement import LabelledColumn, agreement_figure, agreements
+from .estimates import Estimates, Names, ratio_name
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -305,4 +303,4 @@ class FitResult(Estimates):
         """
         if not (found := agreements(self.labelled)):
             raise InputError("This fit has no proxy of numbers or categories to plot.")
-        return agreement_plots.figure(found)
+        return agreement_figure(found)

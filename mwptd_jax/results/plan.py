@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import optimize, special
 
-from ..checks import between
+from ..arguments import between
 from ..errors import InputError, unknown_name
 from . import plots
 from .fit import Text

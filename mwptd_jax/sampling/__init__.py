@@ -3,11 +3,10 @@
 Like `mwptd_jax.core`, they work under `jit` and `vmap` inside `jax.enable_x64(True)`.
 """
 
-from ..core.sample import Sample
-from .budget import within_budget
-from .labels import Record, add_wave, empty_record
+from ..core.phases import Sample
+from .record import Record, add_wave, empty_record
 from .steps import Sampler, labelled_units, next_probabilities, select, start_learner
-from .wave import pilot_probabilities
+from .wave import pilot_probabilities, within_budget
 
 __all__ = [
     "Record",

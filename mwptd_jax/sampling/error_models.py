@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core.linalg import ratio
+from ..core.phases import Sample
 from ..core.rows import gather, sum_by
-from ..core.sample import Sample
-from ..kernels.products import stored
+from ..kernels.arithmetic import stored
 
 
 class Evidence(NamedTuple):

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..core.draws import derive_key
 from ..core.linalg import ratio
-from ..core.random import derive
+from ..core.phases import Sample
 from ..core.rows import gather
-from ..core.sample import Sample
 from ..kernels import nearest_labels, tiling_order
-from ..kernels.keys import NO_NEIGHBOUR, TILE, place_of
-from ..kernels.products import stored
+from ..kernels.arithmetic import stored
+from ..kernels.dense import NO_NEIGHBOUR, TILE, place_of
 from .error_models import Evidence, with_pooled
 
 
@@ -90,7 +90,7 @@ def _place_new(memory: Neighbours, sample: Sample, units: Array, labels: Array) 
     """Order the labels that are new since the last wave by a hash of their features."""
     rows, grouping = sample.cheap.locate(units)
     bits = lax.bitcast_convert_type(sample.features[rows], jnp.uint64)
-    digest = derive(bits, jnp.arange(bits.shape[1])[None]).sum(axis=1)
+    digest = derive_key(bits, jnp.arange(bits.shape[1])[None]).sum(axis=1)
     if grouping is not None:
         digest = jax.ops.segment_sum(digest, grouping.unit, len(units))
     place = jnp.arange(len(units))

@@ -6,12 +6,11 @@ from jax import Array
 
 from ..core import Labelled, Objective, ProxyFit
 from ..core.draws import Exact, Independent
-from ..core.sample import Sample
-from ..learning.imputation import Imputer
+from ..core.imputation import Imputer
+from ..core.phases import Sample
 from .error_models import RuleKernel
-from .labels import Record
-from .leverage import Leverage
-from .scores import LearnedScore, LeverageScore, RuleScore, Score, WaveMemory
+from .record import Record
+from .scores import LearnedScore, Leverage, LeverageScore, RuleScore, Score, WaveMemory
 from .target import Target
 from .wave import GoldRows, Scheme
 from .weightings import ByInclusion, ByWave, Weighting

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..compiling.programs import compiled
 from ..core.weights import inclusion_weight, multiwave_weights
-from .labels import Record
+from ..kernels.compiling import compiled
+from .record import Record
 
 paper_weights = compiled()(multiwave_weights)
 

@@ -10,8 +10,17 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
-from ..arguments import Data, Estimator, FilePath, PerRow, Proxies, Tuning
-from ..checks import between, checked_seed, whole_number
+from ..arguments import (
+    Data,
+    Estimator,
+    FilePath,
+    PerRow,
+    Proxies,
+    Tuning,
+    between,
+    checked_seed,
+    whole_number,
+)
 from ..design import Design
 from ..diagnosis.cautions import tied
 from ..errors import InputError, warn
@@ -21,12 +30,11 @@ from ..results import SimulationGrid, SimulationResult
 from ..survey import Survey
 from .checkpoint import Checkpoint, Resumed
 from .cluster import run_on_cluster
-from .collecting import Collector
 from .generated import PopulationFunction
 from .identity import identity
 from .jobs import Job, Source
-from .outcome import Chunk
-from .running import run_locally
+from .replication import Chunk
+from .running import Collector, run_locally
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -10,14 +10,48 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ..arguments import FilePath
 from ..errors import InputError
-from ..recognition.simulations import changed_code, same_probes
-from . import version2_intervals
-from .identity import CONTROL, Identity
+from .identity import CONTROL, Identity, changed_code, same_probes
 from .jobs import Job
-from .outcome import Chunk, Outcome
+from .replication import Chunk, Outcome
+
+# --------------------------------------------------------------------------------------------------
+# The intervals of replications that a checkpoint of format 2 holds.
+#
+# It keeps 14 numbers for each estimate, from which that release found the ends at any level.
+
+
+def format2_ends(estimate: np.ndarray, packed: np.ndarray, tail: float) -> np.ndarray:
+    """The lower and upper ends, as (..., 2, d), from numbers of (..., 14, d)."""
+    numbers = np.moveaxis(packed, -2, 0)
+    variance, size, unseen, limits, labels = np.split(numbers[:10], 5)
+    rest, freedom, curvature_slope, fineness = numbers[10:]
+    with np.errstate(all="ignore"):  # a failed fit may hold any numbers
+        squared, error = special.ndtri(tail) ** 2, np.sqrt(variance.sum(axis=0) + rest)
+        of_seen, of_unseen = squared * np.maximum(1 / (1 + squared / labels), 0.5)
+
+        def tilt_at(share: np.ndarray) -> np.ndarray:
+            return share / (size * share + error * (1 - share))
+
+        low = np.zeros(variance.shape)
+        for width in 0.5 ** np.arange(1, 51):
+            tilt = tilt_at(low + width)
+            implied = variance / (1 - tilt * size) + variance[::-1] / (1 + tilt * size[::-1])
+            low = np.where(tilt**2 * (implied + rest) > of_seen, low, low + width)
+        linear = np.maximum(of_seen / tilt_at(low + width), of_unseen * unseen)
+        rate = np.stack([-curvature_slope, curvature_slope]) * linear
+        curved = linear * np.where(rate > 1e-9, np.log1p(rate) / rate, 1 - rate / 2)
+        student = -special.stdtrit(freedom, tail) * fineness * error
+        below, above = np.maximum(np.nan_to_num(curved), student)
+        centre = np.clip(estimate, *limits)
+        return np.moveaxis(np.clip([centre - below, centre + above], *limits), 0, -2)
+
+
+# --------------------------------------------------------------------------------------------------
+# Finished replications in a SQLite file, so that an interrupted simulation resumes.
 
 APPLICATION_ID = 0x4D575043  # "MWPC"
 FORMAT_VERSION = 3
@@ -172,7 +206,7 @@ class Checkpoint:
                 numbers = np.array(fields.pop("replication"))
                 if "shape" in fields:
                     estimate, shape = np.array(fields["estimate"]), np.array(fields["shape"])
-                    ends = version2_intervals.ends(estimate, shape, self.alpha / 2)
+                    ends = format2_ends(estimate, shape, self.alpha / 2)
                     fields["ends"] = ends[:, :, None]
                 outcome = Outcome._make(
                     np.array(fields[name]) if name in fields else None for name in Outcome._fields

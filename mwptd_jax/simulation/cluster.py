@@ -11,10 +11,9 @@ import jax
 import numpy as np
 
 from ..errors import InputError, MwptdError
-from ..recognition.simulations import changed_code
-from .identity import job_fingerprints
+from .identity import changed_code, job_fingerprints
 from .jobs import Job
-from .outcome import Chunk, Outcome
+from .replication import Chunk, Outcome
 from .running import Runner
 
 if TYPE_CHECKING:

@@ -11,17 +11,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..compiling.scopes import doubles_in_every_thread
 from ..core import Rows
 from ..core.frames import SURVEY_WEIGHT, SurveyFrame
-from ..core.phases import Phases
+from ..core.phases import Phases, Population
 from ..core.rows import Columns
-from ..core.sample import Population
 from ..design import Design
 from ..errors import InputError
+from ..kernels.compiling import doubles_in_every_thread
 from ..models.tracing import trace
-from ..preparation.features import feature_matrix
-from ..preparation.predictors import Source
+from ..preparation.features import Source, feature_matrix
 from ..preparation.problem import Problem
 from ..preparation.samplers import Prepared
 from ..sampling import Sample
@@ -29,7 +27,7 @@ from ..sampling.error_models import StratumMeans
 from ..sampling.scores import RuleScore
 from ..sampling.wave import Scheme
 from ..survey import Survey
-from ..tables.frames import not_finite
+from ..tables.reader import not_finite
 
 PopulationFunction = Callable[[Array, int], Mapping[str, ArrayLike]]
 REFERENCE_ROWS = 100_000

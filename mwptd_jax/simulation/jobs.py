@@ -5,26 +5,80 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
+import jax
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from ..arguments import Data
-from ..compiling.programs import compiled
 from ..core import Objective, Rows, Solution, Status, minimise
+from ..core.phases import Population, Sample
 from ..core.rows import Columns
 from ..design import GOAL_ALPHA, Design
-from ..diagnosis.failures import explain
+from ..diagnosis.cautions import explain
 from ..errors import FitError, InputError
+from ..kernels.compiling import compiled
 from ..messages import Code, Message
 from ..models import BaseModel
 from ..preparation.options import Options
 from ..preparation.problem import Problem, bind, check_start, read
 from ..preparation.samplers import prepare
 from ..results.uncertainty import level_of
+from ..sampling.scores import Score
 from .generated import PopulationFunction, generator, reference_table
-from .packing import PackedColumns
-from .repeats import kinds_of, merge_repeats, repeats_add_up
-from .replication import Experiment, Inputs
+from .replication import Experiment, Inputs, PackedColumns
+
+# --------------------------------------------------------------------------------------------------
+# Discrete data have few distinct rows, and a simulation need only work on each once.
+
+
+def repeats_add_up(objective: Objective) -> bool:
+    """Whether two equal rows are the same as one of twice the weight."""
+    return objective.by_autodiff and not objective.rows_interact and objective.pseudo_rows is None
+
+
+def merge_repeats(population: Population, budget: float) -> Population:
+    """With the distinct rows alone, and each unit's `pattern` among them, if they are few."""
+    sample, gold = population
+    if sample.cheap.grouping is not None:
+        return population
+    pattern = np.zeros(sample.cheap.length, int)
+    for values in (*sample.cheap.columns.values(), *gold.values()):
+        for column in values.reshape(len(values), -1).T:
+            if len(pd.unique(column[: math.ceil(budget)])) > budget / 4:  # spares most of the work
+                return population
+            codes, distinct = pd.factorize(column)
+            pattern, distinct = pd.factorize(pattern * len(distinct) + codes)
+            if len(distinct) > budget / 4:
+                return population
+    first = np.unique(pattern, return_index=True)[1]
+    cheap, gold = jax.tree.map(lambda values: values[first], (sample.cheap.columns, gold))
+    rows = Rows(cheap, pattern=pattern.astype(np.int32))
+    return Population(sample._replace(cheap=rows), gold)
+
+
+def kinds_of(population: Population, score: Score) -> Population | None:
+    """One unit of each pattern, if the design gives all units of a pattern the same probability.
+
+    Their labels in one wave then differ in nothing, and are counted rather than listed.
+    """
+    (sample, gold), cheap = population, population.sample.cheap
+    if cheap.pattern is None or sample.prior is not None or not sample.phases.are_the_papers:
+        return None
+    if not score.is_by_stratum:
+        return None
+    strata = None
+    if sample.strata is not None:
+        strata = np.zeros(cheap.length, np.int32)
+        strata[cheap.pattern] = sample.strata
+        if (strata[cheap.pattern] != sample.strata).any():
+            return None
+    rows = Rows(cheap.columns, pattern=np.arange(cheap.length, dtype=np.int32))
+    return Population(Sample(rows, np.zeros((cheap.length, 0)), strata), gold)
+
+
+# --------------------------------------------------------------------------------------------------
+# From the arguments of `simulate` to a job that any worker can run.
 
 # Far below sampling noise (d / n), and the last Newton step then squares what is left.
 TOLERANCE = 1e-9

@@ -1,31 +1,136 @@
-"""One whole simulated study: the Phase I draw, every wave, the fit and its uniform baseline."""
+"""One whole simulated study: its table, every wave, its fit and its uniform baseline."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from ..core import Estimate, Labelled, ProxyFit, Status, random
-from ..core.draws import Independent
+from ..core import Estimate, Labelled, ProxyFit, Status
+from ..core.analysis import Analysis, ControlVariate, InHand
+from ..core.draws import BASELINE, CHOICE, PHASE_ONE, WAVES, Independent, derive_key
 from ..core.frames import SURVEY_WEIGHT, Redraw
-from ..core.levels import Level
-from ..core.phases import Phases
-from ..core.rows import Values, gather
-from ..core.sample import Population, Sample
+from ..core.phases import Phases, Population, Sample
+from ..core.rows import Columns, Values, gather
+from ..core.score_test import Level
 from ..core.terms import Terms
-from ..core.weaknesses import unrepresented
-from ..learning.analysis import Analysis, ControlVariate, InHand
+from ..core.weaknesses import unrepresented, without_variation
+from ..design import GOAL_ALPHA, reaches_goal
+from ..kernels.arithmetic import stored
+from ..results.simulation import DESIGN, interval_ends
 from ..sampling.error_models import StratumMeans
-from ..sampling.labels import Record, add_wave, empty_record, with_chosen
+from ..sampling.record import Record, add_wave, empty_record, with_chosen
 from ..sampling.scores import WaveMemory
+from ..sampling.target import Target
 from ..sampling.wave import GoldRows, Scheme
 from ..sampling.weightings import ByWave, Weighting
-from .outcome import Outcome, as_look, outcome_of
-from .packing import PackedColumns
+
+# --------------------------------------------------------------------------------------------------
+# A population's columns side by side, so that drawing a row reads one piece of memory.
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class PackedColumns:
+    matrix: Values  # (rows, names)
+    names: tuple[str, ...] = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, columns: Columns) -> Self | None:
+        """Those that hold one double a row, if there are several."""
+        names = [name for name, a in columns.items() if a.ndim == 1 and a.dtype == np.float64]
+        if len(names) < 2:
+            return None
+        return cls(np.stack([columns[name] for name in names], axis=1), tuple(names))
+
+    def take(self, rows: Array) -> Columns:
+        drawn = stored(gather(self.matrix, rows))
+        return stored(dict(zip(self.names, drawn.T, strict=True)))
+
+
+# --------------------------------------------------------------------------------------------------
+# The few numbers that a simulation keeps of each fit.
+
+
+class Outcome(NamedTuple):
+    """Each field leads with an axis of two: the design, then the uniform baseline.
+
+    In a look, the targets' quantities follow the parameters.
+    """
+
+    estimate: Array
+    se: Array
+    freedom: Array
+    labels: Array
+    status: Array
+    uninformed_waves: Array  # waves left uniform because the fit before them failed
+    ends: Array | None = None  # (2, levels, 2, d) of calibrated intervals
+    warned: Array | None = None  # (2, d) whether an interval has any of the `Weaknesses`
+
+
+Chunk = tuple[np.ndarray, Outcome]  # the numbers of some replications, and their results
+
+
+def outcome_of(
+    result: Estimate, terms: Terms, levels: Level | None, warned: Array, count: Array
+) -> Outcome:
+    """Of one fit to `count` labels. Intervals are calibrated if there are `levels`."""
+    errors = jnp.sqrt(jnp.diag(result.covariance))
+    outcome = Outcome(result.params, errors, result.freedom, count, result.status, jnp.int32(0))
+    if levels is None:
+        return outcome
+    return outcome._replace(
+        status=jnp.where(has_interval(result, terms), jnp.int32(Status.OK), result.status),
+        ends=_ends(stored(terms), result.params, levels),
+        warned=warned,
+    )
+
+
+def has_interval(result: Estimate, terms: Terms) -> Array:
+    """Labels that all agree still give a calibrated interval, if other values were possible."""
+    rescued = (result.status == Status.ZERO_VARIANCE) & ~without_variation(result, terms)[1].any()
+    return rescued | (result.status == Status.OK)
+
+
+def _ends(terms: Terms, estimate: Array, levels: Level) -> Array:
+    return lax.map(lambda level: level.ends(terms, estimate), levels)
+
+
+def as_look(
+    outcome: Outcome,
+    target: Target,
+    result: Estimate,
+    terms: Terms,
+    levels: Level | None,
+    warned: Array,
+) -> Outcome:
+    """With what a decision to stop needs: the interval of each target's first-order expansion."""
+    rows, ends = target.jacobian(result.params), outcome.ends
+    errors = jnp.sqrt(jnp.diag(rows @ result.covariance @ rows.T))
+    freedom = jnp.where(rows != 0, result.freedom[None], jnp.inf).min(axis=1)
+    if ends is not None and levels is not None:
+        # A target that is one parameter keeps that parameter's range.
+        is_parameter = (jnp.sum(rows != 0, axis=1) == 1) & (rows.sum(axis=1) == 1)
+        combined = _ends(terms.combined(rows), rows @ result.params, levels)
+        combined = jnp.where(
+            is_parameter[None, None], ends[..., jnp.argmax(rows, axis=1)], combined
+        )
+        ends = jnp.concatenate([ends, combined], axis=2)
+    return outcome._replace(
+        estimate=jnp.concatenate([outcome.estimate, rows @ result.params]),
+        se=jnp.concatenate([outcome.se, errors]),
+        freedom=jnp.concatenate([outcome.freedom, freedom]),
+        ends=ends,
+        warned=jnp.concatenate([warned, ((rows != 0) & warned[None]).any(axis=1)]),
+    )
+
+
+# --------------------------------------------------------------------------------------------------
+# One whole simulated study: the Phase I draw, every wave, the fit and its uniform baseline.
 
 
 @dataclass(frozen=True)
@@ -138,8 +243,8 @@ class Trial:
 
     @classmethod
     def start(cls, experiment: Experiment, inputs: Inputs, number: Array) -> "Trial":
-        key = random.derive(inputs.seed, number)
-        sample, gold = draw_phase_one(experiment, inputs, random.derive(key, random.PHASE_ONE))
+        key = derive_key(inputs.seed, number)
+        sample, gold = draw_phase_one(experiment, inputs, derive_key(key, PHASE_ONE))
         proxy_fit = experiment.scheme.fit_proxy(sample, inputs.proxy_start)
         return cls(experiment, inputs, key, sample, gold, proxy_fit)
 
@@ -169,13 +274,13 @@ class Trial:
         scheme, budgets, room = experiment.scheme, inputs.budgets, max(experiment.looks, 1)
         record, chosen = empty_record(experiment.units, experiment.capacity), None
         if experiment.choose is not None:
-            key = random.derive(self.key, random.CHOICE)
+            key = derive_key(self.key, CHOICE)
             chosen = experiment.choose(key, sample, self.gold, inputs.choice)
             record = record._replace(unlabelled=~chosen)
         record, waves = self._grouped(record, scheme.score.kernel), jnp.sum(budgets > 0)
 
         def draw(record: Record, probabilities: Array, k: Array | int) -> Record:
-            key = random.derive(self.key, random.WAVES, k)
+            key = derive_key(self.key, WAVES, k)
             drawn = scheme.draw.select(key, record.by_unit(probabilities), record.unlabelled)
             return add_wave(record, drawn, probabilities, inputs.shares[k])
 
@@ -205,7 +310,7 @@ class Trial:
         """The fit at a stage, beside that to one uniform wave of the same budget."""
         experiment, grouping = self.experiment, self.sample.cheap.grouping
         empty = self._grouped(empty_record(experiment.units, experiment.capacity))
-        chance, key = stage.spent / experiment.units, random.derive(self.key, random.BASELINE)
+        chance, key = stage.spent / experiment.units, derive_key(self.key, BASELINE)
         drawn = Independent().select(key, jnp.full(experiment.units, chance), empty.unlabelled)
         uniform = add_wave(empty, drawn, jnp.full_like(empty.survival, chance), 1.0)
         ours, theirs = stage.labels, Labels.of(uniform, ByWave())
@@ -250,3 +355,24 @@ class Trial:
 
 def _stack(*trees: Tree) -> Tree:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+
+
+# --------------------------------------------------------------------------------------------------
+# From a fit after every wave to the one at which a study would have stopped.
+
+
+def at_the_stop(looks: Outcome, goal: float, parameters: int) -> Outcome:
+    """Each replication's first look at which all targets are as narrow as `goal`, or its last.
+
+    The arrays of `looks` lead with (replications, looks), and the targets follow the parameters.
+    The last level of calibrated intervals is the goal's.
+    """
+    ours = jax.tree.map(lambda values: values[:, :, DESIGN], looks)
+    with np.errstate(invalid="ignore"):
+        lower, upper = interval_ends(ours, GOAL_ALPHA / 2, level=-1)
+        stops = reaches_goal((upper - lower)[..., parameters:], ours.warned[..., parameters:], goal)
+    stops &= ours.status == Status.OK
+    stops[:, -1] = True
+    last = jax.tree.map(lambda values: values[np.arange(len(stops)), stops.argmax(axis=1)], looks)
+    last = last._replace(warned=None) if last.ends is None else last
+    return jax.tree.map(lambda a: a[..., :parameters] if a.ndim > 2 else a, last)

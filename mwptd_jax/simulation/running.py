@@ -1,28 +1,94 @@
-"""Run chunks of replications on this machine's cores or devices."""
+"""Run chunks of replications on this machine's cores or devices, and gather them."""
 
 import math
 import os
 from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextvars import copy_context
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from time import perf_counter
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.stages import Compiled
 from threadpoolctl import ThreadpoolController
 
-from ..compiling.options import Effort
-from ..compiling.programs import Program, program
 from ..core import Status
+from ..kernels.compiling import Effort, Program, program
 from ..one_run import CURRENT
-from .batches import AXIS, batch_that_fits, free_bytes, in_sequence, on_devices
+from ..results.simulation import DESIGN, Fits
 from .jobs import Job, with_full_buffers
-from .outcome import Chunk, Outcome
-from .stopping import at_the_stop
+from .replication import Chunk, Experiment, Inputs, Outcome, at_the_stop, replicate
+
+# --------------------------------------------------------------------------------------------------
+# Several replications in one call: in turn on a CPU core, or side by side on devices.
+
+AXIS = "replications"
+FREE_SHARE = 0.5  # of a device's free memory, that a batch may take
+HOST_BYTES = 2**29  # for each CPU device, which reports no memory; larger batches are no faster
+
+
+def in_sequence(experiment: Experiment, inputs: Inputs, numbers: Array) -> Outcome:
+    """Replications one after another; negative numbers are skipped.
+
+    One replication fits a core's cache, and no solver waits for a slower one as under `vmap`.
+    """
+    run = jax.jit(partial(replicate, experiment))  # traced once for both uses below
+    shapes = jax.eval_shape(run, inputs, numbers[0])
+    blank = jax.tree.map(lambda s: jnp.zeros((len(numbers), *s.shape), s.dtype), shapes)
+
+    def store(i: Array, outcomes: Outcome) -> Outcome:
+        return jax.tree.map(
+            lambda every, one: every.at[i].set(one), outcomes, run(inputs, numbers[i])
+        )
+
+    return lax.fori_loop(0, jnp.sum(numbers >= 0), store, blank)
+
+
+def in_batch(experiment: Experiment, inputs: Inputs, numbers: Array) -> Outcome:
+    """Replications side by side."""
+    return jax.vmap(partial(replicate, experiment, inputs))(numbers)
+
+
+def on_devices(experiment: Experiment, mesh: Mesh, inputs: Inputs, numbers: Array) -> Outcome:
+    """A batch on each device. Every device holds the whole population."""
+    everywhere, split = PartitionSpec(), PartitionSpec(AXIS)
+    sharded = jax.shard_map(
+        partial(in_batch, experiment),
+        mesh=mesh,
+        in_specs=(everywhere, split),
+        out_specs=split,
+        check_vma=False,
+    )
+    return sharded(inputs, numbers)
+
+
+def free_bytes(mesh: Mesh) -> int:
+    """What a batch may take on the device that has the least to spare."""
+
+    def spare(facts: dict[str, int] | None) -> int:
+        if not facts or "bytes_limit" not in facts:
+            return HOST_BYTES
+        return int(FREE_SHARE * (facts["bytes_limit"] - facts.get("bytes_in_use", 0)))
+
+    return min(spare(device.memory_stats()) for device in mesh.devices.flat)
+
+
+def batch_that_fits(trial: Compiled, trial_size: int, room: int) -> int:
+    """Replications for one device, from the memory of a program compiled for `trial_size`."""
+    facts = trial.memory_analysis()
+    if facts is None:  # this backend does not say
+        return trial_size
+    return max(room * trial_size // (facts.temp_size_in_bytes + facts.output_size_in_bytes), 1)
+
+
+# --------------------------------------------------------------------------------------------------
+# Run chunks of replications on this machine's cores or devices.
 
 Tree = TypeVar("Tree")
 SEQUENCE = 64  # replications at most, in one call on a CPU core
@@ -147,3 +213,51 @@ def run_locally(
                     yield chunk, outcome
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+# --------------------------------------------------------------------------------------------------
+# Gather finished chunks into a result, keeping only the numbers that it shows.
+
+CONVERTED_TOGETHER = 256  # replications; finding intervals' ends is slow for a few at a time
+
+
+class Collector:
+    """Replications 0 to `replications` - 1, which may arrive in any order, or twice."""
+
+    def __init__(self, replications: int, alpha: float) -> None:
+        self.alpha, self.arrived = alpha, np.zeros(replications, bool)
+        self.uninformed = np.zeros(replications, bool)  # had a wave after a failed fit
+        self.interval = "wald"
+        self._waiting: list[Chunk] = []
+        self._count = 0
+        self._fits: Fits | None = None
+
+    def missing(self) -> np.ndarray:
+        return np.flatnonzero(~self.arrived)
+
+    def add(self, chunk: Chunk) -> None:
+        numbers = chunk[0]
+        self.arrived[numbers[numbers < len(self.arrived)]] = True
+        self._waiting.append(chunk)
+        self._count += len(numbers)
+        if self._count >= CONVERTED_TOGETHER:
+            self._convert()
+
+    def fits(self) -> Fits:
+        if self._waiting:
+            self._convert()
+        assert self._fits is not None and self.arrived.all()
+        return self._fits
+
+    def _convert(self) -> None:
+        numbers = np.concatenate([numbers for numbers, _ in self._waiting])
+        outcome = join([outcome for _, outcome in self._waiting])
+        self._waiting, self._count = [], 0
+        some, wanted = Fits.of(outcome, self.alpha), numbers < len(self.arrived)
+        if self._fits is None:
+            rows = len(self.arrived)
+            self._fits = jax.tree.map(lambda a: np.zeros((rows, *a.shape[1:]), a.dtype), some)
+        for every, values in zip(*map(jax.tree.leaves, (self._fits, some)), strict=True):
+            every[numbers[wanted]] = values[wanted]
+        self.uninformed[numbers[wanted]] = outcome.uninformed_waves[wanted, DESIGN] > 0
+        self.interval = "wald" if outcome.ends is None else "calibrated"

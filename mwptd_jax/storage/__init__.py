@@ -1,10 +1,8 @@
 """A study's ledger in one SQLite file. Nothing here imports JAX."""
 
-from .database import StorageError, StudyFileError
-from .gold import Gold
+from .database import FORMAT_VERSION, StorageError, StudyFileError
 from .ledger import Ledger
-from .records import Change, Event, LedgerStatus, Receipt, Snapshot, Wave, WaveStatus
-from .schema import FORMAT_VERSION
+from .records import Change, Event, Gold, LedgerStatus, Receipt, Snapshot, Wave, WaveStatus
 
 Status = LedgerStatus  # its first name
 

@@ -1,5 +1,7 @@
-"""The cheap table and its ids, stored a column at a time."""
+"""The cheap table, its ids and its spellings, stored a column at a time."""
 
+import re
+from contextlib import suppress
 from sqlite3 import Connection
 from typing import NotRequired
 
@@ -7,14 +9,58 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from ..errors import InputError, listed
+from ..errors import InputError, MwptdError, listed
 from ..files.reading import frame_of
 from ..files.request import whole_characters
+from ..files.writing import printed
 from ..large_cells import EXACT_WHOLE, are_long_ids, stacked
-from ..tables.conversion import with_numpy_times
-from .database import DamageError
-from .parts import ArrayLayout, decoding, get_array, get_document, put_array, put_document
-from .zones import in_zone, name_of_zone
+from ..tables.reader import with_numpy_times
+from .database import (
+    ArrayLayout,
+    DamageError,
+    decoding,
+    get_array,
+    get_document,
+    put_array,
+    put_document,
+)
+
+# --------------------------------------------------------------------------------------------------
+# Time zones by name, since the hours and days in a formula are those of the local clock.
+
+# No dots and no "dateutil/", with which pandas would open any file that a study names.
+_NAME = re.compile(r"UTC[+-]\d\d:\d\d|(?!dateutil)[\w+-]+(/[\w+-]+)*")
+
+
+def name_of_zone(times: pd.Series) -> str | None:
+    """Such as Europe/Berlin or UTC+02:00; None if no name that pandas knows restores the clock.
+
+    A fixed offset may be called CET, and the zone of that name has summer time.
+    """
+    name = str(times.dt.tz)
+    if not _is_known(name):
+        return None
+    restored = times.dt.tz_convert(name).dt.tz_localize(None)
+    return name if restored.equals(times.dt.tz_localize(None)) else None
+
+
+def in_zone(utc: pd.Series, name: str) -> pd.Series:
+    if not _is_known(name):
+        raise MwptdError(
+            f"The study has times in the zone {name!r:.60}, which this computer does not know. "
+            "Install or upgrade the package tzdata."
+        )
+    return utc.dt.tz_localize("UTC").dt.tz_convert(name)
+
+
+def _is_known(name: str) -> bool:
+    with suppress(LookupError, TypeError, ValueError, OSError):
+        return bool(_NAME.fullmatch(name) and pd.DatetimeTZDtype(tz=name))
+    return False
+
+
+# --------------------------------------------------------------------------------------------------
+# The cheap table and its ids, stored a column at a time.
 
 _NUMERIC = {"boolean", "integer", "floating", "mixed-integer-float", "decimal"}
 _TEXTUAL = {"string", "empty", "date", "time", "period", "interval"}
@@ -185,3 +231,59 @@ def _get_column(connection: Connection, name: str, layout: ColumnLayout) -> pd.S
 def vector_column(matrix: np.ndarray) -> pd.Series:
     """A column whose cells are the rows of `matrix`, which they share memory with."""
     return pd.Series(np.fromiter(matrix, dtype=object, count=len(matrix)))
+
+
+# --------------------------------------------------------------------------------------------------
+# The cells that the data file spelt otherwise than the table prints them, such as 3.10 or Yes.
+
+
+def put_spellings(
+    connection: Connection, table: pd.DataFrame, verbatim: pd.DataFrame | None
+) -> None:
+    """Call this once `table` is stored. `verbatim` has its rows, and some or all of its columns."""
+    names: list[str] = []
+    for name, given in table.items():
+        source = verbatim[name] if verbatim is not None and name in verbatim else given
+        if _is_kept_as_it_is(given) and (source is given or source.equals(given)):
+            continue
+        stored = get_column(connection, name)
+        if _holds_vectors(source) and _holds_vectors(stored):
+            continue
+        pairs = enumerate(zip(printed(source), printed(stored), strict=True))
+        cells = {row: written for row, (written, usual) in pairs if written != usual}
+        if cells:
+            document = {"rows": list(cells), "texts": list(cells.values())}
+            put_document(connection, f"verbatim/{len(names)}", document)
+            names.append(str(name))
+    if names:
+        put_document(connection, "verbatim", names)
+
+
+def _is_kept_as_it_is(column: pd.Series) -> bool:
+    """Not so for time zones, nor for whole numbers or booleans with gaps, which become floats."""
+    is_plain = isinstance(column.dtype, np.dtype) and column.dtype.kind != "O"
+    return is_plain or pd.api.types.infer_dtype(column) in ("string", "categorical")
+
+
+def _holds_vectors(column: pd.Series) -> bool:
+    return isinstance(next(iter(column.dropna()), None), np.ndarray | list | tuple)
+
+
+def spelt_columns(connection: Connection) -> list[str]:
+    query = "SELECT 1 FROM parts WHERE name GLOB 'verbatim*' LIMIT 1"
+    return get_document(connection, "verbatim") if connection.execute(query).fetchone() else []
+
+
+def get_spellings(
+    connection: Connection, rows: set[int], only: str | None
+) -> dict[str, dict[int, str]]:
+    """For each column that has such cells, or `only` that one, those in `rows`, by position."""
+    spellings = {}
+    with decoding("the verbatim text"):
+        for number, name in enumerate(spelt_columns(connection)):
+            if only not in (None, name):
+                continue
+            document = get_document(connection, f"verbatim/{number}")
+            cells = zip(document["rows"], document["texts"], strict=True)
+            spellings[name] = {row: whole_characters(text) for row, text in cells if row in rows}
+    return spellings

@@ -10,21 +10,23 @@ from pathlib import Path
 import pandas as pd
 
 from ..errors import InputError
-from ..files.atomic import SCRATCH_BYTES, atomic_file
-from .columns import put_table
+from ..files.writing import SCRATCH_BYTES, atomic_file
+from .columns import put_spellings, put_table
 from .database import (
+    TABLES,
     check_length,
     connect,
     create_tables,
+    decoding,
     format_version,
+    get_bytes,
+    get_document,
+    put_bytes,
+    put_document,
     upgrade,
     write_failure,
 )
-from .gold import Gold
-from .parts import decoding, get_bytes, get_document, put_bytes, put_document
-from .records import Header
-from .schema import TABLES
-from .verbatim import put_spellings
+from .records import Gold, Header
 
 
 def initialise(

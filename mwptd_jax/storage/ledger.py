@@ -1,6 +1,8 @@
 """The record of a study: what was drawn, with what probability, and what was measured."""
 
+import json
 import os
+import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,16 +14,113 @@ import pandas as pd
 
 from ..arguments import FilePath
 from ..errors import InputError
-from ..files.ids import UnitId
-from . import amendments, creation, history, outcomes, waves
-from .columns import get_column_names, get_ids
-from .database import Database, StudyFileError
-from .gold import Gold
-from .integrity import check_whole
-from .outcomes import Measurement
-from .records import Event, LedgerStatus, Receipt, Snapshot, Wave
-from .snapshot import read_snapshot
-from .verbatim import get_spellings
+from ..files.round_trip import UnitId
+from . import creation
+from .changes import (
+    Measurement,
+    add_amendment,
+    amended_gold,
+    correct_labels,
+    drawn_units,
+    gold_key,
+    insert_chosen,
+    insert_wave,
+    latest_revision,
+    load_amendments,
+    load_chosen,
+    load_events,
+    load_outcomes,
+    load_status,
+    load_waves,
+    mark_unmeasurable,
+    record_labels,
+)
+from .columns import (
+    get_column_names,
+    get_ids,
+    get_spellings,
+    get_table,
+    spelt_columns,
+    vector_column,
+)
+from .creation import fingerprint_of
+from .database import DamageError, Database, StudyFileError, decoding
+from .records import Event, Gold, Header, Label, LedgerStatus, Receipt, Snapshot, Wave
+
+# --------------------------------------------------------------------------------------------------
+# Read the whole record, checking that its parts agree.
+
+
+def read_snapshot(
+    connection: Connection, header: Header, ids: pd.Index, table: pd.DataFrame | None = None
+) -> Snapshot:
+    stored_waves = load_waves(connection, header.n_rows)
+    gold = amended_gold(connection, header.gold)
+    settled = load_outcomes(connection, gold)
+    drawn = drawn_units(connection)
+    check_against_history(connection, settled, drawn)
+    labels = {row: outcome.label for row, outcome in settled.items() if outcome.label is not None}
+    labelled = np.array(list(labels), dtype=np.int64)
+    with decoding("the labels"):
+        if ids[list(drawn.values())].tolist() != list(drawn):
+            raise DamageError("its draws name other units than its table")
+        columns = {column.name: _gold_column(column, list(labels.values())) for column in gold}
+    return Snapshot(
+        table=get_table(connection, ids) if table is None else table,
+        waves=stored_waves,
+        labels=pd.DataFrame(columns).set_axis(ids[labelled]),
+        labelled=labelled,
+        unmeasurable={row: outcome.reason for row, outcome in settled.items() if outcome.reason},
+        pending=np.array([row for row in drawn.values() if row not in settled], dtype=np.int64),
+        revision=latest_revision(connection),
+        gold=gold,
+        chosen=load_chosen(connection),
+        amendments=load_amendments(connection),
+    )
+
+
+def check_against_history(
+    connection: Connection, settled: dict[int, Measurement], drawn: dict[UnitId, int]
+) -> None:
+    query = "SELECT DISTINCT unit FROM history WHERE unit IS NOT NULL"
+    with decoding("the labels"):
+        if {drawn[json.loads(unit)] for (unit,) in connection.execute(query)} != set(settled):
+            raise DamageError("its labels differ from those in its history")
+
+
+def _gold_column(gold: Gold, labels: list[Label]) -> pd.Series:
+    values = [label[gold.name] for label in labels]
+    if gold.kind == "text":
+        return pd.Series(values, dtype=str)
+    array = np.array(values, dtype=np.float64).reshape(len(values), *gold.shape)
+    return vector_column(array) if gold.shape else pd.Series(array)
+
+
+# --------------------------------------------------------------------------------------------------
+# Look for damage anywhere in a study, without building its table.
+
+
+def check_whole(connection: Connection, header: Header) -> None:
+    if connection.execute("PRAGMA quick_check(1)").fetchone()[0] != "ok":
+        raise DamageError("its pages do not fit together")
+    names = set()
+    for name, data, crc in connection.execute("SELECT name, data, crc FROM parts"):
+        if not isinstance(data, bytes) or zlib.crc32(data) != crc:
+            raise DamageError(f"{name} fails its checksum")
+        names.add(name)
+    with decoding("the verbatim text"):
+        spelt = {f"verbatim/{number}" for number in range(len(spelt_columns(connection)))}
+    if fingerprint_of(connection) != header.fingerprint or not spelt <= names:
+        raise DamageError("its table or its settings are incomplete")
+    load_waves(connection, header.n_rows)
+    load_chosen(connection)
+    load_events(connection)
+    settled = load_outcomes(connection, amended_gold(connection, header.gold))
+    check_against_history(connection, settled, drawn_units(connection))
+
+
+# --------------------------------------------------------------------------------------------------
+# The record of a study: what was drawn, with what probability, and what was measured.
 
 
 class Ledger:
@@ -105,7 +204,7 @@ class Ledger:
     def add_chosen(self, rows: np.ndarray) -> None:
         """Let these row positions take labels although no wave drew them. None ever will."""
         with self._transaction(write=True) as connection:
-            waves.insert_chosen(connection, rows, get_ids(connection, self.id_name))
+            insert_chosen(connection, rows, get_ids(connection, self.id_name))
 
     def add_wave(self, wave: Wave, *, revision: int) -> bool:
         """Store a wave that was computed from the snapshot with this `revision`.
@@ -114,7 +213,7 @@ class Ledger:
         then: it holds either the wave that another process drew, or labels to draw again from.
         """
         with self._transaction(write=True) as connection:
-            status = waves.status(connection)
+            status = load_status(connection)
             if status.revision != revision or 1 <= wave.number <= len(status.waves):
                 return False
             if wave.number != len(status.waves) + 1:
@@ -124,7 +223,7 @@ class Ledger:
                     f"{status.pending} units of wave {len(status.waves)} are pending. Record them "
                     "or declare them unmeasurable before the next wave."
                 )
-            waves.insert(connection, wave, get_ids(connection, self.id_name))
+            insert_wave(connection, wave, get_ids(connection, self.id_name))
         return True
 
     def record(self, labels: pd.DataFrame) -> Receipt:
@@ -133,7 +232,7 @@ class Ledger:
         Blank rows and labels already held are skipped. Columns that are not gold are ignored.
         """
         with self._transaction(write=True) as connection:
-            return outcomes.record(connection, self.current_gold(), labels)
+            return record_labels(connection, self.current_gold(), labels)
 
     def correct(self, labels: pd.DataFrame, reason: str, *, add_new: bool = False) -> Receipt:
         """Replace labels, keeping the old values and the reason in the history.
@@ -141,7 +240,7 @@ class Ledger:
         A unit that has no label yet is refused, unless `add_new` records it.
         """
         with self._transaction(write=True) as connection:
-            return outcomes.correct(connection, self.current_gold(), labels, reason, add_new)
+            return correct_labels(connection, self.current_gold(), labels, reason, add_new)
 
     def declare_unmeasurable(
         self, units: Iterable[UnitId], reason: str, *, withdraw: bool = False
@@ -151,31 +250,31 @@ class Ledger:
         A unit that has a label is refused, unless `withdraw` moves that label to the history.
         """
         with self._transaction(write=True) as connection:
-            return outcomes.declare_unmeasurable(connection, units, reason, withdraw)
+            return mark_unmeasurable(connection, units, reason, withdraw)
 
     def amend(self, name: str, value: object) -> None:
         """Set a fact, a JSON value, that may change after the study began."""
         with self._transaction(write=True) as connection:
-            amendments.add(connection, name, value)
+            add_amendment(connection, name, value)
 
     def amended(self, name: str, default: object = None) -> Any:
         """The latest value that `amend` gave this name, as JSON holds it."""
         with self._transaction() as connection:
-            return amendments.load(connection).get(name, default)
+            return load_amendments(connection).get(name, default)
 
     def amend_gold(self, column: Gold) -> None:
         """Change what a gold column may hold. The caller sees to it that its labels still fit."""
-        self.amend(amendments.gold_key(column), column.document())
+        self.amend(gold_key(column), column.document())
 
     def current_gold(self) -> tuple[Gold, ...]:
         """The gold columns, with any later change of their kind or levels."""
         with self._transaction() as connection:
-            return amendments.current_gold(connection, self.gold)
+            return amended_gold(connection, self.gold)
 
     def outcomes(self) -> dict[UnitId, Measurement]:
         """The label of each settled unit, or the reason why it has none."""
         with self._transaction() as connection:
-            settled, drawn = outcomes.load(connection, self.current_gold()), self.drawn()
+            settled, drawn = load_outcomes(connection, self.current_gold()), self.drawn()
         return {unit: settled[row] for unit, row in drawn.items() if row in settled}
 
     def spellings(self, rows: Iterable[int], only: str | None = None) -> dict[str, dict[int, str]]:
@@ -189,22 +288,22 @@ class Ledger:
     def pending(self) -> dict[UnitId, int]:
         """The row position of each unit that is drawn and not yet settled, in table order."""
         with self._transaction() as connection:
-            return waves.drawn_units(connection, only_pending=True)
+            return drawn_units(connection, only_pending=True)
 
     def drawn(self) -> dict[UnitId, int]:
         """The row position of each unit drawn in any wave, in table order."""
         with self._transaction() as connection:
-            return waves.drawn_units(connection)
+            return drawn_units(connection)
 
     def status(self) -> LedgerStatus:
         """Counts for each wave, without loading the table or the probabilities."""
         with self._transaction() as connection:
-            return waves.status(connection)
+            return load_status(connection)
 
     def history(self) -> list[Event]:
         """Every change, oldest first."""
         with self._transaction() as connection:
-            return history.events(connection)
+            return load_events(connection)
 
     def snapshot(self, earlier: Snapshot | None = None) -> Snapshot:
         """The whole record at one moment, checked against its checksums.

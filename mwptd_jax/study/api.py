@@ -6,25 +6,23 @@ from typing import TYPE_CHECKING, TypedDict, Unpack
 import numpy as np
 import pandas as pd
 
-from ..arguments import Data, Estimator, FilePath, Proxies, Tuning
-from ..checks import checked_seed, whole_number
+from ..arguments import Data, Estimator, FilePath, Proxies, Tuning, checked_seed, whole_number
 from ..design import Design
-from ..engine.waves import draw_wave
 from ..errors import FitError, InputError, listed, warn
+from ..fitting.waves import draw_wave
 from ..models import BaseModel
 from ..preparation.options import Options
 from ..results import FitResult, plots, report
-from ..results.report.pictures import can_draw
+from ..results.report.markup import can_draw
 from ..storage import Ledger, LedgerStatus, Snapshot, Wave
 from ..survey import Survey
 from .fits import Fitter, quietly
 from .gold_columns import Levels
 from .intake import Labels, as_frame, indexed_by_id
 from .labels import StudyLabels
-from .scheduling.schedule import Schedule
-from .scheduling.width import Width
-from .setup.starting import start_ledger
-from .weights.weighting import stage_after, unit_of_row, with_gold
+from .schedule import Schedule, Width
+from .starting import start_ledger
+from .weighting import stage_after, unit_of_row, with_gold
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

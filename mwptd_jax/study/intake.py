@@ -15,12 +15,11 @@ import pandas as pd
 from ..arguments import Data, FilePath
 from ..errors import InputError, unknown_name
 from ..files.request import whole_characters
-from ..files.returned import ReturnedSheet
+from ..files.sheets import ReturnedSheet
 from ..storage import Ledger, StudyFileError
 from ..storage.columns import checked_ids, is_storable, vector_column
 from ..tables import Table
-from ..tables.conversion import as_objects_if_rare, from_library
-from ..tables.frames import is_time
+from ..tables.reader import as_objects_if_rare, from_library, is_time
 
 Labels: TypeAlias = Data | pd.Series | ReturnedSheet
 

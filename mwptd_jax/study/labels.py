@@ -8,22 +8,19 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..arguments import FilePath
-from ..checks import between, whole_number
+from ..arguments import FilePath, between, whole_number
 from ..design import Design
 from ..errors import InputError, unknown_name
-from ..files.ids import UnitId
+from ..files.round_trip import UnitId
 from ..storage import Event, Ledger, LedgerStatus, Receipt
 from .gold_columns import Levels
 from .intake import Labels
 from .recorder import Recorder
-from .scheduling.schedule import EXTENSION, STOPPED, Extension
-from .scheduling.width import WIDTH, Width
+from .schedule import EXTENSION, STOPPED, WIDTH, Extension, Width
 from .settings import Settings
-from .state import StudyState
+from .state import StudyState, as_written
 from .status import StudyStatus
-from .verbatim import as_written
-from .weights.weighting import known_rows, weights_at, with_gold
+from .weighting import known_rows, weights_at, with_gold
 
 
 class StudyLabels:

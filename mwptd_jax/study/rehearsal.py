@@ -11,27 +11,57 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ..compiling.programs import compiled
 from ..core import Objective
 from ..core.linalg import COLLINEAR_BELOW
 from ..core.rows import Columns
 from ..design import Design
 from ..errors import InputError, listed, warn
 from ..files.reading import MOST_SEPARATE_COLUMNS
+from ..kernels.compiling import compiled
 from ..messages import Code, Message
-from ..models import BaseModel
+from ..models import BaseModel, Model
 from ..models.families import OUTCOME
 from ..preparation.options import Options
-from ..preparation.phases import with_phases
 from ..preparation.problem import Problem, check_start, encode, read
+from ..preparation.recognition import STAND_IN_LABELS, loss_values, study_rows
 from ..preparation.samplers import prepare
+from ..preparation.sampling_frame import with_phases
 from ..storage import Gold
 from ..storage.columns import vector_column
-from ..tables.frames import is_text, is_time, not_finite
+from ..tables import Roles
 from ..tables.proxies import numbers_among
-from .checking.expectations import Proxy
+from ..tables.reader import is_text, is_time, not_finite
+from .answers import Proxy
 from .gold_columns import as_gold_column
-from .rare_levels import warn_of_rare_levels
+
+# --------------------------------------------------------------------------------------------------
+# Warn, before any label is bought, of a level that the budget may well miss.
+
+MOST_RISK = 0.1
+
+
+def warn_of_rare_levels(problem: Problem, budget: float) -> None:
+    """A cheap level with no label leaves no fit. The chances are those of uniform labelling."""
+    units = problem.units
+    for text, values in problem.encoded.categories.items():
+        codes = values.codes
+        if units.of_row is not None:
+            codes = pd.DataFrame({"unit": units.of_row, "code": codes}).drop_duplicates().code
+        counts = np.bincount(codes)
+        missed = (1 - budget / len(units)) ** counts
+        if (risk := 1 - np.prod(1 - missed)) > MOST_RISK:
+            rarest = [k for k in np.argsort(counts, kind="stable") if missed[k] > missed.max() / 10]
+            levels = values.categories.tolist()
+            cases = listed(f"{levels[k]!r} in {counts[k]:,}" for k in rarest)
+            warn(
+                f"{text} has rare levels ({cases} of {len(units):,} units). With {budget:g} "
+                f"labels, the chance that one of them gets none is about {risk:.0%}, and this "
+                "model could then not be fitted. Merge rare levels, or raise the budget."
+            )
+
+
+# --------------------------------------------------------------------------------------------------
+# Try a study's model and design on stand-in labels, before any real one is bought.
 
 # The range of labels to come is unknown, so a model need only work in one of these.
 RANGES = ((0.1, 0.9), (2.0, 9.0), (1e4, 1e5), (-9.0, -2.0))
@@ -271,3 +301,18 @@ def _warn_of_twin_levels(problem: Problem) -> bool:
                 found = True
                 break
     return found
+
+
+# --------------------------------------------------------------------------------------------------
+# The rows on which a study's custom loss is probed, before any of them has a label.
+
+
+def loss_probe(
+    model: Model, table: pd.DataFrame, gold: Sequence[Gold], roles: Roles
+) -> list[list[float]]:
+    """The values by which a study file recognises its loss."""
+    rows = table.iloc[study_rows(len(table))]
+    try:
+        return loss_values(model, with_stand_ins(rows, gold, roles.proxies, STAND_IN_LABELS), roles)
+    except InputError:  # the loss cannot take these proxies' values
+        return loss_values(model, with_stand_ins(rows, gold, {}, STAND_IN_LABELS), roles)

@@ -3,8 +3,8 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from ..arguments import checked_seed
 from ..catalogue import CUSTOM, call_of, need_of
-from ..checks import checked_seed
 from ..design import Design
 from ..storage import Ledger, StudyFileError
 from ..survey import Survey

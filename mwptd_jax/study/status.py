@@ -8,8 +8,7 @@ from typing import TypedDict
 import pandas as pd
 
 from ..storage import LedgerStatus
-from .scheduling.schedule import Schedule
-from .scheduling.width import Width
+from .schedule import Schedule, Width
 from .settings import Settings
 
 

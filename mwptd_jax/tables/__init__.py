@@ -1,7 +1,6 @@
 """Frames of any library to checked arrays."""
 
-from .conversion import Column
-from .frames import Table, missing
+from .reader import Column, Table, missing
 from .views import Roles, Views, split
 
 __all__ = ["Column", "Roles", "Table", "Views", "missing", "split"]

@@ -8,12 +8,12 @@ import pandas as pd
 
 from ..errors import InputError, listed, unknown_name
 from ..survey import Survey, checked_survey, is_finite
-from .codes import NoLabelCode, codes_in
-from .frames import Column, Table, is_text, missing, not_finite
 from .needs import Need
 from .proxies import (
     Match,
+    NoLabelCode,
     as_it_stands,
+    codes_in,
     holds_fractions,
     in_days,
     is_duration,
@@ -22,6 +22,7 @@ from .proxies import (
     taken_for_one,
     vocabulary_of,
 )
+from .reader import Column, Table, is_text, missing, not_finite
 
 
 class IdleProxyError(InputError):

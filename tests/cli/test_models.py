@@ -9,8 +9,7 @@ from made_up_study import FULL, MODEL, PROXIES
 
 import mwptd_jax as mw
 from mwptd_jax.cli import build_parser
-from mwptd_jax.cli.options.families import FAMILIES
-from mwptd_jax.cli.options.model import model_from
+from mwptd_jax.cli.options.families import FAMILIES, model_from
 
 OLS = "--formula 'y ~ x + z' --proxy z=z_pred"
 MODELS = {

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from mwptd_jax.study import StudyLabels
-from mwptd_jax.study.wording import words_for
+from mwptd_jax.study.gold_columns import words_for
 
 JUDGE = np.arange(400) % 5 < 3
 TRUTH = JUDGE ^ (np.random.default_rng(0).random(400) < 0.15)

@@ -7,8 +7,8 @@ import pytest
 
 import mwptd_jax as mw
 from mwptd_jax.cli import build_parser
-from mwptd_jax.cli.options.model import model_from
-from mwptd_jax.cli.options.repeats import StoreOnce
+from mwptd_jax.cli.options.families import model_from
+from mwptd_jax.cli.options.values import StoreOnce
 
 INIT = "init s.mwptd data.csv --model mean --formula z --proxy z=z_pred --budget 99"
 

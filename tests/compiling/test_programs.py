@@ -10,12 +10,12 @@ import jax
 import numpy as np
 import pytest
 
-from mwptd_jax.compiling import programs, store
+from mwptd_jax.kernels import compiling, program_store
 from mwptd_jax.one_run import OneRun, within
 from mwptd_jax.sampling import pilot_probabilities
 
 OPEN, PRIOR = np.ones(4, bool), np.array([1.0, 1, 3, 3])
-pilot = programs.compiled("prior_share", "overlap")(pilot_probabilities)
+pilot = compiling.compiled("prior_share", "overlap")(pilot_probabilities)
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such modes")
 
 
@@ -23,8 +23,8 @@ posix_only = pytest.mark.skipif(sys.platform == "win32", reason="Windows has no 
 def new_process(tmp_path, compilations, x64, monkeypatch):
     """Runs a call as a new process would, and says whether it compiled."""
     # Its own memory, so that the other tests keep their programs.
-    monkeypatch.setattr(programs, "_kept", programs._kept.__wrapped__)
-    programs.compiler_options("haste")
+    monkeypatch.setattr(compiling, "_kept", compiling._kept.__wrapped__)
+    compiling.compiler_options("haste")
 
     def run(share=0.5, folder=tmp_path / "cache"):
         compilations.clear()
@@ -33,7 +33,7 @@ def new_process(tmp_path, compilations, x64, monkeypatch):
         np.testing.assert_allclose(found, (1 - share) / 4 + share * PRIOR / 8)
         return bool(compilations)
 
-    if not store.can_store():
+    if not program_store.can_store():
         pytest.skip("JAX's own cache is in use, or this release cannot load a program quietly")
     return run
 
@@ -50,7 +50,7 @@ def test_a_release_that_loads_with_error_lines_keeps_nothing(new_process, monkey
 
 def test_another_release_or_machine_compiles_anew(new_process, monkeypatch):
     new_process()
-    monkeypatch.setattr(store, "_setting", lambda: "other")
+    monkeypatch.setattr(program_store, "_setting", lambda: "other")
     assert new_process()
 
 
@@ -87,7 +87,7 @@ def test_only_a_private_folder_is_used(new_process, tmp_path):
 def test_the_folder_keeps_the_programs_used_last(new_process, tmp_path, monkeypatch):
     new_process(0.5)
     (first,) = (tmp_path / "cache").iterdir()
-    monkeypatch.setattr(store, "MOST_BYTES", 2.5 * first.stat().st_size)
+    monkeypatch.setattr(program_store, "MOST_BYTES", 2.5 * first.stat().st_size)
     compiled = [new_process(share) for share in (0.25, 0.5, 0.75, 0.5, 0.25)]
     assert compiled == [True, False, True, False, True] and len(os.listdir(first.parent)) == 2
 
@@ -98,9 +98,9 @@ def test_code_from_outside_the_package_has_no_description():
         power: int
 
     for value in (Theirs(2), (1, lambda: 0), np.sum, [1]):
-        with pytest.raises(store.UnknownCodeError):
-            store.described(value)
-    assert len({store.described(value) for value in (1, 1.0, "1", True, (1,))}) == 5
+        with pytest.raises(program_store.UnknownCodeError):
+            program_store.described(value)
+    assert len({program_store.described(value) for value in (1, 1.0, "1", True, (1,))}) == 5
 
 
 def test_a_program_follows_the_setting_for_random_numbers():
@@ -109,15 +109,15 @@ def test_a_program_follows_the_setting_for_random_numbers():
 
     for partitionable in (True, False):
         with jax.threefry_partitionable(partitionable):
-            np.testing.assert_array_equal(programs.compiled()(draw)(1), draw(1))
+            np.testing.assert_array_equal(compiling.compiled()(draw)(1), draw(1))
 
 
 def test_a_program_that_drops_out_of_memory_lets_go_of_its_model(as_library, monkeypatch):
     class Model:
         pass
 
-    monkeypatch.setattr(programs, "_kept", programs.lru_cache(2)(programs._kept.__wrapped__))
-    double, models = programs.compiled("model")(lambda model, x: 2 * x), weakref.WeakSet()
+    monkeypatch.setattr(compiling, "_kept", compiling.lru_cache(2)(compiling._kept.__wrapped__))
+    double, models = compiling.compiled("model")(lambda model, x: 2 * x), weakref.WeakSet()
     for _ in range(5):
         models.add(model := Model())
         assert double(model, 2.0) == 4

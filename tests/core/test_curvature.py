@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from mwptd_jax.compiling.programs import compiled
 from mwptd_jax.core import Objective
 from mwptd_jax.core.curvature import gradient_slope
+from mwptd_jax.kernels.compiling import compiled
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import optimize
 
+from mwptd_jax.core.score_test import Tilting
 from mwptd_jax.core.terms import Errors, Terms
-from mwptd_jax.core.tilting import Tilting
 from mwptd_jax.results.uncertainty import Calibrated, level_of
 
 UNITS = 40

@@ -12,8 +12,7 @@ import pytest
 from scipy import stats
 
 import mwptd_jax as mw
-from mwptd_jax.diagnosis.balance import sampling_warnings
-from mwptd_jax.diagnosis.balance.evidence import Comparison, p_value_of
+from mwptd_jax.diagnosis.balance import Comparison, p_value_of, sampling_warnings
 from mwptd_jax.preparation.problem import read
 from mwptd_jax.tables import Roles
 

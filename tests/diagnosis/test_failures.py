@@ -7,7 +7,7 @@ import pytest
 
 import mwptd_jax as mw
 from mwptd_jax.core import Status
-from mwptd_jax.diagnosis.failures import explain
+from mwptd_jax.diagnosis.cautions import explain
 
 CUSTOM = mw.Model(lambda theta, row: theta - row["y"], 0.0)
 MODELS = [

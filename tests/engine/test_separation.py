@@ -5,7 +5,7 @@ import pytest
 from made_up import PROXIES, labelled, population
 
 import mwptd_jax as mw
-from mwptd_jax.engine.waves import draw_wave
+from mwptd_jax.fitting.waves import draw_wave
 from mwptd_jax.tables import Roles
 
 DATA = labelled(population())

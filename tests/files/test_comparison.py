@@ -1,6 +1,6 @@
 import pytest
 
-from mwptd_jax.files.comparison import may_be_same
+from mwptd_jax.files.round_trip import may_be_same
 
 LONG = "".join(f"word{n} " for n in range(100))
 

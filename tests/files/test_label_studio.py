@@ -7,7 +7,7 @@ import pytest
 
 from mwptd_jax.errors import InputError, MwptdWarning
 from mwptd_jax.files import Question, write_sheet
-from mwptd_jax.files.returned import read_returned
+from mwptd_jax.files.sheets import read_returned
 
 SAMPLES = Path(__file__).parent / "samples/label_studio"
 IDS = [f"{n:05}" for n in range(1, 7)]

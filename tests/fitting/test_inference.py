@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mwptd_jax as mw
-from mwptd_jax.engine.waves import draw_wave
+from mwptd_jax.fitting.waves import draw_wave
 from mwptd_jax.tables import Roles
 
 DATA = population()

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mwptd_jax as mw
-from mwptd_jax.engine.waves import draw_wave
+from mwptd_jax.fitting.waves import draw_wave
 from mwptd_jax.tables import Roles
 
 FOLDER = Path(__file__).parents[1] / "reference"

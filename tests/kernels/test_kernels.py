@@ -8,11 +8,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import spatial, special
 
 from mwptd_jax import kernels
-from mwptd_jax.compiling.programs import compiled
 from mwptd_jax.kernels import cpu, dense
-from mwptd_jax.kernels.extremes import greatest, least
-from mwptd_jax.kernels.keys import NO_NEIGHBOUR, TILE, place_of
-from mwptd_jax.kernels.softplus import softplus
+from mwptd_jax.kernels.arithmetic import greatest, least, softplus
+from mwptd_jax.kernels.compiling import compiled
+from mwptd_jax.kernels.dense import NO_NEIGHBOUR, TILE, place_of
 
 pytestmark = pytest.mark.usefixtures("x64")
 FORMS = {

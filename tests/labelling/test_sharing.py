@@ -9,10 +9,9 @@ import pytest
 import mwptd_jax as mw
 from mwptd_jax.catalogue import need_of
 from mwptd_jax.files import Question
-from mwptd_jax.labelling.choices import _known_numbers, _known_words, questions_of
-from mwptd_jax.labelling.sharing import Team
+from mwptd_jax.labelling import Team, _known_numbers, _known_words, questions_of
 from mwptd_jax.storage import Gold
-from mwptd_jax.study.checking.expectations import Expectation, Proxy
+from mwptd_jax.study.answers import Expectation, Proxy
 
 
 def fill(path, **answers):

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import mwptd_jax as mw
 from mwptd_jax.datasets import synthetic_population
-from mwptd_jax.engine.waves import draw_wave
+from mwptd_jax.fitting.waves import draw_wave
 from mwptd_jax.preparation.features import fold_order
 from mwptd_jax.tables import Roles
 

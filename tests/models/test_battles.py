@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 
 import mwptd_jax as mw
 from mwptd_jax.core import Grouping, Objective, Rows
-from mwptd_jax.engine import census
+from mwptd_jax.fitting import estimation
 from mwptd_jax.models.families import OUTCOME
-from mwptd_jax.preparation.targets import resolve_target
+from mwptd_jax.preparation.samplers import resolve_target
 
 TABLE = battles()
 MODEL = mw.bradley_terry("win", "a", "b", reference="cat")
@@ -19,13 +19,13 @@ DENSE = (pd.get_dummies(TABLE.a, dtype=float) - pd.get_dummies(TABLE.b)).drop(co
 
 @pytest.mark.parametrize("is_large", [False, True])
 def test_equals_a_logit_on_the_dense_design(is_large, monkeypatch):
-    monkeypatch.setattr(census, "MOST_TERMS", 0 if is_large else census.MOST_TERMS)
+    monkeypatch.setattr(estimation, "MOST_TERMS", 0 if is_large else estimation.MOST_TERMS)
     fit = mw.fit(MODEL, TABLE)
     theirs = sm.GLM(TABLE.win, DENSE, sm.families.Binomial()).fit(cov_type="HC0", tol=1e-13)
     assert list(fit.params.index) == ["ant", "bee", "dog", "eel"]
     assert_allclose(fit.params, theirs.params)
     assert_allclose(fit.cov_params(), theirs.cov_params(), rtol=1e-6)
-    assert (census.NOTE in fit.notes) == (fit.interval == "wald") == is_large
+    assert (estimation.CENSUS_NOTE in fit.notes) == (fit.interval == "wald") == is_large
     ranks = fit.ranks()
     assert ranks.loc["cat"].tolist() == [5, 5, 5] and ranks.loc["eel"].tolist() == [1, 1, 1]
     assert ranks.loc["ant", ["lower", "upper"]].tolist() == [3, 4]

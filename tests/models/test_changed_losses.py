@@ -13,8 +13,8 @@ import pytest
 from made_up_evaluation import encoded
 
 import mwptd_jax as mw
-from mwptd_jax.compiling.programs import compiled
-from mwptd_jax.compiling.store import UnknownCodeError, described
+from mwptd_jax.kernels.compiling import compiled
+from mwptd_jax.kernels.program_store import UnknownCodeError, described
 
 DATA = {"y": np.arange(101.0)}
 SETTINGS = ModuleType("settings")

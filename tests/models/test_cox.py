@@ -5,7 +5,7 @@ from made_up_cohort import assert_equals_r, cohort
 
 import mwptd_jax as mw
 from mwptd_jax.core import JointObjective, Rows
-from mwptd_jax.core.partial_likelihood import partial_loss
+from mwptd_jax.models.survival import partial_loss
 
 pytestmark = pytest.mark.slow
 

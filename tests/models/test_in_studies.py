@@ -10,7 +10,7 @@ from made_up_evaluation import GRADES, battles, ratings
 import mwptd_jax as mw
 from mwptd_jax.catalogue import call_of
 from mwptd_jax.cli import build_parser, main
-from mwptd_jax.cli.options.model import model_from
+from mwptd_jax.cli.options.families import model_from
 from mwptd_jax.models.stored import check_spec, from_spec
 
 TABLE = ratings().astype({"judge": str, "answer": str})

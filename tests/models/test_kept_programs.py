@@ -4,7 +4,7 @@ import numpy as np
 from made_up_evaluation import battles, encoded, ratings
 
 import mwptd_jax as mw
-from mwptd_jax.compiling.store import described
+from mwptd_jax.kernels.program_store import described
 from mwptd_jax.models.margins import Margins
 
 TABLE = ratings().join(battles()[["a", "b", "win"]])

@@ -7,7 +7,7 @@ from sklearn import metrics
 
 import mwptd_jax as mw
 from mwptd_jax.models.families import OUTCOME
-from mwptd_jax.preparation.targets import resolve_target
+from mwptd_jax.preparation.samplers import resolve_target
 
 pytestmark = pytest.mark.slow
 

@@ -7,7 +7,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import mwptd_jax as mw
 from mwptd_jax.models.families import OUTCOME
-from mwptd_jax.preparation.targets import resolve_target
+from mwptd_jax.preparation.samplers import resolve_target
 
 TABLE = ratings()
 MODEL = mw.ologit("grade ~ x + z + group")

@@ -12,7 +12,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 import mwptd_jax as mw
-from mwptd_jax.preparation.estimators import EstimatorCopy
+from mwptd_jax.preparation.imputers import EstimatorCopy
 
 TABLE = population(400)[["z", "z_pred"]]
 

@@ -8,9 +8,8 @@ from numpy.testing import assert_allclose
 from sklearn.metrics import accuracy_score, confusion_matrix
 from statsmodels.stats.weightstats import DescrStatsW
 
-from mwptd_jax.results import agreement_plots
-from mwptd_jax.results.agreement import Calibration, Confusion, Scatter, agreements
-from mwptd_jax.results.labelled import LabelledColumn
+from mwptd_jax.results import agreement
+from mwptd_jax.results.agreement import Calibration, Confusion, LabelledColumn, Scatter, agreements
 
 RANDOM = np.random.default_rng(0)
 ROWS = 300
@@ -22,7 +21,7 @@ def compared(labels, proxy):
     """It is also drawn, so that every case below passes through its picture."""
     columns = [pd.Categorical(c) if c.dtype.kind in "UO" else c for c in (labels, proxy)]
     (found,) = agreements([LabelledColumn("gold", columns[0], {"proxy": columns[1]}, WEIGHTS)])
-    agreement_plots.draw(Figure(agreement_plots.size_of(found)).subplots(), found)
+    agreement.draw_agreement(Figure(agreement.size_of(found)).subplots(), found)
     return found
 
 
@@ -77,5 +76,5 @@ def test_numbers_give_the_weighted_correlation_where_the_proxy_has_one():
 
 
 def test_a_share_is_never_rounded_to_none_or_all():
-    shown = map(agreement_plots.percent, [0, 1e-5, 0.031, 0.5, 0.996, 0.99999, 1])
+    shown = map(agreement.percent, [0, 1e-5, 0.031, 0.5, 0.996, 0.99999, 1])
     assert list(shown) == ["0%", "<0.1%", "3.1%", "50%", "99.6%", ">99.9%", "100%"]

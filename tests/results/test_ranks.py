@@ -8,7 +8,7 @@ from scipy import stats
 
 import mwptd_jax as mw
 from mwptd_jax.models.parameters import named_layout
-from mwptd_jax.results.sequential import Looks
+from mwptd_jax.results.simultaneous import Looks
 
 
 def estimates(values, covariance=None, **roles):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mwptd_jax.results.sequential import Looks
+from mwptd_jax.results.simultaneous import Looks
 
 PLAN, MORE = (50, 100, 25, 125), (40, 200)
 

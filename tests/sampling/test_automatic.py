@@ -7,7 +7,7 @@ from made_up import labelled, population
 from numpy.testing import assert_allclose
 
 import mwptd_jax as mw
-from mwptd_jax.engine.waves import draw_wave
+from mwptd_jax.fitting.waves import draw_wave
 from mwptd_jax.tables import Roles
 
 pytestmark = pytest.mark.slow

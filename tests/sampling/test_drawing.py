@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mwptd_jax as mw
-from mwptd_jax.core import random
+from mwptd_jax.core.draws import derive_key
 from mwptd_jax.sampling import select
 
 DRAWS = 40_000
@@ -12,7 +12,9 @@ DRAWS = 40_000
 
 def draws(probabilities, unlabelled):
     def one(number):
-        return select(random.derive(jnp.uint64(7), number), probabilities, unlabelled, exact=True)
+        return select(
+            derive_key(jnp.uint64(7), number), probabilities, unlabelled, exact=True
+        )
 
     return np.asarray(jax.jit(jax.vmap(one))(jnp.arange(DRAWS)))
 
@@ -35,7 +37,7 @@ def test_equal_probabilities_give_a_simple_random_sample(x64):
 @pytest.mark.parametrize("start", [0.0, 1 - 2**-52])
 @pytest.mark.parametrize("slip", [-1e-9, 1e-9])
 def test_rounding_never_changes_the_count(start, slip, x64, monkeypatch):
-    monkeypatch.setattr("mwptd_jax.core.draws.uniform", lambda _, n: jnp.full(n, start))
+    monkeypatch.setattr("mwptd_jax.core.draws.uniform_numbers", lambda _, n: jnp.full(n, start))
     assert select(None, np.full(12, 1 / 3 + slip), np.ones(12, bool), exact=True).sum() == 4
 
 

@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import spatial, stats
 
-from mwptd_jax.core import Rows, random
+from mwptd_jax.core import Rows
+from mwptd_jax.core import draws as random
 from mwptd_jax.sampling import Sample, add_wave, empty_record
 from mwptd_jax.sampling.error_models import Evidence, StratumMeans
 from mwptd_jax.sampling.neighbours import NeighbourMeans
@@ -24,12 +25,14 @@ def evidence(units, errors, labels, differs=True):
 
 def test_random_numbers_are_splitmix64():
     published = [0xE220A8397B1DCDAF, 0x6E789E6AA1B965F4, 0x06C45D188009454F]  # from state 0
-    assert random.uniform(jnp.uint64(0), 3).tolist() == [(x >> 12) / 2**52 for x in published]
+    assert random.uniform_numbers(jnp.uint64(0), 3).tolist() == [
+        (x >> 12) / 2**52 for x in published
+    ]
 
 
 def test_streams_are_uniform_and_unrelated():
     draws = np.array(
-        [random.uniform(random.derive(s, r), 20_000) for s in (0, 1) for r in (0, 1, 2)]
+        [random.uniform_numbers(random.derive_key(s, r), 20_000) for s in (0, 1) for r in (0, 1, 2)]
     )
     assert stats.kstest(draws.ravel(), "uniform").pvalue > 1e-4
     assert np.abs(np.corrcoef(draws) - np.eye(6)).max() < 4.5 / np.sqrt(20_000)

@@ -15,8 +15,8 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import mwptd_jax as mw
-from mwptd_jax.compiling.options import compiler_options
-from mwptd_jax.simulation import batches, running
+from mwptd_jax.kernels.compiling import compiler_options
+from mwptd_jax.simulation import running
 
 TABLE, STRATA = population(20_000), mw.Stratified({"x": 3, "z_pred": 2})
 LOGIT, MOST_CONDITIONS = mw.logit("binary ~ x + z"), 300
@@ -47,7 +47,7 @@ def test_the_count_of_conditions_is_right():
 @pytest.mark.parametrize("case", CASES)
 def test_a_batch_has_few_conditions_and_the_same_replications(case, x64):
     job, numbers = job_for(*CASES[case]), np.arange(16)
-    counted = counting_conditions(partial(batches.in_batch, job.experiment))
+    counted = counting_conditions(partial(running.in_batch, job.experiment))
     batch, count = jax.jit(counted, compiler_options=compiler_options("haste"))(job.inputs, numbers)
     print(f"{case}: {count} conditions")
     assert count <= MOST_CONDITIONS
@@ -78,7 +78,7 @@ def test_the_sharded_program_lowers_for_cuda_with_no_host_callback(case, x64, mo
 @pytest.mark.slow
 def test_a_batch_is_as_large_as_memory_allows(monkeypatch):
     room, programs, compile_ = 4 * 2**20, [], running.program
-    monkeypatch.setattr(batches, "HOST_BYTES", room)
+    monkeypatch.setattr(running, "HOST_BYTES", room)
     monkeypatch.setattr(
         running, "program", lambda *a: programs.append(compile_(*a)) or programs[-1]
     )
@@ -94,4 +94,4 @@ def test_the_fullest_device_sets_the_room():
         SimpleNamespace(memory_stats=partial(dict, bytes_limit=16_000, bytes_in_use=used))
         for used in (1000, 6000)
     ]
-    assert batches.free_bytes(SimpleNamespace(devices=np.array(devices))) == 5000
+    assert running.free_bytes(SimpleNamespace(devices=np.array(devices))) == 5000

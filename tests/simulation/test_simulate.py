@@ -20,7 +20,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import mwptd_jax as mw
-from mwptd_jax.simulation import api, collecting, jobs, running
+from mwptd_jax.simulation import api, jobs, running
 
 pytestmark = pytest.mark.slow
 
@@ -169,7 +169,7 @@ def test_a_long_simulation_holds_few_chunks_at_a_time(monkeypatch):
             yield chunk
 
     monkeypatch.setattr(api, "run_locally", counting)
-    monkeypatch.setattr(collecting, "CONVERTED_TOGETHER", 7)
+    monkeypatch.setattr(running, "CONVERTED_TOGETHER", 7)
     same(run(chunk_size=1, workers=2).replications, plain())
 
 

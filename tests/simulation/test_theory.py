@@ -1,4 +1,4 @@
-"""The paper's claims as properties. docs/validity.md maps each test to its claim."""
+"""The paper's claims as properties. Each test's name states its claim."""
 
 import itertools
 from functools import cache, partial
@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 
 import mwptd_jax as mw
 from mwptd_jax import core, sampling
-from mwptd_jax.engine.waves import draw_wave
+from mwptd_jax.fitting.waves import draw_wave
 from mwptd_jax.tables import Roles
 
 pytestmark = pytest.mark.slow

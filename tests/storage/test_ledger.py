@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from mwptd_jax.errors import InputError
-from mwptd_jax.storage import Gold, Ledger, Receipt, Wave, parts
+from mwptd_jax.storage import Gold, Ledger, Receipt, Wave, database
 
 TABLE = pd.DataFrame({"x": np.arange(6.0)}, index=pd.Index(list("abcdef"), name="id"))
 
@@ -26,7 +26,7 @@ def ledger(request, tmp_path):
 
 @pytest.mark.parametrize("ids", [[5, -2, 2**62], ["007", "7", "é\0"]])
 def test_every_kind_of_column_comes_back(tmp_path, monkeypatch, ids):
-    monkeypatch.setattr(parts, "PART_BYTES", 16)
+    monkeypatch.setattr(database, "PART_BYTES", 16)
     table = pd.DataFrame(
         {
             "float": [0.1, np.nan, -np.inf],

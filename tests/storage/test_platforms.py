@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from mwptd_jax.files import atomic
+from mwptd_jax.files import writing
 from mwptd_jax.storage.database import connect, file_uri
 
 
@@ -32,7 +32,7 @@ def test_macos_flushes_the_drive_for_a_new_file_and_its_folder(tmp_path, monkeyp
     calls = []
     fcntl = SimpleNamespace(F_FULLFSYNC=51, fcntl=lambda _, command: calls.append(command))
     monkeypatch.setitem(sys.modules, "fcntl", fcntl)
-    monkeypatch.setattr(atomic, "sys", SimpleNamespace(platform="darwin"))
-    with atomic.atomic_file(tmp_path / "s", overwrite=False) as scratch:
+    monkeypatch.setattr(writing, "sys", SimpleNamespace(platform="darwin"))
+    with writing.atomic_file(tmp_path / "s", overwrite=False) as scratch:
         scratch.write_text("whole")
     assert calls == [51] * (1 if sys.platform == "win32" else 2)

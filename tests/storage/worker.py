@@ -27,9 +27,9 @@ from mwptd_jax.design import Design
 from mwptd_jax.errors import MwptdError
 from mwptd_jax.storage import Ledger, Wave
 from mwptd_jax.study import StudyLabels
-from mwptd_jax.study.scheduling.width import Width
+from mwptd_jax.study.schedule import Width
 from mwptd_jax.study.settings import Settings
-from mwptd_jax.study.setup.known import add_known, check_same_known
+from mwptd_jax.study.starting import add_known, check_same_known
 
 FORK = multiprocessing.get_context("fork")
 TESTS = Path(__file__).parents[1]

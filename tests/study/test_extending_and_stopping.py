@@ -8,9 +8,9 @@ import pytest
 from made_up_study import DESIGN, MODEL, PROXIES, measure, new_study
 
 import mwptd_jax as mw
-from mwptd_jax.results.sequential import Looks
+from mwptd_jax.results.simultaneous import Looks
 from mwptd_jax.study import StudyLabels, fits
-from mwptd_jax.study.scheduling.width import Width
+from mwptd_jax.study.schedule import Width
 
 pytestmark = pytest.mark.slow
 

@@ -5,7 +5,7 @@ from made_up_study import CHEAP, FULL, new_study
 
 import mwptd_jax as mw
 from mwptd_jax.storage import Ledger
-from mwptd_jax.study.setup.replacing import replace_unused
+from mwptd_jax.study.starting import replace_unused
 
 
 def test_a_study_that_has_drawn_nothing_is_replaced_on_request(tmp_path):

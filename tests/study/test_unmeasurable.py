@@ -7,7 +7,7 @@ import pytest
 from made_up_study import CHEAP, DESIGN, FULL, ROWS, measure, new_study
 
 import mwptd_jax as mw
-from mwptd_jax.study.weights.weighting_classes import LEVEL, weighting_classes
+from mwptd_jax.study.weighting import LEVEL, weighting_classes
 
 ONE_WAVE = replace(DESIGN, waves=1, target=None, rule=mw.Uniform(), exact=True)
 

@@ -7,7 +7,7 @@ from made_up_study import CHEAP, DESIGN, FULL, MODEL, PROXIES, ROWS, measure, ne
 from sklearn.tree import DecisionTreeRegressor
 
 import mwptd_jax as mw
-from mwptd_jax.study.scheduling.schedule import wave_budget
+from mwptd_jax.study.schedule import wave_budget
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ from formulas.designs import encoded
 from numpy.testing import assert_array_equal
 
 import mwptd_jax as mw
-from mwptd_jax.tables.frames import is_text
+from mwptd_jax.tables.reader import is_text
 
 ROWS = 140
 X, NOISE, ERROR = np.random.default_rng(0).normal(size=(3, ROWS))

@@ -10,8 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import mwptd_jax as mw
 from mwptd_jax.models.families import OUTCOME
 from mwptd_jax.models.survival import TIME
-from mwptd_jax.results.agreement import agreements
-from mwptd_jax.results.labelled import labelled_columns
+from mwptd_jax.results.agreement import agreements, labelled_columns
 
 ROWS = 120
 X, NOISE, ERROR = np.random.default_rng(0).normal(size=(3, ROWS))

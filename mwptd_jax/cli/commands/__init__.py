@@ -7,7 +7,7 @@ A module has a docstring whose first line is its help, `EXAMPLES`, `configure(pa
 from argparse import ArgumentParser
 from types import ModuleType
 
-from ..options.repeats import refuse_repeats
+from ..options.values import refuse_repeats
 from . import demo, export, extend, fit, init, next_wave, plan, record, report, simulate, status
 
 

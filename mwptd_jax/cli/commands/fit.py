@@ -5,12 +5,10 @@ DATA holds every row, labelled or not. Gold columns are empty on unlabelled rows
 
 from argparse import ArgumentParser, Namespace
 
-from ..fit_reply import fit_reply
 from ..options.estimate import add_fit, estimate_options
-from ..options.files import add_data, read_data
-from ..options.model import add_model, add_roles, model_from, proxies_from
-from ..options.survey import add_survey, survey_options
-from ..output import Reply
+from ..options.families import add_model, add_roles, model_from, proxies_from
+from ..options.table import add_data, add_survey, read_data, survey_options
+from ..output import Reply, fit_reply
 
 EXAMPLES = """\
   mwptd fit data.csv --model ols --formula "y ~ x + z" --proxy z=z_pred --weights weight
@@ -45,7 +43,7 @@ def configure(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> Reply:
     model = model_from(arguments)
     data = read_data(arguments, model, [arguments.weights] if arguments.weights else [])
-    from ...fitting import fit
+    from ...fitting.api import fit
 
     result = fit(
         model,

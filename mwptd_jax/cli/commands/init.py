@@ -10,17 +10,16 @@ from typing import TYPE_CHECKING
 
 from ...errors import warn
 from ..options.design import add_design, design_columns, design_from
-from ..options.files import add_data, read_data, read_verbatim_data
-from ..options.model import add_model, add_roles, model_from, proxies_from
+from ..options.families import add_model, add_roles, model_from, proxies_from
 from ..options.study import add_levels, add_study, levels_from
-from ..options.survey import add_survey, survey_options
+from ..options.table import add_data, add_survey, read_data, read_verbatim_data, survey_options
 from ..output import Reply
 from .status import status_reply
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ...files.returned import ReturnedSheet
+    from ...files.sheets import ReturnedSheet
 
 EXAMPLES = """\
   mwptd init s.mwptd data.csv --id id --model ols --formula "y ~ x + z" --proxy z=z_pred \\
@@ -90,7 +89,7 @@ def run(arguments: Namespace) -> Reply:
 def _known(
     arguments: Namespace, data: "pd.DataFrame", gold: Sequence[str]
 ) -> "pd.DataFrame | ReturnedSheet | None":
-    from ...files.returned import read_returned
+    from ...files.sheets import read_returned
 
     path = arguments.known
     if path is None or not gold:

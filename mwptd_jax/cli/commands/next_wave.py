@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 
 from ...errors import InputError, listed
 from ..options.design import add_design_file
-from ..options.model import add_loss
+from ..options.families import add_loss
 from ..options.study import add_study, open_labels, open_study
 from ..options.values import add_repeated
 from ..output import COMPLETE, Reply
@@ -65,8 +65,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> Reply:
-    from ...labelling import write_sheets
-    from ...labelling.sharing import Team
+    from ...labelling import Team, write_sheets
 
     book = open_labels(arguments)
     Team.of(arguments.split, arguments.twice)  # a mistake there is refused before any draw
@@ -104,7 +103,7 @@ def run(arguments: Namespace) -> Reply:
 
 def _holding_proxies(book: "StudyLabels") -> list[str]:
     """The proxies, and any column of lists or objects from which one was taken."""
-    from ...files.paths import holds_nested, lies_within
+    from ...files.json_files import holds_nested, lies_within
 
     roles = book.settings.roles
     proxies = [*roles.proxies.values(), *roles.further]
@@ -141,7 +140,7 @@ def _described(sheet: "SentSheet") -> dict[str, object]:
 
 def _asked(book: "StudyLabels") -> list[str]:
     """The gold columns, each with its words if it has just two: a CSV sheet cannot show them."""
-    from ...labelling.choices import questions_of
+    from ...labelling import questions_of
 
     return [
         f"{each.name} ({' or '.join(each.choice_texts)})"

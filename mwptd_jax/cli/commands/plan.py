@@ -10,12 +10,10 @@ from typing import TYPE_CHECKING
 
 from ...errors import InputError
 from ..options.design import add_design, changed_design, design_columns, design_from
-from ..options.estimate import add_estimate, estimate_options
-from ..options.files import add_data, read_data
-from ..options.model import add_model, add_roles, model_from, names_built_in, proxies_from
-from ..options.plot import add_plot, save_plot
+from ..options.estimate import add_estimate, add_plot, estimate_options, save_plot
+from ..options.families import add_model, add_roles, model_from, names_built_in, proxies_from
 from ..options.study import open_study
-from ..options.survey import add_survey, survey_options
+from ..options.table import add_data, add_survey, read_data, survey_options
 from ..options.values import numbers, share
 from ..output import Reply
 

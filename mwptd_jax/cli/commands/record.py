@@ -13,8 +13,8 @@ from statistics import median
 from typing import TYPE_CHECKING
 
 from ...errors import InputError, listed
-from ..options.files import add_reading, reading_options
 from ..options.study import add_levels, add_study, levels_from, open_labels
+from ..options.table import add_reading, reading_options
 from ..output import Reply
 from .status import next_step
 
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from ...labelling import Disagreement, SheetReceipt
     from ...storage import Change
     from ...study import StudyLabels
-    from ...study.wording import Words
+    from ...study.gold_columns import Words
 
 EXAMPLES = """\
   mwptd record s.mwptd wave1.csv
@@ -71,7 +71,7 @@ def configure(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> Reply:
     _check_combination(arguments)
     from ...files import match_ids
-    from ...labelling.choices import words_of
+    from ...labelling import words_of
 
     book = open_labels(arguments)
     returned = None
@@ -113,14 +113,14 @@ def _count(number: int, noun: str) -> str:
 
 
 def _shown(value: object, words: "Words") -> str:
-    from ...storage.gold import label_text
-    from ...study.wording import in_words
+    from ...storage.records import label_text
+    from ...study.gold_columns import in_words
 
     return label_text(in_words(value, words))
 
 
 def _tally(counts: Mapping[str | float, int], words: "Words") -> str:
-    from ...storage.gold import label_text
+    from ...storage.records import label_text
 
     numbers = {value: count for value, count in counts.items() if isinstance(value, float)}
     if len(numbers) > _MOST_TALLIED:
@@ -132,7 +132,7 @@ def _tally(counts: Mapping[str | float, int], words: "Words") -> str:
 
 
 def _correction(change: "Change") -> list[str]:
-    from ...storage.gold import label_text
+    from ...storage.records import label_text
 
     return [
         f"  id {change.unit!r}: {name} was {label_text(old)}, now {label_text(change.new[name])}"

@@ -11,13 +11,12 @@ a range with a negative end as --outcome-range=-5,5.
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING
 
-from ..fit_reply import fit_reply
 from ..options.design import add_design_file
 from ..options.estimate import EstimateOptions, add_fit, estimate_options
-from ..options.model import add_model, built_in_model, model_from, names_built_in
+from ..options.families import add_model, built_in_model, model_from, names_built_in
 from ..options.study import add_study, open_study
 from ..options.values import numbers
-from ..output import Reply
+from ..output import Reply, fit_reply
 
 if TYPE_CHECKING:
     from ...models import BaseModel

@@ -8,11 +8,9 @@ from typing import TYPE_CHECKING
 
 from ...errors import InputError, MwptdError
 from ..options.design import add_design, design_columns, design_from
-from ..options.estimate import add_estimate, estimate_options
-from ..options.files import add_data, read_data
-from ..options.model import add_model, add_roles, model_from, proxies_from
-from ..options.plot import add_plot, save_plot
-from ..options.survey import add_survey, survey_options
+from ..options.estimate import add_estimate, add_plot, estimate_options, save_plot
+from ..options.families import add_model, add_roles, model_from, proxies_from
+from ..options.table import add_data, add_survey, read_data, survey_options
 from ..output import Reply
 
 if TYPE_CHECKING:

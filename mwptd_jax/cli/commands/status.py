@@ -8,7 +8,7 @@ from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING
 
 from ..options.design import add_design_file
-from ..options.model import add_loss
+from ..options.families import add_loss
 from ..options.study import add_study, open_labels, open_study
 from ..output import Reply
 

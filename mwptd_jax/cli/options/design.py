@@ -7,8 +7,7 @@ from typing import Any
 from ...design import METHODS, Design
 from ...errors import InputError
 from ...rules import Knn, Stratified, Uniform
-from .repeats import by_name
-from .values import from_python_file, named_numbers, numbers
+from .values import by_name, from_python_file, named_numbers, numbers
 
 _AS_IN_PYTHON = (
     *("budget", "waves", "pilot", "method", "prior", "prior_share"),

@@ -5,9 +5,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Literal
 
 from .design import design_in_file
-from .model import custom_model
-from .repeats import by_name
-from .values import pair
+from .families import custom_model
+from .values import by_name, pair
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,8 +34,8 @@ def levels_from(
 ) -> dict[str, list[str] | list[float] | Literal["any"]]:
     """Levels are read as the data file's cells are, so that they match their proxy."""
     from ...files.numbers import parse_numbers, parse_truths
-    from ...study.checking.expectations import Proxy
-    from ...study.wording import Worded
+    from ...study.answers import Proxy
+    from ...study.gold_columns import Worded
 
     levels: dict[str, list[str] | list[float] | Literal["any"]] = {}
     lists = [(name, [word.strip() for word in text.split(",")]) for name, text in arguments.levels]

@@ -1,24 +1,304 @@
-"""The whole page, and its file."""
+"""The whole page: its opening, its methods for a paper, and its file."""
 
 import html
+import re
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+
+import pandas as pd
 
 from ...arguments import FilePath
 from ...errors import InputError
-from ...files.atomic import atomic_file
-from ..fit import FitResult
-from . import plain
-from .comparison import comparison_section
-from .contents import Contents
-from .course import StudyRecord
-from .estimates import estimates_section, margins_section, ranks_section, ratios_section
-from .markup import STYLE, Html, section, tag
-from .methods import REFERENCE, methods_paragraph
-from .opening import main_parameters, opening, subject
-from .pictures import can_draw
-from .proxies import agreement_section
-from .record import corrections_section, waves_section
-from .saving import labels_saved
+from ...files.writing import atomic_file
+from ...version import __version__
+from ..agreement import event_of, spelt
+from ..estimates import as_ratios, ratio_name
+from ..fit import Diagnostics, FitResult
+from . import plain, rules
+from .markup import PAGE_STYLE, Html, can_draw, section, tag
+from .rules import StudyRecord, turns
+from .sections import (
+    Contents,
+    agreement_section,
+    comparison_section,
+    corrections_section,
+    estimates_section,
+    labels_saved,
+    margins_section,
+    ranks_section,
+    ratios_section,
+    saving_clause,
+    waves_section,
+)
+
+# --------------------------------------------------------------------------------------------------
+# The title, and the sentence that states the result.
+
+MOST_STATED = 3  # estimates in one sentence
+
+
+def subject(fit: FitResult) -> str:
+    """What is estimated. The mean of a label that says yes or no is a share."""
+    if (event := _event(fit)) is None:
+        return plain.term(fit.wording.subject)
+    whole = "the population" if fit.diagnostics.survey else "rows"
+    return f"the share of {whole} with {fit.layout.names[0]} = {spelt(event)}"
+
+
+def _event(fit: FitResult) -> str | float | None:
+    for column in fit.labelled:
+        is_its_mean = fit.wording.mean_of == column.name
+        if is_its_mean and fit.layout.names == (column.name,) and column.labels is not None:
+            return event_of(column.labels)
+    return None
+
+
+def main_parameters(fit: FitResult, study: StudyRecord | None) -> list[str]:
+    """Those that the study aimed at, or else all but intercepts and the like."""
+    target = study.design.target if study else None
+    targets = target if isinstance(target, tuple) else (target,)
+    aimed = [name for name in fit.layout.names if any(_aims_at(each, name) for each in targets)]
+    return aimed or list(fit.layout.slopes)
+
+
+def _aims_at(target: object, name: str) -> bool:
+    return isinstance(target, str) and (name == target or name.startswith(f"{target}["))
+
+
+def opening(
+    fit: FitResult,
+    main: Sequence[str],
+    saved: pd.Series,
+    contents: Contents,
+    study: StudyRecord | None,
+) -> str:
+    facts = fit.diagnostics
+    units = plain.counted(facts.units, "cluster" if facts.clustered else "row")
+    labelled = "all" if facts.labels == facts.units else f"{facts.labels:,} of"
+    basis = f"With labels for {labelled} {units}"
+    if fit.interim and study:
+        basis += f" so far, after {len(study.waves)} of {study.planned_waves} waves"
+    result = _leader(fit, contents) if fit.layout.reference else _result(fit, main, contents)
+    text = f"{basis}, {result}; {saving_clause(fit, saved[list(main)])}."
+    if count := len(fit.warnings):
+        which = "the warning" if count == 1 else f"the {count} warnings"
+        text += f" Do not rely on this before reading {which} below."
+    return text
+
+
+def _leader(fit: FitResult, contents: Contents) -> str:
+    ranks = contents.ranks_of(fit)
+    first, rivals = ranks["rank"].idxmin(), int((ranks.lower == 1).sum()) - 1
+    text = f"we rank {first} first of {len(ranks)} competitors"
+    if not rivals:
+        return f"{text}, ahead of all others with {contents.level} confidence"
+    return f"{text}, though {plain.counted(rivals, 'other')} could be first as well"
+
+
+def _result(fit: FitResult, main: Sequence[str], contents: Contents) -> str:
+    table, names, what = (
+        contents.table(fit).loc[list(main)],
+        plain.terms(fit.layout.names),
+        subject(fit),
+    )
+    unit = "" if _event(fit) is None else "%"
+    table = 100 * table if unit else table
+
+    def stated(name: str, is_first: bool) -> str:
+        row = table.loc[name]
+        values = plain.rounded([row.estimate, row.lower, row.upper], row.upper - row.lower)
+        value, lower, upper = (each + unit for each in values)
+        kind = contents.interval.replace("interval", "confidence interval ") if is_first else ""
+        return f"{value} ({kind}{lower} to {upper})"
+
+    def each_of(chosen: Sequence[str]) -> list[str]:
+        return [f"{stated(name, not k)} for {names[name]}" for k, name in enumerate(chosen)]
+
+    if len(names) == 1 and not fit.wording.tests_zero:
+        return f"we estimate {what} to be {stated(main[0], True)}"
+    ratio = ratio_name(fit.wording, fit.layout)
+    if ratio and len(main) <= MOST_STATED and set(main) <= set(fit.layout.slopes):
+        table, model = as_ratios(table), what.partition(" of ")[2]
+        kind = f"{ratio}s" if len(main) > 1 else f"{'an' if ratio == 'odds ratio' else 'a'} {ratio}"
+        return f"we fit {model}, and find {kind} of {plain.series(each_of(main))}"
+    if len(main) <= MOST_STATED or fit.wording.best_known_first:
+        return f"we estimate {what}, and find {plain.series(each_of(main[:MOST_STATED]))}"
+    if fit.wording.tests_zero:
+        clear = ((table.lower > 0) | (table.upper < 0)).sum()
+        verb = "differs" if clear < 2 else "differ"
+        return (
+            f"we estimate {what}, and find that {clear or 'none'} of the {len(main)} main ones "
+            f"{verb} from zero with {contents.level} confidence"
+        )
+    low, high = each_of([table.estimate.idxmin(), table.estimate.idxmax()])
+    return f"we estimate {what}, and find values from {low} to {high}"
+
+
+# --------------------------------------------------------------------------------------------------
+# What was done, in words for a paper.
+
+REFERENCE = (
+    "Kluger, D. M. and Bates, S. (2026). M-estimation under Two-Phase Multiwave Sampling with "
+    "Applications to Prediction-Powered Inference. arXiv:2602.16933."
+)
+_ESTIMATORS = {
+    "proxy": "the Multiwave Predict-Then-Debias estimator (Kluger and Bates, 2026)",
+    "learned": "a variant of the Multiwave Predict-Then-Debias estimator (Kluger and Bates, 2026) "
+    "whose control variate is learned and cross-fitted",
+    "none": "weighted M-estimation",
+}
+_OFFSET = re.compile(r"\boffset\(((?:[^()]|\((?:[^()]|\([^()]*\))*\))*)\)")
+
+
+def methods_paragraph(fit: FitResult, contents: Contents, study: StudyRecord | None) -> str:
+    sentences = [
+        *_first_phase(fit),
+        *(_waves(fit, study) if study else [_given_labels(fit)]),
+        *_unmeasured(fit),
+        _estimator(fit, study),
+        *_intervals(fit, contents),
+        f"Computations used mwptd-jax {__version__}.",
+    ]
+    return " ".join(filter(None, sentences))
+
+
+def _noun(fit: FitResult) -> str:
+    return "clusters" if fit.diagnostics.clustered else "units"
+
+
+def _first_phase(fit: FitResult) -> Iterator[str]:
+    pairs = [
+        f"{plain.series(column.proxies)} as {'a proxy' if len(column.proxies) == 1 else 'proxies'} "
+        f"for {column.name}"
+        for column in fit.labelled
+        if column.proxies
+    ]
+    text = f"Inexpensive measurements were available for {fit.diagnostics.units:,} {_noun(fit)}"
+    yield f"{text}, with {plain.series(pairs)}." if pairs else f"{text}."
+    if fit.diagnostics.survey:
+        features = ", ".join(_survey_features(fit.diagnostics))
+        yield f"These were a survey sample{', with ' if features else ''}{features}."
+
+
+def _survey_features(facts: Diagnostics) -> Iterator[str]:
+    if facts.survey_weights:
+        yield f"weights {facts.survey_weights}"
+    if facts.survey_strata:
+        yield f"{facts.survey_strata:,} strata"
+    if facts.primary_units:
+        freedom = facts.primary_units - (facts.survey_strata or 1)
+        yield f"{facts.primary_units:,} primary units ({freedom:,} degrees of freedom)"
+
+
+def _given_labels(fit: FitResult) -> str:
+    facts = fit.diagnostics
+    count = "all" if facts.labels == facts.units else f"{facts.labels:,}"
+    text = f"Gold-standard labels were available for {count} of them"
+    if facts.label_strata:
+        return f"{text}, drawn in fixed numbers within {facts.label_strata:,} strata."
+    return f"{text}, taken to be a simple random sample." if facts.assumed_uniform else f"{text}."
+
+
+def _waves(fit: FitResult, study: StudyRecord) -> Iterator[str]:
+    design, noun, has_earlier_wave = study.design, _noun(fit), study.known_as == "uniform"
+    new, planned = study.waves.iloc[int(has_earlier_wave) :], study.planned_waves - has_earlier_wave
+    if has_earlier_wave:
+        yield (
+            f"A uniform random sample of {study.known:,} {noun} had been labelled before the "
+            "study, and served as wave 1."
+        )
+    elif study.known:
+        yield (
+            f"Before the study, {study.known:,} {noun} had been labelled by choice. Each has "
+            "weight 1, and the waves were drawn from the others."
+        )
+    if len(new):
+        count = plain.counted(len(new), "further wave" if has_earlier_wave else "wave")
+        count = f"{len(new)} of {planned} planned waves" if fit.interim else count
+        draws = "independent draws with recorded probabilities"
+        if design.exact:
+            draws = (
+                "systematic sampling in random order, which gives each wave a fixed size and "
+                "keeps the recorded inclusion probabilities"
+            )
+        sizes = f" ({plain.series(f'{n:,}' for n in new.drawn)})" if len(new) > 1 else ""
+        yield (
+            f"We drew {new.drawn.sum():,} {noun} for gold-standard labelling in {count}{sizes}, "
+            f"by {draws}."
+        )
+    if not has_earlier_wave:
+        yield rules.first_wave(design, study.waves.rule.iloc[0])
+    yield rules.later_waves(design, study.waves.rule.iloc[1:].to_dict())
+    yield from turns(study, noun)
+
+
+def _unmeasured(fit: FitResult) -> Iterator[str]:
+    facts = fit.diagnostics
+    if facts.unmeasurable:
+        how = "completely at random"
+        if facts.weighting_columns:
+            columns = plain.series(facts.weighting_columns)
+            how = f"at random within {facts.weighting_classes} groups of like rows, by {columns}"
+        yield (
+            f"Labels could not be obtained for {facts.unmeasurable:,} of {facts.drawn:,} drawn "
+            f"{'clusters' if facts.clustered else 'rows'}. We reweighted the others, taking these "
+            f"to be missing {how}."
+        )
+    if fit.worst_case is not None:
+        yield "Worst-case (Manski) bounds make no such assumption."
+
+
+def _estimator(fit: FitResult, study: StudyRecord | None) -> str:
+    facts, weights = fit.diagnostics, "inverse probability weights"
+    if study:
+        is_efficient = study.design.method == "efficient"
+        weights = "total inclusion weights" if is_efficient else f"multiwave {weights}"
+    if facts.survey_weights:
+        weights += " times the survey's weights"
+    tuning = "" if facts.control == "none" else f" and {facts.tuning} tuning"
+    what = ", ".join(filter(None, [subject(fit), plain.term(fit.wording.specification)]))
+    if offsets := _OFFSET.findall(fit.model):  # no row of the table shows them
+        what += f", with the offset {plain.term(' + '.join(offsets))}"
+    return f"We estimated {what}. We used {_ESTIMATORS[facts.control]}, with {weights}{tuning}."
+
+
+def _intervals(fit: FitResult, contents: Contents) -> Iterator[str]:
+    if fit.interval == "calibrated":
+        how = (
+            "invert a score test whose sandwich variance moves with the hypothesis, and allow for "
+            "leverage and for errors that no label met"
+        )
+    elif fit.diagnostics.small_sample:
+        how = (
+            "use the sandwich covariance and Student's t, with corrections for leverage and "
+            "degrees of freedom"
+        )
+    elif (fit.df < float("inf")).any():
+        how = "use the sandwich covariance and Student's t"
+    else:
+        how = "use the sandwich covariance and the normal approximation"
+    yield f"The {contents.level} confidence intervals {how}."
+    if fit.diagnostics.finite:
+        yield (
+            f"The estimand is the fit to these {_noun(fit)} as a finite population, so the "
+            "variance is that of the labelling alone."
+        )
+    elif fit.diagnostics.survey:
+        yield (
+            "The variance is that of the primary units' totals within the survey's strata, as if "
+            "they were drawn with replacement."
+        )
+    if fit.diagnostics.label_strata:
+        yield "Only the spread within the labels' strata counts toward the variance of labelling."
+    if contents.sequential:
+        yield (
+            "The intervals are sequential: they hold after every wave at once, by Lan-DeMets alpha "
+            "spending with Pocock-like boundaries."
+        )
+
+
+# --------------------------------------------------------------------------------------------------
+# The whole page, and its file.
 
 # Every release has begun its reports so, which tells them from a user's own web pages.
 PAGE_START = """<!doctype html>
@@ -28,7 +308,7 @@ PAGE_START = """<!doctype html>
 <meta http-equiv="Content-Security-Policy"
       content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 """
-HEAD = f"{PAGE_START}<style>{STYLE}</style>"
+HEAD = f"{PAGE_START}<style>{PAGE_STYLE}</style>"
 NO_FIGURES = "This page has no figures, as matplotlib was not installed where it was written."
 
 

@@ -1,10 +1,22 @@
-"""HTML in which all text is escaped, unless these functions made it."""
+"""The page's parts: HTML in which all text is escaped, and small figures."""
 
+import base64
 import html
+import io
 import re
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING
 
-STYLE = """
+from ..plots import STYLE
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# --------------------------------------------------------------------------------------------------
+# HTML in which all text is escaped, unless these functions made it.
+
+PAGE_STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
        max-width: 50rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
 h1 { font-size: 1.5rem; line-height: 1.25; }
@@ -116,3 +128,53 @@ def table(
         for name, *cells in body
     ]
     return tag("table", tag("thead", top), tag("tbody", *lines), kind=kind)
+
+
+# --------------------------------------------------------------------------------------------------
+# Figures for the page. Each is one small panel, so that it can be read on a phone.
+#
+# Names stand in captions, where the browser wraps them and has every script's letters.
+
+WIDTH = 3.7  # inches, which a phone shows at full size
+PIXELS_AN_INCH = 96  # in CSS; the image has twice as many, for phones and print
+
+
+def can_draw() -> bool:
+    try:
+        import matplotlib.figure  # noqa: F401
+    except ImportError:
+        return False
+    return True
+
+
+def picture(draw: Callable[["Axes"], None], inches: tuple[float, float], description: str) -> Html:
+    """An image, or nothing if matplotlib is missing or its font lacks a letter."""
+    if not can_draw():
+        return Html()
+    from matplotlib import rc_context
+    from matplotlib.figure import Figure
+
+    image = io.BytesIO()
+    with rc_context(STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("error", "Glyph .* missing", UserWarning)
+        figure = Figure(inches, layout="constrained")
+        draw(figure.subplots())
+        try:
+            figure.savefig(image, format="png", dpi=2 * PIXELS_AN_INCH)
+        except UserWarning:
+            return Html()
+    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+    return tag("img", alt=description, width=f"{PIXELS_AN_INCH * inches[0]:.0f}", src=source)
+
+
+def captioned(caption: str, image: Html) -> Html:
+    return tag("figure", tag("figcaption", tag("b", caption)), image) if image else Html()
+
+
+def gallery(introduction: str, figures: Iterable[Html]) -> Html:
+    """Panels side by side where there is room, or nothing if there are none."""
+    if not (drawn := [figure for figure in figures if figure]):
+        return Html()
+    return tag(
+        "div", tag("p", introduction, kind="introduction"), tag("div", *drawn, kind="panels")
+    )

@@ -1,1 +1,0 @@
-"""How programs are compiled and kept, without touching JAX's global settings."""

@@ -1,0 +1,255 @@
+"""One wave of a real study, on the same step as a simulated one."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from ..core import Objective, Solution, Status, minimise
+from ..core.draws import WAVES, Independent, derive_key
+from ..core.phases import Population, Sample
+from ..core.rows import Values
+from ..design import Design
+from ..diagnosis.cautions import explain
+from ..errors import FitError, InputError
+from ..kernels.compiling import compiled
+from ..models import BaseModel
+from ..preparation.features import fold_order
+from ..preparation.imputers import leverage_for
+from ..preparation.options import Options
+from ..preparation.problem import Problem, bind, buffer, read
+from ..preparation.samplers import draw_of, prepare, prior_of, scheme_for, weighting_of
+from ..preparation.sampling_frame import Units
+from ..rules import Uniform
+from ..sampling import Record, pilot_probabilities, within_budget
+from ..sampling.scores import LearnedScore, LeverageScore
+from ..sampling.wave import Scheme
+from ..tables import Column, Roles, Table, Views
+from ..tables.proxies import without_gaps
+
+# --------------------------------------------------------------------------------------------------
+# The first wave of a real study whose design follows the leverage.
+
+
+def leverage_pilot(
+    model: BaseModel,
+    data: pd.DataFrame,
+    roles: Roles,
+    design: Design,
+    cluster: str | None,
+    budget: float,
+    unlabelled: np.ndarray,
+) -> np.ndarray | None:
+    """The pilot's probabilities, if the model can be set up before there is any label."""
+    for stand_ins in _stand_ins(Table(data), roles):
+        try:
+            views, units = read(model, data.assign(**stand_ins), roles, cluster)
+            problem = bind(model, views, units, np.ones(len(data)))
+            scheme = scheme_for(problem, design, LeverageScore(leverage_for(problem)))
+        except InputError:
+            continue
+        sample = problem.population().sample
+        return _probabilities(scheme, sample, problem.encoded.start, budget, unlabelled)
+    return None
+
+
+def _stand_ins(table: Table, roles: Roles) -> Iterator[dict[str, Column]]:
+    """Guesses at what the gold columns will be like. They set the coding, and nothing else.
+
+    A study's rehearsal has other stand-ins, which cycle through the declared levels to provoke
+    errors. These stay close to the proxies, since the coding sets the pilot's probabilities.
+    """
+    proxies = {name: table.lenient(proxy) for name, proxy in roles.proxies.items()}
+    for most in (None, 2) if proxies else ():  # the third word may be "unsure"
+        yield {name: without_gaps(values, most) for name, values in proxies.items()}
+    yield dict.fromkeys(roles.expensive, np.arange(len(table)) % 2.0)
+
+
+@compiled("scheme")
+def _probabilities(
+    scheme: Scheme, sample: Sample, start: Array, budget: Array, unlabelled: Array
+) -> Array:
+    memory = scheme.start(sample, 0, start, scheme.fit_proxy(sample, start))
+    return scheme.pilot(sample, memory, budget, unlabelled)
+
+
+# --------------------------------------------------------------------------------------------------
+# One wave of a real study, on the same step as a simulated one.
+
+
+@dataclass(frozen=True)
+class DrawnWave:
+    """One entry a row. All rows of a cluster share theirs."""
+
+    probabilities: np.ndarray
+    drawn: np.ndarray
+    expected: float  # units
+    rule: str  # what set the probabilities
+    warning: str | None = None
+
+
+class _Chances(NamedTuple):
+    """Each unit's probability in a wave, and how it came about."""
+
+    probabilities: np.ndarray
+    rule: str = repr(Uniform())
+    warning: str | None = None
+
+
+class _Labels(NamedTuple):
+    """The waves so far, by unit."""
+
+    survival: Values  # the probability of having been passed over by all
+    unlabelled: Values
+    slots: Values  # the labelled units, then spare slots
+    weights: Values  # one a slot
+
+    def record(self) -> Record:
+        return Record.of_labels(self.slots, self.weights, self.survival, self.unlabelled)
+
+
+_pilot = compiled("prior_share", "overlap")(pilot_probabilities)
+_within_budget = compiled("overlap")(within_budget)
+
+
+def record_weights(design: Design, probabilities: np.ndarray, wave: np.ndarray) -> np.ndarray:
+    """Each row's weight after the waves in the (N, k) `probabilities`."""
+    shares = np.array(design.shares[: probabilities.shape[1]])
+    with jax.enable_x64(True):
+        return weighting_of(design).of_waves(probabilities, wave, shares / shares.sum())
+
+
+def draw_wave(
+    model: BaseModel,
+    data: pd.DataFrame,
+    roles: Roles,
+    design: Design,
+    probabilities: np.ndarray,
+    wave: np.ndarray,
+    *,
+    seed: int,
+    budget: float | None = None,
+    cluster: str | None = None,
+    chosen: np.ndarray | bool = False,
+) -> DrawnWave:
+    """Draw the wave that follows those in the (N, k) `probabilities`.
+
+    `data` has the gold columns, empty where there is no label. `wave` is the wave that drew
+    each row, or 0. `budget` replaces the design's for this wave. `chosen` marks the rows that
+    were labelled by choice, which are neither drawn nor learned from. The result is a function
+    of the arguments alone.
+    """
+    number = probabilities.shape[1]
+    budget = design.budgets[number] if budget is None else budget
+    with jax.enable_x64(True):
+        views, units = read(model, data, roles, cluster)
+        design.check_fits(len(units))
+        unlabelled = units.shared((wave == 0) & np.logical_not(chosen), "wave")
+        if number == 0:
+            chances = _first_wave(model, data, views, units, design, cluster, budget, unlabelled)
+        else:
+            weights = record_weights(design, probabilities, wave) * views.labelled
+            try:
+                problem = bind(model, views, units, weights)
+                survival = units.shared(np.prod(1 - probabilities, axis=1), "probabilities")
+                labels = _Labels(survival, unlabelled, *buffer(units.shared(weights, "weight")))
+                chances = _later_wave(problem, design, labels, weights > 0, number, seed, budget)
+            except InputError as error:  # such as a target whose level has no label yet
+                uniform = _within_budget(np.ones(len(units)), unlabelled, budget, design.overlap)
+                warning = f"Wave {number + 1} is uniform, as the fit so far failed. {error}"
+                chances = _Chances(uniform, warning=warning)
+        drawn = _select(draw_of(design), np.uint64(seed), number, chances.probabilities, unlabelled)
+    return DrawnWave(
+        probabilities=units.to_rows(chances.probabilities),
+        drawn=units.to_rows(drawn),
+        expected=float(chances.probabilities @ unlabelled),
+        rule=chances.rule,
+        warning=chances.warning,
+    )
+
+
+def _first_wave(
+    model: BaseModel,
+    data: pd.DataFrame,
+    views: Views,
+    units: Units,
+    design: Design,
+    cluster: str | None,
+    budget: float,
+    unlabelled: np.ndarray,
+) -> _Chances:
+    """The pilot follows the design's prior; or else the leverage, if it has no explicit rule."""
+    prior = prior_of(views, units, design.prior)
+    if prior is None and design.rule is None:
+        found = leverage_pilot(model, data, views.roles, design, cluster, budget, unlabelled)
+        if found is not None and np.ptp(found) > 1e-9 * found.max():  # else uniform, but rounded
+            return _Chances(found, "leverage")
+    found = _pilot(unlabelled, budget, prior, design.prior_share, design.overlap)
+    return _Chances(found) if prior is None else _Chances(found, f"prior {design.prior!r}")
+
+
+def _later_wave(
+    problem: Problem,
+    design: Design,
+    labels: _Labels,
+    labelled: np.ndarray,
+    number: int,
+    seed: int,
+    budget: float,
+) -> _Chances:
+    """The wave after `number` others. It raises if the fit that it would learn from fails."""
+    is_cross_fitted = weighting_of(design).folds > 1
+    order = fold_order(seed, len(problem.units)) if is_cross_fitted else None
+    prepared, start = prepare(problem, design, Options(), labelled, order), problem.encoded.start
+    scheme, population, rule = prepared.scheme, prepared.population, prepared.scored.rule
+    probabilities, status = _next(scheme, population, labels, start, budget)
+    chances = _Chances(probabilities, prepared.rule_name)
+    if status == Status.RULE_NOT_FINITE:
+        cause = f"the rule {rule!r} gave NaN or infinity as an expected error"
+        return _Chances(probabilities, warning=f"Wave {number + 1} is uniform, as {cause}.")
+    if status != Status.OK:
+        cause = explain(status, _fit(problem.objective, population, labels, start), problem)
+        if status != Status.SEPARATION or not isinstance(scheme.score, LearnedScore):
+            raise FitError(f"{cause[0].upper()}{cause[1:]}.")
+        aim = "aims at the rows behind a separation"
+        return chances._replace(warning=f"Wave {number + 1} {aim}. In the fit so far, {cause}.")
+    if isinstance(rule, Uniform) and problem.model.declared.can_separate:
+        # Such a wave needs no fit, but the user should hear of this while labels can be added.
+        solution = _fit(problem.objective, population, labels, start)
+        if solution.status == Status.SEPARATION:
+            cause = explain(solution.status, solution, problem)
+            aim = "is uniform, so it may not mend a separation"
+            return chances._replace(warning=f"Wave {number + 1} {aim}. In the fit so far, {cause}.")
+    return chances
+
+
+@compiled("draw")
+def _select(
+    draw: Independent, seed: Array, wave: Array, chances: Array, unlabelled: Array
+) -> Array:
+    return draw.select(derive_key(seed, 0, WAVES, wave), chances, unlabelled)
+
+
+@compiled("objective")
+def _fit(objective: Objective, population: Population, labels: _Labels, start: Array) -> Solution:
+    record = labels.record()
+    shares = record.raw_weights / population.sample.cheap.units
+    return minimise(objective, population.gold_rows(record.units), shares, start)
+
+
+@compiled("scheme", runs_long=True)
+def _next(
+    scheme: Scheme, population: Population, labels: _Labels, start: Array, budget: Array
+) -> tuple[Array, Array]:
+    sample, record = population.sample, labels.record()
+    proxy_fit = scheme.fit_proxy(sample, start)
+    labelled = scheme.labelled(sample, population.gold_rows, record)
+    memory = scheme.start(sample, len(record.slots), start, proxy_fit)
+    chances, _, status = scheme.next_probabilities(
+        sample, proxy_fit, labelled, record, memory, budget
+    )
+    return chances, status

@@ -1,0 +1,107 @@
+"""Sums, products and functions of long arrays, in forms that vector instructions suit."""
+
+from collections.abc import Sequence
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax, tree
+from jax.typing import ArrayLike
+
+from .compiling import traces_of
+
+# --------------------------------------------------------------------------------------------------
+# Products with arrays of (parameters, rows).
+#
+# With few parameters, a library's matrix product costs several times a loop that XLA fuses.
+
+Tree = TypeVar("Tree")
+MOST_FUSED = 6  # parameters
+
+
+def stored(arrays: Tree) -> Tree:
+    """Compute these once. XLA would otherwise repeat the work inside each loop that reads them."""
+    is_jax = any(isinstance(leaf, Array) for leaf in tree.leaves(arrays))
+    return lax.optimization_barrier(arrays) if is_jax else arrays
+
+
+def stored_stack(parts: Sequence[Array]) -> Array:
+    """`jnp.stack`. Fused with the work around it, it would stop that from being vectorised."""
+    return stored(jnp.stack(stored(parts)))
+
+
+def times(matrix: Array, rows: Array) -> Array:
+    """matrix @ rows."""
+    if max(matrix.shape) > MOST_FUSED:
+        return matrix @ rows
+    return jnp.sum(stored(matrix)[:, :, None] * stored(rows)[None], axis=1)
+
+
+def outer_sum(left: Array, weights: Array, right: Array | None = None) -> Array:
+    """Σ w_i l_i r_iᵀ over the last axis."""
+    left = stored(left)
+    weighted, right = stored((left * weights[None], left if right is None else right))
+    if len(left) > MOST_FUSED:
+        return weighted @ right.T
+    return jnp.sum(weighted[:, None] * right[None], axis=2)
+
+
+# --------------------------------------------------------------------------------------------------
+# The least and greatest of many doubles, in a form that vector instructions can take.
+#
+# XLA compares floats one at a time, to pass any NaN on. These compare whole numbers of the same
+# order, so they are for values that hold no NaN. They have no derivative.
+
+
+def _flip_negatives(bits: Array) -> Array:
+    return bits ^ ((bits >> 63) & np.int64(2**63 - 1))
+
+
+def least(values: Array) -> Array:
+    """Along the last axis."""
+    ordered = _flip_negatives(lax.bitcast_convert_type(values.astype(jnp.float64), jnp.int64))
+    return stored(lax.bitcast_convert_type(_flip_negatives(ordered.min(axis=-1)), jnp.float64))
+
+
+def greatest(values: Array) -> Array:
+    """Along the last axis."""
+    return -least(-values.astype(jnp.float64))
+
+
+# --------------------------------------------------------------------------------------------------
+# log(1 + eˣ), the costly part of a logistic loss, in a form that vector instructions can take.
+
+SERIES_TERMS = 17  # each is under a ninth of the last, so these reach double precision
+
+
+def softplus(x: ArrayLike) -> Array:
+    """log(1 + eˣ), as `jax.nn.softplus` gives it, but faster on a CPU.
+
+    A logistic loss is `softplus(eta) - y * eta`.
+
+    Examples:
+        >>> print(f"{softplus(0):.4f}")
+        0.6931
+    """
+    with traces_of(None):  # it reads nothing of the user's, so one trace serves every loss
+        return fast_softplus(x)
+
+
+@jax.jit
+def fast_softplus(x: ArrayLike) -> Array:
+    return _softplus(jnp.asarray(x, jnp.result_type(x, 0.0)))
+
+
+@jax.custom_jvp
+def _softplus(x: Array) -> Array:
+    """XLA's `log1p` is a library call for each number, so this sums the series of 2 atanh."""
+    small = jnp.exp(-jnp.abs(x))
+    base = small / (2 + small)
+    series = jnp.zeros_like(base)
+    for term in reversed(range(SERIES_TERMS)):
+        series = series * base**2 + 2 / (2 * term + 1)
+    return jnp.maximum(x, 0) + base * series
+
+
+_softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))

@@ -1,0 +1,263 @@
+"""Compile functions with our own options, and keep the programs."""
+
+import inspect
+import threading
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import cache, lru_cache, partial, wraps
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import NamedSharding, Sharding
+from jax.stages import Compiled, Lowered
+from jax.tree_util import PyTreeDef
+
+from ..one_run import CURRENT, step
+from .program_store import ProgramStore, UnknownCodeError, can_store, described
+
+# --------------------------------------------------------------------------------------------------
+# Sizes of padded arrays.
+
+
+def capacity_for(count: int) -> int:
+    """A buffer size for `count` labels. There are few, so new counts seldom recompile."""
+    step = max(256, 2 ** (count.bit_length() - (1 if count <= 8192 else 3)))
+    return max(1, -(-count // step)) * step
+
+
+# --------------------------------------------------------------------------------------------------
+# XLA's options for each compilation: how much effort it spends, and what suits a CPU.
+
+Effort = Literal["full", "quick", "haste"]
+Options = dict[str, object]
+
+# Threads work best on whole replications, so XLA's own splitting of small loops only adds
+# waits. Its tree reductions and library calls double the time of sums over a few thousand rows.
+# Its last pass named here would drop the barriers of `kernels.products.stored` before they act.
+FULL: Options = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": (
+        "cpu-parallel-task-assigner,tree_reduction_rewriter,cse_barrier_expander"
+    ),
+    "xla_cpu_experimental_xnn_fusion_type": "",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+# Where XLA still has its older emitters, they compile in half the time but vectorise less.
+QUICK: Options = FULL | {"xla_cpu_use_fusion_emitters": False}
+# Unoptimised code compiles in half the time again, and runs about ten times slower.
+HASTE: Options = QUICK | {"xla_backend_optimization_level": 0}
+
+
+@cache
+def _known(*options: tuple[str, object]) -> bool:
+    try:
+        jax.jit(lambda: 0, compiler_options=dict(options))()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def compiler_options(effort: Effort) -> Options:
+    """The CPU options that this release of XLA knows."""
+    if jax.default_backend() != "cpu":
+        return {}
+    wanted = {"full": FULL, "quick": QUICK, "haste": HASTE}[effort]
+    return wanted if _known(*wanted.items()) else dict(filter(_known, wanted.items()))
+
+
+# --------------------------------------------------------------------------------------------------
+# The settings under which a user's code is traced and run, each for the length of one call.
+
+_ERA = jax.make_user_context()  # JAX reuses no trace that it made under another value of this
+_CALLBACKS: ContextVar[list[bool] | None] = ContextVar("callbacks", default=None)
+
+
+@contextmanager
+def traces_of(era: Hashable) -> Iterator[None]:
+    """Reuse only the traces made in this era. None is the era of all other JAX code.
+
+    JAX remembers what is passed to `jit`, `cond` or `scan`, with the globals that it read.
+    """
+    with _ERA(era), jax.disable_jit(False):
+        yield
+
+
+@contextmanager
+def noting_callbacks() -> Iterator[list[bool]]:
+    """A list that grows whenever a user's function with a callback is traced."""
+    noted: list[bool] = []
+    token = _CALLBACKS.set(noted)
+    try:
+        yield noted
+    finally:
+        _CALLBACKS.reset(token)
+
+
+def note_callback() -> None:
+    if (noted := _CALLBACKS.get()) is not None:
+        noted.append(True)
+
+
+class _DoublesInEveryThread:
+    """Turns float64 on for the whole process, until the last caller has left.
+
+    `jax.enable_x64` holds in one thread. A callback runs in one of XLA's, where JAX would round
+    its arguments and results to float32.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._callers, self._before = threading.Lock(), 0, False
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._callers:
+                with ThreadPoolExecutor(1) as outside:  # of this thread's own setting
+                    self._before = outside.submit(jax.config.read, "jax_enable_x64").result()
+                jax.config.update("jax_enable_x64", True)
+            self._callers += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._callers -= 1
+            if not self._callers:
+                jax.config.update("jax_enable_x64", self._before)
+
+
+doubles_in_every_thread = _DoublesInEveryThread()
+
+
+# --------------------------------------------------------------------------------------------------
+# Functions compiled with our options, in a bounded cache.
+
+Tree = TypeVar("Tree")
+Static = tuple[tuple[str, Hashable], ...]
+# Its arrays are JAX's inside and NumPy's outside, so one signature cannot describe both.
+Function = Callable[..., Any]
+
+HASTE_UP_TO = 2**17  # numbers in the arguments; about there, the slower run costs what was saved
+MOST_PROGRAMS = 64  # in memory; a fit uses up to four, and a study about a dozen
+_COMPILING = threading.RLock()
+
+
+class Kind(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    sharding: Sharding | None
+
+
+class Signature(NamedTuple):
+    """All that a program depends on of its arrays, and of JAX's settings."""
+
+    structure: PyTreeDef
+    kinds: tuple[Kind, ...]
+    precision: object  # of a Python float
+    random_bits: object  # this setting changes `jax.random`'s numbers, but no function's digest
+
+    def arrays(self) -> dict[str, object]:
+        shapes = (jax.ShapeDtypeStruct(k.shape, k.dtype, sharding=k.sharding) for k in self.kinds)
+        return self.structure.unflatten(shapes)
+
+
+class Program(NamedTuple):
+    """Compiled code, to be called with keyword arguments."""
+
+    compiled: Compiled
+    calls_back: bool = False  # into a user's Python code
+
+    def __call__(self, **arrays: object) -> Any:
+        with jax.disable_jit(False):  # a user's setting for debugging, which JAX would refuse
+            if not self.calls_back:
+                return self.compiled(**arrays)
+            with doubles_in_every_thread:
+                return jax.block_until_ready(self.compiled(**arrays))
+
+
+def on_host(arrays: Tree) -> Tree:
+    return jax.tree.map(np.asarray, arrays)
+
+
+def compiled(
+    *static: str, runs_long: bool = False, wait: bool = True
+) -> Callable[[Function], Function]:
+    """Like `jax.jit` with these static arguments, but returning NumPy arrays.
+
+    Without `wait` it returns at once, and `on_host` then waits for the result.
+    """
+
+    def decorate(function: Function) -> Function:
+        names = list(inspect.signature(function).parameters)
+
+        @wraps(function)
+        def call(*args: object, **kwargs: object) -> object:
+            arrays = dict(zip(names, args, strict=False)) | kwargs
+            fixed = tuple((name, arrays.pop(name)) for name in static if name in arrays)
+            effort: Effort = "full" if runs_long else "quick"
+            if CURRENT.get() and sum(map(np.size, jax.tree.leaves(arrays))) <= HASTE_UP_TO:
+                effort = "haste"
+            result = program(function, fixed, effort, arrays)(**arrays)
+            return on_host(result) if wait else result
+
+        return call
+
+    return decorate
+
+
+def program(
+    function: Function, static: Static, effort: Effort, arrays: dict[str, object]
+) -> Program:
+    """The function with its static arguments, compiled for keyword arguments like `arrays`."""
+    leaves, structure = jax.tree.flatten(arrays)
+    signature = Signature(
+        structure,
+        tuple(map(_kind, leaves)),
+        precision=jax.dtypes.canonicalize_dtype(float),
+        random_bits=getattr(jax.config, "jax_threefry_partitionable", None),
+    )
+    run = CURRENT.get()
+    with _COMPILING:  # threads that want the same program wait for one compilation
+        return _kept(function, static, effort, signature, run and run.cache)
+
+
+def _kind(leaf: jax.Array | np.ndarray | float) -> Kind:
+    if isinstance(leaf, jax.Array):
+        is_spread = isinstance(leaf.sharding, NamedSharding)
+        return Kind(leaf.shape, leaf.dtype, leaf.sharding if is_spread else None)
+    array = np.asarray(leaf)
+    return Kind(array.shape, array.dtype, None)
+
+
+def lowered(
+    function: Function, static: Static, effort: Effort, arrays: dict[str, object]
+) -> Lowered:
+    """JAX's own caches hold this new function weakly, so its program goes when ours drops it."""
+    with traces_of(object()):  # a user's derivative rules, too, read their present globals
+        options = compiler_options(effort)
+        return jax.jit(partial(function, **dict(static)), compiler_options=options).lower(**arrays)
+
+
+@lru_cache(maxsize=MOST_PROGRAMS)
+def _kept(
+    function: Function, static: Static, effort: Effort, signature: Signature, folder: Path | None
+) -> Program:
+    """From the folder, or else compiled and put there. A user's loss is known by its digest.
+
+    A function of many rows has no description, as only tracing shows which lengths it gets.
+    """
+    description = None
+    if folder is not None and can_store():
+        with suppress(UnknownCodeError):
+            description = described((function, static, effort, str(signature)))
+    if folder and description and (found := ProgramStore(folder).load(description)):
+        return Program(found)
+    with step("compiling"), noting_callbacks() as callbacks:
+        source = lowered(function, static, effort, signature.arrays())
+        found = source.compile()
+    # A call back into Python is an address in this process.
+    if folder and description and "callback" not in source.as_text():
+        ProgramStore(folder).save(description, found)
+    return Program(found, bool(callbacks))

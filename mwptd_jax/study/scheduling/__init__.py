@@ -1,1 +1,0 @@
-"""The waves' budgets, extensions, and the interval width at which a study stops."""

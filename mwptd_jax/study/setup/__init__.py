@@ -1,1 +1,0 @@
-"""Start a new study, or open and recognise one that exists."""

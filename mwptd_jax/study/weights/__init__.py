@@ -1,1 +1,0 @@
-"""The weights of a study's fits, and what unmeasurable rows do to them."""
