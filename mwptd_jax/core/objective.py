@@ -1,7 +1,7 @@
 """What a fit solves: a loss of each row, estimating equations, or a loss of all rows at once."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
@@ -65,8 +65,9 @@ class Objective:
     basis: Basis | None = None  # those coordinates, within such a solve
     pseudo_rows: Callable[[Array, Columns, Array, int], PseudoRows] | None = None
     ranges: tuple[tuple[float, ...], tuple[float, ...]] | None = None  # for intervals alone
-    tail_share: float | None = None  # of the rows that lie beyond a quantile, on its nearer side
     sums: Sums = ()  # that every fit has alike, as shares add up to one
+    _: KW_ONLY
+    tail_share: float | None = None  # of the rows that lie beyond a quantile, on its nearer side
     weight_entry: str | None = None  # that `weighted_by` named
     rounding: float = 0.0  # relative, of a loss that computes in less than float64
     partly_smooth: bool = False  # between its kinks, autodiff may find curvature

@@ -69,7 +69,6 @@ class Encoded:
     gold: Columns  # only the entries that depend on an expensive column
     encode: Callable[[Columns], Columns]  # the same encoding, for traced columns
     may_be_kinked: bool = False  # the data have to decide
-    refusal: str | None = None  # why it cannot be fitted, though it can be evaluated
     notes: list[str] = field(default_factory=list)
     unimputed: tuple[str, ...] = ()  # gold entries that are neither predicted nor learned from
     estimated: dict[str, Estimated] = field(default_factory=dict)  # entries with gold statistics
@@ -77,6 +76,7 @@ class Encoded:
     doubts: tuple[Doubt, ...] = ()
     has_terms: bool = False  # of a formula, which can be collinear whatever the labels
     bookkeeping: tuple[str, ...] = ()  # entries that are no column of the user's
+    refusal: str | None = None  # why it cannot be fitted, though it can be evaluated
     compared_within: tuple[str, str] | None = None  # the entry and column of a Cox model's strata
 
 

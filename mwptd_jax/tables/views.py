@@ -149,8 +149,10 @@ class Views:
         return name
 
 
-def split(table: Table, used: Sequence[str], roles: Roles, need: Callable[[str], Need]) -> Views:
-    """Check the used columns, and find the labelled rows."""
+def split(
+    table: Table, used: Sequence[str], roles: Roles, need: Callable[[str], Need] = lambda _: Need()
+) -> Views:
+    """Check the used columns, and find the labelled rows. `need` gives a model's, by column."""
     return next(readings(table, used, roles, need))
 
 

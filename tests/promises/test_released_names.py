@@ -2,7 +2,8 @@
 
 `released_names.json` lists, for each release, what was in an `__all__` or named in the manual: a
 function's parameters, or a class's parameters and public members. A `*` marks where keyword-only
-parameters begin, and `=` one with a default.
+parameters begin, and `=` one with a default. The constructors of results, which only the package
+calls, are left out.
 """
 
 import inspect
@@ -21,11 +22,17 @@ def refused(function, released):
     now = inspect.signature(function)
     required = [name for name in positional + keywords if not name.endswith("=")]
     positional, keywords = ([name.rstrip("=") for name in part] for part in (positional, keywords))
-    if list(now.parameters)[: len(positional)] != positional:
+    by_keyword = {name for name, p in now.parameters.items() if p.kind is p.KEYWORD_ONLY}
+    # One that was renamed keeps its place, and its old name as a keyword.
+    if any(
+        old not in (new, *by_keyword) for old, new in zip(positional, now.parameters, strict=False)
+    ):
         return "its parameters have moved"
     try:
         now.bind(*positional, **dict.fromkeys(keywords))
-        now.bind(*(n for n in positional if n in required), **{k: 0 for k in keywords if k in required})
+        now.bind(
+            *(n for n in positional if n in required), **{k: 0 for k in keywords if k in required}
+        )
     except TypeError as error:
         return str(error)
     return None
@@ -47,7 +54,7 @@ def test_a_released_call_is_still_taken(release):
             if not has_member(resolve_name(owner), name):
                 broken[path] = "it is gone"
         else:
-            if parameters is not None and (why := refused(found, parameters)):
+            if parameters and (why := refused(found, parameters)):
                 broken[path] = why
     assert not broken
 

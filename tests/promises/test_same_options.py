@@ -125,7 +125,9 @@ def test_a_plan_takes_a_pilots_strata_and_a_studys_options():
 def test_a_study_stops_on_the_kind_of_interval_that_it_reports():
     design = mw.Design(400, waves=2, pilot=0.5, rule=mw.Uniform())
     first = study_with(design).fit
-    wald, calibrated = (np.ptp(first(waves=1, interval=i).conf_int().to_numpy()) for i in ("wald", "calibrated"))
+    wald, calibrated = (
+        np.ptp(first(waves=1, interval=i).conf_int().to_numpy()) for i in ("wald", "calibrated")
+    )
     design = replace(design, stop_at_width=(wald + calibrated) / 2)
     assert wald < calibrated
     assert [len(study_with(design, interval=i).waves) for i in ("wald", "calibrated")] == [1, 2]

@@ -12,9 +12,7 @@ DRAWS = 40_000
 
 def draws(probabilities, unlabelled):
     def one(number):
-        return select(
-            derive_key(jnp.uint64(7), number), probabilities, unlabelled, exact=True
-        )
+        return select(derive_key(jnp.uint64(7), number), probabilities, unlabelled, exact=True)
 
     return np.asarray(jax.jit(jax.vmap(one))(jnp.arange(DRAWS)))
 
