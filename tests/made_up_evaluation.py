@@ -5,8 +5,8 @@ import sys
 import jax
 import numpy as np
 import pandas as pd
+from internals import encode, read
 
-from mwptd_jax.preparation.problem import encode, read
 from mwptd_jax.tables import Roles
 
 GRADES = ["low", "mid", "high"]

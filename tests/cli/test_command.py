@@ -6,10 +6,11 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from internals import build_parser
 from made_up_study import FULL, MODEL, PROXIES
 
 import mwptd_jax as mw
-from mwptd_jax.cli import build_parser, main
+from mwptd_jax.cli import main
 from mwptd_jax.cli.commands import COMMANDS
 
 OLS = "--formula 'y ~ x + z' --proxy z=z_pred"

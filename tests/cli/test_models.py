@@ -4,12 +4,12 @@ import shlex
 from pathlib import Path
 
 import pytest
+from internals import build_parser, model_from
 from made_up_cohort import cohort
 from made_up_study import FULL, MODEL, PROXIES
 
 import mwptd_jax as mw
-from mwptd_jax.cli import build_parser
-from mwptd_jax.cli.options.families import FAMILIES, model_from
+from mwptd_jax.cli.options.families import FAMILIES
 
 OLS = "--formula 'y ~ x + z' --proxy z=z_pred"
 MODELS = {

@@ -4,10 +4,9 @@ import shlex
 from argparse import _AppendAction, _HelpAction, _StoreConstAction
 
 import pytest
+from internals import build_parser, model_from
 
 import mwptd_jax as mw
-from mwptd_jax.cli import build_parser
-from mwptd_jax.cli.options.families import model_from
 from mwptd_jax.cli.options.values import StoreOnce
 
 INIT = "init s.mwptd data.csv --model mean --formula z --proxy z=z_pred --budget 99"

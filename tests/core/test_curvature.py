@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from internals import compiled
 from numpy.testing import assert_allclose
 
 from mwptd_jax.core import Objective
 from mwptd_jax.core.curvature import gradient_slope
-from mwptd_jax.kernels.compiling import compiled
 
 pytestmark = pytest.mark.usefixtures("x64")
 

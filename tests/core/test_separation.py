@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from internals import compiled
 
 from mwptd_jax.core import Objective, Rows, Status, minimise
-from mwptd_jax.kernels.compiling import compiled
 
 pytestmark = pytest.mark.usefixtures("x64")
 solve = compiled("objective")(minimise)

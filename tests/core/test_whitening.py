@@ -5,12 +5,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from internals import problem_of
 from numpy.polynomial import Polynomial
 from numpy.testing import assert_allclose
 
 import mwptd_jax as mw
-from mwptd_jax.preparation.options import Options
-from mwptd_jax.preparation.problem import weighted_problem
 
 pytestmark = pytest.mark.slow
 
@@ -94,7 +93,7 @@ def test_a_contrast_that_rounding_spoils_brings_a_warning():
 
 def test_only_nearly_collinear_terms_pay_for_whitening(x64):
     def whitens(terms):
-        problem = weighted_problem(mw.ols(f"y ~ {terms}"), DATA, None, Options())[0]
+        problem = problem_of(mw.ols(f"y ~ {terms}"), DATA)
         return problem.objective.whiten
 
     assert [whitens(terms) for terms in (CENTRED, "year * x", RAW)] == [False, False, True]

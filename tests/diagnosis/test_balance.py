@@ -9,11 +9,11 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from internals import read
 from scipy import stats
 
 import mwptd_jax as mw
 from mwptd_jax.diagnosis.balance import Comparison, p_value_of, sampling_warnings
-from mwptd_jax.preparation.problem import read
 from mwptd_jax.tables import Roles
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

@@ -11,7 +11,7 @@ import pyarrow.parquet
 import pyreadstat
 import pytest
 
-from mwptd_jax.errors import InputError, MwptdWarning
+from mwptd_jax import InputError, MwptdWarning
 from mwptd_jax.files import export_table
 
 ROOT = Path(__file__).parents[2]

@@ -17,7 +17,7 @@ import pyarrow.parquet as pq
 import pyreadstat
 import pytest
 
-from mwptd_jax.errors import InputError, MwptdWarning
+from mwptd_jax import InputError, MwptdWarning
 from mwptd_jax.files import formats, read_sheet, read_table, read_verbatim, write_table
 
 SAMPLES = Path(__file__).parent / "samples"

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mwptd_jax.errors import InputError
+from mwptd_jax import InputError
 from mwptd_jax.files import read_table, read_verbatim
 
 TABLE = pd.DataFrame({"id": [4, 5, 6], "town": ["Köln", "Oslo", None], "x": [0.5, np.nan, 1.234]})

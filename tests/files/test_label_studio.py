@@ -5,7 +5,7 @@ from xml.etree import ElementTree
 import pandas as pd
 import pytest
 
-from mwptd_jax.errors import InputError, MwptdWarning
+from mwptd_jax import InputError, MwptdWarning
 from mwptd_jax.files import Question, write_sheet
 from mwptd_jax.files.sheets import read_returned
 

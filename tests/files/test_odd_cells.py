@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from mwptd_jax.errors import InputError, MwptdWarning
+from mwptd_jax import InputError, MwptdWarning
 from mwptd_jax.files import read_table
 
 

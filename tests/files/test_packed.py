@@ -9,7 +9,7 @@ import zlib
 
 import pytest
 
-from mwptd_jax.errors import InputError, MwptdWarning
+from mwptd_jax import InputError, MwptdWarning
 from mwptd_jax.files import formats, read_table
 
 ROWS = b"1,some text\n" * 2**16

@@ -6,7 +6,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from mwptd_jax.errors import InputError, MwptdWarning
+from mwptd_jax import InputError, MwptdWarning
 from mwptd_jax.files import formats, read_table, write_table
 
 CLEAN = "id,town,size,ok\n1,Köln,1.5,1\n2,Oslo,,0\n3,Köln,1200.25,1\n"

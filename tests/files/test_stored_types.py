@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 import pyreadstat
 import pytest
 
-from mwptd_jax.errors import InputError, MwptdWarning
+from mwptd_jax import InputError, MwptdWarning
 from mwptd_jax.files import read_table
 
 # R 4.2.2 wrote this from data.frame(id = as.character(c(99999L, 100000L, 200000L)), x = c(1, 2, 3))

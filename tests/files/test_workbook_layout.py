@@ -2,7 +2,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from mwptd_jax.errors import InputError
+from mwptd_jax import InputError
 from mwptd_jax.files import Question, read_sheet, write_sheet
 
 ROWS = pd.DataFrame({"n": [1, 22], "text": ["word " * 60, "short"]}, index=["007", "008"])

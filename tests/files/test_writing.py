@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from openpyxl.utils.escape import unescape
 
-from mwptd_jax.errors import InputError
+from mwptd_jax import InputError
 from mwptd_jax.files import (
     export_table,
     match_ids,

@@ -6,13 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
+from internals import wave_after
 from made_up import PROXIES, labelled, population
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import mwptd_jax as mw
-from mwptd_jax.fitting.waves import draw_wave
-from mwptd_jax.tables import Roles
 
 DATA = population()
 
@@ -120,7 +119,7 @@ def test_targets():
         design = mw.Design(400, 2, 0.5, target, mw.Stratified({"x": 3, "z_pred": 3}), **options)
         record = np.full((len(data), 1), 0.1), 1 * data.z.notna().to_numpy()
         model = mw.ols("y ~ x + z")
-        return draw_wave(model, data, Roles.of(PROXIES), design, *record, seed=0).probabilities
+        return wave_after(model, data, PROXIES, design, *record).probabilities
 
     contrast = probabilities({"x": 1, "z": -1})
     assert_allclose(probabilities(lambda p: jnp.exp(p["x"] - p["z"])), contrast)

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from internals import wave_after
 from numpy.testing import assert_allclose
 
 import mwptd_jax as mw
-from mwptd_jax.fitting.waves import draw_wave
-from mwptd_jax.tables import Roles
 
 FOLDER = Path(__file__).parents[1] / "reference"
 STUDIES = ["ols_knn", "ols_stratified", "logit_knn", "logit_stratified"]
@@ -69,7 +68,5 @@ def test_each_waves_probabilities(name, written):
     for done in range(3):
         wave = data.wave.where(data.wave <= done, 0)
         known = data.assign(y=data.y.where(wave > 0), z=data.z.where(wave > 0))
-        drawn = draw_wave(
-            model, known, Roles.of(spec["proxies"]), design, recorded[:, :done], wave.values, seed=0
-        )
+        drawn = wave_after(model, known, spec["proxies"], design, recorded[:, :done], wave.values)
         assert_allclose(drawn.probabilities, recorded[:, done], rtol=1e-6)

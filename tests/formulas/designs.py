@@ -2,9 +2,8 @@
 
 import numpy as np
 import pandas as pd
+from internals import OUTCOME, encode, read
 
-from mwptd_jax.models.families import OUTCOME
-from mwptd_jax.preparation.problem import encode, read
 from mwptd_jax.tables import Roles
 
 

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from formulas.designs import design, encoded
+from internals import OUTCOME
 from numpy.testing import assert_allclose
 
 import mwptd_jax as mw
-from mwptd_jax.models.families import OUTCOME
 
 ROWS = 600
 RNG = np.random.default_rng(0)

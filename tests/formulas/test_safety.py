@@ -5,7 +5,7 @@ import pytest
 from formulas.designs import design
 
 import mwptd_jax as mw
-from mwptd_jax.errors import InputError
+from mwptd_jax import InputError
 from mwptd_jax.formula_safety import check_formula
 
 LETTERS = "abcdefghijklmnopqrst"

@@ -6,12 +6,11 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from formulas.designs import design, encoded
+from internals import problem_of
 from made_up import assert_covers
 from numpy.testing import assert_allclose
 
 import mwptd_jax as mw
-from mwptd_jax.preparation.options import Options
-from mwptd_jax.preparation.problem import weighted_problem
 
 pytestmark = pytest.mark.slow
 
@@ -82,7 +81,7 @@ def test_a_median_split_covers_the_populations_coefficients(x64):
     scores = []
     for seed in range(replications):
         data = {"z": np.r_[np.random.default_rng(seed).normal(50, 10, 250), np.nan]}
-        problem, _ = weighted_problem(model, data, None, Options())
+        problem = problem_of(model, data)
         rows = {name: values[:250] for name, values in problem.encoded.gold.items()}
         y, upper = rows["~outcome"], rows["I(z > np.median(z))"]
         matrix = np.c_[np.ones(250), upper]

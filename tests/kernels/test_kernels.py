@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from internals import compiled
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import spatial, special
 
 from mwptd_jax import kernels
 from mwptd_jax.kernels import cpu, dense
 from mwptd_jax.kernels.arithmetic import greatest, least, softplus
-from mwptd_jax.kernels.compiling import compiled
 from mwptd_jax.kernels.dense import NO_NEIGHBOUR, TILE, place_of
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+from internals import build_parser
 
 import mwptd_jax as mw
 from mwptd_jax import files
-from mwptd_jax.cli import build_parser
 
 ROOT = Path(__file__).parents[2]
 README = ROOT / "README.md"

@@ -3,14 +3,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from internals import OUTCOME, target_of
 from made_up_evaluation import battles, encoded, with_labels
 from numpy.testing import assert_allclose
 
 import mwptd_jax as mw
 from mwptd_jax.core import Grouping, Objective, Rows
 from mwptd_jax.fitting import estimation
-from mwptd_jax.models.families import OUTCOME
-from mwptd_jax.preparation.samplers import resolve_target
 
 TABLE = battles()
 MODEL = mw.bradley_terry("win", "a", "b", reference="cat")
@@ -48,7 +47,7 @@ def test_sparse_sums_over_clusters_equal_dense_ones(x64):
 
 
 def test_the_default_target_does_not_favour_the_reference(x64):
-    (target,) = resolve_target(None, None, encoded(MODEL, TABLE)[1].layout).parts
+    (target,) = target_of(None, encoded(MODEL, TABLE)[1].layout).parts
     scores = np.array([1.0, 2.0, 4.0, 8.0, 0.0])
     assert_allclose(np.array(target.rows) @ scores[:4], scores - scores.mean())
 

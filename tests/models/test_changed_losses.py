@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from internals import compiled
 from made_up_evaluation import encoded
 
 import mwptd_jax as mw
-from mwptd_jax.kernels.compiling import compiled
 from mwptd_jax.kernels.program_store import UnknownCodeError, described
 
 DATA = {"y": np.arange(101.0)}

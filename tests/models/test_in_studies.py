@@ -5,12 +5,12 @@ import shlex
 
 import pandas as pd
 import pytest
+from internals import model_of_flags
 from made_up_evaluation import GRADES, battles, ratings
 
 import mwptd_jax as mw
 from mwptd_jax.catalogue import call_of
-from mwptd_jax.cli import build_parser, main
-from mwptd_jax.cli.options.families import model_from
+from mwptd_jax.cli import main
 from mwptd_jax.models.stored import check_spec, from_spec
 
 TABLE = ratings().astype({"judge": str, "answer": str})
@@ -28,7 +28,7 @@ FLAGS = {
 
 
 def from_flags(flags):
-    return model_from(build_parser().parse_args(["fit", "d.csv", *shlex.split(flags)]), stored=True)
+    return model_of_flags(flags)
 
 
 @pytest.mark.parametrize("flags", FLAGS)

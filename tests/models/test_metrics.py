@@ -1,13 +1,12 @@
 import numpy as np
 import pytest
+from internals import OUTCOME, target_of
 from made_up_evaluation import encoded, ratings, with_labels
 from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn import metrics
 
 import mwptd_jax as mw
-from mwptd_jax.models.families import OUTCOME
-from mwptd_jax.preparation.samplers import resolve_target
 
 pytestmark = pytest.mark.slow
 
@@ -73,7 +72,7 @@ def test_an_undefined_metric_is_named_and_left_out():
     assert list(result.layout.names) == [name for name in NAMES if name != "precision"]
     assert "precision is undefined, as no labelled row is predicted to be 1" in result.doubts[0][1]
     with pytest.raises(mw.InputError, match="precision is undefined"):
-        resolve_target("precision", None, result.layout)
+        target_of("precision", result.layout)
 
 
 def test_a_probability_stands_in_for_the_truth_and_the_prediction_only_predicts_it():

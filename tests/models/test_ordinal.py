@@ -1,13 +1,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from internals import OUTCOME, target_of
 from made_up_evaluation import GRADES, encoded, ratings, with_labels
 from numpy.testing import assert_allclose
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import mwptd_jax as mw
-from mwptd_jax.models.families import OUTCOME
-from mwptd_jax.preparation.samplers import resolve_target
 
 TABLE = ratings()
 MODEL = mw.ologit("grade ~ x + z + group")
@@ -27,7 +26,7 @@ def test_equals_polr_and_statsmodels():
     # Its last parameter is the log of the thresholds' distance.
     assert_allclose(fit.params[:5], theirs.params[:5], atol=1e-6)
     assert_allclose(fit.bse[:5], errors[:5], rtol=1e-4)
-    assert len(resolve_target(None, None, fit.layout)) == 4
+    assert len(target_of(None, fit.layout)) == 4
 
 
 @pytest.mark.parametrize(

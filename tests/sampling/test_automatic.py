@@ -3,12 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from internals import wave_after
 from made_up import labelled, population
 from numpy.testing import assert_allclose
 
 import mwptd_jax as mw
-from mwptd_jax.fitting.waves import draw_wave
-from mwptd_jax.tables import Roles
 
 pytestmark = pytest.mark.slow
 
@@ -70,7 +69,7 @@ def test_the_automatic_rule_finds_the_errors_by_an_auxiliary_column_in_any_row_o
 
     def second_wave(table):
         record = np.full((len(table), 1), 0.125), 1 * table.z.notna().to_numpy()
-        wave = draw_wave(mw.mean("z"), table, Roles.of(PROXIES), design, *record, seed=0)
+        wave = wave_after(mw.mean("z"), table, PROXIES, design, *record)
         return pd.Series(wave.probabilities, table.index).sort_index()
 
     found = second_wave(table)

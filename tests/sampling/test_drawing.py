@@ -2,9 +2,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from internals import derive_key
 
 import mwptd_jax as mw
-from mwptd_jax.core.draws import derive_key
 from mwptd_jax.sampling import select
 
 DRAWS = 40_000

@@ -4,10 +4,10 @@ import re
 from functools import partial
 from types import SimpleNamespace
 
+import internals
 import jax
 import numpy as np
 import pytest
-import simulated_jobs
 from jax import lax
 from loop_counts import counting_conditions
 from made_up import PROXIES, population
@@ -31,7 +31,7 @@ CASES = {
 
 def job_for(model, choice):
     design = mw.Design(400, waves=6, target="z", **choice)
-    return simulated_jobs.job_for(model, TABLE, PROXIES, design, 2000)
+    return internals.job_for(model, TABLE, PROXIES, design, 2000)
 
 
 def test_the_count_of_conditions_is_right():

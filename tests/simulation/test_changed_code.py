@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from internals import simulation_api as api
 from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 from sklearn.tree import DecisionTreeRegressor
 
 import mwptd_jax as mw
-from mwptd_jax.simulation import api
 
 pytestmark = pytest.mark.slow
 Z = np.random.default_rng(0).normal(size=(2, 600))

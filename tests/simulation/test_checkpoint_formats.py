@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from internals import simulation_api as api
 from numpy.testing import assert_allclose
 
 import mwptd_jax as mw
-from mwptd_jax.simulation import api
 
 # What the first release gave for the default design, as estimates and lower ends.
 FIRST_RELEASE = [

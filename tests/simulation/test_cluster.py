@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
+from internals import simulation_api as api
 from pandas.testing import assert_frame_equal
 
 import mwptd_jax as mw
-from mwptd_jax.simulation import api
 
 pytestmark = pytest.mark.slow
 

@@ -1,11 +1,11 @@
 """Working on each distinct row once, and counting equal labels, changes no result."""
 
+import internals
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-import simulated_jobs
 from numpy.testing import assert_allclose
 
 import mwptd_jax as mw
@@ -42,7 +42,7 @@ CASES = {
 
 def job_for(model, choice):
     design = mw.Design(300, waves=4, **choice)
-    return simulated_jobs.job_for(model, TABLE, {"y": "guess"}, design, 1500)
+    return internals.job_for(model, TABLE, {"y": "guess"}, design, 1500)
 
 
 @pytest.mark.parametrize("case", CASES)

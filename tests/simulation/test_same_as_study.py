@@ -3,10 +3,9 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pytest
+from internals import fold_order, job_for
 from made_up_study import DESIGN, FULL, MODEL, PROXIES, ROWS, measure, new_study
-from simulated_jobs import job_for
 
-from mwptd_jax.preparation.features import fold_order
 from mwptd_jax.results import SimulationResult
 from mwptd_jax.results.simulation import Fits, interval_ends
 from mwptd_jax.simulation.running import Runner

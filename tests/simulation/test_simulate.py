@@ -15,12 +15,13 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 import pytest
+from internals import simulation_api as api
 from made_up import INIT, PROXIES, assert_covers, population, squared_error
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import mwptd_jax as mw
-from mwptd_jax.simulation import api, jobs, running
+from mwptd_jax.simulation import jobs, running
 
 pytestmark = pytest.mark.slow
 

@@ -6,11 +6,11 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from internals import derive_key
 from made_up_cohort import cohort
 
 import mwptd_jax as mw
 from mwptd_jax.cli import main
-from mwptd_jax.core import draws as random
 from mwptd_jax.core.frames import ClusteredSurvey
 
 pytestmark = pytest.mark.slow
@@ -30,7 +30,7 @@ def test_primary_units_are_numbered_within_strata(x64):
 def test_a_survey_drawn_again_counts_each_row_alike_and_keeps_its_groups(units, x64):
     of_unit, pairs = pd.factorize(TABLE.centre * 3 + TABLE.psu)
     survey, draws = ClusteredSurvey(of_unit, pd.factorize(pairs // 3)[0]).redraw(units), 4000
-    keys = jax.vmap(lambda number: random.derive_key(0, number))(np.arange(draws))
+    keys = jax.vmap(lambda number: derive_key(0, number))(np.arange(draws))
     drawn = jax.jit(jax.vmap(lambda survey, key: survey(key, units, 400), (None, 0)))(survey, keys)
     picked, factors = np.asarray(drawn.units), np.asarray(drawn.factors)
     totals = np.array([np.bincount(*pair, 400) for pair in zip(picked, factors, strict=True)])

@@ -11,13 +11,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
+from internals import wave_after
 from made_up import PROXIES, assert_covers, labelled, population
 from numpy.testing import assert_allclose
 
 import mwptd_jax as mw
 from mwptd_jax import core, sampling
-from mwptd_jax.fitting.waves import draw_wave
-from mwptd_jax.tables import Roles
 
 pytestmark = pytest.mark.slow
 
@@ -110,7 +109,7 @@ def test_rules_do_not_depend_on_row_order(rule, discrete, seed):
 
     def probabilities(table):
         record = np.full((120, 1), 1 / 3), 1 * table.z.notna().to_numpy()
-        found = draw_wave(OLS, table, Roles.of(PROXIES), design, *record, seed=0).probabilities
+        found = wave_after(OLS, table, PROXIES, design, *record).probabilities
         return pd.Series(found, table.index).sort_index()
 
     plain = probabilities(data)

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mwptd_jax.errors import InputError
+from mwptd_jax import InputError
 from mwptd_jax.storage import Gold, Ledger, Receipt, Wave, database
 
 TABLE = pd.DataFrame({"x": np.arange(6.0)}, index=pd.Index(list("abcdef"), name="id"))

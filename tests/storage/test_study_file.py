@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from mwptd_jax.errors import InputError
+from mwptd_jax import InputError
 from mwptd_jax.storage import Gold, Ledger, StorageError, StudyFileError, database
 
 VERSION_1 = Path(__file__).with_name("version1.mwptd")

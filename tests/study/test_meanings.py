@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from formulas.designs import design, encoded
+from internals import OUTCOME
 from numpy.testing import assert_array_equal
 
 import mwptd_jax as mw
-from mwptd_jax.models.families import OUTCOME
 from mwptd_jax.storage import Ledger, columns
 
 ROWS = 200

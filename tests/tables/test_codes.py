@@ -3,10 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from internals import problem_of
 
 import mwptd_jax as mw
-from mwptd_jax.preparation.options import Options
-from mwptd_jax.preparation.problem import weighted_problem
 
 ROWS = 1000
 X, ERROR = np.random.default_rng(0).normal(size=(2, ROWS))
@@ -27,8 +26,8 @@ DESIGN = mw.Design(100, waves=1, rule=mw.Uniform(), exact=True)
 
 def doubts(labels, judge=None):
     data = labels if isinstance(labels, pd.DataFrame) else {"y": labels, "judge": judge}
-    options = Options(expensive="y") if judge is None else Options(proxies={"y": "judge"})
-    problem, _ = weighted_problem(mw.mean("y"), data, None, options)
+    options = {"expensive": "y"} if judge is None else {"proxies": {"y": "judge"}}
+    problem = problem_of(mw.mean("y"), data, **options)
     return " ".join(doubt.message for doubt in problem.encoded.doubts)
 
 

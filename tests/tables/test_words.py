@@ -5,10 +5,10 @@ import pandas as pd
 import polars as pl
 import pytest
 from formulas.designs import encoded
+from internals import OUTCOME
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mwptd_jax as mw
-from mwptd_jax.models.families import OUTCOME
 from mwptd_jax.models.survival import TIME
 from mwptd_jax.results.agreement import agreements, labelled_columns
 

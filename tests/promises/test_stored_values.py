@@ -6,9 +6,9 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import pytest
+from internals import simulation_api as api
 
 import mwptd_jax as mw
-from mwptd_jax.simulation import api
 
 FOLDER = Path(__file__).parent
 

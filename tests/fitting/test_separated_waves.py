@@ -2,11 +2,10 @@
 
 import numpy as np
 import pytest
+from internals import wave_after
 from made_up import PROXIES, labelled, population
 
 import mwptd_jax as mw
-from mwptd_jax.fitting.waves import draw_wave
-from mwptd_jax.tables import Roles
 
 DATA = labelled(population())
 
@@ -14,7 +13,7 @@ DATA = labelled(population())
 def second_wave(data, rule):
     design = mw.Design(400, waves=2, pilot=0.5, rule=rule)
     record = np.full((len(data), 1), 0.1), 1 * data.z.notna().to_numpy()
-    return draw_wave(mw.logit("binary ~ x + z"), data, Roles.of(PROXIES), design, *record, seed=0)
+    return wave_after(mw.logit("binary ~ x + z"), data, PROXIES, design, *record)
 
 
 @pytest.mark.parametrize(

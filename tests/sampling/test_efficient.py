@@ -3,14 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from internals import fold_order, wave_after
 from made_up import PROXIES, assert_covers, labelled, population
 from numpy.testing import assert_allclose
 
 import mwptd_jax as mw
 from mwptd_jax.datasets import synthetic_population
-from mwptd_jax.fitting.waves import draw_wave
-from mwptd_jax.preparation.features import fold_order
-from mwptd_jax.tables import Roles
 
 pytestmark = pytest.mark.slow
 
@@ -33,7 +31,7 @@ def test_a_folds_own_labels_do_not_shape_its_probabilities(x64):
 
     def total_inclusion(table):
         record = np.full((len(DATA), 1), 0.125), 1 * table.z.notna().to_numpy()
-        wave = draw_wave(mw.mean("z"), table, Roles.of(PROXIES), design, *record, seed=0)
+        wave = wave_after(mw.mean("z"), table, PROXIES, design, *record)
         return 1 - 0.875 * (1 - wave.probabilities)
 
     positive = (DATA.z > 0).where(DATA.z.notna()).astype(float)
