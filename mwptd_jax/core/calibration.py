@@ -208,8 +208,8 @@ def calibrate(
         return terms
     farthest = jnp.where(jnp.isinf(terms.design_freedom), farthest, FARTHEST)
 
-    def profiled(terms: Terms, estimate: Array, outer: Array, control: Array) -> Errors:
-        terms_at = _terms_at(objective, gold, labels, estimate, outer, control)
+    def profiled(terms: Terms, estimate: Array, bread: Array, control: Array) -> Errors:
+        terms_at = _terms_at(objective, gold, labels, estimate, bread, control)
         unit = jnp.sqrt(jnp.diag(step_covariance(terms)))
         return terms.errors._replace(profile=deviates(terms, terms_at, unit, farthest))
 
@@ -226,12 +226,12 @@ def _terms_at(
     gold: Rows,
     labels: TwoPhases,
     estimate: Array,
-    outer: Array,
+    bread: Array,
     control: Array,
 ) -> Callable[[Array, Array], tuple[Array, Array]]:
     def at(k: Array, shift: Array) -> tuple[Array, Array]:
         theta, b = objective.clip(estimate + shift), control[k][None]
-        a = gold.collect(objective.row_slopes(theta, gold.columns, outer[k]))[None]
+        a = gold.collect(objective.row_slopes(theta, gold.columns, bread[k]))[None]
         total = -gold.counted(a - b)[0] @ labels.weights / labels.units
         return labels.observed(a - b, b)[0], total
 
@@ -298,10 +298,10 @@ def _g_weights(pulls: Array, unlabelled: Array, correction: Array, terms: Terms)
 
 def _paths(found: Influences, counts: Array) -> Array:
     """How the other parameters follow one: by the inverse Hessian, or else by the covariance."""
-    outer = found.bread
-    scale = jnp.sqrt(jnp.outer(jnp.diag(outer), jnp.diag(outer)))
-    is_hessian = jnp.all((jnp.abs(outer - outer.T) <= 1e-6 * scale) & (jnp.diag(outer) > 0)[None])
-    return jnp.where(is_hessian, outer, outer_sum(found.gold, counts * found.weights**2))
+    bread = found.bread
+    scale = jnp.sqrt(jnp.outer(jnp.diag(bread), jnp.diag(bread)))
+    is_hessian = jnp.all((jnp.abs(bread - bread.T) <= 1e-6 * scale) & (jnp.diag(bread) > 0)[None])
+    return jnp.where(is_hessian, bread, outer_sum(found.gold, counts * found.weights**2))
 
 
 def _curvatures(

@@ -162,9 +162,9 @@ def hidden_share(
 
 
 def hidden_change(
-    objective: Objective, theta: Array, errors: Array, outer: Array, rows: Rows, weights: Array
+    objective: Objective, theta: Array, errors: Array, bread: Array, rows: Rows, weights: Array
 ) -> Array:
-    """`hidden_share` for a Jacobian that need not be symmetric, whose inverse is `outer`.
+    """`hidden_share` for a Jacobian that need not be symmetric, whose inverse is `bread`.
 
     `errors` holds each row's term of the estimate's error. Steps are two standard errors.
     """
@@ -173,7 +173,7 @@ def hidden_change(
 
     def along(step: Array) -> Array:
         actual = gradient_change(objective, theta, step, columns, weights)
-        missed = outer @ (actual - _integrated_slope(objective, theta, step, columns, weights))
+        missed = bread @ (actual - _integrated_slope(objective, theta, step, columns, weights))
         return jnp.abs(ratio(missed, unit)).max() / 2
 
     shares = lax.map(along, 2 * ratio(covariance, unit[:, None])[:MOST_AXES])

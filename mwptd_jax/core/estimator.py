@@ -86,7 +86,7 @@ def fit_status(objective: Objective, solution: Solution, labels: Array) -> Array
     return jnp.where(enough, solution.status, jnp.int32(Status.TOO_FEW_LABELS))
 
 
-def bread(solution: Solution, solved: Array) -> Array:
+def bread_of(solution: Solution, solved: Array) -> Array:
     """H⁻¹, or zero where the fit failed."""
     return jnp.where(solved, solution.inverse, 0.0)
 
@@ -96,17 +96,17 @@ def fit_proxy(objective: Objective, proxy: Rows, start: Array) -> ProxyFit:
     weights = jnp.full(proxy.units, 1 / proxy.units)
     solution = minimise(objective, proxy, weights, start)
     solved = usable(solution) & ~objective.at_bound(solution.params).any()
-    outer, objective = bread(solution, solved), objective.around(proxy, weights)
+    bread, objective = bread_of(solution, solved), objective.around(proxy, weights)
     if objective.whiten:  # a sandwich would lose twice the digits that each influence does
-        influence = objective.gradients(solution.params, proxy, outer)
+        influence = objective.gradients(solution.params, proxy, bread)
         moment = jnp.where(solved, outer_sum(influence, weights), 0.0)
     else:
         meat = jnp.where(solved, objective.gradient_moment(solution.params, proxy, weights), 0.0)
-        moment = outer @ meat @ outer.T
+        moment = bread @ meat @ bread.T
     varies = jnp.diag(moment) > (ROUNDING * solution.params) ** 2  # else the proxy is constant
     moment = jnp.where(jnp.outer(varies, varies), moment, 0.0)
-    outer = jnp.where(varies[:, None], outer, 0.0)
-    return ProxyFit(solution, outer, moment, proxy if objective.rows_interact else None)
+    bread = jnp.where(varies[:, None], bread, 0.0)
+    return ProxyFit(solution, bread, moment, proxy if objective.rows_interact else None)
 
 
 def proxy_gradients(
@@ -162,7 +162,7 @@ def estimate(
     used = jax.tree.map(lambda a: jnp.where(solved, a, 0.0), control)
     result = debias(objective, labelled, solution, used, units, tuning, small_sample=small_sample)
     # With few labels in some group, the two proxy fits have very different Hessians there.
-    own_bread = bread(on_labels, usable(on_labels))
+    own_bread = bread_of(on_labels, usable(on_labels))
     refitted = objective.around(proxy, weights).gradients(on_labels.params, proxy, own_bread)
     assert result.influences is not None
     result = result._replace(
@@ -191,31 +191,31 @@ def accept_exact_proxy(
 
 
 def pseudo_effects(
-    objective: Objective, labelled: Labelled, theta: Array, outer: Array, units: int
+    objective: Objective, labelled: Labelled, theta: Array, bread: Array, units: int
 ) -> tuple[Array, Array]:
     """How far any pseudo-observations have moved the fit, and the covariance that they add.
 
     Where all labels of a group agree, that is the group's whole variance.
     """
     if objective.pseudo_rows is None:
-        return jnp.zeros_like(theta), jnp.zeros_like(outer)
+        return jnp.zeros_like(theta), jnp.zeros_like(bread)
     columns, shares = labelled.gold.columns, labelled.gold.spread(labelled.weights / units)
     gradient, moment = objective.pseudo_rows(theta, columns, shares, objective.block)
-    return -outer @ gradient, outer @ moment @ outer.T
+    return -bread @ gradient, bread @ moment @ bread.T
 
 
 def pseudo_covariance(
-    objective: Objective, labelled: Labelled, theta: Array, outer: Array, units: int
+    objective: Objective, labelled: Labelled, theta: Array, bread: Array, units: int
 ) -> Array:
     """With the pseudo-observations' shift, which is itself an error where weights differ much."""
-    shift, covariance = pseudo_effects(objective, labelled, theta, outer, units)
+    shift, covariance = pseudo_effects(objective, labelled, theta, bread, units)
     return covariance + jnp.outer(shift, shift)
 
 
-def rounding(theta: Values, covariance: Values, outer: Values) -> Values:
+def rounding(theta: Values, covariance: Values, bread: Values) -> Values:
     """How far rounding can move each parameter: by its own size, and by those that it follows."""
     sizes = abs(theta) + abs(covariance.diagonal()) ** 0.5
-    follows = ratio(abs(outer), abs(outer.diagonal())[None])
+    follows = ratio(abs(bread), abs(bread.diagonal())[None])
     return ROUNDING / 100 * follows @ sizes
 
 
@@ -236,8 +236,8 @@ def debias(
         control = Control.none(objective.size, len(weights))
     # A fit that is stuck on a tied value has no small error to correct.
     control = jax.tree.map(lambda a: jnp.where(solution.tied, 0.0, a), control)
-    outer = bread(solution, solution.status == Status.OK)
-    influence = objective.gradients(solution.params, gold, outer)
+    bread = bread_of(solution, solution.status == Status.OK)
+    influence = objective.gradients(solution.params, gold, bread)
     influence_form = learned or small_sample
     assert gold.counts is None or not influence_form
     tuned = tune(
@@ -257,7 +257,7 @@ def debias(
     covariance, freedom = tuned.covariance, jnp.full(objective.size, jnp.inf)
     if small_sample:
         covariance, freedom = corrected(
-            objective, gold, solution.params, outer, terms, control, tuned, weights, units
+            objective, gold, solution.params, bread, terms, control, tuned, weights, units
         )
     elif learned or not objective.smooth:
         # Here rare rows carry the variance, so allow for its own noise as Student's t does.
@@ -266,14 +266,14 @@ def debias(
         covariance *= jnp.outer(widen, widen)
         tuned = tuned._replace(labels_only=tuned.labels_only * jnp.outer(widen, widen))
     if objective.pseudo_rows is not None:
-        added = pseudo_effects(objective, labelled, solution.params, outer, units)[1]
+        added = pseudo_effects(objective, labelled, solution.params, bread, units)[1]
         covariance, tuned = (
             covariance + added,
             tuned._replace(labels_only=tuned.labels_only + added),
         )
     params = solution.params + tuned.omega @ control.correction
     variance, fitted = jnp.diag(tuned.labels_only), fit_status(objective, solution, labelled.size)
-    lost = rounding(solution.params, tuned.labels_only, outer)
+    lost = rounding(solution.params, tuned.labels_only, bread)
     status = first_failure(
         (fitted != Status.OK, fitted),
         (~jnp.isfinite(params.sum() + covariance.sum()), Status.NOT_FINITE),
@@ -291,6 +291,6 @@ def debias(
         influence_form=tuned.influence_form,
         status=status,
         influences=Influences(
-            solution.params, outer, influence, control, control.labelled, weights, influence
+            solution.params, bread, influence, control, control.labelled, weights, influence
         ),
     )

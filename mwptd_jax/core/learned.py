@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import Control, Estimate, Labelled, Objective, ProxyFit, Solution, Status, minimise
-from .estimator import bread, debias, proxy_gradients
+from .estimator import bread_of, debias, proxy_gradients
 from .imputation import Imputer, Scenarios, fold_of_unit
 from .linalg import positive_definite, ratio, spectrum
 from .phases import Sample
@@ -75,7 +75,7 @@ class Imputed:
     def bread(self, solution: Solution, theta: Array) -> Array:
         """H⁻¹, with the predictions as a control variate for H, which few labels make noisy."""
         objective, (gold, _, weights), count = self.objective, self.labelled, self.cheap.units
-        plain = bread(solution, solution.status == Status.OK)
+        plain = bread_of(solution, solution.status == Status.OK)
         if not self.corrects_hessian:
             return plain
         # The equation has the labels' total weight, which is low in a study that drew few.
@@ -92,21 +92,21 @@ def predicted_influence(
 ) -> tuple[Array, Array]:
     """Every unit's control variate at `theta`, and the inverse Hessian that it is scaled by."""
     objective, (gold, _, weights), units = imputed.objective, imputed.labelled, imputed.units
-    gradient, outer = imputed.moments(theta)[0], imputed.bread(solution, theta)
-    predicted = outer @ (gradient - imputed.fold_means(gradient))
+    gradient, bread = imputed.moments(theta)[0], imputed.bread(solution, theta)
+    predicted = bread @ (gradient - imputed.fold_means(gradient))
     if proxy_influence is not None:
-        influence = outer @ objective.gradients(theta, gold)
+        influence = bread @ objective.gradients(theta, gold)
         predicted = _blend(influence, predicted, proxy_influence, units, weights)
-    return predicted - predicted.mean(axis=1, keepdims=True), outer
+    return predicted - predicted.mean(axis=1, keepdims=True), bread
 
 
 def learned_control(
     imputed: Imputed, proxy_influence: Array | None, solution: Solution, theta: Array
 ) -> tuple[Control, Array]:
-    predicted, outer = predicted_influence(imputed, proxy_influence, solution, theta)
+    predicted, bread = predicted_influence(imputed, proxy_influence, solution, theta)
     count, weights = imputed.cheap.units, imputed.labelled.weights
     on_labels = predicted[:, imputed.units]
-    return Control(on_labels, predicted @ predicted.T / count, on_labels @ weights / count), outer
+    return Control(on_labels, predicted @ predicted.T / count, on_labels @ weights / count), bread
 
 
 def _blend(influence: Array, learned: Array, proxy: Array, units: Array, weights: Array) -> Array:
@@ -149,11 +149,11 @@ def learned_estimate(
 
     def step(number: Array, last: Estimate) -> Estimate:
         theta = objective.clip(jnp.where(number == 0, first, last.params))
-        control, outer = learned_control(imputed, proxy_influence, solution, theta)
+        control, bread = learned_control(imputed, proxy_influence, solution, theta)
         score = objective.gradients(theta, gold) @ labelled.weights / count - leftover
-        here = solution._replace(params=theta, inverse=outer)
+        here = solution._replace(params=theta, inverse=bread)
         result = debias(objective, labelled, here, control, count, tuning, True, small_sample)
-        result = result._replace(params=result.params - outer @ score)
+        result = result._replace(params=result.params - bread @ score)
         # A step must not be longer than the one before it.
         moved, before = (
             jnp.sum(ratio(d, unit) ** 2) for d in (result.params - theta, theta - first)

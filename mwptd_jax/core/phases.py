@@ -168,7 +168,7 @@ def two_phase_form(
     `everywhere` is every unit's control variate, which a survey needs.
     """
     assert result.influences is not None
-    theta, outer, influence, control, _, weights, _ = result.influences
+    theta, bread, influence, control, _, weights, _ = result.influences
     params, omega = result.params, jnp.where(result.gold.tied, 0.0, result.omega)
     if labels.phases.draw.fixes_counts and isinstance(tuning, str):
         used = omega.any(axis=0)[:, None] * control.labelled
@@ -181,7 +181,7 @@ def two_phase_form(
     # The allowances that `debias` makes, which concern the second phase alone.
     objective, shares = objective.around(labelled.gold, weights), weights / labels.units
     if small_sample:
-        leverage = hat_values(objective, labelled.gold, theta, outer, shares)
+        leverage = hat_values(objective, labelled.gold, theta, bread, shares)
         widen = 1 / (1 - jnp.clip(leverage, 0, MOST_LEVERAGE))[None]
     else:
         is_kinked = not objective.smooth and objective.curvature is None

@@ -159,10 +159,10 @@ def _implicit_derivative(
     data, change = ((*each[1], *each[3]) for each in (primals, tangents))
     gradient_change = jax.jvp(partial(expand, theta), data, change)[1][0].gradient
     free = ~objective.at_bound(theta)
-    outer = solution.inverse
+    bread = solution.inverse
     if objective.has_value:
-        outer = inverse(jnp.where(jnp.outer(free, free), solution.hessian, 0.0))
-    moved = -outer @ gradient_change
+        bread = inverse(jnp.where(jnp.outer(free, free), solution.hessian, 0.0))
+    moved = -bread @ gradient_change
     hessian_change = jax.jvp(expand, (theta, *data), (moved, *change))[1][1]
     unchanged = jax.tree.map(jax.custom_derivatives.zero_from_primal, solution)
     return solution, unchanged._replace(

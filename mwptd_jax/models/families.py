@@ -154,11 +154,11 @@ class Firth:
             success, failure, terms = linear(columns)
             return outer_sum(terms, weights * success * failure)
 
-        outer = inverse(block_sum(information, columns, weights, block))
+        bread = inverse(block_sum(information, columns, weights, block))
 
         def pseudo(columns: Columns, weights: Array) -> PseudoRows:
             success, failure, terms = linear(columns)
-            hat = weights * success * failure * jnp.sum(terms * (outer @ terms), axis=0)
+            hat = weights * success * failure * jnp.sum(terms * (bread @ terms), axis=0)
             halves = weights * hat / 2
             return PseudoRows(
                 terms @ (halves * (success - failure)),

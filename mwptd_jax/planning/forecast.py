@@ -58,7 +58,7 @@ def study_pilot(
     labelled = scheme.labelled(sample, population.gold_rows, record)._replace(weights=weights)
     proxy_fit = scheme.fit_proxy(sample, start)
     found = influences(scheme, proxy_fit, labelled, count, start)
-    jacobian, outer = scheme.target.jacobian(found.theta), found.solution.inverse
+    jacobian, bread = scheme.target.jacobian(found.theta), found.solution.inverse
 
     data = InHand(objective, sample, proxy_fit, labelled, record.units)
     imputed = cache(data.imputed)  # a score and a control variate may share their model
@@ -77,7 +77,7 @@ def study_pilot(
         first = guess.insured(guess.score)
 
     labels = TwoPhases(sample.phases, record.units, weights, count)
-    terms = _labels_only_terms(data, labels, found.theta, outer, analysis.varied)
+    terms = _labels_only_terms(data, labels, found.theta, bread, analysis.varied)
     first_phase = jnp.ones(())
     if not sample.phases.are_the_papers:
         first_phase = _design_effect(data, labels, jacobian, found.influence)
@@ -103,12 +103,12 @@ def _mix_of_controls(tuning: str | None, omega: Array | None, jacobian: Array) -
 
 
 def _labels_only_terms(
-    data: InHand, labels: TwoPhases, theta: Array, outer: Array, varied: tuple[str, ...]
+    data: InHand, labels: TwoPhases, theta: Array, bread: Array, varied: tuple[str, ...]
 ) -> Terms:
     gold, _, weights = data.labelled
-    own = data.objective.around(gold, weights).gradients(theta, gold, outer)
+    own = data.objective.around(gold, weights).gradients(theta, gold, bread)
     none = Control.none(*own.shape)
-    plain = Influences(theta, outer, own, none, none.labelled, weights, own)
+    plain = Influences(theta, bread, own, none, none.labelled, weights, own)
     return labels_only_terms(data.objective, data.labelled, labels, plain, varied)
 
 

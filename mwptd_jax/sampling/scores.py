@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..core import Labelled, Objective, ProxyFit, Rows, Solution, Status, minimise
-from ..core.estimator import bread, disagreement, fit_status, proxy_gradients
+from ..core.estimator import bread_of, disagreement, fit_status, proxy_gradients
 from ..core.imputation import Imputer, Scenarios
 from ..core.learned import Imputed
 from ..core.linalg import ratio, spectrum
@@ -68,14 +68,14 @@ class Leverage:
         self, objective: Objective, target: Target, cheap: Rows, proxy_fit: ProxyFit | None
     ) -> Guess:
         if proxy_fit is not None:
-            theta, outer = proxy_fit.solution.params, proxy_fit.bread
+            theta, bread = proxy_fit.solution.params, proxy_fit.bread
         else:
             theta, shares = jnp.zeros(objective.size), cheap.spread(jnp.ones(cheap.units))
             hessian = objective.expand(theta, cheap.columns, shares)[1]
             symmetric = objective.has_value
-            outer = spectrum(hessian).strict_inverse() if symmetric else invert(hessian).inverse
+            bread = spectrum(hessian).strict_inverse() if symmetric else invert(hessian).inverse
         objective = objective.around(cheap, jnp.ones(cheap.units))
-        matrix, count = jnp.concatenate([target.jacobian(theta) @ outer, outer]), len(target)
+        matrix, count = jnp.concatenate([target.jacobian(theta) @ bread, bread]), len(target)
         spreads = jnp.zeros((len(matrix), cheap.units))
         for entry in self.entries:
             tried, reach = _tried_values(entry, cheap.columns[entry.name], objective.smooth)
@@ -135,11 +135,11 @@ def learned_scores(
     status = fit_status(objective, solution, labels)
     fitted = status == Status.OK
     theta = jnp.where(fitted, solution.params, start)
-    outer = imputed.bread(solution, theta)
+    bread = imputed.bread(solution, theta)
     jacobian = target.jacobian(theta)
     # After separation, labels are wanted in the rows that inform the parameters which ran off.
     separated, runaway = status == Status.SEPARATION, solution.blame * solution.params
-    matrix = jnp.where(separated, runaway[None], jacobian @ outer)
+    matrix = jnp.where(separated, runaway[None], jacobian @ bread)
     mean, variance = imputed.moments(theta, matrix)
     mean -= mean.mean(axis=1, keepdims=True)
     rho = variance
@@ -233,7 +233,7 @@ def influences(
     theta = jnp.where(status == Status.OK, solution.params, start)
     jacobian = sampler.target.jacobian(theta)
     around = objective.around(gold, weights)
-    matrix = jacobian @ bread(solution, status == Status.OK)
+    matrix = jacobian @ bread_of(solution, status == Status.OK)
     influence = residual = around.gradients(theta, gold, matrix)
     differs = weights > 0
     if proxy is not None and proxy_fit is not None:
