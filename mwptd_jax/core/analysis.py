@@ -52,7 +52,7 @@ class ControlVariate:
     def on_labels(
         self, data: InHand, solution: Solution, theta: Array, imputed: Callable[[Imputer], Imputed]
     ) -> Array:
-        """b as (d, labels), on the scale of the influences of the weighted fit `solution`."""
+        """The control variate b as (d, labels), scaled as the influences of `solution` are."""
         return jnp.zeros((data.objective.size, len(data.slots)))
 
 
@@ -126,7 +126,10 @@ class Analysis:
     def __call__(
         self, data: InHand, start: Array, omega: Array | None, farthest: Array | float = FARTHEST
     ) -> tuple[Estimate, Terms, Weaknesses]:
-        """`farthest` is the largest normal deviate that an interval will be asked for."""
+        """The estimate, the terms of its intervals, and the signs that those may not hold.
+
+        `farthest` is the largest normal deviate that an interval will be asked for.
+        """
         objective, sample, _, labelled, slots = data
         tuning = self.tuning or omega
         assert tuning is not None

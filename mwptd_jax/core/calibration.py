@@ -30,7 +30,10 @@ MOST_COMPONENTS = 1024  # of a vector; the values to try take the square of this
 
 
 class Trials(NamedTuple):
-    """Each unit with other values; and after the clusters, each with one of its rows changed."""
+    """How each label's term would change with other gold values.
+
+    A trial changes a whole unit. With clusters, further trials change one row each.
+    """
 
     changes: Array  # (values, d, trials) of the terms
     curvature_changes: Array | None
@@ -45,7 +48,7 @@ def try_values(
     shares: Array,
     varied: tuple[str, ...],
 ) -> Trials:
-    """Move each entry that `varied` names toward its extremes."""
+    """How the terms change as each entry that `varied` names moves toward its extremes."""
     gold, theta, bread = labelled.gold, found.theta, found.bread
     clustered = gold.grouping is not None
     is_ratio = objective.rows_interact and objective.has_row_curvatures
@@ -110,6 +113,7 @@ def _in_turn(change: Callable[[Array], list[Array]], values: Array, rows: int) -
 
 
 def _components(column: Array) -> Array:
+    """An entry as (rows, components), with at most `MOST_COMPONENTS` of them."""
     return column.reshape(len(column), -1)[:, :MOST_COMPONENTS]
 
 
@@ -161,7 +165,7 @@ def _finest_step(name: str, labelled: Labelled) -> Array:
 
 
 # --------------------------------------------------------------------------------------------------
-# From an estimate's influences to the terms that its calibrated intervals test.
+# The terms with and without a control variate, and each unit's part of the curvature.
 
 
 def calibrate(
@@ -229,6 +233,8 @@ def _terms_at(
     bread: Array,
     control: Array,
 ) -> Callable[[Array, Array], tuple[Array, Array]]:
+    """The function that gives a quantity's terms, and their sum, at a shift from `estimate`."""
+
     def at(k: Array, shift: Array) -> tuple[Array, Array]:
         theta, b = objective.clip(estimate + shift), control[k][None]
         a = gold.collect(objective.row_slopes(theta, gold.columns, bread[k]))[None]
@@ -329,6 +335,7 @@ def _curvatures(
 
 
 def _survey_weights(objective: Objective, gold: Rows) -> Array:
+    """Each unit's mean survey weight, or ones if there is no survey."""
     if objective.weight_entry is None:
         return jnp.ones(gold.units)
     weights = gold.columns[objective.weight_entry]
@@ -336,7 +343,10 @@ def _survey_weights(objective: Objective, gold: Rows) -> Array:
 
 
 def _limits(objective: Objective, gold: Rows, varied: tuple[str, ...]) -> Array:
-    """The bounds; or 0 and 1 for a proportion, which is 0 if every label is and 1 if all are."""
+    """Each parameter's range, as (2, d): the objective's own, and 0 to 1 for a proportion.
+
+    A proportion is a lone parameter that is 0 if every label is, and 1 if every label is.
+    """
     anywhere = [[side] * objective.size for side in (-jnp.inf, jnp.inf)]
     limits = jnp.array(objective.bounds or objective.ranges or anywhere)
     if objective.size > 1 or len(varied) != 1 or objective.rows_interact:

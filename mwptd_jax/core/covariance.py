@@ -11,9 +11,6 @@ from ..kernels.arithmetic import outer_sum
 from .linalg import inverse, positive_definite, ratio
 from .objective import Sums
 
-# --------------------------------------------------------------------------------------------------
-# The influences on an estimate: the one source of its variances and of its intervals.
-
 
 class Control(NamedTuple):
     """A quantity b that is known on every unit, and that tracks the influence a."""
@@ -38,9 +35,6 @@ class Influences(NamedTuple):
     weights: Array  # W
     labels_only: Array  # a as the weighted fit has it; a learned control variate moves `theta`
 
-
-# --------------------------------------------------------------------------------------------------
-# The tuning matrix and the covariance of an estimate with a control variate.
 
 TUNINGS = ("diagonal", "full", "identity", "zero")
 # The paper's B and variance are distrusted below this share of their influence forms.
@@ -78,6 +72,7 @@ class Moments(NamedTuple):
         return cls(own, jnp.where(live[None], cross, 0.0), paper, safe)
 
     def _tuned(self, omega: Array, spread: Array) -> Array:
+        """A + ΩBΩᵀ - CΩᵀ - ΩCᵀ, with `spread` as B."""
         shared = self.cross @ omega.T
         return self.own + omega @ spread @ omega.T - shared - shared.T
 
@@ -91,6 +86,8 @@ class Moments(NamedTuple):
 
 
 class Tuned(NamedTuple):
+    """A tuning matrix Ω and the covariance that it gives."""
+
     omega: Array
     covariance: Array
     labels_only: Array  # the covariance at Ω = 0
@@ -100,7 +97,7 @@ class Tuned(NamedTuple):
 def best_omega(
     cross: Array, spread: Array, tuning: str | Array, learned: bool, sums: Sums = ()
 ) -> Array:
-    """Ω from C and B."""
+    """The tuning matrix Ω that `tuning` asks for, from the `Moments` C and B."""
     if not isinstance(tuning, str):
         return tuning
     if tuning == "diagonal":
@@ -119,7 +116,10 @@ def _together(sums: Sums, size: int) -> np.ndarray:
 
 
 def _keeping_sums(omega: Array, sizes: Array, sums: Sums) -> Array:
-    """Unequal slopes would move a sum. Its parameters take that back in proportion to `sizes`."""
+    """Ω, corrected so that it moves no fixed sum of parameters, as unequal slopes would.
+
+    A sum's parameters take the change back in proportion to `sizes`.
+    """
     if not sums:
         return omega
     together = _together(sums, len(omega))
@@ -127,7 +127,7 @@ def _keeping_sums(omega: Array, sizes: Array, sums: Sums) -> Array:
 
 
 def _filled(moment: Array, sums: Sums) -> Array:
-    """With some variance for each sum, which has none, so that the matrix has an inverse."""
+    """A moment with some variance added for each fixed sum, so that it has an inverse."""
     if not sums:
         return moment
     together, sizes = _together(sums, len(moment)), jnp.abs(jnp.diag(moment))

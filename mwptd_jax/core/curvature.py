@@ -28,6 +28,8 @@ MOST_AXES = 16  # that are searched for hidden curvature
 
 
 class Slope(NamedTuple):
+    """A kinked loss's curvature, as the slope of its mean gradient."""
+
     hessian: Array
     axes: Array  # columns are steps of one standard error
     tied: Array  # so many rows sit on the kink that no slope exists
@@ -164,9 +166,10 @@ def hidden_share(
 def hidden_change(
     objective: Objective, theta: Array, errors: Array, bread: Array, rows: Rows, weights: Array
 ) -> Array:
-    """`hidden_share` for a Jacobian that need not be symmetric, whose inverse is `bread`.
+    """The largest share of the equations' change that autodiff misses, for any Jacobian.
 
-    `errors` holds each row's term of the estimate's error. Steps are two standard errors.
+    The Jacobian need not be symmetric, and its inverse is `bread`. `errors` holds each row's term
+    of the estimate's error. Steps are two standard errors.
     """
     covariance, columns = errors @ errors.T, rows.columns
     unit = jnp.sqrt(jnp.diag(covariance))

@@ -159,7 +159,7 @@ MOST_LBFGS_STEPS, MOST_OPTAX_STEPS = 500, 2000
 
 
 def approach(objective: Objective, columns: Columns, weights: Array, start: Array) -> Array:
-    """Where the objective's own solver ends, if it has one and that is no worse than the start."""
+    """A start for Newton's method: where the objective's first solver ends, if that is no worse."""
     solver, size, unit = objective.solver, jnp.float64(1), jnp.ones_like(start)
     if solver == "newton":
         return start
@@ -197,7 +197,7 @@ def _lbfgs(function: ValueAndGradient, start: Array, bounds: tuple[Array, ...] |
 
 
 def _optax_descent(function: ValueAndGradient, start: Array, optimiser: Optimiser) -> Array:
-    """Full-batch steps. jaxopt's `OptaxSolver` would not hand a line search the loss."""
+    """Take full-batch optax steps. jaxopt's `OptaxSolver` would not hand a line search the loss."""
     import optax
 
     stepper = optimiser  # a model's wrapper takes the extra arguments already

@@ -45,7 +45,7 @@ def uniform_numbers(key: Array, count: int) -> Array:
 
 
 # --------------------------------------------------------------------------------------------------
-# How the labelled units are chosen among all units, and the variance that this brings.
+# The variants of `Draw`.
 
 STRIDE = 2**36  # a probability of one, in the whole numbers that keep a running total exact
 

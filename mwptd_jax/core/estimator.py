@@ -39,16 +39,17 @@ class Labelled(NamedTuple):
 
     @property
     def size(self) -> Array:
+        """The number of labels."""
         return self.gold.counted(self.weights > 0).sum()
 
     def with_counts(self, counts: Array | None) -> "Labelled":
-        """Where each slot stands for so many equal labels."""
+        """These labels, with each slot standing for `counts` equal ones."""
         proxy = None if self.proxy is None else replace(self.proxy, counts=counts)
         return Labelled(replace(self.gold, counts=counts), proxy, self.weights)
 
 
 class Expansion(NamedTuple):
-    """`Influences` without those of the gold rows."""
+    """An estimate's `Influences`, without the gold rows' influences and the weights."""
 
     theta: Array
     bread: Array
@@ -57,6 +58,8 @@ class Expansion(NamedTuple):
 
 
 class Estimate(NamedTuple):
+    """The debiased parameters and their covariance, with the weighted fits behind them."""
+
     params: Array
     covariance: Array
     freedom: Array  # degrees of freedom of each interval; infinite means normal
@@ -82,6 +85,7 @@ def usable(solution: Solution) -> Array:
 
 
 def fit_status(objective: Objective, solution: Solution, labels: Array) -> Array:
+    """The solver's status, or `TOO_FEW_LABELS` if there are no more labels than parameters."""
     enough = labels > objective.size
     return jnp.where(enough, solution.status, jnp.int32(Status.TOO_FEW_LABELS))
 
@@ -92,7 +96,7 @@ def bread_of(solution: Solution, solved: Array) -> Array:
 
 
 def fit_proxy(objective: Objective, proxy: Rows, start: Array) -> ProxyFit:
-    """γ_I, and what the covariance needs to know of the unlabelled units."""
+    """The unweighted fit γ_I to all proxy rows, with the mean square of its influences."""
     weights = jnp.full(proxy.units, 1 / proxy.units)
     solution = minimise(objective, proxy, weights, start)
     solved = usable(solution) & ~objective.at_bound(solution.params).any()
@@ -112,7 +116,7 @@ def fit_proxy(objective: Objective, proxy: Rows, start: Array) -> ProxyFit:
 def proxy_gradients(
     objective: Objective, proxy_fit: ProxyFit, rows: Rows, matrix: Array | None = None
 ) -> Array:
-    """As `Objective.gradients`, at the fit to all proxy rows; zero if that failed."""
+    """Each unit's gradient at the fit to all proxy rows, times any `matrix`; zero if it failed."""
     if proxy_fit.rows is not None:
         objective = objective.around(proxy_fit.rows, jnp.ones(proxy_fit.rows.units))
     gradients = objective.gradients(proxy_fit.solution.params, rows, matrix)
@@ -207,7 +211,10 @@ def pseudo_effects(
 def pseudo_covariance(
     objective: Objective, labelled: Labelled, theta: Array, bread: Array, units: int
 ) -> Array:
-    """With the pseudo-observations' shift, which is itself an error where weights differ much."""
+    """The covariance that pseudo-observations add, plus the square of the shift that they cause.
+
+    That shift is itself an error where weights differ much.
+    """
     shift, covariance = pseudo_effects(objective, labelled, theta, bread, units)
     return covariance + jnp.outer(shift, shift)
 

@@ -55,7 +55,7 @@ class Frame:
         return terms @ terms.T
 
     def covariance_from_labels(self, influence: Array, weights: Array, units: int) -> Array:
-        """The same covariance, from labelled units alone, if the units are not correlated."""
+        """The covariance of an influence's mean, from the labels alone, for uncorrelated units."""
         return (influence * weights[None]) @ influence.T / units**2
 
     def undrawn(self, weights: Array) -> Array:
@@ -121,7 +121,7 @@ class SurveyFrame(Frame):
 
     @classmethod
     def of_ids(cls, strata: Array, primary: Array) -> Self:
-        """From each unit's ids, which may be any numbers."""
+        """The frame of units with these ids of stratum and primary unit, which are any numbers."""
         order = jnp.lexsort([primary, strata])
         new_stratum, new_id = (
             jnp.diff(ids[order], prepend=jnp.nan) != 0 for ids in (strata, primary)
@@ -136,7 +136,10 @@ class SurveyFrame(Frame):
         return exists, jax.ops.segment_sum(exists, self.stratum, len(exists))
 
     def _covariance_of_sum(self, terms: Array) -> Array:
-        """A stratum's only primary unit is compared with the mean of all, which is conservative."""
+        """The covariance of a sum of terms, from the spread of primary units within strata.
+
+        A stratum's only primary unit is compared with the mean of all, which is conservative.
+        """
         exists, counts = self._counts()
         totals = jax.ops.segment_sum(terms.T, self.of_unit, len(exists))
         count = counts[self.stratum, None]
@@ -198,7 +201,7 @@ class Resurvey(NamedTuple):
 
     @classmethod
     def of(cls, table: SurveyFrame, units: int) -> "Resurvey":
-        """With about so many units, and at least two primary units in each stratum."""
+        """The plan for surveys of about `units` units, with two or more primary units a stratum."""
         by_stratum = np.argsort(table.stratum, kind="stable")
         of_unit = np.argsort(by_stratum)[table.of_unit]
         sizes, counts = np.bincount(of_unit), np.bincount(table.stratum)

@@ -18,15 +18,16 @@ from .ridge import Coefficients, Group, RegressorBasis, Regressors, Ridge, predi
 from .rows import Columns, gather
 from .weights import is_drawn
 
-# --------------------------------------------------------------------------------------------------
-# Weighted guesses at every row's expensive entries, and what the loss makes of them.
-
 
 class Scenarios(NamedTuple):
+    """Weighted guesses at every row's gold entries, which `at` makes one at a time."""
+
     size: int
     at: Callable[[Array], tuple[Columns, Array]]  # from a number to entries and each row's weight
 
     def mean(self) -> Columns:
+        """Each gold entry's weighted mean over the scenarios."""
+
         def add(number: Array, sums: Columns) -> Columns:
             entries, weight = self.at(number)
             return jax.tree.map(lambda s, v: s + jax.vmap(jnp.multiply)(weight, v), sums, entries)
@@ -136,11 +137,12 @@ class Folds:
         return fitted, lambda fits: predict_by_fold(fits, everywhere, self.of_row)
 
     def by_row(self, per_fold: Array) -> Array:
-        """From (folds, k) to (k, rows)."""
+        """Give each row the values of its fold: from (folds, k) to (k, rows)."""
         return gather(per_fold, self.of_row).T
 
 
 def _with(terms: Regressors, more: Array) -> Regressors:
+    """The regressors with further dense terms appended."""
     return terms._replace(dense=jnp.concatenate([terms.dense, more]))
 
 
@@ -173,13 +175,15 @@ class NumericEntry(NamedTuple):
     on_log_scale: bool = False
 
     def scaled(self, values: Array) -> Array:
-        """As (numbers, rows), on the scale of the model."""
+        """The entry's values as (numbers, rows), in logs if it is modelled on that scale."""
         values = jnp.log(jnp.maximum(values, 1e-300)) if self.on_log_scale else values
         return values.reshape(len(values), -1).T
 
 
 @dataclass(frozen=True)
 class Imputer:
+    """A model of each row's gold entries given its cheap columns, before it has seen a label."""
+
     categories: tuple[CategoricalEntry, ...]
     numbers: tuple[NumericEntry, ...]
     basis: RegressorBasis
@@ -198,7 +202,7 @@ class Imputer:
 
     @property
     def draws(self) -> int:
-        """Quantiles of the residuals for each combination."""
+        """How many quantiles of the residuals each combination of levels gets."""
         if not self.numbers and self.enumerated == len(self.categories):
             return 1
         return DRAWS_ALONE if self.combinations == 1 else DRAWS_A_COMBINATION
@@ -256,7 +260,10 @@ def _level_chances(entry: CategoricalEntry, values: Array, folds: Folds) -> Arra
 
 
 def _location_scale(values: Array, folds: Folds, edges: Array) -> Callable[[Array], Array]:
-    """A mean and a scale for each of the (C, labels) `values`, and residual quantiles."""
+    """The function from a draw's number to imputed numbers for every row.
+
+    Each of the (C, labels) `values` gets a predicted mean, plus a scale times a residual quantile.
+    """
     shares = ratio(folds.masks.sum(axis=0), folds.masks.sum())
 
     def one_column(value: Array) -> tuple[Array, Array, Array]:
@@ -305,8 +312,9 @@ def _lower_limit(values: Array, mask: Array) -> Array:
 
 
 def _slice_edges(count: int, fine_tails: bool) -> Array:
-    """Rare large errors can carry most of the variance, so tails get narrow slices.
+    """The levels at which the residuals' distribution is cut into `count` slices.
 
+    Rare large errors can carry most of the variance, so `fine_tails` gives tails narrow slices.
     Several columns need equal slices, which can be paired in any order.
     """
     even = jnp.linspace(0, 1, count + 1)
@@ -324,6 +332,7 @@ def _slice_means(values: Array, mask: Array, edges: Array) -> Array:
 
 
 def _split(numbers: tuple[NumericEntry, ...], values: Array) -> Columns:
+    """Imputed (numbers, rows) values as named entries, back on their own scales and grids."""
     entries, start = {}, 0
     for name, shape, grid, on_log_scale in numbers:
         entry = values[start : start + math.prod(shape)].T.reshape(-1, *shape)

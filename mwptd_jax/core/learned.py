@@ -57,6 +57,7 @@ class Imputed:
         return ratio(values @ self.in_fold.T, self.in_fold.sum(axis=1)[None]) @ self.in_fold
 
     def moments(self, theta: Array, matrix: Array | None = None) -> tuple[Array, Array]:
+        """Each unit's predicted mean and variance of the gradient, or of matrix × gradient."""
         return self.scenarios.gradient_moments(self.objective, self.cheap, theta, matrix)
 
     def proxy_influence(self, proxy_fit: ProxyFit | None) -> Array | None:
@@ -103,6 +104,7 @@ def predicted_influence(
 def learned_control(
     imputed: Imputed, proxy_influence: Array | None, solution: Solution, theta: Array
 ) -> tuple[Control, Array]:
+    """The learned control variate at `theta`, and the inverse Hessian that it is scaled by."""
     predicted, bread = predicted_influence(imputed, proxy_influence, solution, theta)
     count, weights = imputed.cheap.units, imputed.labelled.weights
     on_labels = predicted[:, imputed.units]
@@ -110,7 +112,7 @@ def learned_control(
 
 
 def _blend(influence: Array, learned: Array, proxy: Array, units: Array, weights: Array) -> Array:
-    """Move toward the paper's control variate b, as far as the labels show it to be better."""
+    """Mix the paper's control variate into the learned one, as far as the labels favour it."""
     cost = (weights * jnp.maximum(weights - 1, 0))[None]
 
     def slope(response: Array, predictor: Array) -> tuple[Array, Array]:

@@ -39,7 +39,7 @@ class Spectrum(NamedTuple):
         return ~(self.values[0] > SINGULAR_BELOW)
 
     def within(self, basis: Basis | None) -> "Spectrum":
-        """With zeros for the eigenvalues that rounding in a basis could account for."""
+        """This spectrum, with zeros for eigenvalues that rounding in `basis` could account for."""
         if basis is None:
             return self
         return self._replace(values=jnp.where(jnp.abs(self.values) < basis.blur, 0.0, self.values))
@@ -90,7 +90,7 @@ def inverse(matrix: Array) -> Array:
 
 
 def positive_definite(matrix: Array) -> Array:
-    """Whether a matrix is, leaving out its all-zero rows."""
+    """Whether a symmetric matrix is positive definite, leaving out its all-zero rows."""
     filled = lax.stop_gradient(matrix + jnp.diag(jnp.where(jnp.diagonal(matrix) == 0, 1.0, 0.0)))
     return jnp.isfinite(lax.linalg.cholesky(filled, symmetrize_input=False)[-1, -1])
 

@@ -29,7 +29,7 @@ VANISHED = 1e-9  # of the curvature: what about twenty slow steps would leave
 
 
 def count_slow_steps(count: Array, is_slow: Array, is_telling: Array) -> Array:
-    """The run after one more step. A step that tells nothing of the rate leaves it as it is."""
+    """The length of the run of slow steps after one more. One that is not telling leaves it."""
     return jnp.where(is_telling, jnp.where(is_slow, count + 1, 0), count)
 
 
@@ -75,6 +75,8 @@ Finished = tuple[Solution, Array]  # and the loss there
 
 
 class Search(NamedTuple):
+    """The scalars that `DampedNewton` carries from one trial point to the next."""
+
     error: Array
     value: Array
     decrement: Array
@@ -102,7 +104,7 @@ class NewtonState(NamedTuple):
 
 @dataclass(eq=False)
 class DampedNewton(IterativeSolver):
-    """Each update evaluates one trial point, then takes it or shortens the step."""
+    """Newton's method for a minimum. Each update takes one trial point, or shortens the step."""
 
     objective: Objective
     maxiter: int = 300
@@ -187,7 +189,7 @@ def _rounding(
 
 
 def solve_smooth(objective: Objective, columns: Columns, weights: Array, start: Array) -> Solution:
-    """Newton finishes every solver's work, so one test of convergence holds for all."""
+    """Minimise a smooth loss. Newton finishes every solver's work, so all meet one test."""
     near = approach(objective, columns, weights, start)
     if objective.solver == "newton":
         return _finish(objective, columns, weights, start, near)[0]
@@ -212,7 +214,7 @@ def solve_smooth(objective: Objective, columns: Columns, weights: Array, start: 
 def _finish(
     objective: Objective, columns: Columns, weights: Array, start: Array, near: Array
 ) -> Finished:
-    """Newton's method from `near`."""
+    """Run Newton's method from `near`, and judge how it ended. Also gives the loss there."""
     solver = DampedNewton(objective)
     theta, state = iterate(solver, near, solver.init_state(near), columns, weights)
     converged, search = state.error == FINISHED, state.search
@@ -248,6 +250,7 @@ def _finish(
 def _final_curvature(
     objective: Objective, theta: Array, columns: Columns, weights: Array, state: NewtonState
 ) -> tuple[Array, Spectrum]:
+    """The Hessian that a solution reports, and its spectrum. A user's `curvature` comes first."""
     hessian = state.hessian
     if objective.curvature is not None:
         hessian = objective.curvature(theta, columns, weights)
@@ -273,6 +276,8 @@ ROUNDING = 1e-14  # of the parameters, which the equations cannot resolve
 
 
 class Residuals(NamedTuple):
+    """The equations' weighted sums at a point, and their Jacobian."""
+
     values: Array
     scale: Array  # the weighted sum of each equation's absolute terms
     jacobian: Array
@@ -288,6 +293,7 @@ class Inverted(NamedTuple):
 
 
 def invert(matrix: Array) -> Inverted:
+    """The pseudo-inverse of a square matrix, taken after balancing its rows and columns."""
     idle = ~jnp.any(matrix != 0, axis=0) & ~jnp.any(matrix != 0, axis=1)
     filled = jnp.where(jnp.isfinite(matrix), matrix, 0.0) + jnp.diag(1.0 * idle)
 
@@ -316,7 +322,7 @@ class RootState(NamedTuple):
 
 @dataclass(eq=False)
 class NewtonRoot(IterativeSolver):
-    """Each update evaluates one trial point, then takes it or shortens the step."""
+    """Newton's method for equations. Each update takes one trial point, or shortens the step."""
 
     objective: Objective
     residuals: Callable[[Array], Residuals]

@@ -23,7 +23,7 @@ Sums = tuple[tuple[int, ...], ...]  # disjoint groups of parameters, by position
 
 
 class Optimiser(Protocol):
-    """One of optax's."""
+    """An optax optimiser, described without importing optax."""
 
     @property
     def init(self) -> Callable[..., Any]: ...
@@ -32,6 +32,8 @@ class Optimiser(Protocol):
 
 
 class Evaluation(NamedTuple):
+    """The weighted loss and its gradient at a point."""
+
     value: Array
     scale: Array  # the weighted sum of |loss|, which makes tolerances relative
     gradient: Array
@@ -92,6 +94,7 @@ class Objective:
         return point if self.basis is None else self.basis.axes @ point
 
     def clip(self, theta: Array) -> Array:
+        """The nearest point within the bounds."""
         if self.bounds is None:
             return theta
         return jnp.clip(theta, jnp.array(self.bounds[0]), jnp.array(self.bounds[1]))
@@ -102,19 +105,19 @@ class Objective:
         return (theta <= jnp.array(self.bounds[0])) | (theta >= jnp.array(self.bounds[1]))
 
     def around(self, rows: Rows, weights: Array) -> Self:
-        """With the weighted units that any row's gradient depends on, if rows interact."""
+        """The objective that takes rows' gradients among these weighted rows, if rows interact."""
         return self
 
     def alone(self) -> Self:
-        """Without those units."""
+        """The objective without the rows that `around` gave it."""
         return self
 
     def tilted(self, entry: str) -> Self:
-        """With a row's `entry` added to its gradient."""
+        """The objective with each row's `entry` added to its gradient."""
         return replace(self, loss=_Tilted(self.loss, entry), minimiser=None)
 
     def weighted_by(self, entry: str) -> Self:
-        """With a row's `entry` as a further weight."""
+        """The objective with each row's `entry` as a further weight, as in a survey."""
         return replace(
             self,
             weight_entry=entry,
@@ -219,6 +222,8 @@ class Objective:
 # Equal wrappers of equal functions are equal, and so share compiled code.
 @dataclass(frozen=True)
 class _Tilted:
+    """A row's loss plus θ · `entry`, which adds that entry to its gradient."""
+
     loss: Callable[[Array, Columns], Array]
     entry: str
 
@@ -228,6 +233,8 @@ class _Tilted:
 
 @dataclass(frozen=True)
 class _Scaled:
+    """A row's loss times its `entry`."""
+
     loss: Callable[[Array, Columns], Array]
     entry: str
 
@@ -255,7 +262,10 @@ class Reweighted(Generic[Result]):
 
 @dataclass(frozen=True)
 class Equations(Objective):
-    """`loss` returns the vector, which takes a gradient's place. Its Jacobian is the Hessian."""
+    """Estimating equations: `loss` returns a vector, which takes a gradient's place.
+
+    Its Jacobian takes that of the Hessian.
+    """
 
     has_value: ClassVar[bool] = False
     has_row_hessians: ClassVar[bool] = False
@@ -280,6 +290,8 @@ class Equations(Objective):
 
 @dataclass(frozen=True)
 class _Shifted:
+    """A row's equations plus its `entry`."""
+
     equations: Callable[[Array, Columns], Array]
     entry: str
 
@@ -300,7 +312,10 @@ COUNTS_ABOVE = 1e-20
 
 @dataclass(frozen=True)
 class JointObjective(Objective):
-    """`loss` is f(θ, columns, weights). Rows' gradients exist only `around` some weighted rows."""
+    """A loss f(θ, columns, weights) of all rows at once.
+
+    A row's gradient depends on the other rows, which `around` supplies.
+    """
 
     context: tuple[Columns, Array] | None = None
 
@@ -351,6 +366,7 @@ class JointObjective(Objective):
         return self._on_axes(slope, len(values))
 
     def _on_axes(self, slope: Callable[[Array], Array], rows: int) -> Array:
+        """A linear map's value on each parameter's axis, in batches that bound the memory."""
         batch = min(max(MOST_NUMBERS // rows, 1), self.size)
         if batch == self.size:
             return jax.vmap(slope)(jnp.eye(self.size))
@@ -366,6 +382,8 @@ class JointObjective(Objective):
 
 @dataclass(frozen=True)
 class _JointlyTilted:
+    """A joint loss with each row's `entry` added to that row's gradient."""
+
     function: Callable[[Array, Columns, Array], Array]
     entry: str
 
@@ -375,6 +393,8 @@ class _JointlyTilted:
 
 @dataclass(frozen=True)
 class _Reweighted:
+    """A joint loss with the column `entry` as a further weight."""
+
     objective: JointObjective
     entry: str
 
@@ -390,9 +410,10 @@ PLACES = "~places"  # (rows, k) the positions of each row's parameters; `size` i
 
 @dataclass(frozen=True)
 class SparseObjective(Objective):
-    """`loss` gets the k parameters that its row names. Sums take k² numbers a row, not size²."""
+    """A loss that gets only the k parameters that its row names. Sums take k² numbers a row."""
 
     def _own(self, theta: Array, columns: Columns) -> Array:
+        """The parameters that each row names."""
         return jnp.append(theta, 0.0)[columns[PLACES]]
 
     def _own_gradients(self, theta: Array, columns: Columns) -> Array:

@@ -35,6 +35,8 @@ class Phases(NamedTuple):
 
 
 class Parts(NamedTuple):
+    """An estimate's covariance, split between the two phases."""
+
     labelling: Array  # (d, labels) terms of the second phase
     rows: Array  # (d, d) the covariance of the first
 
@@ -65,7 +67,10 @@ class TwoPhases(NamedTuple):
         return centred * jnp.sqrt(excess * factor)[None] / self.units
 
     def parts(self, influence: Array, control: Array, everywhere: Array | None) -> Parts:
-        """Of the error mean(W(a - b) + b). A survey needs the control b on every unit too."""
+        """Each phase's part of the covariance of the error mean(W(a - b) + b).
+
+        A survey needs the control variate b on every unit too, as `everywhere`.
+        """
         labelling = self.labelling(influence - control)
         if not self.frame.correlates_units:
             return Parts(labelling, self._of_independent_rows(influence))
@@ -77,6 +82,7 @@ class TwoPhases(NamedTuple):
         return self.frame.covariance_from_labels(influence, self.weights, self.units)
 
     def _of_every_unit(self, residual: Array, everywhere: Array | None) -> Array:
+        """Every unit's term of the error, labelled or not, as (d, units)."""
         centred, means, _ = self._deviations(residual)
         terms = jnp.zeros((len(residual), self.units)) + means
         terms += 0 if everywhere is None else everywhere
@@ -105,7 +111,7 @@ class TwoPhases(NamedTuple):
         everywhere: Array | None = None,
         g_weights: Array | float = 1.0,
     ) -> Errors:
-        """The terms with a tuned control variate, which adds the covariance `unlabelled`."""
+        """The error's terms, with any tuned control variate. Other units add `unlabelled`."""
         control = jnp.zeros_like(influence) if control is None else control
         rest = jnp.zeros((len(influence),) * 2) if unlabelled is None else unlabelled
         residual = influence - (control if refitted is None else refitted)
@@ -131,10 +137,11 @@ class TwoPhases(NamedTuple):
         return covariance * jnp.max(self.undrawn()) ** 2
 
     def _in_place(self, values: Array) -> Array:
+        """The labels' values at their places among all units, with zeros elsewhere."""
         return jnp.zeros((len(values), self.units)).at[:, self.slots].add(values)
 
     def freedom(self, shares: Array) -> Array:
-        """What a survey leaves to variances that are spread over the labels in these shares."""
+        """The degrees of freedom that the frame leaves to variances in these shares by label."""
         return self.frame.freedom_of(self._in_place(shares))
 
     def shown(self, curvature: Array) -> Array:

@@ -49,6 +49,7 @@ class RegressorBasis:
     levels: tuple[int, ...] = ()
 
     def _sized(self) -> list[int]:
+        """The columns whose absolute value is a term."""
         # With three values, a column and its square already say everything.
         return [column for column, count in enumerate(self.distinct) if count > 3]
 
@@ -115,6 +116,8 @@ LOGIT = Prior((10, 4, 0.7, 0.1, 0.1, 1, 0.3), 0.3)
 
 
 class Coefficients(NamedTuple):
+    """One fitted ridge regression."""
+
     dense: Array
     effects: tuple[Array, ...]  # (levels, 2) for each category
 
@@ -132,6 +135,7 @@ def _multipliers(terms: Regressors) -> Array:
 
 
 def _level_part(effects: Array, codes: Array, terms: Regressors) -> Array:
+    """What one category adds to each row's prediction: its level's effect and slope."""
     return jnp.sum(gather(effects, codes) * _multipliers(terms), axis=1)
 
 
@@ -192,6 +196,7 @@ class Ridge(NamedTuple):
     def _fit(
         self, working: Callable[[Array, Array], Working], prior: Prior, steps: int
     ) -> Coefficients:
+        """Alternate penalised Newton steps with updates of the coefficients' prior variances."""
         dense, groups = self.terms.dense, self.groups
         plain_gram = (dense * self.mask[None]) @ dense.T
         alike = (groups[:, None] == groups[None]).astype(float)

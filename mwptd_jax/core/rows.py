@@ -50,13 +50,13 @@ class Rows:
         return self.length if self.grouping is None else len(self.grouping.sizes)
 
     def counted(self, per_unit: Array) -> Array:
-        """Values along the last axis, as they enter a sum over units."""
+        """Values by unit, along the last axis, times the number of units that each stands for."""
         if self.counts is None:
             return per_unit
         return per_unit * jnp.broadcast_to(self.counts, per_unit.shape)
 
     def spread(self, per_unit: Array) -> Array:
-        """Give each row its unit's value, and padding rows zero."""
+        """Give each row its unit's value, or with `pattern` its units' sum. Padding rows get 0."""
         if self.pattern is not None:
             return sum_by(self.pattern, self.counted(per_unit), self.length)
         if self.grouping is None:

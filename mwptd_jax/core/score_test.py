@@ -30,7 +30,10 @@ LARGEST_LOG = 20.0  # of Pearson's statistic; beyond it, a distance changes by r
 
 
 class Tilting(NamedTuple):
-    """At the distance δ, the terms are `observed` + δ `curvature`, and their sum is δ."""
+    """The terms of a score test. At the distance δ, each is `observed` + δ `curvature`.
+
+    Their sum is then δ.
+    """
 
     observed: Values
     curvature: Values
@@ -142,7 +145,7 @@ class _Search(NamedTuple):
 
 
 def _repeat(improve: Callable[[State], State], state: State) -> State:
-    """Until no entry of the state's last field is true."""
+    """Apply `improve` while any entry of the state's last field is true, up to `MOST_STEPS`."""
 
     def unfinished(counted: tuple[Values, Values]) -> Values:
         return counted[1][-1].any() & (counted[0] < MOST_STEPS)
@@ -157,6 +160,7 @@ def _repeat(improve: Callable[[State], State], state: State) -> State:
 
 
 def _either(condition: Values, compute: Callable[[], Values], otherwise: Values) -> Values:
+    """`compute()` if the condition holds, else `otherwise`, in NumPy or in JAX."""
     if isinstance(otherwise, np.ndarray):
         return compute() if condition else otherwise
     return lax.cond(condition, compute, lambda: otherwise)
@@ -175,6 +179,8 @@ SIDES = np.array([[1.0], [-1.0]])
 
 
 class ScoreTest(NamedTuple):
+    """The test of hypotheses on d quantities, which gives their intervals and p-values."""
+
     met: Tilting
     unmet: Values  # (2, d) the size of a term that other gold values would give
     unmet_curvature: Values  # (2, d) its share of the curvature
@@ -186,6 +192,7 @@ class ScoreTest(NamedTuple):
 
     @classmethod
     def of(cls, terms: Terms) -> "ScoreTest":
+        """The calibrated test of these terms."""
         xp, errors, counts = terms.paths.__array_namespace__(), terms.errors, terms.counts
         leverage = xp.clip(terms.leverage, 0, MOST_LEVERAGE)[None]
         rest, effect = xp.maximum(errors.rest.diagonal(), 0), terms.design_effect()
@@ -230,7 +237,7 @@ class ScoreTest(NamedTuple):
         return cls(met, zero, zero, zero[0], 1 + zero[0], error, xp.maximum(freedom, 1), zero)
 
     def toward(self, is_above: np.ndarray) -> "ScoreTest":
-        """With one side of each quantity."""
+        """The test on one side of each quantity: above it where `is_above`, and else below."""
 
         def side(pair: Values) -> Values:
             return pair[is_above.astype(int), np.arange(len(is_above))][None]
@@ -314,7 +321,7 @@ def deviates(
     unit: Array,
     farthest: Array,
 ) -> Array:
-    """The greatest deviate up to each step, as (2, d, steps).
+    """A kinked loss's table of the greatest normal deviate up to each step, as (2, d, steps).
 
     `terms_at(k, shift)` gives quantity k's terms, and their sum, at the estimate plus `shift`.
     """
@@ -364,7 +371,7 @@ def steps_to(table: Values, deviate: Values) -> Values:
 
 
 def deviate_at(table: np.ndarray, steps: float) -> float:
-    """The inverse of `steps_to`."""
+    """The deviate that one side's test reaches so many standard errors away."""
     return float(np.interp(steps, *_corners(table)[::-1]))
 
 
@@ -384,6 +391,7 @@ class Level(NamedTuple):
         return self.table[..., 0]
 
     def student(self, freedom: Array) -> Array:
+        """Student's critical value for these degrees of freedom, interpolated in the table."""
         place = (len(INVERSE_FREEDOM) - 1) / jnp.maximum(freedom, 1)
         before = jnp.minimum(place.astype(jnp.int32), len(INVERSE_FREEDOM) - 2)
         low, high = jnp.asarray(self.table)[jnp.stack([before, before + 1])]
@@ -393,7 +401,7 @@ class Level(NamedTuple):
         return test.reach(self.normal, self.student(test.freedom))
 
     def ends(self, terms: Terms, estimate: Array) -> Array:
-        """The lower and upper ends, within the limits."""
+        """The lower and upper ends of the calibrated intervals, within each quantity's range."""
         if (table := terms.errors.profile) is None:
             below, above = self.reach(ScoreTest.of(terms))
         else:

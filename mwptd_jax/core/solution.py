@@ -11,12 +11,9 @@ from jax.typing import ArrayLike
 
 from .rows import Columns
 
-# --------------------------------------------------------------------------------------------------
-# Failure as data, so that one bad replication does not stop a batch.
-
 
 class Status(IntEnum):
-    """How a minimisation or a replication ended."""
+    """How a minimisation or a replication ended. Failure is data, so it stops no batch."""
 
     OK = 0
     NOT_CONVERGED = 1
@@ -38,11 +35,9 @@ def first_failure(*checks: tuple[ArrayLike, ArrayLike]) -> Array:
     return status
 
 
-# --------------------------------------------------------------------------------------------------
-# What every solver returns.
-
-
 class Solution(NamedTuple):
+    """What every solver returns: the parameters, the curvature there, and how it ended."""
+
     params: Array
     hessian: Array
     inverse: Array  # of the Hessian; meaningful only if the status allows

@@ -104,6 +104,7 @@ def _minimise(
 
 
 def _solve(objective: Objective, start: Array, columns: Columns, weights: Array) -> Solution:
+    """Run the solver that suits the objective, in whitened coordinates if it asks for them."""
     solve = solve_smooth if objective.smooth else solve_kinked
     if not objective.has_value or objective.pseudo_rows is not None:
         solve = solve_equations
@@ -119,6 +120,8 @@ def _in_white_coordinates(
     weights: Array,
     start: Array,
 ) -> Solution:
+    """Solve in whitened coordinates, and map the solution back to the model's parameters."""
+
     def attempt(white_at: Array) -> Solution:
         inner, basis = whitened(objective, white_at, columns, weights)
         found = solve(inner, columns, weights, basis.inverse @ start)
@@ -151,7 +154,7 @@ def _implicit_derivative(
     primals: tuple[Any, ...],
     tangents: tuple[Any, ...],
 ) -> tuple[Solution, Solution]:
-    """By the implicit function theorem, from the gradient's being zero at the minimum."""
+    """The derivative of a solution in its data, by the implicit function theorem."""
     if not objective.by_autodiff or objective.pseudo_rows is not None:
         raise TypeError("Only a smooth loss with its autodiff Hessian can be differentiated.")
     solution = _minimise(objective, solve, expand, *primals)

@@ -24,6 +24,7 @@ class Errors(NamedTuple):
     profile: Values | None = None  # (2, d, steps) a kinked loss's deviates along `score_test.STEPS`
 
     def combined(self, rows: Values) -> "Errors":
+        """The errors of the linear combinations in `rows`. A kinked loss's profile is dropped."""
         survey = None if self.survey is None else rows[None] @ self.survey @ rows.T[None]
         tuned = None if self.tuned is None else rows @ self.tuned
         return Errors(rows @ self.observed, rows @ self.rest @ rows.T, survey, tuned)
@@ -55,6 +56,7 @@ class Terms(NamedTuple):
     kinked: Values
 
     def without_control(self) -> "Terms":
+        """The terms of the labels-only estimate."""
         return self._replace(errors=self.labels_only)
 
     def design_effect(self) -> Values:
@@ -73,6 +75,7 @@ class Terms(NamedTuple):
         return xp.maximum(effect, effect**trust)
 
     def covariance(self) -> Values:
+        """The covariance that the terms add up to, scaled by any survey's design effect."""
         observed = self.errors.observed
         independent = (observed * self.counts[None]) @ observed.T + self.errors.rest
         scale = self.design_effect() ** 0.5
@@ -88,7 +91,7 @@ class Terms(NamedTuple):
         return ratio(1.0, self.variance_shares() ** 2 @ self.counts, np.inf)
 
     def on_trials(self, values: Values) -> Values:
-        """From one value a unit, along the last axis, to one for each trial."""
+        """Give each trial of a gold value its unit's value, along the last axis."""
         return values if self.tried is None else values[..., self.tried]
 
     def combined(self, rows: Values) -> "Terms":

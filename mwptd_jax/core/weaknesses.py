@@ -22,7 +22,7 @@ Z95 = 1.959963984540054
 
 
 class Weaknesses(NamedTuple):
-    """Each says which parameters it concerns."""
+    """The reasons to doubt a fit's intervals. Each field marks the parameters that it concerns."""
 
     few_labels: Values
     rare_values: Values  # of some indicator; a sandwich error is then far too small
@@ -36,7 +36,7 @@ class Weaknesses(NamedTuple):
     out_of_range: Values  # that the parameter has by nature
     not_quadratic: Values  # the loss's curvature changes e-fold within a standard error
     not_linear: Values  # the control variate moved the fit beyond where its expansion holds
-    unrepresented: Values  # by `unrepresented`
+    unrepresented: Values  # callers fill it in, with the function of this name
 
     @classmethod
     def of(
@@ -71,6 +71,7 @@ class Weaknesses(NamedTuple):
         )
 
     def any(self) -> Values:
+        """Which parameters have any weakness."""
         return reduce(lambda one, other: one | other, self)
 
 
@@ -114,7 +115,7 @@ def rarest_of(rows: Rows, weights: Values) -> dict[str, Values]:
 
 
 def _squared_skewness(terms: Terms) -> Array:
-    """That of the labels' residuals, pooled over the parameters, less what chance would show.
+    """The residuals' squared skewness, pooled over the parameters, less what chance would show.
 
     A small group's own labels cannot tell: those that missed the long tail look symmetric.
     """
@@ -126,7 +127,7 @@ def _squared_skewness(terms: Terms) -> Array:
 
 
 def _is_near_bound(objective: Objective, result: Estimate) -> Array:
-    """Whether the labels' own fit, or a 95% normal interval, reaches one."""
+    """Where the labels' own fit, or a 95% normal interval, reaches a bound of the solver's."""
     if objective.bounds is None:
         return jnp.zeros(objective.size, bool)
     (low, high), own = jnp.array(objective.bounds), result.gold.params
