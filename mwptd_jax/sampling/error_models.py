@@ -14,7 +14,7 @@ from ..kernels.arithmetic import stored
 
 
 class Evidence(NamedTuple):
-    """The labelled units, in a buffer whose spare slots hold zeros."""
+    """What a rule learns from: the labelled units' errors, with zeros in spare slots."""
 
     units: Array
     labels: Array  # the number of slots in use
@@ -30,7 +30,7 @@ class Evidence(NamedTuple):
         return (self.pooled > 0) & self.differs.any()
 
     def subset(self, is_kept: Array, share: float) -> "Evidence":
-        """The labels that are kept, which are this share of all by chance, in the first slots."""
+        """The evidence of the kept labels alone, which are `share` of all by chance."""
         kept = is_kept & (self.weights > 0)
         order = jnp.argsort(~kept)
         errors, weights, differs = (
@@ -62,7 +62,7 @@ def with_pooled(rho: Array, labels: Array | int, any_error: Array, pooled: Array
 
 @dataclass(frozen=True)
 class StratumMeans:
-    """ΣW(a - b)² over each stratum, divided by its number of units."""
+    """The stratified rule: ΣW(a - b)² over each stratum, divided by its number of units."""
 
     strata: int
 
@@ -82,7 +82,7 @@ class StratumMeans:
 
 @dataclass(frozen=True)
 class RegressedErrors:
-    """A function with the signature of `Rule.expected_error`."""
+    """A user's rule or regressor, as a function with the signature of `Rule.expected_error`."""
 
     predict: Callable[[Array, Array, Array, Array], Array]
     width: int  # the number of features

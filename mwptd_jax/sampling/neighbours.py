@@ -18,6 +18,8 @@ from .error_models import Evidence, with_pooled
 
 
 class Neighbours(NamedTuple):
+    """Every unit's list of its nearest labels, which one wave hands to the next."""
+
     tiles: Array  # (tiles, F, TILE) standardised features
     position: Array  # (N,) of each unit in the tiles
     nearest: Array  # (tiles, k, TILE) sorted keys

@@ -20,15 +20,16 @@ class Groups(NamedTuple):
     unlabelled: Array  # (groups,) how many are
 
     def without(self, taken: Array) -> "Groups":
-        """After a wave has taken so many units of each."""
+        """The groups after a wave has drawn `taken` units of each."""
         return self._replace(unlabelled=self.unlabelled - taken)
 
 
 class Record(NamedTuple):
-    """Survival and a wave's probabilities are by group. By default each unit is its own.
+    """What the waves so far have drawn, and the chance that they passed each unit over.
 
-    With `counts`, a group's units have equal rows too. A slot then holds a group, and stands for
-    all that one wave drew of it.
+    Survival and a wave's probabilities are by group. By default each unit is its own. With
+    `counts`, a group's units have equal rows too. A slot then holds a group, and stands for all
+    that one wave drew of it.
     """
 
     survival: Array  # ∏(1 - p_k) over the waves so far
@@ -44,12 +45,13 @@ class Record(NamedTuple):
     def of_labels(
         cls, slots: Array, weights: Array, survival: Array, unlabelled: Array
     ) -> "Record":
-        """That of labels in hand, whose spare slots have weight zero."""
+        """The record of labels in hand, whose spare slots have weight zero."""
         labels = jnp.sum(weights > 0, dtype=jnp.int32)
         return cls(survival, unlabelled, slots, weights, labels, share=jnp.ones(()))
 
     @property
     def filled(self) -> Array:
+        """Which slots hold a label."""
         return jnp.arange(len(self.slots)) < self.labels
 
     @property
@@ -63,11 +65,13 @@ class Record(NamedTuple):
         return self.unlabelled if self.groups is None else self.groups.unlabelled
 
     def group_of(self, slots: Array) -> Array:
+        """The group of what each slot holds."""
         if self.groups is None or self.counts is not None:
             return slots
         return stored(gather(self.groups.of_unit, slots))
 
     def by_unit(self, by_group: Array) -> Array:
+        """Give each unit its group's value."""
         return by_group if self.groups is None else gather(by_group, self.groups.of_unit)
 
     def grouped(self, of_unit: Array, count: int, strata: Array | None) -> "Record":
@@ -80,6 +84,7 @@ class Record(NamedTuple):
         return self.raw_weights / self.share
 
     def inclusion_weights(self) -> Array:
+        """One over each slot's total chance of being labelled; zero in a spare slot."""
         survival = self.survival[self.group_of(self.units)]
         return jnp.where(self.filled, inclusion_weight(survival), 0.0)
 

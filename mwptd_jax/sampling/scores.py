@@ -39,17 +39,18 @@ class Varied(NamedTuple):
 
 
 class Guess(NamedTuple):
-    """Scores with a mean of one."""
+    """The scores that need no label, with a mean of one, and the insurance that is mixed in."""
 
     score: Array
     insurance: Array
 
     def insured(self, score: Array) -> Array:
+        """A score mixed with the insurance, so that no unit depends on the guess alone."""
         return self.insurance + (1 - UNIFORM_SHARE - EVERY_PARAMETER_SHARE) * score
 
 
 def relative(score: Array) -> Array:
-    """A score over its mean, if it has one."""
+    """A score over its mean; or ones, if that mean is tiny or not finite."""
     mean = score.mean()
     return jnp.where(jnp.isfinite(mean) & (mean > 1e-6), score / mean, 1.0)
 
@@ -94,6 +95,7 @@ class Leverage:
 
 
 def _tried_values(entry: Varied, values: Array, smooth: bool) -> tuple[Scenarios, float]:
+    """The scenarios in which an entry is tried, and how far they go toward their points."""
     reach = 1.0
     if entry.levels:
         points = jnp.array(entry.levels).reshape(-1, *values.shape[1:])
@@ -164,7 +166,7 @@ def learned_scores(
 
 
 # --------------------------------------------------------------------------------------------------
-# How much each unit is wanted: √ρ, the root of the squared error that its label would remove.
+# The variants of `Score`, and what they learn from.
 
 HELD_OUT_FOLDS = 5
 
@@ -328,6 +330,7 @@ class RuleScore(Score):
 
 
 def _evidence(so_far: SoFar, found: TargetInfluences) -> Evidence:
+    """Each label's squared error (a - b)², summed over the target's quantities by emphasis."""
     labelled, record = so_far.labelled, so_far.record
     weights, groups = labelled.gold.counted(labelled.weights), record.group_of(record.units)
     errors = so_far.target.emphasis(found.influence, found.residual, labelled) @ found.residual**2
@@ -354,7 +357,7 @@ class LeverageScore(Score):
 
 @dataclass(frozen=True)
 class LearnedScore(LeverageScore):
-    """After such a pilot, the waves follow a model of the gold values.
+    """After a pilot that follows the leverage, the waves follow a model of the gold values.
 
     If the fit so far is separated, they aim at the rows behind the separation.
     """

@@ -32,6 +32,7 @@ class Target:
         return len(self.importance)
 
     def jacobian(self, theta: Array) -> Array:
+        """The derivatives of all quantities in the parameters, as (quantities, d)."""
         return jnp.concatenate([jax.jacfwd(part)(theta) for part in self.parts])
 
     def emphasis(self, influence: Array, residual: Array, labelled: Labelled) -> Array:

@@ -51,7 +51,7 @@ def within_budget(
 
 
 # --------------------------------------------------------------------------------------------------
-# One wave, shared by real studies and simulations: learn probabilities, then draw.
+# The steps of a wave, for one choice of score, weighting and draw.
 
 GoldRows = Callable[[Array], Rows]  # from labelled units to their gold rows
 
@@ -124,9 +124,9 @@ def pilot_probabilities(
     prior_share: float,
     overlap: float | None,
 ) -> Array:
-    """Uniform, or a mixture of uniform and the prior uncertainty.
+    """The first wave's probabilities: uniform, or a mixture of that and the prior uncertainty.
 
-    `units` is their number; or how many can be drawn of each unit or group.
+    `units` is the number of units; or how many can be drawn of each unit or group.
     """
     unlabelled = jnp.ones(units, bool) if jnp.ndim(units) == 0 else jnp.asarray(units)
     if prior is None:
