@@ -21,6 +21,7 @@ Result = TypeVar("Result")
 def _either(
     on_one_core: Callable[Arrays, Result], anywhere: Callable[Arrays, Result]
 ) -> Callable[Arrays, Result]:
+    """The kernel that is `on_one_core` on a CPU, and `anywhere` under `vmap` or elsewhere."""
     chosen = custom_vmap(on_one_core)
 
     @chosen.def_vmap

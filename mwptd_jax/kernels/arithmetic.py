@@ -21,7 +21,7 @@ MOST_FUSED = 6  # parameters
 
 
 def stored(arrays: Tree) -> Tree:
-    """Compute these once. XLA would otherwise repeat the work inside each loop that reads them."""
+    """The arrays, computed once. XLA would else repeat the work in each loop that reads them."""
     is_jax = any(isinstance(leaf, Array) for leaf in tree.leaves(arrays))
     return lax.optimization_barrier(arrays) if is_jax else arrays
 
@@ -32,7 +32,7 @@ def stored_stack(parts: Sequence[Array]) -> Array:
 
 
 def times(matrix: Array, rows: Array) -> Array:
-    """matrix @ rows."""
+    """`matrix @ rows`, as a loop that XLA fuses if the matrix is small."""
     if max(matrix.shape) > MOST_FUSED:
         return matrix @ rows
     return jnp.sum(stored(matrix)[:, :, None] * stored(rows)[None], axis=1)
@@ -55,17 +55,18 @@ def outer_sum(left: Array, weights: Array, right: Array | None = None) -> Array:
 
 
 def _flip_negatives(bits: Array) -> Array:
+    """Map doubles' bits to whole numbers of the same order, or back."""
     return bits ^ ((bits >> 63) & np.int64(2**63 - 1))
 
 
 def least(values: Array) -> Array:
-    """Along the last axis."""
+    """The minimum along the last axis, of values that hold no NaN."""
     ordered = _flip_negatives(lax.bitcast_convert_type(values.astype(jnp.float64), jnp.int64))
     return stored(lax.bitcast_convert_type(_flip_negatives(ordered.min(axis=-1)), jnp.float64))
 
 
 def greatest(values: Array) -> Array:
-    """Along the last axis."""
+    """The maximum along the last axis, of values that hold no NaN."""
     return -least(-values.astype(jnp.float64))
 
 
@@ -95,7 +96,7 @@ def fast_softplus(x: ArrayLike) -> Array:
 
 @jax.custom_jvp
 def _softplus(x: Array) -> Array:
-    """XLA's `log1p` is a library call for each number, so this sums the series of 2 atanh."""
+    """log(1 + eˣ) by the series of 2 atanh, as XLA's `log1p` is a library call for each number."""
     small = jnp.exp(-jnp.abs(x))
     base = small / (2 + small)
     series = jnp.zeros_like(base)

@@ -19,9 +19,6 @@ from jax.tree_util import PyTreeDef
 from ..one_run import CURRENT, step
 from .program_store import ProgramStore, UnknownCodeError, can_store, described
 
-# --------------------------------------------------------------------------------------------------
-# Sizes of padded arrays.
-
 
 def capacity_for(count: int) -> int:
     """A buffer size for `count` labels. There are few, so new counts seldom recompile."""
@@ -37,7 +34,7 @@ Options = dict[str, object]
 
 # Threads work best on whole replications, so XLA's own splitting of small loops only adds
 # waits. Its tree reductions and library calls double the time of sums over a few thousand rows.
-# Its last pass named here would drop the barriers of `kernels.products.stored` before they act.
+# The last pass named here would drop the barriers of `arithmetic.stored` before they act.
 FULL: Options = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_multi_thread_eigen": False,
@@ -55,6 +52,7 @@ HASTE: Options = QUICK | {"xla_backend_optimization_level": 0}
 
 @cache
 def _known(*options: tuple[str, object]) -> bool:
+    """Whether this release of XLA accepts all of these options."""
     try:
         jax.jit(lambda: 0, compiler_options=dict(options))()
     except jax.errors.JaxRuntimeError:
@@ -99,6 +97,7 @@ def noting_callbacks() -> Iterator[list[bool]]:
 
 
 def note_callback() -> None:
+    """Tell the enclosing `noting_callbacks`, if there is one, that a callback was traced."""
     if (noted := _CALLBACKS.get()) is not None:
         noted.append(True)
 
@@ -145,6 +144,8 @@ _COMPILING = threading.RLock()
 
 
 class Kind(NamedTuple):
+    """What a compiled program depends on of one array."""
+
     shape: tuple[int, ...]
     dtype: np.dtype
     sharding: Sharding | None
@@ -178,6 +179,7 @@ class Program(NamedTuple):
 
 
 def on_host(arrays: Tree) -> Tree:
+    """A pytree's arrays as NumPy's, once they are ready."""
     return jax.tree.map(np.asarray, arrays)
 
 
@@ -234,7 +236,10 @@ def _kind(leaf: jax.Array | np.ndarray | float) -> Kind:
 def lowered(
     function: Function, static: Static, effort: Effort, arrays: dict[str, object]
 ) -> Lowered:
-    """JAX's own caches hold this new function weakly, so its program goes when ours drops it."""
+    """The function traced afresh and lowered, with the compiler's options for this effort.
+
+    JAX's own caches hold the new function weakly, so its program goes when our cache drops it.
+    """
     with traces_of(object()):  # a user's derivative rules, too, read their present globals
         options = compiler_options(effort)
         return jax.jit(partial(function, **dict(static)), compiler_options=options).lower(**arrays)
@@ -244,9 +249,10 @@ def lowered(
 def _kept(
     function: Function, static: Static, effort: Effort, signature: Signature, folder: Path | None
 ) -> Program:
-    """From the folder, or else compiled and put there. A user's loss is known by its digest.
+    """The program from memory or the folder; or else compiled, and kept in both.
 
-    A function of many rows has no description, as only tracing shows which lengths it gets.
+    A user's loss is known by its digest. A function of many rows has no description, as only
+    tracing shows which lengths it gets.
     """
     description = None
     if folder is not None and can_store():

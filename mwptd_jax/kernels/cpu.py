@@ -19,12 +19,12 @@ Pair = tuple[Array, Array]
 
 
 def read(array: Array, index: Array, axis: int = 0) -> Array:
-    """One entry. An index past the end gives the last."""
+    """One entry of an array along an axis. An index past the end gives the last."""
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
 def write(array: Array, index: Array, value: Array) -> Array:
-    """With one entry replaced. An index past the end replaces the last."""
+    """The array with one entry replaced. An index past the end replaces the last."""
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
@@ -66,6 +66,8 @@ def append_drawn(slots: Array, used: Array, drawn: Array) -> tuple[Array, Array]
 
 
 def _append_bits(slots: Array, used: Array, words: Array) -> tuple[Array, Array]:
+    """Write the position of every set bit of `words` after the used slots."""
+
     def append_word(number: Array, listed: tuple[Array, Array]) -> tuple[Array, Array]:
         def peel(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             slots, used, word = carry
@@ -86,7 +88,7 @@ MOST_FEATURES = 6  # that shape the boxes; with more, they would exclude few lab
 
 
 def tiling_order(features: Array) -> Array:
-    """Along a Z-order curve. Gray codes make each cell differ from the last in one feature."""
+    """Order units along a Z-order curve. By Gray codes, successive cells differ in one feature."""
     features = features[:MOST_FEATURES]
     each = BITS // len(features)
     # Cells are finest near the mean, where standardised features are densest.
@@ -170,13 +172,16 @@ def _insert(lists: Array, candidates: Array) -> Array:
 
 
 def _after(candidates: Array, key: Array) -> Array:
-    """Unsigned subtraction wraps the candidates already taken round to the far end."""
+    """Each unit's least candidate above `key`. Unsigned subtraction sends the others far away."""
     following = (candidates - (key + 1)[None]).min(axis=0) + (key + 1)
     return stored(jnp.where(following > key, following, NO_NEIGHBOUR))
 
 
 def _merged(lists: Array, newcomers: tuple[Array, ...]) -> Array:
-    """Both are sorted. With so many newcomers ahead of it, an entry moves down as many places."""
+    """Merge sorted newcomers into each unit's sorted list, which keeps its length.
+
+    An entry moves down as many places as there are newcomers ahead of it.
+    """
     merged = lists
     for count, newcomer in enumerate(newcomers[: len(lists)], 1):
         moved = lax.pad(lists[:-count], np.uint64(0), [(count, 0, 0), (0, 0, 0)])
@@ -189,7 +194,7 @@ def _merged(lists: Array, newcomers: tuple[Array, ...]) -> Array:
 
 
 def weighted_quantile(values: Array, weights: Array, level: float) -> Array:
-    """Bisection that snaps to the data's values is faster than sorting."""
+    """The weighted quantile by bisection that snaps to the values, which beats sorting."""
     needed = REACHED * level * weights.sum()
     values = jnp.where(weights > 0, values, jnp.max(jnp.where(weights > 0, values, -jnp.inf)))
 

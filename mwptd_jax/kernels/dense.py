@@ -18,7 +18,7 @@ MOST_WRITTEN_OUT = 32  # features; a short sum is fastest written out
 
 
 def squared_distances(points: Array, units: Array) -> Array:
-    """Features lead, and the other axes broadcast."""
+    """Squared Euclidean distances. Features lie along the first axis, and the others broadcast."""
     if len(units) > MOST_WRITTEN_OUT:
         return jnp.sum((points - units) ** 2, axis=0)
     return reduce(jnp.add, [(p - u) ** 2 for p, u in zip(points, units, strict=True)])
@@ -32,11 +32,12 @@ def neighbour_keys(points: Array, units: Array, place: Array, labels: Array) -> 
 
 
 def place_of(keys: Array) -> Array:
+    """The place among the labels that each neighbour's key holds."""
     return (keys & PLACE).astype(jnp.int32)
 
 
 # --------------------------------------------------------------------------------------------------
-# Kernels for batches and accelerators. No loop here has a length that depends on the data.
+# The kernels. Their docstrings also hold for the forms in `cpu`.
 
 MOST_DISTANCES = 2**20  # held at a time for one replication
 SPARE_NEIGHBOURS = 4  # on the shortlist, for those that single precision cannot tell apart
@@ -86,7 +87,10 @@ def nearest_labels(
 
 
 def _all_squared_distances(units: Array, points: Array) -> Array:
-    """As (units, points). A product loses the digits of tight clusters, which few features show."""
+    """The squared distance from every unit to every point, as (units, points).
+
+    Only many features take a matrix product, as it loses the digits of tight clusters.
+    """
     if len(units) <= MOST_WRITTEN_OUT:
         return squared_distances(units[:, :, None], points[:, None])
     sizes = jnp.sum(units**2, axis=0)[:, None] + jnp.sum(points**2, axis=0)[None]

@@ -29,6 +29,7 @@ class UnknownCodeError(Exception):
 
 
 def can_store() -> bool:
+    """Whether this release and set-up of JAX let programs be kept on disk."""
     # A program that came from JAX's own cache has lost its machine code when stored again.
     # Before 0.10.2, XLA prints errors about the processor's features for each one that it loads.
     has_own_cache = bool(jax.config.values["jax_compilation_cache_dir"])
@@ -70,12 +71,14 @@ def _setting() -> str:
 
 @cache
 def _load_lapack() -> None:
-    """JAX does this as it lowers a decomposition, and a stored program is never lowered."""
+    """Load LAPACK. JAX does so as it lowers a decomposition, which a stored program skips."""
     jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
 
 
 @dataclass(frozen=True)
 class ProgramStore:
+    """A folder of compiled programs, each under a digest of its description and the setting."""
+
     folder: Path
 
     def _path(self, description: str) -> Path:
@@ -83,7 +86,7 @@ class ProgramStore:
         return self.folder / f"{name}{SUFFIX}"
 
     def _is_private(self) -> bool:
-        """A program is machine code, so nobody else may be able to write one."""
+        """Whether the folder is the user's alone, as it must be: a program is machine code."""
         facts = self.folder.stat()
         return sys.platform == "win32" or (
             facts.st_uid == os.getuid() and not facts.st_mode & 0o077
@@ -115,7 +118,7 @@ class ProgramStore:
                 self._trim()
 
     def _trim(self) -> None:
-        """Keep those used last."""
+        """Delete the programs used longest ago, until the rest fit in `MOST_BYTES`."""
         found = [(path.stat(), path) for path in self.folder.glob(f"*{SUFFIX}")]
         room = MOST_BYTES
         for facts, path in sorted(found, key=lambda pair: -pair[0].st_mtime_ns):
