@@ -20,9 +20,6 @@ from ..models import Encoded
 from ..models.indexing import points_near
 from ..models.tracing import Traced
 
-# --------------------------------------------------------------------------------------------------
-# Some labelled rows as the gold fit sees them, and as the proxy fit does.
-
 
 def stacked_sides(encoded: Encoded, rows: np.ndarray, has_proxy: bool) -> Columns:
     """Each entry as (sides, rows, ...): the gold side, then the proxy side if there is one."""
@@ -53,7 +50,10 @@ MOVED = (
 
 
 def settle_whitening(encoded: Encoded, weights: np.ndarray, has_proxy: bool) -> Encoded:
-    """Whitening costs time, so it is switched on only where a sample of rows shows a need."""
+    """Switch whitening on if a sample of rows shows nearly collinear terms, as it costs time.
+
+    A custom loss that cannot leave its start also gets a start beside that.
+    """
     objective = encoded.objective
     if objective.size == 1 or objective.curvature is not None or not _can_whiten(objective):
         return encoded
@@ -83,7 +83,7 @@ def _is_degenerate(gradients: np.ndarray) -> bool:
 
 
 def _with_better_start(encoded: Encoded, sides: Columns) -> Encoded:
-    """Newton's steps keep a symmetry of the start. It is given up only if it stops the solver."""
+    """Move the start aside if a symmetry there, which Newton's steps keep, stops the solver."""
     objective, beside = encoded.objective, points_near(encoded.start)[1]
     beside = beside if objective.bounds is None else np.clip(beside, *objective.bounds)
     if not objective.smooth or _is_degenerate(_gradients_by_side(objective, beside, sides)[0]):
@@ -124,7 +124,7 @@ def _gradients_by_side(objective: Objective, theta: Array, sides: Columns) -> Ar
 
 
 def _nearly_collinear(matrices: np.ndarray, below: float) -> list[int]:
-    """Which of the (sides, terms, rows) matrices are.
+    """The sides on which the terms are nearly collinear, from (sides, terms, rows) matrices.
 
     Exact collinearity does not count: it needs no more digits, and a sample can have it.
     """
@@ -142,7 +142,7 @@ def _nearly_collinear(matrices: np.ndarray, below: float) -> list[int]:
 
 
 def _singular_values(terms: np.ndarray) -> np.ndarray:
-    """Of (terms, rows), with each term scaled to unit length."""
+    """The singular values of a (terms, rows) matrix, with each term scaled to unit length."""
     columns = np.where(np.isfinite(terms), terms, 0.0).T
     lengths = np.linalg.norm(columns, axis=0)
     return np.linalg.svd(columns / np.where(lengths > 0, lengths, 1.0), compute_uv=False)
@@ -183,7 +183,7 @@ def _largest_hidden_share(
 def _largest_hidden_change(
     objective: Objective, sides: Columns, weights: Array, start: Array
 ) -> tuple[Array, Array]:
-    """The same for equations and joint objectives, whose rows have no Hessians of their own.
+    """The share of the slope that autodiff misses, for equations and joint objectives.
 
     It also says whether the solver failed, as it does where a jump is all the slope there is.
     """

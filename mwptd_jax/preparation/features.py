@@ -34,7 +34,7 @@ FEW_STRATA = 32  # so many are allowed however few the units
 
 
 def feature_names(problem: Problem, auxiliary: Sequence[str]) -> list[str]:
-    """The proxies first, since the imputation model gives early columns more terms."""
+    """The cheap columns to learn from. Proxies lead, as early columns get more terms."""
     views = problem.views
     own = [name for name in views.cheap if name not in views.gold]
     return list(dict.fromkeys([*views.guides, *own, *auxiliary]))
@@ -207,6 +207,7 @@ class Recipe:
         )
 
     def _components(self, wide: list[np.ndarray], xp: ModuleType) -> np.ndarray:
+        """Each row's principal components of the wide columns."""
         # In blocks, as a second copy of an embedding may not fit in memory.
         blocks = [
             xp.concatenate([part[start : start + BLOCK_ROWS] for part in wide], 1) @ self.rotation
@@ -244,7 +245,10 @@ def _distinct(values: np.ndarray) -> int:
 def predictors_for(
     problem: Problem, auxiliary: Sequence[str], for_a_learner: bool = False
 ) -> tuple[Recipe, Predictors]:
-    """The cheap columns and the formula's transforms of them, each once."""
+    """The predictors of an imputation model, and the recipe that makes them.
+
+    They come from the cheap columns and the formula's transforms of them, each taken once.
+    """
     encoded, views = problem.encoded, problem.views
     # A transformed proxy, such as log(z_pred), is the best guide to the transformed gold value.
     standing_in = [e for e in encoded.gold if problem.has_proxy and e not in encoded.unimputed]
@@ -268,6 +272,7 @@ def _digest(values: np.ndarray) -> bytes:
 
 
 def _distinct_sources(sources: Mapping[Source, Column]) -> dict[Source, Column]:
+    """The sources, without those whose values repeat an earlier one's."""
     first: dict[object, Source] = {}
     for source, values in sources.items():
         first.setdefault(_digest(values.codes if is_text(values) else values), source)
@@ -275,6 +280,7 @@ def _distinct_sources(sources: Mapping[Source, Column]) -> dict[Source, Column]:
 
 
 def _transforms(values: np.ndarray, is_proxy: bool) -> list[Transform]:
+    """The forms in which a column enters: as it is, and as log odds or a log where that suits."""
     if is_proxy and is_probability(values):
         return [_log_odds, _as_it_is]
     return [_log, _as_it_is] if is_multiplicative(values) else [_as_it_is]
@@ -283,6 +289,7 @@ def _transforms(values: np.ndarray, is_proxy: bool) -> list[Transform]:
 def _recipe(
     sources: Mapping[Source, Column], proxies: Sequence[Source], raw: tuple[Source, ...]
 ) -> Recipe:
+    """Sort the cheap columns into single numbers, principal components and large categories."""
     many = [s for s, v in sources.items() if is_text(v) and len(pd.unique(v.codes)) > FEW_LEVELS]
     matrices = {s: as_matrix(v, FEW_LEVELS) for s, v in sources.items() if s not in many}
     numbers: dict[bytes, Number] = {}

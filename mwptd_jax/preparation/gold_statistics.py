@@ -40,6 +40,7 @@ def _gradient(objective: Objective, theta: Array, columns: Columns, weights: Arr
 
 
 def allow_for_statistics(encoded: Encoded, weights: np.ndarray) -> Encoded:
+    """The model whose gradients also carry the noise of the formula's gold statistics."""
     objective, estimated, rows = encoded.objective, encoded.estimated, np.flatnonzero(weights > 0)
     spare = (0, capacity_for(len(rows)) - len(rows))
     slots = np.pad(np.arange(len(rows)), spare, "edge")
@@ -78,7 +79,7 @@ def allow_for_statistics(encoded: Encoded, weights: np.ndarray) -> Encoded:
 
 
 def _distinct(estimated: Mapping[str, Estimated]) -> list[Uses]:
-    """A statistic that is taken in several places errs alike in all, so they move together."""
+    """The uses of each distinct statistic. It errs alike in all of them, so they move together."""
     groups: dict[tuple[bytes, float], Uses] = defaultdict(lambda: defaultdict(list))
     for entry, each in estimated.items():
         for number, influence in each.influences.items():

@@ -39,7 +39,7 @@ _PLAIN_COPIES = (np.ndarray, np.generic, pd.DataFrame, pd.Series, pd.Index, Enum
 
 
 def unfitted(estimator: Estimator) -> Estimator:
-    """A copy with its settings alone, as a warm start would go on from labels that it has seen.
+    """An estimator's copy with its settings alone, as a warm start would recall old labels.
 
     An object outside scikit-learn's conventions does not tell the two apart, and is copied whole.
     """
@@ -80,7 +80,7 @@ class EstimatorCopy:
 
 
 class _StatePickler(pickle.Pickler):
-    """It sets code aside, which a plain pickle would know by name alone, or not at all."""
+    """A pickler that sets classes and functions aside, as a pickle knows only their names."""
 
     def __init__(self) -> None:
         self.file = io.BytesIO()
@@ -126,7 +126,7 @@ class HostRegressor:
 
 @dataclass(frozen=True)
 class HostLearner:
-    """A `core.imputation.Learner`.
+    """A user's estimator as a `core.imputation.Learner`, which compiled code calls back.
 
     A copy of the estimator is fitted without each fold. Others are fitted without each pair of
     folds, so that the regression that weighs the predictions is cross-fitted too.
@@ -139,7 +139,7 @@ class HostLearner:
     def checked(
         cls, estimator: Estimator, scales: Sequence[NumericEntry], raw: np.ndarray
     ) -> "HostLearner":
-        """Raise here what would otherwise be raised deep inside compiled code."""
+        """The learner, tried on made-up labels so that it fails here and not in compiled code."""
         learner = cls(EstimatorCopy.of(estimator), hasattr(estimator, "predict_proba"))
         for entry in scales if learner.is_classifier else ():
             if not entry.grid:
@@ -191,6 +191,7 @@ class HostLearner:
         return [np.nan_to_num(outer), np.nan_to_num(inner)]
 
     def _predict(self, features: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """Fit a copy, and predict at `wanted`. A classifier gives the mean under its chances."""
         levels, codes = np.unique(values, return_inverse=True)
         if len(levels) < 2 or not len(wanted):
             return np.full(len(wanted), levels.sum())
@@ -256,6 +257,7 @@ class Learning:
         self.predictors: list[Predictors] = []  # arranged by unit
 
     def imputer(self, auxiliary: Sequence[str], learner: Estimator | None) -> Imputer:
+        """The imputation model for these auxiliary columns and this learner, made on first use."""
         if (key := (tuple(auxiliary), id(learner))) not in self._imputers:
             recipe, predictors = predictors_for(self._problem, auxiliary, learner is not None)
             categories, numbers = _kinds(self._problem, self._labelled)
@@ -288,7 +290,7 @@ def _kinds(
 
 
 def leverage_for(problem: Problem) -> Leverage:
-    """It reads the proxies alone, so a simulation knows no more of it than a study does."""
+    """The pilot's leverage. It reads no gold value, so a simulation knows no more than a study."""
     if not problem.has_proxy:
         # A regression's gradient is linear in its outcome, so any two values show the leverage.
         is_regression = (

@@ -75,7 +75,7 @@ class Options:
         return "proxy" if views.proxies else "none"
 
     def under(self, design: Design, has_unlike_proxy: Callable[[], bool]) -> Self:
-        """With what a design adds: one that learns the gold values has its fits use them too."""
+        """The options under a design. One that learns the gold values has its fits use them too."""
         if self.control == "proxy":
             return self
         if design.method != "efficient" and not (design.auxiliary and has_unlike_proxy()):
@@ -85,7 +85,7 @@ class Options:
         return replace(self, control="learned", auxiliary=auxiliary, learner=learner)
 
     def refuse_strata(self) -> None:
-        """Where a design draws the labels, they cannot also have been drawn within strata."""
+        """Raise if `strata` is given, for callers in which a design draws the labels."""
         if self.strata is not None:
             raise InputError(
                 "strata says how labels in hand were drawn, but here the design draws them. To "

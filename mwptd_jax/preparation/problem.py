@@ -160,6 +160,7 @@ def bind(
 
 
 def _doubts_of_codes(views: Views, counted: np.ndarray) -> Iterator[Doubt]:
+    """A warning for each label value that looks like a code for no label."""
     for name, code in views.codes(counted):
         message = (
             f"{code.finding(name)} It was taken for a label. If it is none, clear those cells; see "
@@ -169,7 +170,7 @@ def _doubts_of_codes(views: Views, counted: np.ndarray) -> Iterator[Doubt]:
 
 
 def _refuse_codes(views: Views) -> None:
-    """A table with proxies and no empty label marks its unlabelled rows in some other way."""
+    """Raise if no label is empty, and a code such as -99 plainly marks the unlabelled rows."""
     for name, code in views.codes(views.labelled) if views.labelled.all() else ():
         if code.is_plain:
             raise InputError(
@@ -213,6 +214,7 @@ def _stratified_problem(
     given: PerRow | None,
     as_sample: bool,
 ) -> tuple[Problem, np.ndarray]:
+    """Labels drawn within strata, and each unit's weight. Any `given` weights must agree."""
     codes, unit_weights = label_strata(strata, views, units)
     weights = units.to_rows(unit_weights)
     if given is not None:

@@ -82,7 +82,7 @@ def rule_arguments(width: int, units: int = 512, labels: int = 128) -> tuple[np.
 
 
 def few_rule_arguments(width: int) -> tuple[np.ndarray, ...]:
-    """The same, as a checkpoint of format 1 has them."""
+    """The arguments of `Rule.expected_error` that a checkpoint's probes use, as in format 1."""
     features = np.sin(np.arange(32.0 * width) ** 2).reshape(32, -1)
     return features, features[:24], features[8:, 0] ** 2, np.ones(24)
 

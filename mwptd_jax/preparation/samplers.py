@@ -41,7 +41,7 @@ from .sampling_frame import Units
 def resolve_target(
     target: Quantity | Sequence[Quantity] | None, weights: Sequence[float] | None, layout: Layout
 ) -> Target:
-    """Functions come first in the result, and then all names and contrasts as one `Linear`."""
+    """The `Target` that a design names: its functions, then its names and contrasts as one part."""
     size = len(layout.names)
     if target is None and layout.reference is not None and size > 1:
         # Differences from the mean of all, so that the choice of reference does not matter.
@@ -74,7 +74,7 @@ def resolve_target(
 
 
 # --------------------------------------------------------------------------------------------------
-# From options and a design to the objects and arrays that compiled code takes.
+# One object for each statistical choice.
 
 
 class Analysed(NamedTuple):
@@ -85,7 +85,7 @@ class Analysed(NamedTuple):
 
 
 def analysis_for(problem: Problem, options: Options, learning: Learning) -> Analysed:
-    """A learned control variate's predictors are added to `learning`."""
+    """How labels are to be fitted. A learned control variate's predictors go into `learning`."""
     control = _control_without_learning(problem)
     if options.control_for(problem.views) == LearnedControl.name:
         control = LearnedControl(learning.imputer(options.auxiliary, options.learner))
@@ -106,6 +106,7 @@ def draw_of(design: Design) -> Independent:
 
 
 def scheme_for(problem: Problem, design: Design, score: Score) -> Scheme:
+    """The design with this score, in the form that compiled code takes."""
     return Scheme(
         problem.objective,
         resolve_target(design.target, design.target_weights, problem.encoded.layout),
@@ -130,6 +131,7 @@ class Scored(NamedTuple):
 
 
 def _scored(problem: Problem, design: Design, learning: Learning) -> Scored:
+    """The score that a design's method and rule ask for, with the columns that it reads."""
     names, is_efficient = feature_names(problem, design.auxiliary), design.method == "efficient"
     if problem.views.roles.further and not is_efficient:
         needed = Message(Code.EFFICIENT_DESIGN)
@@ -176,7 +178,11 @@ def prepare(
     labelled: np.ndarray,
     order: np.ndarray | None = None,
 ) -> Prepared:
-    """`labelled` marks rows. `order` deals units into folds; freshly drawn units need none."""
+    """Resolve a design and the options of its fit into objects and arrays.
+
+    `labelled` marks the rows with gold values. `order` deals units into folds; freshly drawn units
+    need none.
+    """
     learning, is_unlike = Learning(problem, labelled), bool(problem.views.unlike)
     scored = _scored(problem, design, learning)
     analysis, omega = analysis_for(problem, options.under(design, lambda: is_unlike), learning)

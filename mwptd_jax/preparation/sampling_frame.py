@@ -21,9 +21,6 @@ from ..models import Encoded
 from ..survey import Survey
 from ..tables import Table, Views
 
-# --------------------------------------------------------------------------------------------------
-# Rows, or clusters of them, as the units that are drawn.
-
 Arrays = TypeVar("Arrays")
 
 
@@ -55,6 +52,7 @@ class Units:
         return arrays if self.order is None else jax.tree.map(lambda a: a[self.order], arrays)
 
     def rows(self, columns: Columns) -> Rows:
+        """Columns by row as `Rows`, grouped by cluster if there are clusters."""
         if self.of_row is None or self.sizes is None:
             return Rows(columns)
         grouping = Grouping(self.arrange(self.of_row), self.sizes)  # type: ignore[arg-type]
@@ -91,7 +89,10 @@ MOST_HIDDEN = 0.1  # of a variance; a 95% interval then covers 0.937
 
 
 def small_strata(encoded: Encoded, units: Units, counted: np.ndarray) -> list[Doubt]:
-    """A sandwich over m units that are compared with each other misses 1 / m of their variance."""
+    """A warning if a Cox model's strata are so small that its intervals are too narrow.
+
+    A sandwich over m units that are compared with each other misses 1 / m of their variance.
+    """
     if encoded.compared_within is None:
         return []
     entry, name = encoded.compared_within
@@ -132,6 +133,7 @@ def with_phases(encoded: Encoded, views: Views, units: Units) -> tuple[Encoded, 
 
 
 def _survey_weights(survey: Survey, views: Views) -> np.ndarray:
+    """Each row's survey weight, checked and scaled to a mean of one."""
     table = views.table
     if survey.weights is None:
         return np.ones(len(table))
@@ -163,7 +165,7 @@ def _survey_frame(survey: Survey, table: Table, units: Units) -> SurveyFrame:
 
 
 class PhaseCounts(NamedTuple):
-    """How many of each there are, where the user has named them."""
+    """The numbers of strata and of primary units; None for those that the user did not name."""
 
     survey_strata: int | None
     primary_units: int | None
