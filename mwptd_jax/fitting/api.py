@@ -264,14 +264,14 @@ def _start(
 
 
 def _sampling_warnings(problem: Problem, weights: np.ndarray, options: Options) -> Iterator[str]:
-    """What the data and the weights give cause for, whatever the estimate."""
+    """The warnings that the data and the weights give cause for, whatever the estimate."""
     yield from sampling_warnings(problem.views, problem.units, weights, options.auxiliary)
     yield from single_label_warnings(problem.phases, weights, problem.units)
     yield from (doubt.message for doubt in problem.encoded.doubts)
 
 
 def _sampling_notes(problem: Problem, facts: Diagnostics, is_census: bool) -> Iterator[str]:
-    """How the rows and the labels are taken to have come about."""
+    """Notes on how the rows and the labels are taken to have come about."""
     yield from phase_notes(problem.phases, problem.views)
     if facts.assumed_uniform:
         yield Message(Code.ASSUMED_UNIFORM)

@@ -31,6 +31,8 @@ from .refit import FitCall
 
 
 class Fitted(NamedTuple):
+    """The arrays that a compiled fit returns."""
+
     estimate: Estimate
     proxy_fit: ProxyFit | None
     terms: Terms | None  # of the intervals; a large census has none
@@ -48,7 +50,7 @@ def start_fit(
     start: Array,
     omega: Array | None,
 ) -> Fitted:
-    """The fit to the labelled units at `slots`. `omega` is the tuning, if it is a matrix."""
+    """Set the fit to the labels at `slots` running. `omega` is the tuning, if it is a matrix."""
     sample = population.sample
     proxy_fit = fit_proxy(objective, sample.cheap, start) if has_proxy else None
     proxy = sample.cheap.take(slots) if has_proxy else None
@@ -66,7 +68,10 @@ _unrepresented = compiled("objective")(unrepresented)
 
 
 def with_unrepresented(problem: Problem, fitted: Fitted, weights: np.ndarray) -> Fitted:
-    """That check reads every row, so it runs only if some labels stand for themselves alone."""
+    """The fit, with the parameters marked whose rows no drawn label stands for.
+
+    That check reads every row, so it runs only if some labels stand for themselves alone.
+    """
     terms, weaknesses = fitted.terms, fitted.weaknesses
     if terms is None or weaknesses is None or not ((weights == 1).any() and (weights == 0).any()):
         return fitted
@@ -83,6 +88,7 @@ CENSUS_NOTE = "Every row is labelled, and there are so many that the intervals a
 
 
 def is_large_census(problem: Problem, weights: np.ndarray) -> bool:
+    """Whether a sparse model's rows are all labelled, and too many to keep a term for each."""
     objective = problem.objective
     is_large = isinstance(objective, SparseObjective) and objective.size * len(weights) > MOST_TERMS
     return is_large and problem.phases.are_the_papers and bool(np.all(weights == 1))
@@ -118,7 +124,7 @@ def start_census_fit(
 
 
 def raise_if_failed(problem: Problem, fitted: Fitted) -> None:
-    """A failed fit to the proxies is no error, as the labels can do without it."""
+    """Raise if the fit to the labels failed. They can do without a failed fit to the proxies."""
     estimate, proxy_fit, *_ = fitted
     status = int(estimate.status)
     proxy_status = Status.OK if proxy_fit is None else int(proxy_fit.solution.status)
@@ -132,7 +138,10 @@ def raise_if_failed(problem: Problem, fitted: Fitted) -> None:
 def diagnostics(
     problem: Problem, fitted: Fitted, weights: np.ndarray, options: Options, is_uniform: bool
 ) -> Diagnostics:
-    """`weights` has one entry a unit. `is_uniform` says that they were assumed to be equal."""
+    """The facts that a result reports about its labels, its solver and its options.
+
+    `weights` has one entry a unit. `is_uniform` says that they were assumed to be equal.
+    """
     objective, estimate = problem.objective, fitted.estimate
     curvature = "autodiff" if objective.smooth else "gradient slope"
     counted = weights
@@ -172,6 +181,7 @@ def assemble(
     labelled: tuple[LabelledColumn, ...],
     call: FitCall | None,
 ) -> FitResult:
+    """The user's `FitResult`, with the labels-only and proxy-only estimates beside it."""
     estimate, proxy_fit, terms, _ = fitted
     terms = terms if calibrated else None
     layout, params = problem.encoded.layout, np.asarray(estimate.params)

@@ -28,6 +28,8 @@ _CONTAINERS = (list, dict, pd.Categorical)
 
 @dataclass(frozen=True)
 class FitCall:
+    """A call to `fit`, kept so that it can be repeated for the marginal effects."""
+
     fit: Fit
     model: FormulaModel
     data: Data  # the columns in use, as they were
@@ -53,6 +55,7 @@ class FitCall:
         return vars(self)
 
     def margins(self, fitted: FitResult, chosen: tuple[str, ...]) -> Estimates:
+        """The average marginal effects of the `chosen` covariates, or of all if none is chosen."""
         if (options := self.options) is None:
             raise InputError("This fit's learner could not be pickled. Fit again for margins.")
         model = Margins(self.model, fitted.labels_only.params.to_numpy(), chosen)
@@ -73,7 +76,7 @@ class FitCall:
     def _from_coefficients(
         self, model: Margins, fitted: FitResult, roles: Roles
     ) -> Estimates | None:
-        """Effects that are alike in every row need no average, and so no other fit."""
+        """The effects as contrasts, with no other fit, if they are alike in all rows; or None."""
         with jax.enable_x64(True):
             views, _ = read(model, self.data, roles, None)
             effects = model.effects(replace(views, proxies={}))
@@ -105,7 +108,10 @@ def _copied_options(options: Options) -> Options:
 
 
 def _copied(values: Value) -> Value:
-    """An embedding is too large for a copy, and a learner is copied when it is fitted."""
+    """A copy of a column or a container, and any other value as it is.
+
+    An embedding is too large for a copy, and a learner is copied when it is fitted.
+    """
     if isinstance(values, pd.Series):
         return values.copy()  # `copy.copy` would share its data
     is_column = isinstance(values, np.ndarray) and values.ndim == 1

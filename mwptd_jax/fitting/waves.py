@@ -78,12 +78,12 @@ def _probabilities(
 
 
 # --------------------------------------------------------------------------------------------------
-# One wave of a real study, on the same step as a simulated one.
+# Any wave: its probabilities from the labels so far, and its draw.
 
 
 @dataclass(frozen=True)
 class DrawnWave:
-    """One entry a row. All rows of a cluster share theirs."""
+    """A wave's probabilities and draws, by row. All rows of a cluster share theirs."""
 
     probabilities: np.ndarray
     drawn: np.ndarray
@@ -182,7 +182,7 @@ def _first_wave(
     budget: float,
     unlabelled: np.ndarray,
 ) -> _Chances:
-    """The pilot follows the design's prior; or else the leverage, if it has no explicit rule."""
+    """The pilot's probabilities: by the design's prior, or the leverage if it has no rule."""
     prior = prior_of(views, units, design.prior)
     if prior is None and design.rule is None:
         found = leverage_pilot(model, data, views.roles, design, cluster, budget, unlabelled)
@@ -201,7 +201,7 @@ def _later_wave(
     seed: int,
     budget: float,
 ) -> _Chances:
-    """The wave after `number` others. It raises if the fit that it would learn from fails."""
+    """The probabilities of the wave after `number` others. It raises if the fit so far fails."""
     is_cross_fitted = weighting_of(design).folds > 1
     order = fold_order(seed, len(problem.units)) if is_cross_fitted else None
     prepared, start = prepare(problem, design, Options(), labelled, order), problem.encoded.start
@@ -236,6 +236,7 @@ def _select(
 
 @compiled("objective")
 def _fit(objective: Objective, population: Population, labels: _Labels, start: Array) -> Solution:
+    """The weighted fit to the labels so far, from which a failure is explained."""
     record = labels.record()
     shares = record.raw_weights / population.sample.cheap.units
     return minimise(objective, population.gold_rows(record.units), shares, start)
@@ -245,6 +246,7 @@ def _fit(objective: Objective, population: Population, labels: _Labels, start: A
 def _next(
     scheme: Scheme, population: Population, labels: _Labels, start: Array, budget: Array
 ) -> tuple[Array, Array]:
+    """The next wave's probabilities, and the status of the fit behind them."""
     sample, record = population.sample, labels.record()
     proxy_fit = scheme.fit_proxy(sample, start)
     labelled = scheme.labelled(sample, population.gold_rows, record)
