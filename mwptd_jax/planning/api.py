@@ -168,7 +168,10 @@ def plan(
 def _fitted_pilot(
     problem: Problem, weights: np.ndarray, design: Design, options: Options
 ) -> tuple[Prepared, Pilot]:
-    """The pilot keeps the scores of its own units, followed by those of a sample of all."""
+    """The resolved design, and the fit to the pilot's labels.
+
+    The pilot keeps the scores of its own units, followed by those of a sample of all.
+    """
     order = fold_order(options.seed, len(weights))
     prepared = prepare(problem, design, options, problem.units.to_rows(weights) > 0, order)
     if len(prepared.scheme.target) > 1:
@@ -199,6 +202,7 @@ def _fitted_pilot(
 
 
 def _check_pilot(pilot: Pilot, full_variance: float, labels: int) -> None:
+    """Raise if the labels show no variation, and warn if they are few or met no proxy error."""
     if full_variance <= 1e-28 * np.sum(pilot.solution.params**2):  # zero, but for rounding
         raise FitError(f"The pilot's {labels} labels show no variation. Label more rows first.")
     if labels < RELIABLE_LABELS:
@@ -208,6 +212,7 @@ def _check_pilot(pilot: Pilot, full_variance: float, labels: int) -> None:
 
 
 def _name(given: object, names: list[str], target: Target) -> str:
+    """The target's name, as a plan shows it."""
     given = given[0] if isinstance(given, tuple) else given
     if isinstance(given, str):
         return given

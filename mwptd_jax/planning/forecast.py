@@ -52,7 +52,7 @@ def study_pilot(
     start: Array,
     omega: Array | None,
 ) -> Pilot:
-    """The pilot whose labels are at `slots`. `omega` is the tuning, if it is a matrix."""
+    """Fit the pilot's labels, at `slots`, and score every unit. `omega` is any tuning matrix."""
     objective, sample, count = scheme.objective, population.sample, population.sample.cheap.units
     record = Record.of_labels(slots, weights, jnp.ones(count), jnp.ones(count, bool))
     labelled = scheme.labelled(sample, population.gold_rows, record)._replace(weights=weights)
@@ -130,6 +130,8 @@ def _design_effect(data: InHand, labels: TwoPhases, jacobian: Array, influence: 
 
 
 class Forecast(NamedTuple):
+    """The variance and the interval that the target's estimate would have at some budget."""
+
     variance: Array
     variance_error: Array  # its standard error, from the pilot's own noise
     reach: Array | None  # of a calibrated interval, below and above
@@ -139,9 +141,10 @@ class Forecast(NamedTuple):
 def forecasts(
     scheme: Scheme, pilot: Pilot, budgets: Array, wave_weights: Array, n: Array, level: Level
 ) -> Forecast:
-    """For each row of the (budgets, waves) `budgets`: uniform labelling, then adaptive.
+    """The forecasts for uniform and then adaptive labelling, at each row of `budgets`.
 
-    The pilot's scores are those of its own units, and then of a sample that stands for `n` units.
+    `budgets` is (budgets, waves). The pilot's scores are those of its own units, and then of a
+    sample that stands for `n` units.
     """
     slots, points = len(pilot.influence), pilot.scores.shape[1]
     mass = jnp.where(jnp.arange(points) < slots, 0.0, n / (points - slots))
@@ -176,7 +179,10 @@ def weight_moments(
 def forecast(
     pilot: Pilot, control: Array, moments: Array, units: Array, level: Level | None = None
 ) -> Forecast:
-    """For (k, labels) control variates, and `moments` E[W² | x̃] at the pilot's units."""
+    """The forecast for one design, whose E[W² | x̃] at the pilot's units are `moments`.
+
+    `control` holds its control variates, as (k, labels).
+    """
     terms, influence = pilot.terms, pilot.influence
     shares = terms.shares / terms.shares.sum()
     excess = shares * (moments - 1)
@@ -205,7 +211,7 @@ def forecast(
 
 
 def _best_slopes(influence: Array, control: Array, weights: Array) -> Array:
-    """Those of the weighted regression. Controls may be collinear, as classes' shares are."""
+    """The weighted regression's slopes. Controls may be collinear, as classes' shares are."""
     scale = ratio(1.0, jnp.sqrt(control**2 @ weights))
     scaled = scale[:, None] * control
     weighted = scaled * weights[None]
