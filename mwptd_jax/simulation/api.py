@@ -220,6 +220,7 @@ def _complete(
 
 
 def _named(design: object) -> dict[str, Design]:
+    """One design or several, checked, as a dict by name."""
     if isinstance(design, Design):
         return {"design": design}
     if isinstance(design, Sequence):
@@ -234,6 +235,7 @@ def _named(design: object) -> dict[str, Design]:
 
 
 def _uninformed(collector: Collector) -> list[str]:
+    """A note on the replications in which a wave followed a failed fit or rule, if any did."""
     note = (
         f"In {collector.uninformed.sum()} replications a wave was uniform, as the fit before it "
         "failed or the rule gave NaN. After separation, the default rule aims such a wave at the "

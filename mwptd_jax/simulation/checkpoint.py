@@ -25,7 +25,7 @@ from .replication import Chunk, Outcome
 
 
 def format2_ends(estimate: np.ndarray, packed: np.ndarray, tail: float) -> np.ndarray:
-    """The lower and upper ends, as (..., 2, d), from numbers of (..., 14, d)."""
+    """The intervals' ends, as (..., 2, d), from the (..., 14, d) numbers that format 2 stored."""
     numbers = np.moveaxis(packed, -2, 0)
     variance, size, unseen, limits, labels = np.split(numbers[:10], 5)
     rest, freedom, curvature_slope, fineness = numbers[10:]
@@ -51,7 +51,7 @@ def format2_ends(estimate: np.ndarray, packed: np.ndarray, tail: float) -> np.nd
 
 
 # --------------------------------------------------------------------------------------------------
-# Finished replications in a SQLite file, so that an interrupted simulation resumes.
+# The file, and which of its replications a simulation may use.
 
 APPLICATION_ID = 0x4D575043  # "MWPC"
 FORMAT_VERSION = 3
@@ -86,7 +86,10 @@ def _covers(chunks: Sequence[Chunk], replications: int) -> bool:
 
 
 def _lacks_worded_proxy(document: str, given: Identity) -> bool:
-    """Formats 1 and 2 let a proxy's words predict numeric labels, but not stand in for them."""
+    """Whether an old checkpoint left out a proxy in words that now stands in for numeric labels.
+
+    Formats 1 and 2 let such words predict the labels, but not stand in for them.
+    """
     stored = json.loads(document)
     is_old = "regressor or learner" not in stored
     return is_old and given.has_worded_proxy and not stored["proxies"][0]
@@ -112,13 +115,14 @@ def _differences(document: str, given: Identity) -> list[str]:
 
 
 def _document(given: Identity) -> str:
+    """The JSON by which a checkpoint knows its simulation: settings, probes and fingerprints."""
     fingerprints = {"theta": given.theta.tolist(), "values": given.code.fingerprints(given.theta)}
     code = {"code": given.code.probes(given.theta), "fingerprints": fingerprints}
     return json.dumps(given.settings | code)
 
 
 class Checkpoint:
-    """The file at `path`. It is made if need be, and refused if it is another simulation's."""
+    """A simulation's file of finished replications: made if need be, and refused if another's."""
 
     def __init__(self, path: FilePath, given: Identity, alpha: float) -> None:
         self.path, self.alpha, document = os.fspath(path), alpha, _document(given)
@@ -198,6 +202,7 @@ class Checkpoint:
         return Resumed(job, groups[method], (note,))
 
     def _load(self, design: str) -> dict[Method, list[Chunk]]:
+        """A design's stored chunks, by the method that made them."""
         groups: dict[Method, list[Chunk]] = defaultdict(list)
         with self._transaction() as database:
             for (text,) in database.execute("SELECT json FROM chunks WHERE design = ?", [design]):

@@ -43,6 +43,7 @@ class _Installed:
         return self.runner(numbers)
 
     def _unpack(self) -> Job:
+        """The job, unpickled in float64. It raises if its code gives other numbers here."""
         with jax.enable_x64(self.x64):  # this imports the user's modules as the client did
             pickle.loads(self.packed)
         with jax.enable_x64(True):

@@ -34,6 +34,7 @@ REFERENCE_ROWS = 100_000
 
 
 def _columns(draw: PopulationFunction, key: Array, n: int) -> Columns:
+    """One draw of a population function, checked, as columns of floats."""
     columns = draw(key, n)
     if not isinstance(columns, Mapping):
         raise InputError("A population function must return a dict of columns.")
@@ -107,7 +108,7 @@ def _surveyed(survey: Survey, columns: Columns, n: int) -> tuple[Array, Array, A
 
 
 def _check_complete(problem: Problem) -> None:
-    """A table's gaps are filled on the host, which cannot be done for each new draw."""
+    """Refuse NaN and infinity. Gaps are filled on the host, which no new draw passes through."""
     table = problem.views.table
     for name in table.read:
         if not_finite(table[name]).any():
@@ -118,7 +119,7 @@ def _check_complete(problem: Problem) -> None:
 
 
 def _check_encoding(problem: Problem) -> None:
-    """JAX has to reproduce the formula's columns, which it can for elementwise numeric terms."""
+    """Refuse a formula whose columns JAX cannot reproduce. It can for elementwise numeric terms."""
     views, expected = problem.views, problem.encoded.cheap | problem.encoded.gold
     try:
         found = problem.encoded.encode(views.cheap | views.gold)

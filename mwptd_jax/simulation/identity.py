@@ -50,11 +50,12 @@ DEEPEST = 8  # of objects within objects; this also ends a cycle
 
 
 def settings_of(estimator: Estimator) -> str:
-    """A digest of its class and settings at any depth. A function counts by its name alone."""
+    """A digest of an estimator's class and nested settings. A function counts by its name alone."""
     return hashlib.sha256(_text(estimator, DEEPEST).encode()).hexdigest()
 
 
 def _text(value: Any, depth: int) -> str:
+    """A setting as text that is the same in every process, down to `depth` levels."""
     if value is None or isinstance(value, str | int | float):
         return str(value)
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind != "O":
@@ -88,13 +89,16 @@ def _chosen(estimator: Any, depth: int) -> dict[str, object]:
 
 
 def library_of(estimator: Estimator) -> str:
-    """The release of the library that it comes from, whose next may predict otherwise."""
+    """The release of an estimator's library, whose next one may predict otherwise."""
     library = sys.modules.get(type(estimator).__module__.partition(".")[0])
     return str(getattr(library, "__version__", ""))
 
 
 def predictions(estimator: Estimator, width: int) -> np.ndarray | None:
-    """On made-up rows, with every seed set. None if it cannot take them, or is still random."""
+    """An estimator's predictions on made-up rows, with every seed set.
+
+    None if it cannot take those rows, or is still random.
+    """
     features, labelled, values, _ = rule_arguments(width)
 
     def predicted() -> np.ndarray:
@@ -290,6 +294,7 @@ def _first_key() -> Array:
 
 
 def _points(objective: Objective, theta: np.ndarray) -> np.ndarray:
+    """The three points beside `theta`, within any bounds, at which code is fingerprinted."""
     points = parameters_near(theta)
     return points if objective.bounds is None else np.clip(points, *objective.bounds)
 
@@ -324,12 +329,14 @@ def _summary(values: np.ndarray, tolerance: float = TOLERANCE) -> np.ndarray:
 
 
 # --------------------------------------------------------------------------------------------------
-# Everything that a replication depends on, by which stored or shipped work is recognised.
+# A simulation's settings and its code together.
 
 CONTROL = "control, auxiliary or learner"  # a setting that is absent unless one of those is given
 
 
 class Identity(NamedTuple):
+    """What a checkpoint must share with a simulation for its replications to be used."""
+
     settings: dict[str, object]  # plain JSON values, which must be equal
     code: SimulatedCode
     theta: np.ndarray  # the fit to the population
@@ -367,14 +374,17 @@ def identity(source: Source, designs: Mapping[str, Design], jobs: Mapping[str, J
 
 
 def job_fingerprints(job: Job) -> Fingerprints:
-    """Those by which a worker knows that it has the client's code."""
+    """The fingerprints by which a worker knows that it has the client's code."""
     experiment, inputs = job
     theta = np.asarray(inputs.gold_start)
     return scheme_fingerprints(experiment.scheme, inputs.population, experiment.generate, theta)
 
 
 def _population_digest(problem: Problem, is_table: bool) -> str:
-    """A function's draws are left out, as their last digits depend on the version of JAX."""
+    """A digest of the table's columns in use, its clusters and its frame.
+
+    A function's draws are left out, as their last digits depend on the version of JAX.
+    """
     digest, table, frame = hashlib.sha256(), problem.views.table, problem.phases.frame
     for name in sorted(table.read) if is_table else ():
         values = table[name]

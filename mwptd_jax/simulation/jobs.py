@@ -38,7 +38,7 @@ def repeats_add_up(objective: Objective) -> bool:
 
 
 def merge_repeats(population: Population, budget: float) -> Population:
-    """With the distinct rows alone, and each unit's `pattern` among them, if they are few."""
+    """The population as its distinct rows and each unit's `pattern` among them, if they are few."""
     sample, gold = population
     if sample.cheap.grouping is not None:
         return population
@@ -78,7 +78,7 @@ def kinds_of(population: Population, score: Score) -> Population | None:
 
 
 # --------------------------------------------------------------------------------------------------
-# From the arguments of `simulate` to a job that any worker can run.
+# The population that all designs share, and the job of each.
 
 # Far below sampling noise (d / n), and the last Newton step then squares what is left.
 TOLERANCE = 1e-9
@@ -152,7 +152,7 @@ class Source:
 
     @cached_property
     def _objective(self) -> Objective:
-        """The problem's, for fits that start near their answer."""
+        """The objective with a looser tolerance, for fits that start near their answer."""
         objective = self.problem.objective
         is_plain = objective.bounds is None and not objective.whiten
         return replace(
@@ -214,11 +214,13 @@ class Source:
 
 
 def _room_for_labels(budget: float, n: int) -> int:
+    """The size of the label buffer: the budget, and `SPARE_DEVIATIONS` standard deviations more."""
     deviation = math.sqrt(budget * (1 - budget / n))
     return min(n, math.ceil((budget + SPARE_DEVIATIONS * deviation) / 8 + 1) * 8)
 
 
 def _room_for_rows(sizes: np.ndarray | None, n: int) -> int:
+    """The rows to allow for `n` units, drawn from clusters of these sizes if there are any."""
     if sizes is None:
         return n
     # By Bernstein's inequality, n clusters exceed this with probability below 1e-10.

@@ -29,19 +29,18 @@ from ..sampling.target import Target
 from ..sampling.wave import GoldRows, Scheme
 from ..sampling.weightings import ByWave, Weighting
 
-# --------------------------------------------------------------------------------------------------
-# A population's columns side by side, so that drawing a row reads one piece of memory.
-
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class PackedColumns:
+    """A population's columns side by side, so that drawing a row reads one piece of memory."""
+
     matrix: Values  # (rows, names)
     names: tuple[str, ...] = field(metadata={"static": True})
 
     @classmethod
     def of(cls, columns: Columns) -> Self | None:
-        """Those that hold one double a row, if there are several."""
+        """Pack the columns that hold one double a row; None if there are fewer than two."""
         names = [name for name, a in columns.items() if a.ndim == 1 and a.dtype == np.float64]
         if len(names) < 2:
             return None
@@ -57,9 +56,10 @@ class PackedColumns:
 
 
 class Outcome(NamedTuple):
-    """Each field leads with an axis of two: the design, then the uniform baseline.
+    """A replication's results. Each field leads with an axis of two: the design, the baseline.
 
-    In a look, the targets' quantities follow the parameters.
+    The baseline is uniform labelling. In a look, which is the fit after one wave of a study that
+    may stop early, the targets' quantities follow the parameters.
     """
 
     estimate: Array
@@ -78,7 +78,7 @@ Chunk = tuple[np.ndarray, Outcome]  # the numbers of some replications, and thei
 def outcome_of(
     result: Estimate, terms: Terms, levels: Level | None, warned: Array, count: Array
 ) -> Outcome:
-    """Of one fit to `count` labels. Intervals are calibrated if there are `levels`."""
+    """What is kept of one fit to `count` labels. Intervals are calibrated if there are `levels`."""
     errors = jnp.sqrt(jnp.diag(result.covariance))
     outcome = Outcome(result.params, errors, result.freedom, count, result.status, jnp.int32(0))
     if levels is None:
@@ -91,7 +91,7 @@ def outcome_of(
 
 
 def has_interval(result: Estimate, terms: Terms) -> Array:
-    """Labels that all agree still give a calibrated interval, if other values were possible."""
+    """Whether a fit has calibrated intervals. Labels that all agree do, if others were possible."""
     rescued = (result.status == Status.ZERO_VARIANCE) & ~without_variation(result, terms)[1].any()
     return rescued | (result.status == Status.OK)
 
@@ -108,7 +108,7 @@ def as_look(
     levels: Level | None,
     warned: Array,
 ) -> Outcome:
-    """With what a decision to stop needs: the interval of each target's first-order expansion."""
+    """The outcome with each target's first-order interval appended, for the decision to stop."""
     rows, ends = target.jacobian(result.params), outcome.ends
     errors = jnp.sqrt(jnp.diag(rows @ result.covariance @ rows.T))
     freedom = jnp.where(rows != 0, result.freedom[None], jnp.inf).min(axis=1)
@@ -130,7 +130,7 @@ def as_look(
 
 
 # --------------------------------------------------------------------------------------------------
-# One whole simulated study: the Phase I draw, every wave, the fit and its uniform baseline.
+# The Phase I draw, the waves and the fits.
 
 
 @dataclass(frozen=True)
@@ -169,7 +169,7 @@ class Inputs(NamedTuple):
 
 
 class Labels(NamedTuple):
-    """What a fit takes."""
+    """A replication's labelled units and their weights, as a fit takes them."""
 
     units: Array
     weights: Array
@@ -255,7 +255,7 @@ class Trial:
         return (self.sample, self.gold) if kinds is None else (kinds.sample, kinds.gold_rows)
 
     def _grouped(self, empty: Record, rule: object = None) -> Record:
-        """With the units in groups, if they share a probability in every wave of this rule."""
+        """An empty record, with units in groups if they share a probability in every wave."""
         sample, kinds = self.sample, self.inputs.kinds
         if kinds is not None:
             assert sample.cheap.pattern is not None

@@ -88,7 +88,7 @@ def batch_that_fits(trial: Compiled, trial_size: int, room: int) -> int:
 
 
 # --------------------------------------------------------------------------------------------------
-# Run chunks of replications on this machine's cores or devices.
+# A job's compiled program, and the threads that call it.
 
 Tree = TypeVar("Tree")
 SEQUENCE = 64  # replications at most, in one call on a CPU core
@@ -108,7 +108,7 @@ class Runner:
         chunk_size: int | None = None,
         replications: int | None = None,
     ) -> None:
-        """`replications` is how many there will be in all, if that is known."""
+        """Place the job and choose a batch size. `replications` is their total, if known."""
         devices = jax.local_devices()
         if vectorize is None:
             vectorize = len(devices) > 1 or devices[0].platform != "cpu"
@@ -125,7 +125,7 @@ class Runner:
             self.width = each * self.mesh.size
 
     def _batch_size(self, mesh: Mesh, wanted: int) -> int:
-        """A power of two, so that calls with other numbers of replications share a program."""
+        """Replications for each device. It is a power of two, so that calls share a program."""
         trial = self.program(self.job, np.zeros(TRIAL_BATCH * mesh.size, int))[0].compiled
         fits = min(batch_that_fits(trial, TRIAL_BATCH, free_bytes(mesh)), LARGEST_BATCH)
         return min(2 ** (fits.bit_length() - 1), 2 ** max(wanted - 1, 1).bit_length())
@@ -159,6 +159,7 @@ class Runner:
         return at_the_stop(outcome, self.goal, self.job.experiment.scheme.objective.size)
 
     def _run(self, job: Job, numbers: np.ndarray, width: int) -> Outcome:
+        """Run up to `width` replications in one call, padding their numbers with -1."""
         run, arrays = self.program(job, np.append(numbers, np.full(width - len(numbers), -1)))
         with jax.enable_x64(True):
             return jax.tree.map(lambda a: np.asarray(a)[: len(numbers)], run(**arrays))
@@ -222,7 +223,7 @@ CONVERTED_TOGETHER = 256  # replications; finding intervals' ends is slow for a 
 
 
 class Collector:
-    """Replications 0 to `replications` - 1, which may arrive in any order, or twice."""
+    """Gathers replications 0 to `replications` - 1, which may arrive in any order, or twice."""
 
     def __init__(self, replications: int, alpha: float) -> None:
         self.alpha, self.arrived = alpha, np.zeros(replications, bool)
@@ -250,6 +251,7 @@ class Collector:
         return self._fits
 
     def _convert(self) -> None:
+        """Reduce the waiting chunks to `Fits`, and write those at their replications' places."""
         numbers = np.concatenate([numbers for numbers, _ in self._waiting])
         outcome = join([outcome for _, outcome in self._waiting])
         self._waiting, self._count = [], 0
