@@ -74,7 +74,7 @@ class Comparison:
 
     @classmethod
     def of(cls, weights: np.ndarray) -> "Comparison | None":
-        """`weights` has one entry a unit. With all or none labelled there is nothing to compare."""
+        """The comparison for these weights, one a unit; None if all or none are labelled."""
         labelled = (weights > 0).nonzero()[0]
         if not 0 < len(labelled) < len(weights):
             return None
@@ -106,7 +106,7 @@ class Comparison:
         heaviest: float,
         all_seen: bool,
     ) -> "Comparison":
-        """An error in the weights' total is no column's fault, so it is scaled away."""
+        """A comparison with the error in the weights' total, no column's fault, scaled away."""
         over = np.maximum(surplus, 0)
         under = over - surplus
         scale = under.sum() / (over.sum() or 1)
@@ -120,7 +120,7 @@ class Comparison:
         return self.sides[0] - self.sides[2]
 
     def only(self, kept: np.ndarray) -> "Comparison":
-        """The comparison in which the other units count for nothing."""
+        """The comparison in which only the `kept` units count."""
         return self._rescaled(
             self.units, self.labels, self.counts, self.surplus * kept, self.heaviest, self.all_seen
         )
@@ -156,7 +156,7 @@ class Comparison:
 
 
 def p_value_of(deviance: np.ndarray) -> np.ndarray:
-    """The one-sided p-value, from the signed root."""
+    """The one-sided p-value of a log likelihood ratio, from its signed root."""
     return ndtr(-np.sqrt(2 * np.abs(deviance)))
 
 
@@ -212,7 +212,7 @@ def _bin_numbers(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
 
 
 def in_range(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-    """As in sorting, NaN comes after every number; a range that starts there is the missing."""
+    """Which values lie in [low, high). A range that starts at NaN holds the missing ones."""
     low, high = bounds
     return np.isnan(values) if np.isnan(low) else (values >= low) & ~(values >= high)
 
@@ -260,6 +260,7 @@ class Feature:
 def features(
     views: Views, units: Units, comparison: Comparison, auxiliary: Sequence[str]
 ) -> Iterator[Feature]:
+    """The cheap columns to compare: all that the fit uses, and a bounded number of others."""
     table, rows = views.table, _rows_of(units, comparison.units)
     gold = {*views.gold, *views.roles.expensive}
     named = [*views.roles.proxies.values(), *views.roles.further, *views.cheap, *auxiliary]
@@ -285,7 +286,7 @@ def features(
 
 
 def _rows_of(units: Units, chosen: np.ndarray) -> np.ndarray:
-    """(rows of each, units): evenly spaced rows stand for a cluster."""
+    """The rows that stand for each chosen unit, as (rows, units); a cluster's are evenly spaced."""
     if units.order is None or units.sizes is None:
         return chosen[None]
     sizes, count = units.sizes[chosen], min(ROWS_OF_A_CLUSTER, units.sizes.max())
@@ -305,6 +306,7 @@ def _read(table: Table, name: str, rows: np.ndarray, used: bool) -> list[Feature
 
 
 def _features_of(column: str, cells: Column, used: bool) -> list[Feature]:
+    """A column's cells as features: numbers, seconds, levels' ranks or a vector's projections."""
     if cells.ndim > 1 and cells.size > len(cells):
         parts = list(_projections(cells.reshape(len(cells), -1))) if used else []
         return [Feature(column, part, used, part="A projection of") for part in parts]
@@ -370,7 +372,7 @@ def is_bookkeeping(feature: Feature, comparison: Comparison) -> bool:
 
 
 # --------------------------------------------------------------------------------------------------
-# The check that the weighted labels resemble all units in every cheap column.
+# The columns that differ by more than chance, and the warning that names them.
 
 LEVEL = 0.006  # shared among the columns; under 1%, as the p-values are approximate
 MOST_DESCRIBED = 3
@@ -437,6 +439,7 @@ def _imbalances(comparison: Comparison, found: list[Feature]) -> list[Imbalance]
 
 
 def _described(imbalance: Imbalance, weighted: np.ndarray, counts: np.ndarray, noun: str) -> str:
+    """An imbalance as a sentence, with its share among the labels and among all units."""
     feature, inside = imbalance.feature, imbalance.inside
     labelled, overall = (
         f"{100 * share:.{1 if 0 < min(share, 1 - share) < 0.01 else 0}f}%"
@@ -450,6 +453,7 @@ def _described(imbalance: Imbalance, weighted: np.ndarray, counts: np.ndarray, n
 
 
 def _values(feature: Feature, inside: np.ndarray) -> str:
+    """The values that the units `inside` have, in words."""
     held = np.unique(feature.values[inside])
     if np.isnan(held).all():
         return "missing"

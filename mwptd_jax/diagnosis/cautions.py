@@ -94,6 +94,7 @@ class Caution(NamedTuple):
 
 
 def doubted(cautions: Iterable[Caution], size: int) -> np.ndarray:
+    """Which of `size` parameters any of the cautions puts in doubt."""
     found = np.zeros(size, bool)
     for caution in cautions:
         found |= caution.parameters
@@ -110,11 +111,12 @@ class Grounds(NamedTuple):
     calibrated: bool
 
     def allows_for_unseen_values(self) -> bool:
-        """A calibrated interval does, if it can tell which values no label has met."""
+        """Whether the intervals are calibrated, and can tell which values no label has met."""
         return self.calibrated and bool(self.terms.changes.any())
 
 
 def tied(names: Iterable[str]) -> str:
+    """The warning that these parameters fall on a tied value or a kink."""
     return (
         f"The estimate of {listed(names, MOST_NAMED)} falls on a heavily tied value or a kink of "
         "the loss, so the normal theory does not hold there. For a quantile, estimate the share of "
@@ -125,6 +127,7 @@ def tied(names: Iterable[str]) -> str:
 def notes(
     problem: Problem, result: Estimate, facts: Diagnostics, calibrated: bool
 ) -> Iterator[str]:
+    """What a fit's summary says of its method, short of a warning."""
     yield from problem.encoded.notes
     if facts.curvature == "gradient slope":
         yield Message(Code.GRADIENT_SLOPE)
@@ -143,6 +146,7 @@ def notes(
 def warnings(
     problem: Problem, result: Estimate, facts: Diagnostics, grounds: Grounds
 ) -> Iterator[Caution]:
+    """Every reason to doubt a fit's estimate or intervals, in words."""
     names, weak = np.array(problem.names), grounds.weaknesses
     if int(result.status) == Status.ZERO_VARIANCE:
         yield _without_variation(names, result, facts, grounds)
@@ -220,7 +224,7 @@ def _at_the_kink(terms: Terms) -> np.ndarray:
 
 
 def _out_of_range(problem: Problem, result: Estimate, grounds: Grounds) -> Iterator[Caution]:
-    """A calibrated interval keeps within the range, so only its estimate can leave."""
+    """A warning if an estimate, or a Wald interval, leaves its parameter's range."""
     outside, advice = grounds.weaknesses.out_of_range, "Label more rows."
     if not grounds.calibrated and problem.objective.bounds is None:
         (low, high), advice = grounds.terms.limits, f"Use {option('interval', 'calibrated')}."
@@ -247,6 +251,7 @@ def _rule_of_three(facts: Diagnostics) -> float:
 def _without_variation(
     names: np.ndarray, result: Estimate, facts: Diagnostics, grounds: Grounds
 ) -> Caution:
+    """The warning that the labels behind some parameters all agree."""
     constant, immovable = without_variation(result, grounds.terms)
     holds = grounds.calibrated and not immovable.any()
     what = "The zero-width interval is not valid"
@@ -272,6 +277,7 @@ def _deciding_rows(problem: Problem, result: Estimate, grounds: Grounds) -> str:
 
 
 def _rare_values(problem: Problem, weights: np.ndarray) -> Iterator[str]:
+    """A phrase for each indicator that has a value with too few labels."""
     encoded, labelled = problem.encoded, problem.views.labelled
     rows = Rows({name: values[labelled] for name, values in (encoded.cheap | encoded.gold).items()})
     for entry, fewest in rarest_of(rows, problem.units.to_rows(weights)[labelled]).items():
