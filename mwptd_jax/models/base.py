@@ -18,11 +18,10 @@ from ..tables import Table, Views
 from ..tables.needs import Need
 from .parameters import Layout
 
-# --------------------------------------------------------------------------------------------------
-# A model in plain words, for readers who know no Python.
-
 
 class Wording(NamedTuple):
+    """A model in plain words, for readers who know no Python."""
+
     subject: str  # follows "estimates of", as in "the mean of score"
     tests_zero: bool = True  # whether anyone asks if its parameters are zero
     ratio: str | None = None  # exp of a slope; `subject` then reads "the ... of" and the model
@@ -51,9 +50,6 @@ BUILT_IN = Remedies(
     no_convergence="Look for extreme values, centre and scale the columns, or simplify the model"
 )
 
-
-# --------------------------------------------------------------------------------------------------
-# What the engine needs of a model.
 
 NEWTON_UP_TO = 100  # parameters; beyond that L-BFGS does the bulk of the work
 
@@ -131,6 +127,7 @@ class ColumnModel(BaseModel):
     """A built-in model that names its columns, and has no formula to evaluate."""
 
     def check_names(self) -> None:
+        """Raise unless the model was given distinct names of columns."""
         names = self.named_columns()
         if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
             raise InputError(

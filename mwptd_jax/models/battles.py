@@ -74,6 +74,7 @@ def _named(names: np.ndarray) -> str:
 
 
 def _parts(edges: np.ndarray, count: int, connection: str) -> np.ndarray:
+    """Each competitor's connected component, where `connection` is "weak" or "strong"."""
     from scipy.sparse.csgraph import connected_components  # slow to import
 
     linked = np.zeros((count, count), bool)
@@ -82,12 +83,16 @@ def _parts(edges: np.ndarray, count: int, connection: str) -> np.ndarray:
 
 
 def _smaller_parts(edges: np.ndarray, count: int) -> np.ndarray:
+    """Which competitors lie outside the largest group that battles link."""
     parts = _parts(edges, count, "weak")
     return np.asarray(parts != np.bincount(parts).argmax())
 
 
 def _refuse_perfect_records(who: np.ndarray, beats: np.ndarray) -> None:
-    """`beats` holds a winner and a loser in each row, and a tie both ways."""
+    """Raise if some competitors won, or lost, every battle against the rest.
+
+    `beats` holds a winner and a loser in each row, and a tie both ways.
+    """
     parts = _parts(beats, len(who), "strong")
     if not parts.any():
         return
@@ -102,12 +107,13 @@ def _refuse_perfect_records(who: np.ndarray, beats: np.ndarray) -> None:
 
 
 # --------------------------------------------------------------------------------------------------
-# The Bradley-Terry model of pairwise comparisons.
+# The loss of one battle, and the model on a table of them.
 
 MOST_COMPETITORS = 2000
 
 
 def battle_loss(scores: Array, row: Columns) -> Array:
+    """The logistic loss of one battle, from the scores of its two sides."""
     lead = scores[0] - scores[1]
     return jnp.logaddexp(0.0, lead) - row[OUTCOME] * lead
 
@@ -170,7 +176,7 @@ class BradleyTerry(ColumnModel):
         )
 
     def _competitors(self, views: Views) -> tuple[list[str], np.ndarray]:
-        """Their names with the reference last, and the two positions of each battle."""
+        """The competitors' names with the reference last, and the two positions of each battle."""
         for name in (self.a, self.b):
             if name in views.gold:
                 raise InputError(f"The competitors in {name!r} must be known for every battle.")
@@ -219,6 +225,7 @@ class BradleyTerry(ColumnModel):
         return views.cheap[name] if exact is None else pd.Categorical(exact)
 
     def _results(self, views: Views) -> tuple[np.ndarray, np.ndarray | None]:
+        """The first side's share of each battle: the cheap values, and any gold ones."""
         if self.win not in views.gold:
             return self._shares_won(views.cheap[self.win], views.table.index), None
         labelled, index = views.labelled, views.table.index
@@ -242,6 +249,7 @@ class BradleyTerry(ColumnModel):
         return np.asarray(shares, float)
 
     def _traced(self, names: Sequence[str], columns: Columns) -> Columns:
+        """The entries of a population function's columns, in which competitors are numbers."""
         numbers = jnp.array(list(map(float, names)))[None]
         places = [
             jnp.argmax(columns[side][:, None] == numbers, axis=1) for side in (self.a, self.b)

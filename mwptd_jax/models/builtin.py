@@ -1,4 +1,4 @@
-"""The built-in models with a formula. Each is a loss on the same engine as a custom one."""
+"""The built-in models with a formula. Each is a loss, and is fitted as a custom one is."""
 
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -63,7 +63,7 @@ def holds_classes(name: str, views: Views) -> bool:
 
 
 def encode_means(sides: Sides, views: Views) -> Encoded:
-    """The formula is `y ~ 1`, or `y ~ 0 + C(group)`."""
+    """The means or class shares that `y ~ 1` or `y ~ 0 + C(group)` asks for."""
     outcome, has_classes = sides.outcome, holds_classes(sides.outcome.expr, views)
     response = _classes(outcome, views) if has_classes else encode_outcome("mean", outcome, views)
     terms = encode_terms(sides, views)
@@ -88,6 +88,7 @@ def encode_means(sides: Sides, views: Views) -> Encoded:
 
 
 def _classes(factor: Factor, views: Views) -> Response:
+    """The indicators of an outcome's classes, with a warning of any that no label has."""
     evaluated = evaluate_factor(factor, views, categorical=True)
     assert evaluated.levels is not None
     response = Response(evaluated.code(False), evaluated.notes, tuple(evaluated.levels.levels))
@@ -103,7 +104,7 @@ def _classes(factor: Factor, views: Views) -> Response:
 
 
 # --------------------------------------------------------------------------------------------------
-# The built-in models. Each is a loss on the same engine as a custom one.
+# The model of a formula, and the public functions that make one.
 
 
 @dataclass(frozen=True, repr=False)
@@ -204,7 +205,7 @@ class FormulaModel(BaseModel):
         )
 
     def _terms_in_words(self) -> str:
-        """A crude and an adjusted model differ in nothing else."""
+        """The terms in words, as a crude and an adjusted model differ in nothing else."""
         terms = [" × ".join(f.expr for f in t.factors) for t in self.sides.terms if t.degree]
         if len(terms) < 2:
             return f"with the one term {terms[0]}" if terms else "with no covariate"
@@ -226,7 +227,10 @@ class FormulaModel(BaseModel):
         return self.regression(views).encoded
 
     def regression(self, views: Views, *, packs: bool = True) -> Regression:
-        """Without `packs`, each of the formula's factors stays an entry of its own."""
+        """The model on a table, with the parts that its margins are built from.
+
+        Without `packs`, each of the formula's factors stays an entry of its own.
+        """
         sides = self.sides
         response = encode_outcome(self.family, sides.outcome, views)
         terms = encode_terms(sides, views, packs=packs)

@@ -32,6 +32,7 @@ class Cells(NamedTuple):
 
 
 def key_of(value: object) -> Key:
+    """The class that a value names: its number if it says one, and else its text."""
     said = meaning(value)
     return said if isinstance(said, float) else str(value)
 
@@ -70,6 +71,7 @@ class Classes:
             self.names = {key: self.names[key] for key in order}
 
     def _shown(self, name: str) -> Cells:
+        """A column's known cells, checked to be classes."""
         views = self.views
         require_scalars(name, views)
         cells = Cells.of(
@@ -110,6 +112,7 @@ class Classes:
         return cheap, gold
 
     def _coded(self, column: Column, coding: Mapping[Key, np.ndarray]) -> np.ndarray:
+        """Each row's entry under `coding`. With the classes 0 and 1, a probability mixes them."""
         cells = Cells.of(column)
         if set(coding) == {0.0, 1.0}:  # a proxy may be the probability of 1
             chances = np.array(

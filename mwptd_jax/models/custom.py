@@ -262,6 +262,7 @@ class Model(BaseModel):
         } | ({} if self.form == "loss" else {"form": self.form})
 
     def _limits(self) -> tuple[tuple[float, ...], tuple[float, ...]] | None:
+        """The lower and the upper bounds of the flat parameters, checked; or None."""
         if self.bounds is None:
             return None
         layout = self.layout
@@ -328,7 +329,7 @@ class Model(BaseModel):
 
 
 def _with_vectors(tree: object) -> object:
-    """With lists of numbers as arrays. `jax.tree.map` would lose the order of a dict's keys."""
+    """A pytree with its lists of numbers as arrays. `jax.tree.map` would reorder a dict's keys."""
     if type(tree) is dict:
         return {key: _with_vectors(value) for key, value in tree.items()}
     return np.array(tree) if isinstance(tree, list) and all(map(np.isscalar, tree)) else tree
@@ -341,6 +342,7 @@ def _pick(names: list[str], columns: Columns) -> Columns:
 def _flat_curvature(
     curvature: Callable[..., ArrayLike], layout: Layout, theta: Array, *data: object
 ) -> Array:
+    """A user's `curvature` at the flat parameters, checked to be a (d, d) matrix."""
     matrix = jnp.asarray(curvature(layout.unflatten(theta), *data), float)
     if matrix.size != len(theta) ** 2:
         raise InputError(

@@ -33,7 +33,7 @@ def _poisson(eta: Array, y: Array, _: float) -> Array:
 
 
 def _multinomial(eta: Array, y: Array, _: float) -> Array:
-    """`y` holds the indicators of all levels but the first, which is the reference."""
+    """The multinomial logit's loss. `y` indicates every level but the first, the reference."""
     return jax.nn.logsumexp(jnp.append(eta, 0.0)) - jnp.vdot(y, eta)
 
 
@@ -127,6 +127,8 @@ def _as_index(positions: tuple[int, ...]) -> slice | np.ndarray:
 
 @dataclass(frozen=True)
 class ExactQuantile:
+    """The minimiser of a lone quantile's loss, found without a solver."""
+
     level: float
 
     def __call__(self, columns: Columns, weights: Array) -> Array:
@@ -142,6 +144,8 @@ class ExactQuantile:
 
 @dataclass(frozen=True)
 class Firth:
+    """The `pseudo_rows` of a logistic regression with Firth's correction."""
+
     predictor: Callable[[Array, Columns], Array]  # a row's log odds
 
     def __call__(self, theta: Array, columns: Columns, weights: Array, block: int) -> PseudoRows:

@@ -134,6 +134,8 @@ def _apply(
 
 
 def _scan(equation: Equation, run: Runner, inputs: list[Array]) -> list[Array]:
+    """The outputs of a `scan` equation, with its body left to `run`."""
+
     def unstacked(outer: Sequence[Operand], inner: Sequence[Operand]) -> int:
         return sum(len(shape_of(a)) == len(shape_of(b)) for a, b in zip(outer, inner, strict=True))
 
@@ -174,6 +176,7 @@ def _disturbed(equation: Equation, shift: Array, operand: Array, *rest: Array) -
 
 
 def _shifted(values: Array, shift: Array) -> Array:
+    """Values of any type, changed so that a result which depends on them changes too."""
     if jnp.issubdtype(values.dtype, jnp.inexact):
         finite = jnp.where(jnp.isfinite(values), values, 0.5)
         return (finite + shift * (1 + jnp.abs(finite))).astype(values.dtype)

@@ -31,6 +31,8 @@ NAMES = {"loss": "loss", "equations": "estimating function", "objective": "objec
 
 
 class Inspection(NamedTuple):
+    """What tracing a user's loss has shown."""
+
     columns: tuple[str, ...]  # those that the loss reads
     loss: Traced  # of the flat parameters and a row; or of them, all columns and the weights
     is_single: bool  # it cannot run in float64, and gets its arguments in float32
@@ -43,7 +45,7 @@ _IN_THIS_CALL: WeakKeyDictionary[Table, tuple[object, Inspection]] = WeakKeyDict
 def inspect_loss(
     loss: Callable[..., object], layout: Layout, table: Table, form: Form
 ) -> Inspection:
-    """The loss is traced once in each call of the API."""
+    """Which columns a user's loss reads, and its trace. It is traced once in each API call."""
     model, found = _IN_THIS_CALL.get(table, (None, None))
     if found is None or model != (loss, layout, form):
         with jax.enable_x64(True):
@@ -53,6 +55,7 @@ def inspect_loss(
 
 
 def _inspected(loss: Callable[..., object], layout: Layout, table: Table, form: Form) -> Inspection:
+    """Trace the loss in float64, or failing that in float32, or else explain why it fails."""
     flat = partial(_flat_equations if form == "equations" else _flat_loss, loss, layout, form)
     try:
         return Inspection(*_traced(flat, layout, table, form), is_single=False)
@@ -70,6 +73,7 @@ def _inspected(loss: Callable[..., object], layout: Layout, table: Table, form: 
 def _traced(
     flat: Callable[..., Array], layout: Layout, table: Table, form: Form
 ) -> tuple[tuple[str, ...], Traced]:
+    """The columns that a loss reads, and its trace as a function of those alone."""
     reading, theta = _Reading(proxy(table)), doubles(len(layout.names))
 
     def recorded(theta: Array, tracer: Array, *weights: Array) -> Array:
@@ -105,7 +109,7 @@ def _on_own_columns(
     columns: Mapping[str, Array],
     *weights: Array,
 ) -> Array:
-    """The loss meets the names that it met when it was inspected, and none of the engine's."""
+    """Call the loss with just the names that it met when it was inspected."""
     row = {name: columns[name] if name in used else None for name in sorted(used + unread, key=str)}
     return flat(theta, row, *weights)
 
@@ -187,6 +191,7 @@ class _RecordingRow(Mapping[str, Array]):
 
 
 def _explained(error: Exception, layout: Layout, form: Form) -> InputError:
+    """An error from tracing a user's loss, as advice on how to write it in JAX."""
     name = NAMES[form]
     if isinstance(error, jax.errors.TracerBoolConversionError):
         return InputError(f"The {name} uses `if`, `min` or `max` on a JAX tracer. Use jnp.where.")
@@ -226,7 +231,7 @@ class Shortfall(NamedTuple):
 
 
 def shortfall(loss: Traced, form: Form, size: int, columns: Columns) -> Shortfall:
-    """It raises if the loss cannot even be evaluated on many rows."""
+    """Which derivatives of a loss JAX cannot take. It raises if it cannot run on many rows."""
     if loss.plainly_smooth:
         return Shortfall()
     return _shortfall(loss, form, size, tuple((name, v.shape[1:]) for name, v in columns.items()))
@@ -262,6 +267,8 @@ def _shortfall(
 
 
 def _along(function: Callable[..., Array]) -> Callable[..., Array]:
+    """A function's derivative in θ along θ itself, which tries forward mode on it."""
+
     def slope(theta: Array, columns: Columns) -> Array:
         return jax.jvp(lambda theta: function(theta, columns), [theta], [theta])[1]
 
@@ -362,7 +369,7 @@ ADVICE = (
 
 
 def check_indices(loss: Traced, encoded: Encoded, views: Views) -> None:
-    """Check the gold rows, and then the rows as they are known without a label."""
+    """Raise if the loss indexes out of range, on the labelled rows or on those without a label."""
     if not loss.indexes or not views.labelled.any():
         return
     points = points_near(encoded.start)
@@ -392,7 +399,7 @@ def check_indices(loss: Traced, encoded: Encoded, views: Views) -> None:
 
 
 def _check_together(loss: Traced, points: np.ndarray, columns: Columns, rows: np.ndarray) -> None:
-    """Where rows interact, no one of them can be named."""
+    """Raise if a joint objective indexes out of range. Rows interact, so none can be named."""
     if any(_together(loss, points, _padded(columns, some)) for some in _chunks(rows)):
         raise InputError(f"The objective indexes past the end of an array. {ADVICE}")
 
@@ -413,6 +420,7 @@ def _together(loss: Traced, points: Array, columns: Columns) -> Array:
 def _overrunning(
     loss: Traced, points: np.ndarray, columns: Columns, rows: np.ndarray
 ) -> np.ndarray:
+    """Those of `rows` on which an index out of range decides the loss."""
     found = [rows[:0]]
     for some in _chunks(rows):
         wrong = _chunk(loss, points, _padded(columns, some))
@@ -451,6 +459,7 @@ ORDERED = (
 
 
 def check_weighting(encoded: Encoded, labelled: np.ndarray) -> None:
+    """Raise if an objective changes with rows of no weight, or with the order of its rows."""
     random, known = np.random.default_rng(0), np.flatnonzero(labelled)
     if len(known) < 2:
         return

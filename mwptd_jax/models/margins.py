@@ -39,11 +39,13 @@ class Move(NamedTuple):
 
 @dataclass(frozen=True)
 class RowEffects:
+    """One row's marginal effects: the slopes and the differences of its prediction."""
+
     prediction: Callable[[Array, Columns], Array]
     moves: tuple[Move, ...]
 
     def __call__(self, theta: Array, row: Columns) -> Array:
-        """By level of the outcome, and within that by covariate."""
+        """The effects as a vector, by level of the outcome and within that by covariate."""
 
         def predict(entries: Columns) -> Array:
             return self.prediction(theta, row | entries)
@@ -76,7 +78,7 @@ class Stacked:
 
 @dataclass(frozen=True)
 class _OfCoefficients:
-    """Pseudo-observations steady the coefficients, and are no rows to average over."""
+    """A regression's pseudo-observations, which steady its coefficients and enter no margin."""
 
     pseudo_rows: Callable[[Array, Columns, Array, int], PseudoRows]
     size: int
@@ -87,6 +89,8 @@ class _OfCoefficients:
 
 
 class Effects(NamedTuple):
+    """A regression on a table, with all that its marginal effects need."""
+
     regression: Regression
     of_row: RowEffects
     names: tuple[str, ...]

@@ -44,7 +44,10 @@ class Fraction(NamedTuple):
 
 
 def fractions(truth: Values, predicted: Values, weights: Values) -> dict[str, Fraction]:
-    """From (rows, classes) indicators, or (rows,) ones of the positive class."""
+    """Each metric's numerator and denominator, from the weighted confusion counts.
+
+    `truth` and `predicted` are (rows, classes) indicators, or (rows,) ones of the positive class.
+    """
     is_binary = truth.ndim == 1
     truth, predicted = (each.reshape(len(weights), -1) for each in (truth, predicted))
     # True and false positives and negatives, for each class.
@@ -66,6 +69,8 @@ def fractions(truth: Values, predicted: Values, weights: Values) -> dict[str, Fr
 
 @dataclass(frozen=True)
 class Metrics:
+    """The named metrics as a statistic of weighted rows, each averaged over its classes."""
+
     names: tuple[str, ...]
     predicted: str
 
@@ -76,6 +81,8 @@ class Metrics:
 
 @dataclass(frozen=True)
 class LogDenominators(Metrics):
+    """The mean log of each metric's denominators, as `Ratios` takes it."""
+
     def __call__(self, columns: Columns, weights: Array) -> Array:
         parts = fractions(columns[OUTCOME], columns[self.predicted], weights)
         logs = {name: jnp.mean(jnp.log(parts[name].denominator)) for name in self.names}
@@ -196,6 +203,7 @@ def _undefined(pair: list[np.ndarray], classes: list[object]) -> dict[str, str]:
 def _traced(
     entries: Mapping[str, str], coding: Mapping[Key, np.ndarray], columns: Columns
 ) -> Columns:
+    """The entries of a population function's columns, in which classes are numbers."""
     keys, rows = jnp.array(list(coding), float), jnp.array(list(coding.values()))
     if set(coding) == {0.0, 1.0}:
         low, high = coding[0.0], coding[1.0]

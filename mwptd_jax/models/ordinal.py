@@ -33,7 +33,7 @@ MOST_GRADES = 100
 
 @dataclass(frozen=True)
 class CumulativeLogit:
-    """P(y ≤ k) = σ(threshold k - xᵀθ). The thresholds follow the slopes."""
+    """The loss of P(y ≤ k) = σ(threshold k - xᵀθ). The thresholds follow the slopes."""
 
     predictor: LinearPredictor
 
@@ -113,7 +113,10 @@ def _grades(factor: Factor, views: Views) -> Response:
 def _order(
     evaluated: Evaluated, columns: list[str], views: Views
 ) -> tuple[np.ndarray, list[Doubt]]:
-    """The declared order, or that of the numbers. The alphabet would put "high" below "low"."""
+    """The levels' order, declared or by number, and a warning if it is only the alphabet's.
+
+    The alphabet would put "high" below "low", so three or more undeclared words are refused.
+    """
     assert evaluated.levels is not None and isinstance(evaluated.form, Categories)
     levels, form = evaluated.levels.levels.tolist(), evaluated.form
     as_given, meanings = np.arange(len(levels)), list(map(meaning, levels))

@@ -29,6 +29,8 @@ from .parameters import named_layout
 
 
 class Response(NamedTuple):
+    """A formula's outcome, coded as numbers."""
+
     coded: Coded
     notes: list[str]
     levels: tuple[object, ...] = ()  # that the columns indicate
@@ -57,7 +59,7 @@ def encode_outcome(family: str, factor: Factor, views: Views) -> Response:
 
 
 def _spelt_numbers(family: str, name: str, views: Views) -> Response:
-    """Text that says numbers, as "3", "yes" and "pass" do."""
+    """An outcome whose text says numbers, as "3", "yes" and "pass" do."""
     table, is_gold = views.table, name in views.gold
     if is_time(table[name]):
         days = f", as in the formula {as_days(name)} ~ 1" if is_duration(table[name]) else ""
@@ -82,7 +84,7 @@ def _spelt_numbers(family: str, name: str, views: Views) -> Response:
 
 
 def _remedy_for_words(family: str, name: str, words: Column, numbers: np.ndarray) -> str:
-    """`numbers` are all the known values, with NaN for each of the `words`."""
+    """Advice on an outcome that holds `words`. `numbers` are all known values, NaN for a word."""
     if 2 * len(words) < len(numbers):
         return "Correct such cells. A gold column is left empty where it has no label."
     column, levels = name if name.isidentifier() else f"`{name}`", list(dict.fromkeys(words))[:3]
@@ -96,6 +98,7 @@ def _remedy_for_words(family: str, name: str, words: Column, numbers: np.ndarray
 
 
 def _indicators(family: str, evaluated: Evaluated) -> Response:
+    """A categorical outcome as the indicators of all its levels but the reference."""
     assert evaluated.levels is not None
     text, levels = evaluated.text, evaluated.levels.levels.tolist()
     if len(levels) == 1:
@@ -161,6 +164,7 @@ def _beside_probabilities(factor: Factor, views: Views) -> Response | None:
 
 
 def _check_range(family: str, text: str, coded: Coded, views: Views) -> None:
+    """Raise if the outcome leaves the range that the model's loss needs."""
     gold = coded.cheap if coded.gold is None else coded.gold
     need, values = FAMILIES[family].outcome, gold
     wrong = ((gold < need.low) | (gold > need.high)) & views.labelled

@@ -1,4 +1,4 @@
-"""Between a pytree of named parameters and the flat vector that the engine uses."""
+"""Between a pytree of named parameters and the flat vector that the solvers use."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -66,13 +66,13 @@ class Layout:
         return jax.tree.unflatten(self.structure, parts)
 
     def numeric_leaves(self, tree: object) -> list[Any]:
-        """Those of a pytree like `init`, in the order of `leaves`."""
+        """The numeric leaves of a pytree like `init`, in the order of `leaves`."""
         others = dict(self.others)
         found = enumerate(self.structure.flatten_up_to(tree))
         return [leaf for place, leaf in found if place not in others]
 
     def joined(self, tree: object) -> Array:
-        """The inverse of `unflatten`, for traced values."""
+        """The flat vector of a pytree like `init`, which may be traced. It undoes `unflatten`."""
         pairs = sorted(zip(self.leaves, self.numeric_leaves(tree), strict=True), key=lambda p: p[0])
         return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, float)) for _, leaf in pairs])
 
@@ -97,7 +97,7 @@ class Layout:
 
     @property
     def slopes(self) -> tuple[str, ...]:
-        """All but intercepts and the like, unless there is nothing else."""
+        """The names of all parameters but intercepts and the like, unless there is no other."""
         names = (name for name in self.names if name.split(":")[-1].lower() != "intercept")
         return tuple(name for name in names if name not in self.ancillary) or self.names
 
@@ -111,11 +111,12 @@ class Layout:
         return self.names.index(name)
 
     def positions(self, name: str, kind: str = "parameter") -> list[int]:
-        """One parameter, or all those of an array or a branch."""
+        """The positions of one parameter, or of all those of an array or a branch."""
         within = [i for i, n in enumerate(self.names) if n.startswith((f"{name}[", f"{name}."))]
         return within if within and name not in self.names else [self.position(name, kind)]
 
     def contrast(self, weights: Mapping[str, float]) -> np.ndarray:
+        """The vector of a contrast that is given as weights by name."""
         row = np.zeros(len(self.names))
         for name, weight in weights.items():
             checked = between(weight, f"The weight of {name!r}", -np.inf, np.inf)
@@ -142,7 +143,7 @@ def named_layout(
     ancillary: tuple[str, ...] = (),
     undefined: tuple[tuple[str, str], ...] = (),
 ) -> Layout:
-    """One number for each name."""
+    """The layout of parameters that are one number for each name."""
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
         raise InputError(f"Two parameters would be named {twice!r}. Rename a column or a level.")
@@ -151,7 +152,7 @@ def named_layout(
 
 
 def _is_numeric(leaf: Any) -> bool:
-    """Unlike a function, a word or a random key, as a network's layers hold."""
+    """Whether a leaf is numbers, and not a function, a word or a random key, as networks hold."""
     if isinstance(leaf, Array):
         return not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
     try:
@@ -215,7 +216,10 @@ class OfParameters:
         return Layout.of(value).joined(value)
 
     def for_eager_use(self) -> Callable[[Array], Array]:
-        """Itself, unless it needs the care of `Traced`, which compiles each operation anew."""
+        """This function, or its `Traced` form if JAX's traces are stale or it has derivative rules.
+
+        That form compiles each operation anew, so it is used only where needed.
+        """
         with jax.enable_x64(True):
             shape = doubles(len(self.layout.names))
             traced = trace(self, shape)

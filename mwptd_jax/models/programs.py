@@ -39,12 +39,14 @@ _LIBRARY_FOLDERS = _JAX_FOLDER, os.path.dirname(kernels.__file__) + os.sep
 
 
 class Origin(NamedTuple):
+    """Where an equation was written."""
+
     library: list[str]  # the JAX functions that led to an equation, innermost first
     constants: tuple[object, ...]  # those written in the function that called them
 
 
 def program_of(function: Callable[..., object], *arguments: object) -> Program:
-    """JAX would remember `function` itself, though a global may have changed."""
+    """A fresh trace of a function. JAX would reuse its last, though a global may have changed."""
     return jax.make_jaxpr(lambda *args: function(*args))(*arguments)
 
 
@@ -71,12 +73,13 @@ def closed_over(program: Program) -> list[jax.Array]:
 
 
 def nested(equation: Equation) -> Iterator[Program]:
+    """The programs directly inside an equation, such as a loop's body."""
     for value in equation.params.values():
         yield from filter(is_program, value if isinstance(value, tuple | list) else [value])
 
 
 def equations(program: Program) -> Iterator[Equation]:
-    """Those at any depth."""
+    """A program's equations, at any depth."""
     for equation in body(program).eqns:
         yield equation
         for inner in nested(equation):
@@ -84,6 +87,7 @@ def equations(program: Program) -> Iterator[Equation]:
 
 
 def as_numbers(constant: object) -> np.ndarray:
+    """A constant as a NumPy array. A random key gives its bits."""
     if isinstance(constant, jax.Array) and jax.dtypes.issubdtype(
         constant.dtype, jax.dtypes.prng_key
     ):
@@ -135,14 +139,17 @@ _DIGESTS: WeakKeyDictionary[Program, str] = WeakKeyDictionary()  # a program nev
 
 
 def digest(program: Program) -> str:
-    """It leaves out derivative rules, which show only in the program of a derivative."""
+    """A hash of what a program computes, with the values of its constants.
+
+    It leaves out derivative rules, which show only in the program of a derivative.
+    """
     if (found := _DIGESTS.get(program)) is None:
         found = _DIGESTS[program] = hashlib.sha256(_program_text(program).encode()).hexdigest()
     return found
 
 
 def unique_digest() -> str:
-    """For code that cannot be read, and so must equal no other."""
+    """A digest that equals no other, for code that cannot be read."""
     return uuid4().hex
 
 
@@ -166,6 +173,7 @@ def _described(equations: Sequence[Equation], numbers: dict[Operand, int]) -> It
 
 
 def _name(numbers: dict[Operand, int], operand: Operand) -> str:
+    """An operand as text: a literal by its value, and a variable by its order of appearance."""
     if is_literal(operand):
         return _array_text(operand.val)
     return f"v{numbers.setdefault(operand, len(numbers))}{shape_of(operand)}"
@@ -231,7 +239,7 @@ _SMOOTH_RUNS = (jax.nn.softmax, jax.nn.logsumexp, partial(jax.nn.logsumexp, keep
 
 
 def operations(program: Program) -> Iterator[str]:
-    """Their names at any depth, apart from those inside the smooth functions above."""
+    """The names of a program's operations at any depth, but for those in known smooth functions."""
     equations, place = body(program).eqns, 0
     while place < len(equations):
         equation, known = equations[place], _smooth_run(program, place)
@@ -250,7 +258,7 @@ def operations(program: Program) -> Iterator[str]:
 
 
 def _is_smooth_call(equation: Equation) -> bool:
-    """Its origin only says which function to compare it with."""
+    """Whether an equation calls one of `_SMOOTH_CALLS`. Its name only says which to compare."""
     inner = called(equation)
     if inner is None or (name := library_function(inner)) not in _SMOOTH_CALLS:
         return False
@@ -259,6 +267,7 @@ def _is_smooth_call(equation: Equation) -> bool:
 
 @lru_cache(maxsize=128)
 def _digests_of(name: str, *kinds: Any) -> set[str]:
+    """The digests of the programs that a known smooth function has for such arguments."""
     function = _SMOOTH_CALLS[name]
     forms = [function]
     if name in ("log_softmax", "logmeanexp"):
@@ -289,7 +298,7 @@ def _smooth_run(program: Program, place: int) -> int:
 
 @lru_cache(maxsize=128)
 def _runs_of(kind: object, axes: tuple[int, ...]) -> list[tuple[int, str]]:
-    """The longest first."""
+    """The length and the text of each of `_SMOOTH_RUNS` over these axes, the longest first."""
     runs = [body(program_of(partial(each, axis=axes), kind)).eqns for each in _SMOOTH_RUNS]
     return sorted(((len(run), equations_text(run)) for run in runs), reverse=True)
 
@@ -310,7 +319,7 @@ def coarseness(program: Program) -> float:
 
 
 def _roundings(equation: Equation) -> Iterator[float]:
-    """Of the equation's results. Those within its programs all count."""
+    """The relative rounding of each result coarser than float64, in nested programs too."""
     for result in equation.outvars:
         kind = getattr(result.aval, "dtype", np.float64)
         if kind != np.float64 and jax.dtypes.issubdtype(kind, jnp.floating):
@@ -331,7 +340,7 @@ def has_reverse_rule(program: Program) -> bool:
 
 
 def with_forward_mode(function: Function) -> Function:
-    """The same function, which returns one array. Its Jacobians all come from reverse mode."""
+    """A function of one array result, given a forward rule that is made from reverse mode."""
     return partial(_on_trees, function)
 
 
@@ -341,6 +350,7 @@ def _on_trees(function: Function, *args: object) -> Array:
 
 
 def _with_rule(function: Function) -> Function:
+    """The function with a `custom_jvp` that multiplies by its reverse-mode Jacobians."""
     ruled = jax.custom_jvp(function)
 
     @partial(ruled.defjvp, symbolic_zeros=True)

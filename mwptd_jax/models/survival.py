@@ -84,7 +84,7 @@ def partial_loss(
 
 
 # --------------------------------------------------------------------------------------------------
-# Cox's proportional hazards model.
+# The model on a table: its times, events and strata.
 
 TIME, STRATUM = "~time", "~stratum"
 _COMPARISON = re.compile(r"""\s*`?([^`~]+?)`?\s*([=!]=)\s*('[^'~]*'|"[^"~]*"|-?\d+)\s*""")
@@ -92,6 +92,8 @@ _COMPARISON = re.compile(r"""\s*`?([^`~]+?)`?\s*([=!]=)\s*('[^'~]*'|"[^"~]*"|-?\
 
 @dataclass(frozen=True)
 class PartialLoss:
+    """Minus Cox's log partial likelihood, as the loss of a `JointObjective`."""
+
     predictor: LinearPredictor
 
     def __call__(self, theta: Array, columns: Columns, weights: Array) -> Array:
@@ -165,6 +167,7 @@ class CoxModel(FormulaModel):
 
 
 def _times(factor: Factor, views: Views) -> Coded:
+    """The times to the event or to censoring, as numbers that are checked not to be negative."""
     if is_time(column := views.table[factor.expr]) and column.categories.dtype.kind == "M":
         raise InputError(f"The time {factor.expr!r} holds dates. Give the time since entry.")
     if is_duration(column):  # only the order of the times counts, so any unit will do

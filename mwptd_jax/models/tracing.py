@@ -56,6 +56,7 @@ class Traced:
 
     @property
     def plainly_smooth(self) -> bool:
+        """Whether all its operations are smooth, so that the data need not be tested for a kink."""
         return self.operations <= SMOOTH
 
     def __call__(self, *args: object) -> Any:  # an array for a loss, columns for a population
@@ -74,7 +75,10 @@ def in_era(era: Hashable, function: Callable[..., Any], *args: object) -> Any:
 
 
 def trace(function: Callable[..., object], *shapes: object, differentiated: bool = True) -> Traced:
-    """For arguments of these shapes alone. `differentiated` refers to the first argument."""
+    """A function as a `Traced`, for arguments of these shapes alone.
+
+    `differentiated` says that derivatives will be taken in the first argument.
+    """
     era = object()
     program = program_of(partial(in_era, era, function), *shapes)
     if any(isinstance(constant, jax.core.Tracer) for constant in closed_over(program)):
@@ -111,7 +115,7 @@ def _calls_back(names: Iterable[str]) -> bool:
 
 
 def _program_of_derivatives(function: Callable[..., object], shapes: Sequence[object]) -> Program:
-    """Derivative rules, and the rules within them, show only here. A fit takes three orders."""
+    """The program of the three derivatives that a fit takes. Derivative rules show only there."""
 
     def thrice(point: Array, *others: object) -> object:
         gradient = jax.value_and_grad(lambda point: jnp.asarray(function(point, *others)).sum())
@@ -123,7 +127,7 @@ def _program_of_derivatives(function: Callable[..., object], shapes: Sequence[ob
 def trace_any_length(
     function: Callable[..., object], *shapes: object, differentiated: bool = False
 ) -> Traced:
-    """For a function of many rows, which may compute something else for each number of them."""
+    """A function of many rows as a `Traced`. It may compute something else for each length."""
     first = trace(function, *shapes, differentiated=differentiated)
     return replace(first, shapes=_Shapes(function, differentiated))
 
@@ -140,6 +144,7 @@ class _Shapes:
         self._called: set[Hashable] = set()
 
     def at(self, args: tuple[object, ...]) -> Traced:
+        """The trace for arguments of these shapes, which from now on counts in comparisons."""
         leaves, structure = jax.tree.flatten(args)
         kinds = structure, tuple((np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
         found = self._traced(kinds)
@@ -164,4 +169,5 @@ class _Shapes:
 
 
 def doubles(*shape: int) -> jax.ShapeDtypeStruct:
+    """The shape and type of a float64 array, to trace with."""
     return jax.ShapeDtypeStruct(shape, np.float64)
