@@ -21,7 +21,7 @@ from mwptd_jax.preparation.options import Options
 from mwptd_jax.results.uncertainty import Calibrated
 from mwptd_jax.sampling import Sample
 from mwptd_jax.sampling.wave import GoldRows
-from mwptd_jax.simulation.jobs import Source
+from mwptd_jax.simulation.jobs import Setting
 from mwptd_jax.simulation.replication import Experiment, Inputs, LabelsSoFar, Trial, has_interval
 
 SEED, EARLIER, TRIAL_STUDIES = 0, 0.3, 20  # earlier labels are that share of the budget
@@ -73,13 +73,13 @@ class Studies:
     def __init__(self, cell: Cell) -> None:
         self.cell, family = cell, MODELS[cell.model]
         with jax.enable_x64(True):
-            source = Source.of(family.model(), cell.table(), Options(**cell.options(), seed=SEED))
-            starts, self.names = source.starts, source.problem.names
+            setting = Setting.of(family.model(), cell.table(), Options(**cell.options(), seed=SEED))
+            starts, self.names = setting.starts, setting.problem.names
             self.target = family.pair[0] if family.pair else 0
             design = cell.design(self.names[self.target])
             if cell.life == "stopped":
                 design = replace(design, stop_at_width=1.0)  # for a fit after each wave
-            job = source.job(design, ROWS)[0]
+            job = setting.job(design, ROWS)[0]
         self.experiment, self.inputs = job
         if cell.life == "earlier":
             count = round(EARLIER * cell.labels)

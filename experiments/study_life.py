@@ -21,7 +21,7 @@ from mwptd_jax.results.simultaneous import Looks
 from mwptd_jax.results.uncertainty import level_of
 from mwptd_jax.sampling import Sample
 from mwptd_jax.sampling.wave import GoldRows
-from mwptd_jax.simulation.jobs import Source
+from mwptd_jax.simulation.jobs import Setting
 from mwptd_jax.simulation.replication import Outcome, at_the_stop
 from mwptd_jax.simulation.running import join, run_locally
 
@@ -52,8 +52,8 @@ class Cell:
         self.options["method"], self.numbers = method, np.arange(replications)
         with jax.enable_x64(True):
             options = Options(proxies={gold: f"{gold}_pred"}, seed=SEED)
-            self.source = Source.of(question.model, table, options)
-            self.problem, self.starts = self.source.problem, self.source.starts
+            self.setting = Setting.of(question.model, table, options)
+            self.problem, self.starts = self.setting.problem, self.setting.starts
         self.target = self.problem.names.index(question.target)
         self.truth = self.starts.gold.params[self.target]
 
@@ -67,7 +67,7 @@ class Cell:
     ) -> Outcome:
         design = mw.Design(wave_budgets=budgets, exact=exact, **self.options)
         with jax.enable_x64(True):
-            job = self.source.job(design, ROWS)[0]
+            job = self.setting.job(design, ROWS)[0]
         inputs = job.inputs._replace(choice=choice, levels=level_of(np.array(tails)))
         job = job._replace(experiment=replace(job.experiment, **static), inputs=inputs)
         chunks = sorted(run_locally(job, self.numbers, None, 1, False), key=lambda c: c[0][0])

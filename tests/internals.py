@@ -13,7 +13,7 @@ from mwptd_jax.fitting.waves import draw_wave
 from mwptd_jax.preparation.options import Options
 from mwptd_jax.preparation.problem import weighted_problem
 from mwptd_jax.preparation.samplers import resolve_target
-from mwptd_jax.simulation.jobs import Source
+from mwptd_jax.simulation.jobs import Setting
 from mwptd_jax.tables import Roles
 
 __all__ = [
@@ -44,4 +44,4 @@ def model_of_flags(flags):
 def job_for(model, table, proxies, design, n):
     """The job behind a call of `simulate`."""
     with jax.enable_x64(True):
-        return Source.of(model, table, Options(proxies=proxies)).job(design, n)[0]
+        return Setting.of(model, table, Options(proxies=proxies)).job(design, n)[0]

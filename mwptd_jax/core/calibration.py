@@ -17,7 +17,7 @@ from .linalg import ratio
 from .objective import Objective
 from .phases import TwoPhases
 from .rows import Rows
-from .score_test import FARTHEST, deviates, step_covariance
+from .score_test import FARTHEST, kinked_deviates, step_covariance
 from .small_sample import hat_values
 from .terms import Errors, Terms
 from .weights import is_drawn
@@ -215,7 +215,7 @@ def calibrate(
     def profiled(terms: Terms, estimate: Array, bread: Array, control: Array) -> Errors:
         terms_at = _terms_at(objective, gold, labels, estimate, bread, control)
         unit = jnp.sqrt(jnp.diag(step_covariance(terms)))
-        return terms.errors._replace(profile=deviates(terms, terms_at, unit, farthest))
+        return terms.errors._replace(profile=kinked_deviates(terms, terms_at, unit, farthest))
 
     return terms._replace(
         errors=profiled(terms, result.params, found.bread, control),

@@ -20,7 +20,7 @@ from .rows import Values
 # `jax.random`, and a study's draws cannot change with a JAX release or setting.
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-PHASE_ONE, WAVES, BASELINE, FOLDS, CHOICE = range(5)  # the streams of one replication
+PHASE_ONE, WAVES, BASELINE, FOLD_ORDER, CHOICE = range(5)  # the streams of one replication
 
 
 def _mix(bits: Array) -> Array:

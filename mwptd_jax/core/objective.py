@@ -376,7 +376,7 @@ class JointObjective(Objective):
         return replace(self, loss=_JointlyTilted(self.loss, entry))
 
     def weighted_by(self, entry: str) -> Self:
-        loss = _Reweighted(JointObjective(self.loss, self.size), entry)
+        loss = _JointlyReweighted(JointObjective(self.loss, self.size), entry)
         return replace(self, loss=loss, weight_entry=entry)
 
 
@@ -392,7 +392,7 @@ class _JointlyTilted:
 
 
 @dataclass(frozen=True)
-class _Reweighted:
+class _JointlyReweighted:
     """A joint loss with the column `entry` as a further weight."""
 
     objective: JointObjective

@@ -315,7 +315,7 @@ def step_covariance(terms: Terms) -> Values:
     return terms.covariance() + terms.without_control().covariance() / 100
 
 
-def deviates(
+def kinked_deviates(
     terms: Terms,
     terms_at: Callable[[Array, Array], tuple[Array, Array]],
     unit: Array,

@@ -46,7 +46,7 @@ class Weaknesses(NamedTuple):
         effective = ratio((terms.masses @ terms.counts) ** 2, terms.masses**2 @ terms.counts)
         # A proportion's interval holds however few its labels, events or proxy's errors are.
         is_share = terms.yes_or_no & (terms.limits[1] == 1)
-        is_drawn = terms.variance_shares().any(axis=1)  # else a finite population's is exact
+        is_random = terms.variance_shares().any(axis=1)  # else a finite population's is exact
         is_rare = (
             jnp.array([*rarest_of(labelled.gold, labelled.weights).values()]).min() < RARE_BELOW
         )
@@ -55,10 +55,10 @@ class Weaknesses(NamedTuple):
         beyond = jnp.inf if objective.tail_share is None else labels * objective.tail_share
         low, high = terms.limits if objective.bounds is None else (-jnp.inf, jnp.inf)
         return cls(
-            few_labels=is_drawn & (effective < reliable_labels(objective.size)),
-            rare_values=is_drawn & is_rare & ~(is_share & (objective.size == 1)),
+            few_labels=is_random & (effective < reliable_labels(objective.size)),
+            rare_values=is_random & is_rare & ~(is_share & (objective.size == 1)),
             few_carriers=(carriers < RARE_BELOW - 1e-6) & ~is_share,
-            few_deciders=is_drawn & few_decide(result) & ~terms.yes_or_no,
+            few_deciders=is_random & few_decide(result) & ~terms.yes_or_no,
             skewed=(carriers < for_skewness) & ~terms.yes_or_no & ~terms.kinked,
             far_in_tail=every & (beyond < RARE_BELOW * objective.size),
             few_primary_units=terms.design_freedom < LEAST_FREEDOM,

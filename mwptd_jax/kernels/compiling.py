@@ -30,12 +30,12 @@ def capacity_for(count: int) -> int:
 # XLA's options for each compilation: how much effort it spends, and what suits a CPU.
 
 Effort = Literal["full", "quick", "haste"]
-Options = dict[str, object]
+XlaOptions = dict[str, object]
 
 # Threads work best on whole replications, so XLA's own splitting of small loops only adds
 # waits. Its tree reductions and library calls double the time of sums over a few thousand rows.
 # The last pass named here would drop the barriers of `arithmetic.stored` before they act.
-FULL: Options = {
+FULL: XlaOptions = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": (
@@ -45,9 +45,9 @@ FULL: Options = {
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 # Where XLA still has its older emitters, they compile in half the time but vectorise less.
-QUICK: Options = FULL | {"xla_cpu_use_fusion_emitters": False}
+QUICK: XlaOptions = FULL | {"xla_cpu_use_fusion_emitters": False}
 # Unoptimised code compiles in half the time again, and runs about ten times slower.
-HASTE: Options = QUICK | {"xla_backend_optimization_level": 0}
+HASTE: XlaOptions = QUICK | {"xla_backend_optimization_level": 0}
 
 
 @cache
@@ -60,7 +60,7 @@ def _known(*options: tuple[str, object]) -> bool:
     return True
 
 
-def compiler_options(effort: Effort) -> Options:
+def compiler_options(effort: Effort) -> XlaOptions:
     """The CPU options that this release of XLA knows."""
     if jax.default_backend() != "cpu":
         return {}
@@ -164,7 +164,7 @@ class Signature(NamedTuple):
         return self.structure.unflatten(shapes)
 
 
-class Program(NamedTuple):
+class Executable(NamedTuple):
     """Compiled code, to be called with keyword arguments."""
 
     compiled: Compiled
@@ -211,7 +211,7 @@ def compiled(
 
 def program(
     function: Function, static: Static, effort: Effort, arrays: dict[str, object]
-) -> Program:
+) -> Executable:
     """The function with its static arguments, compiled for keyword arguments like `arrays`."""
     leaves, structure = jax.tree.flatten(arrays)
     signature = Signature(
@@ -248,7 +248,7 @@ def lowered(
 @lru_cache(maxsize=MOST_PROGRAMS)
 def _kept(
     function: Function, static: Static, effort: Effort, signature: Signature, folder: Path | None
-) -> Program:
+) -> Executable:
     """The program from memory or the folder; or else compiled, and kept in both.
 
     A user's loss is known by its digest. A function of many rows has no description, as only
@@ -259,11 +259,11 @@ def _kept(
         with suppress(UnknownCodeError):
             description = described((function, static, effort, str(signature)))
     if folder and description and (found := ProgramStore(folder).load(description)):
-        return Program(found)
+        return Executable(found)
     with step("compiling"), noting_callbacks() as callbacks:
         source = lowered(function, static, effort, signature.arrays())
         found = source.compile()
     # A call back into Python is an address in this process.
     if folder and description and "callback" not in source.as_text():
         ProgramStore(folder).save(description, found)
-    return Program(found, bool(callbacks))
+    return Executable(found, bool(callbacks))

@@ -118,6 +118,8 @@ def plan(
     if isinstance(model, Study):
         if data is not None or proxies is not None or weights is not None:
             raise InputError("A study brings its own data, proxies and weights.")
+        if cluster is not None and not (isinstance(cluster, str) and cluster == model.cluster):
+            raise InputError("A study brings its own clusters.")
         study, design = model, design or model.design
         model, data, weights = study.model, study.labelled_data(), study.weight_column
         (options := study._fitter.options(chosen)).refuse_strata()

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core import Objective, Rows, Status, minimise
+from ..core import Objective, Rows, Solution, Status, minimise
 from ..core.curvature import gradient_slope, hidden_change, hidden_share, largest_jump
 from ..core.descent import descend
 from ..core.rows import Columns
@@ -19,6 +19,18 @@ from ..messages import Code, Message
 from ..models import Encoded
 from ..models.indexing import points_near
 from ..models.tracing import Traced
+
+
+def padded(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rows and their shares of the weight, at a length that other counts share."""
+    spare = (0, capacity_for(len(rows)) - len(rows))
+    return np.pad(rows, spare, "edge"), np.pad(weights / weights.sum(), spare)
+
+
+@compiled("objective")
+def fit_columns(objective: Objective, columns: Columns, weights: Array, start: Array) -> Solution:
+    """The weighted fit to single rows."""
+    return minimise(objective, Rows(columns), weights, start)
 
 
 def stacked_sides(encoded: Encoded, rows: np.ndarray, has_proxy: bool) -> Columns:
@@ -212,8 +224,7 @@ def settle_smoothness(encoded: Encoded, weights: np.ndarray, has_proxy: bool) ->
     rows = np.flatnonzero(weights > 0)
     if len(rows) > MOST_ROWS:
         rows = np.random.default_rng(0).choice(rows, MOST_ROWS, replace=False)
-    spare = (0, capacity_for(len(rows)) - len(rows))
-    shares, rows = np.pad(weights[rows] / weights[rows].sum(), spare), np.pad(rows, spare, "edge")
+    rows, shares = padded(rows, weights[rows])
     stacked = stacked_sides(encoded, rows, has_proxy)
     objective = encoded.objective
     if not objective.has_row_hessians:

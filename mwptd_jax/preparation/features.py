@@ -11,7 +11,7 @@ import pandas as pd
 from jax import Array
 from scipy import linalg
 
-from ..core.draws import FOLDS, derive_key, uniform_numbers
+from ..core.draws import FOLD_ORDER, derive_key, uniform_numbers
 from ..core.phases import Predictors
 from ..core.ridge import RegressorBasis
 from ..core.rows import Values
@@ -126,7 +126,7 @@ def fold_order(seed: int, units: int) -> np.ndarray:
 
 @compiled("units")
 def _fold_draws(seed: Array, units: int) -> Array:
-    return uniform_numbers(derive_key(seed, 0, FOLDS), units)
+    return uniform_numbers(derive_key(seed, 0, FOLD_ORDER), units)
 
 
 # --------------------------------------------------------------------------------------------------

@@ -14,12 +14,13 @@ from typing import NoReturn
 import numpy as np
 from jax import Array
 
-from ..core import Objective, Rows, Solution, Status, minimise
+from ..core import Objective, Status
 from ..core.rows import Columns
 from ..errors import InputError
 from ..formulas.statistics import Estimated
-from ..kernels.compiling import capacity_for, compiled
+from ..kernels.compiling import compiled
 from ..models import Encoded
+from .conditioning import fit_columns, padded
 
 SLOPE = "~statistics"  # an entry of the rows, so that another fit need not compile
 NOTE = (
@@ -30,11 +31,6 @@ Uses = dict[str, list[int]]  # where one statistic stands on the tapes of the en
 
 
 @compiled("objective")
-def _fit(objective: Objective, columns: Columns, weights: Array, start: Array) -> Solution:
-    return minimise(objective, Rows(columns), weights, start)
-
-
-@compiled("objective")
 def _gradient(objective: Objective, theta: Array, columns: Columns, weights: Array) -> Array:
     return objective.evaluate(theta, columns, weights).gradient
 
@@ -42,11 +38,9 @@ def _gradient(objective: Objective, theta: Array, columns: Columns, weights: Arr
 def allow_for_statistics(encoded: Encoded, weights: np.ndarray) -> Encoded:
     """The model whose gradients also carry the noise of the formula's gold statistics."""
     objective, estimated, rows = encoded.objective, encoded.estimated, np.flatnonzero(weights > 0)
-    spare = (0, capacity_for(len(rows)) - len(rows))
-    slots = np.pad(np.arange(len(rows)), spare, "edge")
-    shares = np.pad(weights[rows] / weights[rows].sum(), spare)
+    slots, shares = padded(np.arange(len(rows)), weights[rows])
     columns = {name: v[rows[slots]] for name, v in (encoded.cheap | encoded.gold).items()}
-    solution = _fit(objective, columns, shares, encoded.start)
+    solution = fit_columns(objective, columns, shares, encoded.start)
 
     def gradient(uses: Uses, shift: float) -> np.ndarray:
         moved = {

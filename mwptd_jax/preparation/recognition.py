@@ -100,7 +100,7 @@ Result = TypeVar("Result")
 
 
 @compiled("function")
-def called(function: Callable[..., Result], arguments: tuple[object, ...]) -> Result:
+def evaluated(function: Callable[..., Result], arguments: tuple[object, ...]) -> Result:
     """`function(*arguments)`. It is cached by equality, so a user's function must be `Traced`."""
     return function(*arguments)
 
@@ -163,7 +163,7 @@ def design_probes(design: Design, model: BaseModel, parameters: list[str]) -> di
     with jax.enable_x64(True):
         for target in filter(callable, targets):
             function = trace(OfParameters(target, layout), doubles(len(parameters)))
-            values += [called(function, (point,)) for point in study_parameters(len(parameters))]
+            values += [evaluated(function, (point,)) for point in study_parameters(len(parameters))]
     if values:
         probes["target"] = np.concatenate(values).tolist()
     if design.learner is not None:

@@ -32,7 +32,7 @@ from .checkpoint import Checkpoint, Resumed
 from .cluster import run_on_cluster
 from .generated import PopulationFunction
 from .identity import identity
-from .jobs import Job, Source
+from .jobs import Job, Setting
 from .replication import Chunk
 from .running import Collector, run_locally
 
@@ -131,18 +131,18 @@ def simulate(
         raise InputError("A population function needs truth= and n=, and cannot have clusters.")
 
     with jax.enable_x64(True):
-        source = Source.of(model, table, options)
-        problem, jobs, rules = source.problem, {}, {}
+        setting = Setting.of(model, table, options)
+        problem, jobs, rules = setting.problem, {}, {}
         n = len(problem.units) if n is None else whole_number(n, "n", 2)
         if options.roles.finite and n != len(problem.units):
             raise InputError("A finite population is the whole table, so leave out n.")
         for name, each in designs.items():
-            jobs[name], rules[name] = source.job(each, n, alpha)
-        whole, layout = source.starts.gold, problem.encoded.layout
+            jobs[name], rules[name] = setting.job(each, n, alpha)
+        whole, layout = setting.starts.gold, problem.encoded.layout
         true = np.asarray(whole.params) if truth is None else layout.flatten(truth, "truth")
         store = None
         if checkpoint is not None:
-            store = Checkpoint(checkpoint, identity(source, designs, jobs), alpha)
+            store = Checkpoint(checkpoint, identity(setting, designs, jobs), alpha)
     for doubt in problem.encoded.doubts:
         warn(doubt.message)
     if whole.tied:

@@ -14,7 +14,7 @@ from scipy import special
 
 from ..arguments import FilePath
 from ..errors import InputError
-from .identity import CONTROL, Identity, changed_code, same_probes
+from .identity import CONTROL, Identity, changed_code, same_checkpoint_probes
 from .jobs import Job
 from .replication import Chunk, Outcome
 
@@ -109,7 +109,7 @@ def _differences(document: str, given: Identity) -> list[str]:
         theta = np.array(fingerprints["theta"])
         theta = theta if theta.shape == given.theta.shape else given.theta
         changed = changed_code(fingerprints["values"], given.code.fingerprints(theta))
-    if not changed and not same_probes(probes, given.code.probes(given.theta)):
+    if not changed and not same_checkpoint_probes(probes, given.code.probes(given.theta)):
         changed = ["loss, rule, target or population function"]
     return changed
 

@@ -26,8 +26,8 @@ from ..preparation.imputers import unfitted
 from ..preparation.problem import Problem
 from ..preparation.recognition import (
     agree,
-    called,
     checkpoint_rows,
+    evaluated,
     few_rule_arguments,
     losses_along,
     parameters_near,
@@ -41,7 +41,7 @@ from ..sampling.error_models import RegressedErrors
 from ..sampling.wave import Scheme
 from ..tables.reader import is_text
 from .generated import PopulationFunction
-from .jobs import Job, Source
+from .jobs import Job, Setting
 
 # --------------------------------------------------------------------------------------------------
 # What a checkpoint knows of a regressor or a learner: its settings, and what it predicts.
@@ -161,7 +161,7 @@ class SimulatedCode:
             found.append(target_jacobian(scheme.target, theta))
             is_known_by_repr = estimator_of(self.designs[name]) is not None
             if isinstance(rule := scheme.score.kernel, RegressedErrors) and not is_known_by_repr:
-                found.append(called(rule.predict, few_rule_arguments(rule.width)))
+                found.append(evaluated(rule.predict, few_rule_arguments(rule.width)))
         return np.nan_to_num(np.concatenate([np.ravel(values) for values in found])).tolist()
 
     def fingerprints(self, theta: np.ndarray) -> Fingerprints:
@@ -196,7 +196,7 @@ class SimulatedCode:
         if objective.curvature is not None:
             count = len(problem.views.table)
             arguments = points[0], sides["gold"], np.full(count, 1 / count)
-            yield "curvature", _summary(np.ravel(called(objective.curvature, arguments)))
+            yield "curvature", _summary(np.ravel(evaluated(objective.curvature, arguments)))
         # A function of many rows may do something else with as many as a replication has.
         for count in sorted({self.units, *self.capacities.values()}):
             rows = np.arange(count) % len(problem.views.table)
@@ -205,7 +205,9 @@ class SimulatedCode:
                 along = losses_along(objective, points[0], points[2] - points[1], some)
                 yield f"{count} rows", _summary(along)
             if objective.curvature is not None:
-                matrix = called(objective.curvature, (points[0], some, np.full(count, 1 / count)))
+                matrix = evaluated(
+                    objective.curvature, (points[0], some, np.full(count, 1 / count))
+                )
                 yield f"curvature of {count} rows", _summary(np.ravel(matrix))
 
     def _rules(self) -> Aspects:
@@ -215,13 +217,13 @@ class SimulatedCode:
                 continue
             arguments = rule_arguments(kernel.width)
             if not isinstance(rule, Regressor):
-                yield str(name), _summary(called(kernel.predict, arguments))
+                yield str(name), _summary(evaluated(kernel.predict, arguments))
                 yield _constants(str(name), kernel.predict, *arguments)
                 arguments = rule_arguments(kernel.width, self.units, self.capacities[name])
                 lengths = f"{self.units} units and {self.capacities[name]} labels"
-                yield f"{name}, {lengths}", _summary(called(kernel.predict, arguments))
+                yield f"{name}, {lengths}", _summary(evaluated(kernel.predict, arguments))
             elif not hasattr(rule.estimator, "get_params"):  # format 2 knows only these
-                first, second = (called(kernel.predict, arguments) for _ in range(2))
+                first, second = (evaluated(kernel.predict, arguments) for _ in range(2))
                 if np.array_equal(first, second):  # an unseeded one cannot be known by its values
                     yield str(name), _summary(first, SINGLE_PRECISION)
 
@@ -252,7 +254,7 @@ def scheme_fingerprints(
     with jax.enable_x64(True):
         points = _points(objective, theta)
         if generate is not None:
-            population = called(generate, (_first_key(),))
+            population = evaluated(generate, (_first_key(),))
             drawn = jax.tree.leaves((population.sample.cheap.columns, population.gold))
             found["population function"] = np.concatenate(list(map(_summary, drawn)), axis=1)
         if population is not None and isinstance(objective.loss, Traced):
@@ -260,7 +262,7 @@ def scheme_fingerprints(
             along = losses_along(objective, points[0], points[2] - points[1], columns)
             found["loss"] = _summary(along)
         if isinstance(rule, RegressedErrors) and isinstance(rule.predict, Traced):
-            found["rule"] = _summary(called(rule.predict, rule_arguments(rule.width)))
+            found["rule"] = _summary(evaluated(rule.predict, rule_arguments(rule.width)))
         if any(isinstance(part, Traced) for part in scheme.target.parts):
             found["target"] = _summary(target_jacobian(scheme.target, points[0]).T)
     return {code: {"values": summary.tolist()} for code, summary in found.items()}
@@ -271,7 +273,7 @@ def estimator_of(design: Design) -> Estimator | None:
     return getattr(design.rule, "estimator", design.learner)
 
 
-def same_probes(stored: list[float], now: list[float]) -> bool:
+def same_checkpoint_probes(stored: list[float], now: list[float]) -> bool:
     return agree(stored, now, relative=PROBE_TOLERANCE, absolute=ROUNDING)
 
 
@@ -343,8 +345,8 @@ class Identity(NamedTuple):
     has_worded_proxy: bool  # a column of text stands in for labels
 
 
-def identity(source: Source, designs: Mapping[str, Design], jobs: Mapping[str, Job]) -> Identity:
-    problem, options, draw = source.problem, source.options, source.function
+def identity(setting: Setting, designs: Mapping[str, Design], jobs: Mapping[str, Job]) -> Identity:
+    problem, options, draw = setting.problem, setting.options, setting.function
     experiment, inputs = next(iter(jobs.values()))
     views, found = problem.views, {_key(name): estimator_of(d) for name, d in designs.items()}
     estimators = {name: each for name, each in found.items() if each is not None}

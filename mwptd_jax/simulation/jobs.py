@@ -8,18 +8,16 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from ..arguments import Data
-from ..core import Objective, Rows, Solution, Status, minimise
+from ..core import Objective, Rows, Solution, Status
 from ..core.phases import Population, Sample
-from ..core.rows import Columns
 from ..design import GOAL_ALPHA, Design
 from ..diagnosis.cautions import explain
 from ..errors import FitError, InputError
-from ..kernels.compiling import compiled
 from ..messages import Code, Message
 from ..models import BaseModel
+from ..preparation.conditioning import fit_columns
 from ..preparation.options import Options
 from ..preparation.problem import Problem, bind, check_start, read
 from ..preparation.samplers import prepare
@@ -100,18 +98,13 @@ class Starts(NamedTuple):
     proxy: np.ndarray
 
 
-@compiled("objective")
-def _fit_all(objective: Objective, columns: Columns, weights: Array, start: Array) -> Solution:
-    return minimise(objective, Rows(columns), weights, start)
-
-
 def _fit_population(problem: Problem) -> Starts:
     encoded, count = problem.encoded, len(problem.views.table)
     weights = np.full(count, 1 / count)
-    gold = _fit_all(problem.objective, encoded.cheap | encoded.gold, weights, encoded.start)
+    gold = fit_columns(problem.objective, encoded.cheap | encoded.gold, weights, encoded.start)
     proxy = gold
     if problem.has_proxy:
-        proxy = _fit_all(problem.objective, encoded.cheap, weights, encoded.start)
+        proxy = fit_columns(problem.objective, encoded.cheap, weights, encoded.start)
     if Status.NOT_FINITE in (gold.status, proxy.status):
         check_start(problem)
     if gold.status != Status.OK:
@@ -121,7 +114,7 @@ def _fit_population(problem: Problem) -> Starts:
 
 
 @dataclass(frozen=True)
-class Source:
+class Setting:
     """A fully labelled population, with all that the designs of one simulation share."""
 
     problem: Problem
@@ -129,7 +122,7 @@ class Source:
     function: PopulationFunction | None  # if there is one, the problem's table is a large draw
 
     @classmethod
-    def of(cls, model: BaseModel, data: Data | PopulationFunction, options: Options) -> "Source":
+    def of(cls, model: BaseModel, data: Data | PopulationFunction, options: Options) -> "Setting":
         table = reference_table(data) if callable(data) else data
         if not options.roles.expensive:
             raise InputError(Message(Code.NO_EXPENSIVE_COLUMN))

@@ -19,7 +19,7 @@ from jax.stages import Compiled
 from threadpoolctl import ThreadpoolController
 
 from ..core import Status
-from ..kernels.compiling import Effort, Program, program
+from ..kernels.compiling import Effort, Executable, program
 from ..one_run import CURRENT
 from ..results.simulation import DESIGN, Fits
 from .jobs import Job, with_full_buffers
@@ -134,7 +134,7 @@ class Runner:
         sharding = self.mesh and NamedSharding(self.mesh, PartitionSpec(*axes))
         return jax.device_put(arrays, sharding)
 
-    def program(self, job: Job, numbers: np.ndarray) -> tuple[Program, dict[str, object]]:
+    def program(self, job: Job, numbers: np.ndarray) -> tuple[Executable, dict[str, object]]:
         """The program that runs these replications in one call, and its arguments."""
         static = (("experiment", job.experiment),)
         with jax.enable_x64(True):
