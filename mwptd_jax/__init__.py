@@ -82,6 +82,7 @@ _LAZY_MODULES = ("models", "results", "fitting", "simulation", "study", "plannin
 
 
 def _load(name: str) -> object:
+    """Import a public name on its first use."""
     if name in ("core", "sampling"):
         return import_module(f".{name}", __name__)
     if name == "softplus":

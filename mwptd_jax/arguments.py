@@ -10,9 +10,6 @@ from numpy.typing import ArrayLike
 
 from .errors import InputError
 
-# --------------------------------------------------------------------------------------------------
-# The types of arguments that several public functions share.
-
 
 class Frame(Protocol):
     """A pandas or polars frame, or an Arrow table."""
@@ -53,13 +50,14 @@ def is_estimator(value: object) -> TypeGuard[Estimator]:
 
 
 def whole_number(value: object, what: str, least: int) -> int:
+    """The value as an int, if it is whole and `least` or more. `what` names it in the error."""
     if not _is_number(value) or value % 1 != 0 or value < least:
         raise InputError(f"{what} must be a whole number, {least} or more, not {value!r}.")
     return int(value)
 
 
 def between(value: object, what: str, low: float = 0.0, high: float = 1.0) -> float:
-    """A number strictly between two others."""
+    """The value as a float, if it lies strictly between `low` and `high`."""
     if not _is_number(value) or not low < float(value) < high:
         limits = f"above {low:g}" if high == float("inf") else f"between {low:g} and {high:g}"
         raise InputError(f"{what} must be a number {limits}, not {value!r}.")

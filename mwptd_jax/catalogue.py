@@ -87,6 +87,7 @@ def _cox_call(spec: Spec) -> str:
 
 
 def _classes(spec: Spec) -> dict[str, Need]:
+    """What a classification needs of its true and its predicted column: the same classes."""
     pair = spec["truth"], spec["predicted"]
     return {
         one: Need("class", "the class of a row", like=other) for one, other in (pair, pair[::-1])
@@ -94,6 +95,7 @@ def _classes(spec: Spec) -> dict[str, Need]:
 
 
 def _votes(spec: Spec) -> dict[str, Need]:
+    """What a Bradley-Terry model needs of its column of results: 1, 0, or 0.5 for a tie."""
     sides = spec["a"], spec["b"]
     return {
         spec["win"]: Need("number", "the result of a battle", 0, 1, (0.0, 0.5, 1.0), sides=sides)
@@ -183,7 +185,7 @@ _UNLISTED = Family(has_margins=False)
 
 
 def family_of(spec: Spec) -> Family:
-    """A user's own model declares nothing."""
+    """The facts about a model's family. A user's own model gets defaults, and no margins."""
     return FAMILIES.get(spec.get("family", CUSTOM), _UNLISTED)
 
 

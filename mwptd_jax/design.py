@@ -25,7 +25,7 @@ _RULES: dict[str, Callable[..., Uniform | Knn | Stratified]] = {
     "knn": Knn,
     "stratified": Stratified,
 }
-_NEWER = ("learner", "exact", "stop_at_width")  # than the first release
+_NEWER = ("learner", "exact", "stop_at_width")  # options that the first release lacked
 
 
 @dataclass(frozen=True)
@@ -194,6 +194,7 @@ class Design:
         return tuple(weight / sum(weights) for weight in weights)
 
     def _units_needed(self) -> float:
+        """The number of units that the data must exceed for every wave to be fillable."""
         fillable = FILLABLE if self.overlap is None else 1 - self.overlap
         return max(
             spent - wave + wave / fillable
@@ -239,7 +240,7 @@ class Design:
 
 
 def reaches_goal(widths: ArrayLike, is_doubted: ArrayLike, goal: float) -> np.ndarray:
-    """The rule by which real and simulated studies stop. Targets lie along the last axis.
+    """Whether a real or simulated study may stop. Targets lie along the last axis.
 
     Every target's interval must be as narrow as the goal, and the fit must warn of none.
     """
@@ -263,7 +264,7 @@ def picklable(value: object) -> object:
 
 @dataclass(frozen=True)
 class _LostCode:
-    """Stands for a target, a rule or a learner."""
+    """Stands for a target, rule or learner that could not be pickled, and raises if it is used."""
 
     was: str
 
@@ -290,6 +291,7 @@ def _positive(values: Sequence[float] | None, what: str) -> tuple[float, ...] | 
 
 
 def _plain(value: object) -> object:
+    """A field of a design in JSON values, with `CODE` for a function or an unknown object."""
     if value is None or isinstance(value, str | int | float):
         return value
     if isinstance(value, tuple):

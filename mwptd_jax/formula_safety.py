@@ -1,4 +1,4 @@
-"""The documented home of `check_formula`."""
+"""The public import path of `check_formula`, which is defined in `formulas.safety`."""
 
 from .formulas.safety import check_formula
 

@@ -86,6 +86,7 @@ def words_of(study: StudyLabels) -> dict[str, Words]:
 
 
 def _known_words(expected: Expectation) -> tuple[Value, ...]:
+    """The words to offer for a text column with no declared levels; none if they are many."""
     own = [*expected.gold.seen, *sorted(set(map(str, expected.held)))]
     guessed = sorted(word for word in expected.proxy.words if not says_no_label(word, "text"))
     if expected.two_valued_because:
@@ -102,6 +103,7 @@ def _known_words(expected: Expectation) -> tuple[Value, ...]:
 
 
 def _known_numbers(expected: Expectation) -> tuple[Value, ...]:
+    """The numbers to offer for a column with no declared levels; none for a measurement."""
     own = {*expected.gold.seen, *expected.held}
     if expected.two_valued_because:
         return _if_few({0.0, 1.0, *expected.only_numbers, *expected.proxy.classes, *own})
@@ -120,6 +122,7 @@ def _if_few(values: Iterable[Value]) -> tuple[float, ...]:
 
 
 def _is_scale(steps: tuple[float, ...]) -> bool:
+    """Whether the numbers are an unbroken run of whole ones, as a rating's are."""
     return bool(steps) and steps == tuple(range(int(steps[0]), int(steps[0]) + len(steps)))
 
 
@@ -139,7 +142,7 @@ class Team:
 
     @classmethod
     def of(cls, split: int | Sequence[str] | None, twice: float) -> "Team | None":
-        """None if one sheet takes every row."""
+        """The team that `split` and `twice` describe. None if one sheet takes every row."""
         if isinstance(split, Sequence) and not isinstance(split, str):
             people = _checked_names(split)
         else:
@@ -301,7 +304,10 @@ def write_sheets(
 def _parts(
     study: StudyLabels, team: Team
 ) -> Iterator[tuple[str | None, pd.DataFrame, tuple[UnitId, ...]]]:
-    """The whole wave is dealt each time, so that what has come back moves no other row."""
+    """Each person who has work left, with their rows and the ids that they share.
+
+    The whole wave is dealt each time, so that what has come back moves no other row.
+    """
     snapshot = study.ledger.snapshot()
     if not len(snapshot.pending):
         return
@@ -321,7 +327,7 @@ def _parts(
 
 
 def _is_under_way(study: StudyLabels, path: Path, ids: pd.Index) -> bool:
-    """Whether it is this person's sheet with labels in it, which must not hold up the others."""
+    """Whether the file is this person's sheet with labels in it, which must not hold up others."""
     if not path.exists():
         return False
     gold, drawn = study.settings.expensive, study.ledger.drawn()

@@ -6,7 +6,7 @@ EXACT_WHOLE = 2**53  # a float holds every whole number up to this
 
 
 def are_long_ids(numbers: np.ndarray) -> bool:
-    """Whether they are whole numbers that would run together as floats.
+    """Whether these are whole numbers so long that they would run together as floats.
 
     They may be of any type, such as a database's decimals.
     """

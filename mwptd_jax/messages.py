@@ -15,7 +15,7 @@ _IN_COMMAND: ContextVar[bool] = ContextVar("in_command", default=False)
 
 @contextmanager
 def in_command_words() -> Iterator[None]:
-    """Have the messages that are made within name flags, and not Python's arguments."""
+    """Within the block, messages name the command's flags in place of Python's arguments."""
     token = _IN_COMMAND.set(True)
     try:
         yield
@@ -24,7 +24,7 @@ def in_command_words() -> Iterator[None]:
 
 
 class Texts(NamedTuple):
-    """Templates for `str.format`. Where one is left out, Python's serves."""
+    """A message's template for each audience. Where one is left out, Python's serves."""
 
     python: str
     command: str | None = None
@@ -41,6 +41,8 @@ _EXTENDED = (
 
 
 class Code(Enum):
+    """Every message that is worded for its audience, with its templates."""
+
     # What to type. These are parts of longer messages.
     OPTION = Texts("{name} option", "--{flag} option")
     SWITCH = Texts("{name}=True", "--{flag}")

@@ -13,6 +13,8 @@ WORKING = "working"
 
 
 class OneRun(NamedTuple):
+    """Where a process that does one job keeps compiled code, and how it shows progress."""
+
     cache: Path | None  # the folder for compiled code
     announce: Callable[[str], None]  # gets a few words on each long step as it begins
 
@@ -22,6 +24,7 @@ CURRENT: ContextVar[OneRun | None] = ContextVar("one_run", default=None)
 
 @contextmanager
 def within(run: OneRun | None) -> Iterator[None]:
+    """Make `run` the current one for the length of the block."""
     token = CURRENT.set(run)
     try:
         yield
@@ -31,7 +34,7 @@ def within(run: OneRun | None) -> Iterator[None]:
 
 @contextmanager
 def step(words: str) -> Iterator[None]:
-    """Announce a long step, if this is such a run."""
+    """Announce the block as a long step, if a `OneRun` is current."""
     announce = run.announce if (run := CURRENT.get()) else lambda words: None
     announce(words)
     try:

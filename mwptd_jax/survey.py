@@ -61,6 +61,7 @@ def checked_survey(survey: object) -> Survey | None:
 
 
 def is_finite(population: object) -> bool:
+    """Whether the `population` option says "finite". An unknown value is refused."""
     if population is not None and not (isinstance(population, str) and population in POPULATIONS):
         shown = population if isinstance(population, str) else type(population).__name__
         raise unknown_name("population", shown, POPULATIONS)
