@@ -30,6 +30,8 @@ exit codes: 0 success; 1 failure, such as a locked study or a file that cannot b
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that raises `InputError` on bad arguments, where argparse would exit."""
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See {self.prog} --help.")
 
@@ -90,6 +92,8 @@ def run_as_process() -> NoReturn:
 
 
 def _outcome(words: list[str]) -> Reply:
+    """Parse the arguments and run their subcommand. An expected failure becomes a reply too."""
+
     def failure(message: str, code: int) -> Reply:
         return Reply("", {"error": message}, code)
 
@@ -122,6 +126,7 @@ def _is_failed_write(error: BaseException | None) -> bool:
 
 
 def _print(text: str) -> int:
+    """Print to standard output. Returns 0, or the exit code for a failure to print."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A redirected export is data, which the locale's encoding would mangle.
         encoding = None if sys.stdout.isatty() else "utf-8"

@@ -21,6 +21,8 @@ _CONTROLS = re.compile("[\0-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 class Reply(NamedTuple):
+    """A subcommand's result as text and as data for --json, with its exit code."""
+
     text: str
     data: dict[str, Any]  # for --json
     code: int = 0
@@ -37,6 +39,7 @@ def as_json(data: object) -> str:
 
 
 def _plain(value: object) -> object:
+    """The value with lists in place of arrays, and None for NaN and infinity, which JSON lacks."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
@@ -50,6 +53,7 @@ def _plain(value: object) -> object:
 
 
 def fit_reply(result: "FitResult", arguments: Namespace, *, sequential: bool = False) -> Reply:
+    """A fit's summary with the further tables that were asked for. This also saves any --plot."""
     alpha, level = arguments.alpha, f"{100 * (1 - arguments.alpha):g}%"
     parts = [result.summary(alpha)]
     data = result.to_dict(alpha)

@@ -45,6 +45,7 @@ class _Progress:
 
 @contextmanager
 def one_run(*, use_cache: bool, show_progress: bool) -> Iterator[None]:
+    """Run the block with the cache of compiled code and, on a terminal, a line of progress."""
     progress = _Progress()
     thread = threading.Thread(target=progress.show, daemon=True)
     if show_progress := show_progress and sys.stderr.isatty():

@@ -89,6 +89,7 @@ def run(arguments: Namespace) -> Reply:
 def _known(
     arguments: Namespace, data: "pd.DataFrame", gold: Sequence[str]
 ) -> "pd.DataFrame | ReturnedSheet | None":
+    """The labels of --known, from a file of their own or from the data; None without any."""
     from ...files.sheets import read_returned
 
     path = arguments.known

@@ -112,7 +112,7 @@ def _holding_proxies(book: "StudyLabels") -> list[str]:
 
 
 def _still_shown(book: "StudyLabels") -> list[str]:
-    """Only the user knows which other columns are predictions, and which are needed to label."""
+    """A line that names the columns left on the sheet, for the user to spot predictions in."""
     auxiliary, hidden = book.settings.design.get("auxiliary") or (), book.hidden
     shown = [name for name in book.ledger.column_names if name not in hidden]
     shown.sort(key=lambda name: name not in auxiliary)
@@ -121,10 +121,12 @@ def _still_shown(book: "StudyLabels") -> list[str]:
 
 
 def _people(text: str) -> int | list[str]:
+    """The value of --split: a number of people, or their names."""
     return int(text) if text.isdecimal() else [name.strip() for name in text.split(",")]
 
 
 def _written(sheet: "SentSheet", hidden: list[str]) -> str:
+    """The line that tells what became of one sheet."""
     if sheet.kept:
         return f"Left {sheet.path} as it is, as it has labels in it."
     shared = f" ({len(sheet.shared):,} shared)" if sheet.shared else ""
@@ -134,6 +136,7 @@ def _written(sheet: "SentSheet", hidden: list[str]) -> str:
 
 
 def _described(sheet: "SentSheet") -> dict[str, object]:
+    """One sheet's entry in the JSON output."""
     counts = {"rows": len(sheet.ids), "shared": len(sheet.shared), "kept": sheet.kept}
     return {"sheet": sheet.path, "person": sheet.person, "config": sheet.config, **counts}
 

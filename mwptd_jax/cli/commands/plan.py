@@ -75,6 +75,7 @@ def _is_study(path: str) -> bool:
 
 
 def _plan(arguments: Namespace) -> "Plan":
+    """The forecast from DATA, which may be a study or a table with a pilot's labels."""
     from ...planning import plan
 
     forecast = partial(

@@ -120,6 +120,7 @@ def _shown(value: object, words: "Words") -> str:
 
 
 def _tally(counts: Mapping[str | float, int], words: "Words") -> str:
+    """How often each label was given, or the range and median of many distinct numbers."""
     from ...storage.records import label_text
 
     numbers = {value: count for value, count in counts.items() if isinstance(value, float)}
@@ -132,6 +133,7 @@ def _tally(counts: Mapping[str | float, int], words: "Words") -> str:
 
 
 def _correction(change: "Change") -> list[str]:
+    """A line for each gold cell that a correction changed."""
     from ...storage.records import label_text
 
     return [
@@ -174,6 +176,7 @@ def _record_sheets(book: "StudyLabels", arguments: Namespace) -> "SheetReceipt":
 def _comparison(
     receipt: "SheetReceipt", arguments: Namespace, words: "Mapping[str, Words]"
 ) -> list[str]:
+    """The lines on rows that were labelled more than once, and on how to settle disputes."""
     if not receipt.compared:
         return []
     agreeing = receipt.compared - len(receipt.agreed)

@@ -78,6 +78,7 @@ def run(arguments: Namespace) -> Reply:
 
 
 def _other_model(study: "Study", arguments: Namespace) -> "BaseModel | None":
+    """The model that the flags ask to fit in place of the study's own, if any."""
     if study.settings.has_custom_loss:
         return built_in_model(arguments) if names_built_in(arguments) else None
     is_named = arguments.loss or names_built_in(arguments)

@@ -84,7 +84,7 @@ def run(arguments: Namespace) -> Reply:
 
 
 def _check_output(path: Path) -> None:
-    """Fail before the simulation, not after it."""
+    """Refuse an output file that could not be written, before the simulation and not after."""
     from ...files.formats import format_of
 
     format_of(path)
@@ -93,6 +93,7 @@ def _check_output(path: Path) -> None:
 
 
 def _client(address: str | None) -> AbstractContextManager["Client | None"]:
+    """A context that gives a Dask client for the address, or None without an address."""
     if address is None:
         return nullcontext()
     try:

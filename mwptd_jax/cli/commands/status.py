@@ -49,6 +49,7 @@ def run(arguments: Namespace) -> Reply:
 
 
 def status_reply(book: "StudyLabels", arguments: Namespace) -> Reply:
+    """The study's status and the command to run next, as `init` and `extend` also print it."""
     status = book.status()
     steps = next_step(status, arguments.study)
     if status.completed_waves and status.width is None:

@@ -60,6 +60,7 @@ def add_design(parser: ArgumentParser) -> None:
 
 
 def add_goal(group: _ActionsContainer) -> None:
+    """Add --stop-at-width."""
     group.add_argument(
         "--stop-at-width",
         type=float,
@@ -93,6 +94,7 @@ def _design_options(arguments: Namespace) -> dict[str, Any]:
 
 
 def design_from(arguments: Namespace, default_budget: float | None = None) -> Design:
+    """The design that the options describe. Without `default_budget`, they must give a budget."""
     given = _design_options(arguments)
     if arguments.design:
         if given:
@@ -122,6 +124,7 @@ def changed_design(design: Design, arguments: Namespace) -> Design:
 
 
 def design_in_file(reference: str) -> Design:
+    """The `Design` that `FILE.py:NAME` names. This runs the file."""
     design, _ = from_python_file(reference)
     if not isinstance(design, Design):
         raise InputError(f"{reference} must be a mw.Design, not a {type(design).__name__}.")
@@ -144,5 +147,6 @@ def _rule(arguments: Namespace) -> Knn | Stratified | Uniform | None:
 
 
 def design_columns(design: Design) -> list[str]:
+    """The columns that a design names: its strata, its auxiliary columns and its prior."""
     strata = [name for name, _ in design.rule.bins] if isinstance(design.rule, Stratified) else []
     return [*strata, *design.auxiliary, *([design.prior] if design.prior else [])]

@@ -24,7 +24,7 @@ def add_plot(group: _ActionsContainer, shows: str) -> None:
 
 
 def _picture_file(text: str) -> Path:
-    """What would stop the picture is found before the work, which may be long."""
+    """The path of --plot, checked now so that a fault shows before the work, which may be long."""
     path = Path(text)
     if path.suffix.lower() not in SUFFIXES:
         raise ArgumentTypeError(f"{text!r} must end in one of {', '.join(SUFFIXES)}")
@@ -36,6 +36,7 @@ def _picture_file(text: str) -> Path:
 
 
 def save_plot(draw: Callable[[], "Figure"], path: Path | None) -> None:
+    """Draw a figure and write it to `path`, replacing any file. With no path, nothing is drawn."""
     if path is None:
         return
     from matplotlib import pyplot
@@ -54,11 +55,11 @@ def save_plot(draw: Callable[[], "Figure"], path: Path | None) -> None:
 
 
 # --------------------------------------------------------------------------------------------------
-# Options for the estimate and its intervals.
+# The level, the tuning and the kind of interval, and the further results of a fit.
 
 
 class EstimateOptions(TypedDict, total=False):
-    """Those that are not given are left to a study, or else to the library's defaults."""
+    """The estimate's options that were given. Others are left to a study, or to the defaults."""
 
     tuning: Literal["diagonal", "full", "identity", "zero"]
     control: Literal["proxy", "learned"]
@@ -96,7 +97,7 @@ def add_estimate(parser: ArgumentParser) -> _ArgumentGroup:
 
 
 def add_fit(parser: ArgumentParser) -> _ArgumentGroup:
-    """The options of `add_estimate`, and those of one fit as opposed to a simulation."""
+    """Add the options of `add_estimate`, and those for the further results of a single fit."""
     group = add_estimate(parser)
     more = parser.add_argument_group("further results")
     more.add_argument("--margins", action="store_true", help="add average marginal effects")

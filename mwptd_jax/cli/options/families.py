@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 class Flags(NamedTuple):
-    """They are named as the arguments of the model's function are, but for `RENAMED`."""
+    """The flags of a built-in model, named as its function's arguments are, but for `RENAMED`."""
 
     needed: tuple[str, ...] = ("formula",)
     optional: tuple[str, ...] = ()
@@ -74,13 +74,17 @@ def _spelt(flag: str) -> str:
 
 
 def names_built_in(arguments: Namespace) -> bool:
+    """Whether --model, or any flag of a built-in model, was given."""
     return any(getattr(arguments, name) is not None for name in ("model", *FLAGS))
 
 
 def built_in_model(
     arguments: Namespace, *, stored: bool = False, own: "BaseModel | None" = None
 ) -> "BaseModel":
-    """Flags that make no whole model, and name no other family, change `own`, a study's model."""
+    """The built-in model that the flags describe. A formula to be `stored` is checked first.
+
+    Flags that make no whole model, and name no other family, change `own`, a study's model.
+    """
     given = {flag: value for flag in FLAGS if (value := getattr(arguments, flag)) is not None}
     family = arguments.model or "ols"
     called = f"--model {family}{'' if arguments.model else ', the default'}"
@@ -131,6 +135,7 @@ def _flags_of(model: "BaseModel") -> dict[str, Any]:
 
 
 def _one_column(family: str, formula: str) -> str:
+    """The column in the --formula of a model that takes no terms. "y ~ 1" also gives y."""
     column, _, terms = (part.strip() for part in formula.partition("~"))
     if terms not in ("", "1"):
         groups = f" For groups, add --by {terms}." if "by" in FAMILIES[family].optional else ""
@@ -139,7 +144,7 @@ def _one_column(family: str, formula: str) -> str:
 
 
 # --------------------------------------------------------------------------------------------------
-# Options that say what to estimate, and which columns are expensive.
+# Custom losses, the roles of columns, and the choice between a loss and a built-in model.
 
 
 def add_model(parser: ArgumentParser, title: str = "model") -> None:
@@ -165,6 +170,7 @@ class _OneCluster(StoreOnce):
 
 
 def add_roles(parser: ArgumentParser) -> None:
+    """Add the options that say which columns are gold, proxies, clusters or auxiliary."""
     group = parser.add_argument_group("columns")
     group.add_argument(
         "--proxy",
@@ -191,7 +197,7 @@ def proxies_from(arguments: Namespace) -> dict[str, list[str]]:
 def model_from(
     arguments: Namespace, *, stored: bool = False, own: "BaseModel | None" = None
 ) -> "BaseModel":
-    """The model. One that will be `stored` in a study is checked before it is parsed.
+    """The custom or built-in model. One to be `stored` in a study is checked before parsing.
 
     `own` is a study's built-in model, which flags such as --by change if they come alone.
     """
@@ -205,6 +211,7 @@ def model_from(
 
 
 def custom_model(arguments: Namespace) -> "BaseModel":
+    """The model that --loss names, or one made of that loss function and its starting values."""
     from ...models import BaseModel, Model
 
     value, defined = from_python_file(arguments.loss)

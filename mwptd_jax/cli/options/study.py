@@ -32,7 +32,7 @@ def add_levels(parser: ArgumentParser) -> None:
 def levels_from(
     arguments: Namespace, proxy_of: "Callable[[str], pd.Series | None]"
 ) -> dict[str, list[str] | list[float] | Literal["any"]]:
-    """Levels are read as the data file's cells are, so that they match their proxy."""
+    """Each column's --levels, read as the data file's cells are so that they match its proxy."""
     from ...files.numbers import parse_numbers, parse_truths
     from ...study.answers import Proxy
     from ...study.gold_columns import Worded
@@ -52,6 +52,7 @@ def levels_from(
 
 
 def open_labels(arguments: Namespace) -> "StudyLabels":
+    """Open the study without its model, which loads no JAX."""
     from ...study import StudyLabels
 
     return StudyLabels.open(arguments.study)

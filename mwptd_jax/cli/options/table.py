@@ -38,7 +38,7 @@ def survey_options(arguments: Namespace) -> SurveyOptions:
 
 
 def id_columns(arguments: Namespace) -> list[str]:
-    """Those whose values only name groups."""
+    """The columns whose values only name groups: clusters, primary units and strata."""
     options = ("cluster", "psu", "survey_strata", "label_strata")
     return [name for option in options if (name := getattr(arguments, option, None))]
 
@@ -57,6 +57,7 @@ class ReadingOptions(TypedDict):
 
 
 def add_data(parser: ArgumentParser) -> None:
+    """Add the data file, its column of ids, and the options for reading it."""
     parser.add_argument(
         "data",
         metavar="DATA",
@@ -121,6 +122,7 @@ def _read_with(
     model: "BaseModel",
     further: Sequence[str],
 ) -> "pd.DataFrame":
+    """Read the data with `read`, told which columns are used. With no --id, ids count from 1."""
     import pandas as pd
 
     from ...study.intake import unused_name

@@ -19,7 +19,7 @@ Value = TypeVar("Value")
 
 
 class StoreOnce(Action):
-    """Left to itself, argparse would keep the last of two values."""
+    """Stores an option's value and refuses a different second one, which argparse would keep."""
 
     advice = "Give it once"
 
@@ -51,15 +51,16 @@ def by_name(flag: str, pairs: Iterable[tuple[str, Value]]) -> dict[str, Value]:
 
 
 # --------------------------------------------------------------------------------------------------
-# The forms that an option's value can take.
+# Lists of columns, pairs, numbers, and objects in Python files.
 
 
 def add_repeated(group: _ActionsContainer, flag: str, text: str) -> None:
-    """An option that names one column each time that it is given."""
+    """Add an option that names one column each time that it is given."""
     group.add_argument(flag, action="append", default=[], metavar="COLUMN", help=text)
 
 
 def pair(text: str) -> tuple[str, str]:
+    """Parse NAME=VALUE."""
     name, _, value = (part.strip() for part in text.partition("="))
     if not name or not value:
         raise ArgumentTypeError(f"{text!r} is not of the form NAME=VALUE")
@@ -67,6 +68,7 @@ def pair(text: str) -> tuple[str, str]:
 
 
 def share(text: str) -> float:
+    """Parse a number strictly between 0 and 1."""
     if not 0 < float(text) < 1:
         raise ArgumentTypeError(f"{text} is not between 0 and 1")
     return float(text)
@@ -80,7 +82,7 @@ def numbers(text: str) -> list[float]:
 
 
 def named_numbers(text: str) -> object:
-    """`a=1,b=-1`, or JSON."""
+    """Parse numbers by name, written as `a=1,b=-1` or as JSON."""
     try:
         if text.lstrip().startswith(("{", "[")):
             return json.loads(text, object_pairs_hook=partial(by_name, text))
