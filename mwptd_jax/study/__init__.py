@@ -12,7 +12,7 @@ from .status import StudyStatus
 if TYPE_CHECKING:
     from .api import Study
 
-Logbook = StudyLabels  # its first name
+Logbook = StudyLabels  # an alias: its former name
 
 __all__ = ["Logbook", "Study", "StudyLabels", "StudyStatus"]
 

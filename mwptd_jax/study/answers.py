@@ -54,6 +54,7 @@ class Answer:
 
     @property
     def truth(self) -> float | None:
+        """1 if the cell says yes, 0 if it says no, and otherwise None."""
         return truth_of(self.number if isinstance(self.number, float) else self.text)
 
     def __str__(self) -> str:
@@ -87,6 +88,7 @@ def answers_in(
 
 
 def _number(cell: object) -> object:
+    """The number or vector that a cell holds or plainly spells, or else None."""
     if isinstance(cell, str):
         text = cell.strip()
         is_plain = "," not in text and numbers.is_number(text, ".")
@@ -102,12 +104,13 @@ def truth_of(value: object) -> float | None:
 
 
 def says_no_label(text: str, kind: str) -> bool:
+    """Whether the text is a mark such as ? or n/a. A column of numbers has more such marks."""
     word = text.casefold()
     return not word.strip("?") or word in NO_LABEL or (kind == "number" and word in NO_NUMBER)
 
 
 def nearest(text: str, known: Iterable[str], cutoff: float = 0.0) -> str | None:
-    """The other word most like it, if the two share at least `cutoff` of their letters."""
+    """The known word most like `text`, but not equal, if they share `cutoff` of their letters."""
     by_plain = {word.casefold(): word for word in known if word != text}
     found = difflib.get_close_matches(text.casefold(), by_plain, n=1, cutoff=cutoff)
     return by_plain[found[0]] if found else None
@@ -145,13 +148,14 @@ class Proxy:
         self._counts = pd.Series([], dtype=int) if counts is None else counts[counts > 0]
 
     def at(self, units: Sequence[object]) -> Column | None:
-        """Its cells for these ids, with a gap for any that is no id of the data."""
+        """The proxy's cells for these ids, with a gap for any that is no id of the data."""
         if self._column is None or not units:
             return None
         return Table({"proxy": self._column.reindex(units).to_numpy(object)}).lenient("proxy")
 
     @cached_property
     def words(self) -> set[str]:
+        """The proxy's distinct texts; none if it has so many values that it is free text."""
         values = self._counts.index
         return (
             {v for v in values if isinstance(v, str)} if len(values) <= MOST_CATEGORIES else set()
@@ -205,7 +209,7 @@ class Expectation:
 
     @property
     def needs_numbers(self) -> bool:
-        """Whether a mean is one of numbers, or of classes, is settled as the study starts."""
+        """Whether the model takes only numbers here. A mean settles that as the study starts."""
         kind = self.need.kind
         return kind == "number" or (kind == "number or class" and self.gold.kind == "number")
 
@@ -215,7 +219,7 @@ class Expectation:
 
     @property
     def only_numbers(self) -> tuple[float, ...]:
-        """The few that the model is meant for, unless the user has allowed others."""
+        """The few numbers that the model is meant for, if any, unless the user allows others."""
         return () if self.gold.unrestricted or self.gold.levels else self.need.values
 
     def codes(self, values: Mapping[Answer, Value]) -> Iterator[tuple[NoLabelCode, list[Answer]]]:

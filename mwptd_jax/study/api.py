@@ -412,6 +412,7 @@ class Study(StudyLabels):
         return self._fitter.width(status)
 
     def _draw(self, snapshot: Snapshot) -> Wave:
+        """Draw the wave that follows the snapshot's, without storing it."""
         earlier, schedule = len(snapshot.waves), Schedule.of(self.design, snapshot)
         stage = stage_after(snapshot, self.settings, earlier)
         data = with_gold(snapshot, self.settings, stage.usable)

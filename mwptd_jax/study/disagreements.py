@@ -99,6 +99,7 @@ def store_agreed(
 
 
 def _cleaned(gold: Gold, answer: Answer, value: object) -> LabelValue:
+    """The value as the ledger would store it. An error names the answer's place."""
     try:
         cleaned = gold.clean(value)
     except InputError as error:
@@ -110,6 +111,7 @@ def _cleaned(gold: Gold, answer: Answer, value: object) -> LabelValue:
 
 
 def _by_source(answers: Mapping[Answer, object], sources: Sequence[str]) -> dict[str, object]:
+    """Each answer's value by its file or annotator. A source that comes again is numbered."""
     seen: Counter[str] = Counter()
     values = {}
     for answer in sorted(answers, key=lambda answer: answer.row):
@@ -153,6 +155,7 @@ def _noted(ledger: Ledger) -> list[Cell]:
 
 
 def _note(ledger: Ledger, cells: list[Cell]) -> None:
+    """Add these answers to the contested ones that the ledger remembers."""
     noted = _noted(ledger) if cells else []
     count = len(noted)
     for cell in cells:
@@ -240,7 +243,7 @@ class OverruledAnswers:
         ]
 
     def _doubtful_units(self, contested: set[UnitId]) -> set[UnitId]:
-        """Those with one answer, in a file that also labels rows which nobody has contested."""
+        """The contested units with one answer, in a file that also labels uncontested rows."""
         answers: Counter[UnitId] = Counter()
         doubtful: set[UnitId] = set()
         for file in self._sheet.files:
@@ -261,6 +264,7 @@ class OverruledAnswers:
 
 
 def _cells_of(labels: pd.DataFrame, gold: Iterable[Gold]) -> list[tuple[int, Cell]]:
+    """Each filled and valid gold cell of the labels, with its row's position."""
     cells = []
     for column in gold:
         for row, (unit, value) in enumerate(labels[column.name].items()):

@@ -32,9 +32,6 @@ from .state import StudyState
 from .weighting import Nonresponse, Stage, Weights, weights_at, with_gold
 from .worst_case import with_worst_case
 
-# --------------------------------------------------------------------------------------------------
-# The widths of a fit's targets.
-
 
 def width_of(fit: FitResult, calibrated: FitResult, design: Design, status: LedgerStatus) -> Width:
     """The targets' widths in `fit`, which is to the complete waves of `status`.
@@ -73,10 +70,6 @@ def _targets(fit: FitResult, design: Design) -> Iterator[tuple[Estimates, slice 
             yield fit._combined(contrasts, Layout.of(np.zeros(len(contrasts)))), slice(None)
 
 
-# --------------------------------------------------------------------------------------------------
-# Fits to a study's labels, and the widths by which it stops.
-
-
 class Fitter:
     """Fits one study. It holds the user's code, which the study's file does not."""
 
@@ -94,7 +87,7 @@ class Fitter:
         design: Design | None = None,
         learner: Estimator | None = None,
     ) -> "Fitter":
-        """That of a stored study. Any code that it began with has to be passed again."""
+        """The fitter of a stored study. Any code that it began with has to be passed again."""
         settings = state.settings
         model = recover_model(model, settings, state.snapshot(), state.ledger.gold)
         had_learner = (settings.options or {}).get("learner") == CODE
@@ -112,7 +105,7 @@ class Fitter:
         return self._overridden(self._own_options(given), given)
 
     def _own_options(self, given: Mapping[str, Any]) -> Options:
-        """Those that it began with. The paper's control variate, if asked for, learns nothing."""
+        """The study's first options, less what to learn from if the control is the proxy."""
         settings = self.state.settings
         own: dict[str, Any] = {**(settings.options or {}), "learner": self.learner}
         own["control"] = given.get("control") or own.get("control")
@@ -189,6 +182,7 @@ class Fitter:
         return pd.Categorical.from_codes(codes.astype(int), pd.Index([words[0.0], words[1.0]]))
 
     def _worded(self, column: LabelledColumn) -> LabelledColumn:
+        """The column with its 1 and 0 in the user's words, if those read back as 1 and 0."""
         words = self._in_own_words(column.name, column.labels)
         is_pair = words is not None and meanings(words.categories) == [0, 1]
         return column._replace(labels=words) if is_pair else column
@@ -205,6 +199,7 @@ class Fitter:
     def _fit_to(
         self, model: BaseModel, data: pd.DataFrame, weights: np.ndarray, /, **given: Any
     ) -> FitResult:
+        """Fit a model to these rows and weights, with the study's options and those `given`."""
         settings, column = self.state.settings, self.state.own_column("weight")
         data = data.assign(**{column: weights})
         named = filter(model.words_for, settings.expensive) if isinstance(model, BaseModel) else ()
@@ -236,6 +231,7 @@ class Fitter:
 
 
 def _with_nonresponse(result: FitResult, nonresponse: Nonresponse | None) -> FitResult:
+    """The result with the counts of unmeasurable units, and the note on them."""
     if nonresponse is None:
         return result
     facts = replace(
@@ -250,7 +246,7 @@ def _with_nonresponse(result: FitResult, nonresponse: Nonresponse | None) -> Fit
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """For fits that the user did not ask for."""
+    """Silence the package's warnings, for fits that the user did not ask for."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MwptdWarning)
         yield

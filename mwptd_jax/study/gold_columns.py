@@ -28,7 +28,7 @@ Levels: TypeAlias = Mapping[str, ColumnLevels]
 
 
 def describe_gold(frame: pd.DataFrame, roles: Roles, levels: Levels | None) -> list[Gold]:
-    """A column is like its declared levels, or else its values in `frame`, or else its proxy."""
+    """Each gold column, from its declared levels, or else its values in `frame`, or its proxy."""
     if not roles.expensive:
         raise InputError(Message(Code.NO_EXPENSIVE_COLUMN))
     levels = checked_levels(levels, roles)
@@ -49,6 +49,7 @@ def checked_levels(levels: Levels | None, roles: Roles) -> Levels:
 
 
 def with_levels(gold: Gold, levels: ColumnLevels) -> Gold:
+    """The column with these declared levels, which set its kind. "any" lifts the restriction."""
     if isinstance(levels, str) and levels == "any":
         return replace(gold, levels=None, unrestricted=True)
     values = list(dict.fromkeys(levels)) if pd.api.types.is_list_like(levels) else []
@@ -98,7 +99,7 @@ def as_numbers(gold: Gold) -> Gold:
 
 
 def as_logit_outcome(gold: Gold) -> Gold:
-    """A list such as yes, no says which answers there are, and not that "no" is to be modelled."""
+    """The column with "no" first, so that a list such as yes, no does not model "no"."""
     order = gold.levels or gold.seen
     # Words such as correct, incorrect are in sorted order already, and keep it.
     if list(map(truth_of, order)) != [1, 0] or list(order) == sorted(order):
@@ -107,6 +108,8 @@ def as_logit_outcome(gold: Gold) -> Gold:
 
 
 def _like(name: str, frame: pd.DataFrame, roles: Roles) -> Gold:
+    """A gold column as its own values in `frame` show it, or else as its proxy does."""
+
     def only_column(label: str) -> pd.Series:
         return frame[label] if list(frame.columns).count(label) == 1 else pd.Series([], dtype=float)
 
@@ -162,7 +165,10 @@ def like_its_proxy(values: pd.Series, proxy: pd.Series | None) -> pd.Series:
 
 
 def _in_order(values: pd.Series, order: Sequence[Value], ordered: bool) -> pd.Series:
-    """Ordered levels stay even with no label: a formula can compare with them, and names them."""
+    """The labels as categories in this order, with any others after them.
+
+    Ordered levels stay even with no label: a formula can compare with them, and names them.
+    """
     used = set(values.dropna().tolist())
     levels = [level for level in order if ordered or level in used] + sorted(used - set(order))
     levels = [int(v) if isinstance(v, float) and v.is_integer() else v for v in levels]
@@ -215,6 +221,7 @@ def keep_words(ledger: Ledger, gold: Gold, proxy: pd.Series | None, levels: obje
 
 
 def in_words(value: object, words: Mapping[float, str]) -> object:
+    """The user's word for a label of 1 or 0, if there is one, or else the label itself."""
     return words.get(value, value) if isinstance(value, float) else value
 
 

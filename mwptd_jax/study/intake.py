@@ -67,6 +67,7 @@ def _keeps_its_type(column: pd.Series) -> bool:
 
 
 def _stored_as_plain(path: FilePath | None) -> set[str]:
+    """The columns that the study at `path`, if there is one, does not hold as categories."""
     if path is None or not os.path.exists(path):
         return set()
     try:
@@ -77,6 +78,7 @@ def _stored_as_plain(path: FilePath | None) -> set[str]:
 
 
 def _as_series(name: str, values: object, index: pd.Index) -> pd.Series:
+    """One column of a mapping as a Series by position. A Series is first matched to `index`."""
     count = len(values) if isinstance(values, Sized) and not isinstance(values, str) else 1
     if count != len(index):
         raise InputError(
@@ -100,6 +102,7 @@ def _as_series(name: str, values: object, index: pd.Index) -> pd.Series:
 
 
 def indexed_by_id(frame: pd.DataFrame, id_column: str | None) -> pd.DataFrame:
+    """The frame indexed by its checked ids: those of `id_column`, or else its own index."""
     if id_column is not None and id_column in frame.columns:
         if list(frame.columns).count(id_column) > 1:
             raise InputError(f"The data have more than one column named {id_column!r}.")

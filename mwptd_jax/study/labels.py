@@ -299,6 +299,7 @@ class StudyLabels:
         *,
         replaces: bool,
     ) -> Receipt:
+        """Check labels, hand them to `write`, and then stop the study if it is at its goal."""
         batch = self._recorder.batch(labels)
         if not trust_ids:
             self._recorder.check_ids(batch)
@@ -307,6 +308,7 @@ class StudyLabels:
         return receipt
 
     def _width(self, status: LedgerStatus) -> Width | None:
+        """The width that `status` shows. Without a model, that is only a recorded one."""
         return Width.stored(status)
 
     def _fit_width(self, status: LedgerStatus) -> Width | None:

@@ -64,11 +64,14 @@ def rehearse_labels(
 
 
 def _stored_model(settings: Settings, table: pd.DataFrame, gold: Sequence[Gold]) -> BaseModel:
+    """The built-in model that the settings describe, once it is checked to be safe."""
     check_spec(settings.model, text_columns(table, gold))
     return from_spec(settings.model)
 
 
 def text_columns(table: pd.DataFrame, gold: Sequence[Gold]) -> list[str]:
+    """The names of the cheap and gold columns that hold text."""
+
     def is_text(column: pd.Series) -> bool:
         return column.dtype.kind not in "biuf" and any(isinstance(cell, str) for cell in column)
 
@@ -79,7 +82,10 @@ def text_columns(table: pd.DataFrame, gold: Sequence[Gold]) -> list[str]:
 def recover_model(
     given: BaseModel | None, settings: Settings, snapshot: Snapshot, first: Sequence[Gold]
 ) -> BaseModel:
-    """`first` holds the gold columns as they were when the loss was probed."""
+    """The study's model: the `given` one if it is the same, or else the stored one.
+
+    `first` holds the gold columns as they were when the loss was probed.
+    """
     if not isinstance(given, BaseModel | None):
         raise InputError(f"model must be mw.Model(loss, init), not {type(given).__name__}.")
     if given is None and settings.has_custom_loss:
@@ -105,6 +111,7 @@ def recover_model(
 
 
 def recover_design(given: Design | None, settings: Settings, model: BaseModel) -> Design:
+    """The study's design: the `given` one if it is the same, or else the stored one."""
     if given is None:
         return Design.from_spec(settings.design)
     if not isinstance(given, Design):
@@ -149,6 +156,8 @@ def study_at(path: FilePath | None, gold: Sequence[Gold]) -> Ledger | None:
 
 
 def _same_declaration(earlier: Gold, now: Gold) -> bool:
+    """Whether two gold columns have one name, and declared levels that mean the same."""
+
     def meanings(gold: Gold) -> list[str]:
         pairs = ((level, truth_of(level)) for level in gold.levels or ())
         texts = [
@@ -160,6 +169,7 @@ def _same_declaration(earlier: Gold, now: Gold) -> bool:
 
 
 def is_same_study(earlier: Ledger, settings: Settings, table: pd.DataFrame) -> bool:
+    """Whether `earlier` began with these settings and data, allowing for older ways to read."""
     probes = Settings.of(earlier).probes
     now = json.loads(to_json(replace(settings, probes=probes).document(), "The settings"))
     # As text, since a probe may be NaN. Rounding in the probes does not make a new study.
@@ -182,7 +192,7 @@ def is_same_study(earlier: Ledger, settings: Settings, table: pd.DataFrame) -> b
 def _without_split_objects(
     stored: pd.DataFrame, table: pd.DataFrame
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """An older study has a column for each key of an object whose keys are data."""
+    """Both tables without the objects that an older study split into a column for each key."""
     for name in [name for name in table if name not in stored and _holds_objects(table[name])]:
         if split := [column for column in stored if column.startswith(f"{name}.")]:
             stored = stored.drop(columns=split)
@@ -196,6 +206,7 @@ def _holds_objects(column: pd.Series | None) -> bool:
 
 
 def _counts_rows(column: pd.Series) -> bool:
+    """Whether the column is evenly spaced integers, as a range index is."""
     return column.dtype.kind == "i" and column.is_unique and column.diff().nunique() == 1
 
 
@@ -207,6 +218,7 @@ def _uncoded(column: pd.Series) -> pd.Series:
 
 
 def _same_values(stored: pd.Series, now: pd.Series) -> bool:
+    """Whether two columns hold the same values, whatever types they were read as."""
     if stored.equals(now):
         return True
     stored, now = _uncoded(stored), _uncoded(now)

@@ -35,7 +35,10 @@ _ONE_IN = 6  # a long sheet can have four slips, so other values must also be on
 
 
 def refuse_impossible(expected: Expectation, values: Mapping[Answer, Value]) -> None:
-    """`values` are the answers as they would be stored; a word among numbers is still a word."""
+    """Refuse the batch if it has a label that its column cannot hold.
+
+    `values` are the answers as they would be stored; a word among numbers is still a word.
+    """
     gold = expected.gold
     if gold.kind == "text" and gold.levels is None:
         _refuse_numbers_after_a_slip(expected, values)
@@ -80,7 +83,7 @@ def refuse_codes(expected: Expectation, values: Mapping[Answer, Value]) -> None:
 
 
 def _refuse_numbers_after_a_slip(expected: Expectation, values: Mapping[Answer, Value]) -> None:
-    """A stray word that came first must not turn all later numbers into categories."""
+    """Refuse numbers after a few first words, lest a stray word make categories of them all."""
     held, known = expected.held, expected.words
     if not 0 < len(held) < ESTABLISHED or any(is_number(str(word), ".") for word in held):
         return
@@ -99,7 +102,7 @@ def _refuse_numbers_after_a_slip(expected: Expectation, values: Mapping[Answer, 
 
 
 def _two_numbers(expected: Expectation, values: list[Value]) -> list[Value] | None:
-    """0, 1 and what else the data vouch for; None if the labels have a scale of their own."""
+    """The numbers allowed: 0, 1 and what the data vouch for. None for a scale of their own."""
     proxy, is_logit = expected.proxy, expected.needs_two_classes
     allowed: set[Value] = {0.0, 1.0, *expected.gold.seen, *proxy.classes}
     earlier = Counter(value for value in expected.held if value not in allowed)
@@ -145,6 +148,7 @@ def _two_words(expected: Expectation, values: list[str]) -> list[Value] | None:
 
 
 def _refuse_others(expected: Expectation, odd: list[Answer], allowed: Sequence[Value]) -> None:
+    """Refuse the `odd` answers, if there are any, and say which values are allowed and why."""
     name, reason = expected.gold.name, expected.two_valued_because
     choices = listed(map(label_text, allowed), 12)
     if len(allowed) == 2:
@@ -180,6 +184,7 @@ def declaring_levels(name: str) -> str:
 
 
 def _refuse(name: str, rule: str, cells: Sequence[object], way_out: str = "") -> None:
+    """Refuse the batch if there are any `cells` that break this rule of the column."""
     if cells:
         advice = f"{_how_to_mend()} {way_out}".strip()
         raise InputError(
@@ -240,6 +245,7 @@ def undefined_terms(formula: str, name: str, values: Mapping[Answer, Value]) -> 
 
 
 def _codes(expected: Expectation, values: Mapping[Answer, Value]) -> list[str]:
+    """Warnings about labels that look like codes for "no label"."""
     name = expected.gold.name
     return [
         f"{code.finding(name)} It has {named(answers)}. They were recorded. If they are no labels, "
@@ -250,6 +256,7 @@ def _codes(expected: Expectation, values: Mapping[Answer, Value]) -> list[str]:
 
 
 def _new_categories(expected: Expectation, values: dict[Answer, str]) -> list[str]:
+    """A warning about words that are new to their column, or look like slips, if any."""
     counts, known = Counter(values.values()), expected.words
     if len(known) + len(counts) > MOST_CATEGORIES:
         return []
@@ -285,7 +292,7 @@ def _twins(counts: Counter[str], held: list[Value]) -> set[str]:
 
 
 def _other_scale(expected: Expectation, values: dict[Answer, float]) -> list[str]:
-    """The first labels beyond 0 and 1 under a yes/no proxy, when they were too many to refuse."""
+    """A warning for the first labels beyond 0 and 1 in a yes/no column, if too many to refuse."""
     usual = {0.0, 1.0, *expected.gold.seen, *expected.proxy.classes}
     others = [answer for answer, value in values.items() if value not in usual]
     if not (others and expected.two_valued_because) or set(expected.held) - usual:
@@ -305,6 +312,7 @@ class _Scale(NamedTuple):
 
 
 def _far_numbers(expected: Expectation, values: dict[Answer, float]) -> list[str]:
+    """A warning about labels far outside the range of the proxy or of the other labels, if any."""
     labels = np.array([*expected.held, *values.values()], float)
     if np.isin(labels, (0, 1)).all():  # which any score may stand for
         return []
@@ -324,7 +332,10 @@ def _far_numbers(expected: Expectation, values: dict[Answer, float]) -> list[str
 
 
 def _scales(expected: Expectation, labels: np.ndarray) -> Iterator[_Scale]:
-    """The proxy's scale, widened to that of most labels, since a weak proxy varies little."""
+    """The scales against which new labels are judged.
+
+    The proxy's scale, widened to that of most labels, since a weak proxy varies little.
+    """
     proxy, held = expected.proxy, labels[: len(expected.held)]
     is_established, is_count = len(held) >= ESTABLISHED, expected.need.is_count
     bulk, are_whole = _bulk(held if is_established else labels), not (labels % 1).any()

@@ -32,6 +32,8 @@ from .state import StudyState, as_written
 
 
 class Difference(NamedTuple):
+    """A cell that came back with the labels and is not what was sent for its row."""
+
     row: int
     column: str
     sent: str
@@ -65,6 +67,7 @@ def differences(
 
 
 def compared_columns(returned: pd.DataFrame, table: pd.DataFrame) -> list[str]:
+    """The columns of `table` that came back exactly once."""
     names = list(returned.columns)
     return [name for name in table.columns if names.count(name) == 1]
 
@@ -82,7 +85,7 @@ def are_moved(found: Sequence[Difference]) -> bool:
 
 
 def describe(found: Sequence[Difference], where: Sequence[str]) -> str:
-    """`where` says how each row is named."""
+    """A sentence on how many rows differ, with two examples. `where` names each row."""
     cells = [f"{where[d.row]} has {d.column} = {_excerpts(d.back, d.sent)}" for d in found]
     rows = len({difference.row for difference in found})
     columns = listed(map(repr, dict.fromkeys(difference.column for difference in found)))
@@ -103,7 +106,7 @@ def _excerpts(back: str, sent: str) -> str:
 
 
 def misalignment(found: Sequence[Difference], where: Sequence[str], way_out: str) -> InputError:
-    """`way_out` says how labels that are right can be given all the same."""
+    """The error for labels beside other data than their ids'. `way_out` says how to override it."""
     cause = "The labels may be another study's, or those cells were edited."
     if are_moved(found):
         cause = (
@@ -147,6 +150,7 @@ def _check_alignment(
     table: pd.DataFrame,
     way_out: str,
 ) -> None:
+    """Compare one file's or frame's other columns with the study's data, and refuse or warn."""
     names, units = compared_columns(frame, table), list(map(plain_id, frame.index))
     if not names:
         gold = {column.name for column in ledger.gold}
@@ -186,7 +190,7 @@ def store_reviewed(
     *,
     replaces: bool,
 ) -> Receipt:
-    """`store` gets the labels once they pass. With `replaces`, they supersede those held.
+    """Check labels, `store` them and warn of surprises. With `replaces` they supersede old ones.
 
     Labels from several people are read as one batch, and `store` gets those that they agree on.
     """
@@ -250,6 +254,7 @@ def _as_frame(index: pd.Index, readings: list[Reading]) -> pd.DataFrame:
 
 
 def _warn_of_marks(name: str, marks: list[Answer], outcomes: Mapping[UnitId, Measurement]) -> None:
+    """Warn of cells such as ? or n/a, and say how to declare their rows unmeasurable."""
     pending = [answer for answer in marks if answer.unit not in outcomes]
     labelled = [answer for answer in marks if outcomes.get(answer.unit, Measurement()).label]
     for found, fate, code in (
@@ -267,7 +272,7 @@ def _warn_of_marks(name: str, marks: list[Answer], outcomes: Mapping[UnitId, Mea
 
 
 # --------------------------------------------------------------------------------------------------
-# The way by which labels enter a study: every check, and then the ledger.
+# The steps above, bound to one study.
 
 
 class Recorder:
@@ -313,7 +318,7 @@ class Recorder:
         return receipt
 
     def declare_levels(self, levels: Levels) -> None:
-        """Sheets then offer the levels as they are written, also where 1 and 0 are stored."""
+        """Set the levels, and keep their words for sheets to offer where 1 and 0 are stored."""
         ledger, settings = self.state.ledger, self.state.settings
         levels = checked_levels(levels, settings.roles)
         with ledger.atomically():

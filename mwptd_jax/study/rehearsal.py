@@ -41,7 +41,7 @@ MOST_RISK = 0.1
 
 
 def warn_of_rare_levels(problem: Problem, budget: float) -> None:
-    """A cheap level with no label leaves no fit. The chances are those of uniform labelling."""
+    """Warn if uniform labelling may well miss a cheap level, which would leave no fit."""
     units = problem.units
     for text, values in problem.encoded.categories.items():
         codes = values.codes
@@ -61,7 +61,7 @@ def warn_of_rare_levels(problem: Problem, budget: float) -> None:
 
 
 # --------------------------------------------------------------------------------------------------
-# Try a study's model and design on stand-in labels, before any real one is bought.
+# Stand-in labels, the trial on them, and its warnings.
 
 # The range of labels to come is unknown, so a model need only work in one of these.
 RANGES = ((0.1, 0.9), (2.0, 9.0), (1e4, 1e5), (-9.0, -2.0))
@@ -72,6 +72,8 @@ _CHUNK_ROWS = 4096
 
 
 class Rehearsed(NamedTuple):
+    """What is learned by trying a model and a design on stand-in labels."""
+
     problem: Problem  # on the stand-ins
     parameters: list[str]  # the names that are known before any label
 
@@ -142,7 +144,10 @@ def rehearse(
 
 
 def _with_numbers_for_words(gold: Gold, model: BaseModel, proxy: pd.Series | None) -> Gold:
-    """Where pass and fail will be stored as 1 and 0, a mean must not be tried on two classes."""
+    """The column with the levels 0 and 1, if it is a mean's and its proxy says yes or no in words.
+
+    Its labels will be stored as numbers, so the mean must not be tried on two classes.
+    """
     need = model.need(gold.name)
     if gold.kind == "text" or gold.levels or proxy is None or need.kind != "number or class":
         return gold
@@ -151,7 +156,10 @@ def _with_numbers_for_words(gold: Gold, model: BaseModel, proxy: pd.Series | Non
 
 
 def _without_listed_votes(gold: Gold, model: BaseModel) -> Gold:
-    """Votes that take turns could have one competitor lose every battle of a round robin."""
+    """The column without its levels, if they are votes.
+
+    Votes that take turns could have one competitor lose every battle of a round robin.
+    """
     need = model.need(gold.name)
     are_votes = need.sides and gold.levels and {*need.meanings(gold.levels)} <= {*need.values}
     return Gold(gold.name) if are_votes else gold
@@ -162,7 +170,7 @@ def _levels_of(column: Gold) -> tuple[str | float, ...]:
 
 
 def _known_parameters(problem: Problem, made_up: list[str]) -> list[str]:
-    """Without the thresholds of an ordered outcome whose stand-ins are `made_up` numbers."""
+    """The parameters' names, less an ordered outcome's thresholds if its labels are `made_up`."""
     thresholds = problem.encoded.layout.ancillary
     if thresholds and problem.model.named_columns()[0] in made_up:
         return [name for name in problem.names if name not in thresholds]
@@ -172,6 +180,7 @@ def _known_parameters(problem: Problem, made_up: list[str]) -> list[str]:
 def _checked_problem(
     model: BaseModel, data: pd.DataFrame, design: Design, options: Options
 ) -> Problem:
+    """The problem on these stand-in labels, prepared as for a wave so that any fault is raised."""
     views, units = read(model, data, options.roles, options.cluster)
     if not views.labelled.any():  # as the stand-ins are the proxy's cells
         raise InputError("A proxy is empty in every row.")
@@ -194,6 +203,7 @@ def _checked_problem(
 
 
 def _require_levels(model: BaseModel, names: list[str]) -> None:
+    """Refuse any of these columns that the model takes as a category, as it lacks levels."""
     for name in names:
         if model.need(name).kind == "class":
             raise InputError(
@@ -231,6 +241,7 @@ def _gradients_by_row(objective: Objective, theta: Array, columns: Columns) -> A
 
 
 def _warn_of_misspelt_gold(problem: Problem, frame: pd.DataFrame) -> None:
+    """Warn of a gold column that the model ignores, if it uses a cheap one of a like name."""
     views = problem.views
     cheap = [name for name in views.cheap if name not in views.gold]
     for name in views.roles.expensive:
@@ -245,7 +256,7 @@ def _warn_of_misspelt_gold(problem: Problem, frame: pd.DataFrame) -> None:
 
 
 def _warn_of_doubts(problem: Problem, gold: Sequence[Gold]) -> None:
-    """Those that do not come from the stand-ins."""
+    """Give the formula's warnings, except those that may come from made-up labels."""
     made_up = {column.name for column in gold if column.levels is None}
     for doubt in problem.encoded.doubts:
         if made_up.isdisjoint(doubt.columns):
@@ -253,7 +264,7 @@ def _warn_of_doubts(problem: Problem, gold: Sequence[Gold]) -> None:
 
 
 def _warn_of_free_text(problem: Problem) -> None:
-    """Labels show what a proxy's words mean only if those recur."""
+    """Warn of a proxy that is empty or free text: labels can explain only words that recur."""
     for name in problem.views.guides:
         values = problem.views.table.lenient(name)
         if not_finite(values).all():
@@ -270,7 +281,10 @@ def _warn_of_free_text(problem: Problem) -> None:
 
 
 def _warn_of_words_for_numbers(problem: Problem, gold: Sequence[Gold], frame: pd.DataFrame) -> None:
-    """Those who label tend to use the judge's two words, and their sheet would be refused."""
+    """Warn if labels must be numbers although their proxy says one of two words.
+
+    Those who label tend to use the judge's two words, and their sheet would be refused.
+    """
     for column in gold:
         need, name = problem.model.need(column.name), column.name
         if need.kind != "number" or need.sides or column.levels or column.seen:
@@ -287,7 +301,10 @@ def _warn_of_words_for_numbers(problem: Problem, gold: Sequence[Gold], frame: pd
 
 
 def _warn_of_twin_levels(problem: Problem) -> bool:
-    """A stray spelling is a level that may never get a label, and then no fit is possible."""
+    """Warn of cheap levels that differ only in spelling, and return whether there are any.
+
+    A stray spelling is a level that may never get a label, and then no fit is possible.
+    """
     found = False
     for name, values in problem.views.cheap.items():
         first: dict[str, object] = {}

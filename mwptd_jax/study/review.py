@@ -17,9 +17,6 @@ from .gold_columns import Levels, as_logit_outcome, as_numbers, with_levels
 from .plausibility import DELIBERATE, declaring_levels, refuse_impossible
 from .settings import Settings
 
-# --------------------------------------------------------------------------------------------------
-# Read a batch of labels in the light of the study, before any of it is stored.
-
 _AMOUNT = re.compile(r"([$€£¥]?) ?[-+]?\d[\d.,]* ?(.*)")  # its unit is before or after it
 
 # Raises InputError if the study could not finish with labels like these in this column.
@@ -53,7 +50,7 @@ def without_label(
 
 
 def read_column(expected: Expectation, answers: list[Answer], rehearse: Rehearsal) -> Reading:
-    """The first labels settle whether a column holds numbers or text; later ones must agree."""
+    """Read and check a column's answers. The first labels settle if it holds numbers or text."""
     gold = expected.gold
     is_open = answers and not expected.held and gold.levels is None and not gold.shape
     kind = _kind_shown(expected, answers) if is_open else gold.kind
@@ -86,7 +83,7 @@ def read_column(expected: Expectation, answers: list[Answer], rehearse: Rehearsa
 
 
 def _refuse_numbers_with_a_unit(name: str, answers: list[Answer]) -> None:
-    """Labels such as 5 cm or $5 would turn a slope into a category for each amount."""
+    """Refuse labels such as 5 cm or $5, which would turn a slope into many categories."""
     by_unit: dict[tuple[str, ...], list[Answer]] = defaultdict(list)
     for answer in answers:
         if amount := _AMOUNT.fullmatch(answer.text):
@@ -101,6 +98,7 @@ def _refuse_numbers_with_a_unit(name: str, answers: list[Answer]) -> None:
 
 
 def _kind_shown(expected: Expectation, answers: list[Answer]) -> Kind:
+    """Whether a column's first answers show it to hold numbers or text."""
     numbers = sum(answer.number is not None for answer in answers)
     if expected.gold.kind == "number":
         # In a sheet, yes and no are 1 and 0, as they are in a data file.
@@ -128,7 +126,7 @@ def _checked(expected: Expectation, answers: list[Answer]) -> Reading:
 
 
 def _as_numbers(expected: Expectation, answers: list[Answer]) -> dict[Answer, object]:
-    """A word stays a word, to be refused, unless it says yes or no among zeros and ones."""
+    """Each answer as a number. A word is left to be refused, but for yes or no among 0 and 1."""
     numbers = [a.number for a in answers if isinstance(a.number, float)]
     takes_truths = bool(expected.two_valued_because or expected.gold.levels) or all(
         value in (0, 1) for value in (*numbers, *expected.held)
@@ -142,7 +140,7 @@ def _as_numbers(expected: Expectation, answers: list[Answer]) -> dict[Answer, ob
 
 
 def _as_text(expected: Expectation, answers: list[Answer]) -> dict[Answer, object]:
-    """What is neither text nor a whole number is left as it is, to be refused."""
+    """Each answer as text in its known spelling. A fraction or a vector is left to be refused."""
     known = expected.words
     by_form = {_form(word): word for word in sorted(known)}
     texts: dict[Answer, str] = {}
@@ -163,7 +161,7 @@ def _form(word: str) -> str | float:
 
 
 def _yes_and_no(expected: Expectation, texts: list[str]) -> dict[float | None, Value]:
-    """Where only yes and no are in use, "Yes", "TRUE" and 1 all take one spelling."""
+    """Where only yes and no are in use, the one spelling of each, for "Yes", "TRUE" and 1 alike."""
     levels, known = expected.gold.levels, expected.words
     if levels:  # "F" among grades is not "false"
         words = levels if set(map(truth_of, levels)) == {0, 1} else ()
@@ -190,6 +188,7 @@ def _kind_of(value: Value) -> Kind:
 
 
 def declare_levels(ledger: Ledger, settings: Settings, levels: Levels, rehearse: Rehearsal) -> None:
+    """Amend the gold columns' levels, unless they leave out a label or the model fails on them."""
     with ledger.atomically():
         labels = {unit: each.label for unit, each in ledger.outcomes().items() if each.label}
         for old in ledger.current_gold():

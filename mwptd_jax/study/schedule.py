@@ -17,6 +17,8 @@ SMALLEST_SHARE = 0.5  # of a wave's plan; its c_k is fixed, so its weights at mo
 
 
 class Extension(NamedTuple):
+    """Waves that were added to a study after it began."""
+
     after: int  # the waves that it follows; any others had been given up at a stop
     budgets: list[float]
     stop_at_width: float | None  # from then on
@@ -100,7 +102,7 @@ class Schedule:
         return self.stopped or waves >= len(self.waves)
 
     def as_design(self) -> Design:
-        """With every wave that stands. The c_k of added waves follow their budgets."""
+        """The design with every wave that stands. The c_k of added waves follow their budgets."""
         design, budgets = self.design, self.budgets
         if not (self.extensions or self.earlier_pilot):
             return design
@@ -153,7 +155,7 @@ class Width:
 
     @classmethod
     def stored(cls, status: LedgerStatus) -> "Width | None":
-        """The one in the record, if it still holds."""
+        """The width that the ledger holds, if it is of the present labels."""
         try:
             width = cls(**status.amendments[WIDTH]) if WIDTH in status.amendments else None
         except TypeError as error:
@@ -161,6 +163,7 @@ class Width:
         return width if width and width.is_of(status) else None
 
     def is_of(self, status: LedgerStatus) -> bool:
+        """Whether it was found from the complete waves and the labels of `status`."""
         return (self.waves, self.checksum) == (status.complete, status.checksum)
 
     @property
@@ -171,7 +174,7 @@ class Width:
         return bool(self.widths and reaches_goal(self.widths, not self.reliable, goal))
 
     def labels_needed(self, goal: float, labels: int, units: int) -> float | None:
-        """How many more, if they are as useful as those so far. Infinite if all would not do."""
+        """How many more labels `goal` needs, if as useful as those so far; possibly infinite."""
         if not self.widths or not math.isfinite(max(self.widths)):
             return None
         most = 0.0

@@ -16,7 +16,7 @@ STORED_OPTIONS = ("tuning", "control", "auxiliary", "learner", "small_sample", "
 
 @dataclass(frozen=True)
 class Settings:
-    """Plain JSON values. The fields are the keys of the file's `settings` document."""
+    """What is fixed when a study starts, in plain JSON values: the file's `settings` document."""
 
     model: dict[str, Any]
     design: dict[str, Any]
@@ -54,7 +54,7 @@ class Settings:
         return Roles.of(self.proxies, self.expensive, survey, self.population)
 
     def document(self) -> dict[str, object]:
-        """Without the options that are not set, which earlier releases do not know."""
+        """The settings to store, less the unset options, which earlier releases do not know."""
         unset = [
             name for name in ("survey", "population", "options") if getattr(self, name) is None
         ]

@@ -64,7 +64,10 @@ def _is_unused(connection: Connection) -> bool:
 
 
 def replace_unused(path: FilePath, new: Ledger) -> Ledger:
-    """One transaction looks again and replaces, so a draw by another process is never lost."""
+    """Put the `new` study in the place of the unused one at `path`.
+
+    One transaction looks again and replaces, so a draw by another process is never lost.
+    """
     target = Path(path)
     try:
         with TemporaryDirectory(prefix=".mwptd", dir=target.absolute().parent) as folder:
@@ -125,7 +128,7 @@ def add_known(
 
 
 def _labelled_rows(recorder: Recorder, batch: Batch) -> np.ndarray:
-    """Their positions in the table. A row with a blank, or a mark such as n/a, has no label."""
+    """The table's positions of a batch's labelled rows. A blank or a mark like n/a is none."""
     units: dict[int, UnitId] = {}
     study, marks = recorder.state, []
     check_gold_columns(batch.frame, study.settings.expensive)
@@ -157,6 +160,7 @@ def _labelled_rows(recorder: Recorder, batch: Batch) -> np.ndarray:
 
 
 def _whole_units(study: StudyState, rows: np.ndarray) -> int:
+    """The number of units that these rows make up. A cluster with a row left out is refused."""
     snapshot = study.snapshot()
     units = unit_of_row(snapshot, study.settings)
     left_out = np.setdiff1d(np.flatnonzero(np.isin(units, units[rows])), rows)
@@ -200,7 +204,7 @@ def _versions(ledger: Ledger) -> dict[UnitId, list[Label]]:
 
 
 # --------------------------------------------------------------------------------------------------
-# Check a new study, and start its ledger or resume the one at its path.
+# From the arguments of `Study` to its settings and its ledger.
 
 
 def start_ledger(
@@ -295,7 +299,7 @@ def start_ledger(
 
 
 def _stored_options(options: Options, names: list[str]) -> dict[str, object] | None:
-    """Those that are not the defaults, in plain JSON values."""
+    """The fit's options that are not the defaults, in plain JSON values; None if all are."""
     tuning, omega = options.tuning_for(names)
     plain = {name: getattr(options, name) for name in STORED_OPTIONS}
     plain["tuning"] = tuning if omega is None else omega.tolist()
@@ -310,7 +314,7 @@ def _has_rows_of(verbatim: object, frame: pd.DataFrame) -> bool:
 
 
 def _as_worded(model: BaseModel, gold: Gold) -> Gold:
-    """Where nothing else shows the labels, the words that the formula names do."""
+    """The column as text with the words in the formula, if nothing else shows its labels."""
     if gold.levels or gold.seen:
         return gold
     words = model.words_for(gold.name)
@@ -318,6 +322,7 @@ def _as_worded(model: BaseModel, gold: Gold) -> Gold:
 
 
 def _with_words_seen(gold: Gold) -> Gold:
+    """The column with the words seen in the data as its levels, made up to two if need be."""
     if gold.kind != "text" or not gold.seen:
         return gold
     return replace(gold, levels=gold.seen if len(gold.seen) > 1 else (*gold.seen, "(another)"))

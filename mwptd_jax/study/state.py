@@ -16,9 +16,6 @@ from .settings import Settings
 from .status import StudyStatus
 from .weighting import Stage, stage_after
 
-# --------------------------------------------------------------------------------------------------
-# Rows as their data file wrote them, for those who label.
-
 _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,14}")
 
 
@@ -37,15 +34,11 @@ def as_written(ledger: Ledger, table: pd.DataFrame, positions: np.ndarray) -> pd
     return rows
 
 
-# --------------------------------------------------------------------------------------------------
-# A study as it stands: its ledger, read in the terms that the rest of this package uses.
-
-
 class StudyState:
     """Reads a study's ledger, and notices when another process has changed it."""
 
     def __init__(self, ledger: Ledger, unstored: dict[str, pd.Series] | None = None) -> None:
-        """`unstored` holds the cheap columns that a file cannot."""
+        """Read `ledger`. `unstored` holds the cheap columns that a file cannot."""
         self.ledger, self.settings, self.unstored = ledger, Settings.of(ledger), unstored or {}
         self._cached: Snapshot | None = None
 

@@ -159,6 +159,7 @@ class StudyStatus:
         return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)])
 
     def _additions(self, unit: str) -> Iterator[str]:
+        """The summary's sentences on known labels and on extensions."""
         if self.known:
             role = "serve as wave 1" if self.known_as == "uniform" else "stand for themselves only"
             yield f"{self.known:,} {unit} were known before. They cost no budget, and {role}."

@@ -25,6 +25,7 @@ class Stage(NamedTuple):
 
     @property
     def included(self) -> np.ndarray:
+        """The rows that were drawn or chosen, whether or not they could be measured."""
         return (self.wave > 0) | self.chosen
 
 
@@ -39,17 +40,21 @@ class Nonresponse(NamedTuple):
 
 
 class Weights(NamedTuple):
+    """Each row's weight in a fit, and how unmeasurable units were made up for, if any."""
+
     values: np.ndarray
     nonresponse: Nonresponse | None = None
 
 
 def unit_of_row(snapshot: Snapshot, settings: Settings) -> np.ndarray:
+    """The number of each row's unit: its cluster's, or else its own position."""
     if settings.cluster is None:
         return np.arange(len(snapshot.table))
     return pd.factorize(snapshot.table[settings.cluster])[0]
 
 
 def stage_after(snapshot: Snapshot, settings: Settings, waves: int) -> Stage:
+    """The study as it stood after its first `waves` waves."""
     wave, units = snapshot.wave_of_row, unit_of_row(snapshot, settings)
     wave[wave > waves] = 0
     lost = np.isin(units, units[list(snapshot.unmeasurable)])
@@ -120,6 +125,7 @@ def weights_at(stage: Stage, snapshot: Snapshot, settings: Settings) -> Weights:
 
 
 def _assumption(factors: np.ndarray, columns: list[str]) -> str:
+    """The sentences that say what the reweighting assumes of the unmeasurable units."""
     if not columns:
         return (
             "They show no pattern in the cheap columns, so they are assumed to be missing "
@@ -148,6 +154,8 @@ DECILES = np.arange(1, 10) / 10
 
 
 class Groups(NamedTuple):
+    """The weighting class of each drawn unit."""
+
     of_unit: np.ndarray
     columns: list[str]  # that tell them apart
 
@@ -155,7 +163,10 @@ class Groups(NamedTuple):
 def weighting_classes(
     rows: pd.DataFrame, unit_of_row: np.ndarray, missing: np.ndarray, proxies: Collection[str]
 ) -> Groups:
-    """`rows` holds the drawn units' cheap columns. Units count from 0, as `missing` does."""
+    """Group the drawn units by the cheap columns that tell the `missing` ones from the others.
+
+    `rows` holds the drawn units' cheap columns. Units count from 0, as `missing` does.
+    """
     splits = {str(name): list(_splits(column, unit_of_row)) for name, column in rows.items()}
     splits["cluster size"] = list(
         _splits(pd.Series(np.bincount(unit_of_row)), np.arange(len(missing)))
