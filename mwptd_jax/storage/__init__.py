@@ -4,7 +4,7 @@ from .database import FORMAT_VERSION, StorageError, StudyFileError
 from .ledger import Ledger
 from .records import Change, Event, Gold, LedgerStatus, Receipt, Snapshot, Wave, WaveStatus
 
-Status = LedgerStatus  # its first name
+Status = LedgerStatus  # an alias: its former name
 
 __all__ = [
     "FORMAT_VERSION",

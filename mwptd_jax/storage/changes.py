@@ -86,7 +86,7 @@ def add_amendment(connection: Connection, name: str, value: object) -> None:
 
 
 def load_amendments(connection: Connection) -> dict[str, Any]:
-    """The latest value of each name."""
+    """The latest value of each amendment, by its name."""
     query = "SELECT revision FROM history WHERE action = 'amendment' ORDER BY revision"
     names = [f"amendment/{revision}" for (revision,) in connection.execute(query)]
     stored = connection.execute("SELECT name FROM parts WHERE name GLOB 'amendment/*'")
@@ -110,6 +110,7 @@ def amended_gold(connection: Connection, first: Sequence[Gold]) -> tuple[Gold, .
 
 
 def gold_key(column: Gold) -> str:
+    """The name of the amendment that holds a change to this gold column."""
     return f"gold/{column.name}"
 
 
@@ -127,6 +128,7 @@ _COUNTS = """
 
 
 def load_status(connection: Connection) -> LedgerStatus:
+    """Each wave's counts, with the amendments and a checksum of the complete waves' labels."""
     waves: list[WaveStatus] = []
     for row in connection.execute(_COUNTS):
         number, planned, expected, drawn, notes, found, labelled, settled = row
@@ -155,6 +157,7 @@ def load_status(connection: Connection) -> LedgerStatus:
 
 
 def insert_chosen(connection: Connection, rows: np.ndarray, ids: pd.Index) -> None:
+    """Store the rows that were labelled by choice before the study, as the draws of wave 0."""
     if drawn_units(connection):
         raise InputError("Rows can be chosen only before any is drawn.")
     _insert_draws(connection, CHOSEN, rows, ids)
@@ -209,6 +212,7 @@ def insert_wave(connection: Connection, wave: Wave, ids: pd.Index) -> None:
 
 
 def _checked(wave: Wave, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """A wave's probabilities and its sorted drawn rows, once they are found valid."""
     probabilities, drawn = np.asarray(wave.probabilities, np.float64), np.asarray(wave.drawn)
     if probabilities.shape != (n_rows,) or not ((probabilities >= 0) & (probabilities <= 1)).all():
         raise InputError(f"A wave needs a probability from 0 to 1 for each of {n_rows} rows.")
@@ -230,6 +234,7 @@ def _digest(probabilities: np.ndarray, drawn: np.ndarray) -> str:
 
 
 def load_waves(connection: Connection, n_rows: int) -> tuple[Wave, ...]:
+    """Every wave with its probabilities and draws, checked against the history's digests."""
     query = "SELECT new FROM history WHERE action = 'wave' ORDER BY revision"
     with decoding("the history"):
         digests = [json.loads(new)["digest"] for (new,) in connection.execute(query)]
@@ -421,6 +426,7 @@ def _check_reason(reason: str) -> None:
 def _refuse(
     problem: str, units: Sequence[str], advice: str, error: type[InputError] = InputError
 ) -> None:
+    """Raise an error that lists these units, if there are any."""
     if units:
         count = f" ({len(units)} in all)" if len(units) > 10 else ""
         raise error(f"{problem}: {listed(units, 10)}{count}. {advice} Nothing was recorded.")

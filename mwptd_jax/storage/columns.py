@@ -33,7 +33,7 @@ _NAME = re.compile(r"UTC[+-]\d\d:\d\d|(?!dateutil)[\w+-]+(/[\w+-]+)*")
 
 
 def name_of_zone(times: pd.Series) -> str | None:
-    """Such as Europe/Berlin or UTC+02:00; None if no name that pandas knows restores the clock.
+    """The zone's name, as Europe/Berlin or UTC+02:00; None if no known name restores the clock.
 
     A fixed offset may be called CET, and the zone of that name has summer time.
     """
@@ -60,7 +60,7 @@ def _is_known(name: str) -> bool:
 
 
 # --------------------------------------------------------------------------------------------------
-# The cheap table and its ids, stored a column at a time.
+# Write and read the columns and the ids.
 
 _NUMERIC = {"boolean", "integer", "floating", "mixed-integer-float", "decimal"}
 _TEXTUAL = {"string", "empty", "date", "time", "period", "interval"}
@@ -137,6 +137,7 @@ def get_table(connection: Connection, ids: pd.Index) -> pd.DataFrame:
 
 
 def checked_ids(index: pd.Index) -> pd.Series:
+    """The ids as unique text or 64-bit integers. Any others are refused."""
     if len(index) == 0:
         raise InputError("The table has no rows.")
     if isinstance(index, pd.MultiIndex):
@@ -160,6 +161,7 @@ def checked_ids(index: pd.Index) -> pd.Series:
 
 
 def _put_column(connection: Connection, name: str, column: pd.Series) -> ColumnLayout:
+    """Store one column under `name`, and return the layout by which `_get_column` reads it."""
     column = with_numpy_times(column)
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
@@ -240,7 +242,10 @@ def vector_column(matrix: np.ndarray) -> pd.Series:
 def put_spellings(
     connection: Connection, table: pd.DataFrame, verbatim: pd.DataFrame | None
 ) -> None:
-    """Call this once `table` is stored. `verbatim` has its rows, and some or all of its columns."""
+    """Store the cells that `verbatim`, or else `table`, spells otherwise than the stored table.
+
+    Call this once `table` is stored. `verbatim` has its rows, and some or all of its columns.
+    """
     names: list[str] = []
     for name, given in table.items():
         source = verbatim[name] if verbatim is not None and name in verbatim else given
@@ -260,7 +265,10 @@ def put_spellings(
 
 
 def _is_kept_as_it_is(column: pd.Series) -> bool:
-    """Not so for time zones, nor for whole numbers or booleans with gaps, which become floats."""
+    """Whether a column is read back just as it was stored.
+
+    Not so for time zones, nor for whole numbers or booleans with gaps, which become floats.
+    """
     is_plain = isinstance(column.dtype, np.dtype) and column.dtype.kind != "O"
     return is_plain or pd.api.types.infer_dtype(column) in ("string", "categorical")
 
@@ -270,6 +278,7 @@ def _holds_vectors(column: pd.Series) -> bool:
 
 
 def spelt_columns(connection: Connection) -> list[str]:
+    """The names of the columns that have stored spellings, in the order of their parts."""
     query = "SELECT 1 FROM parts WHERE name GLOB 'verbatim*' LIMIT 1"
     return get_document(connection, "verbatim") if connection.execute(query).fetchone() else []
 
@@ -277,7 +286,7 @@ def spelt_columns(connection: Connection) -> list[str]:
 def get_spellings(
     connection: Connection, rows: set[int], only: str | None
 ) -> dict[str, dict[int, str]]:
-    """For each column that has such cells, or `only` that one, those in `rows`, by position."""
+    """The stored spellings of `rows`, by column and position. `only` names one column to read."""
     spellings = {}
     with decoding("the verbatim text"):
         for number, name in enumerate(spelt_columns(connection)):

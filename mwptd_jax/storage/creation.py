@@ -36,6 +36,7 @@ def initialise(
     settings: Mapping[str, object],
     verbatim: pd.DataFrame | None,
 ) -> None:
+    """Write a new study's table, settings, gold columns and fingerprint into empty tables."""
     columns = [Gold(column) if isinstance(column, str) else column for column in gold]
     names = [column.name for column in columns]
     if isinstance(gold, str) or not names or len(set(names)) < len(names):

@@ -142,6 +142,7 @@ class Database:
             raise DamageError("its tables are not those of a study")
 
     def _explain(self, error: Exception) -> MwptdError:
+        """The package's error for one of SQLite's, or for damage."""
         code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
         if code == sqlite3.SQLITE_NOTADB:
             return StudyFileError(f"{self.name} is not a study file.")
@@ -172,7 +173,7 @@ def check_length(path: Path, spare: int = 0) -> None:
 
 
 def file_uri(path: PurePath) -> str:
-    """An absolute path for SQLite, which refuses the host that `as_uri` makes of a server."""
+    """An absolute path as a URI for SQLite, which refuses the host that `as_uri` gives a server."""
     text = path.as_posix()
     return "file://" + quote(os.fsencode(text if text.startswith("/") else f"/{text}"), safe="/:")
 
@@ -224,6 +225,8 @@ _PLAIN_DTYPE = re.compile(r"\|[biu]1|<[iuf][248]|<[Mm]8\[(s|ms|us|ns)\]")
 
 
 class ArrayLayout(TypedDict):
+    """The type and shape by which an array's stored bytes are read."""
+
     dtype: str
     shape: list[int]
 

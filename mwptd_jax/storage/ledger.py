@@ -47,13 +47,11 @@ from .creation import fingerprint_of
 from .database import DamageError, Database, StudyFileError, decoding
 from .records import Event, Gold, Header, Label, LedgerStatus, Receipt, Snapshot, Wave
 
-# --------------------------------------------------------------------------------------------------
-# Read the whole record, checking that its parts agree.
-
 
 def read_snapshot(
     connection: Connection, header: Header, ids: pd.Index, table: pd.DataFrame | None = None
 ) -> Snapshot:
+    """The whole record, checked. A `table` that was read before is not read again."""
     stored_waves = load_waves(connection, header.n_rows)
     gold = amended_gold(connection, header.gold)
     settled = load_outcomes(connection, gold)
@@ -82,6 +80,7 @@ def read_snapshot(
 def check_against_history(
     connection: Connection, settled: dict[int, Measurement], drawn: dict[UnitId, int]
 ) -> None:
+    """Raise `DamageError` unless the settled units are just those that the history names."""
     query = "SELECT DISTINCT unit FROM history WHERE unit IS NOT NULL"
     with decoding("the labels"):
         if {drawn[json.loads(unit)] for (unit,) in connection.execute(query)} != set(settled):
@@ -96,11 +95,8 @@ def _gold_column(gold: Gold, labels: list[Label]) -> pd.Series:
     return vector_column(array) if gold.shape else pd.Series(array)
 
 
-# --------------------------------------------------------------------------------------------------
-# Look for damage anywhere in a study, without building its table.
-
-
 def check_whole(connection: Connection, header: Header) -> None:
+    """Raise `DamageError` if any part of the study is damaged. Its table is not built."""
     if connection.execute("PRAGMA quick_check(1)").fetchone()[0] != "ok":
         raise DamageError("its pages do not fit together")
     names = set()
@@ -117,10 +113,6 @@ def check_whole(connection: Connection, header: Header) -> None:
     load_events(connection)
     settled = load_outcomes(connection, amended_gold(connection, header.gold))
     check_against_history(connection, settled, drawn_units(connection))
-
-
-# --------------------------------------------------------------------------------------------------
-# The record of a study: what was drawn, with what probability, and what was measured.
 
 
 class Ledger:
@@ -333,6 +325,7 @@ class Ledger:
 
     @contextmanager
     def _transaction(self, *, write: bool = False) -> Iterator[Connection]:
+        """A transaction on a file that is still this study, and is checked before a write."""
         is_outermost = not self.in_transaction
         with self._database.transaction(write=write) as connection:
             if creation.read_fingerprint(connection) != self._header.fingerprint:
@@ -342,6 +335,7 @@ class Ledger:
             yield connection
 
     def _same_study_at(self, path: FilePath) -> "Ledger":
+        """The ledger at `path`, which must have this one's data and settings."""
         try:
             other = Ledger.open(path)
         except StudyFileError as error:

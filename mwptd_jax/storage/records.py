@@ -13,9 +13,6 @@ from ..errors import InputError, listed
 from ..files.numbers import parse_numbers, parse_truths
 from ..files.round_trip import UnitId
 
-# --------------------------------------------------------------------------------------------------
-# What a gold column may hold, and when two labels are the same.
-
 Vector: TypeAlias = "list[float] | list[Vector]"
 LabelValue: TypeAlias = "str | float | Vector"
 Label: TypeAlias = dict[str, LabelValue]  # by gold column
@@ -124,7 +121,7 @@ def label_text(value: object) -> str:
 
 
 def same_label(first: Label, second: Label) -> bool:
-    """Whether they differ by no more than a trip through a spreadsheet explains."""
+    """Whether two labels differ by no more than a trip through a spreadsheet explains."""
     return first == second or all(_same_value(first[name], second[name]) for name in first)
 
 
@@ -132,10 +129,6 @@ def _same_value(first: LabelValue, second: LabelValue) -> bool:
     if isinstance(first, str) or isinstance(second, str):
         return first == second
     return np.allclose(np.array(first), np.array(second), rtol=_SPREADSHEET_ERROR, atol=0)
-
-
-# --------------------------------------------------------------------------------------------------
-# What the ledger takes and gives: plain immutable values.
 
 
 @dataclass(frozen=True)
@@ -185,7 +178,7 @@ class WaveStatus:
 
 @dataclass(frozen=True)
 class LedgerStatus:
-    """Counts. `checksum` changes with any label of the complete waves, or of the chosen rows."""
+    """A study's counts. `checksum` changes with any label of a complete wave or a chosen row."""
 
     waves: tuple[WaveStatus, ...]
     corrections: int
@@ -299,7 +292,7 @@ class Snapshot:
 
     @property
     def probabilities(self) -> np.ndarray:
-        """Shape (rows, waves)."""
+        """Each row's probability in each wave, as (rows, waves)."""
         columns = [wave.probabilities for wave in self.waves]
         return np.column_stack(columns) if columns else np.empty((len(self.table), 0))
 
