@@ -56,7 +56,7 @@ def labelled_columns(
 
 
 # --------------------------------------------------------------------------------------------------
-# How a proxy agrees with the labels.
+# The comparison in numbers.
 #
 # Adaptive labelling seeks out the proxy's errors, so each label counts by its weight. Every share,
 # mean and correlation here is then an estimate for all rows.
@@ -77,7 +77,7 @@ class Agreement:
 
 @dataclass(frozen=True, eq=False)
 class Confusion(Agreement):
-    """For categories."""
+    """How a proxy agrees with labels that are categories, as a table of shares."""
 
     shares: pd.DataFrame  # of all rows, with a row for each label and a column for each proxy value
     matches: np.ndarray  # the cells in which the two say the same
@@ -86,7 +86,7 @@ class Confusion(Agreement):
 
 @dataclass(frozen=True, eq=False)
 class Calibration(Agreement):
-    """For a score of a label with two values."""
+    """How a score agrees with a label of two values: the event's rate in groups of like scores."""
 
     event: str  # the label whose rate is shown
     groups: pd.DataFrame  # the proxy's mean `score`, the event's `rate`, and effective `labels`
@@ -96,7 +96,7 @@ class Calibration(Agreement):
 
 @dataclass(frozen=True, eq=False)
 class Scatter(Agreement):
-    """For measurements."""
+    """How a proxy agrees with labels that are measurements, as weighted points."""
 
     points: pd.DataFrame  # `score`, `label` and `weight`
     correlation: float  # NaN if either is constant
@@ -104,7 +104,7 @@ class Scatter(Agreement):
 
 
 def agreements(columns: Iterable[LabelledColumn]) -> list[Agreement]:
-    """One for each proxy of each gold column, unless either holds vectors."""
+    """The agreement of each gold column with each of its proxies, unless either holds vectors."""
     return [
         _compared(
             column.name,
@@ -155,6 +155,7 @@ def event_of(labels: Column) -> str | float | None:
 
 
 def spelt(value: object) -> str:
+    """A value as text, with 1 for 1.0 and no quotes."""
     return f"{value:.15g}" if isinstance(value, float) else str(value)
 
 
@@ -182,6 +183,7 @@ def _ranges(numbers: np.ndarray, count: int) -> np.ndarray:
 
 
 def _groups(score: np.ndarray, happened: np.ndarray, weight: np.ndarray) -> pd.DataFrame:
+    """For groups of like scores: the mean score, the event's rate and the effective labels."""
     count = int(np.clip(len(score) // LABELS_A_GROUP, 3, MOST_GROUPS))
     group = score if len(np.unique(score)) <= MOST_GROUPS else _ranges(score, count)
     terms = {"mass": weight, "score": weight * score, "rate": weight * happened, "sq": weight**2}
@@ -192,6 +194,7 @@ def _groups(score: np.ndarray, happened: np.ndarray, weight: np.ndarray) -> pd.D
 def _confusion(
     gold: str, proxy: str, labels: Column, cells: Column, mass: np.ndarray, need: Need
 ) -> Confusion:
+    """The weighted table of labels against proxy values, matched by what they say."""
     rows, columns = _categories(labels), _categories(cells)
     vocabulary = vocabulary_of(labels, need)
     says = {
@@ -240,6 +243,7 @@ def _categories(values: Column) -> pd.Categorical:
 
 
 def _commonest(values: pd.Categorical, mass: np.ndarray) -> pd.Categorical:
+    """The values with the lightest categories merged into `OTHER`, if there are too many."""
     if len(values.categories) <= MOST_CATEGORIES:
         return values
     heaviest = np.argsort(-np.bincount(values.codes, mass), kind="stable")[: MOST_CATEGORIES - 1]
@@ -266,7 +270,7 @@ def agreement_figure(agreements: Sequence[Agreement]) -> "Figure":
 
 
 def size_of(agreement: Agreement) -> tuple[float, float]:
-    """In inches."""
+    """The width and height of an agreement's panel, in inches."""
     if not isinstance(agreement, Confusion):
         return 3.7, 3.2
     shares = agreement.shares
@@ -287,13 +291,14 @@ def draw_agreement(ax: "Axes", agreement: Agreement) -> None:
 
 
 def percent(share: float) -> str:
-    """Never 0% or 100% for a share that is not."""
+    """A share as a percentage, which is never 0% or 100% unless the share is."""
     if 0 < share < 0.0005 or 0.9995 <= share < 1 - 1e-12:
         return "<0.1%" if share < 0.5 else ">99.9%"
     return f"{share:.1%}" if 0 < share < 0.0995 or 0.99 < share < 0.9995 else f"{share:.0%}"
 
 
 def _is_crowded(confusion: Confusion) -> bool:
+    """Whether the columns' names are too long to stand side by side."""
     names = confusion.shares.columns
     return max(map(len, names)) > max(4, 28 / len(names))
 

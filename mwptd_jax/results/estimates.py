@@ -33,6 +33,7 @@ Hypothesis = Contrast | Sequence[Contrast]
 
 
 def contrast_rows(hypothesis: Hypothesis, layout: Layout) -> np.ndarray:
+    """A hypothesis as a matrix with one contrast of the parameters in each row."""
     if isinstance(hypothesis, str):
         return layout.rows(hypothesis)
     if isinstance(hypothesis, Sequence | np.ndarray) and not all(
@@ -86,11 +87,12 @@ def ratio_name(wording: Wording, layout: Layout) -> str | None:
 
 
 def as_ratios(logarithms: pd.DataFrame) -> pd.DataFrame:
+    """The exponentials of a table's values, with infinity where one would overflow."""
     return np.exp(logarithms.mask(logarithms > LARGEST_EXPONENT, np.inf))
 
 
 # --------------------------------------------------------------------------------------------------
-# Estimates with a covariance, and the inference that follows from them.
+# Intervals, tests, transforms and ranks.
 
 ALTERNATIVES = ("two-sided", "larger", "smaller")
 Names = str | Sequence[str] | None
@@ -279,11 +281,13 @@ class Estimates:
         return self._mapped(values, jacobian, layout, at)
 
     def _combined(self, rows: np.ndarray, layout: Layout) -> "Estimates":
+        """The estimates of these linear combinations of the parameters."""
         return self._mapped(rows @ self._values, rows, layout, lambda points: points @ rows.T)
 
     def _mapped(
         self, values: np.ndarray, jacobian: np.ndarray, layout: Layout, function: Function
     ) -> "Estimates":
+        """The estimates of a function of the parameters, from its values and its Jacobian."""
         covariance = jacobian @ self._covariance @ jacobian.T
         if (np.diag(covariance) < 1e-14 * (np.abs(jacobian) @ self.bse.to_numpy()) ** 2).any():
             warn(
@@ -340,6 +344,7 @@ class Estimates:
         return WaldTest(statistic, count, pvalue)
 
     def _ranked(self, parameters: Names) -> tuple[list[str], Ranked]:
+        """The names and quantities to compare: `parameters`, or all and any reference."""
         layout = self.layout
         every = [*layout.names, *filter(None, [layout.reference])]
         places: list[int] = []

@@ -155,6 +155,7 @@ class FitResult(Estimates):
 
     @property
     def _least_gain(self) -> float:
+        """The fewest labels gained that chance does not explain."""
         return CHANCE_GAIN * self.diagnostics.labels + CHANCE_LABELS
 
     def margins(self, columns: Names = None) -> Estimates:
@@ -192,6 +193,7 @@ class FitResult(Estimates):
         ]
 
     def _comparison(self, alpha: float) -> pd.DataFrame:
+        """The summary's table: the estimate beside the labels-only and proxy-only ones."""
         table = self.tidy(alpha)[["estimate", "se", "lower", "upper", "pvalue"]]
         table = table if self.wording.tests_zero else table.drop(columns="pvalue")
         level = f"{100 * (1 - alpha):g}%"
@@ -203,6 +205,7 @@ class FitResult(Estimates):
         return table.rename_axis(None)
 
     def _remarks(self) -> list[str]:
+        """The lines below the summary's table: the proxy's worth, the notes and the warnings."""
         remarks, gained, facts = [], self.labels_gained, self.diagnostics
         if facts.control != "none" and facts.labels < facts.units:
             helped = gained >= self._least_gain

@@ -76,6 +76,7 @@ class Plan:
         return 2 * self._z * self._floor
 
     def _at(self, values: np.ndarray, budget: float, labelling: str) -> float:
+        """Interpolate (budgets, labellings) `values` at one budget, on logarithmic scales."""
         if labelling not in LABELLINGS:
             raise unknown_name("labelling", labelling, LABELLINGS)
         low, high = self._budgets[[0, -1]]
@@ -159,6 +160,7 @@ class Plan:
         return pd.DataFrame(table, pd.Index(budgets, name="budget"))
 
     def _lines(self) -> tuple[str, str]:
+        """The summary's lines above and below its table."""
         return (
             f"Plan for {self.target}: {100 * (1 - self.alpha):g}% {self.interval} intervals on "
             f"{self.units:,} units; adaptive means {self.rule}.",

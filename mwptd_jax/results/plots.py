@@ -1,4 +1,4 @@
-"""Figures from plain tables."""
+"""Figures from plain tables. A function named `draw_...` fills one panel, as a report needs."""
 
 import math
 import re
@@ -15,9 +15,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
     from matplotlib.figure import Figure
-
-# --------------------------------------------------------------------------------------------------
-# Figures from plain tables. A function named `draw_...` fills one panel, as a report needs.
 
 BLUE, GREY, ORANGE = "#0072b2", "#777777", "#d55e00"  # distinct under colour blindness
 FIT_COLORS = {"estimate": BLUE, "labels only": GREY, "proxy only": ORANGE}
@@ -91,7 +88,7 @@ def draw_intervals(ax: "Axes", fits: Mapping[str, pd.DataFrame], name: str) -> N
 
 
 def coefficients(fits: Mapping[str, pd.DataFrame]) -> "Figure":
-    """One panel a parameter, as their units differ."""
+    """The fits' intervals, with a panel for each parameter, as their units differ."""
     names = next(iter(fits.values())).index[:MOST_PANELS]
     size = (3.1 if len(names) > 1 else 5, 1.7 + _room_for_titles(names))
     with panels(len(names), 3, size) as (figure, axes):
@@ -107,6 +104,7 @@ def _room_for_titles(names: Iterable[object]) -> float:
 
 
 def draw_widths(ax: "Axes", rows: pd.DataFrame) -> None:
+    """One parameter's interval width after each wave, beside that of the labels alone."""
     ax.plot(rows.wave, rows.labels_only, "o--", color=GREY, label="labels only")
     ax.plot(rows.wave, rows.width, "o-", color=BLUE, label="estimate")
     widths = rows[["width", "labels_only"]].to_numpy()
@@ -115,7 +113,7 @@ def draw_widths(ax: "Axes", rows: pd.DataFrame) -> None:
 
 
 def width_by_wave(widths: pd.DataFrame) -> "Figure":
-    """`widths` has the columns wave, parameter, width and labels_only."""
+    """Widths by wave, a panel a parameter, from the columns wave, parameter, width, labels_only."""
     groups = list(widths.groupby("parameter", sort=False))[:MOST_PANELS]
     size = (3.1 if len(groups) > 1 else 5, 2.5 + _room_for_titles(name for name, _ in groups))
     with panels(len(groups), 3, size) as (figure, axes):
@@ -191,6 +189,7 @@ def simulation(summary: pd.DataFrame, level: float, estimates: pd.Series | None 
 
 
 def planning_curve(curve: pd.DataFrame, floor: float, target: str, uncertainty: float) -> "Figure":
+    """A plan's widths against budget, with bands for their uncertainty, and the floor."""
     with panels(1, 1, (5.5, 3.6)) as (figure, (ax,)):
         for name, color in (("uniform", GREY), ("adaptive", BLUE)):
             width = curve[f"{name}_width"]
@@ -216,12 +215,13 @@ def _names(table: pd.DataFrame) -> list[str]:
 
 
 def height_of(table: pd.DataFrame) -> float:
-    """In inches, with room in each row for the name of most lines."""
+    """The height of a table's figure in inches, with room in each row for the tallest name."""
     lines = 1 + max(name.count("\n") for name in _names(table))
     return 0.8 + (0.08 + 0.17 * lines) * max(len(table), 2)
 
 
 def _bars(ax: "Axes", centres: pd.Series, ends: pd.DataFrame) -> None:
+    """Draw a dot and an interval for each named row, from the top down."""
     heights = np.arange(len(centres))
     ax.hlines(heights, ends.lower, ends.upper, color=BLUE)
     ax.plot(centres.to_numpy(), heights, "o", color=BLUE, markersize=4.5)
@@ -232,7 +232,7 @@ def _bars(ax: "Axes", centres: pd.Series, ends: pd.DataFrame) -> None:
 
 
 def draw_forest(ax: "Axes", table: pd.DataFrame, label: str, as_ratios: bool = False) -> None:
-    """`table` has the columns estimate, lower and upper."""
+    """Draw intervals on one axis, from the columns estimate, lower and upper."""
     _bars(ax, table.estimate, table)
     if as_ratios or table.lower.min() < 0:
         ax.axvline(1 if as_ratios else 0, color=GREY, linestyle="--", linewidth=1)
@@ -252,6 +252,7 @@ def forest(table: pd.DataFrame, level: float, ratio: str | None = None) -> "Figu
 
 
 def leaderboard(scores: pd.DataFrame, ranks: pd.DataFrame, level: float) -> "Figure":
+    """Scores beside their ranks, each with intervals, from the best down."""
     order = np.argsort(ranks["rank"].to_numpy(), kind="stable")
     scores, ranks = scores.iloc[order], ranks.iloc[order]
     with panels(2, 2, (4.2, height_of(scores))) as (figure, (left, right)):

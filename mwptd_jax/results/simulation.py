@@ -71,13 +71,15 @@ class Fits(NamedTuple):
 
 
 def _mean_and_error(values: np.ndarray) -> tuple[float, float]:
-    """Of the replications that did not fail."""
+    """The mean over the replications that did not fail, and its standard error."""
     known = values[~np.isnan(values)]
     error = known.std(ddof=1) / np.sqrt(len(known)) if len(known) > 1 else np.nan
     return known.mean() if len(known) else np.nan, error
 
 
 class _Tabulated:
+    """A result that prints as its `_table`, at a prompt and in a notebook."""
+
     def _table(self) -> pd.DataFrame:
         raise NotImplementedError
 
@@ -116,6 +118,7 @@ class SimulationResult(_Tabulated):
         return vars(self) | {"design": picklable(self.design), "rule": picklable(self.rule)}
 
     def _frame(self, arm: int) -> pd.DataFrame:
+        """One arm's fits, with a row for each replication and parameter."""
         fits, size = jax.tree.map(lambda values: values[:, arm], self._fits), len(self.truth)
         words = pd.Index([status.name.lower() for status in Status])
         return pd.DataFrame(
@@ -142,7 +145,7 @@ class SimulationResult(_Tabulated):
 
     @property
     def baseline(self) -> pd.DataFrame:
-        """The same for one uniform wave with the Predict-Then-Debias estimator."""
+        """`replications` for one uniform wave with the Predict-Then-Debias estimator."""
         return self._frame(BASELINE)
 
     def _table(self) -> pd.DataFrame:
@@ -151,6 +154,7 @@ class SimulationResult(_Tabulated):
         return pd.DataFrame(rows, self.truth.index.rename("parameter"))
 
     def _measures(self, place: int, truth: float) -> dict[str, float]:
+        """The summary's row for the parameter at `place`."""
         fits = self._fits
         error, lower, upper = (
             a[..., place].T - truth for a in (fits.estimate, fits.lower, fits.upper)
@@ -252,7 +256,7 @@ class SimulationGrid(_Tabulated, Mapping[str, SimulationResult]):
         return self._stacked(frames).reset_index(0).reset_index(drop=True)
 
     def _stacked(self, frames: list[pd.DataFrame]) -> pd.DataFrame:
-        """With each name as one label, even a tuple, which pandas would spread over levels."""
+        """The designs' tables as one. Each name is one label, even a tuple, which pandas splits."""
         stacked = pd.concat(frames, keys=range(len(self)), names=["design"])
         names = pd.Index(list(self), tupleize_cols=False)
         return stacked.set_axis(stacked.index.set_levels([names], level=[0]))

@@ -79,7 +79,10 @@ class Looks(NamedTuple):
 
 @lru_cache(maxsize=256)
 def _boundary(looks: Looks, alpha: float, sides: int) -> float:
-    """In standard errors. The paths of a random walk that have not crossed are kept in cells."""
+    """The last look's critical value, in standard errors.
+
+    The paths of a random walk that have not crossed are kept in cells.
+    """
     points, mass, boundary = np.zeros(1), np.ones(1), np.inf
     steps, parts = (np.diff(totals, prepend=0) for totals in looks)
     for labels, step, part in zip(looks.labels, np.sqrt(steps), alpha * parts, strict=True):
@@ -129,7 +132,7 @@ class Ranked(NamedTuple):
 
 
 def rank_intervals(ranked: Ranked, alpha: float, looks: Looks | None = None) -> pd.DataFrame:
-    """With `looks`, they hold after all of a study's waves at once."""
+    """Each quantity's rank and its interval. With `looks`, they hold after all waves at once."""
     values, correlation = ranked.estimates(), ranked.correlations()
     if looks is None:
         errors = np.nan_to_num(np.ptp(ranked.ends(special.ndtr(-1.0)), axis=0) / 2, posinf=0)

@@ -40,7 +40,7 @@ class Path(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """The centre plus the distance, or a table; within two limits."""
+    """A `Path` within two limits: the centre plus the distance, or else a table's values."""
 
     centre: float
     low: float = -np.inf
@@ -135,7 +135,7 @@ class Profile(NamedTuple):
 
 
 # --------------------------------------------------------------------------------------------------
-# How far the truth may lie from some estimates: the one source of their intervals and tests.
+# Wald and calibrated intervals, behind one protocol.
 
 INTERVALS = ("calibrated", "wald")
 Function = Callable[[np.ndarray], np.ndarray]  # from (points, d) values to (points, m)
@@ -150,6 +150,8 @@ def checked_interval(interval: str) -> str:
 
 
 class Uncertainty(Protocol):
+    """What gives some estimates their intervals and tests: `Wald` or `Calibrated`."""
+
     def quantiles(self, tail: float) -> np.ndarray:
         """The lower and the upper bounds that each leave `tail` beyond them."""
 
@@ -166,7 +168,7 @@ def critical_value(tail: Values, freedom: Values) -> np.ndarray:
 
 
 def level_of(tail: Values) -> Level:
-    """For compiled code to find the intervals that leave `tail` beyond each end."""
+    """The critical values for compiled code to find intervals that leave `tail` at each end."""
     with np.errstate(divide="ignore"):
         return Level(critical_value(np.asarray(tail)[..., None], 1 / INVERSE_FREEDOM))
 
@@ -202,7 +204,10 @@ class Wald(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Calibrated:
-    """Each quantity has a first-order expansion, and a curve from distances along it to values."""
+    """The intervals and tests that come from inverting a score test.
+
+    Each quantity has a first-order expansion, and a curve from distances along it to values.
+    """
 
     terms: Terms
     curves: tuple[Path, ...]
@@ -231,7 +236,7 @@ class Calibrated:
         return _deviates(self.test, self._distances(null))
 
     def joint(self, null: np.ndarray) -> tuple[float, float]:
-        """It is the calibrated test of the combination that is farthest from its null value."""
+        """The calibrated test of the combination that is farthest from its null value."""
         distances, count = self._distances(null), len(null)
         statistic = np.inf if distances.any() else 0.0
         if distances.any() and np.isfinite(distances).all():
@@ -241,7 +246,7 @@ class Calibrated:
         return statistic, float(special.chdtrc(count, statistic))
 
     def mapped(self, jacobian: np.ndarray, function: Function) -> "Calibrated":
-        """A function's interval is its range over the parameters that its test keeps.
+        """The uncertainty of a function: its range over the parameters that its test keeps.
 
         So a monotone function of one quantity has the transformed ends of its interval, and a ratio
         has Fieller's.
@@ -288,7 +293,7 @@ def _rays(
 
 
 def _test_of(terms: Terms) -> ScoreTest:
-    """A kinked loss's test is in its curves, which take distances in standard errors."""
+    """The score test of these terms. A kinked loss's is normal, as its curves hold the rest."""
     if terms.kinked:
         return ScoreTest.normal(step_covariance(terms), terms.design_freedom)
     return ScoreTest.of(terms)
@@ -313,5 +318,6 @@ def _deviates(test: ScoreTest, distances: np.ndarray) -> np.ndarray:
 
 
 def _solve(covariance: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """Solve a linear system in a covariance matrix, scaled first to its correlations."""
     scale = np.sqrt(np.diag(covariance))
     return np.linalg.solve(covariance / np.outer(scale, scale), vector / scale) / scale

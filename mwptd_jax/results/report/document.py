@@ -46,6 +46,7 @@ def subject(fit: FitResult) -> str:
 
 
 def _event(fit: FitResult) -> str | float | None:
+    """The label whose share the fit estimates, if it is the mean of a yes-or-no column."""
     for column in fit.labelled:
         is_its_mean = fit.wording.mean_of == column.name
         if is_its_mean and fit.layout.names == (column.name,) and column.labels is not None:
@@ -54,7 +55,7 @@ def _event(fit: FitResult) -> str | float | None:
 
 
 def main_parameters(fit: FitResult, study: StudyRecord | None) -> list[str]:
-    """Those that the study aimed at, or else all but intercepts and the like."""
+    """The parameters that the study aimed at, or else all but intercepts and the like."""
     target = study.design.target if study else None
     targets = target if isinstance(target, tuple) else (target,)
     aimed = [name for name in fit.layout.names if any(_aims_at(each, name) for each in targets)]
@@ -72,6 +73,7 @@ def opening(
     contents: Contents,
     study: StudyRecord | None,
 ) -> str:
+    """The report's first sentence: the labels, the result and what the proxy saved."""
     facts = fit.diagnostics
     units = plain.counted(facts.units, "cluster" if facts.clustered else "row")
     labelled = "all" if facts.labels == facts.units else f"{facts.labels:,} of"
@@ -87,6 +89,7 @@ def opening(
 
 
 def _leader(fit: FitResult, contents: Contents) -> str:
+    """The opening's clause for a leaderboard: who is first, and how surely."""
     ranks = contents.ranks_of(fit)
     first, rivals = ranks["rank"].idxmin(), int((ranks.lower == 1).sum()) - 1
     text = f"we rank {first} first of {len(ranks)} competitors"
@@ -96,6 +99,7 @@ def _leader(fit: FitResult, contents: Contents) -> str:
 
 
 def _result(fit: FitResult, main: Sequence[str], contents: Contents) -> str:
+    """The opening's clause that states the `main` estimates, or sums up many."""
     table, names, what = (
         contents.table(fit).loc[list(main)],
         plain.terms(fit.layout.names),
@@ -167,6 +171,7 @@ def _noun(fit: FitResult) -> str:
 
 
 def _first_phase(fit: FitResult) -> Iterator[str]:
+    """The methods' sentences on what was known of every unit, and on any survey."""
     pairs = [
         f"{plain.series(column.proxies)} as {'a proxy' if len(column.proxies) == 1 else 'proxies'} "
         f"for {column.name}"
@@ -200,6 +205,7 @@ def _given_labels(fit: FitResult) -> str:
 
 
 def _waves(fit: FitResult, study: StudyRecord) -> Iterator[str]:
+    """The methods' sentences on how a study drew its labels."""
     design, noun, has_earlier_wave = study.design, _noun(fit), study.known_as == "uniform"
     new, planned = study.waves.iloc[int(has_earlier_wave) :], study.planned_waves - has_earlier_wave
     if has_earlier_wave:
@@ -263,6 +269,7 @@ def _estimator(fit: FitResult, study: StudyRecord | None) -> str:
 
 
 def _intervals(fit: FitResult, contents: Contents) -> Iterator[str]:
+    """The methods' sentences on how the intervals were made."""
     if fit.interval == "calibrated":
         how = (
             "invert a score test whose sandwich variance moves with the hypothesis, and allow for "
@@ -298,7 +305,7 @@ def _intervals(fit: FitResult, contents: Contents) -> Iterator[str]:
 
 
 # --------------------------------------------------------------------------------------------------
-# The whole page, and its file.
+# Put the sections together, and write them to a file.
 
 # Every release has begun its reports so, which tells them from a user's own web pages.
 PAGE_START = """<!doctype html>
@@ -345,7 +352,7 @@ def page(fit: FitResult, contents: Contents, study: StudyRecord | None = None) -
 def report_of_fit(
     fit: FitResult, path: FilePath | None, alpha: float, margins: bool, ranks: bool
 ) -> str:
-    """What `FitResult.report` does."""
+    """The page of a fit without its study, also written to any `path`, for `FitResult.report`."""
     text = page(fit, Contents(alpha, margins=margins, ranks=ranks))
     if path is not None:
         write_page(path, text)

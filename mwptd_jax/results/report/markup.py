@@ -75,11 +75,12 @@ class Html(str):
 
 
 def joined(parts: Iterable[str]) -> Html:
+    """The parts as one piece of markup, with those that are plain text escaped."""
     return Html("".join(part if isinstance(part, Html) else _escaped(part) for part in parts))
 
 
 def _escaped(text: str) -> str:
-    """A long name may break after its underscores, rather than within a word."""
+    """Text as HTML, in which a long name may break after its underscores."""
     return re.sub(r"\w{24,}", lambda name: name[0].replace("_", "_<wbr>"), html.escape(text))
 
 
@@ -106,7 +107,7 @@ def table(
     text: Sequence[str] = (),
     kind: str = "stacks",
 ) -> Html:
-    """The first cell names its row. Columns hold numbers, but for those named in `text`.
+    """An HTML table whose first cells name the rows. Columns hold numbers, but for `text`.
 
     On a phone, a table of the kind "stacks" gives that name a line of its own.
     """

@@ -75,7 +75,7 @@ def remark(message: str) -> str:
 
 
 def number(value: float, digits: int = 4) -> str:
-    """So many significant digits, with an exponent only where one is needed."""
+    """A number to so many significant digits, with an exponent only where one is needed."""
     if not math.isfinite(value):
         return "not available" if math.isnan(value) else f"{'-' if value < 0 else ''}∞"
     if value == 0 or not 1e-6 <= abs(value) < 1e12:
@@ -84,7 +84,7 @@ def number(value: float, digits: int = 4) -> str:
 
 
 def rounded(values: Sequence[float], width: float) -> list[str]:
-    """With as many decimals as show two digits of an interval's width."""
+    """The values as text, with as many decimals as show two digits of an interval's width."""
     if not 1e-6 < width < 1e12:
         return [number(value) for value in values]
     decimals = max(0, 1 - math.floor(math.log10(width)))
@@ -102,12 +102,12 @@ def counted(count: int, noun: str) -> str:
 
 
 def series(items: Iterable[object]) -> str:
-    """As in "a, b and c"."""
+    """The items joined as in "a, b and c"."""
     words = [str(item) for item in items]
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def class_name(instance: object) -> str:
-    """As in "random forest regressor"."""
+    """An object's class in words, as in "random forest regressor"."""
     words = re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z\d]+", type(instance).__name__)
     return " ".join(word if word.isupper() else word.lower() for word in words)

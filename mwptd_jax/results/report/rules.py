@@ -28,6 +28,7 @@ def favoured(rule: str) -> str:
 
 
 def first_wave(design: Design, rule: str) -> str:
+    """A sentence on how the first wave was drawn."""
     if design.prior is not None:
         return f"The first wave mixed uniform sampling with the prior uncertainty {design.prior}."
     if rule == UNIFORM:
@@ -36,7 +37,7 @@ def first_wave(design: Design, rule: str) -> str:
 
 
 def later_waves(design: Design, rules: dict[int, str]) -> str:
-    """`rules` holds the rule of each wave after the first, by its number."""
+    """A sentence on how the later waves were drawn. `rules` holds each one's rule by number."""
     uniform = [number for number, rule in rules.items() if rule == UNIFORM]
     if len(uniform) == len(rules):
         return "Later waves were uniform." if rules else ""
@@ -55,6 +56,7 @@ def later_waves(design: Design, rules: dict[int, str]) -> str:
 
 
 def _regression(rule: object) -> str:
+    """How a rule estimates the errors, as a phrase."""
     if isinstance(rule, Automatic):
         return "ridge regressions of the gold values, discounted toward each unit's leverage"
     if isinstance(rule, Knn):

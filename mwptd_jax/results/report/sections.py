@@ -49,11 +49,11 @@ class Contents(NamedTuple):
 
     @property
     def interval(self) -> str:
-        """As in "95% sequential interval"."""
+        """The name of the page's intervals, as in "95% sequential interval"."""
         return f"{self.level} {'sequential interval' if self.sequential else 'interval'}"
 
     def table(self, estimates: Estimates) -> pd.DataFrame:
-        """The columns `lower`, `upper` and `estimate`."""
+        """The estimates and the page's intervals, as `lower`, `upper` and `estimate`."""
         ends = estimates.conf_int(self.alpha, sequential=self.sequential)
         return ends.assign(estimate=estimates.params)
 
@@ -128,6 +128,7 @@ def ranges(lower: pd.Series, upper: pd.Series) -> list[str]:
 
 
 def by_parameter(names: Sequence[str], columns: Mapping[str, Sequence[str]]) -> Html:
+    """A table of these columns, with a row for each parameter under its plain name."""
     rows = zip(plain.terms(names).values(), *columns.values(), strict=True)
     return table(["Quantity", *columns], rows, kind="stacks" if len(columns) > 2 else "")
 
@@ -266,6 +267,7 @@ INTRODUCTION = (
 def comparison_section(
     fit: FitResult, main: Sequence[str], saved: pd.Series, contents: Contents
 ) -> Html:
+    """The section that sets the estimate beside the labels-only and proxy-only ones."""
     if not has_proxy(fit):
         return Html()
     fits = {"estimate": contents.table(fit), "labels only": contents.table(fit.labels_only)}
@@ -301,6 +303,7 @@ def comparison_section(
 
 
 def _bias(proxy_only: pd.Series, ends: pd.DataFrame) -> str:
+    """A sentence to add if the proxy-only answer lies outside the estimate's interval."""
     outside = int(((proxy_only < ends.lower) | (proxy_only > ends.upper)).sum())
     if not outside:
         return ""
@@ -360,6 +363,7 @@ def _figure(agreement: Agreement, is_weighted: bool) -> Html:
 
 
 def _finding(agreement: Agreement) -> str:
+    """What a proxy's agreement with the labels comes to, in words."""
     if isinstance(agreement, Confusion):
         if agreement.agreeing is None:
             return "The proxy has words or a scale of its own."
@@ -388,6 +392,7 @@ def _finding(agreement: Agreement) -> str:
 
 
 def _key(agreement: Agreement, is_weighted: bool) -> str:
+    """How to read an agreement's picture."""
     if isinstance(agreement, Confusion):
         return "Each cell is a share of all rows."
     if isinstance(agreement, Calibration):
@@ -474,6 +479,7 @@ def _width_pictures(fit: FitResult, study: StudyRecord, main: Sequence[str]) -> 
 
 
 def _chance_pictures(study: StudyRecord) -> Html:
+    """Pictures of the probabilities and the weights, unless every wave was uniform."""
     if not np.ptp(study.probabilities, axis=0).any():
         return Html()
     chances = partial(plots.draw_probabilities, probabilities=study.probabilities)
