@@ -87,7 +87,7 @@ def words_named(factors: Iterable[Factor], column: str) -> tuple[str, ...]:
 
 
 def spellings_of(value: object, held: pd.Index) -> list[Written]:
-    """Those of `held` that say the same. Yes is 1 only where the other numbers are 0."""
+    """The values of `held` that say what `value` says. Yes is 1 only among 0 and 1."""
     meanings = [meaning(each) for each in held]
     is_scale = any(isinstance(each, float) and each not in (0, 1) for each in meanings)
     if is_scale and plain(value) in TRUTHS:
@@ -124,6 +124,7 @@ class _Replacer(ast.NodeTransformer):
 
 
 def _evaluated(text: str, subject: ast.expr, columns: Mapping[str, pd.Series]) -> pd.Series | None:
+    """One side of a comparison as a column, or None if it fails or is no single column."""
     try:
         with formula_errors(text):
             values = evaluate(subject, columns)
@@ -155,7 +156,7 @@ def _are_spelt_apart(text: str, *sides: pd.Series) -> bool:
 def _as_held(
     value: Written, column: pd.Series, text: str, name: str, rows: str
 ) -> tuple[ast.expr, str]:
-    """The value to compare with, and a warning or else nothing."""
+    """A written value in its column's own type and spelling, and a warning or else ""."""
     if column.dtype.kind in "biuf":
         number = _as_number(value, column, text, name) if isinstance(value, str) else value
         return ast.Constant(number), ""
@@ -337,6 +338,7 @@ def _without_unused(
 
 
 def _contrasts(text: str, value: Categories, levels: pd.Index) -> Contrasts:
+    """A factor's coding as formulaic's object, with its reference level checked."""
     contrasts = TreatmentContrasts if value.contrasts is None else value.contrasts
     contrasts = contrasts() if isinstance(contrasts, type) else contrasts
     if not isinstance(contrasts, Contrasts):

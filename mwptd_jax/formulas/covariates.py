@@ -32,6 +32,8 @@ def coded(evaluated: Evaluated, stored: np.ndarray, reduced: bool) -> np.ndarray
 
 
 class Side(NamedTuple):
+    """Some rows, and the columns on which an entry is evaluated there: labels, or proxies."""
+
     rows: pd.Index
     columns: Mapping[str, pd.Series]
 
@@ -60,6 +62,7 @@ class MovedEntry:
         self._check()
 
     def _check(self) -> None:
+        """Refuse an entry that depends on other rows of the column."""
         evaluated, value = self.evaluated, self.expression.value(self.own.columns, self.tape)
         stored = evaluated.cheap if evaluated.gold is None else evaluated.gold[self.views.labelled]
         again = self._at(self.own, self.tape, self.own.columns[self.column])
@@ -71,6 +74,7 @@ class MovedEntry:
             )
 
     def _at(self, side: Side, tape: Tape, values: pd.Series) -> np.ndarray:
+        """The entry on one side's rows, with `values` in place of the column."""
         columns = {**side.columns, self.column: values}
         value = self.expression.value(columns, tape.replay(side.rows))
         if isinstance(value, Numbers):
@@ -96,6 +100,8 @@ class MovedEntry:
         return self._everywhere(settings)
 
     def _everywhere(self, take: Callable[[At, pd.Series], np.ndarray]) -> Coded:
+        """Apply `take` to the entry on the labels and on the proxies, and fill in every row."""
+
         def on(side: Side, tape: Tape) -> np.ndarray:
             found = take(partial(self._at, side, tape), side.columns[self.column])
             if not np.isfinite(found).all():
@@ -120,7 +126,7 @@ class MovedEntry:
 
 
 def _slope(at: At, values: pd.Series) -> np.ndarray:
-    """A central difference; at a jump or at the edge of a domain, the flatter side's."""
+    """The derivative by a central difference; at a jump or a domain's edge, the flatter side's."""
     numbers = values.to_numpy(float)
     spread = np.abs(numbers - np.median(numbers))
     scale = np.median(spread) or spread.mean() or 1.0
@@ -137,7 +143,7 @@ def _slope(at: At, values: pd.Series) -> np.ndarray:
 
 
 # --------------------------------------------------------------------------------------------------
-# The covariates of a formula that have marginal effects, and what each does to its entries.
+# Find the covariates, and what each does to the entries.
 
 
 class Covariate(NamedTuple):
@@ -185,12 +191,14 @@ class Covariates:
         return values[self.views.labelled] if is_gold else values
 
     def _is_step(self, text: str) -> bool:
+        """Whether a factor is a category or a 0/1 indicator."""
         evaluated = self.terms.evaluated[text]
         known = self._known(self._best(evaluated), evaluated.gold is not None)
         is_indicator = known.shape[1:] == (1,) and bool(np.isin(known, (0, 1)).all())
         return evaluated.levels is not None or is_indicator
 
     def _of_column(self, name: str) -> Covariate | None:
+        """A column's covariate, or None if only the factors that read it can have effects."""
         texts = [text for text, names in self.reads.items() if name in names]
         for text in texts:
             if self.terms.evaluated[text].levels is not None and self._codes_only(text, name):
@@ -221,15 +229,18 @@ class Covariates:
         return self._flat[text, name]
 
     def _codes_only(self, text: str, name: str) -> bool:
+        """Whether a factor is just this column, alone or as the first argument of `C`."""
         tree = tree_of(self._factor(text), self.views.table.names)
         arguments = getattr(tree, "args", []) if text.startswith("C(") else [tree]
         return bool(arguments) and column_of(arguments[0]) == name
 
     def _first_rows(self, values: np.ndarray) -> np.ndarray:
+        """The first labelled row with each distinct value, in the values' order."""
         labelled = np.flatnonzero(self.views.labelled)
         return labelled[np.unique(values[labelled], return_index=True)[1]]
 
     def _of_levels(self, name: str, evaluated: Evaluated) -> Covariate:
+        """The covariate of a category or an indicator, with its reference level first."""
         rows = self._first_rows(self._best(evaluated).ravel())
         if evaluated.levels is None:
             return Covariate(name, rows, (name,))

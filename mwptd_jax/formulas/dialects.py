@@ -45,6 +45,7 @@ _TEXT = re.compile(r"""`.*?`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 
 
 def advice_on_call(function: str, arguments: list[str]) -> str | None:
+    """What to write for a call of another package's function; None if it is not a known one."""
     if function not in _CALLS:
         return None
     return _CALLS[function].format(*arguments or ["x"], all=", ".join(arguments), name=function)

@@ -55,7 +55,7 @@ def _hashed(
 
 
 def _as_logical(values: pd.Series) -> pd.Series:
-    """Tables hold truth values as numbers, which & | ~ and a selection do not take."""
+    """0 and 1 as booleans: tables hold numbers, which & | ~ and a selection do not take."""
     if np.ndim(values) == 0 or np.asarray(values).dtype.kind not in "if":
         return values
     if np.isin(values, (0, 1)).all():
@@ -75,7 +75,7 @@ def _is_words(values: object) -> TypeGuard[pd.Series]:
 
 
 def _as_dates(values: object) -> object:
-    """Files hold dates as text."""
+    """Text as dates, since files hold them so. Other values stay as they are."""
     if not _is_words(values):
         return values
     try:
@@ -85,7 +85,7 @@ def _as_dates(values: object) -> object:
 
 
 def _as_ordered(values: object) -> object:
-    """Alphabetical order would put "high" below "low", so text is not compared by it."""
+    """A column fit for < and >. Words are refused, as the alphabet puts "high" below "low"."""
     if not _is_words(values):
         return values
     if values.astype(str).str.match(r"\d{4}-\d\d").all():
@@ -101,6 +101,7 @@ def _as_ordered(values: object) -> object:
 
 
 def _as_meanings(values: ArrayLike) -> pd.Series:
+    """What each cell says, so that columns in different spellings can be compared."""
     cells = pd.Series(values).astype(object)
     return cells.map({value: meaning(value) for value in cells.unique()})
 
@@ -121,7 +122,7 @@ SCOPE: dict[str, object] = {
 
 
 # --------------------------------------------------------------------------------------------------
-# The Python inside a factor: which columns it reads, and its value on some rows.
+# Parse a factor into a tree that marks its columns, and evaluate that.
 
 COLUMNS = "_columns"  # in a tree, each column is _columns["name"], so any name will do
 _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`(.*?)`""")
@@ -131,6 +132,7 @@ _TYPES = ("int", "float", "bool", "str")
 
 @contextmanager
 def formula_errors(text: str) -> Iterator[None]:
+    """Turn whatever a formula's code raises into an `InputError` that quotes `text`."""
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)
@@ -145,6 +147,7 @@ def formula_errors(text: str) -> Iterator[None]:
 
 
 def is_lookup(factor: Factor) -> bool:
+    """Whether the factor is a bare column name."""
     return factor.eval_method is Factor.EvalMethod.LOOKUP
 
 
@@ -153,6 +156,7 @@ def is_literal(factor: Factor) -> bool:
 
 
 def column_node(name: str) -> ast.expr:
+    """The node that reads this column. `column_of` is its inverse."""
     return ast.Subscript(ast.Name(COLUMNS, ast.Load()), ast.Constant(name), ast.Load())
 
 
@@ -316,13 +320,14 @@ class FactorInputs:
         return series
 
     def _has_integers(self, name: str) -> bool:
-        """A gold column's gaps make floats of its integers, so its type says nothing."""
+        """Whether a column was given as integers. A gold one counts, as its gaps hide its type."""
         if name in self.gold:
             return True
         given = Table(self.views.table.select([name])).cells(name, self.everywhere.to_numpy())
         return pd.api.types.infer_dtype(given) == "integer"
 
     def labels(self) -> dict[str, pd.Series]:
+        """The factor's gold columns on the labelled rows."""
         columns = {}
         for name in self.gold:
             values, own = self.views.gold[name][self.views.labelled], self.views.table[name]
@@ -330,6 +335,7 @@ class FactorInputs:
         return self._series(columns, self.labelled)
 
     def proxies(self) -> dict[str, pd.Series]:
+        """The proxies on all rows, by their gold columns' names. Foreign levels are refused."""
         for name in self.gold:
             values, own = self.views.cheap[name], self.views.table[name]
             if is_text(own) and is_text(values) and not is_duration(values):

@@ -64,7 +64,7 @@ class GoldExpression:
             return cls(text, _Splitter(known, gold).visit(tree), known, size)
 
     def value(self, gold: Mapping[str, pd.Series], tape: Tape) -> Value:
-        """On the tape's rows, which `gold` holds."""
+        """The factor's value on the tape's rows, whose gold columns are in `gold`."""
         columns = {name: self._at(tape.rows, value) for name, value in self.known.items()}
         with formula_errors(self.text):
             result = evaluate(self.tree, columns | dict(gold), SCOPE | taped_scope(tape))
@@ -139,10 +139,12 @@ class _Splitter(ast.NodeTransformer):
 
 
 # --------------------------------------------------------------------------------------------------
-# One factor of a formula, such as `x`, `log(z)` or `C(g)`, on gold rows and on cheap rows.
+# Evaluate any factor on every row, and code it as columns.
 
 
 class Coded(NamedTuple):
+    """A factor as named columns of numbers on every row, with proxies and with labels."""
+
     names: list[str]
     cheap: np.ndarray
     gold: np.ndarray | None  # None if the factor reads cheap columns only
@@ -163,7 +165,7 @@ class Evaluated:
     doubts: list[Doubt] = field(default_factory=list)
 
     def code(self, reduced: bool) -> Coded:
-        """As columns. `reduced` drops the one that an intercept makes redundant."""
+        """The factor as columns. `reduced` drops the one that an intercept makes redundant."""
         if isinstance(self.form, Numbers):
             first = int(reduced and self.form.spans_intercept)
             names, matrix = [self.text + suffix for suffix in self.form.suffixes[first:]], None
@@ -216,6 +218,7 @@ def evaluate_factor(factor: Factor, views: Views, categorical: bool = False) -> 
 def with_values_as_held(
     text: str, tree: ast.expr, inputs: FactorInputs
 ) -> tuple[ast.expr, list[Doubt]]:
+    """The tree with compared values spelt as their columns hold them, and any doubts."""
     if not any(comparisons(tree)):
         return tree, []
     if not inputs.gold:
@@ -226,6 +229,7 @@ def with_values_as_held(
 
 
 def _on_times(name: str, views: Views) -> str:
+    """The note for a column of dates or durations that is taken as a category."""
     trend = f"I(({name} - {name}.min()).dt.days)"
     trend = as_days(name) if is_duration(views.cheap[name]) else trend
     return f"Each value of {name} is a level of its own. For a trend write {trend}."
@@ -261,6 +265,7 @@ def _levels(text: str, value: Value) -> Levels | None:
 
 
 def _from_all_rows(text: str, tree: ast.expr, inputs: FactorInputs) -> Evaluated:
+    """Evaluate a factor that reads only cheap columns. A level with no label is refused."""
     views = inputs.views
     with formula_errors(text):
         value = tidy(evaluate(tree, inputs.cheap), inputs.everywhere)
@@ -280,6 +285,7 @@ def _from_all_rows(text: str, tree: ast.expr, inputs: FactorInputs) -> Evaluated
 
 
 def _from_labels(text: str, tree: ast.expr, inputs: FactorInputs) -> Evaluated:
+    """Evaluate a factor on the labels, and then on the proxies with the same statistics."""
     views, size, labels = inputs.views, len(inputs.everywhere), inputs.labels()
     expression = GoldExpression.of(text, tree, inputs.cheap, inputs.gold, size)
     weights = np.ones(size) if views.weights is None else views.weights

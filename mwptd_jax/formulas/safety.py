@@ -83,6 +83,7 @@ class Known(NamedTuple):
 
 
 def refusal(node: ast.AST, why: str = "is not allowed") -> InputError:
+    """The error for a piece of Python that a stored formula may not have."""
     return InputError(
         f"{ast.unparse(node)[:80]} {why}; compute the column beforehand or, as a gold column is "
         "not known yet, write it with plain arithmetic and numbers"
@@ -90,6 +91,7 @@ def refusal(node: ast.AST, why: str = "is not allowed") -> InputError:
 
 
 def dotted(node: ast.AST) -> str:
+    """A name such as `log` or `np.log` as text, or "" for any other node."""
     if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
         return f"{node.value.id}.{node.attr}"
     return node.id if isinstance(node, ast.Name) else ""
@@ -116,6 +118,7 @@ def check_options(call: ast.Call, positional: list[ast.expr], allowed: list[str]
 
 
 def constant_value(node: ast.AST, number: float) -> Known:
+    """What is known of a constant. One that is too large or not real is refused."""
     # NumPy leaves an integer beyond 64 bits to Python, where it can grow without limit.
     limit = 2**63 if type(number) is int else math.inf
     if isinstance(number, complex) or not abs(number) < limit:
@@ -124,6 +127,7 @@ def constant_value(node: ast.AST, number: float) -> Known:
 
 
 def check_power(node: ast.AST, base: ast.AST, exponent: ast.AST, constant: float | None) -> None:
+    """Refuse a power whose result could grow without limit."""
     if constant is not None and abs(constant) > MAX_EXPONENT:
         raise refusal(node, f"has an exponent above {MAX_EXPONENT}")
     # A comparison such as `np == np` passes for a column, yet gives one of Python's integers.
@@ -168,6 +172,7 @@ def check_expansion(tree: ASTNode | Token | None, widths: dict[str, int]) -> Non
 
 
 def _expanded_size(node: ASTNode, parts: list[_Size]) -> _Size:
+    """The bounds for an operator's result, from those of its operands."""
     if not parts:
         return _Size(_COLUMNS_OF_DOT, 1, _COLUMNS_OF_DOT)
     symbol = node.operator.symbol
@@ -223,6 +228,7 @@ class Snippet:
         return 1
 
     def _value(self, node: ast.AST) -> Known:
+        """Check an expression against the allow-list, and return what is known of it."""
         match node:
             case ast.Name(name) if not name.startswith("__"):
                 return Known(self._aliases.get(name, name) in self._text_columns)
@@ -261,6 +267,7 @@ class Snippet:
         return value
 
     def _of_columns(self, node: ast.AST, operands: list[Known]) -> Known:
+        """The result of an operation that must have a column among its operands."""
         if all(operand.constant is not None for operand in operands):
             raise refusal(node, "uses no column")
         return Known()
@@ -329,6 +336,7 @@ class Snippet:
         return node.value
 
     def _stateful(self, node: ast.Call, name: str) -> int:
+        """Check a transform such as `poly` or `bs`, and bound its number of columns."""
         # formulaic pastes the call's source between double quotes and compiles that.
         if any(mark in ast.unparse(node) for mark in '"\\'):
             raise refusal(node, "has a quote or a backslash inside its text")
@@ -362,7 +370,7 @@ class Snippet:
 
 
 # --------------------------------------------------------------------------------------------------
-# Decide whether a formula from an untrusted study file is safe to hand to formulaic.
+# The check of a whole formula.
 
 MAX_LENGTH = 20_000
 

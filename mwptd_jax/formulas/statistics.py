@@ -51,9 +51,11 @@ class Tape:
     _asked: int = 0
 
     def replay(self, rows: pd.Index) -> "Tape":
+        """A tape that gives these other rows the statistics that this one estimated."""
         return Tape(rows, self.population, values=self.values)
 
     def shifted(self, shifts: Mapping[int, float]) -> "Tape":
+        """A tape that estimates the statistics again, with those in `shifts` moved."""
         return Tape(self.rows, self.population, self.weights, shifts=shifts)
 
     def column(self, values: object) -> np.ndarray | None:
@@ -70,7 +72,7 @@ class Tape:
         return value
 
     def mean_square(self, x: np.ndarray) -> float:
-        """It is shifted on the log scale, where it stays positive."""
+        """The mean of the squares. It is shifted on the log scale, where it stays positive."""
         value = self._take(x, lambda x, w, shift: np.average(x**2, weights=w) * np.exp(shift))
         self._record(x, x**2 / value - 1 if value else 0 * x, MEAN_REACH)
         return value
@@ -79,11 +81,11 @@ class Tape:
         return self.mean_square(x - self.mean(x)) * self.correction(x, ddof)
 
     def correction(self, x: np.ndarray, ddof: float) -> float:
-        """Bessel's, for the effective number of labels."""
+        """Bessel's correction of a variance, for the effective number of labels."""
         return self._take(x, lambda _, w, __: 1 / (1 - ddof * (w @ w) / w.sum() ** 2))
 
     def quantile(self, x: np.ndarray, level: float, *, distinct: bool = False) -> float:
-        """It is shifted by its level, so that no density is needed."""
+        """A weighted quantile. It is shifted by its level, so that no density is needed."""
 
         def estimate(x: np.ndarray, w: np.ndarray, shift: float) -> float:
             if distinct:
@@ -130,7 +132,7 @@ class Tape:
 
 
 def _weighted_quantile(x: np.ndarray, weights: np.ndarray, level: float) -> float:
-    """With equal weights this is NumPy's default quantile."""
+    """A quantile of weighted values. With equal weights it is NumPy's default one."""
     if np.ptp(weights) == 0:
         return float(np.quantile(x, level))
     order = np.lexsort((weights, x))
@@ -231,6 +233,7 @@ def _poly(tape: Tape, x: np.ndarray, degree: int = 1, raw: bool = False) -> Fact
 def _range(
     tape: Tape, x: np.ndarray, low: float | None, high: float | None, extrapolation: str
 ) -> Range:
+    """A spline's range: the bounds that were given, or else the most extreme labels."""
     # Only the labels themselves must lie inside. For a proxy any value will do.
     is_lenient = extrapolation == "raise" and (tape.weights is None or bool(tape.shifts))
     return {
@@ -260,6 +263,7 @@ def _bs(
     upper_bound: float | None = None,
     extrapolation: str = "raise",
 ) -> FactorValues:
+    """formulaic's B-spline basis, with its range and knots taken from the tape."""
     bounds = _range(tape, x, lower_bound, upper_bound, extrapolation)
     if df and knots is None and (count := df - degree - include_intercept) >= 0:
         is_cut = extrapolation not in ("raise", "extend")
@@ -279,6 +283,7 @@ def _cubic(
     *,
     extrapolation: str = "extend",
 ) -> FactorValues:
+    """formulaic's natural or cyclic cubic spline, with its statistics taken from the tape."""
     bounds = _range(tape, x, lower_bound, upper_bound, extrapolation)
     spline = partial(TRANSFORMS["cc" if cyclic else "cr"], x, **bounds)
     lost = 0 if constraints is None else len(np.atleast_2d(constraints))

@@ -26,6 +26,8 @@ from .statistics import Estimated
 
 
 class Sides(NamedTuple):
+    """A parsed formula: its outcome, its terms and its offsets."""
+
     outcome: Factor
     terms: tuple[Term, ...]
     offsets: tuple[Factor, ...]  # terms whose coefficient is one
@@ -141,7 +143,10 @@ def _structure(
 def encode_terms(
     sides: Sides, views: Views, *, absorbs_intercept: bool = False, packs: bool = True
 ) -> EncodedFormula:
-    """A model that `absorbs_intercept` is coded as if it had one, but gets no column for it."""
+    """The formula's terms on a table, as entries and their products.
+
+    A model that `absorbs_intercept` is coded as if it had one, but gets no column for it.
+    """
     right = list(sides.terms)
     if absorbs_intercept:
         right = [Term([Factor("1", eval_method="literal")]), *(t for t in right if t.degree)]
@@ -214,7 +219,7 @@ _SCOPE = {
 def traced_entries(
     factors: Mapping[str, Factor], packed: tuple[str, ...], columns: Columns
 ) -> Columns:
-    """Right for numeric factors that are elementwise, which the caller has to check."""
+    """The entries in JAX. The caller must check that the factors are numeric and elementwise."""
     entries = {
         entry: jnp.asarray(evaluate(tree_of(factor, columns), columns, _SCOPE), float)
         for entry, factor in factors.items()
