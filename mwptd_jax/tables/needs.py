@@ -7,13 +7,11 @@ from typing import Literal, NamedTuple, TypeAlias
 
 from ..vocabularies import OPPOSITES, TIE_QUALITIES, TIES, TRUTHS, VOTE_FILLERS, VOTE_SIDES
 
-# --------------------------------------------------------------------------------------------------
-# What a cell says, however it is spelt.
-
 Meaning: TypeAlias = float | str
 
 
 def plain(value: object) -> str:
+    """A value as lower-case text, without spaces around it or dots at its end."""
     return str(value).strip().rstrip(".").casefold()
 
 
@@ -66,11 +64,9 @@ def share_won(vote: object, a: str, b: str) -> Meaning:
     return 0.5 if is_tie else said
 
 
-# --------------------------------------------------------------------------------------------------
-# What a model needs of a column's values.
-
-
 class Need(NamedTuple):
+    """What a model needs of a column's values: their kind, their range and how to read them."""
+
     kind: Literal["any", "number", "number or class", "class", "two classes"] = "any"
     role: str = ""  # the column's part in the model, as in "the outcome of a logit"
     low: float = -math.inf

@@ -154,6 +154,7 @@ def without_gaps(values: Column, most_levels: int | None = None) -> Column | lis
 
 
 def _tally(proxy: Column, unread: np.ndarray) -> str:
+    """The proxy's unread cells in words, as in "empty in 3 of 100 rows"."""
     empty = not_finite(proxy)
     cases = [f"empty in {empty.sum():,}"] if empty.any() else []
     if (unread & ~empty).any():
@@ -198,6 +199,7 @@ class NoLabelCode(NamedTuple):
     is_plain: bool  # most rows have it, and the proxy speaks against its being a label
 
     def finding(self, name: str) -> str:
+        """The sentence that reports this code in the gold column `name`."""
         return (
             f"The gold column {name!r} is {self.text} in {self.rows.sum():,} of its "
             f'{len(self.rows):,} filled rows, which looks like a code for "no label".'
@@ -217,7 +219,7 @@ def codes_in(labels: Column, proxy: Column | None) -> list[NoLabelCode]:
 
 
 def _among_words(labels: pd.Categorical, proxy: Column | None) -> Iterator[NoLabelCode]:
-    """Only one that most rows have. Any other is a class, which the result shows by name."""
+    """A code among words, only if most rows have it. Any other is a class, shown by its name."""
     commonest = np.bincount(labels.codes).argmax()
     level, rows = labels.categories[commonest], labels.codes == commonest
     word = meaning(level)
@@ -239,6 +241,7 @@ def _is_echoed(rows: np.ndarray, said: np.ndarray) -> bool:
 
 
 def _among_numbers(labels: np.ndarray, proxy: Column) -> Iterator[NoLabelCode]:
+    """The codes such as -1 or 999 that stand out, unless the proxy shows them to be labels."""
     true = _NUMBERS[np.searchsorted(_NUMBERS[:-1], labels)] != labels
     if true.all() or not true.any():
         return
@@ -266,6 +269,7 @@ def _among_numbers(labels: np.ndarray, proxy: Column) -> Iterator[NoLabelCode]:
 
 
 def _lies_apart(value: float, rest: np.ndarray) -> bool:
+    """Whether a value is negative while the rest are not, or lies their whole range away."""
     low, high = rest.min(), rest.max()
     return bool(value < 0 <= low or max(low - value, value - high) >= high - low)
 

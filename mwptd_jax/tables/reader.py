@@ -68,7 +68,7 @@ def _is_arrow_dictionary(kind: object) -> bool:
 
 
 def _categories(coded: Any) -> pd.Categorical:
-    """An Arrow dictionary. Unlike pandas' categories, its values may be missing or repeated."""
+    """An Arrow dictionary as categories. Unlike pandas', its values may be missing or repeated."""
     chunks = getattr(coded, "chunks", [coded])
     values = [chunk.dictionary.to_pandas() for chunk in chunks]
     if not values:
@@ -137,6 +137,7 @@ def convert(values: object, what: str, index: pd.Index) -> Column:
 
 
 def _objects(array: np.ndarray, what: str, index: pd.Index) -> Column:
+    """An array of Python objects as a column of vectors, text, times or numbers."""
     absent = pd.isna(array)
     present = array[~absent]
     if len(present) and array.ndim == 1 and np.ndim(present[0]) > 0:
@@ -170,6 +171,7 @@ def _times(values: Cells | pd.Series, kind: str) -> pd.Categorical:
 
 
 def _text(values: Cells | pd.Series) -> Column:
+    """Text as categories, with "" as missing. A wholly empty column becomes NaN."""
     try:
         text = pd.Categorical(values)
     except UnicodeEncodeError:  # half of an emoji, which pandas holds only as an object
@@ -195,7 +197,7 @@ def _stack_vectors(present: np.ndarray, absent: np.ndarray, what: str) -> np.nda
 
 
 # --------------------------------------------------------------------------------------------------
-# One reader for pandas, polars and Arrow tables and for dicts of arrays.
+# A whole table, and tests of its converted columns.
 
 
 class Table:
@@ -304,6 +306,7 @@ class Table:
         return convert(self._matched(values, what), what, self.index)
 
     def _matched(self, values: object, what: str) -> object:
+        """The values in the table's order of rows, if there is one for each row."""
         if isinstance(values, pd.Series | pd.DataFrame) and not values.index.equals(self.index):
             strays = values.index.difference(self.index)
             if len(strays) or values.index.has_duplicates or self.index.has_duplicates:
@@ -346,6 +349,7 @@ class Table:
         return pd.factorize(numbered)[0]
 
     def _refuse_several_ways(self, ids: object) -> None:
+        """Refuse ids that ask for clustering by several columns."""
         if isinstance(ids, str):
             names = [] if ids in self else re.findall(r"[^\s~+,:*&^]+", ids)
             several = len(names) > 1 and all(name in self for name in names)
@@ -433,7 +437,7 @@ def row_weights(table: Table, weights: PerRow, labelled: np.ndarray) -> np.ndarr
 
 
 def check_scale(weights: np.ndarray) -> None:
-    """Inverse probability weights average 1 over all units, up to sampling noise."""
+    """Warn of weights that do not average 1 up to sampling noise, and refuse those far off."""
     mean = weights.mean()
     noise = np.sqrt(np.mean(weights**2) / len(weights)) / max(mean, 1)
     if abs(mean - 1) <= max(4 * noise, 0.1):  # within chance, or too little to matter

@@ -144,6 +144,7 @@ class Views:
         return predictors(values) if is_odd else [values]
 
     def _cheap(self, name: str) -> str:
+        """The name itself, unless it is that of an expensive column, which is refused."""
         if name in self.roles.expensive or name in self.gold:
             raise InputError(f"{name!r} is expensive, so it cannot guide sampling. Use its proxy.")
         return name
@@ -220,6 +221,7 @@ def only_predicts(proxies: Mapping[str, str], fault: str) -> str:
 
 
 def _best_known(match: Match, labelled: np.ndarray) -> Column:
+    """A column with the labels where there are any, and the proxy's values elsewhere."""
     if labelled.all():
         return match.gold
     values = match.proxy.copy()
@@ -239,6 +241,7 @@ def complete(table: Table, name: str) -> Column:
 
 
 def _labelled_rows(table: Table, expensive: Sequence[str]) -> np.ndarray:
+    """A mask of the rows that have every gold value. A row with only some is refused."""
     labelled = np.ones(len(table), bool)
     for name in expensive:
         labelled &= ~missing(table[name])
