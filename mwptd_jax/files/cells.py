@@ -53,6 +53,7 @@ def odd_among_numbers(cells: Sequence[str], mark: str, *, is_numeric: bool) -> t
 
 
 def odd_among_vectors(vectors: Sequence[np.ndarray | None]) -> tuple[int, str] | None:
+    """The position of the first cell that is no vector of the usual shape, and its problem."""
     shapes = [None if vector is None else vector.shape for vector in vectors]
     usual = Counter(filter(None, shapes)).most_common(1)[0][0]
     at = next((at for at, shape in enumerate(shapes) if shape != usual), None)
@@ -92,7 +93,7 @@ def _first_outside(cells: Sequence[str], usual: set[str]) -> int:
 
 
 # --------------------------------------------------------------------------------------------------
-# Decide what a column of text cells holds: numbers, vectors or text.
+# Read a column as values, with errors that name the cell.
 
 _ZERO_PADDED = re.compile(r"\x000\d")
 _SAMPLE = 2000
@@ -107,13 +108,14 @@ def _holds_strings(column: PackedCells | pd.Series) -> bool:
 
 
 def _may_hold_codes(name: str, column: PackedCells | pd.Series, request: Request) -> bool:
-    """Whether 401 and V10 may share it. In a model, only declared levels vouch for that."""
+    """Whether a column may mix codes like 401 and V10. In a model, that takes declared levels."""
     if isinstance(column, LevelledCells):
         return name not in request.numeric
     return isinstance(column, StoredText) and name not in request.names
 
 
 def stripped_cells(column: PackedCells | pd.Series) -> list[str]:
+    """Each cell as text without the spaces around it, and "" for a missing one."""
     if isinstance(column, PackedCells):
         return list(map(str.strip, column.unpack()))
     values = column.astype(object).where(column.notna(), None)
@@ -144,7 +146,7 @@ class Interpreter:
     def _without_missing_codes(
         self, values: pd.Series, column: PackedCells | pd.Series
     ) -> pd.Series:
-        """A code such as -99 is missing however the file spells or types it, but "no" is not 0."""
+        """The values with a code such as -99 missing, however it is spelt. But "no" is not 0."""
         codes = numbers.spelt_numbers(self.request.missing or ())
         if not codes or values.dtype.kind not in "iuf" or not values.isin(codes).any():
             return values
@@ -152,6 +154,7 @@ class Interpreter:
         return values.mask(values.isin(codes) & ~is_word)
 
     def _read(self, name: str, column: PackedCells | pd.Series) -> pd.Series:
+        """A column's values, by a short cut if the file typed them or they are plain decimals."""
         request = self.request
         if isinstance(column, pd.Series) and not self._needs_reading(name, column):
             if isinstance(column.dtype, pd.Int64Dtype):
@@ -165,6 +168,7 @@ class Interpreter:
         return self._inspected(name, column)
 
     def _inspected(self, name: str, column: PackedCells | pd.Series) -> pd.Series:
+        """A column's values after a look at every cell: numbers, vectors or else text."""
         request, cells = self.request, stripped_cells(column)
         if name in request.text:
             return self._text(name, cells)
@@ -202,6 +206,7 @@ class Interpreter:
         return pd.Series(values)
 
     def _needs_reading(self, name: str, typed: pd.Series) -> bool:
+        """Whether a column that the file has typed must still be read as text cells are."""
         if name in self.request.text:
             return not isinstance(typed.dtype, pd.CategoricalDtype)
         if typed.dtype.kind in "iu" and (typed.hasnans or self.request.missing):
@@ -219,6 +224,7 @@ class Interpreter:
         return self._error(name, rows[at], cells[at], problem)
 
     def _numbers(self, name: str, cells: list[str], rows: np.ndarray) -> np.ndarray | None:
+        """The cells as numbers or yes and no, or None. An unclear decimal mark is refused."""
         truths = numbers.parse_truths(cells, letters=name in self.request.numeric)
         if truths is not None:
             return truths
@@ -266,6 +272,7 @@ class Interpreter:
         return vectors
 
     def _may_mix(self, name: str) -> bool:
+        """Whether the column is a proxy that may have words among its numbers."""
         return name in self.request.proxies and name not in self.request.numeric
 
     def _mostly_numbers(self, name: str, cells: list[str], rows: np.ndarray) -> np.ndarray | None:
@@ -298,7 +305,7 @@ class Interpreter:
     def _warn_of_merged_codes(
         self, name: str, cells: list[str], parsed: np.ndarray, rows: np.ndarray
     ) -> None:
-        """As codes, 250.1 and 250.10 differ."""
+        """Warn if two spellings were read as one number: as codes, 250.1 and 250.10 differ."""
         if parsed.dtype == object or numbers.parse_truths(cells, letters=False) is not None:
             return
         spellings: dict[float, str] = {}

@@ -28,13 +28,13 @@ _LARGEST_DOUBLE = 8.988e307
 
 
 class _Writer(StataWriterUTF8):
-    """pandas would also rename `class`, `case` and other words that a variable may be called."""
+    """pandas' writer, but it keeps `class`, `case` and other names that a variable may have."""
 
     RESERVED_WORDS = property(lambda self: set(), lambda self, words: None)
 
 
 def write_dta(table: pd.DataFrame, path: Path, labels: Mapping[str, str]) -> None:
-    """`table` has valid names and one scalar a cell. `labels` describe some of its columns."""
+    """Write a table with valid names and one scalar a cell. `labels` describe some columns."""
     columns, value_labels, long = {}, {}, []
     for name, column in table.items():
         if _is_worded_category(column):
@@ -59,6 +59,7 @@ def write_dta(table: pd.DataFrame, path: Path, labels: Mapping[str, str]) -> Non
 
 
 def _is_worded_category(column: pd.Series) -> bool:
+    """Whether the column is a category of words that fit in Stata's value labels."""
     if not isinstance(column.dtype, pd.CategoricalDtype):
         return False
     levels = column.cat.categories
@@ -68,7 +69,7 @@ def _is_worded_category(column: pd.Series) -> bool:
 
 
 def _as_numbers(name: str, column: pd.Series) -> np.ndarray | None:
-    """None for a column that only text can hold exactly."""
+    """The column as Stata's numbers, or None if only text can hold it exactly."""
     present = column.dropna()
     if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype == object:
         present = pd.Series(present.tolist())
@@ -88,7 +89,7 @@ def _as_numbers(name: str, column: pd.Series) -> np.ndarray | None:
 
 
 # --------------------------------------------------------------------------------------------------
-# Tables in the plain form that R and Stata read without options.
+# Valid names and one value a cell, in any format.
 
 _STATA_NAME_LENGTH = 32
 _TYPED_WRITERS = {"dta": write_dta, "parquet": write_parquet}
@@ -160,6 +161,7 @@ def portable_table(
 
 
 def _scalar_columns(name: str, column: pd.Series, line_breaks: bool) -> dict[str, pd.Series]:
+    """A column as one or more with a plain value in each cell: a vector gives several."""
     present = column.dropna()
     kind = pd.api.types.infer_dtype(
         present.astype(object) if column.dtype == "category" else present

@@ -147,7 +147,7 @@ _Opener = Callable[[Path, Any], Any]
 
 
 def _gzip_size(file: BinaryIO) -> int | None:
-    """Each member ends with its size. Files that were joined have several."""
+    """The sum of the unpacked sizes that end a gzip file's members; None if padding hides one."""
     end = file.seek(0, os.SEEK_END)
     total = 0
     for boundary in (*_later_members(file, end), end):
@@ -159,7 +159,7 @@ def _gzip_size(file: BinaryIO) -> int | None:
 
 
 def _later_members(file: BinaryIO, end: int) -> Iterator[int]:
-    """A member's mark also occurs by chance, but what follows it then does not unpack."""
+    """Where gzip members after the first start. A mark that occurs by chance does not unpack."""
     for offset in range(1, end, _CHUNK):
         file.seek(offset)
         content = file.read(_CHUNK + _TRIAL_PACKED)
@@ -172,7 +172,7 @@ def _later_members(file: BinaryIO, end: int) -> Iterator[int]:
 
 
 def _xz_size(file: BinaryIO) -> int | None:
-    """Each stream ends with an index of its blocks' packed and unpacked sizes."""
+    """The unpacked size, from the index that ends each xz stream; None if one is unreadable."""
     end, total = file.seek(0, os.SEEK_END), 0
     while end > 2 * _XZ_FRAME:
         file.seek(end - _XZ_FRAME)
@@ -201,7 +201,7 @@ def _read_in_pieces(open_file: _Opener, path: Path) -> Iterator[bytes]:
 def _every_stream(
     new: Callable[[], bz2.BZ2Decompressor | lzma.LZMADecompressor], path: Path
 ) -> Iterator[bytes]:
-    """Python's own readers take a later stream that is damaged for the end of the file."""
+    """Unpack each stream in turn. Python's readers take a damaged later one for the file's end."""
     with path.open("rb") as file:
         packed = b""
         while packed := packed or file.read(_CHUNK):
@@ -216,6 +216,8 @@ def _every_stream(
 
 
 class _Packing(NamedTuple):
+    """How to read one kind of compression, and to find the size that it records."""
+
     open: _Opener
     pieces: Callable[[Path], Iterator[bytes]]
     recorded_size: Callable[[BinaryIO], int | None] = lambda file: None
@@ -328,6 +330,7 @@ def open_text(path: Path, encoding: str | None) -> io.TextIOWrapper:
 
 
 def _unmarked_utf16(start: bytes) -> str | None:
+    """The kind of UTF-16 that the zero bytes show, for text with no byte-order mark; or None."""
     even, odd = start[0::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4 > 2 * min(even, odd):
         return "utf-16-le" if odd > even else "utf-16-be"
@@ -335,6 +338,7 @@ def _unmarked_utf16(start: bytes) -> str | None:
 
 
 def _utf8_or_windows(content: Content) -> str:
+    """The encoding of unmarked text: UTF-8 if it decodes, or else Windows-1252 with a warning."""
     try:
         _check_text(content, "utf-8")
     except _Undecodable as error:

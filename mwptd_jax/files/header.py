@@ -24,6 +24,7 @@ def looks_like_formula(text: str) -> bool:
 
 
 def guard(text: str) -> str:
+    """The text with an apostrophe in front, if a spreadsheet would run it as a formula."""
     return "'" + text if looks_like_formula(text) else text
 
 
@@ -40,6 +41,7 @@ SEARCHED_ROWS = 100
 
 
 def tidy_name(name: str) -> str:
+    """A column's name without invisible marks, outer spaces or a guarding apostrophe."""
     return unguard(whole_characters(name).replace("\ufeff", "").replace("\u200b", "").strip())
 
 
@@ -49,6 +51,7 @@ def loose_name(name: str) -> str:
 
 
 def count_expected(cells: Sequence[str], request: Request) -> int:
+    """How many of the request's column names are among the cells, however they are spelt."""
     wanted = {loose_name(name) for name in request.names}
     return len(wanted.intersection(map(loose_name, cells))) if wanted else 0
 
@@ -79,6 +82,7 @@ def find_header(records: Sequence[NumberedRow], request: Request) -> int:
 
 
 def _is_title(records: Sequence[NumberedRow], at: int, width: int) -> bool:
+    """Whether the record at `at` is a title or a comment above a table of this width."""
     line, cells = records[at]
     filled = sum(bool(cell.strip()) for cell in cells)
     if filled >= width or at + 1 == len(records):
@@ -89,7 +93,7 @@ def _is_title(records: Sequence[NumberedRow], at: int, width: int) -> bool:
 
 
 def checked_header(records: Sequence[NumberedRow], request: Request) -> int:
-    """As `find_header`, but refuses a table that has none."""
+    """The header's position among the first records. A table that has none is refused."""
     at = find_header(records, request)
     if at < 0 and request.header_line is not None:
         raise InputError(
@@ -137,7 +141,7 @@ def column_names(header: Sequence[str], request: Request) -> list[str]:
 
 
 # --------------------------------------------------------------------------------------------------
-# Rows of text cells to a header and columns, for delimited files and workbooks alike.
+# Choose the worksheet, and collect the rows below the header.
 
 _BATCH_ROWS = 500  # small batches stay in the processor's cache while they are transposed
 _AROUND_A_NAME = '\ufeff" '
@@ -201,7 +205,10 @@ def choose_sheet(
 
 
 def _repeated_header(header: list[str], rows: list[list[str]]) -> int | None:
-    """A second file may have a byte-order mark of its own, or its names in another order."""
+    """The position of a row that repeats the header, as when files are joined, or None.
+
+    A second file may have a byte-order mark of its own, or its names in another order.
+    """
     if len(header) < 2:
         return None
     starts = {name.strip(_AROUND_A_NAME).casefold() for name in header}
@@ -216,6 +223,7 @@ def _repeated_header(header: list[str], rows: list[list[str]]) -> int | None:
 
 
 def _fit(line: int, cells: list[str], header: list[str], delimiter: str | None) -> list[str]:
+    """A row padded or trimmed to the header's length. One that plainly does not fit is refused."""
     too_long = filled_width(cells) > len(header)
     if delimiter and (too_long or len(cells) < filled_width(header)):
         raise InputError(

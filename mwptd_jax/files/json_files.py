@@ -72,6 +72,7 @@ def with_items(table: RawTable, request: Request) -> RawTable:
 
 
 def _nested(column: PackedCells | pd.Series) -> list[object]:
+    """A column's cells, with any JSON text parsed."""
     cells: list[object] = [*column.unpack()] if isinstance(column, PackedCells) else column.tolist()
     for row, cell in enumerate(cells):
         if isinstance(cell, str):
@@ -104,6 +105,7 @@ _RARE_SHARE, _MOST_RARE_KEYS = 0.02, 20
 
 
 def decoder_for(request: Request) -> json.JSONDecoder:
+    """A decoder that refuses repeated keys, and keeps numbers' spellings in a verbatim read."""
     return json.JSONDecoder(
         object_pairs_hook=_without_repeats, parse_float=_Spelt if request.verbatim else None
     )
@@ -165,6 +167,7 @@ def _keyed_by_data(objects: Sequence[JsonObject], prefix: str = "") -> Iterator[
 def table_from_objects(
     records: NumberedObjects, request: Request, line_word: str, flatten: Flattener | None
 ) -> RawTable:
+    """A table with a column for each key. `line_word` is what messages call a record."""
     columns: dict[str, PackedCells] = {}
     lines: list[int] = []
     text: Callable[..., str] = _as_written if request.verbatim else cell_text
@@ -218,7 +221,7 @@ _EXAMPLE = 'one JSON object, such as {"id": 1, "y": 2.5}'
 
 
 def read_json_lines(path: Path, request: Request) -> RawTable:
-    """Objects stay whole unless a nested key is asked for: stored studies hold them so."""
+    """Read JSON Lines. Objects stay whole, as in stored studies, unless a nested key is named."""
     with open_text(path, request.encoding) as text:
         if text.read(100).lstrip().startswith("["):
             return read_json(path, request)
@@ -284,6 +287,7 @@ def _values(text: str, request: Request) -> Iterator[tuple[int, object]]:
 
 
 def _rows_of(document: object, request: Request) -> list[Any]:
+    """The rows of a JSON document, in whichever layout best fits the expected columns."""
     if not isinstance(document, dict):
         return document if isinstance(document, list) else [document]
     arrays = dict(_arrays_in(document))
@@ -344,6 +348,7 @@ def _keys_in(record: JsonObject, prefix: str = "") -> Iterator[str]:
 
 
 def _best(merits: dict[str, int]) -> str:
+    """The key with the greatest merit. A tie is refused."""
     most = max(merits.values())
     best = [key for key, merit in merits.items() if merit == most]
     if len(best) > 1:

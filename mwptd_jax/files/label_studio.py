@@ -42,7 +42,7 @@ _PLAIN = re.compile(r"(?!mwptd_|(?i:true|false)$)[A-Za-z]\w*", re.ASCII)
 
 
 def key_of(column: str) -> str:
-    """The name itself, if `$name` can refer to it and no export overwrites it.
+    """A column's key in a task: its name, if `$name` can refer to it and no export overwrites it.
 
     Any other gets a checksum, so that a key depends on no other column and stays the same from
     wave to wave.
@@ -55,7 +55,7 @@ def key_of(column: str) -> str:
 
 
 def other_key_of(gold: str) -> str:
-    """The box for an answer that is not among the choices."""
+    """The key of the box for an answer that is not among a gold column's choices."""
     return f"mwptd_other_{key_of(gold)}"
 
 
@@ -96,7 +96,7 @@ def labelling_config(
 
 
 def is_unedited(config: str) -> bool:
-    """Whether it is exactly as `labelling_config` once gave it."""
+    """Whether a configuration is exactly as `labelling_config` once gave it."""
     stamp = _STAMP.search(config)
     return stamp is not None and stamp[1] == _checksum(_STAMP.sub("", config, 1))
 
@@ -106,6 +106,7 @@ def _checksum(text: str) -> str:
 
 
 def _tag_for(cells: Sequence[str]) -> str:
+    """The tag that shows these cells: Image or Audio if all are such addresses, or else Text."""
     return next((tag for tag, form in _MEDIA.items() if all(map(form.fullmatch, cells))), "Text")
 
 
@@ -114,11 +115,12 @@ def _heading(view: Element, text: str) -> None:
 
 
 def _literal(text: str) -> str:
-    """Label Studio would take `$5` for a key of the task. An invisible joiner prevents that."""
+    """Text with an invisible joiner after each $, or Label Studio would take `$5` for a key."""
     return text.replace("$", "$\u2060")
 
 
 def _ask(view: Element, question: Question) -> None:
+    """Add one gold column's controls to the view: choices, a text box, or both."""
     _heading(view, question.name)
     control = {"name": key_of(question.name), "toName": ID_KEY}
     required = {"required": "true"}
@@ -151,7 +153,7 @@ def config_path(tasks: Path) -> Path:
 
 
 def write_tasks(rows: pd.DataFrame, path: Path, questions: Sequence[Question]) -> None:
-    """One task a row. Every cell goes as text, as JavaScript would round a long number.
+    """Write one task a row. Every cell goes as text, as JavaScript would round a long number.
 
     Tasks are replaced only if they hold no annotation, and a configuration only if it is unedited.
     """
@@ -209,6 +211,8 @@ class Annotations(NamedTuple):
 
 
 class _Annotation(NamedTuple):
+    """One person's answers to one task, with the task's data and its place in the export."""
+
     place: int
     data: JsonObject
     answers: JsonObject  # by control; empty if the task is skipped or not yet done
@@ -216,7 +220,7 @@ class _Annotation(NamedTuple):
 
 
 def annotations_in_json(path: Path, request: Request) -> Annotations | None:
-    """None if the file is not Label Studio's."""
+    """The annotations in a JSON or JSON-MIN export; None if the file is not Label Studio's."""
     with open_text(path, request.encoding) as text:
         try:
             document = json.load(text)
@@ -237,7 +241,7 @@ def annotations_in_json(path: Path, request: Request) -> Annotations | None:
 
 
 def annotations_in_table(table: RawTable, request: Request) -> Annotations | None:
-    """The same for the CSV or TSV export."""
+    """The annotations in a CSV or TSV export; None if the table is not Label Studio's."""
     if not _is_flat_export(map(tidy_name, table.header), request):
         return None
     if not table.lines:
@@ -255,14 +259,14 @@ def _is_task(record: JsonObject) -> bool:
 
 
 def _is_flat_export(keys: Iterable[str], request: Request) -> bool:
-    """A study's own data may have come from Label Studio, and so may have its columns."""
+    """Whether the keys show a flat export, and are not just columns of the study's own data."""
     found, own = set(keys), set(request.names)
     signs = set(_SIGNS_OF_FLAT_EXPORT)
     return ID_KEY in found - own or (signs <= found and not signs <= own)
 
 
 def _annotations_of(place: int, task: JsonObject, word: str) -> list[_Annotation]:
-    """Predictions and drafts lie under other keys, and are never read."""
+    """A task's annotations, or one empty one. Predictions and drafts are never read."""
     data, found = task["data"], []
     assert isinstance(data, dict)
     for annotation in _objects(task.get("annotations"), f"The annotations of {word} {place}"):
@@ -285,9 +289,10 @@ def _objects(value: object, what: str) -> list[JsonObject]:
 
 
 def _flat(place: int, record: JsonObject, request: Request) -> _Annotation:
-    """Data and answers are mixed here, so a row that is no annotation must give no answer.
+    """A flat export's record as an annotation. A row that is no annotation gives no answer.
 
-    Nor may a cheap column, whatever its name, pass for an answer or for a mark of Label Studio's.
+    Data and answers are mixed here, so a cheap column, whatever its name, must not pass for an
+    answer or for a mark of Label Studio's.
     """
     is_annotation = record.get("annotation_id", "not exported") not in (None, "")
     gold = set(map(key_of, request.columns))
@@ -332,6 +337,7 @@ def _as_table(
 
 
 def _id_key(id_column: str, keys: Sequence[str], is_flat: bool) -> str:
+    """The key that holds the study's ids. One that may be the task's number is refused."""
     if ID_KEY in keys:
         return ID_KEY
     if is_flat and loose_name(id_column) in map(loose_name, ADDED_BY_EXPORTS):
@@ -345,6 +351,7 @@ def _id_key(id_column: str, keys: Sequence[str], is_flat: bool) -> str:
 
 
 def _controls_for(gold: str, controls: Sequence[str]) -> list[str]:
+    """The controls that answer a gold column: ours, or else any with a like name."""
     ours = [key for key in (key_of(gold), other_key_of(gold)) if key in controls]
     theirs = (key for key in controls if key not in ADDED_BY_EXPORTS)
     return ours or [key for key in theirs if loose_name(key) == loose_name(gold)]
@@ -353,6 +360,7 @@ def _controls_for(gold: str, controls: Sequence[str]) -> list[str]:
 def _answer(
     annotation: _Annotation, gold: str, controls: Sequence[str], decimal: str | None, word: str
 ) -> str:
+    """An annotation's one answer for a gold column, as text, or "". Several are refused."""
     where = f"Column {gold!r}, {word} {annotation.place}"
     values = [v for key in controls for v in _values(annotation.answers.get(key), where)]
     texts = [text for value in values if (text := cell_text(value, decimal).strip())]

@@ -67,7 +67,7 @@ def parse_numbers(cells: Sequence[str], decimal: str) -> np.ndarray | None:
 
 
 def first_rounded(cells: Sequence[str], values: np.ndarray) -> int | None:
-    """Among plain whole numbers, the first whose number in `values` has lost some of them."""
+    """The position of the first cell that lost digits in `values`, if all are whole numbers."""
     if values.dtype.kind != "f" or not (np.abs(values) >= EXACT_WHOLE).any():
         return None
     if not all(cell.removeprefix("-").removesuffix(".0").isdigit() for cell in cells):

@@ -55,6 +55,7 @@ def read_delimited(path: Path, request: Request) -> RawTable:
 
 
 def _records(text: TextIO, delimiter: str, skip: int = 0) -> Iterator[NumberedRow]:
+    """The rows that are not blank, each with its first line, after `skip` lines."""
     return _split(islice(_lines(text, delimiter), skip, None), delimiter, skip)
 
 
@@ -70,7 +71,7 @@ def _lines(text: TextIO, delimiter: str) -> Iterator[str]:
 
 
 def _indented_records(text: TextIO, delimiter: str, skip: int) -> Iterator[NumberedRow]:
-    """The same records with the spaces that start a cell, unless these only precede a quote."""
+    """The rows of `_records` with the spaces that start a cell, unless these precede a quote."""
     pending: list[str] = []
 
     def remembered_lines() -> Iterator[str]:
@@ -124,7 +125,7 @@ def _merit(text: TextIO, delimiter: str, request: Request) -> tuple[int, ...]:
 
 
 # --------------------------------------------------------------------------------------------------
-# Read a table from any supported format.
+# Choose the reader, match the header, and interpret the columns.
 
 _READERS = {
     "csv": read_delimited,
@@ -302,7 +303,7 @@ def _read_frame(path: FilePath, request: Request) -> pd.DataFrame:
 
 
 def frame_of(columns: Mapping[str, pd.Series], index: pd.Index) -> pd.DataFrame:
-    """Many columns are copied into blocks, or pandas would warn whenever another is added."""
+    """The columns as a frame. Many are copied into blocks, or pandas would warn as more come."""
     is_wide = len(columns) > MOST_SEPARATE_COLUMNS
     return pd.DataFrame(columns, index=range(len(index)), copy=is_wide).set_axis(index)
 
@@ -359,6 +360,7 @@ def with_names(table: RawTable, request: Request) -> RawTable:
 
 
 def _id_index(name: str, cells: list[str], table: RawTable) -> pd.Index:
+    """The ids as an index of integers, or else of text. A missing or repeated id is refused."""
     if "" in cells:
         raise InputError(f"Column {name!r}, {table.place(cells.index(''))}: the id is missing.")
     index = _integer_ids(cells)

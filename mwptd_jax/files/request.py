@@ -11,9 +11,6 @@ import pandas as pd
 from ..errors import InputError
 from ..messages import file_option
 
-# --------------------------------------------------------------------------------------------------
-# What a caller asks of a file, and what a format's reader hands back.
-
 HALF_CHARACTERS = "backslashreplace"  # a log cut inside an emoji has no UTF-8 form
 
 
@@ -40,7 +37,7 @@ class FormatOptions(TypedDict, total=False):
 
 
 class ColumnOptions(FormatOptions, total=False):
-    """Those, and the options that say what columns hold."""
+    """The options of `read_table` that say how a file is written and what its columns hold."""
 
     optional: Sequence[str]
     numeric: Sequence[str]
@@ -88,6 +85,7 @@ class Request:
 
     @property
     def names(self) -> list[str]:
+        """Every column that the request names, the required ones first."""
         further = [*self.optional, *self.numeric, *self.text, *self.proxies]
         return list(dict.fromkeys([*self.required, *further]))
 
@@ -152,7 +150,7 @@ class RawTable:
 
 
 def whole_characters(text: str) -> str:
-    """Half of an emoji, as in a log that was cut, is spelt `\\ud83d`: pandas cannot hold it."""
+    """The text with half an emoji, as in a cut log, spelt `\\ud83d`: pandas cannot hold it."""
     if text.isascii():
         return text
     try:

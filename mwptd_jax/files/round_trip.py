@@ -95,6 +95,8 @@ def fragile_ids(ids: Iterable[UnitId], known: Iterable[UnitId]) -> set[UnitId]:
 
 
 class _Lookup:
+    """The known ids, to be found by their text or by the number that they spell."""
+
     def __init__(self, known: Iterable[UnitId]) -> None:
         self._by_text: dict[str, list[UnitId]] = defaultdict(list)
         for unit in dict.fromkeys(known):
@@ -110,6 +112,7 @@ class _Lookup:
         self._units = [unit for _, unit in pairs]
 
     def exact(self, text: str) -> list[UnitId]:
+        """The ids spelt as `text`, once a guarding apostrophe or ="..." is taken off."""
         if text.startswith("'") and (unguarded := self._by_text.get(text[1:].strip())):
             return unguarded
         if text.startswith('="') and text.endswith('"') and text not in self._by_text:
@@ -117,6 +120,7 @@ class _Lookup:
         return self._by_text.get(text, [])
 
     def by_value(self, text: str) -> list[UnitId]:
+        """The ids that a spreadsheet could have rewritten as the number in `text`."""
         found = []
         for value in _id_readings(text):
             slack = _lost_precision(text, value)
@@ -130,11 +134,12 @@ def _plain(text: str) -> str:
 
 
 def _may_be_rewritten(text: str) -> bool:
-    """No spreadsheet adds leading zeros of its own accord."""
+    """Whether a spreadsheet could have written this id. None adds leading zeros by itself."""
     return not (text.startswith("0") and text[1:2].isdigit())
 
 
 def _id_readings(text: str) -> set[Decimal]:
+    """The numbers that an id spells, under either decimal mark."""
     try:
         values = {
             Decimal(numbers.python_spelling(text, mark))
@@ -219,6 +224,7 @@ def _readings(text: str) -> list[tuple[float, float]]:
 
 
 def _same_number(sent: str, back: str) -> bool:
+    """Whether `back` can be the number `sent`, rounded or with its digits regrouped."""
     for value, _ in _readings(sent):
         for shown, step in _readings(back):
             # Whole numbers keep 15 digits, and fractions may have passed through float32.
@@ -232,7 +238,10 @@ def _same_number(sent: str, back: str) -> bool:
 
 
 def _same_time(sent: str, back: str) -> bool:
-    """Formats reorder a date's parts, add a year or drop the seconds, but invent no other part."""
+    """Whether `back` can be the date or time `sent`, in another format.
+
+    Formats reorder a date's parts, add a year or drop the seconds, but invent no other part.
+    """
     with suppress(ValueError, OverflowError):  # a date may come back as its number of days
         days = float(back.replace(",", "."))
         moment = _DAY_ZERO + timedelta(seconds=round(days * 86_400))

@@ -49,6 +49,7 @@ class ReturnedFile:
         return [f"{self.path} ({name})" if name else str(self.path) for name in names]
 
     def places(self) -> list[str]:
+        """Where each row stands in the file, as in "line 7"."""
         return [self.table.place(row) for row in self.rows]
 
     def numbers(self, name: str, *, strict: bool, vectors: bool) -> list[object]:
@@ -96,12 +97,13 @@ class ReturnedSheet:
         return [source for file in self.files for source in file.sources()]
 
     def places(self) -> list[str]:
+        """Where each row stands, with its file if there are several."""
         if len(self.files) == 1:
             return self.files[0].places()
         return [f"{place} of {file.path}" for file in self.files for place in file.places()]
 
     def numbers(self, name: str, *, strict: bool, vectors: bool) -> list[object]:
-        """As for one file. Each has its own decimal mark."""
+        """Each cell's number, or NaN, with each file read under its own decimal mark."""
         return [
             n for file in self.files for n in file.numbers(name, strict=strict, vectors=vectors)
         ]
@@ -157,6 +159,7 @@ def _read_file(path: Path, request: Request, known: list[UnitId]) -> ReturnedFil
 
 
 def _as_typed(column: PackedCells | pd.Series, table: RawTable) -> pd.Series:
+    """A column as people typed it: trimmed text with None for a blank, or the file's own values."""
     if isinstance(column, pd.Series) and pd.api.types.infer_dtype(column) != "string":
         return column.reset_index(drop=True)
     texts = stripped_cells(column)
@@ -165,7 +168,7 @@ def _as_typed(column: PackedCells | pd.Series, table: RawTable) -> pd.Series:
 
 
 # --------------------------------------------------------------------------------------------------
-# The labelling sheet: written with empty gold columns, and read back once filled in.
+# Write a sheet, and read its labels without a study.
 
 
 def write_sheet(
@@ -230,7 +233,7 @@ def write_sheet(
 
 
 def _guarded(sheet: pd.DataFrame, id_column: str) -> pd.DataFrame:
-    """No cell can run as a formula. A number such as -1.50 is none, and needs no apostrophe."""
+    """The sheet with no cell that can run as a formula. A number like -1.50 needs no apostrophe."""
 
     def safe(text: str, is_id: bool) -> str:
         is_signed_number = any(is_number(text.strip(), mark) for mark in ".,")
@@ -246,6 +249,7 @@ def _guarded(sheet: pd.DataFrame, id_column: str) -> pd.DataFrame:
 
 
 def _protected_ids(index: pd.Index, known_ids: Iterable[UnitId]) -> pd.Index:
+    """The ids, with an apostrophe before any that a spreadsheet could turn into another."""
     ids = index.tolist()
     fragile = fragile_ids(ids, known_ids)
     marked = [
@@ -256,6 +260,8 @@ def _protected_ids(index: pd.Index, known_ids: Iterable[UnitId]) -> pd.Index:
 
 
 def _refuse_unless_blank(path: Path, id_column: str, gold: Sequence[str], names: list[str]) -> None:
+    """Refuse to replace the file at `path`, unless it is such a sheet with nothing added."""
+
     def refusal(reason: str) -> InputError:
         return InputError(f"{path} was not overwritten: {reason}. Choose another name.")
 

@@ -75,6 +75,7 @@ def text_column(values: Iterable[object]) -> PackedCells:
 def labelled_text(
     name: str, values: Iterable[object], labels: ValueLabels, request: Request
 ) -> PackedCells:
+    """A column of text codes, with each one's value label in its place if it has one."""
     codes = list(map(cell_text, values))
     words = {code: word for code, word in labels.items() if isinstance(code, str) and word.strip()}
     if not words:
@@ -155,6 +156,7 @@ def with_levels(values: pd.Series, column: LevelledCells) -> pd.Series:
 
 
 def _are_codes_wanted(name: str, used: Mapping[float, str], request: Request) -> bool:
+    """Whether to read a labelled column's codes: it is a numbered scale, or must be numeric."""
     # Yes is often coded 1 and No 2, so labels that spell values outrank their codes.
     if _spell_values(list(used.values())):
         return False
@@ -205,7 +207,7 @@ def read_parquet(path: Path, request: Request) -> RawTable:
 
 
 def _range_index(schema: "Schema", n_rows: int, request: Request) -> list[tuple[str, pd.Series]]:
-    """pandas stores evenly spaced ids as a note, not as a column.
+    """The column of evenly spaced ids that pandas stores as a note, if there is one.
 
     A request that names other columns only does not get them: stored studies were read so.
     """
@@ -254,7 +256,7 @@ def _expanded_bytes(column: "ChunkedArray") -> int:
 
 
 def _to_column(column: "ChunkedArray") -> PackedCells | pd.Series:
-    """Decimals, and integers with gaps, become floats. Long ids among them are read as in CSV."""
+    """An Arrow column in pandas. Decimals and integers with gaps are floats, but for long ids."""
     types, series = optional_module("pyarrow").types, column.to_pandas()
     if not (types.is_decimal(column.type) or (types.is_integer(column.type) and column.null_count)):
         return series
@@ -307,7 +309,7 @@ def read_statistical(path: Path, request: Request) -> RawTable:
 
 
 def _is_cut_short(path: Path, kind: str) -> bool:
-    """The library would give such a file without its last rows, or its value labels."""
+    """Whether the file lacks its end. The library would just drop its last rows or value labels."""
     size = path.stat().st_size
     with path.open("rb") as file:
         is_tagged = file.read(11) == b"<stata_dta>"
@@ -318,14 +320,14 @@ def _is_cut_short(path: Path, kind: str) -> bool:
 
 
 def _count_tables(path: Path) -> int:
-    """The library would read the second table's bytes as further rows of the first."""
+    """The tables in a transport file. The library would read a second as more rows of the first."""
     with path.open("rb") as file:
         blocks = iter(partial(file.read, _TRANSPORT_RECORD * 2**14), b"")
         return sum(len(_TRANSPORT_MEMBER.findall(block)) for block in blocks)
 
 
 def _read_in_likely_encoding(read: Callable[..., _Contents]) -> _Contents:
-    """UTF-8 if some text has a whole character of it beyond ASCII, and otherwise Windows-1252.
+    """Read as UTF-8 if some text has a whole character of it beyond ASCII, else as Windows-1252.
 
     It is not enough that UTF-8 raises no error. The library drops what looks like the start of a
     character at the end of a text, as the last letter of René does in Windows-1252.
@@ -355,6 +357,7 @@ def _is_ascii(contents: _Contents) -> bool:
 
 
 def _read(read: Callable[..., _Contents]) -> _Contents:
+    """A file's columns and metadata, with its shape checked first and its times read rightly."""
     _, about = read(metadataonly=True)
     check_shape(about.number_rows or 0, about.number_columns or 0)
     # The library knows only the commonest of Stata's ways to display a date.
@@ -375,7 +378,7 @@ def _first(cells: list[object]) -> object:
 
 
 def _duration(seconds: object) -> str | None:
-    """As these programs show it: 26:00:00, or -00:30:00."""
+    """Seconds as statistics programs show a duration: 26:00:00, or -00:30:00."""
     if not isinstance(seconds, int | float) or seconds != seconds:
         return None
     hours, rest = divmod(timedelta(seconds=abs(seconds)), timedelta(hours=1))
@@ -384,7 +387,7 @@ def _duration(seconds: object) -> str | None:
 
 
 def _catalogue(path: Path, about: "Metadata") -> dict[str, ValueLabels]:
-    """SAS keeps value labels in a second file, named after the data or `formats`."""
+    """Each column's value labels, which SAS keeps in a file named after the data or `formats`."""
     for catalogue in (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")):
         if catalogue.is_file():
             library = optional_module("pyreadstat")
@@ -445,7 +448,7 @@ def _info(kind: str) -> "RObjectInfo":
 
 
 def _sequence(kind: str, state: "RObject") -> tuple["RObjectInfo", np.ndarray]:
-    """Such as 5:1, of which rdata would drop the last two."""
+    """Expand one of R's compact sequences. Of 5:1, rdata would drop the last two."""
     count, start, step = state.value
     check_shape(int(count), 1)
     values = start + step * np.arange(int(count))
@@ -486,6 +489,8 @@ def _attributes(item: "RObject") -> dict[str, "RObject"]:
 
 
 class _Converter:
+    """Turns a parsed R data frame into a `RawTable`."""
+
     def __init__(self, request: Request, encoding: str | None) -> None:
         self._request = request
         # R calls the encoding ASCII when it runs with no locale, whatever the text holds.
@@ -565,6 +570,7 @@ class _Converter:
         return json.dumps(value, ensure_ascii=False) if isinstance(value, list | dict) else value
 
     def _nested(self, item: "RObject") -> object:
+        """An element of a list column as plain Python values."""
         if not hasattr(item, "info"):
             return str(item)  # complex numbers and raw bytes
         if item.info.type.name not in ("VEC", "STR", "INT", "REAL", "LGL"):

@@ -102,7 +102,10 @@ def _awaits_calculation(archive: zipfile.ZipFile) -> bool:
 
 
 def _check_results(table: RawTable, saved: _SavedResults, request: Request) -> None:
-    """A library that cannot calculate saves 0 for each formula, or a result that it was given."""
+    """Refuse, or warn of, the saved results of formulas in a workbook that awaits calculation.
+
+    A library that cannot calculate saves 0 for each formula, or a result that it was given.
+    """
     for at, results in saved.items():
         lines = [line for line in results if table.lines and line >= table.lines[0]]
         if not lines or at >= len(table.header):
@@ -185,6 +188,7 @@ def save_workbook(book: "Workbook", path: Path) -> None:
 
 
 def fill_cell(cell: "Cell", value: object, column: str) -> None:
+    """Put a value in a cell so that it reads back equal, and never runs as a formula."""
     if isinstance(value, str) and len(escaped(value)) > EXCEL_CHARACTERS:
         raise InputError(
             f"Column {column!r}, row {cell.row}: xlsx cannot hold more than "
@@ -265,7 +269,7 @@ def _width(texts: Sequence[str], narrowest: int) -> int:
 
 
 def _fit_heights(sheet: "Worksheet") -> None:
-    """Excel would fit a row to its wrapped text on opening the file, but LibreOffice does not."""
+    """Fit each row to its wrapped text. Excel would do so on opening, but LibreOffice does not."""
     widths = [int(sheet.column_dimensions[cell.column_letter].width) for cell in sheet[1]]
     for row in sheet.iter_rows():
         texts = [str(cell.value or "") if cell.data_type == "s" else "" for cell in row]
@@ -301,7 +305,7 @@ def _add_dropdown(sheet: "Worksheet", question: Question, cells: str) -> None:
 
 
 def _source_of_choices(sheet: "Worksheet", question: Question) -> str:
-    """A short plain list stands in the formula. Any other goes on a hidden worksheet."""
+    """The formula for a dropdown's choices: a short plain list, or cells of a hidden worksheet."""
     texts = question.choice_texts
     if all(map(_INLINE_CHOICE.fullmatch, texts)) and len(",".join(texts)) <= _INLINE_LIST - 2:
         return f'"{",".join(texts)}"'
@@ -366,7 +370,10 @@ def read_ods(path: Path, request: Request) -> RawTable:
 
 
 def _with_errors_as_text(content: bytes) -> io.BytesIO:
-    """LibreOffice stores a blank or 0 as the value of #DIV/0!, and calamine would read that."""
+    """A copy of an .ods workbook in which error cells are text.
+
+    LibreOffice stores a blank or 0 as the value of #DIV/0!, and calamine would read that.
+    """
 
     def as_text(cell: re.Match[bytes]) -> bytes:
         return _STORED_VALUE.sub(b"", cell[0]).replace(b" ", b' office:value-type="string" ', 1)

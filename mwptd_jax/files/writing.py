@@ -65,6 +65,7 @@ def _scratch_file(path: Path, overwrite: bool) -> Iterator[Path]:
 
 
 def _publish_new(scratch: Path, path: Path) -> None:
+    """Give the scratch file the name `path`, or raise FileExistsError if that is taken."""
     try:
         os.link(scratch, path)  # unlike a rename, this fails if the name is taken
     except OSError:
@@ -87,7 +88,7 @@ def _flush(path: Path, mode: int) -> None:
 
 
 # --------------------------------------------------------------------------------------------------
-# Write a table in any supported format, whole or not at all.
+# The writer of each format.
 
 _BATCH_ROWS = 10_000
 
@@ -201,6 +202,7 @@ def _flat_rows(frame: pd.DataFrame) -> Iterator[list[object]]:
 
 
 def _flat(value: object) -> object:
+    """A list or a dict as JSON text, and any other value as it is."""
     return json.dumps(value, ensure_ascii=False) if isinstance(value, list | dict) else value
 
 
@@ -234,7 +236,7 @@ def _write_workbook(frame: pd.DataFrame, path: Path, questions: Sequence[Questio
 
 
 def write_parquet(frame: pd.DataFrame, path: Path, labels: Mapping[str, str]) -> None:
-    """`labels` describe some of the columns, and go in their fields' metadata."""
+    """Write a Parquet file. `labels` describe some columns, and go in their fields' metadata."""
     arrow, parquet = optional_module("pyarrow"), optional_module("pyarrow.parquet")
     arrays = {}
     for name, column in frame.items():
