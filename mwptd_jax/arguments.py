@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .errors import InputError
 
 
-class Frame(Protocol):
+class DataFrame(Protocol):
     """A pandas or polars frame, or an Arrow table."""
 
     @property
@@ -28,7 +28,7 @@ class Estimator(Protocol):
         """One value for each row of features."""
 
 
-Data: TypeAlias = Frame | Mapping[str, ArrayLike]
+Data: TypeAlias = DataFrame | Mapping[str, ArrayLike]
 Proxies: TypeAlias = Mapping[str, str | Sequence[str]]  # each gold column's proxy, or several
 PerRow: TypeAlias = str | ArrayLike  # a column's name, or one value a row
 Tuning: TypeAlias = Literal["diagonal", "full", "identity", "zero"] | ArrayLike  # or the matrix Ω

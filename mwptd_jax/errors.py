@@ -45,6 +45,11 @@ def listed(items: Iterable[object], most: int = 5) -> str:
     return ", ".join(first[:most]) + (", ..." if len(first) > most else "")
 
 
+def counted(count: int, noun: str) -> str:
+    """The number and its noun, as in "1 row" or "2,000 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def unknown_name(kind: str, name: object, known: Iterable[object]) -> InputError:
     """An error for a misspelt name that offers the nearest ones."""
     names = [str(option) for option in known]

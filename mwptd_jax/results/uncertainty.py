@@ -29,7 +29,7 @@ from ..errors import unknown_name
 FARTHEST = 1500  # standard errors
 
 
-class Path(Protocol):
+class DistanceMap(Protocol):
     """A non-decreasing function from distances to values."""
 
     def __call__(self, distances: np.ndarray) -> np.ndarray: ...
@@ -40,7 +40,7 @@ class Path(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """A `Path` within two limits: the centre plus the distance, or else a table's values."""
+    """A `DistanceMap` within two limits: the centre plus the distance, or else a table's values."""
 
     centre: float
     low: float = -np.inf
@@ -210,7 +210,7 @@ class Calibrated:
     """
 
     terms: Terms
-    curves: tuple[Path, ...]
+    curves: tuple[DistanceMap, ...]
 
     @classmethod
     def of(cls, values: np.ndarray, terms: Terms) -> "Calibrated":

@@ -171,3 +171,10 @@ def test_a_sequential_interval_is_the_same_one_with_a_smaller_tail(whole, interv
 def test_a_plain_fit_has_no_waves_to_hold_over(whole):
     with pytest.raises(mw.InputError, match="this fit has none"):
         mw.fit(MODEL, whole.labelled_data(), PROXIES, "weight").conf_int(sequential=True)
+
+
+def test_a_report_tells_of_a_stop_at_a_goal_that_an_extension_set():
+    study = new_study(design=LONG)
+    study.extend(50, stop_at_width=100)
+    study.run(measure).extend(50)
+    assert "had narrowed to the planned width." in study.run(measure).to_html()

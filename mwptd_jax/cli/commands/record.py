@@ -12,7 +12,7 @@ from collections.abc import Mapping
 from statistics import median
 from typing import TYPE_CHECKING
 
-from ...errors import InputError, listed
+from ...errors import InputError, counted, listed
 from ..options.study import add_levels, add_study, levels_from, open_labels
 from ..options.table import add_reading, reading_options
 from ..output import Reply
@@ -79,18 +79,18 @@ def run(arguments: Namespace) -> Reply:
     if arguments.unmeasurable:
         units = match_ids(arguments.unmeasurable, book.ledger.drawn())
         receipt = book.declare_unmeasurable(units, arguments.reason, withdraw=arguments.withdraw)
-        done = f"Declared {_count(receipt.changed, 'row')} unmeasurable"
+        done = f"Declared {counted(receipt.changed, 'row')} unmeasurable"
     else:
         receipt = returned = _record_sheets(book, arguments)
         disagreements = list(map(vars, returned.disagreements))
         compared = {"compared": returned.compared, "disagreements": disagreements}
         done = (
-            f"{'Changed' if arguments.correct else 'Recorded'} {_count(receipt.changed, 'label')}"
+            f"{'Changed' if arguments.correct else 'Recorded'} {counted(receipt.changed, 'label')}"
         )
     status, corrections = book.status(), [each for each in receipt.changes if each.old]
     words = words_of(book)
     lines = [
-        f"{done} ({receipt.repeated:,} already held). {_count(status.pending, 'row')} "
+        f"{done} ({receipt.repeated:,} already held). {counted(status.pending, 'row')} "
         f"{'is' if status.pending == 1 else 'are'} pending.",
         *(f"  {name}: {_tally(counts, words[name])}" for name, counts in receipt.tally.items()),
         *(line for change in corrections for line in _correction(change)),
@@ -108,10 +108,6 @@ def run(arguments: Namespace) -> Reply:
     return Reply("\n".join(lines), data | details | compared)
 
 
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 def _shown(value: object, words: "Words") -> str:
     from ...storage.records import label_text
     from ...study.gold_columns import in_words
@@ -127,7 +123,7 @@ def _tally(counts: Mapping[str | float, int], words: "Words") -> str:
     if len(numbers) > _MOST_TALLIED:
         values = [value for value, count in numbers.items() for _ in range(count)]
         return f"from {values[0]:.6g} to {values[-1]:.6g}, median {median(values):.6g}"
-    cases = (f"{label_text(value)} in {_count(count, 'row')}" for value, count in counts.items())
+    cases = (f"{label_text(value)} in {counted(count, 'row')}" for value, count in counts.items())
     meanings = f" (1 is {words[1]!r}, 0 is {words[0]!r})" if words else ""
     return listed(cases, 3 * _MOST_TALLIED) + meanings
 
@@ -180,7 +176,7 @@ def _comparison(
     if not receipt.compared:
         return []
     agreeing = receipt.compared - len(receipt.agreed)
-    lines = [f"Labelled more than once: {_count(receipt.compared, 'row')}. Agreed: {agreeing:,}."]
+    lines = [f"Labelled more than once: {counted(receipt.compared, 'row')}. Agreed: {agreeing:,}."]
     if not receipt.disagreements:
         return lines
     lines += ["Disagreements:", *(_disagreement(d, words[d.column]) for d in receipt.disagreements)]

@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from ...arguments import FilePath
-from ...errors import InputError
+from ...errors import InputError, counted
 from ...files.writing import atomic_file
 from ...version import __version__
 from ..agreement import event_of, spelt
@@ -75,7 +75,7 @@ def opening(
 ) -> str:
     """The report's first sentence: the labels, the result and what the proxy saved."""
     facts = fit.diagnostics
-    units = plain.counted(facts.units, "cluster" if facts.clustered else "row")
+    units = counted(facts.units, "cluster" if facts.clustered else "row")
     labelled = "all" if facts.labels == facts.units else f"{facts.labels:,} of"
     basis = f"With labels for {labelled} {units}"
     if fit.interim and study:
@@ -95,7 +95,7 @@ def _leader(fit: FitResult, contents: Contents) -> str:
     text = f"we rank {first} first of {len(ranks)} competitors"
     if not rivals:
         return f"{text}, ahead of all others with {contents.level} confidence"
-    return f"{text}, though {plain.counted(rivals, 'other')} could be first as well"
+    return f"{text}, though {counted(rivals, 'other')} could be first as well"
 
 
 def _result(fit: FitResult, main: Sequence[str], contents: Contents) -> str:
@@ -219,7 +219,7 @@ def _waves(fit: FitResult, study: StudyRecord) -> Iterator[str]:
             "weight 1, and the waves were drawn from the others."
         )
     if len(new):
-        count = plain.counted(len(new), "further wave" if has_earlier_wave else "wave")
+        count = counted(len(new), "further wave" if has_earlier_wave else "wave")
         count = f"{len(new)} of {planned} planned waves" if fit.interim else count
         draws = "independent draws with recorded probabilities"
         if design.exact:

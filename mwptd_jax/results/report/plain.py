@@ -97,10 +97,6 @@ def about(count: float) -> str:
     return f"{float(f'{count:.2g}'):,.0f}"
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def series(items: Iterable[object]) -> str:
     """The items joined as in "a, b and c"."""
     words = [str(item) for item in items]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...design import Design
+from ...errors import counted
 from ...rules import Automatic, Knn, Regressor, Stratified, Uniform
 from . import plain
 
@@ -110,11 +111,12 @@ def turns(study: StudyRecord, noun: str) -> Iterator[str]:
         if number:
             yield (
                 f"The study was extended beyond wave {before} by {sum(plan):,.0f} {noun} in "
-                f"{plain.counted(len(plan), 'wave')}."
+                f"{counted(len(plan), 'wave')}."
             )
         if kept < len(plan) and before + kept < used:
             # Later goals replace earlier ones, so only the design's own is still known.
-            width = "" if number else f" of {study.design.stop_at_width:g}"
+            goal = None if number else study.design.stop_at_width
+            width = "" if goal is None else f" of {goal:g}"
             yield (
                 f"The study stopped after wave {before + kept}, as its 95% interval had narrowed "
                 f"to the planned width{width}."

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...errors import listed
+from ...errors import counted, listed
 from .. import plots
 from ..agreement import (
     Agreement,
@@ -498,7 +498,7 @@ def corrections_section(history: pd.DataFrame) -> Html:
         return section("Corrections", tag("p", "No label was changed after it was recorded."))
     head = ["Id", "Old label", "New label", "Date", "Reason"]
     introduction = (
-        f"The record holds {plain.counted(len(rows), 'correction')} of labels. The estimate uses "
+        f"The record holds {counted(len(rows), 'correction')} of labels. The estimate uses "
         "the latest value of each."
     )
     return section(
