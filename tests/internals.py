@@ -9,16 +9,28 @@ import jax
 
 from mwptd_jax.cli import build_parser
 from mwptd_jax.cli.options.families import model_from
+from mwptd_jax.core.draws import derive_key
 from mwptd_jax.fitting.waves import draw_wave
+from mwptd_jax.kernels.compiling import compiled
+from mwptd_jax.models.families import OUTCOME
+from mwptd_jax.preparation.features import fold_order
 from mwptd_jax.preparation.options import Options
-from mwptd_jax.preparation.problem import weighted_problem
+from mwptd_jax.preparation.problem import encode, read, weighted_problem
 from mwptd_jax.preparation.samplers import resolve_target
+from mwptd_jax.simulation import api as simulation_api
 from mwptd_jax.simulation.jobs import Setting
 from mwptd_jax.tables import Roles
 
 __all__ = [
-    *("OUTCOME", "build_parser", "compiled", "derive_key", "encode", "fold_order", "model_from"),
-    *("read", "simulation_api"),
+    "OUTCOME",
+    "build_parser",
+    "compiled",
+    "derive_key",
+    "encode",
+    "fold_order",
+    "model_from",
+    "read",
+    "simulation_api",
 ]
 
 
