@@ -16,7 +16,6 @@ from mwptd_jax.cli.commands import COMMANDS
 OLS = "--formula 'y ~ x + z' --proxy z=z_pred"
 
 
-@pytest.mark.slow
 def test_fit_equals_the_library(mwptd):
     data = FULL.assign(z=FULL.z[::8])
     data.rename(columns=str.upper).to_csv("some.csv")
@@ -24,7 +23,6 @@ def test_fit_equals_the_library(mwptd):
     assert found == mw.fit(MODEL, data, PROXIES, tuning="full", small_sample=True).to_dict(0.1)
 
 
-@pytest.mark.slow
 def test_simulate_resumes_and_runs_on_a_cluster(mwptd):
     from distributed import LocalCluster
 
@@ -41,7 +39,6 @@ def test_simulate_resumes_and_runs_on_a_cluster(mwptd):
     assert remote["summary"]["z"] == pytest.approx(local["z"])
 
 
-@pytest.mark.slow
 def test_the_demo_covers_and_gains(mwptd):
     effect = mwptd("demo --replications 100 --json").json["summary"]["effect"]
     assert abs(effect["coverage"] - 0.9) < 0.09 and effect["ess_ratio"] > 1.2
@@ -96,7 +93,6 @@ def test_help_has_examples_that_parse(name, capsys):
         assert build_parser().parse_args(words).run is COMMANDS[name].run
 
 
-@pytest.mark.slow
 def test_help_status_and_record_load_no_jax(started):
     pd.read_csv("wave.csv").assign(z=1.5)[:5].to_csv("some.csv", index=False)
     script = """
@@ -112,7 +108,6 @@ assert "jax" not in sys.modules
     assert result.returncode == 0, result.stderr
 
 
-@pytest.mark.slow
 def test_a_redirected_export_is_utf8_in_any_locale(mwptd):
     FULL.assign(town="Köln").to_csv("towns.csv")
     assert "not used" in mwptd(f"init s.mwptd towns.csv {OLS} --budget 100").err

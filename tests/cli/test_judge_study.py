@@ -6,11 +6,8 @@ from contextlib import closing
 
 import numpy as np
 import pandas as pd
-import pytest
 
 import mwptd_jax as mw
-
-pytestmark = pytest.mark.slow
 
 INIT = (
     "init {} {} --id id --model mean --formula relevant --proxy relevant=judge "

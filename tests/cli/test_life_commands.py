@@ -18,7 +18,6 @@ def label_a_wave(mwptd):
     return len(labels), mwptd(f"record s.mwptd {sheet} --json").json["done"]
 
 
-@pytest.mark.slow
 def test_known_labels_a_stop_and_an_extension(mwptd):
     FULL.z[:30].to_csv("earlier.csv")
     init = f"{INIT} --exact --known earlier.csv --stop-at-width 100"
@@ -37,7 +36,6 @@ def test_known_labels_a_stop_and_an_extension(mwptd):
     assert "extension/1" in mwptd("status s.mwptd --history").out
 
 
-@pytest.mark.slow
 def test_the_data_file_can_hold_the_known_labels_and_status_only_reads(mwptd):
     FULL.assign(z=FULL.z[::25]).to_csv("data.csv", index=False)
     mwptd(f"{INIT.replace('--id id', '')} --known data.csv --known-as uniform")
@@ -49,7 +47,6 @@ def test_the_data_file_can_hold_the_known_labels_and_status_only_reads(mwptd):
     assert Path("s.mwptd").read_bytes() == before
 
 
-@pytest.mark.slow
 def test_report_gives_sequential_intervals_and_the_worst_case(mwptd):
     mwptd("init s.mwptd data.csv --id id --model mean --formula z --proxy z=z_pred --budget 400")
     mwptd("next s.mwptd -o wave.csv")

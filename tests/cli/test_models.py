@@ -41,7 +41,6 @@ def test_the_flags_give_the_librarys_models(command):
         assert model_from(arguments, stored=command.startswith("init")) == model
 
 
-@pytest.mark.slow
 def test_a_survey_with_strata_margins_ranks_and_a_page(mwptd):
     data = cohort().assign(z=lambda table: table.z.where(table.chosen))
     data.to_csv("cohort.csv", index=False)
@@ -59,7 +58,6 @@ def test_a_survey_with_strata_margins_ranks_and_a_page(mwptd):
     assert "estimate and 95% interval" in Path("effects.svg").read_text("utf-8")
 
 
-@pytest.mark.slow
 def test_a_study_keeps_its_survey_and_population(mwptd):
     FULL.drop(columns="z").assign(w=2 + (FULL.x > 0)).to_csv("survey.csv")
     mwptd(f"init s.mwptd survey.csv {OLS} --budget 99 --survey-weights w --population finite")
@@ -67,7 +65,6 @@ def test_a_study_keeps_its_survey_and_population(mwptd):
     assert (study.survey, study.population) == (mw.Survey(weights="w"), "finite")
 
 
-@pytest.mark.slow
 def test_plan_takes_a_study_or_a_table(mwptd):
     pilot = FULL.assign(z=FULL.z[::25])
     pilot.to_csv("pilot.csv")

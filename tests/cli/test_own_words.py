@@ -30,7 +30,6 @@ def test_a_study_keeps_the_words_of_its_levels(mwptd, words):
     assert words_for(study.ledger, *study.ledger.gold, None) == {1: words[0], 0: words[1]}
 
 
-@pytest.mark.slow
 def test_pass_and_fail_work_from_sheet_to_report(mwptd):
     write(("pass", "fail"))
     mwptd(f"{INIT} --exact")

@@ -7,8 +7,6 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-pytestmark = pytest.mark.slow
-
 VERSION_1 = Path(__file__).with_name("version1.mwptd")
 INIT = (
     "init s.mwptd log.jsonl --id id --formula 'score ~ ok + tone' --proxy ok=judge "

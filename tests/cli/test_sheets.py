@@ -10,8 +10,6 @@ import pytest
 
 import mwptd_jax as mw
 
-pytestmark = pytest.mark.slow
-
 ITEMS = pd.DataFrame(
     {
         "reply": ["Yes", "No"] * 50,

@@ -21,7 +21,6 @@ def fill(path, gold=FULL[["z"]]):
     write_table(sheet.assign(**gold.loc[sheet.index]), path, overwrite=True)
 
 
-@pytest.mark.slow
 def test_a_housing_study_by_command_equals_python_and_the_exported_record(mwptd, shared):
     full = pd.read_csv(shared / "data/housing.csv", nrows=10_000).rename_axis("id")
     proxies = {"nightlights": "nightlights_pred", "road_length": "road_length_pred"}
@@ -57,7 +56,6 @@ def test_the_sheet_has_ids_cheap_columns_and_empty_gold(started):
     assert pd.read_csv("s-wave1.csv").equals(sheet[["id", "x", "z"]])
 
 
-@pytest.mark.slow
 def test_a_filled_sheet_and_the_data_are_never_overwritten(started):
     fill("wave.csv")
     for name in ("wave.csv", "data.csv", "s.mwptd"):
@@ -67,7 +65,6 @@ def test_a_filled_sheet_and_the_data_are_never_overwritten(started):
         assert Path(name).read_bytes() == before
 
 
-@pytest.mark.slow
 def test_pieces_corrections_and_unmeasurable_rows(started):
     assert "no label filled in" in started("record s.mwptd wave.csv").err
     labels = measure(pd.read_csv("wave.csv", index_col="id"))
@@ -99,7 +96,6 @@ def test_a_sheet_from_a_european_spreadsheet(started):
 
 
 @pytest.mark.parametrize("sheet", ["wave.csv", "wave.xlsx"])
-@pytest.mark.slow
 def test_text_that_looks_like_a_formula_stays_text_and_matches(mwptd, sheet):
     CHEAP.rename(index=lambda unit: f"={unit}").assign(note="@SUM(1)").to_csv("odd.csv")
     mwptd("init s.mwptd odd.csv --id id --model mean --formula z --proxy z=z_pred --budget 100")
@@ -110,7 +106,6 @@ def test_text_that_looks_like_a_formula_stays_text_and_matches(mwptd, sheet):
     assert mwptd("record s.mwptd back.csv --json").json["changed"] == rows
 
 
-@pytest.mark.slow
 def test_declared_levels_catch_a_slip(mwptd):
     CHEAP.assign(judge=np.where(CHEAP.x > 0, "yes", "no")).to_csv("evals.csv")
     options = "--model mean --formula ok --proxy ok=judge --levels ok=yes,no --budget 100"
@@ -123,7 +118,6 @@ def test_declared_levels_catch_a_slip(mwptd):
     assert mwptd("record s.mwptd good.csv --json").json["pending"] == 0
 
 
-@pytest.mark.slow
 def test_a_custom_loss_is_needed_only_to_draw_and_to_fit(mwptd):
     shutil.copy(Path(__file__).parents[1] / "study/version1.mwptd", "s.mwptd")
     Path("my.py").write_text(LOSS)
@@ -138,7 +132,6 @@ def test_a_custom_loss_is_needed_only_to_draw_and_to_fit(mwptd):
     assert list(own.values()) == pytest.approx(list(other.values()), rel=1e-6)
 
 
-@pytest.mark.slow
 def test_design_options_reach_the_study(mwptd):
     CHEAP.assign(second=CHEAP.x, hint=1.0, doubt=2.0, pair=np.arange(2000) // 2).to_csv("more.csv")
     mwptd(

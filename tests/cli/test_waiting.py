@@ -21,7 +21,6 @@ COUNTING = (
 )
 
 
-@pytest.mark.slow
 def test_a_second_process_compiles_nothing_and_prints_the_same(tmp_path):
     table = population(600)
     table.assign(z=table.z[:200]).to_csv(tmp_path / "data.csv")

@@ -47,7 +47,6 @@ def drawn(rng, score, labels=100):
     return (rng.random(len(score)) < chances) / np.maximum(chances, 1e-9)
 
 
-@pytest.mark.slow
 def test_fit_and_plan_warn_until_the_true_weights_are_given(rng):
     y = 1.0 * (rng.random(N) < 0.3)
     score = 1 / (1 + np.exp(1.5 - 3 * y - rng.normal(size=N)))
@@ -246,7 +245,6 @@ def uneven_waves(rng, x, labels):
     ],
     ids=["30", "300", "nearly all", "uneven", "waves"],
 )
-@pytest.mark.slow
 def test_false_alarms_stay_under_one_in_a_hundred(rng, draw):
     x, runs = rng.normal(size=N), 400
     columns = {"x": x, "heavy": rng.standard_cauchy(N), "rare": rng.random(N) < 0.01}

@@ -64,7 +64,6 @@ def test_parquet_keeps_text_categories_and_the_old_names(tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R, with haven and survey")
-@pytest.mark.slow
 def test_the_manuals_recipes_give_the_text_and_the_authors_estimates_in_r(tmp_path):
     page = (ROOT / "docs/export.md").read_text(encoding="utf-8")
     read_dta, read_csv, survey, debias = re.findall("```r\n(.*?)```", page, re.DOTALL)

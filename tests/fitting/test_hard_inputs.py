@@ -67,7 +67,6 @@ def test_any_form_of_table_gives_the_clean_result(form):
         (lambda t, row: t if row["z"] > 0 else -t, "jnp.where"),
     ],
 )
-@pytest.mark.slow
 def test_a_faulty_loss_is_explained(loss, message):
     refused(message, mw.Model(loss, 0.0), DATA, PROXIES)
 
@@ -106,7 +105,6 @@ def test_too_few_labels_gives_both_counts(model, proxies, labels):
     refused(f"{labels} labels for 3 parameters", model, labelled(FULL, labels=labels), proxies)
 
 
-@pytest.mark.slow
 def test_twelve_rows_give_a_result_and_a_warning():
     with pytest.warns(mw.MwptdWarning, match="unreliable"):
         result = mw.fit(MEAN, labelled(FULL[:12], labels=5), PROXIES)
@@ -136,7 +134,6 @@ def test_a_useless_proxy_gives_about_the_labels_only_result(model, proxy):
     assert "did not help" in result.summary()
 
 
-@pytest.mark.slow
 def test_a_perfect_proxy_gives_the_full_data_estimate_and_a_uniform_wave():
     with pytest.warns(mw.MwptdWarning, match="equals the gold value"):
         result = mw.fit(OLS, DATA.assign(z_pred=FULL.z), PROXIES)
@@ -146,7 +143,6 @@ def test_a_perfect_proxy_gives_the_full_data_estimate_and_a_uniform_wave():
     assert np.ptp(second_wave(OLS, FULL.assign(z_pred=FULL.z), PROXIES)) == 0
 
 
-@pytest.mark.slow
 def test_a_probability_can_stand_for_a_binary_outcome():
     data = labelled(FULL.assign(chance=0.1 + 0.8 * FULL.binary), ["binary"])
     result = mw.fit(mw.logit("binary ~ x"), data, {"binary": "chance"})
@@ -155,7 +151,6 @@ def test_a_probability_can_stand_for_a_binary_outcome():
     refused("between 0 and 1", mw.logit("binary ~ x"), wrong, {"binary": "chance"})
 
 
-@pytest.mark.slow
 def test_text_levels_share_one_coding():
     model, proxies = mw.ols("y ~ x + g"), {"g": "guess"}
     data = labelled(FULL.assign(guess=FULL.g.replace("b", "c")), ["g"])
@@ -185,7 +180,6 @@ def test_gold_and_proxy_pass_through_one_fitted_transform(term):
         assert_allclose(values[0], encoded.cheap[entry][1999])
 
 
-@pytest.mark.slow
 def test_collinear_terms_and_separation_are_named():
     collinear = DATA.assign(w=2 * DATA.x + 1)
     refused("Intercept, x, w are collinear", mw.ols("y ~ x + z + w"), collinear, PROXIES)
@@ -197,7 +191,6 @@ def test_collinear_terms_and_separation_are_named():
     refused("separation", logit, DATA.assign(binary=0), PROXIES)
 
 
-@pytest.mark.slow
 def test_a_study_with_uniform_waves_warns_of_separation():
     table, logit = FULL.assign(binary=FULL.x > 0), mw.logit("binary ~ x + z")
     with pytest.warns(mw.MwptdWarning, match="uniform.*separation"):
@@ -220,7 +213,6 @@ def test_a_proportion_near_one_points_to_logit():
     assert "leaves [0, 1]" in leaves and "logit" in leaves
 
 
-@pytest.mark.slow
 def test_tied_quantiles():
     ratings = np.clip((FULL.z + 3).round(), 1, 5)
     with pytest.warns(mw.MwptdWarning, match="heavily tied"):
@@ -231,7 +223,6 @@ def test_tied_quantiles():
 
 
 @pytest.mark.parametrize("scores", [[1000.0, 1, 1, 1], [0.0, 0, 0, 0], [np.nan, 1, 1, 1]])
-@pytest.mark.slow
 def test_extreme_scores_keep_the_budget_and_bounds(scores, x64):
     chances = np.array(within_budget(jnp.array(scores), jnp.ones(4, bool), 3.0))
     assert_allclose(chances.sum(), 3)

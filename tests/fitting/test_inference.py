@@ -93,7 +93,6 @@ def test_the_summary_sets_the_three_estimates_side_by_side():
     assert_allclose(result.params, theta + result.omega.to_numpy() @ (everywhere - on_labels))
 
 
-@pytest.mark.slow
 def test_small_sample_intervals_cover_a_rare_proportion():
     rng = np.random.default_rng(0)
     z = rng.random(100_000) < 0.1
@@ -111,7 +110,6 @@ def test_small_sample_intervals_cover_a_rare_proportion():
     assert corrected.coverage > max(plain.coverage, 0.935 - 3 * corrected.coverage_se)
 
 
-@pytest.mark.slow
 def test_targets():
     data = labelled(DATA)
 

@@ -23,7 +23,6 @@ WHOLE = mw.Survey(weights="survey_weight", strata="centre", psu="psu")
         ("survey_psu", LINE, mw.Survey(psu="conversation")),
     ],
 )
-@pytest.mark.slow
 def test_a_fully_labelled_survey_equals_r(name, model, survey):
     fit = mw.fit(model, TABLE.eval("conversation = 3 * centre + psu"), survey=survey)
     assert_equals_r(fit, name)
@@ -37,12 +36,10 @@ def test_strata_agree_with_twophase():
     assert_equals_r(mw.fit(mw.mean("z"), SOME, strata="centre"), "twophase_mean")
 
 
-@pytest.mark.slow
 def test_a_finite_population_equals_a_stratified_sample_with_its_correction():
     assert_equals_r(mw.fit(LINE, SOME, strata="centre", population="finite"), "finite")
 
 
-@pytest.mark.slow
 def test_a_census_has_no_uncertainty():
     fit = mw.fit(
         mw.mean("case"), TABLE.assign(guess=TABLE.x > 0), {"case": "guess"}, population="finite"
@@ -51,14 +48,12 @@ def test_a_census_has_no_uncertainty():
     np.testing.assert_allclose(fit.conf_int().iloc[0], TABLE.case.mean(), 1e-12)
 
 
-@pytest.mark.slow
 def test_a_proxy_that_is_the_stratum_adds_nothing():
     table = SOME.assign(guess=1.0 * SOME.centre)
     fit = mw.fit(mw.mean("z"), table, {"z": "guess"}, strata="centre")
     assert_equals_r(fit, "twophase_mean")
 
 
-@pytest.mark.slow
 def test_a_proxy_within_strata_is_the_combined_regression_estimator():
     fit = mw.fit(mw.mean("z"), SOME, PROXIES, strata="centre", population="finite")
     groups = SOME[SOME.chosen].groupby("centre")[["z", "z_pred"]]
@@ -71,7 +66,6 @@ def test_a_proxy_within_strata_is_the_combined_regression_estimator():
     assert fit.bse.item() == pytest.approx(np.sqrt(own - cross**2 / spread))
 
 
-@pytest.mark.slow
 def test_a_survey_with_a_proxy_has_the_variance_of_its_primary_units_totals():
     weights = SOME.chosen / np.array([0.15, 0.3, 0.5, 0.8])[SOME.centre]
     fit = mw.fit(mw.mean("z"), SOME, PROXIES, weights, survey=WHOLE, interval="wald")
@@ -102,7 +96,6 @@ def test_bad_input_is_named(options, message):
         mw.fit(LINE, SOME.assign(id=SOME.index), PROXIES, **options)
 
 
-@pytest.mark.slow
 def test_a_stratum_with_one_primary_unit_or_one_label_is_warned_of():
     lonely = TABLE.assign(psu=TABLE.psu * (TABLE.centre > 0))
     with pytest.warns(mw.MwptdWarning, match="one primary unit"):

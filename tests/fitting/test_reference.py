@@ -47,7 +47,6 @@ def test_weights(name):
 
 @pytest.mark.parametrize("written", ["as a formula", "by hand"])
 @pytest.mark.parametrize("name", STUDIES)
-@pytest.mark.slow
 def test_estimates_errors_and_tuning(name, written):
     spec, data, model = load(name, written)
     for tuning, expected in spec["expected"].items():

@@ -14,8 +14,6 @@ from numpy.testing import assert_allclose
 
 import mwptd_jax as mw
 
-pytestmark = pytest.mark.slow
-
 ROWS = 360
 TIERS = ["low", "mid", "high"]
 # For each column, terms as (ours, patsy's) or as both write them.

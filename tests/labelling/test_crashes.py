@@ -15,7 +15,6 @@ KILLED, FAILED = -9, 1
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs fork and resource limits")
-@pytest.mark.slow
 def test_several_sheets_and_new_files_are_whole_or_absent_after_a_fault(clustered):
     rows = clustered.sheet()
     rows[:21].assign(ok=1).to_csv("a.csv")

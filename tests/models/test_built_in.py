@@ -13,8 +13,6 @@ from scipy import optimize, special
 
 import mwptd_jax as mw
 
-pytestmark = pytest.mark.slow
-
 DATA = population()
 
 

@@ -8,8 +8,6 @@ from made_up_cohort import assert_equals_r, cohort
 import mwptd_jax as mw
 from mwptd_jax.core import Equations, Rows, Status, minimise
 
-pytestmark = pytest.mark.slow
-
 TABLE = cohort()
 SOME = TABLE.assign(z=TABLE.z.where(TABLE.index % 3 == 0))
 PROXIES, LINE = {"z": "z_pred"}, {"a": 0.0, "b": 0.0}

@@ -95,7 +95,6 @@ def test_an_ordered_study_needs_the_order_of_its_words():
     assert study.settings.parameters == ["x", "low/mid", "mid/high"]
 
 
-@pytest.mark.slow
 def test_a_leaderboard_by_command(tmp_path, monkeypatch, capsys):
     def run(command, code=0):
         assert main(shlex.split(command)) == code

@@ -12,8 +12,6 @@ import mwptd_jax as mw
 from mwptd_jax.models.indexing import overruns, points_near
 from mwptd_jax.models.tracing import doubles, trace
 
-pytestmark = pytest.mark.slow
-
 INDICES = np.arange(-4, 5)
 TABLE = np.array([2, 0, 1])
 

@@ -12,8 +12,6 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 import mwptd_jax as mw
 from mwptd_jax.models.margins import Margins
 
-pytestmark = pytest.mark.slow
-
 TABLE = ratings()
 CODED = TABLE.assign(grade=TABLE.grade.cat.codes)
 

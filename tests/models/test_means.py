@@ -26,7 +26,6 @@ def test_a_group_whose_labels_agree_gets_wilsons_interval_and_a_warning():
     assert_allclose(fit.conf_int().loc["c"], wilson, atol=1e-3)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("tuning", ["diagonal", "full"])
 def test_shares_add_up_to_one_and_can_be_tested_together(tuning):
     fit = mw.fit(mw.mean("grade"), SOME, {"grade": "judge"}, tuning=tuning)

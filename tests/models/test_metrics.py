@@ -8,8 +8,6 @@ from sklearn import metrics
 
 import mwptd_jax as mw
 
-pytestmark = pytest.mark.slow
-
 TABLE = ratings()
 BINARY = mw.classification("good", "guess")
 NAMES = ["accuracy", "precision", "recall", "specificity", "f1", "kappa"]

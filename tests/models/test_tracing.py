@@ -179,7 +179,6 @@ def test_traced_functions_are_equal_only_if_they_compute_the_same():
         assert first == again != other
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("keeps_programs", [True, False])
 def test_a_new_shape_does_not_compile_an_earlier_loss_that_has_changed(keeps_programs, request):
     if not keeps_programs:

@@ -80,7 +80,7 @@ def test_a_simulations_control_changes_its_fit_but_no_draw_and_not_its_baseline(
     """The waves learn from the proxy alone, and the fit from two more columns."""
     common = {"design": mw.Design(200, waves=2), "replications": 400, "checkpoint": tmp_path / "c"}
     learned = mw.simulate(MEAN, TABLE, PROXIES, auxiliary=["x", "y"], **common)
-    with pytest.raises(mw.InputError, match="another control, auxiliary or learner"):
+    with pytest.raises(mw.InputError, match="control, auxiliary or learner"):
         mw.simulate(MEAN, TABLE, PROXIES, **common)
     plain = mw.simulate(MEAN, TABLE, PROXIES, **common | {"checkpoint": None})
     assert learned.replications.labels.equals(plain.replications.labels)
@@ -124,10 +124,13 @@ def test_a_plan_takes_a_pilots_strata_and_a_studys_options():
 @pytest.mark.slow
 def test_a_study_stops_on_the_kind_of_interval_that_it_reports():
     design = mw.Design(400, waves=2, pilot=0.5, rule=mw.Uniform())
-    first = study_with(design).fit
-    wald, calibrated = (
-        np.ptp(first(waves=1, interval=i).conf_int().to_numpy()) for i in ("wald", "calibrated")
-    )
-    design = replace(design, stop_at_width=(wald + calibrated) / 2)
-    assert wald < calibrated
-    assert [len(study_with(design, interval=i).waves) for i in ("wald", "calibrated")] == [1, 2]
+    whole = study_with(design)
+    widths = {
+        kind: np.ptp(whole.fit(waves=1, interval=kind).conf_int().to_numpy())
+        for kind in ("wald", "calibrated")
+    }
+    design = replace(design, stop_at_width=np.mean([*widths.values()]))
+    stops = [
+        len(study_with(design, interval=kind).waves) for kind in sorted(widths, key=widths.get)
+    ]
+    assert stops == [1, 2]

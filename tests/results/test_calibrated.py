@@ -40,7 +40,6 @@ def test_a_proportion_has_wilsons_interval(events):
     assert_allclose(found, wilson, atol=1e-8)
 
 
-@pytest.mark.slow
 def test_a_judges_rare_errors_have_tangos_interval():
     def score(gap, misses, false_alarms, n=100):
         linear = -misses - false_alarms + (2 * n - misses + false_alarms) * gap
@@ -70,7 +69,6 @@ def test_a_judge_that_matched_every_label_may_still_err():
 
 
 @quiet
-@pytest.mark.slow
 def test_a_hand_written_proportion_stays_in_its_range():
     model = mw.Model(lambda theta, row: (row["z"] - theta) ** 2, 0.5)
     data = judged(1).assign(z_pred=lambda t: t.z_pred.where(t.index < 100, 0.0))
@@ -81,14 +79,12 @@ def test_a_hand_written_proportion_stays_in_its_range():
 
 
 @quiet
-@pytest.mark.slow
 def test_a_logit_of_a_rare_outcome_has_wilsons_interval_on_its_own_scale():
     data = judged(8)
     found = mw.fit(mw.logit("z ~ 1"), data[["z"]]).conf_int().iloc[0]
     assert_allclose(found, special.logit(proportion_confint(8, 100, method="wilson")), atol=0.06)
 
 
-@pytest.mark.slow
 def test_a_fine_scale_gets_at_least_students_interval():
     data = labelled(population(), labels=40)
     found, z = mw.fit(MEAN, data, PROXIES).labels_only.conf_int().loc["z"], data.z.dropna()
@@ -97,7 +93,6 @@ def test_a_fine_scale_gets_at_least_students_interval():
     assert np.ptp(found) < 1.15 * np.ptp(student)
 
 
-@pytest.mark.slow
 def test_they_become_the_papers_intervals():
     data = population()
     gaps = []
@@ -108,7 +103,6 @@ def test_they_become_the_papers_intervals():
 
 
 @pytest.mark.parametrize("alpha", [0.001, 0.05, 0.6])
-@pytest.mark.slow
 def test_tests_agree_with_intervals(alpha):
     for fit in (logit_fit(), mw.fit(MEAN, judged(30, 3, 1), PROXIES)):
         ends = fit.conf_int(alpha)
@@ -119,7 +113,6 @@ def test_tests_agree_with_intervals(alpha):
         assert_allclose(fit.wald_test("z", ends.lower["z"]).pvalue, alpha, rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_monotone_function_has_the_transformed_ends():
     fit, scale = logit_fit(), [1.0]
     odds = fit.transform(lambda p: {"up": jnp.exp(scale[0] * p["z"]), "down": jnp.exp(-p["z"])})
@@ -132,7 +125,6 @@ def test_a_monotone_function_has_the_transformed_ends():
     assert_allclose(fit.contrast({"z": -2}).conf_int().iloc[0], -2 * ends[::-1], rtol=1e-9)
 
 
-@pytest.mark.slow
 def test_a_function_that_turns_or_has_a_pole_within_the_interval():
     fit = logit_fit()
     inside = fit.params["x"] - fit.bse["x"]
@@ -141,7 +133,6 @@ def test_a_function_that_turns_or_has_a_pole_within_the_interval():
     assert found.conf_int().upper["b"] == np.inf
 
 
-@pytest.mark.slow
 def test_a_contrast_has_the_interval_of_the_model_that_makes_it_a_parameter():
     data = labelled(population(), labels=100)
     # Labels alone, as diagonal tuning would differ between the two forms.
@@ -154,7 +145,6 @@ def test_a_contrast_has_the_interval_of_the_model_that_makes_it_a_parameter():
     )
 
 
-@pytest.mark.slow
 def test_a_warning_names_the_outlying_label():
     data = labelled(population().rename("id{}".format))
     data.loc["id17", "z"] = 500.0
@@ -171,7 +161,6 @@ def coverage(table, labels, **options):
 
 
 @pytest.mark.parametrize(("rate", "errors"), [(0.1, 0.1), (0.06, 0.008), (0.5, 0.03)])
-@pytest.mark.slow
 def test_a_proportion_is_covered_from_thirty_labels(rate, errors):
     rng = np.random.default_rng(0)
     z = rng.random(50_000) < rate
@@ -179,7 +168,6 @@ def test_a_proportion_is_covered_from_thirty_labels(rate, errors):
     assert coverage(table, 30) > 0.95 - 4 * np.sqrt(0.95 * 0.05 / 2000)
 
 
-@pytest.mark.slow
 def test_few_clusters_with_rare_errors_that_come_together():
     rng = np.random.default_rng(0)
     cluster = np.arange(40_000) // 4

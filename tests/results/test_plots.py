@@ -30,7 +30,6 @@ def test_a_long_name_is_wrapped_and_keeps_its_end():
     assert len(lines) == 3 and max(map(len, lines)) <= 20 and lines[-1].endswith("2024")
 
 
-@pytest.mark.slow
 def test_plots_show_the_fits_numbers(study):
     result = study.fit()
     interval = result.conf_int().loc["z"]
@@ -41,7 +40,6 @@ def test_plots_show_the_fits_numbers(study):
     assert "<table" in result._repr_html_() and NASTY not in result._repr_html_()
 
 
-@pytest.mark.slow
 def test_the_agreement_plot_has_every_label(study):
     labelled = study.labelled_data().query("weight > 0")
     figure = study.fit().plot_agreement()
@@ -50,7 +48,6 @@ def test_the_agreement_plot_has_every_label(study):
         mw.fit(mw.mean("z"), FULL).plot_agreement()
 
 
-@pytest.mark.slow
 def test_a_simulations_plot_shows_its_coverage():
     design = mw.Design(200, waves=1, rule=mw.Uniform())
     result = mw.simulate(MODEL, FULL, PROXIES, design=design, replications=8)

@@ -9,8 +9,6 @@ from numpy.testing import assert_allclose
 
 import mwptd_jax as mw
 
-pytestmark = pytest.mark.slow
-
 FULL = population()
 OLS, PROXIES = mw.ols("z ~ x"), {"z": "z_pred"}
 

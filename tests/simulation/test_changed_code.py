@@ -12,7 +12,6 @@ from sklearn.tree import DecisionTreeRegressor
 
 import mwptd_jax as mw
 
-pytestmark = pytest.mark.slow
 Z = np.random.default_rng(0).normal(size=(2, 600))
 TABLE = {"z": Z[0], "guess": Z[0] + Z[1]}
 

@@ -32,7 +32,6 @@ def stored(version, folder):
     return shutil.copy(Path(__file__).parent / f"automatic_version{version}.sqlite", folder)
 
 
-@pytest.mark.slow
 def test_an_earlier_methods_replications_are_returned_but_never_extended(tmp_path):
     path = stored(1, tmp_path)
     old = run(4, path)
@@ -62,20 +61,17 @@ def test_calibrated_intervals_are_as_their_release_gave(
     assert_allclose(first, [51.191090058186596, *ends], rtol=1e-12)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("version", "alpha"), [(2, 0.1), (3, 0.1)])
 def test_intervals_of_another_release_are_not_extended(version, alpha, tmp_path):
     longer = run(6, stored(version, tmp_path), alpha)
     pd.testing.assert_frame_equal(longer.replications, run(6, alpha=alpha).replications)
 
 
-@pytest.mark.slow
 def test_ends_stored_at_one_level_are_not_returned_for_another(tmp_path):
     other = run(4, stored(3, tmp_path), alpha=0.2)
     pd.testing.assert_frame_equal(other.replications, run(4, alpha=0.2).replications)
 
 
-@pytest.mark.slow
 def test_replications_whose_worded_proxy_did_not_stand_in_are_returned_but_never_extended(tmp_path):
     i = np.arange(500)
     judge = np.where(i * 37 % 101 + i % 23 < 70, "pass", "fail")

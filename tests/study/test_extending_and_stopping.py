@@ -12,8 +12,6 @@ from mwptd_jax.results.simultaneous import Looks
 from mwptd_jax.study import StudyLabels, fits
 from mwptd_jax.study.schedule import Width
 
-pytestmark = pytest.mark.slow
-
 SHORT = replace(DESIGN, budget=150, exact=True)
 LONG = replace(DESIGN, budget=250, waves=5, pilot=0.2, exact=True)
 

@@ -130,7 +130,6 @@ def test_a_misspelt_category_is_flagged_or_refused():
         strict.record(typo)
 
 
-@pytest.mark.slow
 def test_labels_keep_the_category_order_of_their_proxy():
     order = pd.CategoricalDtype(["positive", "negative"])
     design = mw.Design(240, waves=1, target="tone[T.negative]")
@@ -140,7 +139,6 @@ def test_labels_keep_the_category_order_of_their_proxy():
     assert study.fit().params["tone[T.negative]"] < -2
 
 
-@pytest.mark.slow
 def test_vector_columns():
     gold = FULL[["z", "x"]].to_numpy()
     model = mw.Model(lambda t, row: jnp.sum((row["v"] - t["m"]) ** 2), {"m": np.zeros(2)})

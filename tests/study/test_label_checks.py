@@ -168,7 +168,6 @@ def test_a_surprise_is_recorded_with_a_warning(proxy, usual, odd, message):
     study.record(labels([odd], 20))  # said once
 
 
-@pytest.mark.slow
 def test_fair_labels_of_a_weak_proxy_seldom_get_a_warning(recwarn):
     for seed in range(40):
         proxy, error = np.random.default_rng(seed).normal(size=(2, ROWS))

@@ -39,7 +39,6 @@ def test_a_formula_names_a_label_that_the_proxy_does_not_show(word, yes, no):
 
 @pytest.mark.parametrize("coding", ["contr.treatment('rude')", "levels=['rude', 'kind']"])
 @pytest.mark.parametrize("judge", [DATA.chance, np.where(YES, "good", "bad")])
-@pytest.mark.slow
 def test_a_coding_names_labels_that_the_proxy_does_not_show(coding, judge):
     study = new_study(mw.logit(f"C(z, {coding}) ~ 1"), DATA.assign(chance=judge))
     assert_models_yes(study, "kind", "rude")
@@ -51,7 +50,6 @@ def test_a_misspelt_level_is_named_before_any_label_is_bought():
 
 
 @pytest.mark.parametrize("words", [["yes", "no"], ["pass", "fail"]])
-@pytest.mark.slow
 def test_listing_yes_first_does_not_flip_a_logit(words):
     assert_models_yes(new_study(mw.logit("z ~ 1"), levels={"z": words}), *words)
     shown = DATA.assign(z=pd.Categorical(np.where(YES, *words), words))

@@ -80,7 +80,6 @@ def test_settings_of_the_wrong_form_are_reported_as_damage(path):
         mw.Study.load(path)
 
 
-@pytest.mark.slow
 def test_a_version_1_study_opens_continues_and_fits(path):
     shutil.copy(Path(__file__).with_name("version1.mwptd"), path)
     study = mw.Study.load(path, custom_model())
@@ -92,7 +91,6 @@ def test_a_version_1_study_opens_continues_and_fits(path):
     assert not fit.interim and abs(fit.params["z"] - 2) < 4 * fit.bse["z"]
 
 
-@pytest.mark.slow
 def test_a_version_1_study_is_extended_and_the_code_that_began_it_resumes_it(path):
     shutil.copy(Path(__file__).with_name("version1.mwptd"), path)
     study = mw.Study.load(path, custom_model())

@@ -6,8 +6,6 @@ import pytest
 
 import mwptd_jax as mw
 
-pytestmark = pytest.mark.slow
-
 ROWS = 600
 X, NOISE, ERROR = np.random.default_rng(0).normal(size=(3, ROWS))
 PASSES = X + 1.5 * NOISE > 0

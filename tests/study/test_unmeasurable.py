@@ -33,7 +33,6 @@ def test_like_rows_take_the_weight_of_the_unmeasurable():
     assert (facts.weighting_classes, facts.weighting_columns) == (2, ("language",))
 
 
-@pytest.mark.slow
 def test_groups_remove_most_of_the_bias_of_one_factor():
     random, errors = np.random.default_rng(0), []
     for _ in range(100):
@@ -47,7 +46,6 @@ def test_groups_remove_most_of_the_bias_of_one_factor():
     assert abs(grouped) < abs(one_factor) / 10
 
 
-@pytest.mark.slow
 def test_rows_lost_at_random_seldom_form_groups_whatever_the_columns():
     random = np.random.default_rng(0)
     columns = {
@@ -73,7 +71,6 @@ def test_large_clusters_are_lost_more_often():
 
 
 @pytest.mark.parametrize("formula", [None, "z ~ x + y"])
-@pytest.mark.slow
 def test_the_worst_case_is_the_extreme_over_all_values_of_the_missing_labels(formula):
     model = mw.ols(formula) if formula else mw.mean("z")
     study = new_study(model=model, design=ONE_WAVE, levels={"z": [1, 2, 3]})

@@ -50,7 +50,6 @@ def test_an_interim_fit_uses_only_complete_waves(finished):
         study.fit(waves=2)
 
 
-@pytest.mark.slow
 def test_another_model_uses_the_same_labels(finished):
     direct = mw.fit(mw.mean("z"), finished.labelled_data(), PROXIES, "weight")
     assert finished.fit(mw.mean("z")).params.equals(direct.params)
@@ -123,7 +122,6 @@ def test_unmeasurable_rows_pass_their_weight_to_the_others():
     assert study.export().unmeasurable.dropna().index.equals(rows.index[:8])
 
 
-@pytest.mark.slow
 def test_whole_clusters_are_drawn_and_counted():
     data = CHEAP.assign(pair=np.arange(ROWS) // 2)
     study = new_study(data, design=replace(DESIGN, budget=120), cluster="pair")
@@ -136,7 +134,6 @@ def test_whole_clusters_are_drawn_and_counted():
     assert study.export().weight[rows.index[1]] == 0
 
 
-@pytest.mark.slow
 def test_a_prior_guides_the_pilot_and_a_regressor_the_rest():
     rule = DecisionTreeRegressor(min_samples_leaf=10, random_state=0)
     design = replace(DESIGN, rule=rule, prior="doubt")
@@ -145,7 +142,6 @@ def test_a_prior_guides_the_pilot_and_a_regressor_the_rest():
     assert record.p2.nunique() > 2
 
 
-@pytest.mark.slow
 def test_the_efficient_method_weighs_by_total_inclusion():
     design = replace(DESIGN, rule=None, method="efficient", auxiliary=["hint"])
     study = new_study(CHEAP.assign(hint=FULL.z.round()), design=design, seed=3).run(measure)
@@ -156,7 +152,6 @@ def test_the_efficient_method_weighs_by_total_inclusion():
     pd.testing.assert_series_equal(study.fit().params, direct.params)
 
 
-@pytest.mark.slow
 def test_a_study_without_proxies():
     study = new_study(proxies=None, expensive=["z"], design=replace(DESIGN, rule=mw.Uniform()))
     fit = study.run(measure).fit()
