@@ -140,6 +140,9 @@ Function = Callable[..., Any]
 
 HASTE_UP_TO = 2**17  # numbers in the arguments; about there, the slower run costs what was saved
 MOST_PROGRAMS = 64  # in memory; a fit uses up to four, and a study about a dozen
+# Linux allows a process about 65,000 memory mappings, and XLA aborts if it gets no more. A large
+# simulation's program takes a few thousand.
+SPARE_MAPPINGS = 20_000
 _COMPILING = threading.RLock()
 
 
@@ -245,6 +248,15 @@ def lowered(
         return jax.jit(partial(function, **dict(static)), compiler_options=options).lower(**arrays)
 
 
+def _free_mappings() -> float:
+    """How many more memory mappings the system allows this process, if it sets a limit."""
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return limit - Path("/proc/self/maps").read_bytes().count(b"\n")
+    except (OSError, ValueError):
+        return np.inf
+
+
 @lru_cache(maxsize=MOST_PROGRAMS)
 def _kept(
     function: Function, static: Static, effort: Effort, signature: Signature, folder: Path | None
@@ -254,6 +266,8 @@ def _kept(
     A user's loss is known by its digest. A function of many rows has no description, as only
     tracing shows which lengths it gets.
     """
+    if _free_mappings() < SPARE_MAPPINGS:
+        _kept.cache_clear()
     description = None
     if folder is not None and can_store():
         with suppress(UnknownCodeError):

@@ -23,7 +23,7 @@ posix_only = pytest.mark.skipif(sys.platform == "win32", reason="Windows has no 
 def new_process(tmp_path, compilations, x64, monkeypatch):
     """Runs a call as a new process would, and says whether it compiled."""
     # Its own memory, so that the other tests keep their programs.
-    monkeypatch.setattr(compiling, "_kept", compiling._kept.__wrapped__)
+    monkeypatch.setattr(compiling, "_kept", compiling.lru_cache(0)(compiling._kept.__wrapped__))
     compiling.compiler_options("haste")
 
     def run(share=0.5, folder=tmp_path / "cache"):
@@ -123,3 +123,23 @@ def test_a_program_that_drops_out_of_memory_lets_go_of_its_model(as_library, mon
         assert double(model, 2.0) == 4
     gc.collect()
     assert len(models) == 2
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits the number of mappings")
+def test_programs_are_dropped_before_they_use_up_the_memory_mappings(as_library, monkeypatch):
+    def kernels(number, x):
+        for _ in range(10):
+            x = jax.lax.optimization_barrier(jax.numpy.sin(x) + number)
+        return x
+
+    monkeypatch.setattr(compiling, "_kept", compiling.lru_cache(64)(compiling._kept.__wrapped__))
+    run = compiling.compiled("number", runs_long=True)(kernels)
+    run(-1, np.ones(100))
+    first = compiling._free_mappings()
+    run(0, np.ones(100))
+    each = first - compiling._free_mappings()
+    monkeypatch.setattr(compiling, "SPARE_MAPPINGS", first - 2.5 * each)
+    for number in range(1, 10):
+        run(number, np.ones(100))
+    assert each > 0 and compiling._free_mappings() > first - 5 * each
+    assert compiling._kept.cache_info().currsize < 10
