@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from ..errors import listed
 from ..storage import Snapshot
@@ -216,6 +215,8 @@ def _splits(column: pd.Series, unit_of_row: np.ndarray) -> Iterator[np.ndarray]:
 
 def _p_values(inside: np.ndarray, missing: np.ndarray) -> np.ndarray:
     """For each split, the p-value of the likelihood ratio; 1 if a side has too few measured."""
+    from scipy import special  # slow to import, and recording labels does without it
+
     within = np.stack([inside[:, kind].sum(axis=1) for kind in (missing, ~missing)])
     totals = np.array([[missing.sum()], [(~missing).sum()]])
     counts = np.stack([within, totals - within])  # (side, missing or measured, split)
