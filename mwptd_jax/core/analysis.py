@@ -46,7 +46,7 @@ class ControlVariate:
         self, data: InHand, start: Array, tuning: str | Array, small_sample: bool
     ) -> tuple[Estimate, OnEveryUnit]:
         """The estimate with the paper's covariance, and a way to get b on every unit."""
-        options = data.sample.cheap.units, start, tuning, small_sample
+        options = data.sample.cheap.count, start, tuning, small_sample
         return estimate(data.objective, data.labelled, None, *options), lambda: None
 
     def on_labels(
@@ -67,7 +67,7 @@ class ProxyControl(ControlVariate):
     ) -> tuple[Estimate, OnEveryUnit]:
         objective, sample, proxy_fit, labelled, _ = data
         assert proxy_fit is not None
-        options = sample.cheap.units, start, tuning, small_sample
+        options = sample.cheap.count, start, tuning, small_sample
         result = estimate(objective, labelled, proxy_fit, *options)
         return result, lambda: proxy_fit.bread @ proxy_gradients(objective, proxy_fit, sample.cheap)
 
@@ -134,7 +134,7 @@ class Analysis:
         tuning = self.tuning or omega
         assert tuning is not None
         result, on_every_unit = self.control.estimate(data, start, tuning, self.small_sample)
-        labels = TwoPhases(sample.phases, slots, labelled.weights, sample.cheap.units)
+        labels = TwoPhases.of(sample, slots, labelled.weights)
         everywhere = on_every_unit() if labels.frame.correlates_units else None
         if not sample.phases.are_the_papers:
             result = two_phase_form(

@@ -97,7 +97,7 @@ def bread_of(solution: Solution, solved: Array) -> Array:
 
 def fit_proxy(objective: Objective, proxy: Rows, start: Array) -> ProxyFit:
     """The unweighted fit γ_I to all proxy rows, with the mean square of its influences."""
-    weights = jnp.full(proxy.units, 1 / proxy.units)
+    weights = proxy.masked(jnp.full(proxy.units, 1 / proxy.count))
     solution = minimise(objective, proxy, weights, start)
     solved = usable(solution) & ~objective.at_bound(solution.params).any()
     bread, objective = bread_of(solution, solved), objective.around(proxy, weights)
@@ -118,7 +118,7 @@ def proxy_gradients(
 ) -> Array:
     """Each unit's gradient at the fit to all proxy rows, times any `matrix`; zero if it failed."""
     if proxy_fit.rows is not None:
-        objective = objective.around(proxy_fit.rows, jnp.ones(proxy_fit.rows.units))
+        objective = objective.around(proxy_fit.rows, proxy_fit.rows.present)
     gradients = objective.gradients(proxy_fit.solution.params, rows, matrix)
     return jnp.where(jnp.any(proxy_fit.bread != 0), gradients, 0.0)
 

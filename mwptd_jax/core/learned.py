@@ -47,7 +47,7 @@ class Imputed:
         expected = replace(cheap, columns=cheap.columns | scenarios.mean())
         in_fold = jax.nn.one_hot(fold_of_unit(sample, folds), folds, dtype=float, axis=0)
         objective = objective.around(labelled.gold, labelled.weights)
-        return cls(objective, cheap, labelled, units, scenarios, expected, in_fold)
+        return cls(objective, cheap, labelled, units, scenarios, expected, cheap.masked(in_fold))
 
     def fold_means(self, values: Array) -> Array:
         """For (k, units) values, the mean of each unit's fold.
@@ -75,12 +75,12 @@ class Imputed:
 
     def bread(self, solution: Solution, theta: Array) -> Array:
         """H⁻¹, with the predictions as a control variate for H, which few labels make noisy."""
-        objective, (gold, _, weights), count = self.objective, self.labelled, self.cheap.units
+        objective, (gold, _, weights), count = self.objective, self.labelled, self.cheap.count
         plain = bread_of(solution, solution.status == Status.OK)
         if not self.corrects_hessian:
             return plain
         # The equation has the labels' total weight, which is low in a study that drew few.
-        evenly = jnp.full(count, weights.sum() / count)
+        evenly = self.cheap.present * weights.sum() / count
         shortfall = self.cheap.spread(evenly.at[self.units].add(-weights) / count)
         weighted = objective.expand(theta, gold.columns, gold.spread(weights / count))[1]
         hessian = weighted + objective.expand(theta, self.expected.columns, shortfall)[1]
@@ -98,7 +98,7 @@ def predicted_influence(
     if proxy_influence is not None:
         influence = bread @ objective.gradients(theta, gold)
         predicted = _blend(influence, predicted, proxy_influence, units, weights)
-    return predicted - predicted.mean(axis=1, keepdims=True), bread
+    return imputed.cheap.masked(predicted - imputed.cheap.mean(predicted)), bread
 
 
 def learned_control(
@@ -106,7 +106,7 @@ def learned_control(
 ) -> tuple[Control, Array]:
     """The learned control variate at `theta`, and the inverse Hessian that it is scaled by."""
     predicted, bread = predicted_influence(imputed, proxy_influence, solution, theta)
-    count, weights = imputed.cheap.units, imputed.labelled.weights
+    count, weights = imputed.cheap.count, imputed.labelled.weights
     on_labels = predicted[:, imputed.units]
     return Control(on_labels, predicted @ predicted.T / count, on_labels @ weights / count), bread
 
@@ -141,7 +141,7 @@ def learned_estimate(
     variance, which matters when the control variate removes most of that variance.
     """
     objective, labelled = imputed.objective, imputed.labelled
-    gold, count = labelled.gold, imputed.cheap.units
+    gold, count = labelled.gold, imputed.cheap.count
     solution = minimise(objective, gold, labelled.weights / count, start)
     first = jnp.where(solution.status == Status.OK, solution.params, start)
     # Not quite zero at a kink or a bound, and that part is no reason to move.

@@ -1,8 +1,12 @@
 """The two phases of a study: drawing the rows, and choosing those to label."""
 
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .covariance import Influences, best_omega
@@ -11,7 +15,7 @@ from .estimator import Estimate, Labelled, pseudo_covariance
 from .frames import Frame
 from .linalg import ratio
 from .objective import Objective, Sums
-from .rows import Columns, Rows, Values, gather
+from .rows import Columns, Rows, Values, gather, repeating_last
 from .small_sample import MOST_LEVERAGE, hat_values
 from .terms import Errors
 
@@ -51,7 +55,12 @@ class TwoPhases(NamedTuple):
     phases: Phases
     slots: Array
     weights: Array
-    units: int
+    units: Values  # N
+    room: int  # the length of an array with an entry for each unit
+
+    @classmethod
+    def of(cls, sample: "Sample", slots: Array, weights: Array) -> "TwoPhases":
+        return cls(sample.phases, slots, weights, sample.cheap.count, sample.cheap.units)
 
     @property
     def frame(self) -> Frame:
@@ -84,7 +93,7 @@ class TwoPhases(NamedTuple):
     def _of_every_unit(self, residual: Array, everywhere: Array | None) -> Array:
         """Every unit's term of the error, labelled or not, as (d, units)."""
         centred, means, _ = self._deviations(residual)
-        terms = jnp.zeros((len(residual), self.units)) + means
+        terms = jnp.zeros((len(residual), self.room)) + means
         terms += 0 if everywhere is None else everywhere
         return terms.at[:, self.slots].add(self.weights[None] * centred)
 
@@ -138,7 +147,7 @@ class TwoPhases(NamedTuple):
 
     def _in_place(self, values: Array) -> Array:
         """The labels' values at their places among all units, with zeros elsewhere."""
-        return jnp.zeros((len(values), self.units)).at[:, self.slots].add(values)
+        return jnp.zeros((len(values), self.room)).at[:, self.slots].add(values)
 
     def freedom(self, shares: Array) -> Array:
         """The degrees of freedom that the frame leaves to variances in these shares by label."""
@@ -227,6 +236,7 @@ class Sample(NamedTuple):
     order: Array | None = None  # (units,) a shuffle that deals units into folds
     predictors: tuple[Predictors, ...] = ()  # a set for each imputation model
     phases: Phases = Phases()
+    named: Columns | None = None  # the table's own columns, gold ones too, for a user's function
 
     def unit_features(self) -> Array:
         """Standardised features, as (F, units). A cluster has its rows' means and its size."""
@@ -234,7 +244,7 @@ class Sample(NamedTuple):
         if self.cheap.grouping is not None:
             sizes = self.cheap.grouping.sizes[None]
             features = jnp.concatenate([self.cheap.collect(features) / sizes, sizes])
-        return standardise(features, jnp.ones(features.shape[1]))
+        return standardise(features, self.cheap.present)
 
 
 class Population(NamedTuple):
@@ -242,6 +252,18 @@ class Population(NamedTuple):
 
     sample: Sample
     gold: Columns  # only the entries that differ from the cheap rows
+
+    def padded(self, room: int) -> "Population":
+        """The population in NumPy arrays of `room` units. Each unit must be one row."""
+        sample, cheap = self.sample, self.sample.cheap
+        assert cheap.grouping is None and not jax.tree.leaves(sample.phases)
+        pad, gold = partial(repeating_last, room=room), self.gold
+        if cheap.pattern is None:
+            rows, gold = replace(cheap, columns=pad(cheap.columns)), pad(gold)
+        else:
+            rows = replace(cheap, pattern=pad(cheap.pattern))
+        rest = pad(sample._replace(cheap=None))  # type: ignore[arg-type]
+        return Population(rest._replace(cheap=replace(rows, size=np.float64(cheap.units))), gold)
 
     def gold_rows(self, units: Array, source: Array | None = None) -> Rows:
         """The gold rows of some units. `source` maps the sample's rows to those of `gold`."""

@@ -31,6 +31,8 @@ class Rows:
     With `grouping`, a unit is several rows. With `pattern`, the rows are the few distinct ones
     of discrete data and each unit names its own; only smooth losses may be used that way.
     With `counts` too, each unit stands for so many equal ones, in every sum over units.
+    With `size`, only so many units are real, and the others repeat one of them. Tables of nearby
+    sizes then have one shape, and share compiled code.
     """
 
     columns: Columns
@@ -38,6 +40,7 @@ class Rows:
     largest: int = field(default=1, metadata={"static": True})  # rows in the largest unit
     pattern: Values | None = None  # (units,)
     counts: Values | None = None  # (units,)
+    size: Values | None = None
 
     @property
     def length(self) -> int:
@@ -48,6 +51,30 @@ class Rows:
         if self.pattern is not None:
             return len(self.pattern)
         return self.length if self.grouping is None else len(self.grouping.sizes)
+
+    @property
+    def count(self) -> Values:
+        """N, the number of real units. It may be traced, whereas `units` is a shape."""
+        return self.units if self.size is None else self.size
+
+    @property
+    def present(self) -> Array:
+        """1 for each real unit, and 0 for the others."""
+        return jnp.ones(self.units) if self.size is None else 1.0 * self.is_present
+
+    @property
+    def is_present(self) -> Array:
+        return jnp.arange(self.units, dtype=jnp.int32) < self.count
+
+    def masked(self, per_unit: Array) -> Array:
+        """Values by unit, along the last axis, with zeros for those that are not real."""
+        if self.size is None:
+            return per_unit
+        return jnp.where(jnp.broadcast_to(self.is_present, per_unit.shape), per_unit, 0)
+
+    def mean(self, per_unit: Array) -> Array:
+        """The mean over the real units, which lie along the last axis. It keeps that axis."""
+        return self.masked(per_unit).sum(axis=-1, keepdims=True) / self.count
 
     def counted(self, per_unit: Array) -> Array:
         """Values by unit, along the last axis, times the number of units that each stands for."""
@@ -103,6 +130,16 @@ def gather(arrays: Tree, index: Array) -> Tree:
         ),
         arrays,
     )
+
+
+def repeating_last(arrays: Tree, room: int) -> Tree:
+    """A pytree's arrays, in NumPy or JAX, with their last rows repeated up to `room` rows."""
+
+    def pad(values: Values) -> Values:
+        xp = values.__array_namespace__()
+        return xp.concatenate([values, xp.repeat(values[-1:], room - len(values), axis=0)])
+
+    return jax.tree.map(pad, arrays)
 
 
 def sum_by(index: Array, values: Array, count: int) -> Array:

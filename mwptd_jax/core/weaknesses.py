@@ -160,10 +160,11 @@ def unrepresented(
     A label of weight W stands for W - 1 such rows, so one that was picked by hand stands for none.
     A row counts by its curvature, with its proxies as gold values. `weights` has every unit's.
     """
-    objective = objective.around(cheap, jnp.ones(cheap.units))
+    objective = objective.around(cheap, cheap.present)
     if objective.by_autodiff and objective.has_row_curvatures:
         parts = objective.row_curvatures(theta, cheap.columns, paths, paths)[0]
         parts = jnp.abs(cheap.collect(parts))
     else:
         parts = objective.gradients(theta, cheap, paths) ** 2
-    return parts @ jnp.maximum(weights - 1, 0) < LEAST_STOOD_FOR * parts @ (1.0 * (weights == 0))
+    unlabelled = cheap.present * (weights == 0)
+    return parts @ jnp.maximum(weights - 1, 0) < LEAST_STOOD_FOR * parts @ unlabelled

@@ -11,7 +11,7 @@ from ..arguments import Data, Estimator, PerRow, Proxies, Tuning, checked_seed
 from ..diagnosis import cautions
 from ..diagnosis.balance import sampling_warnings
 from ..errors import warn
-from ..kernels.compiling import on_host
+from ..kernels.compiling import on_host, room_for
 from ..messages import Code, Message
 from ..models import BaseModel
 from ..preparation.features import fold_order
@@ -208,8 +208,11 @@ def fit_with(model: BaseModel, data: Data, given: PerRow | None, options: Option
     with jax.enable_x64(True):
         problem, weights = weighted_problem(model, data, given, options)
         is_census = not options.small_sample and is_large_census(problem, weights)
-        slots, slot_weights = buffer(weights)
-        running = _start(problem, weights, slots, slot_weights, options, is_census)
+        # A learner is the user's code, and gets the rows as they are.
+        is_padded = problem.can_be_padded and options.learner is None and not is_census
+        room = room_for(len(weights)) if is_padded else None
+        slots, slot_weights = buffer(weights, room)
+        running = _start(problem, weights, slots, slot_weights, options, is_census, room)
         # These need no estimate, so they are done while the compiled fit runs.
         found = tuple(map(cautions.Caution, _sampling_warnings(problem, weights, options)))
         labelled = labelled_columns(
@@ -251,8 +254,9 @@ def _start(
     slot_weights: np.ndarray,
     options: Options,
     is_census: bool,
+    room: int | None,
 ) -> Fitted:
-    """Set the compiled fit running, and return without waiting for its arrays."""
+    """Set the compiled fit running, on a table padded to any `room`, and do not wait for it."""
     learning = Learning(problem, problem.units.to_rows(weights) > 0)
     analysis, omega = analysis_for(problem, options, learning)
     order = fold_order(checked_seed(options.seed), len(weights)) if learning.predictors else None
@@ -260,6 +264,7 @@ def _start(
     population = problem.population(order=order, predictors=tuple(learning.predictors))
     if is_census:
         return start_census_fit(objective, population, start, has_proxy=has_proxy)
+    population = population if room is None else population.padded(room)
     return start_fit(objective, has_proxy, analysis, population, slots, slot_weights, start, omega)
 
 

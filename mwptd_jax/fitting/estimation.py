@@ -60,7 +60,7 @@ def start_fit(
     if proxy_fit is not None and not sample.phases.are_the_papers:  # it has the frame's variance
         influence = proxy_fit.bread @ proxy_gradients(objective, proxy_fit, sample.cheap)
         covariance = sample.phases.frame.covariance_of_mean(influence)
-        proxy_fit = proxy_fit._replace(moment=sample.cheap.units * covariance)
+        proxy_fit = proxy_fit._replace(moment=sample.cheap.count * covariance)
     return Fitted(result._replace(influences=None), proxy_fit, terms, weaknesses)
 
 

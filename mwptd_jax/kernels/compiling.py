@@ -1,6 +1,7 @@
 """Compile functions with our own options, and keep the programs."""
 
 import inspect
+import math
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -24,6 +25,20 @@ def capacity_for(count: int) -> int:
     """A buffer size for `count` labels. There are few, so new counts seldom recompile."""
     step = max(256, 2 ** (count.bit_length() - (1 if count <= 8192 else 3)))
     return max(1, -(-count // step)) * step
+
+
+MOST_PADDED = 2**18  # rows; a longer table's copy would cost more than its own program
+
+
+def room_for(count: int) -> int:
+    """The length to which a table of `count` rows is padded, so that nearby sizes share a program.
+
+    Round numbers lie a little below these lengths, which double up to 2,688 and then grow by 26%.
+    """
+    if count > MOST_PADDED:
+        return count
+    steps = 1 if count <= 2688 else 3
+    return 32 * math.ceil(10.5 * 2 ** (max(math.ceil(steps * math.log2(count / 336)), 0) / steps))
 
 
 # --------------------------------------------------------------------------------------------------

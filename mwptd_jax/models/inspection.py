@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from ..core import Objective
-from ..core.rows import Columns
+from ..core.rows import Columns, repeating_last
 from ..errors import InputError, MwptdError, listed, unknown_name
-from ..kernels.compiling import compiled
+from ..kernels.compiling import compiled, room_for
 from ..tables import Table, Views
 from .base import Encoded
 from .indexing import overruns, points_near
@@ -327,9 +327,11 @@ def check_proxies(loss: Traced, encoded: Encoded, views: Views) -> None:
     if not views.proxies or loss.operations <= UNIVERSAL or not views.labelled.any():
         return
     objective, start = encoded.objective, encoded.start
-    if (is_finite := _finite_rows(objective, start, encoded.cheap)).all():
+    count = len(views.table)
+    cheap = repeating_last(encoded.cheap, room_for(count))
+    if (is_finite := _finite_rows(objective, start, cheap)[:count]).all():
         return
-    rows = np.resize(np.flatnonzero(views.labelled), len(is_finite))  # so one program serves
+    rows = np.resize(np.flatnonzero(views.labelled), room_for(count))  # so one program serves
     gold = {name: values[rows] for name, values in (encoded.cheap | encoded.gold).items()}
     if _finite_rows(objective, start, gold).all():
         raise InputError(

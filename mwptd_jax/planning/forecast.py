@@ -76,7 +76,7 @@ def study_pilot(
     if guess is not None and sample.prior is None:
         first = guess.insured(guess.score)
 
-    labels = TwoPhases(sample.phases, record.units, weights, count)
+    labels = TwoPhases.of(sample, record.units, weights)
     terms = _labels_only_terms(data, labels, found.theta, bread, analysis.varied)
     first_phase = jnp.ones(())
     if not sample.phases.are_the_papers:

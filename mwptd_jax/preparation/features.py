@@ -16,7 +16,7 @@ from ..core.phases import Predictors
 from ..core.ridge import RegressorBasis
 from ..core.rows import Values
 from ..errors import InputError
-from ..kernels.compiling import compiled
+from ..kernels.compiling import compiled, room_for
 from ..messages import Code, Message
 from ..rules import Stratified
 from ..tables import Column
@@ -121,7 +121,7 @@ def stratify(problem: Problem, rule: Stratified) -> tuple[np.ndarray, list[Bins]
 
 def fold_order(seed: int, units: int) -> np.ndarray:
     """The shuffle that deals units into folds. It depends on the seed alone."""
-    return np.argsort(_fold_draws(np.uint64(seed), units), kind="stable")
+    return np.argsort(_fold_draws(np.uint64(seed), room_for(units))[:units], kind="stable")
 
 
 @compiled("units")

@@ -53,6 +53,12 @@ class Problem:
     def has_proxy(self) -> bool:
         return bool(self.views.proxies)
 
+    @property
+    def can_be_padded(self) -> bool:
+        """Whether rows that count for nothing may be added: its rows are separate units."""
+        is_grouped = self.units.are_clusters or bool(jax.tree.leaves(self.phases))
+        return not (is_grouped or self.objective.rows_interact)
+
     def population(
         self,
         features: np.ndarray | None = None,
@@ -260,10 +266,10 @@ def check_start(problem: Problem) -> None:
                 )
 
 
-def buffer(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The units of positive weight, and their weights, padded to a common size."""
+def buffer(weights: np.ndarray, room: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The units of positive weight, and their weights, padded to a common size up to `room`."""
     chosen = np.flatnonzero(weights > 0)
-    size = min(capacity_for(len(chosen)), len(weights))
+    size = min(capacity_for(len(chosen)), room or len(weights))
     units, padded = np.full(size, chosen[-1], np.int32), np.zeros(size, weights.dtype)
     units[: len(chosen)], padded[: len(chosen)] = chosen, weights[chosen]
     return units, padded

@@ -68,7 +68,7 @@ class StratumMeans:
 
     def start(self, sample: Sample, capacity: int) -> Array:
         assert sample.strata is not None
-        return sum_by(sample.strata, jnp.ones(len(sample.strata)), self.strata)
+        return sum_by(sample.strata, sample.cheap.present, self.strata)
 
     def __call__(self, sizes: Array, sample: Sample, evidence: Evidence) -> tuple[Array, Array]:
         assert sample.strata is not None

@@ -49,9 +49,9 @@ class Guess(NamedTuple):
         return self.insurance + (1 - UNIFORM_SHARE - EVERY_PARAMETER_SHARE) * score
 
 
-def relative(score: Array) -> Array:
-    """A score over its mean; or ones, if that mean is tiny or not finite."""
-    mean = score.mean()
+def relative(score: Array, cheap: Rows) -> Array:
+    """Units' scores over their mean; or ones, if that mean is tiny or not finite."""
+    mean = cheap.mean(score)
     return jnp.where(jnp.isfinite(mean) & (mean > 1e-6), score / mean, 1.0)
 
 
@@ -71,38 +71,41 @@ class Leverage:
         if proxy_fit is not None:
             theta, bread = proxy_fit.solution.params, proxy_fit.bread
         else:
-            theta, shares = jnp.zeros(objective.size), cheap.spread(jnp.ones(cheap.units))
+            theta, shares = jnp.zeros(objective.size), cheap.spread(cheap.present)
             hessian = objective.expand(theta, cheap.columns, shares)[1]
             symmetric = objective.has_value
             bread = spectrum(hessian).strict_inverse() if symmetric else invert(hessian).inverse
-        objective = objective.around(cheap, jnp.ones(cheap.units))
+        objective = objective.around(cheap, cheap.present)
         matrix, count = jnp.concatenate([target.jacobian(theta) @ bread, bread]), len(target)
         spreads = jnp.zeros((len(matrix), cheap.units))
         for entry in self.entries:
-            tried, reach = _tried_values(entry, cheap.columns[entry.name], objective.smooth)
+            tried, reach = _tried_values(entry, cheap, objective.smooth)
             spread = tried.gradient_moments(objective, cheap, theta, matrix)[1] / reach**2
             if entry.is_probability:
                 chance = cheap.columns[entry.name]
                 doubt = cheap.collect(jnp.stack([chance * (1 - chance), jnp.ones_like(chance)]))
-                doubt = relative(jnp.sqrt(ratio(*doubt)))
+                doubt = relative(jnp.sqrt(ratio(*doubt)), cheap)
                 spread *= (1 - DOUBT_SHARE + DOUBT_SHARE * doubt)[None] ** 2
             spreads += spread
-        spreads = ratio(spreads, spreads.mean(axis=1, keepdims=True))
+        spreads = ratio(spreads, cheap.mean(spreads))
         importance = np.array(target.importance) / sum(target.importance)
-        everything = relative(jnp.sqrt(spreads[count:].mean(axis=0)))
-        score = relative(jnp.sqrt(importance @ spreads[:count]))
+        everything = relative(jnp.sqrt(spreads[count:].mean(axis=0)), cheap)
+        score = relative(jnp.sqrt(importance @ spreads[:count]), cheap)
         return Guess(score, UNIFORM_SHARE + EVERY_PARAMETER_SHARE * everything)
 
 
-def _tried_values(entry: Varied, values: Array, smooth: bool) -> tuple[Scenarios, float]:
+def _tried_values(entry: Varied, cheap: Rows, smooth: bool) -> tuple[Scenarios, float]:
     """The scenarios in which an entry is tried, and how far they go toward their points."""
-    reach = 1.0
+    values, reach = cheap.columns[entry.name], 1.0
     if entry.levels:
         points = jnp.array(entry.levels).reshape(-1, *values.shape[1:])
     elif not smooth:  # the points have to lie on both sides of every row's kink
         points = jnp.stack([values.min(axis=0), values.max(axis=0)])
     else:
-        steps = jnp.tensordot(NORMAL_SLICES, values.std(axis=0), 0) + values.mean(axis=0)[None]
+        rows = Rows({entry.name: values}, size=cheap.size)
+        centre = rows.mean(values.T)
+        spread = jnp.sqrt(rows.mean((values.T - centre) ** 2))
+        steps = jnp.tensordot(NORMAL_SLICES, spread.T[0], 0) + centre.T
         points, reach = jnp.clip(steps, values.min(axis=0)[None], values.max(axis=0)[None]), REACH
 
     def at(number: Array) -> tuple[dict[str, Array], Array]:
@@ -131,7 +134,7 @@ def learned_scores(
     ρ is the predicted mean of (a - ωb)² if the proxy is the control variate, and otherwise the
     predicted variance of a.
     """
-    objective, (gold, _, weights), count = imputed.objective, imputed.labelled, imputed.cheap.units
+    objective, (gold, _, weights), count = imputed.objective, imputed.labelled, imputed.cheap.count
     solution = minimise(objective, gold, weights / count, start)
     labels = jnp.sum(weights > 0)
     status = fit_status(objective, solution, labels)
@@ -143,7 +146,7 @@ def learned_scores(
     separated, runaway = status == Status.SEPARATION, solution.blame * solution.params
     matrix = jnp.where(separated, runaway[None], jacobian @ bread)
     mean, variance = imputed.moments(theta, matrix)
-    mean -= mean.mean(axis=1, keepdims=True)
+    mean = imputed.cheap.masked(mean - imputed.cheap.mean(mean))
     rho = variance
     if proxy_is_control:
         left = mean
@@ -151,11 +154,10 @@ def learned_scores(
             control = (
                 jacobian @ proxy_fit.bread @ proxy_gradients(objective, proxy_fit, imputed.cheap)
             )
-            omega = ratio(jnp.sum(mean * control, axis=1), jnp.sum(control**2, axis=1))
-            left -= omega[:, None] * control
+            left -= ratio(*map(imputed.cheap.mean, (mean * control, control**2))) * control
         rho += left**2
     # Each quantity counts in proportion to its importance over its variance.
-    own = jnp.mean(mean**2 + variance + rho * (count / labels - 1), axis=1)
+    own = imputed.cheap.mean(mean**2 + variance + rho * (count / labels - 1))[:, 0]
     importance = jnp.array(target.importance) / sum(target.importance)
     root = jnp.sqrt(ratio(importance, own) @ rho)
     typical = imputed.fold_means(root[None])[0]
@@ -298,7 +300,7 @@ class RuleScore(Score):
         return isinstance(self.rule, StratumMeans)
 
     def learn(self, so_far: SoFar, folds: int) -> Scores:
-        sample, record, units = so_far.sample, so_far.record, len(so_far.record.unlabelled)
+        sample, record, units = so_far.sample, so_far.record, so_far.sample.cheap.count
         found = influences(so_far, so_far.proxy_fit, so_far.labelled, units, so_far.memory.theta)
         evidence = _evidence(so_far, found)
         if record.groups is not None:  # the rule takes them for units
@@ -335,7 +337,7 @@ def _evidence(so_far: SoFar, found: TargetInfluences) -> Evidence:
     weights, groups = labelled.gold.counted(labelled.weights), record.group_of(record.units)
     errors = so_far.target.emphasis(found.influence, found.residual, labelled) @ found.residual**2
     errors = jnp.where((weights > 0) & (found.status == Status.OK), errors, 0.0)
-    pooled = weights @ errors / len(record.unlabelled)
+    pooled = weights @ errors / so_far.sample.cheap.count
     return Evidence(groups, record.labels, errors, weights, found.differs, pooled, record.counts)
 
 

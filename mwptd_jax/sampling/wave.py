@@ -83,8 +83,10 @@ class Scheme:
     def pilot(self, sample: Sample, memory: WaveMemory, budget: Array, unlabelled: Array) -> Array:
         """The first wave's probabilities. A user's prior comes before the score's own guess."""
         if (guess := memory.guess) is None or sample.prior is not None:
-            options = sample.prior, self.prior_share, self.overlap
-            return pilot_probabilities(unlabelled, budget, *options)
+            prior, cheap = sample.prior, sample.cheap
+            if prior is not None:  # units that are not real must not move its mean
+                prior = jnp.where(cheap.is_present, prior, cheap.mean(prior))
+            return pilot_probabilities(unlabelled, budget, prior, self.prior_share, self.overlap)
         return within_budget(guess.insured(guess.score), unlabelled, budget, self.overlap)
 
     def labelled(self, sample: Sample, gold: GoldRows, record: Record) -> Labelled:
