@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from typing import Literal, Protocol, TypeAlias, TypeGuard
+from typing import Any, Literal, Protocol, TypeAlias, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -76,3 +76,15 @@ def checked_learner(learner: object) -> Estimator | None:
     if learner is not None and not is_estimator(learner):
         raise InputError("A learner needs fit(X, y) and predict(X) methods.")
     return learner
+
+
+def noise_of_mean(weights: Any) -> Any:
+    """The relative noise in the mean of some weights, which are NumPy's or JAX's."""
+    xp = weights.__array_namespace__()
+    return xp.sqrt(xp.mean(weights**2) / len(weights)) / xp.maximum(weights.mean(), 1)
+
+
+def is_off_scale(weights: Any) -> Any:
+    """Whether weights that should average 1 are surely off by a factor."""
+    mean = weights.mean()
+    return (abs(mean - 1) > 6 * noise_of_mean(weights)) & ~((mean > 0.6) & (mean < 1.6))

@@ -1,4 +1,4 @@
-"""Run a JAX function, and count the loop conditions that depend on its data.
+"""Run a JAX function, and count the conditions that depend on its data.
 
 On a GPU each is a round trip to the host. A loop of fixed length is a `scan`, and needs none.
 """
@@ -21,9 +21,24 @@ def counting_conditions(function):
     return run
 
 
+def _is_a_choice(equation):
+    """Whether it is a `cond` on the data. One on the platform is settled before it runs."""
+    return equation.primitive.name == "cond" and not equation.params.get("branches_platforms")
+
+
+def _cond(equation, values):
+    branches = [partial(_evaluate, branch) for branch in equation.params["branches"]]
+    outputs, count = lax.switch(values[0], branches, values[1:])
+    return outputs, count + 1
+
+
 def _has_conditions(equation):
     inner = (each for program in nested(equation) for each in body(program).eqns)
-    return equation.primitive.name == "while" or any(map(_has_conditions, inner))
+    return (
+        equation.primitive.name == "while"
+        or _is_a_choice(equation)
+        or any(map(_has_conditions, inner))
+    )
 
 
 def _evaluate(program, arguments):
@@ -39,7 +54,7 @@ def _evaluate(program, arguments):
         if not _has_conditions(equation):
             outputs = _as_it_is(jaxpr, equation, values)
         else:
-            loop = {"while": _while, "scan": _scan}.get(name)
+            loop = {"while": _while, "scan": _scan, "cond": _cond}.get(name)
             run = partial(loop, equation) if loop else partial(_evaluate, called(equation))
             outputs, more = run(values)
             count += more

@@ -7,13 +7,13 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from . import Estimate, Labelled, Objective, ProxyFit, Solution, estimate
+from . import Estimate, Labelled, Objective, ProxyFit, Solution, estimate, fit_proxy
 from .calibration import calibrate
 from .estimator import proxy_gradients
 from .imputation import Imputer
 from .learned import Imputed, learned_control, learned_estimate, predicted_influence
 from .linalg import inverse
-from .phases import Sample, TwoPhases, two_phase_form
+from .phases import Population, Sample, TwoPhases, two_phase_form
 from .score_test import FARTHEST
 from .terms import Terms
 from .weaknesses import Weaknesses
@@ -33,6 +33,22 @@ class InHand(NamedTuple):
     def imputed(self, imputer: Imputer) -> Imputed:
         """The sample with its gold values predicted from these labels."""
         return Imputed.of(self.objective, imputer, self.sample, self.labelled, self.slots)
+
+
+class Analysed(NamedTuple):
+    """A fit to some labels, the terms of its intervals, and which of those are unreliable."""
+
+    result: Estimate
+    terms: Terms
+    warned: Array
+
+
+def proxy_covariance(objective: Objective, proxy_fit: ProxyFit, sample: Sample) -> Array:
+    """The covariance of the fit to every unit's proxies, under the sample's frame."""
+    if sample.phases.are_the_papers:
+        return proxy_fit.moment / sample.cheap.count
+    influence = proxy_fit.bread @ proxy_gradients(objective, proxy_fit, sample.cheap)
+    return sample.phases.frame.covariance_of_mean(influence)
 
 
 @dataclass(frozen=True)
@@ -151,3 +167,21 @@ class Analysis:
             objective, labelled, labels, result, everywhere, self.varied, self.is_tuned, farthest
         )
         return result, terms, Weaknesses.of(objective, labelled, result, terms)
+
+
+def fit_labels(
+    objective: Objective,
+    has_proxy: bool,
+    analysis: Analysis,
+    population: Population,
+    slots: Array,
+    weights: Array,
+    start: Array,
+    omega: Array | None,
+) -> tuple[Estimate, Terms, Weaknesses, ProxyFit | None]:
+    """The fit to the labels at `slots`, and that to all proxies. `omega` is any tuning matrix."""
+    sample = population.sample
+    proxy_fit = fit_proxy(objective, sample.cheap, start) if has_proxy else None
+    proxy = sample.cheap.take(slots) if has_proxy else None
+    labelled = Labelled(population.gold_rows(slots), proxy, weights)
+    return *analysis(InHand(objective, sample, proxy_fit, labelled, slots), start, omega), proxy_fit

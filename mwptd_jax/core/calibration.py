@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from ..kernels.arithmetic import greatest, least, outer_sum, stored, stored_stack, times
+from ..kernels.arithmetic import least, outer_sum, product, stored, stored_stack, times
 from .covariance import Influences
 from .estimator import Estimate, Labelled, disagreement, rounding
 from .linalg import ratio
@@ -25,6 +26,7 @@ from .weights import is_drawn
 # --------------------------------------------------------------------------------------------------
 # Gold values that no label has met, and what they would do to each label's term.
 
+DOWN_AND_UP = np.array([[-1.0], [1.0]])
 MOST_LEVELS = 32  # of a category, that one row is tried with
 MOST_COMPONENTS = 1024  # of a vector; the values to try take the square of this in memory
 
@@ -117,21 +119,27 @@ def _components(column: Array) -> Array:
     return column.reshape(len(column), -1)[:, :MOST_COMPONENTS]
 
 
+def _ends(values: Array, counted: Array) -> Array:
+    """The highest and the lowest of each row's counted values, as (2, rows), in one loop."""
+    signed = jnp.where(counted[None, None], DOWN_AND_UP[..., None] * values[None], jnp.inf)
+    return DOWN_AND_UP * least(signed)
+
+
 def _extremes(name: str, labelled: Labelled) -> Array:
     """A number's highest and lowest values, or each level of a category."""
     gold, proxy, weights = labelled
     column, counted = gold.columns[name], (gold.spread(weights) > 0)[:, None]
     parts = _components(column)
-    raised, lowered = (jnp.where(counted, parts, end) for end in (jnp.inf, -jnp.inf))
     if column.ndim > 1:
+        raised, lowered = (jnp.where(counted, parts, end) for end in (jnp.inf, -jnp.inf))
         met = column[jnp.append(jnp.argmax(lowered, axis=0), jnp.argmin(raised.sum(axis=1)))]
         # Indicators also have the levels that no label shows.
         are_indicators = is_binary(column) & jnp.all(parts.sum(axis=1) <= 1)
         levels = jnp.eye(parts.shape[1], column[0].size, dtype=met.dtype).reshape(met[:-1].shape)
         return met.at[:-1].set(jnp.where(are_indicators, levels, met[:-1]))
-    values = jnp.stack([greatest(lowered[:, 0]), least(raised[:, 0])])
+    values = _ends(parts.T, counted[:, 0])[:, 0]
     if proxy is not None:  # labels that are all alike show no range
-        guessed = jnp.stack([greatest(proxy.columns[name]), least(proxy.columns[name])])
+        guessed = _ends(proxy.columns[name][None], jnp.ones(len(column), bool))[:, 0]
         values = jnp.where(values[0] == values[1], guessed, values)
     return jnp.where(is_binary(column), jnp.array([1.0, 0.0]), values)
 
@@ -155,12 +163,9 @@ def _finest_step(name: str, labelled: Labelled) -> Array:
     """The smaller of the gaps beside the lowest and highest values, as a share of their range."""
     gold = labelled.gold
     values, counted = stored(_components(gold.columns[name]).T), gold.spread(labelled.weights) > 0
-
-    def lowest(values: Array, among: Array) -> Array:
-        return least(jnp.where(counted[None] & among, values, jnp.inf))[:, None]
-
-    low, high = lowest(values, counted[None]), -lowest(-values, counted[None])
-    gap = jnp.minimum(lowest(values - low, values > low), lowest(high - values, values < high))
+    high, low = ends = _ends(values, counted)
+    inward = DOWN_AND_UP[..., None] * (values[None] - ends[..., None])
+    gap = least(jnp.where(counted[None, None] & (inward > 0), inward, jnp.inf)).min(axis=0)
     return jnp.where(high > low, ratio(gap, high - low), 1.0).max()
 
 
@@ -192,7 +197,7 @@ def calibrate(
     control, refitted = (
         jnp.where(present, times(omega, b), 0.0) for b in (found.control.labelled, found.refitted)
     )
-    unlabelled = omega @ found.control.moment @ omega.T
+    unlabelled = product(omega, found.control.moment, omega.T)
     unlabelled = (unlabelled - outer_sum(control, terms.counts / labels.units)) / labels.units
     pulls, g_weights = None, jnp.ones_like(control)
     if is_tuned:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..kernels.arithmetic import outer_sum
+from ..kernels.arithmetic import outer_sum, product
 from .linalg import inverse, positive_definite, ratio
 from .objective import Sums
 
@@ -71,18 +71,18 @@ class Moments(NamedTuple):
         paper, safe = (jnp.where(jnp.outer(live, live), spread, 0.0) for spread in spreads)
         return cls(own, jnp.where(live[None], cross, 0.0), paper, safe)
 
-    def _tuned(self, omega: Array, spread: Array) -> Array:
+    def form(self, omega: Array, spread: Array) -> Array:
         """A + ΩBΩᵀ - CΩᵀ - ΩCᵀ, with `spread` as B."""
-        shared = self.cross @ omega.T
-        return self.own + omega @ spread @ omega.T - shared - shared.T
+        shared = product(self.cross, omega.T)
+        return self.own + product(omega, spread, omega.T) - shared - shared.T
 
     def paper_form(self, omega: Array) -> Array:
         """The paper's A + ΩBΩᵀ - CΩᵀ - ΩCᵀ."""
-        return self._tuned(omega, self.paper_spread)
+        return self.form(omega, self.paper_spread)
 
     def influence_form(self, omega: Array) -> Array:
         """The mean square of the units' terms W(a - Ωb) + Ωb."""
-        return self._tuned(omega, self.influence_spread)
+        return self.form(omega, self.influence_spread)
 
 
 class Tuned(NamedTuple):
@@ -162,6 +162,6 @@ def tune(
     if isinstance(tuning, str) and tuning == "full":
         trusted &= positive_definite(_filled(paper - TRUSTED_SHARE * safe, sums))
     fall_back = (~trusted | influence_form) & jnp.diag(safe).any()
-    omega = best_omega(cross, jnp.where(fall_back, safe, paper), tuning, learned, sums)
-    covariance = jnp.where(fall_back, moments.influence_form(omega), moments.paper_form(omega))
-    return Tuned(omega, covariance / units, own / units, fall_back)
+    spread = jnp.where(fall_back, safe, paper)
+    omega = best_omega(cross, spread, tuning, learned, sums)
+    return Tuned(omega, moments.form(omega, spread) / units, own / units, fall_back)

@@ -20,7 +20,7 @@ from .rows import Values
 # `jax.random`, and a study's draws cannot change with a JAX release or setting.
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-PHASE_ONE, WAVES, BASELINE, FOLD_ORDER, CHOICE = range(5)  # the streams of one replication
+PHASE_ONE, WAVES, BASELINE, FOLD_ORDER, CHOICE, RIVALS = range(6)  # the streams of one replication
 
 
 def _mix(bits: Array) -> Array:
@@ -35,6 +35,11 @@ def derive_key(key: ArrayLike, *path: ArrayLike) -> Array:
     for step in path:
         bits = _mix(_mix(bits + GOLDEN) ^ jnp.asarray(step).astype(jnp.uint64))
     return bits
+
+
+def key_bits(key: Array) -> Array:
+    """A key as the two words from which `jax.random.wrap_key_data` makes a Threefry key."""
+    return jnp.stack([key >> 32, key]).astype(jnp.uint32)
 
 
 def uniform_numbers(key: Array, count: int) -> Array:

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..kernels.arithmetic import outer_sum, times
+from ..kernels import each
+from ..kernels.arithmetic import outer_sum, product, times
 from .covariance import Control, Influences, tune
 from .linalg import ratio
 from .objective import Objective
@@ -106,7 +107,7 @@ def fit_proxy(objective: Objective, proxy: Rows, start: Array) -> ProxyFit:
         moment = jnp.where(solved, outer_sum(influence, weights), 0.0)
     else:
         meat = jnp.where(solved, objective.gradient_moment(solution.params, proxy, weights), 0.0)
-        moment = bread @ meat @ bread.T
+        moment = product(bread, meat, bread.T)
     varies = jnp.diag(moment) > (ROUNDING * solution.params) ** 2  # else the proxy is constant
     moment = jnp.where(jnp.outer(varies, varies), moment, 0.0)
     bread = jnp.where(varies[:, None], bread, 0.0)
@@ -150,7 +151,7 @@ def estimate(
     pair = jax.tree.map(lambda *a: jnp.stack(a), gold, proxy)
     starts = jnp.stack([start, jnp.where(usable(everywhere), everywhere.params, start)])
     # Mapping over the pair compiles the solver once.
-    both = lax.map(
+    both = each(
         lambda one: minimise(objective, one[0], weights / units, one[1]),
         (pair, lax.stop_gradient(starts)),
     )

@@ -33,7 +33,7 @@ class Redraw(Protocol):
     def size(self, wanted: int, /) -> int:
         """How many units a new table has, if so many are wanted."""
 
-    def __call__(self, key: Array, size: int, available: int, /) -> Redrawn:
+    def __call__(self, key: Array, size: int, available: Values, /) -> Redrawn:
         """A table of `size` units, from one of `available` units."""
 
 
@@ -85,7 +85,7 @@ class WithReplacement(NamedTuple):
     def size(self, wanted: int) -> int:
         return wanted
 
-    def __call__(self, key: Array, size: int, available: int) -> Redrawn:
+    def __call__(self, key: Array, size: int, available: Values) -> Redrawn:
         return Redrawn(stored((uniform_numbers(key, size) * available).astype(jnp.int32)), Frame())
 
 
@@ -223,7 +223,7 @@ class Resurvey(NamedTuple):
     def size(self, wanted: int) -> int:
         return len(self.rank)
 
-    def __call__(self, key: Array, size: int, available: int) -> Redrawn:
+    def __call__(self, key: Array, size: int, available: Values) -> Redrawn:
         place, count = self.frame.of_unit, len(self.room)
         choice, offset = uniform_numbers(key, 2 * count).reshape(2, count)
         chosen = self.first + (choice * self.choices).astype(int)

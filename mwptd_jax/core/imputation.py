@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..kernels import each
 from . import Labelled, Objective, Rows
 from .linalg import ratio
 from .phases import Predictors, Sample
@@ -133,7 +134,7 @@ class Folds:
         def one(mask: Array, more: Array) -> Fitted:
             return work(Ridge(_with(self.known, more), mask, groups, self.basis.levels))
 
-        fitted = lax.map(lambda fold: one(*fold), (self.masks, inner))
+        fitted = each(lambda fold: one(*fold), (self.masks, inner))
         return fitted, lambda fits: predict_by_fold(fits, everywhere, self.of_row)
 
     def by_row(self, per_fold: Array) -> Array:

@@ -1,14 +1,17 @@
 """Symmetric matrices whose rows have very different units."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..kernels.arithmetic import product
 from ..kernels.dense import diagonalised
 from .rows import Values
 
+Decomposition = Callable[[Array], tuple[Array, Array]]
 SINGULAR_BELOW = 1e-12  # smallest eigenvalue at unit diagonal; an inverse keeps four digits there
 COLLINEAR_BELOW = 1e-10  # smallest singular value of unit columns, where the solver whitens them
 
@@ -47,7 +50,7 @@ class Spectrum(NamedTuple):
     def inverse(self) -> Array:
         """The inverse, with eigenvalues made positive so that it gives a descent direction."""
         root = self.vectors / self.scale[:, None]
-        return (root / jnp.maximum(jnp.abs(self.values), SINGULAR_BELOW)[None]) @ root.T
+        return product(root / jnp.maximum(jnp.abs(self.values), SINGULAR_BELOW)[None], root.T)
 
     def solve(self, vector: Array) -> Array:
         """`inverse() @ vector`, in fewer operations."""
@@ -70,7 +73,8 @@ class Spectrum(NamedTuple):
         return jnp.where(self.idle, 1.0, jnp.sqrt(self.vectors**2 @ null))
 
 
-def spectrum(matrix: Array) -> Spectrum:
+def spectrum(matrix: Array, decompose: Decomposition = diagonalised) -> Spectrum:
+    """A symmetric matrix's spectrum. From `kernels.factorised`, it has no `root` or `within`."""
     diagonal = jnp.abs(jnp.diagonal(matrix))
     idle = diagonal == 0
     scale = jnp.sqrt(jnp.where(idle, 1.0, diagonal))
@@ -78,7 +82,7 @@ def spectrum(matrix: Array) -> Spectrum:
     scaled = jnp.where(jnp.isfinite(scaled), scaled, 0.0)
     if len(matrix) == 1:
         return Spectrum(scale, scaled[0], jnp.ones((1, 1)), idle)
-    return Spectrum(scale, *diagonalised(scaled), idle)
+    return Spectrum(scale, *decompose(scaled), idle)
 
 
 def inverse(matrix: Array) -> Array:

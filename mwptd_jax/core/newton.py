@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..kernels import factorised
 from .descent import approach
 from .linalg import SINGULAR_BELOW, Spectrum, positive_definite, spectrum
 from .objective import FULL_PRECISION, Objective
@@ -122,7 +123,9 @@ class DampedNewton(IterativeSolver):
         trial = objective.clip(theta - last.length * state.step)
         (value, scale, gradient), hessian = objective.expand(trial, columns, weights)
         gradient, free_hessian = _within_bounds(objective, trial, gradient, hessian)
-        decomposed = spectrum(free_hessian)
+        # Whitened coordinates need the eigenvalues themselves.
+        is_plain = objective.basis is None
+        decomposed = spectrum(free_hessian, factorised) if is_plain else spectrum(free_hessian)
         # With no curvature to go by, try a step that would remove the whole loss.
         is_flat = decomposed.idle & (gradient != 0)
         step = jnp.where(is_flat, scale / gradient, decomposed.solve(gradient))
@@ -137,8 +140,6 @@ class DampedNewton(IterativeSolver):
 
         first_idle = jnp.where(is_first, jnp.sum(decomposed.idle, dtype=float), last.first_idle)
         done = decrement <= enough
-        if objective.quadratic:  # a nearly perfect fit still needs its rounding polished
-            done |= decrement < scale
         # Shortened steps, and those of a singular Hessian, are slow for reasons of their own.
         is_telling = ~done & ~(is_slow & ((last.length < 1) | decomposed.singular))
         slow_steps = count_slow_steps(last.slow_steps, is_slow, is_telling)
@@ -209,6 +210,37 @@ def solve_smooth(objective: Objective, columns: Columns, weights: Array, start: 
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(finish, columns, weights, start, near))
     return lax.while_loop(has_failed, attempt, (blank, jnp.int32(0)))[0][0]
+
+
+def solve_quadratic(
+    objective: Objective, columns: Columns, weights: Array, start: Array
+) -> Solution:
+    """Minimise a quadratic loss. A Newton step is exact, so no search has to be compiled."""
+
+    def step(carry: tuple[Array, Array, Spectrum, Array]) -> tuple[Array, Array, Spectrum, Array]:
+        theta, _, _, left = carry
+        (_, scale, gradient), hessian = objective.expand(theta, columns, weights)
+        decomposed = spectrum(hessian, factorised)
+        change = decomposed.solve(gradient)
+        # A step that removes most of the loss leaves rounding that a second one has to polish.
+        is_rough = jnp.sum(change * gradient) >= scale
+        return theta - change, hessian, decomposed, jnp.where(is_rough, left - 1, 0)
+
+    blank = jnp.zeros((len(start),) * 2)
+    first = (
+        start,
+        blank,
+        jax.tree.map(jnp.zeros_like, jax.eval_shape(spectrum, blank)),
+        jnp.int32(2),
+    )
+    theta, hessian, decomposed, _ = lax.while_loop(lambda carry: carry[3] > 0, step, first)
+    status = first_failure(
+        (~jnp.isfinite(theta.sum() + hessian.sum()), Status.NOT_FINITE),
+        (decomposed.singular, Status.SINGULAR),
+        (decomposed.idle.any(), Status.IDLE_PARAMETER),
+    )
+    inverse, blame = decomposed.strict_inverse(), decomposed.null_share()
+    return Solution(theta, hessian, inverse, status, jnp.int32(1), blame, jnp.bool_(False))
 
 
 def _finish(

@@ -136,6 +136,8 @@ def repeating_last(arrays: Tree, room: int) -> Tree:
     """A pytree's arrays, in NumPy or JAX, with their last rows repeated up to `room` rows."""
 
     def pad(values: Values) -> Values:
+        if len(values) == room:
+            return values
         xp = values.__array_namespace__()
         return xp.concatenate([values, xp.repeat(values[-1:], room - len(values), axis=0)])
 

@@ -1,6 +1,7 @@
 """The test behind every calibrated interval and p-value, written for NumPy and JAX alike."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -54,7 +55,11 @@ class Tilting(NamedTuple):
         return total * self._multiplier(0 * total, total, start, most)[0]
 
     def distance(self, statistic: Values) -> Values:
-        """The distance at which the chi-squared statistic has this positive value.
+        """The distance at which the chi-squared statistic has this positive value."""
+        return (_distance if isinstance(statistic, Array) else Tilting._search)(self, statistic)
+
+    def _search(self, statistic: Values) -> Values:
+        """Solve for `distance`.
 
         With Pearson's statistic t = λδ held fixed, x = λ observed + t curvature leaves one unknown.
         """
@@ -126,6 +131,33 @@ class Tilting(NamedTuple):
 
         root = _repeat(improve, _Root(start, 0 * start, start + np.inf, start < 0, start > 0))
         return root.tilt, root.far
+
+
+_distance = jax.custom_jvp(Tilting._search)
+
+
+@_distance.defjvp
+def _implicit_derivative(
+    primals: tuple[Tilting, Array], tangents: tuple[Tilting, Array]
+) -> tuple[Array, Array]:
+    """The derivative of a distance, from the two equations that it and its λ satisfy."""
+    found = _distance(*primals)
+    test, distance = lax.stop_gradient((primals[0], jnp.where(found > 0, found, 1.0)))
+    here = test._replace(observed=test.observed + distance[..., None] * test.curvature)
+    tilt = here._multiplier(0 * distance, distance, distance / here._variance())[0]
+
+    def equations(tilt: Array, distance: Array, test: Tilting, statistic: Array) -> Array:
+        pearson = tilt * distance
+        x = test._excesses(tilt, pearson)
+        balance = test._total(x**2 / jnp.maximum(1 + x, 1e-30)) + tilt**2 * test.rest - pearson
+        return jnp.stack([balance, test._statistic(tilt, pearson) - statistic])
+
+    one = jnp.ones_like(distance)
+    a, c = jax.jvp(lambda tilt: equations(tilt, distance, *primals), (tilt,), (one,))[1]
+    b, d = jax.jvp(lambda distance: equations(tilt, distance, *primals), (distance,), (one,))[1]
+    first, second = jax.jvp(partial(equations, tilt, distance), primals, tangents)[1]
+    factors = jnp.where(found[None] > 0, jnp.stack([c, -a]) / (a * d - b * c)[None], 0.0)
+    return found, factors[0] * first + factors[1] * second
 
 
 class _Root(NamedTuple):

@@ -24,7 +24,11 @@ class Status(IntEnum):
     TOO_FEW_LABELS = 6
     ZERO_VARIANCE = 7
     OVERFLOW = 8  # more rows than a fixed-size buffer holds
-    RULE_NOT_FINITE = 9  # a wave's rule gave NaN or infinity
+    RULE_NOT_FINITE = 9  # a wave's rule gave NaN or infinity, or a negative score
+    # `fit` raises for these, or mends them. Only the pure functions return them.
+    BAD_WEIGHTS = 10
+    KINKED = 11  # the loss was taken for smooth, and is not
+    FAULTY_LOSS = 12  # an index out of range, a stopped gradient, or an objective's unused weights
 
 
 def first_failure(*checks: tuple[ArrayLike, ArrayLike]) -> Array:

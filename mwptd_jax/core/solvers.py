@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from .descent import solve_kinked
 from .linalg import COLLINEAR_BELOW, Basis, inverse, spectrum
-from .newton import solve_equations, solve_smooth
+from .newton import solve_equations, solve_quadratic, solve_smooth
 from .objective import Evaluation, Objective
 from .rows import Columns, Rows
 from .solution import Solution, Status
@@ -106,6 +106,8 @@ def _minimise(
 def _solve(objective: Objective, start: Array, columns: Columns, weights: Array) -> Solution:
     """Run the solver that suits the objective, in whitened coordinates if it asks for them."""
     solve = solve_smooth if objective.smooth else solve_kinked
+    if objective.quadratic and objective.by_autodiff and not (objective.bounds or objective.whiten):
+        solve = solve_quadratic
     if not objective.has_value or objective.pseudo_rows is not None:
         solve = solve_equations
     if objective.whiten:

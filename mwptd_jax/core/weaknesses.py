@@ -1,15 +1,18 @@
 """Signs that an interval may not hold. Fits warn of them, and no study stops while one shows."""
 
+from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..kernels.arithmetic import stored
 from .estimator import ROUNDING, Estimate, Labelled, rounding
 from .linalg import ratio
 from .objective import Objective
 from .rows import Rows, Values
+from .solution import Status
 from .terms import Terms
 
 RELIABLE_LABELS = 30  # effective labels; with fewer, no large-sample interval is trusted
@@ -47,9 +50,7 @@ class Weaknesses(NamedTuple):
         # A proportion's interval holds however few its labels, events or proxy's errors are.
         is_share = terms.yes_or_no & (terms.limits[1] == 1)
         is_random = terms.variance_shares().any(axis=1)  # else a finite population's is exact
-        is_rare = (
-            jnp.array([*rarest_of(labelled.gold, labelled.weights).values()]).min() < RARE_BELOW
-        )
+        is_rare = _rarest(labelled.gold, labelled.weights) < RARE_BELOW
         carriers, labels = terms.carriers(), terms.counts.sum()
         for_skewness = jnp.minimum(UNITS_FOR_SKEWNESS * _squared_skewness(terms), RELIABLE_LABELS)
         beyond = jnp.inf if objective.tail_share is None else labels * objective.tail_share
@@ -92,6 +93,12 @@ def without_variation(result: Estimate, terms: Terms) -> tuple[Values, Values]:
     return constant, constant & ~(abs(terms.changes).max(axis=(0, 2)) > lost)
 
 
+def has_interval(result: Estimate, terms: Terms) -> Array:
+    """Whether a fit has calibrated intervals. Labels that all agree do, if others were possible."""
+    rescued = (result.status == Status.ZERO_VARIANCE) & ~without_variation(result, terms)[1].any()
+    return rescued | (result.status == Status.OK)
+
+
 def rarest_of(rows: Rows, weights: Values) -> dict[str, Values]:
     """For each entry, how many labels have the rarest value of any indicator among its columns.
 
@@ -103,7 +110,7 @@ def rarest_of(rows: Rows, weights: Values) -> dict[str, Values]:
     tallies = xp.stack([rows.spread(each) for each in kinds])
 
     def rarest(values: Values) -> Values:
-        columns = values.reshape(len(values), -1)
+        columns = values.reshape(len(values), values[0].size)
         having = xp.stack([tallies @ (1.0 * (columns == value)) for value in (0, 1)], axis=1)
         labels, alone, weight = having
         is_indicator = (labels.sum(axis=0) == tallies[0].sum()) & (labels > 0).all(axis=0)
@@ -112,6 +119,13 @@ def rarest_of(rows: Rows, weights: Values) -> dict[str, Values]:
         return xp.min(xp.where(is_indicator, counts, xp.inf), initial=xp.inf)
 
     return {name: rarest(values) for name, values in rows.columns.items()}
+
+
+def _rarest(rows: Rows, weights: Array) -> Array:
+    """The least of `rarest_of`. Entries side by side make one loop, and not one each."""
+    entries = [v.reshape(len(v), -1) for v in rows.columns.values() if v.dtype.kind == "f"]
+    together = stored(jnp.concatenate([jnp.zeros((rows.length, 0)), *entries], axis=1))
+    return rarest_of(replace(rows, columns={"all": together}), weights)["all"]
 
 
 def _squared_skewness(terms: Terms) -> Array:

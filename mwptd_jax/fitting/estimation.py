@@ -6,9 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core import Estimate, Labelled, Objective, ProxyFit, Rows, Status, fit_proxy
-from ..core.analysis import Analysis, InHand
-from ..core.estimator import proxy_gradients
+from ..core import Estimate, Objective, ProxyFit, Rows, Status, fit_proxy
+from ..core.analysis import Analysis, fit_labels, proxy_covariance
 from ..core.frames import SURVEY_WEIGHT
 from ..core.objective import SparseObjective
 from ..core.phases import Population
@@ -52,14 +51,11 @@ def start_fit(
 ) -> Fitted:
     """Set the fit to the labels at `slots` running. `omega` is the tuning, if it is a matrix."""
     sample = population.sample
-    proxy_fit = fit_proxy(objective, sample.cheap, start) if has_proxy else None
-    proxy = sample.cheap.take(slots) if has_proxy else None
-    labelled = Labelled(population.gold_rows(slots), proxy, weights)
-    data = InHand(objective, sample, proxy_fit, labelled, slots)
-    result, terms, weaknesses = analysis(data, start, omega)
+    result, terms, weaknesses, proxy_fit = fit_labels(
+        objective, has_proxy, analysis, population, slots, weights, start, omega
+    )
     if proxy_fit is not None and not sample.phases.are_the_papers:  # it has the frame's variance
-        influence = proxy_fit.bread @ proxy_gradients(objective, proxy_fit, sample.cheap)
-        covariance = sample.phases.frame.covariance_of_mean(influence)
+        covariance = proxy_covariance(objective, proxy_fit, sample)
         proxy_fit = proxy_fit._replace(moment=sample.cheap.count * covariance)
     return Fitted(result._replace(influences=None), proxy_fit, terms, weaknesses)
 

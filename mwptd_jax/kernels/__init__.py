@@ -7,12 +7,13 @@ trip to the host. Both meet one description, and the functions here choose betwe
 
 from collections.abc import Callable
 from functools import wraps
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 from jax.custom_batching import custom_vmap
 
 from . import cpu, dense
+from .compiling import is_for_one_core
 
 Arrays = ParamSpec("Arrays")
 Result = TypeVar("Result")
@@ -36,6 +37,28 @@ def _either(
         return (chosen if jax.default_backend() == "cpu" else anywhere)(*args, **kwargs)
 
     return call
+
+
+def each(function: Callable[[Any], Result], stack: object) -> Result:
+    """A function of each entry of a stack: in turn on one core, and side by side elsewhere."""
+    return jax.lax.map(function, stack) if is_for_one_core() else jax.vmap(function)(stack)
+
+
+@custom_vmap
+def _factorised(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
+    is_alone = matrices.ndim == 2 and jax.default_backend() == "cpu"
+    return (dense.diagonalised if is_alone else dense.factorised)(matrices)
+
+
+@_factorised.def_vmap
+def _factorised_in_batch(size: int, is_batched: list[bool], matrices: jax.Array) -> tuple[Any, Any]:
+    # The whole batch takes one branch. Under `vmap` itself, each matrix would take both.
+    return _factorised(matrices), (True, True)
+
+
+def factorised(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`dense.factorised` for one matrix. On one core, a small one is as quickly diagonalised."""
+    return _factorised(matrix)
 
 
 append_drawn = _either(cpu.append_drawn, dense.append_drawn)

@@ -1,6 +1,7 @@
 """Sums, products and functions of long arrays, in forms that vector instructions suit."""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import TypeVar
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array, lax, tree
 from jax.typing import ArrayLike
 
-from .compiling import traces_of
+from .compiling import is_for_one_core, traces_of
 
 # --------------------------------------------------------------------------------------------------
 # Products with arrays of (parameters, rows).
@@ -21,9 +22,16 @@ MOST_FUSED = 6  # parameters
 
 
 def stored(arrays: Tree) -> Tree:
-    """The arrays, computed once. XLA would else repeat the work in each loop that reads them."""
-    is_jax = any(isinstance(leaf, Array) for leaf in tree.leaves(arrays))
-    return lax.optimization_barrier(arrays) if is_jax else arrays
+    """The arrays, computed once on a CPU, where XLA would repeat the work in each loop."""
+    if not any(isinstance(leaf, Array) for leaf in tree.leaves(arrays)):
+        return arrays
+    if is_for_one_core():  # the choice below would take a fifth longer to trace
+        return lax.optimization_barrier(arrays)
+    return lax.platform_dependent(arrays, cpu=lax.optimization_barrier, default=_as_they_are)
+
+
+def _as_they_are(arrays: Tree) -> Tree:
+    return arrays
 
 
 def stored_stack(parts: Sequence[Array]) -> Array:
@@ -38,6 +46,17 @@ def times(matrix: Array, rows: Array) -> Array:
     return jnp.sum(stored(matrix)[:, :, None] * stored(rows)[None], axis=1)
 
 
+def product(*matrices: Array) -> Array:
+    """The product of matrices. XLA would compile a kernel of 800 lines for each small pair."""
+
+    def of_two(left: Array, right: Array) -> Array:
+        if max(*left.shape, *right.shape) > MOST_FUSED:
+            return left @ right
+        return jnp.sum(left[:, :, None] * right[None], axis=1)
+
+    return reduce(of_two, matrices)
+
+
 def outer_sum(left: Array, weights: Array, right: Array | None = None) -> Array:
     """Σ w_i l_i r_iᵀ over the last axis."""
     left = stored(left)
@@ -48,10 +67,10 @@ def outer_sum(left: Array, weights: Array, right: Array | None = None) -> Array:
 
 
 # --------------------------------------------------------------------------------------------------
-# The least and greatest of many doubles, in a form that vector instructions can take.
+# The least of many doubles, in a form that vector instructions can take.
 #
-# XLA compares floats one at a time, to pass any NaN on. These compare whole numbers of the same
-# order, so they are for values that hold no NaN. They have no derivative.
+# XLA compares floats one at a time, to pass any NaN on. This compares whole numbers of the same
+# order, so it is for values that hold no NaN.
 
 
 def _flip_negatives(bits: Array) -> Array:
@@ -59,15 +78,19 @@ def _flip_negatives(bits: Array) -> Array:
     return bits ^ ((bits >> 63) & np.int64(2**63 - 1))
 
 
+@jax.custom_jvp
 def least(values: Array) -> Array:
     """The minimum along the last axis, of values that hold no NaN."""
     ordered = _flip_negatives(lax.bitcast_convert_type(values.astype(jnp.float64), jnp.int64))
-    return stored(lax.bitcast_convert_type(_flip_negatives(ordered.min(axis=-1)), jnp.float64))
+    return lax.bitcast_convert_type(_flip_negatives(stored(ordered.min(axis=-1))), jnp.float64)
 
 
-def greatest(values: Array) -> Array:
-    """The maximum along the last axis, of values that hold no NaN."""
-    return -least(-values.astype(jnp.float64))
+@least.defjvp
+def _least_change(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (values,), (change,) = primals, tangents
+    found = least(values)
+    is_least = values == found[..., None]
+    return found, jnp.where(is_least, change, 0.0).sum(axis=-1) / is_least.sum(axis=-1)
 
 
 # --------------------------------------------------------------------------------------------------
@@ -96,6 +119,10 @@ def fast_softplus(x: ArrayLike) -> Array:
 
 @jax.custom_jvp
 def _softplus(x: Array) -> Array:
+    return lax.platform_dependent(x, cpu=_softplus_by_series, default=jax.nn.softplus)
+
+
+def _softplus_by_series(x: Array) -> Array:
     """log(1 + eˣ) by the series of 2 atanh, as XLA's `log1p` is a library call for each number."""
     small = jnp.exp(-jnp.abs(x))
     base = small / (2 + small)

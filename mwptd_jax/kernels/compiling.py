@@ -4,7 +4,7 @@ import inspect
 import math
 import threading
 from collections.abc import Callable, Hashable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache, lru_cache, partial, wraps
@@ -44,7 +44,7 @@ def room_for(count: int) -> int:
 # --------------------------------------------------------------------------------------------------
 # XLA's options for each compilation: how much effort it spends, and what suits a CPU.
 
-Effort = Literal["full", "quick", "haste"]
+Effort = Literal["full", "quick", "light", "haste"]
 XlaOptions = dict[str, object]
 
 # Threads work best on whole replications, so XLA's own splitting of small loops only adds
@@ -61,6 +61,8 @@ FULL: XlaOptions = {
 }
 # Where XLA still has its older emitters, they compile in half the time but vectorise less.
 QUICK: XlaOptions = FULL | {"xla_cpu_use_fusion_emitters": False}
+# This takes a fifth off again. It suits a program of many short loops.
+LIGHT: XlaOptions = QUICK | {"xla_backend_optimization_level": 1}
 # Unoptimised code compiles in half the time again, and runs about ten times slower.
 HASTE: XlaOptions = QUICK | {"xla_backend_optimization_level": 0}
 
@@ -79,7 +81,7 @@ def compiler_options(effort: Effort) -> XlaOptions:
     """The CPU options that this release of XLA knows."""
     if jax.default_backend() != "cpu":
         return {}
-    wanted = {"full": FULL, "quick": QUICK, "haste": HASTE}[effort]
+    wanted = {"full": FULL, "quick": QUICK, "light": LIGHT, "haste": HASTE}[effort]
     return wanted if _known(*wanted.items()) else dict(filter(_known, wanted.items()))
 
 
@@ -88,6 +90,7 @@ def compiler_options(effort: Effort) -> XlaOptions:
 
 _ERA = jax.make_user_context()  # JAX reuses no trace that it made under another value of this
 _CALLBACKS: ContextVar[list[bool] | None] = ContextVar("callbacks", default=None)
+_FOR_ANY_DEVICE = ContextVar("for_any_device", default=False)
 
 
 @contextmanager
@@ -98,6 +101,21 @@ def traces_of(era: Hashable) -> Iterator[None]:
     """
     with _ERA(era), jax.disable_jit(False):
         yield
+
+
+@contextmanager
+def for_any_device() -> Iterator[None]:
+    """Trace code that may run in a batch, or be lowered for an accelerator."""
+    token = _FOR_ANY_DEVICE.set(True)
+    try:
+        yield
+    finally:
+        _FOR_ANY_DEVICE.reset(token)
+
+
+def is_for_one_core() -> bool:
+    """Whether the code that is being traced will run by itself on a CPU."""
+    return not _FOR_ANY_DEVICE.get() and jax.default_backend() == "cpu"
 
 
 @contextmanager
@@ -185,8 +203,13 @@ class Signature(NamedTuple):
 class Executable(NamedTuple):
     """Compiled code, to be called with keyword arguments."""
 
-    compiled: Compiled
+    ready: Callable[[], Compiled]  # waits, if it is still being compiled
+    results: Any  # their shapes
     calls_back: bool = False  # into a user's Python code
+
+    @property
+    def compiled(self) -> Compiled:
+        return self.ready()
 
     def __call__(self, **arrays: object) -> Any:
         with jax.disable_jit(False):  # a user's setting for debugging, which JAX would refuse
@@ -216,10 +239,7 @@ def compiled(
         def call(*args: object, **kwargs: object) -> object:
             arrays = dict(zip(names, args, strict=False)) | kwargs
             fixed = tuple((name, arrays.pop(name)) for name in static if name in arrays)
-            effort: Effort = "full" if runs_long else "quick"
-            if CURRENT.get() and sum(map(np.size, jax.tree.leaves(arrays))) <= HASTE_UP_TO:
-                effort = "haste"
-            result = program(function, fixed, effort, arrays)(**arrays)
+            result = program(function, fixed, effort_for(arrays, runs_long), arrays)(**arrays)
             return on_host(result) if wait else result
 
         return call
@@ -227,10 +247,20 @@ def compiled(
     return decorate
 
 
+def effort_for(arrays: object, runs_long: bool = False) -> Effort:
+    """How hard to compile for these arguments. A process that does one small job is in haste."""
+    if CURRENT.get() and sum(map(np.size, jax.tree.leaves(arrays))) <= HASTE_UP_TO:
+        return "haste"
+    return "full" if runs_long else "quick"
+
+
 def program(
-    function: Function, static: Static, effort: Effort, arrays: dict[str, object]
+    function: Function, static: Static, effort: Effort, arrays: dict[str, object], wait: bool = True
 ) -> Executable:
-    """The function with its static arguments, compiled for keyword arguments like `arrays`."""
+    """The function with its static arguments, compiled for keyword arguments like `arrays`.
+
+    Without `wait`, XLA may still be compiling it, while the caller traces the next one.
+    """
     leaves, structure = jax.tree.flatten(arrays)
     signature = Signature(
         structure,
@@ -240,10 +270,17 @@ def program(
     )
     run = CURRENT.get()
     with _COMPILING:  # threads that want the same program wait for one compilation
-        return _kept(function, static, effort, signature, run and run.cache)
+        return _kept(function, static, effort, signature, run and run.cache, wait or bool(run))
 
 
-def _kind(leaf: jax.Array | np.ndarray | float) -> Kind:
+def forget_programs() -> None:
+    """Drop every compiled program from memory."""
+    _kept.cache_clear()
+
+
+def _kind(leaf: jax.Array | jax.ShapeDtypeStruct | np.ndarray | float) -> Kind:
+    if isinstance(leaf, jax.ShapeDtypeStruct):
+        return Kind(leaf.shape, leaf.dtype, None)
     if isinstance(leaf, jax.Array):
         is_spread = isinstance(leaf.sharding, NamedSharding)
         return Kind(leaf.shape, leaf.dtype, leaf.sharding if is_spread else None)
@@ -274,7 +311,12 @@ def _free_mappings() -> float:
 
 @lru_cache(maxsize=MOST_PROGRAMS)
 def _kept(
-    function: Function, static: Static, effort: Effort, signature: Signature, folder: Path | None
+    function: Function,
+    static: Static,
+    effort: Effort,
+    signature: Signature,
+    folder: Path | None,
+    wait: bool,
 ) -> Executable:
     """The program from memory or the folder; or else compiled, and kept in both.
 
@@ -282,17 +324,33 @@ def _kept(
     tracing shows which lengths it gets.
     """
     if _free_mappings() < SPARE_MAPPINGS:
-        _kept.cache_clear()
+        forget_programs()
     description = None
     if folder is not None and can_store():
         with suppress(UnknownCodeError):
             description = described((function, static, effort, str(signature)))
     if folder and description and (found := ProgramStore(folder).load(description)):
-        return Executable(found)
+        return Executable(lambda: found, found.out_info)
     with step("compiling"), noting_callbacks() as callbacks:
         source = lowered(function, static, effort, signature.arrays())
-        found = source.compile()
+        if not wait:
+            return Executable(_in_background(source).result, source.out_info, bool(callbacks))
+        made = source.compile()
     # A call back into Python is an address in this process.
     if folder and description and "callback" not in source.as_text():
-        ProgramStore(folder).save(description, found)
-    return Executable(found, bool(callbacks))
+        ProgramStore(folder).save(description, made)
+    return Executable(lambda: made, source.out_info, bool(callbacks))
+
+
+def _in_background(source: Lowered) -> Future[Compiled]:
+    is_wide = jax.dtypes.canonicalize_dtype(float) == np.float64
+
+    def compile_it() -> Compiled:
+        with jax.enable_x64(is_wide):  # the setting is each thread's own
+            return source.compile()
+
+    thread = ThreadPoolExecutor(1)
+    try:
+        return thread.submit(compile_it)
+    finally:
+        thread.shutdown(wait=False)

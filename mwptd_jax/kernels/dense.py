@@ -1,10 +1,13 @@
-"""Kernels for batches and accelerators. No loop here has a length that depends on the data."""
+"""Kernels for batches and accelerators. They do the same work for every member of a batch."""
 
 from functools import reduce
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from .arithmetic import stored
 
 # --------------------------------------------------------------------------------------------------
 # A neighbour as one whole number: its squared distance above its place among the labels.
@@ -39,8 +42,8 @@ def place_of(keys: Array) -> Array:
 # --------------------------------------------------------------------------------------------------
 # The kernels. Their docstrings also hold for the forms in `cpu`.
 
-MOST_DISTANCES = 2**20  # held at a time for one replication
-SPARE_NEIGHBOURS = 4  # on the shortlist, for those that single precision cannot tell apart
+AT_A_TIME = 32  # new labels that are compared with every unit
+WELL_CONDITIONED = 1e8  # the trace of an inverse, below which no eigenvalue is near zero
 REACHED = 1 - 1e-13  # of a level; rounding must not skip an exact hit
 
 
@@ -57,6 +60,20 @@ def diagonalised(matrix: Array) -> tuple[Array, Array]:
     return values, vectors
 
 
+def factorised(matrices: Array) -> tuple[Array, Array]:
+    """For a stack of symmetric matrices A, values and vectors V with A⁻¹ = V diag(1 / values) Vᵀ.
+
+    If all are safely positive definite, these come from Cholesky factors and the values are ones.
+    Otherwise they are eigenvalues and eigenvectors, which show what is wrong.
+    """
+    lower = lax.linalg.cholesky(matrices, symmetrize_input=False)
+    identity = jnp.broadcast_to(jnp.eye(matrices.shape[-1]), matrices.shape)
+    vectors = lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True).mT
+    is_safe = jnp.all(jnp.sum(vectors**2, axis=(-2, -1)) < WELL_CONDITIONED)
+    plain = jnp.ones(matrices.shape[:-1]), vectors
+    return lax.cond(is_safe, lambda: plain, lambda: diagonalised(matrices))
+
+
 def tiling_order(features: Array) -> Array:
     """The order in which (F, N) units fill the tiles. Any is right, and here all are as fast."""
     return jnp.arange(features.shape[1], dtype=jnp.int32)
@@ -68,34 +85,31 @@ def nearest_labels(
     """Each unit's k nearest among the first `labels` points, as (tiles, k, TILE) sorted keys.
 
     `tiles` is (tiles, F, TILE) and `points` is (F, capacity). `nearest` is the answer for the
-    first `seen` points; this form compares all again, and takes only its shape.
+    first `seen` points, so only the others are compared.
     """
-    k, place = nearest.shape[1], jnp.arange(max(points.shape[1], nearest.shape[1]))
-    points = jnp.pad(points, ((0, 0), (0, len(place) - points.shape[1])))
+    count = max(AT_A_TIME, nearest.shape[1])
+    points = jnp.pad(points, ((0, 0), (0, count)))
 
-    def of_tile(tile: Array) -> Array:
-        # Rounding makes equal distances equal again, and `top_k` then prefers the lower place.
-        # The factor keeps round distances off a rounding edge.
-        rounded = (np.pi * _all_squared_distances(tile, points)).astype(jnp.float32)
-        closeness = jnp.where(place[None] < labels, -rounded, -jnp.inf)
-        shortlist = lax.top_k(closeness, min(k + SPARE_NEIGHBOURS, len(place)))[1].T
-        keys = neighbour_keys(points[:, shortlist], tile[:, None], shortlist, labels)
-        return jnp.sort(keys, axis=0)[:k]
+    def add_some(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        start, nearest = carry
+        place = start + jnp.arange(count, dtype=start.dtype)[:, None]
+        some = lax.dynamic_slice_in_dim(points, start, count, axis=1)[:, :, None]
 
-    at_a_time = MOST_DISTANCES // (tiles.shape[2] * len(place))
-    return lax.map(of_tile, tiles, batch_size=min(max(at_a_time, 1), len(tiles)))
+        def of_tile(tile: Array, lists: Array) -> Array:
+            best = _least(stored(neighbour_keys(some, tile[:, None], place, labels)), len(lists))
+            # Of two sorted lists, the first half of all lies in these pairs (Batcher 1968).
+            return _least(stored(jnp.minimum(lists, best[::-1])), len(lists))
+
+        return start + count, jax.vmap(of_tile)(tiles, nearest)
+
+    return lax.while_loop(lambda carry: carry[0] < labels, add_some, (seen, nearest))[1]
 
 
-def _all_squared_distances(units: Array, points: Array) -> Array:
-    """The squared distance from every unit to every point, as (units, points).
-
-    Only many features take a matrix product, as it loses the digits of tight clusters.
-    """
-    if len(units) <= MOST_WRITTEN_OUT:
-        return squared_distances(units[:, :, None], points[:, None])
-    sizes = jnp.sum(units**2, axis=0)[:, None] + jnp.sum(points**2, axis=0)[None]
-    squared = sizes - 2 * units.T @ points
-    return jnp.where(squared > 1e-14 * sizes, squared, 0.0)
+def _least(keys: Array, count: int) -> Array:
+    """Each unit's `count` least keys in order, by their ranks. A sort would not be vectorised."""
+    rank = stored(jnp.sum(keys[:, None] < keys[None], axis=0, dtype=jnp.int64))
+    is_later = rank[:, None] >= jnp.arange(count)[None, :, None]
+    return stored(jnp.where(is_later, keys[:, None], NO_NEIGHBOUR).min(axis=0))
 
 
 def weighted_quantile(values: Array, weights: Array, level: float) -> Array:

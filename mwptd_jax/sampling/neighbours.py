@@ -39,7 +39,7 @@ class NeighbourMeans:
     pooling: float = 0.0
 
     def start(self, sample: Sample, capacity: int) -> Neighbours:
-        features = sample.unit_features()
+        features = lax.stop_gradient(sample.unit_features())  # who is nearest has no slope
         order = tiling_order(features)
         units = jnp.arange(len(order), dtype=order.dtype)
         position = units.at[order].set(units, mode="promise_in_bounds", unique_indices=True)

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from pandas.api.extensions import ExtensionArray
 
-from ..arguments import Data, PerRow
+from ..arguments import Data, PerRow, is_off_scale, noise_of_mean
 from ..errors import SEVERAL_CLUSTERINGS, InputError, listed, unknown_name, warn
 from ..large_cells import are_long_ids, stacked
 from ..vocabularies import TRUTHS
@@ -438,8 +438,7 @@ def row_weights(table: Table, weights: PerRow, labelled: np.ndarray) -> np.ndarr
 
 def check_scale(weights: np.ndarray) -> None:
     """Warn of weights that do not average 1 up to sampling noise, and refuse those far off."""
-    mean = weights.mean()
-    noise = np.sqrt(np.mean(weights**2) / len(weights)) / max(mean, 1)
+    mean, noise = weights.mean(), noise_of_mean(weights)
     if abs(mean - 1) <= max(4 * noise, 0.1):  # within chance, or too little to matter
         return
     if weights.max() <= 1:
@@ -450,7 +449,7 @@ def check_scale(weights: np.ndarray) -> None:
         likely = "They may have been rescaled; pass inverse probabilities as they are"
     message = f"The weights average {mean:.3g} over all rows, but should average 1. {likely}."
     # Weights that are surely off by a factor would give a wrong interval; others may be right.
-    if abs(mean - 1) > 6 * noise and not 0.6 < mean < 1.6:
+    if is_off_scale(weights):
         raise InputError(message)
     warn(message)
 

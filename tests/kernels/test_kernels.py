@@ -10,7 +10,7 @@ from scipy import spatial, special
 
 from mwptd_jax import kernels
 from mwptd_jax.kernels import cpu, dense
-from mwptd_jax.kernels.arithmetic import greatest, least, softplus
+from mwptd_jax.kernels.arithmetic import least, softplus
 from mwptd_jax.kernels.dense import NO_NEIGHBOUR, TILE, place_of
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -98,11 +98,10 @@ def test_the_tiling_order_holds_each_unit_once_and_keeps_near_ones_together():
     assert np.median(np.ptp(ranks, axis=2)) < 0.2
 
 
-def test_least_and_greatest_order_every_kind_of_double():
+def test_least_orders_every_kind_of_double():
     kinds = [-np.inf, -1e300, -2.0, -1.5, -1e-300, 0.0, 1e-300, 1.5, 2.0, 1e300, np.inf]
     pairs = np.stack(np.meshgrid(kinds, kinds), axis=-1)
     assert_array_equal(jax.jit(least)(pairs), pairs.min(axis=-1))
-    assert_array_equal(jax.jit(greatest)(pairs), pairs.max(axis=-1))
 
 
 def test_a_batch_takes_the_dense_form():
@@ -120,3 +119,13 @@ def test_softplus_and_its_derivatives_keep_every_digit():
     assert_allclose(jax.jit(softplus)(x), np.logaddexp(0, x), rtol=1e-15)
     assert_allclose(jax.jit(jax.vmap(jax.grad(softplus)))(x), special.expit(x), rtol=1e-14)
     assert jax.jit(jax.hessian(softplus))(0.0) == 0.25
+
+
+def test_a_batch_is_factorised_by_cholesky_unless_one_matrix_is_unsafe():
+    roots = np.random.default_rng(5).normal(size=(3, 4, 6))
+    matrices, factorise = roots @ roots.mT, jax.jit(jax.vmap(kernels.factorised))
+    for shift in (0, 5):  # which makes the first matrix indefinite
+        matrices[0] -= shift * np.eye(4)
+        values, vectors = factorise(matrices)
+        assert_allclose(vectors / values[:, None] @ vectors.mT, np.linalg.inv(matrices), 1e-9)
+        assert_allclose(values, np.linalg.eigvalsh(matrices) if shift else 1)
