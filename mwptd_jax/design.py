@@ -4,7 +4,7 @@ import copy
 import math
 import pickle
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from itertools import accumulate
 from typing import Any, NoReturn
 
@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from .arguments import Estimator, Target, between, checked_learner, is_estimator, whole_number
 from .errors import InputError, unknown_name
 from .messages import Code, Message, option
-from .rules import Automatic, Knn, Regressor, Rule, Stratified, Uniform
+from .rules import Automatic, Knn, NextWave, Proportional, Regressor, Rule, Stratified, Uniform
 
 METHODS = ("paper", "efficient")
 GOAL_ALPHA = 0.05  # of the intervals whose width is a study's goal
@@ -25,6 +25,7 @@ _RULES: dict[str, Callable[..., Uniform | Knn | Stratified]] = {
     "knn": Knn,
     "stratified": Stratified,
 }
+_ExplicitRule = Uniform | Knn | Stratified | Regressor | Rule | Proportional
 _NEWER = ("learner", "exact", "stop_at_width")  # options that the first release lacked
 
 
@@ -40,8 +41,9 @@ class Design:
         target: what to estimate well: a parameter's name, a contrast such as
             `{"a": 1, "b": -1}`, a JAX function of the parameters, or a list of these.
             By default every parameter but the intercept.
-        rule: `Knn`, `Stratified`, `Uniform`, a `Regressor` or your own `Rule`. The default,
-            `Automatic`, follows the loss's leverage and a model of the gold values.
+        rule: `Knn`, `Stratified`, `Uniform`, a `Regressor`, your own `Rule`, or a function that
+            scores the rows, as in `Proportional`. The default, `Automatic`, follows the loss's
+            leverage and a model of the gold values.
         method: "paper" is the estimator of Kluger and Bates (2026). "efficient" also learns the
             gold values from the cheap columns to correct the estimate, and needs no rule.
         target_weights: how much each item of a target list counts, relative to its variance.
@@ -86,7 +88,7 @@ class Design:
     waves: int = None  # type: ignore[assignment]
     pilot: float = 0.25
     target: Target | Sequence[Target] | None = None
-    rule: Automatic | Uniform | Knn | Stratified | Regressor | Rule | Estimator | None = None
+    rule: Automatic | _ExplicitRule | Estimator | Callable[[NextWave], Any] | None = None
     method: str = "paper"
     _: KW_ONLY
     target_weights: Sequence[float] | None = None
@@ -147,11 +149,15 @@ class Design:
             raise InputError(f"rule must be an instance: write {rule.__name__}().")
         if is_estimator(rule) and not isinstance(rule, Rule):
             rule = Regressor(rule)
-        if rule is not None and not isinstance(rule, Uniform | Knn | Stratified | Regressor | Rule):
+        if callable(rule) and not isinstance(rule, _ExplicitRule):
+            rule = Proportional(rule)
+        if rule is not None and not isinstance(rule, _ExplicitRule):
             raise InputError(
-                "rule must be mw.Knn(), mw.Stratified(...), mw.Uniform(), a regressor, or an "
-                f"object with an expected_error method, not {rule!r}."
+                "rule must be mw.Knn(), mw.Stratified(...), mw.Uniform(), a regressor, a function "
+                f"of the wave, or an object with an expected_error method, not {rule!r}."
             )
+        if isinstance(rule, Proportional) and self.prior is not None:
+            raise InputError("A rule that is a function also sets the pilot, so leave out prior.")
         if self.method == "efficient" and isinstance(rule, Regressor) and learner is None:
             learner, rule = rule.estimator, None
         if learner is not None and self.method != "efficient":
@@ -237,6 +243,20 @@ class Design:
         if rule is not None:
             rule = _RULES[rule["kind"]](**{k: v for k, v in rule.items() if k != "kind"})
         return cls(**{**spec, "rule": rule})
+
+    @classmethod
+    def without_code(cls, spec: Mapping[str, Any]) -> "Design":
+        """A design from any `spec`. In place of code it has stand-ins, which raise if used."""
+        lost, target = _LostCode("A function or an object"), spec["target"]
+        design = cls.from_spec(
+            {**spec, "rule": None if spec["rule"] == CODE else spec["rule"], "learner": None}
+            | {"target": None, "target_weights": None}
+        )
+        if isinstance(target, list | tuple):
+            target = [lost if item == CODE else item for item in target]
+        parts: dict[str, Any] = {"target": target, "target_weights": spec["target_weights"]}
+        parts |= {name: lost for name in ("rule", "learner", "target") if spec.get(name) == CODE}
+        return replace(design, **parts)
 
 
 def reaches_goal(widths: ArrayLike, is_doubted: ArrayLike, goal: float) -> np.ndarray:

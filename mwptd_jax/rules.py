@@ -1,8 +1,8 @@
 """How a design estimates ρ(x̃): the expected squared error of the proxy's influence."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, runtime_checkable
 
 from .arguments import Estimator, between, is_estimator, whole_number
 from .errors import InputError
@@ -43,6 +43,51 @@ class Rule(Protocol):
         Returns:
             (N,) the expected squared error of each unit.
         """
+
+
+class NextWave(NamedTuple):
+    """What a rule that is a function sees before each wave. All its numbers are JAX arrays.
+
+    Attributes:
+        columns: the table's numeric columns by name. Gold values are NaN where there is no label.
+        number: of the wave to draw; the pilot is 1.
+        params: the weighted fit to the labels so far, in the shape of `init`. In the pilot, or if
+            that fit failed, it is the fit to the proxies, and failing that `init`.
+        labelled: which rows have a label.
+    """
+
+    columns: "Mapping[str, Array]"
+    number: "Array"
+    params: Any
+    labelled: "Array"
+
+
+@dataclass(frozen=True, repr=False)
+class Proportional:
+    """Probabilities in proportion to a JAX function's scores, in the pilot too.
+
+    A design takes the function itself as its `rule`. The scores are scaled to the wave's budget and
+    kept within the overlap, so a row with a score of zero still has a small chance. Those of
+    labelled rows do not matter.
+
+    A NaN, infinite or negative score is refused in a study's pilot, and wherever a simulation finds
+    one before it starts. A later one makes its wave uniform, with a warning or a note.
+
+    Args:
+        function: from a `NextWave` to one score for each row. Clusters are refused.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> def doubt(wave):
+        ...     return jnp.sqrt(wave.columns["p"] * (1 - wave.columns["p"]))
+        >>> Proportional(doubt)
+        Proportional(doubt)
+    """
+
+    function: Callable[[NextWave], Any]
+
+    def __repr__(self) -> str:
+        return f"Proportional({getattr(self.function, '__name__', type(self.function).__name__)})"
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from ..errors import warn
 from ..kernels.compiling import on_host, room_for
 from ..messages import Code, Message
 from ..models import BaseModel
+from ..models.tracing import not_transformed
 from ..preparation.features import fold_order
 from ..preparation.imputers import Learning
 from ..preparation.options import Options
@@ -39,6 +40,7 @@ from .estimation import (
 from .refit import FitCall
 
 
+@not_transformed("mw.core.multiwave_weights")
 def multiwave_weights(
     probabilities: ArrayLike, wave: ArrayLike, wave_weights: ArrayLike
 ) -> np.ndarray | pd.Series:
@@ -69,6 +71,7 @@ def multiwave_weights(
     return pd.Series(weights, wave.index, name="weight") if isinstance(wave, pd.Series) else weights
 
 
+@not_transformed("mw.estimate")
 def fit(
     model: BaseModel,
     data: Data,

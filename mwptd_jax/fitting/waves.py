@@ -1,7 +1,8 @@
 """One wave of a real study, on the same step as a simulated one."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -19,12 +20,13 @@ from ..errors import FitError, InputError
 from ..kernels.compiling import compiled
 from ..models import BaseModel
 from ..preparation.features import fold_order
+from ..preparation.functions import check_scores, given_score, named_columns
 from ..preparation.imputers import leverage_for
 from ..preparation.options import Options
 from ..preparation.problem import Problem, bind, buffer, read
 from ..preparation.samplers import draw_of, prepare, prior_of, scheme_for, weighting_of
 from ..preparation.sampling_frame import Units
-from ..rules import Uniform
+from ..rules import Proportional, Uniform
 from ..sampling import Record, pilot_probabilities, within_budget
 from ..sampling.scores import LearnedScore, LeverageScore
 from ..sampling.wave import Scheme
@@ -32,29 +34,51 @@ from ..tables import Column, Roles, Table, Views
 from ..tables.proxies import without_gaps
 
 # --------------------------------------------------------------------------------------------------
-# The first wave of a real study whose design follows the leverage.
+# The first wave of a real study whose design follows the leverage, or a user's function.
 
 
-def leverage_pilot(
-    model: BaseModel,
-    data: pd.DataFrame,
-    roles: Roles,
-    design: Design,
-    cluster: str | None,
-    budget: float,
-    unlabelled: np.ndarray,
+def _before_labels(
+    model: BaseModel, data: pd.DataFrame, roles: Roles, cluster: str | None
+) -> Iterator[Problem]:
+    """The model on stand-in labels, in each way that it can be set up."""
+    for stand_ins in _stand_ins(Table(data), roles):
+        with suppress(InputError):
+            views, units = read(model, data.assign(**stand_ins), roles, cluster)
+            yield bind(model, views, units, np.ones(len(data)))
+
+
+def _leverage_pilot(
+    problems: Iterator[Problem], design: Design, budget: float, unlabelled: np.ndarray
 ) -> np.ndarray | None:
     """The pilot's probabilities, if the model can be set up before there is any label."""
-    for stand_ins in _stand_ins(Table(data), roles):
+    for problem in problems:
         try:
-            views, units = read(model, data.assign(**stand_ins), roles, cluster)
-            problem = bind(model, views, units, np.ones(len(data)))
             scheme = scheme_for(problem, design, LeverageScore(leverage_for(problem)))
         except InputError:
             continue
         sample = problem.population().sample
-        return _probabilities(scheme, sample, problem.encoded.start, budget, unlabelled)
+        return _probabilities(scheme, sample, problem.encoded.start, budget, unlabelled)[0]
     return None
+
+
+def _given_pilot(
+    problems: Iterator[Problem], table: Table, design: Design, budget: float, unlabelled: np.ndarray
+) -> np.ndarray:
+    """The pilot's probabilities by a rule that is a function. It sees the real `table`."""
+    rule, problem, named = design.rule, next(problems, None), named_columns(table)
+    assert isinstance(rule, Proportional)
+    if problem is None:
+        raise InputError(
+            f"The rule {rule!r} needs the model's parameters, which cannot be known before there "
+            "are labels. Give the gold columns' levels, or a proxy."
+        )
+    # The target plays no part, and may name a level that no stand-in has.
+    aimless = replace(design, target=None, target_weights=None)
+    score, sample = given_score(rule, problem, named), problem.population(named=named).sample
+    scheme, start = scheme_for(problem, aimless, score), problem.encoded.start
+    probabilities, theta = _probabilities(scheme, sample, start, budget, unlabelled)
+    check_scores(rule, score, named, table.rows, [(1, theta, unlabelled)])
+    return probabilities
 
 
 def _stand_ins(table: Table, roles: Roles) -> Iterator[dict[str, Column]]:
@@ -72,9 +96,10 @@ def _stand_ins(table: Table, roles: Roles) -> Iterator[dict[str, Column]]:
 @compiled("scheme")
 def _probabilities(
     scheme: Scheme, sample: Sample, start: Array, budget: Array, unlabelled: Array
-) -> Array:
+) -> tuple[Array, object]:
+    """The pilot's probabilities, and what the rule starts from."""
     memory = scheme.start(sample, 0, start, scheme.fit_proxy(sample, start))
-    return scheme.pilot(sample, memory, budget, unlabelled)
+    return scheme.pilot(sample, memory, budget, unlabelled), memory.memory
 
 
 # --------------------------------------------------------------------------------------------------
@@ -107,9 +132,11 @@ class _Labels(NamedTuple):
     unlabelled: Values
     slots: Values  # the labelled units, then spare slots
     weights: Values  # one a slot
+    waves: Values  # how many there were
 
     def record(self) -> Record:
-        return Record.of_labels(self.slots, self.weights, self.survival, self.unlabelled)
+        record = Record.of_labels(self.slots, self.weights, self.survival, self.unlabelled)
+        return record._replace(waves=self.waves)
 
 
 _pilot = compiled("prior_share", "overlap")(pilot_probabilities)
@@ -156,7 +183,8 @@ def draw_wave(
             try:
                 problem = bind(model, views, units, weights)
                 survival = units.shared(np.prod(1 - probabilities, axis=1), "probabilities")
-                labels = _Labels(survival, unlabelled, *buffer(units.shared(weights, "weight")))
+                slots = buffer(units.shared(weights, "weight"))
+                labels = _Labels(survival, unlabelled, *slots, waves=np.int32(number))
                 chances = _later_wave(problem, design, labels, weights > 0, number, seed, budget)
             except InputError as error:  # such as a target whose level has no label yet
                 uniform = _within_budget(np.ones(len(units)), unlabelled, budget, design.overlap)
@@ -184,8 +212,12 @@ def _first_wave(
 ) -> _Chances:
     """The pilot's probabilities: by the design's prior, or the leverage if it has no rule."""
     prior = prior_of(views, units, design.prior)
+    problems = _before_labels(model, data, views.roles, cluster)
+    if isinstance(design.rule, Proportional):
+        given = _given_pilot(problems, views.table, design, budget, unlabelled)
+        return _Chances(given, repr(design.rule))
     if prior is None and design.rule is None:
-        found = leverage_pilot(model, data, views.roles, design, cluster, budget, unlabelled)
+        found = _leverage_pilot(problems, design, budget, unlabelled)
         if found is not None and np.ptp(found) > 1e-9 * found.max():  # else uniform, but rounded
             return _Chances(found, "leverage")
     found = _pilot(unlabelled, budget, prior, design.prior_share, design.overlap)
@@ -209,7 +241,9 @@ def _later_wave(
     probabilities, status = _next(scheme, population, labels, start, budget)
     chances = _Chances(probabilities, prepared.rule_name)
     if status == Status.RULE_NOT_FINITE:
-        cause = f"the rule {rule!r} gave NaN or infinity as an expected error"
+        is_given = isinstance(rule, Proportional)
+        value = "or a negative number as a score" if is_given else "as an expected error"
+        cause = f"the rule {rule!r} gave NaN or infinity {value}"
         return _Chances(probabilities, warning=f"Wave {number + 1} is uniform, as {cause}.")
     if status != Status.OK:
         cause = explain(status, _fit(problem.objective, population, labels, start), problem)

@@ -102,8 +102,7 @@ class Model(BaseModel):
           `jax_enable_x64` is on in the whole process while that program runs.
         - A loop or a branch whose types fit only in float32 makes the loss run in float32, with a
           note. A column that float32 would blur is then refused.
-        - A loss that closes over a tracer of `grad` or `jit` is refused. The functions of
-          `mwptd_jax.core` can be transformed.
+        - A loss that closes over a tracer of `grad` or `jit` is for `estimate` and `replication`.
         - If the loss is finite on the labels but not on their proxies, or only a proxy gives an
           index out of range, the proxy serves only to predict the labels.
 
@@ -291,9 +290,22 @@ class Model(BaseModel):
             {name: views.table.numbers(v, f"Column {name!r}") for name, v in columns.items()}
             for columns in (views.cheap, views.gold)
         )
+        encoded = self.unchecked(views.table, cheap, gold)
+        _, loss, is_single = inspect_loss(self.loss, self.layout, views.table, self.form)
+        check_indices(loss, encoded, views)
+        check_proxies(loss, encoded, views)
+        if is_single:
+            check_single_precision(encoded, views)
+        if encoded.objective.rows_interact:
+            check_weighting(encoded, views.labelled)
+        refusal = encoded.refusal or stopped_gradient(loss, self.form, encoded, views.labelled)
+        return replace(encoded, refusal=refusal)
+
+    def unchecked(self, table: Table, cheap: Columns, gold: Columns) -> Encoded:
+        """The model on these entries of a table, of which it reads only the shapes."""
         layout, limits, curvature = self.layout, self._limits(), None
         size = len(layout.names)
-        _, loss, is_single = inspect_loss(self.loss, layout, views.table, self.form)
+        _, loss, is_single = inspect_loss(self.loss, layout, table, self.form)
         if self.curvature is not None:
             columns = {name: doubles(8, *values.shape[1:]) for name, values in cheap.items()}
             flat = partial(_flat_curvature, self.curvature, layout)
@@ -318,13 +330,6 @@ class Model(BaseModel):
         notes = [SINGLE_PRECISION] * is_single + [BY_GRADIENTS] * bool(lacking.curvature)
         pick = partial(_pick, list(cheap))
         encoded = Encoded(objective, layout, start, cheap, gold, pick, undecided, notes=notes)
-        check_indices(loss, encoded, views)
-        check_proxies(loss, encoded, views)
-        if is_single:
-            check_single_precision(encoded, views)
-        if objective.rows_interact:
-            check_weighting(encoded, views.labelled)
-        refusal = refusal or stopped_gradient(loss, self.form, encoded, views.labelled)
         return replace(encoded, refusal=refusal)
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core import Objective
+from ..core import Objective, Rows
 from ..core.rows import Columns, repeating_last
 from ..errors import InputError, MwptdError, listed, unknown_name
 from ..kernels.compiling import compiled, room_for
@@ -234,7 +234,8 @@ def shortfall(loss: Traced, form: Form, size: int, columns: Columns) -> Shortfal
     """Which derivatives of a loss JAX cannot take. It raises if it cannot run on many rows."""
     if loss.plainly_smooth:
         return Shortfall()
-    return _shortfall(loss, form, size, tuple((name, v.shape[1:]) for name, v in columns.items()))
+    find = _shortfall.__wrapped__ if loss.is_open else _shortfall  # no cache may keep a tracer
+    return find(loss, form, size, tuple((name, v.shape[1:]) for name, v in columns.items()))
 
 
 @lru_cache(maxsize=16)
@@ -296,8 +297,7 @@ def stopped_gradient(loss: Traced, form: Form, encoded: Encoded, rows: np.ndarra
     )
 
 
-@compiled("objective")
-def _has_hidden_slope(objective: Objective, theta: Array, columns: Columns) -> Array:
+def has_hidden_slope(objective: Objective, theta: Array, columns: Columns) -> Array:
     """For each parameter, whether the rows' differences agree on a slope that is not JAX's."""
     values, theta = partial(objective.row_values, columns=columns), objective.clip(theta)
 
@@ -314,6 +314,9 @@ def _has_hidden_slope(objective: Objective, theta: Array, columns: Columns) -> A
         return is_steady.any() & differ(slopes, claimed[None]).all()
 
     return lax.map(along, jnp.diag(theta))
+
+
+_has_hidden_slope = compiled("objective")(has_hidden_slope)
 
 
 # --------------------------------------------------------------------------------------------------
@@ -462,27 +465,30 @@ ORDERED = (
 
 def check_weighting(encoded: Encoded, labelled: np.ndarray) -> None:
     """Raise if an objective changes with rows of no weight, or with the order of its rows."""
-    random, known = np.random.default_rng(0), np.flatnonzero(labelled)
+    known = np.flatnonzero(labelled)
     if len(known) < 2:
         return
-    rows = random.permutation(known)[:WEIGHTED_ROWS]
-    half = len(rows) // 2
-    weights = np.pad(0.5 + random.random(half), (0, len(rows) - half))
-    theta = points_near(encoded.start)[1]
+    rows = np.random.default_rng(0).permutation(known)[:WEIGHTED_ROWS]
+    columns = {name: values[rows] for name, values in (encoded.cheap | encoded.gold).items()}
+    faults = _weighting_faults(encoded.objective, points_near(encoded.start)[1], columns)
+    for message in np.array([UNWEIGHTED, ORDERED])[faults]:
+        raise InputError(message)
 
-    def gradient(places: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        columns = {name: v[rows[places]] for name, v in (encoded.cheap | encoded.gold).items()}
-        return _gradient(encoded.objective, theta, columns, weights[places])
 
-    every = np.arange(len(rows))
+def weighting_faults(objective: Objective, theta: Array, columns: Columns) -> Array:
+    """Whether an objective changes with rows of no weight, and whether with their order."""
+    every = np.arange(count := Rows(columns).length)
+    weights = np.pad(0.5 + np.random.default_rng(0).random(count // 2), (0, count - count // 2))
+
+    def gradient(places: np.ndarray, weights: np.ndarray) -> Array:
+        some = {name: values[places] for name, values in columns.items()}
+        return jax.grad(objective.total)(objective.clip(theta), some, jnp.asarray(weights[places]))
+
     padded, other = gradient(every, weights), gradient(every, weights[::-1])
-    slack = TOLERANCE * (np.abs(padded - other) + np.abs(padded))
+    slack = TOLERANCE * (jnp.abs(padded - other) + jnp.abs(padded))
     slack += 1e-12 * slack.max()  # for an entry that is zero but for rounding
-    for places, message in ((every[:half], UNWEIGHTED), (every[::-1], ORDERED)):
-        if (np.abs(gradient(places, weights) - padded) > slack).any():
-            raise InputError(message)
+    changes = [gradient(places, weights) - padded for places in (every[: count // 2], every[::-1])]
+    return jnp.any(jnp.abs(jnp.stack(changes)) > slack[None], axis=1)
 
 
-@compiled("objective")
-def _gradient(objective: Objective, theta: Array, columns: Columns, weights: Array) -> Array:
-    return jax.grad(objective.total)(objective.clip(theta), columns, weights)
+_weighting_faults = compiled("objective")(weighting_faults)

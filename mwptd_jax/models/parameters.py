@@ -61,6 +61,17 @@ class Layout:
             lax.reshape(lax.slice(theta, [start], [start + math.prod(shape)]), shape)
             for start, shape in self.leaves
         ]
+        return self._assembled(parts)
+
+    def tree(self, values: np.ndarray) -> object:
+        """The same pytree with NumPy's numbers, which keep their digits outside JAX."""
+        parts: list[object] = [
+            values[start : start + math.prod(shape)].reshape(shape).copy()[()]
+            for start, shape in self.leaves
+        ]
+        return self._assembled(parts)
+
+    def _assembled(self, parts: list[object]) -> object:
         for place, leaf in self.others:
             parts.insert(place, leaf)
         return jax.tree.unflatten(self.structure, parts)

@@ -1,9 +1,11 @@
 """Recognise a user's JAX function by what it computes, so that it compiles only once."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Any
+from functools import partial, wraps
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -28,11 +30,55 @@ from .programs import (
     with_forward_mode,
 )
 
+MOST_SEARCHED = 64  # entries of a list; a longer one is a column, whose cells are alike
 TRANSFORMED = (
     "A function that was passed reads a JAX tracer from outside, so the call is under jax.grad, "
     "jit or vmap. fit, Study and simulate cannot be transformed, as they check their results in "
-    "Python. The functions of mwptd_jax.core can."
+    "Python. mw.estimate and mw.replication can, and so can the functions of mwptd_jax.core."
 )
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+_TRACERS_ALLOWED = ContextVar("tracers_allowed", default=False)
+
+
+def has_tracers(tree: object) -> bool:
+    """Whether a pytree, or the list of a program's constants, holds a JAX tracer."""
+    if isinstance(tree, Mapping):  # whose keys JAX might not be able to sort
+        return any(map(has_tracers, tree.values()))
+    if isinstance(tree, list | tuple):
+        return any(map(has_tracers, tree[:MOST_SEARCHED]))
+    return isinstance(tree, jax.core.Tracer)
+
+
+def not_transformed(
+    instead: str,
+) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """Mark a function that runs in Python: it refuses tracers, and names the one to use instead."""
+
+    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        @wraps(function)
+        def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+            if has_tracers((args, kwargs)):
+                raise InputError(
+                    f"{function.__name__} checks its input and its results in Python, so it cannot "
+                    f"take the tracers of jax.jit, vmap or grad. Use {instead}, which can."
+                )
+            with jax.core.eval_context():  # under `jit`, plain numbers would become tracers
+                return function(*args, **kwargs)
+
+        return call
+
+    return decorate
+
+
+@contextmanager
+def allowing_tracers() -> Iterator[None]:
+    """Let the functions that are traced in this block read tracers from outside."""
+    token = _TRACERS_ALLOWED.set(True)
+    try:
+        yield
+    finally:
+        _TRACERS_ALLOWED.reset(token)
 
 
 @dataclass(frozen=True)
@@ -53,6 +99,7 @@ class Traced:
     era: Hashable = field(compare=False, repr=False)  # of the traces that JAX may reuse for it
     is_reverse_only: bool = field(compare=False)
     shapes: "_Shapes | None" = field(default=None, hash=False)  # if it takes several
+    is_open: bool = field(default=False, compare=False)  # it reads a tracer from outside
 
     @property
     def plainly_smooth(self) -> bool:
@@ -81,7 +128,8 @@ def trace(function: Callable[..., object], *shapes: object, differentiated: bool
     """
     era = object()
     program = program_of(partial(in_era, era, function), *shapes)
-    if any(isinstance(constant, jax.core.Tracer) for constant in closed_over(program)):
+    is_open = any(map(has_tracers, closed_over(program)))
+    if is_open and not _TRACERS_ALLOWED.get():
         raise InputError(TRANSFORMED)
     kinds = frozenset(operations(program))
     # Some guards of an index show only in the calling code, and not in the program's digest.
@@ -90,15 +138,16 @@ def trace(function: Callable[..., object], *shapes: object, differentiated: bool
     differentiated &= DERIVATIVE_RULE in kinds
     traced = Traced(
         function,
-        f"{digest(program)} {unguarded}",
+        unique_digest() if is_open else f"{digest(program)} {unguarded}",
         kinds,
         indexes=unguarded > 0,
         calls_back=_calls_back(kinds),
         rounding=coarseness(program),
         era=era,
         is_reverse_only=differentiated and has_reverse_rule(program),
+        is_open=is_open,
     )
-    if not differentiated:
+    if is_open or not differentiated:
         return traced
     try:
         program = _program_of_derivatives(traced, shapes)

@@ -72,9 +72,9 @@ def study_pilot(
 
     memory = scheme.start(sample, len(slots), start, proxy_fit)
     so_far = SoFar(objective, scheme.target, sample, proxy_fit, labelled, record, memory)
-    first, guess = jnp.ones(count), memory.guess
-    if guess is not None and sample.prior is None:
-        first = guess.insured(guess.score)
+    first, given = jnp.ones(count), scheme.score.first(sample, memory, record.unlabelled)
+    if given is not None and sample.prior is None:
+        first = jnp.where(given.informed, given.values, 1.0)
 
     labels = TwoPhases.of(sample, record.units, weights)
     terms = _labels_only_terms(data, labels, found.theta, bread, analysis.varied)
@@ -167,7 +167,7 @@ def weight_moments(
 
     def wave(survival: Array, budget: Array) -> tuple[Array, Array]:
         remaining = mass * survival
-        wanted = weighting.wanted(score, survival, remaining, budget)
+        wanted = sampler.score.wanted(weighting, score, survival, remaining, budget)
         chance = within_budget(wanted, remaining, budget, sampler.overlap)
         return survival * (1 - chance), chance
 

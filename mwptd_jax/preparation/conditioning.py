@@ -11,14 +11,16 @@ from jax import Array, lax
 from ..core import Objective, Rows, Solution, Status, minimise
 from ..core.curvature import gradient_slope, hidden_change, hidden_share, largest_jump
 from ..core.descent import descend
-from ..core.rows import Columns
+from ..core.rows import Columns, Values, repeating_last
 from ..core.solvers import whitened
 from ..errors import InputError
-from ..kernels.compiling import capacity_for, compiled
+from ..kernels.compiling import capacity_for, compiled, effort_for, on_host, program, room_for
 from ..messages import Code, Message
 from ..models import Encoded
 from ..models.indexing import points_near
 from ..models.tracing import Traced
+
+UNOPTIMISED_UP_TO = 2**20  # rows times parameters squared
 
 
 def padded(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -27,10 +29,28 @@ def padded(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return np.pad(rows, spare, "edge"), np.pad(weights / weights.sum(), spare)
 
 
-@compiled("objective")
-def fit_columns(objective: Objective, columns: Columns, weights: Array, start: Array) -> Solution:
+def _fit_columns(objective: Objective, columns: Columns, weights: Array, start: Array) -> Solution:
     """The weighted fit to single rows."""
     return minimise(objective, Rows(columns), weights, start)
+
+
+fit_columns = compiled("objective")(_fit_columns)
+
+
+def fit_rows(objective: Objective, columns: Columns, start: Values) -> Solution:
+    """The unweighted fit to single rows. Tables of nearby sizes share its program."""
+    count = Rows(columns).length
+    room = room_for(count)
+    weights = np.pad(np.full(count, 1 / count), (0, room - count))
+    arrays = {"columns": repeating_last(columns, room), "weights": weights, "start": start}
+    # It runs only a few times, so a small one is not worth optimising.
+    is_small = (
+        objective.smooth
+        and not objective.rows_interact
+        and room * objective.size**2 <= UNOPTIMISED_UP_TO
+    )
+    effort = "haste" if is_small else effort_for(arrays)
+    return on_host(program(_fit_columns, (("objective", objective),), effort, arrays)(**arrays))
 
 
 def stacked_sides(encoded: Encoded, rows: np.ndarray, has_proxy: bool) -> Columns:
@@ -173,7 +193,6 @@ NOT_SMOOTH = (
 )
 
 
-@compiled("objective")
 def _largest_hidden_share(
     objective: Objective, sides: Columns, weights: Array, start: Array
 ) -> Array:
@@ -191,7 +210,6 @@ def _largest_hidden_share(
     return jnp.max(lax.map(one_side, sides))
 
 
-@compiled("objective")
 def _largest_hidden_change(
     objective: Objective, sides: Columns, weights: Array, start: Array
 ) -> tuple[Array, Array]:
@@ -214,9 +232,21 @@ def _largest_hidden_change(
     return hidden.max(), failed.any()
 
 
-@compiled("objective")
 def _largest_jump(objective: Objective, sides: Columns, weights: Array, start: Array) -> Array:
     return jnp.max(lax.map(lambda columns: largest_jump(objective, start, columns, weights), sides))
+
+
+def hides_a_kink(objective: Objective, sides: Columns, weights: Array, start: Array) -> Array:
+    """Whether autodiff misses part of the gradient's slope, on any of the stacked sides."""
+    arguments = objective, sides, weights, start
+    if objective.has_row_hessians:
+        return _largest_hidden_share(*arguments) > MOST_HIDDEN
+    hidden, failed = _largest_hidden_change(*arguments)
+    jumps = lax.cond(failed, lambda: _largest_jump(*arguments) > LEAST_JUMP, lambda: False)
+    return (hidden > MOST_HIDDEN) | jumps
+
+
+_hides_a_kink = compiled("objective")(hides_a_kink)
 
 
 def settle_smoothness(encoded: Encoded, weights: np.ndarray, has_proxy: bool) -> Encoded:
@@ -227,13 +257,12 @@ def settle_smoothness(encoded: Encoded, weights: np.ndarray, has_proxy: bool) ->
     rows, shares = padded(rows, weights[rows])
     stacked = stacked_sides(encoded, rows, has_proxy)
     objective = encoded.objective
+    is_kinked = _hides_a_kink(objective, stacked, shares, encoded.start)
     if not objective.has_row_hessians:
-        arguments = objective, stacked, shares, encoded.start
-        hidden, failed = _largest_hidden_change(*arguments)
-        if hidden > MOST_HIDDEN or (failed and _largest_jump(*arguments) > LEAST_JUMP):
+        if is_kinked:
             raise InputError(NOT_SMOOTH)
         return replace(encoded, may_be_kinked=False)
-    if _largest_hidden_share(objective, stacked, shares, encoded.start) > MOST_HIDDEN:
+    if is_kinked:
         note = Message(Code.KINKED)
         objective, notes = replace(objective, smooth=False), [*encoded.notes, note]
         return replace(encoded, objective=objective, notes=notes, may_be_kinked=False)

@@ -2,10 +2,11 @@
 
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -72,7 +73,8 @@ class Bins(NamedTuple):
     """The ranges of one column that a stratified rule tells apart."""
 
     column: str
-    cuts: np.ndarray  # the upper ends of all bins but the last
+    cuts: Values  # the upper ends of all bins but the last
+    are_quantiles: bool = False  # else each value has a bin
 
     @classmethod
     def of(cls, column: str, values: np.ndarray, count: int | None) -> "Bins":
@@ -81,7 +83,12 @@ class Bins(NamedTuple):
         distinct = ordered[np.append(ordered[1:] != ordered[:-1], True)]
         if count is None or len(distinct) <= count:
             return cls(column, distinct[:-1])
-        return cls(column, np.unique(np.quantile(ordered, np.arange(1, count) / count)))
+        return cls(column, np.unique(np.quantile(ordered, np.arange(1, count) / count)), True)
+
+    def cuts_of(self, values: Array) -> Values:
+        """The cuts of as many bins of the same kind, for other values in JAX."""
+        levels = np.arange(1, self.size) / self.size
+        return jnp.quantile(values, levels) if self.are_quantiles else self.cuts
 
     @property
     def size(self) -> int:
@@ -187,6 +194,26 @@ class Recipe:
     origin: np.ndarray
     categories: tuple[Source, ...]  # those with many levels
     raw: tuple[Source, ...]  # for a user's learner
+
+    @property
+    def scales(self) -> tuple[Values, ...]:
+        """All that it has measured of the columns, as arrays."""
+        moments = np.array([(number.centre, number.scale) for number in self.numbers])
+        return moments.reshape(-1, 2), self.rotation, self.origin
+
+    def scales_of(self, read: Callable[[Source], Array]) -> tuple[Values, ...]:
+        """`scales`, with the single columns' means and spreads taken from other rows in JAX."""
+        moments = []
+        for source, position, transform, *_ in self.numbers:
+            column = transform(as_matrix(read(source), FEW_LEVELS)[:, position], jnp)
+            moments.append([column.mean(), jnp.sqrt(column.var() + 1e-300)])
+        return jnp.array(moments).reshape(-1, 2), self.rotation, self.origin
+
+    def with_scales(self, scales: tuple[Values, ...]) -> "Recipe":
+        moments, rotation, origin = scales
+        pairs = zip(self.numbers, moments, strict=True)
+        numbers = tuple(number._replace(centre=m[0], scale=m[1]) for number, m in pairs)
+        return replace(self, numbers=numbers, rotation=rotation, origin=origin)
 
     def __call__(self, read: Callable[[Source], Column], rows: int, xp: ModuleType) -> Predictors:
         """Apply the recipe with NumPy, or with `jax.numpy` if there is no text."""

@@ -56,8 +56,7 @@ class Problem:
     @property
     def can_be_padded(self) -> bool:
         """Whether rows that count for nothing may be added: its rows are separate units."""
-        is_grouped = self.units.are_clusters or bool(jax.tree.leaves(self.phases))
-        return not (is_grouped or self.objective.rows_interact)
+        return not (self.units.are_clusters or jax.tree.leaves(self.phases))
 
     def population(
         self,
@@ -67,6 +66,7 @@ class Problem:
         prior: Values = None,
         order: Values = None,
         predictors: tuple[Predictors, ...] = (),
+        named: Columns | None = None,
     ) -> Population:
         """The arrays that the JAX layers take. `features` are by row, and the others by unit."""
         by_row: Values = np.zeros((len(self.views.table), 0)) if features is None else features
@@ -78,6 +78,7 @@ class Problem:
             order=order,
             predictors=predictors,
             phases=self.phases,
+            named=named,
         )
         return Population(sample, self.units.arrange(self.encoded.gold))
 

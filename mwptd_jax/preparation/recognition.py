@@ -21,7 +21,7 @@ from ..kernels.compiling import compiled
 from ..models import BaseModel, Model
 from ..models.parameters import Layout, OfParameters
 from ..models.tracing import doubles, trace
-from ..rules import Regressor, Rule
+from ..rules import Proportional, Regressor, Rule
 from ..sampling.target import Target
 from ..tables import Roles
 from .problem import encode, read
@@ -170,7 +170,7 @@ def design_probes(design: Design, model: BaseModel, parameters: list[str]) -> di
         probes["rule"] = type(design.learner).__name__
     elif isinstance(design.rule, Regressor):
         probes["rule"] = type(design.rule.estimator).__name__
-    elif isinstance(design.rule, Rule):
+    elif isinstance(design.rule, Rule | Proportional):
         probes["rule"] = type(design.rule).__name__
     return probes
 

@@ -15,12 +15,13 @@ from ..arguments import Target as Quantity
 from ..core.analysis import Analysis, ControlVariate, LearnedControl, ProxyControl
 from ..core.draws import Exact, Independent
 from ..core.phases import Population
+from ..core.rows import Columns
 from ..design import Design
 from ..errors import InputError
 from ..messages import Code, Message
 from ..models.parameters import Layout, OfParameters
 from ..models.tracing import doubles, trace, trace_any_length
-from ..rules import Automatic, Knn, Regressor, Rule, Stratified, Uniform
+from ..rules import Automatic, Knn, Proportional, Regressor, Rule, Stratified, Uniform
 from ..sampling.error_models import RegressedErrors, RuleKernel, StratumMeans
 from ..sampling.neighbours import NeighbourMeans
 from ..sampling.scores import LearnedScore, LeverageScore, RuleScore, Score
@@ -29,6 +30,7 @@ from ..sampling.wave import Scheme
 from ..sampling.weightings import ByInclusion, ByWave, Weighting
 from ..tables import Views
 from .features import Bins, Recipe, feature_names, rule_features, stratify
+from .functions import given_score, named_columns
 from .imputers import EstimatorCopy, HostRegressor, Learning, leverage_for, varied_entries
 from .options import Options
 from .problem import Problem
@@ -77,20 +79,22 @@ def resolve_target(
 # One object for each statistical choice.
 
 
-class Analysed(NamedTuple):
+class FitOptions(NamedTuple):
     """How labels are to be fitted."""
 
     analysis: Analysis
     omega: np.ndarray | None  # the tuning, if it is a matrix
 
 
-def analysis_for(problem: Problem, options: Options, learning: Learning) -> Analysed:
+def analysis_for(problem: Problem, options: Options, learning: Learning) -> FitOptions:
     """How labels are to be fitted. A learned control variate's predictors go into `learning`."""
     control = _control_without_learning(problem)
     if options.control_for(problem.views) == LearnedControl.name:
         control = LearnedControl(learning.imputer(options.auxiliary, options.learner))
     tuning, omega = options.tuning_for(problem.names)
-    return Analysed(Analysis(control, tuning, options.small_sample, varied_entries(problem)), omega)
+    return FitOptions(
+        Analysis(control, tuning, options.small_sample, varied_entries(problem)), omega
+    )
 
 
 def _control_without_learning(problem: Problem) -> ControlVariate:
@@ -128,6 +132,7 @@ class Scored(NamedTuple):
     features: np.ndarray | None = None  # their values
     bins: tuple[Bins, ...] = ()  # of a stratified rule
     strata: np.ndarray | None = None  # each unit's
+    named: Columns | None = None  # the columns that a user's function sees
 
 
 def _scored(problem: Problem, design: Design, learning: Learning) -> Scored:
@@ -137,6 +142,9 @@ def _scored(problem: Problem, design: Design, learning: Learning) -> Scored:
         needed = Message(Code.EFFICIENT_DESIGN)
         raise InputError(f"Several proxies for one column need {needed}.")
     rule = None if is_efficient else design.rule or (Automatic() if names else Uniform())
+    if isinstance(rule, Proportional):
+        named = named_columns(problem.views.table)
+        return Scored(given_score(rule, problem, named), rule, named=named)
     if isinstance(rule, Stratified):
         strata, bins = stratify(problem, rule)
         score = RuleScore(StratumMeans(int(strata.max()) + 1))
@@ -191,6 +199,7 @@ def prepare(
         strata=scored.strata,
         prior=prior_of(problem.views, problem.units, design.prior),
         order=order,
+        named=scored.named,
         predictors=tuple(learning.predictors),
     )
     # Even uniform labels need learning where a proxy cannot stand in as it is.

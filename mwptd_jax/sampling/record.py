@@ -40,6 +40,7 @@ class Record(NamedTuple):
     share: Array  # Σ c_k so far
     groups: Groups | None = None
     counts: Array | None = None  # (capacity,)
+    waves: Array | int = 0  # how many have been drawn
 
     @classmethod
     def of_labels(
@@ -92,7 +93,7 @@ class Record(NamedTuple):
 def empty_record(units: int, capacity: int) -> Record:
     slots, weights = jnp.zeros(capacity, jnp.int32), jnp.zeros(capacity)
     count, share = jnp.int32(0), jnp.float64(0)
-    return Record(jnp.ones(units), jnp.ones(units, bool), slots, weights, count, share)
+    return Record(jnp.ones(units), jnp.ones(units, bool), slots, weights, count, share, waves=count)
 
 
 def add_wave(record: Record, drawn: Array, probabilities: Array, share: ArrayLike) -> Record:
@@ -106,6 +107,7 @@ def add_wave(record: Record, drawn: Array, probabilities: Array, share: ArrayLik
         unlabelled=record.unlabelled & ~drawn,
         raw_weights=jnp.where(entered.filled & ~record.filled, weights, record.raw_weights),
         share=record.share + share,
+        waves=record.waves + 1,
     )
 
 

@@ -4,20 +4,24 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ..core import Labelled, Objective, ProxyFit, Rows, Solution, Status, minimise
-from ..core.estimator import bread_of, disagreement, fit_status, proxy_gradients
+from ..core.estimator import bread_of, disagreement, fit_status, proxy_gradients, usable
 from ..core.imputation import Imputer, Scenarios
 from ..core.learned import Imputed
 from ..core.linalg import ratio, spectrum
 from ..core.newton import invert
 from ..core.phases import Sample
+from ..core.rows import Columns
+from ..kernels.arithmetic import product
 from .error_models import Evidence, RegressedErrors, RuleKernel, StratumMeans
 from .record import Record
 from .target import Target
+from .weightings import Weighting
 
 # --------------------------------------------------------------------------------------------------
 # What is known before any label: how far an error in each unit would move the target.
@@ -154,7 +158,8 @@ def learned_scores(
             control = (
                 jacobian @ proxy_fit.bread @ proxy_gradients(objective, proxy_fit, imputed.cheap)
             )
-            left -= ratio(*map(imputed.cheap.mean, (mean * control, control**2))) * control
+            omega = ratio(imputed.cheap.mean(mean * control), imputed.cheap.mean(control**2))
+            left -= omega * control
         rho += left**2
     # Each quantity counts in proportion to its importance over its variance.
     own = imputed.cheap.mean(mean**2 + variance + rho * (count / labels - 1))[:, 0]
@@ -237,11 +242,11 @@ def influences(
     theta = jnp.where(status == Status.OK, solution.params, start)
     jacobian = sampler.target.jacobian(theta)
     around = objective.around(gold, weights)
-    matrix = jacobian @ bread_of(solution, status == Status.OK)
+    matrix = product(jacobian, bread_of(solution, status == Status.OK))
     influence = residual = around.gradients(theta, gold, matrix)
     differs = weights > 0
     if proxy is not None and proxy_fit is not None:
-        residual -= proxy_gradients(objective, proxy_fit, proxy, jacobian @ proxy_fit.bread)
+        residual -= proxy_gradients(objective, proxy_fit, proxy, product(jacobian, proxy_fit.bread))
         differs &= disagreement(gold, proxy)
         if not objective.smooth:
             # Rows on the same side of the kink have the same gradient.
@@ -266,9 +271,35 @@ class Score:
         """Whether units differ in their score by their stratum at most."""
         return True
 
+    @property
+    def is_cheap(self) -> bool:
+        """Whether it takes only a few passes over the units."""
+        return self.is_by_stratum
+
+    @property
+    def shows_every_row(self) -> bool:
+        """Whether a user's code sees all the rows at once, so that none may be added."""
+        return False
+
     def start(self, aim: Aim, sample: Sample, proxy_fit: ProxyFit | None) -> Guess | None:
-        """The scores of the pilot, if they are not uniform."""
+        """The guess that needs no label, if there is one."""
         return None
+
+    def remember(self, sample: Sample, capacity: int, proxy_fit: ProxyFit | None) -> object:
+        """What the rule carries from wave to wave, before the first of up to `capacity` labels."""
+        return None
+
+    def first(self, sample: Sample, memory: WaveMemory, unlabelled: Array) -> Scores | None:
+        """The scores of the pilot, if they are not uniform."""
+        if (guess := memory.guess) is None:
+            return None
+        return Scores(guess.insured(guess.score), jnp.bool_(True), jnp.int32(Status.OK), memory)
+
+    def wanted(
+        self, weighting: Weighting, scores: Array, survival: Array, unlabelled: Array, budget: Array
+    ) -> Array:
+        """Up to a factor, the next wave's probabilities for these scores."""
+        return weighting.wanted(scores, survival, unlabelled, budget)
 
     def learn(self, so_far: SoFar, folds: int) -> Scores:
         """The scores of the next wave. A model behind them is cross-fitted in so many folds."""
@@ -298,6 +329,13 @@ class RuleScore(Score):
     @property
     def is_by_stratum(self) -> bool:
         return isinstance(self.rule, StratumMeans)
+
+    @property
+    def shows_every_row(self) -> bool:
+        return isinstance(self.rule, RegressedErrors)
+
+    def remember(self, sample: Sample, capacity: int, proxy_fit: ProxyFit | None) -> object:
+        return self.rule.start(sample, capacity)
 
     def learn(self, so_far: SoFar, folds: int) -> Scores:
         sample, record, units = so_far.sample, so_far.record, so_far.sample.cheap.count
@@ -342,6 +380,81 @@ def _evidence(so_far: SoFar, found: TargetInfluences) -> Evidence:
 
 
 @dataclass(frozen=True)
+class GivenScore(Score):
+    """A user's function sets the probabilities, up to a factor."""
+
+    function: Callable[[Columns, Array, Array, Array], Array]  # as `NextWave`, with flat parameters
+    gold: tuple[str, ...]  # the columns to hide where there is no label
+    init: tuple[float, ...]
+
+    @property
+    def is_by_stratum(self) -> bool:
+        return False
+
+    @property
+    def is_cheap(self) -> bool:
+        return True
+
+    @property
+    def shows_every_row(self) -> bool:
+        return True
+
+    def remember(self, sample: Sample, capacity: int, proxy_fit: ProxyFit | None) -> Array:
+        """The parameters to show without a fit. A simulation's warm start would be the truth."""
+        init = jnp.array(self.init)
+        if proxy_fit is None:
+            return init
+        return jnp.where(usable(proxy_fit.solution), proxy_fit.solution.params, init)
+
+    def raw(self, columns: Columns, number: Array, theta: Array, unlabelled: Array) -> Array:
+        """The function's own values."""
+        shown = hiding(columns, self.gold, unlabelled)
+        labelled = ~unlabelled
+        for values in (shown[name] for name in self.gold):  # a drawn row's label can be lost
+            labelled &= ~jnp.isnan(values).reshape(len(values), -1).any(axis=1)
+        return self.function(shown, jnp.int32(number), theta, labelled)
+
+    def _checked(self, values: Array, unlabelled: Array, memory: WaveMemory) -> Scores:
+        is_valid = jnp.isfinite(values) & (values >= 0)
+        is_sound = jnp.all(is_valid | ~unlabelled)
+        status = jnp.where(is_sound, jnp.int32(Status.OK), jnp.int32(Status.RULE_NOT_FINITE))
+        return Scores(jnp.where(is_valid, values, 0.0), is_sound, status, memory)
+
+    def first(self, sample: Sample, memory: WaveMemory, unlabelled: Array) -> Scores:
+        assert sample.named is not None
+        values = self.raw(sample.named, jnp.int32(1), jnp.asarray(memory.memory), unlabelled)
+        return self._checked(values, unlabelled, memory)
+
+    def learn(self, so_far: SoFar, folds: int) -> Scores:
+        sample, record, memory = so_far.sample, so_far.record, so_far.memory
+        assert sample.named is not None
+        found = influences(so_far, None, so_far.labelled, sample.cheap.count, memory.theta)
+        theta = jnp.where(found.status == Status.OK, found.theta, jnp.asarray(memory.memory))
+        values = self.raw(sample.named, jnp.asarray(record.waves + 1), theta, record.unlabelled)
+        return self._checked(values, record.unlabelled, memory._replace(theta=found.theta))
+
+    def wanted(
+        self, weighting: Weighting, scores: Array, survival: Array, unlabelled: Array, budget: Array
+    ) -> Array:
+        return scores
+
+    def held_out(
+        self, so_far: SoFar, found: TargetInfluences, imputed: Callable[[Imputer], Imputed]
+    ) -> Array:
+        named, every = so_far.sample.named, jnp.ones(so_far.sample.cheap.units, bool)
+        assert named is not None
+        values = self.raw(named, jnp.int32(2), found.theta, every)
+        scores = self._checked(values, every, so_far.memory)
+        return jnp.where(scores.informed, scores.values, 1.0)
+
+
+def hiding(columns: Columns, gold: tuple[str, ...], unlabelled: Array) -> Columns:
+    """The columns, with NaN for the gold values of the unlabelled rows."""
+    hide = jax.vmap(lambda value, is_hidden: jnp.where(is_hidden, jnp.nan, value))
+    return columns | {name: hide(columns[name], unlabelled) for name in gold}
+
+
+@dataclass(frozen=True)
 class LeverageScore(Score):
     """The pilot follows how far an error in each unit would move the target."""
 
@@ -366,6 +479,10 @@ class LearnedScore(LeverageScore):
 
     imputer: Imputer
     proxy_is_control: bool  # else the scores suit a learned control variate
+
+    @property
+    def shows_every_row(self) -> bool:
+        return self.imputer.learner is not None
 
     def learn(self, so_far: SoFar, folds: int) -> Scores:
         imputed, labelled = so_far.imputed(self.imputer, folds), so_far.labelled

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..core import Labelled, Objective, ProxyFit, Rows, fit_proxy
+from ..core import Labelled, Objective, ProxyFit, Rows, Status, fit_proxy
 from ..core.draws import Independent
 from ..core.linalg import ratio
 from ..core.phases import Sample
@@ -77,17 +77,25 @@ class Scheme:
         self, sample: Sample, capacity: int, theta: Array, proxy_fit: ProxyFit | None
     ) -> WaveMemory:
         """What is known before the first of up to `capacity` labels."""
-        memory = self.score.kernel and self.score.kernel.start(sample, capacity)
+        memory = self.score.remember(sample, capacity, proxy_fit)
         return WaveMemory(theta, memory, self.score.start(self, sample, proxy_fit))
 
     def pilot(self, sample: Sample, memory: WaveMemory, budget: Array, unlabelled: Array) -> Array:
         """The first wave's probabilities. A user's prior comes before the score's own guess."""
-        if (guess := memory.guess) is None or sample.prior is not None:
+        if (first := self.score.first(sample, memory, unlabelled)) is None or (
+            sample.prior is not None
+        ):
             prior, cheap = sample.prior, sample.cheap
             if prior is not None:  # units that are not real must not move its mean
                 prior = jnp.where(cheap.is_present, prior, cheap.mean(prior))
             return pilot_probabilities(unlabelled, budget, prior, self.prior_share, self.overlap)
-        return within_budget(guess.insured(guess.score), unlabelled, budget, self.overlap)
+        wanted = jnp.where(first.informed, first.values, 1.0)
+        return within_budget(wanted, unlabelled, budget, self.overlap)
+
+    def pilot_status(self, sample: Sample, memory: WaveMemory, unlabelled: Array) -> Array:
+        """Whether the pilot follows its scores, or is uniform as a user's were not valid."""
+        first = self.score.first(sample, memory, unlabelled)
+        return jnp.int32(Status.OK) if first is None else first.status
 
     def labelled(self, sample: Sample, gold: GoldRows, record: Record) -> Labelled:
         """The units that are labelled so far, with their weights."""
@@ -110,7 +118,9 @@ class Scheme:
         """
         so_far = SoFar(self.objective, self.target, sample, proxy_fit, labelled, record, memory)
         scores = self.score.learn(so_far, self.weighting.folds)
-        wanted = self.weighting.wanted(scores.values, record.survival, record.open, budget)
+        wanted = self.score.wanted(
+            self.weighting, scores.values, record.survival, record.open, budget
+        )
         wanted = jnp.where(scores.informed, wanted, 1.0)
         return (
             within_budget(wanted, record.open, budget, self.overlap),
