@@ -19,6 +19,10 @@ import study_commands
 from scipy.special import expit
 
 import mwptd_jax as mw
+from mwptd_jax.kernels.compiling import forget_programs
+from mwptd_jax.preparation.options import Options
+from mwptd_jax.simulation.jobs import Setting
+from mwptd_jax.simulation.running import Runner
 
 N, BUDGET = 10_000, 1000
 RULES = {
@@ -59,41 +63,43 @@ def hand_written(logistic: bool, terms: int) -> mw.Model:
 
 
 def simulation() -> None:
-    """Milliseconds a replication, for a hand-written loss with four parameters."""
+    """Simulated studies with a hand-written loss of four parameters."""
     devices = jax.local_devices()
     on_cpu = devices[0].platform == "cpu"
     print(f"JAX {jax.__version__} on {len(devices)} × {devices[0].device_kind}\n")
-    print(
-        "| Loss | Rule | Waves | Threads | Batched | NumPy loop | Best ratio |",
-        "|---" * 7 + "|",
-        sep="\n",
-    )
+    headings = "Loss | Rule | Waves | Threads, ms | Batched, ms | NumPy loop, ms | Whole wait, s"
+    print(f"| {headings} | Operations, millions | Bytes, millions |", "|---" * 9 + "|", sep="\n")
     cells = [(True, "stratified", 6), *((False, "stratified", waves) for waves in (2, 6, 26))]
-    for logistic, rule, waves in (
-        *cells,
-        (False, "knn", 6),
-        (False, "knn", 26),
-        (False, "efficient", 6),
-    ):
-        data = table(50_000, 3, logistic)
+    cells += [(False, "knn", 6), (False, "knn", 26), (False, "efficient", 6)]
+    for logistic, rule, waves in cells:
+        data, model = table(50_000, 3, logistic), hand_written(logistic, 3)
         data["proxy"] = data.x2 + 0.5 * np.random.default_rng(1).normal(size=len(data))
         data["stratum"] = pd.qcut(data.proxy, 12, labels=False)
         design = mw.Design(BUDGET, waves, 0.25, "x2", **RULES[rule])
-        run = partial(
-            mw.simulate, hand_written(logistic, 3), data, {"x2": "proxy"}, design=design, n=N
-        )
-
-        def seconds(count: int, vectorize: bool, run: Callable[..., object] = run) -> float:
-            return timed(partial(run, replications=count, vectorize=vectorize), 1)[1] / count
-
-        count = 1024 if rule == "stratified" or not on_cpu else 128
-        threads = seconds(count, False) if on_cpu else np.nan
-        batched = seconds(count // 16 if on_cpu and rule == "knn" else count, True)
+        run = partial(mw.simulate, model, data, {"x2": "proxy"}, design=design, n=N)
+        count, batch = (1024, 32) if rule == "stratified" else (128, 8)
+        count, batch = (count, batch) if on_cpu else (1024, None)
+        forget_programs()
+        first, later = timed(partial(run, replications=count), 1)
+        threads, wait = later / count if on_cpu else np.nan, first + later * (1000 / count - 1)
+        count = count // 8 if on_cpu else count
+        batched = timed(partial(run, replications=count, vectorize=True, chunk_size=batch), 1)[1]
         loop = np.nan if rule == "efficient" else loop_seconds(data, logistic, design)
-        figures = [1e3 * threads, 1e3 * batched, 1e3 * loop, loop / np.fmin(threads, batched)]
-        shown = ["" if np.isnan(x) else f"{float(f'{x:.2g}'):g}" for x in figures]
+        figures = [1e3 * threads, 1e3 * batched / count, 1e3 * loop, wait]
+        figures += [cost / 1e6 for cost in costs(model, data, design, batch or 32)]
+        shown = ["" if np.isnan(x) else f"{float(f'{x:.2g}'):,g}" for x in figures]
         row = ["logistic" if logistic else "linear", rule, str(waves), *shown]
         print(f"| {' | '.join(row)} |", flush=True)
+
+
+def costs(model: mw.Model, data: pd.DataFrame, design: mw.Design, batch: int) -> list[float]:
+    """XLA's count of a batched replication's operations and bytes, with each loop run once."""
+    with jax.enable_x64(True):
+        job = Setting.of(model, data, Options(proxies={"x2": "proxy"})).job(design, N)[0]
+    runner = Runner(job, vectorize=True, chunk_size=batch)
+    found = runner.program(runner.job, np.arange(runner.width))[0].compiled.cost_analysis()
+    each = runner.width // jax.local_device_count()
+    return [found["flops"] / each, found["bytes accessed"] / each]
 
 
 def loop_seconds(data: pd.DataFrame, logistic: bool, design: mw.Design) -> float:

@@ -15,6 +15,7 @@ from jax import lax
 
 from mwptd_jax.core import draws
 from mwptd_jax.core.terms import Terms
+from mwptd_jax.core.weaknesses import has_interval
 from mwptd_jax.design import reaches_goal
 from mwptd_jax.kernels.compiling import compiled
 from mwptd_jax.preparation.options import Options
@@ -22,7 +23,7 @@ from mwptd_jax.results.uncertainty import Calibrated
 from mwptd_jax.sampling import Sample
 from mwptd_jax.sampling.wave import GoldRows
 from mwptd_jax.simulation.jobs import Setting
-from mwptd_jax.simulation.replication import Experiment, Inputs, LabelsSoFar, Trial, has_interval
+from mwptd_jax.simulation.replication import Experiment, Inputs, LabelsSoFar, Trial
 
 SEED, EARLIER, TRIAL_STUDIES = 0, 0.3, 20  # earlier labels are that share of the budget
 
@@ -54,6 +55,7 @@ class PickByHand:
         rows = gold(jnp.arange(units))
         values = rows.columns[self.entry].reshape(rows.length, -1)[:, -1]
         score = rows.collect(values) + 1e-6 * draws.uniform_numbers(key, units)
+        score = jnp.where(sample.cheap.is_present, score, -jnp.inf)
         return score > jnp.sort(score)[units - count - 1]
 
 
@@ -66,7 +68,7 @@ def _looks(experiment: Experiment, inputs: Inputs, number: jax.Array) -> Fit:
         is_whole = stage.labels.size <= experiment.capacity
         return Fit(result.params, terms, warned, has_interval(result, terms) & is_whole)
 
-    return lax.map(fit, trial.stages())
+    return lax.map(fit, trial.label()[0])
 
 
 class Studies:
@@ -80,7 +82,7 @@ class Studies:
             if cell.life == "stopped":
                 design = replace(design, stop_at_width=1.0)  # for a fit after each wave
             job = setting.job(design, ROWS)[0]
-        self.experiment, self.inputs = job
+        self.experiment, self.inputs, _ = job
         if cell.life == "earlier":
             count = round(EARLIER * cell.labels)
             room = self.experiment.capacity if job.inputs.kinds is None else 2 * cell.labels

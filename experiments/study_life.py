@@ -16,13 +16,13 @@ from setups import SEED, parser_for, save
 import mwptd_jax as mw
 from mwptd_jax.core import Status, draws
 from mwptd_jax.preparation.options import Options
-from mwptd_jax.results.simulation import DESIGN
+from mwptd_jax.results.replications import DESIGN
 from mwptd_jax.results.simultaneous import Looks
 from mwptd_jax.results.uncertainty import level_of
 from mwptd_jax.sampling import Sample
 from mwptd_jax.sampling.wave import GoldRows
 from mwptd_jax.simulation.jobs import Setting
-from mwptd_jax.simulation.replication import Outcome, at_the_stop
+from mwptd_jax.simulation.outcomes import Outcome, at_the_stop
 from mwptd_jax.simulation.running import join, run_locally
 
 CELLS = {"paper": ("accuracy", "histology", "relapse"), "efficient": ("accuracy", "histology")}
@@ -40,6 +40,7 @@ def pick_by_hand(key: jax.Array, sample: Sample, gold: GoldRows, choice: Choice)
     error, is_gold = jnp.abs(values - guesses).sum(axis=1), (values != guesses).any(axis=0)
     rarity = jnp.abs(values - values.mean(axis=0)) @ is_gold
     score = jnp.where(by_error, error, rarity) + 1e-9 * draws.uniform_numbers(key, units)
+    score = jnp.where(sample.cheap.is_present, score, -jnp.inf)
     return score > jnp.sort(score)[units - count - 1]
 
 

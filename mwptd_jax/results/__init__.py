@@ -3,7 +3,7 @@
 from .estimates import Estimates, WaldTest
 from .fit import Diagnostics, FitResult
 from .plan import Plan
-from .simulation import SimulationGrid, SimulationResult
+from .simulation import SimulationGrid, SimulationResult, load_simulation
 
 __all__ = [
     "Diagnostics",
@@ -13,4 +13,5 @@ __all__ = [
     "SimulationGrid",
     "SimulationResult",
     "WaldTest",
+    "load_simulation",
 ]

@@ -161,6 +161,11 @@ class Estimates:
         return self._series(self._values, "estimate")
 
     @property
+    def tree(self) -> Any:
+        """The estimates in the shape of the model's `init`; for a built-in model, a dict."""
+        return self.layout.tree(self._values)
+
+    @property
     def bse(self) -> pd.Series:
         """Standard errors."""
         return self._series(np.sqrt(np.maximum(np.diag(self._covariance), 0)), "se")

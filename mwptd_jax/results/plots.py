@@ -2,14 +2,15 @@
 
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import cycle
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from ..errors import MwptdError
+from ..errors import InputError, MwptdError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,6 +19,10 @@ if TYPE_CHECKING:
 
 BLUE, GREY, ORANGE = "#0072b2", "#777777", "#d55e00"  # distinct under colour blindness
 FIT_COLORS = {"estimate": BLUE, "labels only": GREY, "proxy only": ORANGE}
+LINE_STYLES = tuple(
+    zip((BLUE, ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "black"), "os^Dv<>", strict=True)
+)
+REFERENCES = {"gain": 1, "ess_ratio": 1, "bias": 0}  # of a simulation's measures
 MOST_PANELS = 12
 STYLE = {
     "axes.spines.top": False,
@@ -171,7 +176,8 @@ def normality(ax: "Axes", estimates: pd.Series, title: str) -> None:
 
 def simulation(summary: pd.DataFrame, level: float, estimates: pd.Series | None = None) -> "Figure":
     """Coverage and efficiency for each row of a summary, and the normality of `estimates`."""
-    names = [" / ".join(map(str, np.atleast_1d(key))) for key in summary.index]
+    keys = summary.index if summary.index.nlevels > 1 else zip(summary.index, strict=True)
+    names = [" / ".join(map(str, key)) for key in keys]
     size = (3.4, max(2.6, 0.8 + 0.25 * len(names)))
     with panels(2 + (estimates is not None), 3, size) as (figure, axes):
         for ax, measure, reference in zip(
@@ -186,6 +192,62 @@ def simulation(summary: pd.DataFrame, level: float, estimates: pd.Series | None 
         if estimates is not None:
             normality(axes[2], estimates, str(estimates.name))
     return figure
+
+
+def against_factor(
+    summary: pd.DataFrame, factor: str, measures: Sequence[str], level: float
+) -> "Figure":
+    """A row of panels for each measure, with a line for each estimator.
+
+    The other levels of the summary's index get a column of panels for each combination; or, if
+    there are no estimators to compare, a line.
+    """
+    keys = summary.index.to_frame(index=False)
+    others = [name for name in keys if name != factor and keys[name].nunique(dropna=False) > 1]
+    by_line = ["estimator"] if "estimator" in others else others
+    columns = _groups(keys, [name for name in others if name not in by_line])
+    if len(columns) > MOST_PANELS:
+        raise InputError(f"That takes {len(columns)} columns of panels. Plot the summary yourself.")
+    is_numeric = pd.api.types.is_numeric_dtype(keys[factor])
+    codes, ticks = pd.factorize(keys[factor], use_na_sentinel=False)
+    places, lines = keys[factor].to_numpy() if is_numeric else codes, _groups(keys, by_line)
+    with panels(len(measures) * len(columns), len(columns), (3.6, 2.7)) as (figure, axes):
+        grid = axes.reshape(len(measures), -1)
+        for measure, row in zip(measures, grid, strict=True):
+            reach = 2 * summary.get(f"{measure}_se", 0 * summary[measure]).to_numpy()
+            values = summary[measure].replace([np.inf, -np.inf], np.nan).to_numpy()
+            for (title, in_panel), ax in zip(columns.items(), row, strict=True):
+                for (label, on_line), style in zip(lines.items(), cycle(LINE_STYLES)):
+                    rows = np.flatnonzero(in_panel & on_line)
+                    rows = rows[np.argsort(places[rows], kind="stable")]
+                    line = {"color": style[0], "marker": style[1], "label": label}
+                    ax.errorbar(places[rows], values[rows], np.nan_to_num(reach[rows]), **line)
+                if (reference := {"coverage": level, **REFERENCES}.get(measure)) is not None:
+                    ax.axhline(reference, color=GREY, linestyle="--", linewidth=1)
+                if not is_numeric:
+                    ax.set_xticks(range(len(ticks)), [wrapped(tick, 14) for tick in ticks])
+                ax.set_title(wrapped(title, 40) if measure == measures[0] else "")
+                ax.set_xlabel(factor if measure == measures[-1] else "")
+                if ax is not row[0]:
+                    ax.sharey(row[0])
+            row[0].set_ylabel(measure + " (±2 SE)" * (f"{measure}_se" in summary))
+            row[0].autoscale(axis="y")
+        figure.suptitle("" if factor == "parameter" else wrapped(keys.parameter[0], 60))
+        if len(lines) > 1:
+            handles, labels = axes[0].get_legend_handles_labels()
+            figure.legend(
+                handles, labels, loc="outside lower center", ncols=min(len(columns) * 2, 4)
+            )
+    return figure
+
+
+def _groups(keys: pd.DataFrame, names: Sequence[str]) -> dict[str, np.ndarray]:
+    """Which rows have each combination of these columns, by its name in a figure."""
+    words = [
+        ", ".join(str(v) if name == "estimator" else f"{name} = {v}" for name, v in row.items())
+        for row in keys[list(names)].to_dict("records") or [{}] * len(keys)
+    ]
+    return {word: np.array(words) == word for word in dict.fromkeys(words)}
 
 
 def planning_curve(curve: pd.DataFrame, floor: float, target: str, uncertainty: float) -> "Figure":

@@ -1,5 +1,6 @@
 """Monte Carlo studies of labelling designs."""
 
 from .api import simulate
+from .estimators import SimulatedStudy
 
-__all__ = ["simulate"]
+__all__ = ["SimulatedStudy", "simulate"]

@@ -1,5 +1,6 @@
 """Finished replications in a SQLite file, so that an interrupted simulation resumes."""
 
+import copy
 import json
 import os
 import sqlite3
@@ -14,9 +15,9 @@ from scipy import special
 
 from ..arguments import FilePath
 from ..errors import InputError
-from .identity import CONTROL, Identity, changed_code, same_checkpoint_probes
+from .identity import OPTIONAL, SCENARIO, Identity, changed_code, same_checkpoint_probes
 from .jobs import Job
-from .replication import Chunk, Outcome
+from .outcomes import Chunk, Outcome
 
 # --------------------------------------------------------------------------------------------------
 # The intervals of replications that a checkpoint of format 2 holds.
@@ -58,6 +59,7 @@ FORMAT_VERSION = 3
 # Raise this when automatic designs, the learned control variate or calibrated intervals give other
 # numbers. The paper's method with an explicit rule and its own intervals stays at revision 1.
 REVISION = 4
+OF_A_SCENARIO = {SCENARIO, "n", "code", "fingerprints"}  # the parts of a document that may differ
 
 
 class Method(NamedTuple):
@@ -101,7 +103,8 @@ def _differences(document: str, given: Identity) -> list[str]:
     probes, fingerprints = stored.pop("code"), stored.pop("fingerprints", None)
     if _lacks_worded_proxy(document, given):
         stored["proxies"][0] = settings["proxies"][0]
-    changed = [name for name in stored | {CONTROL: None} if stored.get(name) != settings.get(name)]
+    names = stored | dict.fromkeys(OPTIONAL)
+    changed = [name for name in names if stored.get(name) != settings.get(name)]
     if "regressor" in changed and "regressor or learner" in changed:
         changed.remove("regressor")
     if not changed and fingerprints is not None:  # format 1 has none
@@ -122,10 +125,15 @@ def _document(given: Identity) -> str:
 
 
 class Checkpoint:
-    """A simulation's file of finished replications: made if need be, and refused if another's."""
+    """One scenario's part of a file of finished replications.
+
+    The file is made if need be, and refused if it is another simulation's. It has a document for
+    each scenario, so that a later call may add more.
+    """
 
     def __init__(self, path: FilePath, given: Identity, alpha: float) -> None:
         self.path, self.alpha, document = os.fspath(path), alpha, _document(given)
+        self._scenario: object = None
         with self._transaction() as database:
             if database.execute("SELECT count(*) FROM sqlite_master").fetchone()[0] == 0:
                 database.execute(f"PRAGMA application_id = {APPLICATION_ID}")
@@ -137,14 +145,34 @@ class Checkpoint:
                 raise InputError(f"{self.path} is not a simulation checkpoint.")
             if database.execute("PRAGMA user_version").fetchone()[0] > FORMAT_VERSION:
                 raise InputError(f"{self.path} is from a newer release. Upgrade mwptd-jax.")
-            (stored,) = database.execute("SELECT json FROM inputs").fetchone()
-            json.loads(stored)  # damage is reported as the transaction ends
+            stored = self._own_document(database, document)
         if stored != document and (changed := _differences(stored, given)):
             raise InputError(
                 f"The checkpoint {self.path} is from a simulation with another "
                 f"{', '.join(changed)}. Give another path, or delete it to start again."
             )
         self._reads_proxies_anew = _lacks_worded_proxy(stored, given)
+
+    def _own_document(self, database: sqlite3.Connection, document: str) -> str:
+        """The stored document to compare with. A sweep's new scenario adds its own."""
+        given = json.loads(document)
+        texts = [text for (text,) in database.execute("SELECT json FROM inputs ORDER BY rowid")]
+        stored = [json.loads(text) for text in texts]  # damage is reported as the transaction ends
+        for text, each in zip(texts, stored, strict=True):
+            if each.get(SCENARIO) == given.get(SCENARIO):
+                self._scenario = each.get(SCENARIO)
+                return text
+        shared = (given.keys() | stored[0].keys()) - OF_A_SCENARIO
+        is_sweep = SCENARIO in given and SCENARIO in stored[0]
+        if not is_sweep or any(given.get(name) != stored[0].get(name) for name in shared):
+            return texts[0]
+        database.execute("INSERT INTO inputs VALUES (?)", [document])
+        self._scenario = given[SCENARIO]
+        return document
+
+    def _cell(self, design: str) -> str:
+        """The name under which a design's chunks are stored."""
+        return design if self._scenario is None else json.dumps([design, self._scenario])
 
     @contextmanager
     def _transaction(self) -> Iterator[sqlite3.Connection]:
@@ -155,6 +183,12 @@ class Checkpoint:
                 yield database
         except (sqlite3.Error, json.JSONDecodeError) as error:
             raise InputError(f"Cannot use {self.path} as a checkpoint: {error}.") from error
+
+    def at(self, alpha: float) -> "Checkpoint":
+        """The same part of the file, for intervals at another level."""
+        other = copy.copy(self)
+        other.alpha = alpha
+        return other
 
     def _is_unchanged(self, job: Job) -> bool:
         """Whether every release gives this job the same draws, estimates and standard errors."""
@@ -205,7 +239,8 @@ class Checkpoint:
         """A design's stored chunks, by the method that made them."""
         groups: dict[Method, list[Chunk]] = defaultdict(list)
         with self._transaction() as database:
-            for (text,) in database.execute("SELECT json FROM chunks WHERE design = ?", [design]):
+            query = "SELECT json FROM chunks WHERE design = ?"
+            for (text,) in database.execute(query, [self._cell(design)]):
                 fields = json.loads(text)
                 method = Method(*fields.pop("method", FIRST_RELEASE))
                 numbers = np.array(fields.pop("replication"))
@@ -226,4 +261,4 @@ class Checkpoint:
         text = json.dumps(lists | {"method": self._method(job)})
         with self._transaction() as database:
             database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
-            database.execute("INSERT INTO chunks VALUES (?, ?)", [design, text])
+            database.execute("INSERT INTO chunks VALUES (?, ?)", [self._cell(design), text])

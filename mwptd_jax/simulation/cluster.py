@@ -13,7 +13,7 @@ import numpy as np
 from ..errors import InputError, MwptdError
 from .identity import changed_code, job_fingerprints
 from .jobs import Job
-from .replication import Chunk, Outcome
+from .outcomes import Chunk, Outcome
 from .running import Runner
 
 if TYPE_CHECKING:

@@ -19,9 +19,11 @@ from ..arguments import Estimator
 from ..core import Objective
 from ..core.phases import Population
 from ..design import Design
+from ..kernels.compiling import compiled
 from ..models import Model
 from ..models.programs import constants, program_of
 from ..models.tracing import Traced, in_era
+from ..preparation.functions import raw_scores
 from ..preparation.imputers import unfitted
 from ..preparation.problem import Problem
 from ..preparation.recognition import (
@@ -38,9 +40,11 @@ from ..preparation.recognition import (
 )
 from ..rules import Regressor
 from ..sampling.error_models import RegressedErrors
+from ..sampling.scores import GivenScore
 from ..sampling.wave import Scheme
 from ..tables.reader import is_text
-from .generated import PopulationFunction
+from .estimators import Comparison, SimulatedStudy, UsersRival
+from .generated import Drawing, Scenario
 from .jobs import Job, Setting
 
 # --------------------------------------------------------------------------------------------------
@@ -143,11 +147,23 @@ class SimulatedCode:
 
     problem: Problem
     designs: Mapping[str, Design]
-    schemes: Mapping[str, Scheme]  # one for each design
-    draw: PopulationFunction | None
-    units: int  # in one Phase I sample
-    capacities: Mapping[str, int]  # each design's room for labels
+    jobs: Mapping[str, Job]  # one for each design
+    draw: Drawing | None
     learner: Estimator | None = None  # of the fits, if it is not a design's
+
+    @property
+    def schemes(self) -> dict[str, Scheme]:
+        return {name: job.experiment.scheme for name, job in self.jobs.items()}
+
+    @property
+    def units(self) -> int:
+        """The size of one Phase I sample."""
+        return next(iter(self.jobs.values())).size
+
+    @property
+    def capacities(self) -> dict[str, int]:
+        """Each design's room for labels."""
+        return {name: job.experiment.capacity for name, job in self.jobs.items()}
 
     def probes(self, theta: np.ndarray) -> list[float]:
         """The fit `theta`, and a few values of each piece of code, in one list."""
@@ -174,13 +190,18 @@ class SimulatedCode:
             "regressor or learner": self._estimators(),
             "target": self._targets(points),
         }
-        return {code: {name: a.tolist() for name, a in each} for code, each in aspects.items()}
+        found = {code: {name: a.tolist() for name, a in each} for code, each in aspects.items()}
+        for name, job in self.jobs.items():
+            for code, summary in _functions(job, points):
+                found.setdefault(code, {})[f"{name}, as a function"] = summary.tolist()
+        return found
 
     def _population(self) -> Aspects:
         if (draw := self.draw) is not None:
             table = self.problem.views.table
             yield from ((f"column {name}", _summary(table[name])) for name in sorted(table.read))
-            yield _constants("draw", lambda key: draw(key, self.units), _first_key())
+            at_size = partial(draw.draw, **draw.scenario)
+            yield _constants("draw", lambda key: at_size(key, self.units), _first_key())
 
     def _loss(self, points: np.ndarray) -> Aspects:
         problem = self.problem
@@ -242,19 +263,18 @@ class SimulatedCode:
                 yield f"{name}, point {number}", _summary(target_jacobian(scheme.target, point).T)
 
 
-def scheme_fingerprints(
-    scheme: Scheme,
-    population: Population | None,
-    generate: Callable[[Array], Population] | None,
-    theta: np.ndarray,
-) -> Fingerprints:
-    """Fingerprints of the code that a worker is sent, which comes with no table or design."""
+def job_fingerprints(job: Job) -> Fingerprints:
+    """The fingerprints by which a worker knows that it has the client's code.
+
+    A job comes with no table or design.
+    """
     found: dict[str, np.ndarray] = {}
+    scheme, population = job.experiment.scheme, job.inputs.population
     objective, rule = scheme.objective, scheme.score.kernel
     with jax.enable_x64(True):
-        points = _points(objective, theta)
-        if generate is not None:
-            population = evaluated(generate, (_first_key(),))
+        points = _points(objective, np.asarray(job.inputs.gold_start))
+        if job.tables is not None:
+            population = _first_population(job)
             drawn = jax.tree.leaves((population.sample.cheap.columns, population.gold))
             found["population function"] = np.concatenate(list(map(_summary, drawn)), axis=1)
         if population is not None and isinstance(objective.loss, Traced):
@@ -265,7 +285,51 @@ def scheme_fingerprints(
             found["rule"] = _summary(evaluated(rule.predict, rule_arguments(rule.width)))
         if any(isinstance(part, Traced) for part in scheme.target.parts):
             found["target"] = _summary(target_jacobian(scheme.target, points[0]).T)
+        found |= dict(_functions(job, points))
     return {code: {"values": summary.tolist()} for code, summary in found.items()}
+
+
+def _first_population(job: Job) -> Population:
+    """The table of a job, or one that its population function draws."""
+    if job.tables is None:
+        assert job.inputs.population is not None
+        return job.inputs.population
+    maker, numbers = job.tables
+    columns = evaluated(maker.function, (np.zeros(2, np.uint32), numbers))
+    arguments = dict(zip(maker.names, columns, strict=True)), job.inputs.landmarks
+    return evaluated(job.experiment.arrange, arguments)
+
+
+def _functions(job: Job, points: np.ndarray) -> Aspects:
+    """What a job's quantities, rivals and scoring function give, on a made-up study."""
+    experiment, score = job.experiment, job.experiment.scheme.score
+    if experiment.quantities is not None:
+        values = [evaluated(experiment.quantities, (point,)) for point in points]
+        yield "quantity", _summary(np.array(values))
+    rivals = [each for each in experiment.estimators if isinstance(each, UsersRival)]
+    if not (rivals or isinstance(score, GivenScore)):
+        return
+    sample, waves = _first_population(job).sample, max(experiment.history, 4)
+    rows = np.arange(job.size) % int(sample.cheap.count)
+    named = {name: np.asarray(values)[rows] for name, values in (sample.named or {}).items()}
+    chances = (1.1 + scattered(waves, len(rows))) / (4 * waves)
+    wave = np.int32(np.maximum(np.ceil(waves * (2 * scattered(len(rows), 3)[:, 2] - 1)), 0))
+    if isinstance(score, GivenScore):
+        numbers = range(1, 1 + np.count_nonzero(job.inputs.budgets))
+        is_open = [(wave == 0) | (wave >= k) for k in numbers]
+        scores = [raw_scores(score, named, np.int32(k), points[1], is_open[k - 1]) for k in numbers]
+        yield "rule", _summary(np.transpose(scores))
+    if rivals:
+        weights = (wave > 0) / chances.sum(axis=0)
+        record = np.minimum(wave, experiment.history), chances[: experiment.history]
+        study = SimulatedStudy._make([named, weights, *record, np.ones(2, np.uint32)])
+        answers = [_rival_values(rival, study) for rival in rivals]
+        yield "rival", _summary(np.concatenate(answers, axis=None)[None], of_own_size=True)
+
+
+@compiled("rival")
+def _rival_values(rival: UsersRival, study: SimulatedStudy) -> Array:
+    return rival.values(study)
 
 
 def estimator_of(design: Design) -> Estimator | None:
@@ -315,7 +379,9 @@ def _constants(
     return f"constants of {name} in JAX {jax.__version__}", summaries
 
 
-def _summary(values: np.ndarray, tolerance: float = TOLERANCE) -> np.ndarray:
+def _summary(
+    values: np.ndarray, tolerance: float = TOLERANCE, of_own_size: bool = False
+) -> np.ndarray:
     """Each column's mean, spread and irregularly weighted mean, over the tolerances of these.
 
     A change in any one row moves them, and so does a change in the order of the rows.
@@ -326,14 +392,15 @@ def _summary(values: np.ndarray, tolerance: float = TOLERANCE) -> np.ndarray:
     centred = columns - mean[:, None]
     spread = np.abs(centred).mean(axis=1)
     weighted = (centred * scattered(1, len(values))).mean(axis=1)
-    allowed = tolerance * spread + ROUNDING * np.abs(mean)
+    allowed = tolerance * spread + (tolerance if of_own_size else ROUNDING) * np.abs(mean)
     return np.stack([np.concatenate([mean, spread, weighted]), np.tile(allowed, 3)])
 
 
 # --------------------------------------------------------------------------------------------------
 # A simulation's settings and its code together.
 
-CONTROL = "control, auxiliary or learner"  # a setting that is absent unless one of those is given
+CONTROL, COMPARED, SCENARIO = "control, auxiliary or learner", "quantity or estimator", "scenario"
+OPTIONAL = CONTROL, COMPARED, SCENARIO  # settings that are absent unless they are given
 
 
 class Identity(NamedTuple):
@@ -345,9 +412,16 @@ class Identity(NamedTuple):
     has_worded_proxy: bool  # a column of text stands in for labels
 
 
-def identity(setting: Setting, designs: Mapping[str, Design], jobs: Mapping[str, Job]) -> Identity:
-    problem, options, draw = setting.problem, setting.options, setting.function
-    experiment, inputs = next(iter(jobs.values()))
+def identity(
+    setting: Setting,
+    designs: Mapping[Any, Design],
+    jobs: Mapping[Any, Job],
+    comparison: Comparison,
+    scenario: Scenario,
+) -> Identity:
+    """The identity of one scenario's designs. `scenario` holds the labels of its values."""
+    problem, options, draw = setting.problem, setting.options, setting.drawing
+    experiment, inputs, _ = first = next(iter(jobs.values()))
     views, found = problem.views, {_key(name): estimator_of(d) for name, d in designs.items()}
     estimators = {name: each for name, each in found.items() if each is not None}
     settings: dict[str, object] = {
@@ -358,7 +432,7 @@ def identity(setting: Setting, designs: Mapping[str, Design], jobs: Mapping[str,
         # Formats 1 and 2 have only the first of these, which is cut short.
         "regressor": {name: repr(each).split(" at 0x")[0] for name, each in estimators.items()},
         "regressor or learner": {name: settings_of(each) for name, each in estimators.items()},
-        "n": experiment.units,
+        "n": first.size,
         "seed": options.seed,
         "tuning": experiment.analysis.tuning or np.asarray(inputs.omega).tolist(),
         "small_sample": options.small_sample,
@@ -366,20 +440,14 @@ def identity(setting: Setting, designs: Mapping[str, Design], jobs: Mapping[str,
     if options.control or options.auxiliary or options.learner is not None:
         learner = None if options.learner is None else settings_of(options.learner)
         settings[CONTROL] = [options.control, options.auxiliary, learner]
-    schemes = {name: job.experiment.scheme for name, job in jobs.items()}
-    capacities = {name: job.experiment.capacity for name, job in jobs.items()}
-    code = SimulatedCode(
-        problem, designs, schemes, draw, experiment.units, capacities, options.learner
-    )
+    if comparison.quantities or comparison.arms:
+        kinds = [getattr(each, "tuning", type(each).__name__) for each in comparison.estimators]
+        settings[COMPARED] = [comparison.names, comparison.arms, kinds]
+    if scenario:
+        settings[SCENARIO] = dict(scenario)
+    code = SimulatedCode(problem, designs, jobs, draw, options.learner)
     is_worded = any(is_text(views.table[name]) for name in views.proxies.values())
     return Identity(settings, code, np.asarray(inputs.gold_start), is_worded)
-
-
-def job_fingerprints(job: Job) -> Fingerprints:
-    """The fingerprints by which a worker knows that it has the client's code."""
-    experiment, inputs = job
-    theta = np.asarray(inputs.gold_start)
-    return scheme_fingerprints(experiment.scheme, inputs.population, experiment.generate, theta)
 
 
 def _population_digest(problem: Problem, is_table: bool) -> str:

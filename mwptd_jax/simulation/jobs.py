@@ -1,6 +1,7 @@
 """From the arguments of `simulate` to a job that any worker can run."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -12,18 +13,23 @@ import pandas as pd
 from ..arguments import Data
 from ..core import Objective, Rows, Solution, Status
 from ..core.phases import Population, Sample
+from ..core.rows import Columns, Values
 from ..design import GOAL_ALPHA, Design
 from ..diagnosis.cautions import explain
 from ..errors import FitError, InputError
+from ..kernels.compiling import room_for
 from ..messages import Code, Message
 from ..models import BaseModel
-from ..preparation.conditioning import fit_columns
+from ..models.tracing import trace
+from ..preparation.conditioning import fit_rows
+from ..preparation.functions import check_scores, shapes_of
 from ..preparation.options import Options
 from ..preparation.problem import Problem, bind, check_start, read
-from ..preparation.samplers import prepare
+from ..preparation.samplers import Prepared, prepare
 from ..results.uncertainty import level_of
-from ..sampling.scores import Score
-from .generated import PopulationFunction, generator, reference_table
+from ..sampling.scores import GivenScore, Score
+from .estimators import Comparison
+from .generated import Arrangement, Drawing, TableMaker, check_complete, check_encoding
 from .replication import Experiment, Inputs, PackedColumns
 
 # --------------------------------------------------------------------------------------------------
@@ -82,6 +88,15 @@ def kinds_of(population: Population, score: Score) -> Population | None:
 TOLERANCE = 1e-9
 WAVE_ROOM = 32  # designs of up to so many waves share a program
 SPARE_DEVIATIONS = 5  # room in the label buffer; the rare overflow is run again with more
+LABEL_ROOMS = (400, 744, 1184)  # hold budgets of up to 300, 600 and 1,000; larger ones grow by 26%
+MOST_SPARE = 4  # times its own room, that a design takes to share a program with a larger one
+
+
+class Tables(NamedTuple):
+    """Where a population function's tables come from."""
+
+    maker: TableMaker
+    numbers: Columns  # of the scenario
 
 
 class Job(NamedTuple):
@@ -89,22 +104,31 @@ class Job(NamedTuple):
 
     experiment: Experiment
     inputs: Inputs
+    tables: Tables | None = None
+
+    @property
+    def size(self) -> int:
+        """The number of units in Phase I."""
+        return self.experiment.units if self.inputs.size is None else int(self.inputs.size)
+
+    def at(self, alpha: float) -> "Job":
+        """The same job with intervals at level 1 - alpha."""
+        alphas = np.array([alpha] if self.inputs.goal is None else [alpha, GOAL_ALPHA])
+        return self._replace(inputs=self.inputs._replace(levels=level_of(alphas / 2)))
 
 
 class Starts(NamedTuple):
     """The fits to the whole population."""
 
     gold: Solution
-    proxy: np.ndarray
+    proxy: Values
 
 
 def _fit_population(problem: Problem) -> Starts:
-    encoded, count = problem.encoded, len(problem.views.table)
-    weights = np.full(count, 1 / count)
-    gold = fit_columns(problem.objective, encoded.cheap | encoded.gold, weights, encoded.start)
-    proxy = gold
+    encoded = problem.encoded
+    proxy = gold = fit_rows(problem.objective, encoded.cheap | encoded.gold, encoded.start)
     if problem.has_proxy:
-        proxy = fit_columns(problem.objective, encoded.cheap, weights, encoded.start)
+        proxy = fit_rows(problem.objective, encoded.cheap, encoded.start)
     if Status.NOT_FINITE in (gold.status, proxy.status):
         check_start(problem)
     if gold.status != Status.OK:
@@ -119,11 +143,12 @@ class Setting:
 
     problem: Problem
     options: Options
-    function: PopulationFunction | None  # if there is one, the problem's table is a large draw
+    drawing: Drawing | None  # if there is one, the problem's table is a large draw
 
     @classmethod
-    def of(cls, model: BaseModel, data: Data | PopulationFunction, options: Options) -> "Setting":
-        table = reference_table(data) if callable(data) else data
+    def of(cls, model: BaseModel, data: Data | Drawing, options: Options) -> "Setting":
+        drawing = data if isinstance(data, Drawing) else None
+        table = data.large_table() if isinstance(data, Drawing) else data
         if not options.roles.expensive:
             raise InputError(Message(Code.NO_EXPENSIVE_COLUMN))
         views, units = read(model, table, options.roles, options.cluster)
@@ -133,7 +158,10 @@ class Setting:
                 f"{views.table.rows(~views.labelled)} have no gold value."
             )
         problem = bind(model, views, units, np.ones(len(views.table)), as_sample=True)
-        return cls(problem, options, data if callable(data) else None)
+        if drawing is not None:
+            check_complete(views.table)
+            check_encoding(problem)
+        return cls(problem, options, drawing)
 
     @cached_property
     def starts(self) -> Starts:
@@ -141,7 +169,12 @@ class Setting:
 
     @cached_property
     def _packed(self) -> PackedColumns | None:
-        return PackedColumns.of(self.problem.population().sample.cheap.columns)
+        return PackedColumns.of(self._padded(self.problem.population()).sample.cheap.columns)
+
+    def _padded(self, population: Population) -> Population:
+        """The table at a length that nearby sizes share, if its kind of rows allows."""
+        room = room_for(population.sample.cheap.units)
+        return population.padded(room) if self.problem.can_be_padded else population
 
     @cached_property
     def _objective(self) -> Objective:
@@ -155,61 +188,122 @@ class Setting:
             solver="newton" if objective.solver == "bfgs" else objective.solver,
         )
 
-    def job(self, design: Design, n: int, alpha: float = 0.05) -> tuple[Job, object]:
-        """The job of a design on tables of about `n` units, and the rule that it uses."""
+    def job(
+        self,
+        design: Design,
+        n: int,
+        alpha: float = 0.05,
+        comparison: Comparison | None = None,
+        beside: Collection[Design] = (),
+    ) -> tuple[Job, object]:
+        """The job of a design on tables of about `n` units, and the rule that it uses.
+
+        The designs `beside` it share its program if they can.
+        """
         problem, options, starts = self.problem, self.options, self.starts
-        redraw = problem.phases.frame.redraw(n) if self.function is None else None
+        comparison = comparison or Comparison(problem.encoded.layout)
+        redraw = problem.phases.frame.redraw(n) if self.drawing is None else None
         n = n if redraw is None else redraw.size(n)
         design.check_fits(n)
         prepared = prepare(problem, design, options, problem.views.labelled)
-        scheme, generate, population = prepared.scheme, None, None
-        if self.function is not None:
-            scheme, generate = generator(self.function, n, problem, design, prepared)
-        else:
-            population = prepared.population
-            is_plain = not (prepared.recipes or problem.phases.frame.correlates_units)
-            if is_plain and repeats_add_up(self._objective):
-                population = merge_repeats(population, design.budget)
-        spare_waves, kinds = (0, -design.waves % WAVE_ROOM), None
-        if population is not None and not (options.small_sample or design.stop_at_width):
-            kinds = kinds_of(population, scheme.score)
-        capacity = _room_for_labels(design.budget, n)
-        if kinds is not None:
-            capacity = min(capacity, (design.waves + spare_waves[1]) * kinds.sample.cheap.units)
+        self._check_scores(design, prepared)
+        has_rivals, score = comparison.named is not None, prepared.scheme.score
+        is_seen_whole = has_rivals or score.shows_every_row or options.learner is not None
+        is_padded = problem.can_be_padded and not is_seen_whole
+        units, spare_waves = room_for(n) if is_padded else n, (0, -design.waves % WAVE_ROOM)
         experiment = Experiment(
-            replace(scheme, objective=self._objective),
+            replace(prepared.scheme, objective=self._objective),
             # Only a calibrated interval asks which values no label has met.
             prepared.analysis if options.is_calibrated else replace(prepared.analysis, varied=()),
             prepared.uniform_control,
             options.is_calibrated,
-            units=n,
-            rows=_room_for_rows(problem.units.sizes, n),
-            capacity=capacity,
-            generate=generate,
+            units=units,
+            rows=_room_for_rows(problem.units.sizes, units),
+            capacity=min(units, _shared_room(design, beside, n)),
             looks=design.waves if design.stop_at_width else 0,
+            quantities=comparison.quantities,
+            estimators=comparison.estimators,
+            history=design.waves if has_rivals else 0,
         )
-        draws_rows = redraw is not None and population and population.sample.cheap.pattern is None
         inputs = Inputs(
-            population=population,
+            population=None,
             budgets=np.pad(design.budgets, spare_waves),
             shares=np.pad(design.shares, spare_waves),
             gold_start=starts.gold.params,
             proxy_start=starts.proxy,
             seed=np.uint64(options.seed),
-            levels=level_of(np.array([alpha, GOAL_ALPHA] if design.stop_at_width else [alpha]) / 2),
+            levels=level_of(np.zeros(0)),
             goal=design.stop_at_width,
             omega=prepared.omega,
             redraw=redraw,
-            packed=self._packed if draws_rows else None,
-            kinds=kinds,
+            size=np.float64(n) if is_padded else None,
         )
-        return Job(experiment, inputs), prepared.scored.rule
+        job, named = Job(experiment, inputs).at(alpha), comparison.named or prepared.scored.named
+        if self.drawing is not None:
+            arrangement = Arrangement.of(problem, design, prepared, named is not None)
+            return self._on_drawn_tables(job, self.drawing, arrangement), prepared.scored.rule
+        sample, gold = prepared.population
+        prepared = prepared._replace(population=Population(sample._replace(named=named), gold))
+        return self._on_the_table(job, design, prepared), prepared.scored.rule
+
+    def _on_drawn_tables(self, job: Job, drawing: Drawing, arrangement: Arrangement) -> Job:
+        experiment, table = job.experiment, self.problem.views.table
+        check_complete(table)
+        shapes = shapes_of({name: table[name] for name in table.read}, experiment.units)
+        return Job(
+            replace(
+                experiment,
+                scheme=arrangement.scheme(experiment.scheme),
+                arrange=trace(arrangement, shapes, arrangement.landmarks),
+            ),
+            job.inputs._replace(landmarks=arrangement.landmarks),
+            Tables(drawing.maker(job.size, experiment.units, sorted(shapes)), drawing.numbers),
+        )
+
+    def _on_the_table(self, job: Job, design: Design, prepared: Prepared) -> Job:
+        (experiment, inputs, _), population, kinds = job, prepared.population, None
+        is_plain = not (prepared.recipes or self.problem.phases.frame.correlates_units)
+        if is_plain and repeats_add_up(self._objective):
+            population = merge_repeats(population, design.budget)
+        if not (self.options.small_sample or experiment.looks or experiment.history):
+            kinds = kinds_of(population, experiment.scheme.score)
+        if kinds is not None:
+            slots = len(inputs.budgets) * kinds.sample.cheap.units
+            experiment = replace(experiment, capacity=min(experiment.capacity, slots))
+        if inputs.redraw is not None or inputs.size is not None:
+            population = self._padded(population)
+        draws_rows = inputs.redraw is not None and population.sample.cheap.pattern is None
+        packed = self._packed if draws_rows else None
+        return Job(experiment, inputs._replace(population=population, packed=packed, kinds=kinds))
+
+    def _check_scores(self, design: Design, prepared: Prepared) -> None:
+        """Try a rule that is a function in each wave, on every row of the population."""
+        score, named, table = prepared.scheme.score, prepared.scored.named, self.problem.views.table
+        if not isinstance(score, GivenScore) or named is None:
+            return
+        first = self.starts.proxy if self.problem.has_proxy else self.problem.encoded.start
+        waves: list[tuple[int, Values, np.ndarray]] = [(1, first, np.ones(len(table), bool))]
+        is_open = np.random.default_rng(0).random(len(table)) < 0.5
+        for number in range(2, design.waves + 1):  # each row is unlabelled in one of the halves
+            waves += [(number, self.starts.gold.params, rows) for rows in (is_open, ~is_open)]
+        check_scores(design.rule, score, named, table.rows, waves)
 
 
-def _room_for_labels(budget: float, n: int) -> int:
-    """The size of the label buffer: the budget, and `SPARE_DEVIATIONS` standard deviations more."""
-    deviation = math.sqrt(budget * (1 - budget / n))
-    return min(n, math.ceil((budget + SPARE_DEVIATIONS * deviation) / 8 + 1) * 8)
+def room_for_labels(budget: float, n: int, deviations: float | None = None) -> int:
+    """The size of the label buffer: the budget, and at least some standard deviations more."""
+    spare = SPARE_DEVIATIONS if deviations is None else deviations
+    needed = budget + spare * math.sqrt(budget * (1 - budget / n)) + 1
+    steps = math.ceil(3 * math.log2(needed / LABEL_ROOMS[-1]))
+    larger = 8 * math.ceil(LABEL_ROOMS[-1] * 2 ** (steps / 3) / 8)
+    return next((room for room in LABEL_ROOMS if room >= needed), larger)
+
+
+def _shared_room(design: Design, beside: Collection[Design], n: int) -> int:
+    """The room for a design's labels: the largest of its grid's, unless that is far too much."""
+    own = room_for_labels(design.budget, n)
+    rooms = (room_for_labels(min(each.budget, n), n) for each in beside)
+    shared = max([own, *rooms])
+    return shared if shared <= MOST_SPARE * own else own
 
 
 def _room_for_rows(sizes: np.ndarray | None, n: int) -> int:

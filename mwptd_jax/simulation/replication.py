@@ -3,31 +3,44 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core import Estimate, Labelled, ProxyFit, Status
-from ..core.analysis import Analysis, ControlVariate, InHand
-from ..core.draws import BASELINE, CHOICE, PHASE_ONE, WAVES, Independent, derive_key
+from ..core import Labelled, ProxyFit, Status
+from ..core.analysis import Analysed, Analysis, ControlVariate, InHand
+from ..core.draws import (
+    BASELINE,
+    CHOICE,
+    PHASE_ONE,
+    RIVALS,
+    WAVES,
+    Independent,
+    derive_key,
+    key_bits,
+)
 from ..core.frames import SURVEY_WEIGHT, Redraw
 from ..core.phases import Phases, Population, Sample
 from ..core.rows import Columns, Values, gather
 from ..core.score_test import Level
-from ..core.terms import Terms
-from ..core.weaknesses import unrepresented, without_variation
-from ..design import GOAL_ALPHA, reaches_goal
+from ..core.weaknesses import unrepresented
+from ..kernels import each
 from ..kernels.arithmetic import stored
-from ..results.simulation import DESIGN, interval_ends
+from ..results.replications import DESIGN
 from ..sampling.error_models import StratumMeans
 from ..sampling.record import Record, add_wave, empty_record, with_chosen
-from ..sampling.scores import WaveMemory
-from ..sampling.target import Target
+from ..sampling.scores import Score, WaveMemory
 from ..sampling.wave import GoldRows, Scheme
 from ..sampling.weightings import ByWave, Weighting
+from .estimators import Estimator, SimulatedStudy
+from .generated import Landmarks
+from .outcomes import Outcome, Reporter, with_arms
+
+# A quantity's interval can ask a little more of a kinked loss's parameter than its own does.
+BEYOND_OWN_LEVEL = 1.5
 
 
 @jax.tree_util.register_dataclass
@@ -52,84 +65,6 @@ class PackedColumns:
 
 
 # --------------------------------------------------------------------------------------------------
-# The few numbers that a simulation keeps of each fit.
-
-
-class Outcome(NamedTuple):
-    """A replication's results. Each field leads with an axis of two: the design, the baseline.
-
-    The baseline is uniform labelling. In a look, which is the fit after one wave of a study that
-    may stop early, the targets' quantities follow the parameters.
-    """
-
-    estimate: Array
-    se: Array
-    freedom: Array
-    labels: Array
-    status: Array
-    uninformed_waves: Array  # waves left uniform because the fit before them failed
-    ends: Array | None = None  # (2, levels, 2, d) of calibrated intervals
-    warned: Array | None = None  # (2, d) whether an interval has any of the `Weaknesses`
-
-
-Chunk = tuple[np.ndarray, Outcome]  # the numbers of some replications, and their results
-
-
-def outcome_of(
-    result: Estimate, terms: Terms, levels: Level | None, warned: Array, count: Array
-) -> Outcome:
-    """What is kept of one fit to `count` labels. Intervals are calibrated if there are `levels`."""
-    errors = jnp.sqrt(jnp.diag(result.covariance))
-    outcome = Outcome(result.params, errors, result.freedom, count, result.status, jnp.int32(0))
-    if levels is None:
-        return outcome
-    return outcome._replace(
-        status=jnp.where(has_interval(result, terms), jnp.int32(Status.OK), result.status),
-        ends=_ends(stored(terms), result.params, levels),
-        warned=warned,
-    )
-
-
-def has_interval(result: Estimate, terms: Terms) -> Array:
-    """Whether a fit has calibrated intervals. Labels that all agree do, if others were possible."""
-    rescued = (result.status == Status.ZERO_VARIANCE) & ~without_variation(result, terms)[1].any()
-    return rescued | (result.status == Status.OK)
-
-
-def _ends(terms: Terms, estimate: Array, levels: Level) -> Array:
-    return lax.map(lambda level: level.ends(terms, estimate), levels)
-
-
-def as_look(
-    outcome: Outcome,
-    target: Target,
-    result: Estimate,
-    terms: Terms,
-    levels: Level | None,
-    warned: Array,
-) -> Outcome:
-    """The outcome with each target's first-order interval appended, for the decision to stop."""
-    rows, ends = target.jacobian(result.params), outcome.ends
-    errors = jnp.sqrt(jnp.diag(rows @ result.covariance @ rows.T))
-    freedom = jnp.where(rows != 0, result.freedom[None], jnp.inf).min(axis=1)
-    if ends is not None and levels is not None:
-        # A target that is one parameter keeps that parameter's range.
-        is_parameter = (jnp.sum(rows != 0, axis=1) == 1) & (rows.sum(axis=1) == 1)
-        combined = _ends(terms.combined(rows), rows @ result.params, levels)
-        combined = jnp.where(
-            is_parameter[None, None], ends[..., jnp.argmax(rows, axis=1)], combined
-        )
-        ends = jnp.concatenate([ends, combined], axis=2)
-    return outcome._replace(
-        estimate=jnp.concatenate([outcome.estimate, rows @ result.params]),
-        se=jnp.concatenate([outcome.se, errors]),
-        freedom=jnp.concatenate([outcome.freedom, freedom]),
-        ends=ends,
-        warned=jnp.concatenate([warned, ((rows != 0) & warned[None]).any(axis=1)]),
-    )
-
-
-# --------------------------------------------------------------------------------------------------
 # The Phase I draw, the waves and the fits.
 
 
@@ -141,13 +76,59 @@ class Experiment:
     analysis: Analysis
     uniform_control: ControlVariate  # of the baseline's fit
     is_calibrated: bool
-    units: int
+    units: int  # room for them, if `Inputs.size` says how many there are
     rows: int  # room for the rows of `units` clusters
     capacity: int  # room for labelled units
-    generate: Callable[[Array], Population] | None = None  # in place of drawing from a table
+    arrange: Callable[[Columns, Landmarks | None], Population] | None = None  # a function's table
     looks: int = 0  # if set, the outcome is a stack: a fit after each of the last so many waves
     # Which units were labelled before the study, from a key, the sample and `Inputs.choice`.
     choose: Callable[[Array, Sample, GoldRows, tuple[Array, ...]], Array] | None = None
+    quantities: Callable[[Array], Array] | None = None
+    estimators: tuple[Estimator, ...] = ()
+    history: int = 0  # if set, the number of waves, and each one's probabilities are kept
+
+    def __call__(self, inputs: "Inputs", number: Array, table: Columns | None = None) -> Outcome:
+        """Replication `number`, which depends on the seed and that number alone.
+
+        `table` is what a population function drew for it.
+        """
+        trial = Trial.start(self, inputs, number, table)
+        return trial.outcomes(trial.drawn())
+
+
+@dataclass(frozen=True)
+class Labeller:
+    """The first half of a replication. Two halves compile at once, and each is reused alone."""
+
+    experiment: Experiment
+
+    @classmethod
+    def of(cls, experiment: Experiment) -> "Labeller":
+        none = ControlVariate()
+        unread: dict[str, Any] = {"is_calibrated": False, "quantities": None, "estimators": ()}
+        return cls(replace(experiment, analysis=Analysis(none), uniform_control=none, **unread))
+
+    def __call__(self, inputs: "Inputs", number: Array, table: Columns | None) -> "Drawn":
+        return Trial.start(self.experiment, inputs, number, table).drawn()
+
+
+@dataclass(frozen=True)
+class Fitter:
+    """The second half of a replication."""
+
+    experiment: Experiment
+
+    @classmethod
+    def of(cls, experiment: Experiment) -> "Fitter":
+        return cls(replace(experiment, scheme=replace(experiment.scheme, score=Score())))
+
+    def __call__(
+        self, inputs: "Inputs", number: Array, earlier: tuple[Columns | None, "Drawn"]
+    ) -> Outcome:
+        table, drawn = earlier
+        # Unpacked, the table is drawn again only where the fits read it.
+        trial = Trial.start(self.experiment, inputs._replace(packed=None), number, table, drawn)
+        return trial.outcomes(drawn)
 
 
 class Inputs(NamedTuple):
@@ -166,6 +147,8 @@ class Inputs(NamedTuple):
     redraw: Redraw | None = None  # without it, each replication has the whole population
     packed: PackedColumns | None = None  # of the population's cheap rows
     kinds: Population | None = None  # its distinct rows, if labels need only be counted by these
+    size: Values | None = None  # of Phase I, if it does not fill its room
+    landmarks: Landmarks | None = None
 
 
 class Labels(NamedTuple):
@@ -183,6 +166,10 @@ class Labels(NamedTuple):
             record, weights = with_chosen(record, weights, chosen)
         return cls(record.units, weights, record.labels, record.counts)
 
+    def by_unit(self, units: int) -> Array:
+        """Every unit's weight."""
+        return jnp.zeros(units).at[self.units].add(self.weights)
+
 
 class LabelsSoFar(NamedTuple):
     """A study after some waves."""
@@ -190,44 +177,75 @@ class LabelsSoFar(NamedTuple):
     labels: Labels
     spent: Array  # the budget of those waves
     uninformed: Array
+    waves: Array
 
 
-Carry = tuple[Record, WaveMemory, Array, LabelsSoFar]
+class History(NamedTuple):
+    """Which wave drew each unit, counted from 1; and every wave's probabilities."""
+
+    wave: Array
+    probabilities: Array  # (waves, units)
+
+    def after(self, k: Array | int, drawn: Array, probabilities: Array) -> "History":
+        wave = jnp.where(drawn, jnp.int32(k + 1), self.wave)
+        return History(wave, self.probabilities.at[k].set(probabilities))
+
+    def until(self, waves: Array) -> "History":
+        """The history of the first so many waves."""
+        is_done = jnp.arange(len(self.probabilities))[:, None] < waves
+        return History(self.wave * (self.wave <= waves), self.probabilities * is_done)
+
+
+class Progress(NamedTuple):
+    """What one wave hands to the next."""
+
+    record: Record
+    history: History | None
+    memory: WaveMemory
+    uninformed: Array
+
+
+class Drawn(NamedTuple):
+    """All that a replication's fits need, beside its table. The labels are stacked by look."""
+
+    proxy_fit: ProxyFit | None
+    stages: LabelsSoFar
+    uniform: Labels  # of the baseline
+    history: History | None
+
+
+Looked = tuple[Progress, LabelsSoFar]
 Tree = TypeVar("Tree")
 
 
-def draw_phase_one(experiment: Experiment, inputs: Inputs, key: Array) -> tuple[Sample, GoldRows]:
+def draw_phase_one(
+    experiment: Experiment, inputs: Inputs, key: Array, table: Columns | None
+) -> tuple[Sample, GoldRows]:
     """A new table, and the way to its gold rows."""
-    if experiment.generate is not None:
-        halves = jnp.stack([key >> 32, key]).astype(jnp.uint32)
-        drawn = experiment.generate(jax.random.wrap_key_data(halves, impl="threefry2x32"))
-        return drawn.sample, drawn.gold_rows
+    if experiment.arrange is not None:
+        assert table is not None
+        sample, gold = experiment.arrange(table, inputs.landmarks)
+        sample = sample._replace(cheap=replace(sample.cheap, size=inputs.size))
+        return sample, Population(sample, gold).gold_rows
     population = inputs.population
     assert population is not None
     whole, gold, cheap = population.sample, population.gold, population.sample.cheap
     if inputs.redraw is None:
         return whole, population.gold_rows
-    picked, frame, factors = inputs.redraw(key, experiment.units, cheap.units)
+    picked, frame, factors = inputs.redraw(key, experiment.units, cheap.count)
+    if inputs.size is not None:
+        picked = stored(jnp.where(jnp.arange(len(picked)) < inputs.size, picked, picked[0]))
     source = cheap.locate(picked, experiment.rows)[0]
-    rows = cheap.take(picked, experiment.rows)
+    rows = replace(cheap.take(picked, experiment.rows), size=inputs.size)
     if inputs.packed is not None:
         rows = replace(rows, columns=rows.columns | inputs.packed.take(source))
     if factors is not None:
         weights = rows.columns[SURVEY_WEIGHT] * rows.spread(factors)
         rows = replace(rows, columns=rows.columns | {SURVEY_WEIGHT: weights})
-    features, predictors = gather((whole.features, whole.predictors), source)
+    features, predictors, named = gather((whole.features, whole.predictors, whole.named), source)
     strata, prior = gather((whole.strata, whole.prior), picked)
-    sample = Sample(rows, features, strata, prior, predictors=predictors, phases=Phases(frame))
+    sample = Sample(rows, features, strata, prior, None, predictors, Phases(frame), named)
     return sample, partial(Population(sample, gold).gold_rows, source=source)
-
-
-def replicate(experiment: Experiment, inputs: Inputs, number: Array) -> Outcome:
-    """Replication `number`, which depends on the seed and that number alone."""
-    trial = Trial.start(experiment, inputs, number)
-    stages = trial.stages()
-    if experiment.looks:
-        return lax.map(trial.outcome, stages)
-    return trial.outcome(jax.tree.map(lambda values: values[0], stages))
 
 
 @dataclass(frozen=True)
@@ -242,9 +260,18 @@ class Trial:
     proxy_fit: ProxyFit | None
 
     @classmethod
-    def start(cls, experiment: Experiment, inputs: Inputs, number: Array) -> "Trial":
+    def start(
+        cls,
+        experiment: Experiment,
+        inputs: Inputs,
+        number: Array,
+        table: Columns | None = None,
+        drawn: Drawn | None = None,
+    ) -> "Trial":
         key = derive_key(inputs.seed, number)
-        sample, gold = draw_phase_one(experiment, inputs, derive_key(key, PHASE_ONE))
+        sample, gold = draw_phase_one(experiment, inputs, derive_key(key, PHASE_ONE), table)
+        if drawn is not None:
+            return cls(experiment, inputs, key, sample, gold, drawn.proxy_fit)
         proxy_fit = experiment.scheme.fit_proxy(sample, inputs.proxy_start)
         return cls(experiment, inputs, key, sample, gold, proxy_fit)
 
@@ -268,111 +295,167 @@ class Trial:
             return empty.grouped(sample.strata, rule.strata, jnp.arange(rule.strata))
         return empty
 
-    def stages(self) -> LabelsSoFar:
+    def _empty_record(self) -> Record:
+        record = empty_record(self.experiment.units, self.experiment.capacity)
+        return record._replace(unlabelled=self.sample.cheap.is_present)
+
+    def label(self) -> tuple[LabelsSoFar, History | None]:
         """Draw every wave. Gives a stack: the study at each look, or at its end."""
         experiment, sample, inputs = self.experiment, self.sample, self.inputs
-        scheme, budgets, room = experiment.scheme, inputs.budgets, max(experiment.looks, 1)
-        record, chosen = empty_record(experiment.units, experiment.capacity), None
+        scheme, budgets = experiment.scheme, inputs.budgets
+        record, chosen, history = self._empty_record(), None, None
         if experiment.choose is not None:
             key = derive_key(self.key, CHOICE)
-            chosen = experiment.choose(key, sample, self.gold, inputs.choice)
-            record = record._replace(unlabelled=~chosen)
-        record, waves = self._grouped(record, scheme.score.kernel), jnp.sum(budgets > 0)
+            chosen = experiment.choose(key, sample, self.gold, inputs.choice) & record.unlabelled
+            record = record._replace(unlabelled=record.unlabelled & ~chosen)
+        record = self._grouped(record, scheme.score.kernel)
+        if waves := experiment.history:
+            none = jnp.zeros((waves, experiment.units))
+            history = History(jnp.zeros(experiment.units, jnp.int32), none)
+        count = waves or jnp.sum(budgets > 0)
 
-        def draw(record: Record, probabilities: Array, k: Array | int) -> Record:
-            key = derive_key(self.key, WAVES, k)
-            drawn = scheme.draw.select(key, record.by_unit(probabilities), record.unlabelled)
-            return add_wave(record, drawn, probabilities, inputs.shares[k])
-
-        def stage(record: Record, k: Array | int, uninformed: Array) -> LabelsSoFar:
-            spent = jnp.where(jnp.arange(len(budgets)) <= k, budgets, 0.0).sum()
-            return LabelsSoFar(Labels.of(record, scheme.weighting, chosen), spent, uninformed)
-
-        def wave(k: Array, carry: Carry) -> Carry:
-            record, memory, uninformed, stages = carry
-            labelled = scheme.labelled(*self.slotted, record)
-            probabilities, memory, status = scheme.next_probabilities(
-                sample, self.proxy_fit, labelled, record, memory, budgets[k]
+        def draw(state: Progress, probabilities: Array, status: Array, k: Array | int) -> Progress:
+            record, key = state.record, derive_key(self.key, WAVES, k)
+            chances = record.by_unit(probabilities)
+            drawn = scheme.draw.select(key, chances, record.unlabelled)
+            return state._replace(
+                record=add_wave(record, drawn, probabilities, inputs.shares[k]),
+                history=state.history and state.history.after(k, drawn, chances),
+                uninformed=state.uninformed + (status != Status.OK),
             )
-            record, uninformed = draw(record, probabilities, k), uninformed + (status != Status.OK)
-            look, now = jnp.maximum(k + room - waves, 0), stage(record, k, uninformed)
-            stages = jax.tree.map(lambda every, one: every.at[look].set(one), stages, now)
-            return record, memory, uninformed, stages
 
-        start = inputs.gold_start
-        memory = scheme.start(sample, experiment.capacity, start, self.proxy_fit)
+        def stage(state: Progress, k: Array | int) -> LabelsSoFar:
+            spent = jnp.where(jnp.arange(len(budgets)) <= k, budgets, 0.0).sum()
+            labels = Labels.of(state.record, scheme.weighting, chosen)
+            return LabelsSoFar(labels, spent, state.uninformed, jnp.int32(k + 1))
+
+        def wave(k: Array, state: Progress) -> Progress:
+            labelled = scheme.labelled(*self.slotted, state.record)
+            probabilities, memory, status = scheme.next_probabilities(
+                sample, self.proxy_fit, labelled, state.record, state.memory, budgets[k]
+            )
+            return draw(state._replace(memory=memory), probabilities, status, k)
+
+        def with_a_look(k: Array, carry: Looked) -> Looked:
+            state, look = wave(k, carry[0]), jnp.maximum(k + experiment.looks - count, 0)
+            now = stage(state, k)
+            return state, jax.tree.map(lambda every, one: every.at[look].set(one), carry[1], now)
+
+        memory = scheme.start(sample, experiment.capacity, inputs.gold_start, self.proxy_fit)
         pilot = scheme.pilot(sample, memory, budgets[0], record.open)
-        record, uninformed = draw(record, pilot, 0), jnp.int32(0)
-        stages = _stack(*[stage(record, 0, uninformed)] * room)
-        return lax.fori_loop(1, waves, wave, (record, memory, uninformed, stages))[-1]
+        status = scheme.pilot_status(sample, memory, record.open)
+        state = draw(Progress(record, history, memory, jnp.int32(0)), pilot, status, 0)
+        if not experiment.looks:
+            state = lax.fori_loop(1, count, wave, state)
+            return _stack(stage(state, count - 1)), state.history
+        first = state, _stack(*[stage(state, 0)] * experiment.looks)
+        state, stages = lax.fori_loop(1, count, with_a_look, first)
+        return stages, state.history
 
-    def outcome(self, stage: LabelsSoFar) -> Outcome:
-        """The fit at a stage, beside that to one uniform wave of the same budget."""
-        experiment, grouping = self.experiment, self.sample.cheap.grouping
-        empty = self._grouped(empty_record(experiment.units, experiment.capacity))
-        chance, key = stage.spent / experiment.units, derive_key(self.key, BASELINE)
-        drawn = Independent().select(key, jnp.full(experiment.units, chance), empty.unlabelled)
-        uniform = add_wave(empty, drawn, jnp.full_like(empty.survival, chance), 1.0)
-        ours, theirs = stage.labels, Labels.of(uniform, ByWave())
+    def _uniform(self, budget: Array) -> Labels:
+        """The baseline's labels: one uniform wave."""
+        empty, units = self._grouped(self._empty_record()), self.experiment.units
+        chance, key = budget / self.sample.cheap.count, derive_key(self.key, BASELINE)
+        drawn = Independent().select(key, jnp.full(units, chance), empty.unlabelled)
+        record = add_wave(empty, drawn, jnp.full_like(empty.survival, chance), 1.0)
+        return Labels.of(record, ByWave())
+
+    def drawn(self) -> Drawn:
+        """The design's labels, and as many uniform ones."""
+        stages, history = self.label()
+        if self.experiment.looks:
+            return Drawn(self.proxy_fit, stages, lax.map(self._uniform, stages.spent), history)
+        return Drawn(self.proxy_fit, stages, _stack(self._uniform(stages.spent[0])), history)
+
+    def outcomes(self, drawn: Drawn) -> Outcome:
+        """The fits at the end, or a stack of those at each look."""
+        looks, at = (drawn.stages, drawn.uniform), partial(self._outcome, drawn.history)
+        if self.experiment.looks:
+            return lax.map(lambda look: at(*look), looks)
+        return at(*jax.tree.map(lambda values: values[0], looks))
+
+    def _outcome(self, history: History | None, stage: LabelsSoFar, theirs: Labels) -> Outcome:
+        """The fits at a stage, beside that to `theirs`, the baseline's labels."""
+        experiment, cheap, ours = self.experiment, self.sample.cheap, stage.labels
         analysis = experiment.analysis
         baseline = replace(analysis, control=experiment.uniform_control)
         if analysis == baseline:  # mapping over the pair compiles the fit once
-            both = lax.map(partial(self._fit, analysis), _stack(ours, theirs))
+            arms, fits = each(partial(self._fit, analysis), _stack(ours, theirs))
+            fit = jax.tree.map(lambda values: values[DESIGN], fits)
         else:
-            both = _stack(self._fit(analysis, ours), self._fit(baseline, theirs))
-        overflow = jnp.stack([ours.size, theirs.size]) > experiment.capacity
-        if grouping is not None:
-            overflow |= grouping.sizes.sum() > experiment.rows
-        return both._replace(
-            status=jnp.where(overflow, jnp.int32(Status.OVERFLOW), both.status),
-            uninformed_waves=jnp.array([1, 0]) * stage.uninformed,
+            (first, fit), (second, _) = self._fit(analysis, ours), self._fit(baseline, theirs)
+            arms = _stack(first, second)
+        if experiment.estimators:
+            labelling, report = Finished(self, stage, history, fit), self._reporter(ours)
+            arms = with_arms(arms, [other(labelling, report) for other in experiment.estimators])
+        sizes = jnp.stack([ours.size, theirs.size, *[ours.size] * len(experiment.estimators)])
+        overflow = sizes > experiment.capacity
+        if cheap.grouping is not None:
+            overflow |= cheap.grouping.sizes.sum() > experiment.rows
+        return arms._replace(
+            status=jnp.where(overflow, jnp.int32(Status.OVERFLOW), arms.status),
+            uninformed_waves=(np.arange(len(sizes)) == DESIGN) * stage.uninformed,
         )
 
-    def analyse(self, analysis: Analysis, labels: Labels) -> tuple[Estimate, Terms, Array]:
-        """The fit to some labels, and which of its intervals are unreliable."""
+    def analyse(self, analysis: Analysis, labels: Labels) -> Analysed:
+        """The fit to some labels."""
         experiment, sample, inputs = self.experiment, self.sample, self.inputs
         objective, (slotted, gold) = experiment.scheme.objective, self.slotted
         proxy = None if self.proxy_fit is None else slotted.cheap.take(labels.units)
         labelled = Labelled(gold(labels.units), proxy, labels.weights).with_counts(labels.counts)
         data = InHand(objective, sample, self.proxy_fit, labelled, labels.units)
-        farthest = inputs.levels.normal.max()
+        farthest = inputs.levels.normal.max() * (BEYOND_OWN_LEVEL if experiment.quantities else 1)
         result, terms, weaknesses = analysis(data, inputs.gold_start, inputs.omega, farthest)
         warned = weaknesses.any()
         if experiment.choose is not None:
-            weights = jnp.zeros(experiment.units).at[labels.units].add(labels.weights)
+            weights = labels.by_unit(experiment.units)
             warned |= unrepresented(objective, sample.cheap, weights, result.params, terms.paths)
-        return result, terms, warned
+        return Analysed(result, terms, warned)
 
-    def _fit(self, analysis: Analysis, labels: Labels) -> Outcome:
-        experiment, (result, terms, warned) = self.experiment, self.analyse(analysis, labels)
-        size = labels.size if labels.counts is None else labels.counts.sum().astype(jnp.int32)
-        wanted = self.inputs.levels if experiment.is_calibrated else None
-        outcome = outcome_of(result, terms, wanted, warned, size)
-        if experiment.looks:
-            return as_look(outcome, experiment.scheme.target, result, terms, wanted, warned)
-        return outcome
+    def _reporter(self, labels: Labels) -> Reporter:
+        experiment = self.experiment
+        return Reporter(
+            labels.size if labels.counts is None else labels.counts.sum().astype(jnp.int32),
+            self.inputs.levels if experiment.is_calibrated else None,
+            experiment.quantities,
+            experiment.scheme.target if experiment.looks else None,
+        )
+
+    def _fit(self, analysis: Analysis, labels: Labels) -> tuple[Outcome, Analysed | None]:
+        """A fit's outcome; and the whole fit, if other estimators start from it."""
+        fit = self.analyse(analysis, labels)
+        return self._reporter(labels)(fit), fit if self.experiment.estimators else None
+
+
+@dataclass(frozen=True)
+class Finished:
+    """A design's labels at some stage, as the `Labelling` from which other estimators start."""
+
+    trial: Trial
+    stage: LabelsSoFar
+    history: History | None
+    fit: Analysed
+
+    @property
+    def sample(self) -> Sample:
+        return self.trial.sample
+
+    @property
+    def proxy_fit(self) -> ProxyFit | None:
+        return self.trial.proxy_fit
+
+    def retuned(self, tuning: str) -> Analysed:
+        analysis = replace(self.trial.experiment.analysis, tuning=tuning)
+        return self.trial.analyse(analysis, self.stage.labels)
+
+    def study(self) -> SimulatedStudy:
+        assert self.history is not None and self.sample.named is not None
+        weights = self.stage.labels.by_unit(self.sample.cheap.units)
+        key = key_bits(derive_key(self.trial.key, RIVALS))
+        return SimulatedStudy(
+            self.sample.named, weights, *self.history.until(self.stage.waves), key
+        )
 
 
 def _stack(*trees: Tree) -> Tree:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
-
-
-# --------------------------------------------------------------------------------------------------
-# From a fit after every wave to the one at which a study would have stopped.
-
-
-def at_the_stop(looks: Outcome, goal: float, parameters: int) -> Outcome:
-    """Each replication's first look at which all targets are as narrow as `goal`, or its last.
-
-    The arrays of `looks` lead with (replications, looks), and the targets follow the parameters.
-    The last level of calibrated intervals is the goal's.
-    """
-    ours = jax.tree.map(lambda values: values[:, :, DESIGN], looks)
-    with np.errstate(invalid="ignore"):
-        lower, upper = interval_ends(ours, GOAL_ALPHA / 2, level=-1)
-        stops = reaches_goal((upper - lower)[..., parameters:], ours.warned[..., parameters:], goal)
-    stops &= ours.status == Status.OK
-    stops[:, -1] = True
-    last = jax.tree.map(lambda values: values[np.arange(len(stops)), stops.argmax(axis=1)], looks)
-    last = last._replace(warned=None) if last.ends is None else last
-    return jax.tree.map(lambda a: a[..., :parameters] if a.ndim > 2 else a, last)

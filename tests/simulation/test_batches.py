@@ -72,7 +72,7 @@ def test_the_sharded_program_lowers_for_cuda_with_no_host_callback(case, x64, mo
     targets = set(re.findall(r"custom_call @(\w+)", text))
     assert any(name.startswith("cusolver") for name in targets)
     assert not any("callback" in name or "lapack" in name for name in targets)
-    assert "popcnt" not in text  # of the CPU's own kernel
+    assert "popcnt" not in text and "optimization_barrier" not in text  # which suit only a CPU
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ from internals import fold_order, job_for
 from made_up_study import DESIGN, FULL, MODEL, PROXIES, ROWS, measure, new_study
 
 from mwptd_jax.results import SimulationResult
-from mwptd_jax.results.simulation import Fits, interval_ends
+from mwptd_jax.results.replications import Fits, interval_ends
 from mwptd_jax.simulation.running import Runner
 
 pytestmark = pytest.mark.slow
@@ -23,12 +23,12 @@ def job():
     job = job_for(MODEL, FULL, PROXIES, LONG, ROWS)
     with jax.enable_x64(True):
         table = job.inputs.population
-        table = jax.device_put(
-            table._replace(sample=table.sample._replace(order=fold_order(0, ROWS)))
-        )
-    hooks = {"generate": lambda key: table, "choose": lambda key, sample, gold, chosen: chosen}
-    experiment = replace(job.experiment, **hooks)
-    return job._replace(experiment=experiment, inputs=job.inputs._replace(choice=CHOSEN))
+        order = np.resize(fold_order(0, ROWS), job.experiment.units)
+        table = table._replace(sample=table.sample._replace(order=order))
+    experiment = replace(job.experiment, choose=lambda key, sample, gold, chosen: chosen)
+    choice = np.pad(CHOSEN, (0, experiment.units - ROWS))
+    inputs = job.inputs._replace(population=table, redraw=None, choice=choice)
+    return job._replace(experiment=experiment, inputs=inputs)
 
 
 def run(job, goal):

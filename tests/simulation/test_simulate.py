@@ -82,7 +82,7 @@ def test_an_equal_call_does_not_compile_again(compilations):
 
 def test_an_overflowing_buffer_drops_no_label(monkeypatch):
     expected = plain()
-    monkeypatch.setattr(jobs, "SPARE_DEVIATIONS", 0)
+    monkeypatch.setattr(jobs, "room_for_labels", lambda budget, n: 408)
     assert expected.labels.max() > 408
     same(run().replications, expected)
 

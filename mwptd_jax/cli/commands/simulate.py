@@ -28,6 +28,13 @@ def configure(parser: ArgumentParser) -> None:
     add = group.add_argument
     add("--n", type=int, help="the rows, or clusters, in each replication (default: the table's)")
     add("--replications", type=int, default=1000, help="default: 1000")
+    add(
+        "--estimators",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="also score these on the same labels: labels_only, proxy_only, or a tuning's name",
+    )
     add("--checkpoint", metavar="FILE", help="keeps finished replications, to resume from")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     add("--workers", type=int, help="local threads (default: one more than the cores)")
@@ -66,6 +73,8 @@ def run(arguments: Namespace) -> Reply:
             checkpoint=arguments.checkpoint,
             executor=client,
             workers=arguments.workers,
+            estimators=arguments.estimators
+            and [n for each in arguments.estimators for n in each.split(",")],
             **estimate_options(arguments),
         )
     assert isinstance(result, SimulationResult)  # of one design
@@ -77,6 +86,8 @@ def run(arguments: Namespace) -> Reply:
         f"{arguments.replications:,} replications of {model!r}; {design.waves} waves, {rule}; "
         f"{100 * (1 - arguments.alpha):g}% {result.interval} intervals"
     )
+    if arguments.estimators:
+        summary.index = summary.index.map(": ".join)
     shown = summary.T.rename_axis(columns=None).to_string(float_format="{:.4g}".format)
     facts = {"replications": arguments.replications, "alpha": arguments.alpha, "rule": rule}
     data = facts | {"summary": summary.to_dict("index"), "notes": result.notes}
