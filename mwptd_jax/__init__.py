@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING
 
 from .design import Design
 from .errors import FitError, InputError, MwptdError, MwptdWarning
-from .rules import Automatic, Knn, Regressor, Rule, Stratified, Uniform
+from .rules import Automatic, Knn, NextWave, Proportional, Regressor, Rule, Stratified, Uniform
 from .survey import Survey
 from .version import __version__ as __version__
 
 if TYPE_CHECKING:
     from . import core as core
     from . import sampling as sampling
+    from . import testing as testing
     from .fitting.api import fit, multiwave_weights
     from .kernels.arithmetic import softplus
     from .labelling import record_sheets, write_disagreements, write_sheets
@@ -31,13 +32,22 @@ if TYPE_CHECKING:
         quantreg,
     )
     from .planning import plan
-    from .results import Estimates, FitResult, Plan, SimulationGrid, SimulationResult
-    from .simulation import simulate
+    from .pure import Estimated, Replicated, estimate, replication
+    from .results import (
+        Estimates,
+        FitResult,
+        Plan,
+        SimulationGrid,
+        SimulationResult,
+        load_simulation,
+    )
+    from .simulation import SimulatedStudy, simulate
     from .study import Study
 
 __all__ = [
     "Automatic",
     "Design",
+    "Estimated",
     "Estimates",
     "FitError",
     "FitResult",
@@ -46,9 +56,13 @@ __all__ = [
     "Model",
     "MwptdError",
     "MwptdWarning",
+    "NextWave",
     "Plan",
+    "Proportional",
     "Regressor",
+    "Replicated",
     "Rule",
+    "SimulatedStudy",
     "SimulationGrid",
     "SimulationResult",
     "Stratified",
@@ -58,8 +72,10 @@ __all__ = [
     "bradley_terry",
     "classification",
     "cox",
+    "estimate",
     "fit",
     "huber",
+    "load_simulation",
     "logit",
     "mean",
     "mnlogit",
@@ -71,6 +87,7 @@ __all__ = [
     "quantile",
     "quantreg",
     "record_sheets",
+    "replication",
     "simulate",
     "softplus",
     "write_disagreements",
@@ -78,12 +95,21 @@ __all__ = [
 ]
 
 # These load on first use, so that `mwptd --help` and `mwptd status` do not wait for JAX.
-_LAZY_MODULES = ("models", "results", "fitting", "simulation", "study", "planning", "labelling")
+_LAZY_MODULES = (
+    "models",
+    "results",
+    "fitting",
+    "simulation",
+    "pure",
+    "study",
+    "planning",
+    "labelling",
+)
 
 
 def _load(name: str) -> object:
     """Import a public name on its first use."""
-    if name in ("core", "sampling"):
+    if name in ("core", "sampling", "testing"):
         return import_module(f".{name}", __name__)
     if name == "softplus":
         return import_module(".kernels.arithmetic", __name__).softplus

@@ -11,7 +11,7 @@ from mwptd_jax.cli import build_parser
 from mwptd_jax.cli.options.families import model_from
 from mwptd_jax.core.draws import derive_key
 from mwptd_jax.fitting.waves import draw_wave
-from mwptd_jax.kernels.compiling import compiled
+from mwptd_jax.kernels.compiling import compiled, compiler_options
 from mwptd_jax.models.families import OUTCOME
 from mwptd_jax.preparation.features import fold_order
 from mwptd_jax.preparation.options import Options
@@ -32,6 +32,11 @@ __all__ = [
     "read",
     "simulation_api",
 ]
+
+
+def hasty_jit(function):
+    """`jax.jit` with no optimising, which would take most of a small test's time."""
+    return jax.jit(function, compiler_options=compiler_options("haste"))
 
 
 def wave_after(model, table, proxies, design, probabilities, wave):
