@@ -68,11 +68,13 @@ nav:
       - A first study: first-study.md
       - Custom losses: custom-losses.md
       - Simulation: simulation.md
+      - Simulation studies: simulation-studies.md
   - Guides:
       - Choosing a design: designs.md
       - Running a study: study-life.md
       - Fits and reports: inference.md
       - Built-in models: models.md
+      - Testing a loss or a rule: testing.md
   - Method:
       - When intervals can be trusted: validity.md
       - Calibrated intervals: intervals.md
