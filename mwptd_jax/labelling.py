@@ -1,21 +1,16 @@
 """A study's sheets on their way to those who label, and back. Nothing here imports JAX."""
 
-import hashlib
-import math
-import re
 import warnings
-from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
-from numbers import Real
 from pathlib import Path
 from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
-from .arguments import FilePath, whole_number
+from .arguments import FilePath
 from .errors import InputError, MwptdWarning, warn
 from .files import Question, write_sheet
 from .files.formats import format_of
@@ -40,12 +35,13 @@ from .study.disagreements import Disagreement, SheetReceipt
 from .study.gold_columns import Levels, Words, in_words, words_for
 from .study.intake import unused_name
 from .study.state import as_written
-from .study.weighting import unit_of_row
+from .study.team import Team
 
 __all__ = [
     "Disagreement",
     "SentSheet",
     "SheetReceipt",
+    "Team",
     "record_sheets",
     "write_disagreements",
     "write_sheets",
@@ -127,78 +123,6 @@ def _is_scale(steps: tuple[float, ...]) -> bool:
 
 
 # --------------------------------------------------------------------------------------------------
-# Share a wave's rows among people.
-
-_NAME = re.compile(r"\w[\w.-]{0,39}")
-_MOST_PEOPLE = 1000
-
-
-@dataclass(frozen=True)
-class Team:
-    """The people, named as in their files, and the share of units that two of them label."""
-
-    people: tuple[str, ...]
-    twice: float
-
-    @classmethod
-    def of(cls, split: int | Sequence[str] | None, twice: float) -> "Team | None":
-        """The team that `split` and `twice` describe. None if one sheet takes every row."""
-        if isinstance(split, Sequence) and not isinstance(split, str):
-            people = _checked_names(split)
-        else:
-            count = 1 if split is None else whole_number(split, "split", 1)
-            if count > _MOST_PEOPLE:
-                raise InputError(f"split is the number of people, at most {_MOST_PEOPLE:,}.")
-            people = tuple(f"part{number}" for number in range(1, count + 1))
-        if not isinstance(twice, Real) or not 0 <= twice <= 1:
-            raise InputError(f"twice is a share of the rows, from 0 to 1, not {twice!r}.")
-        if twice and len(people) < 2:
-            raise InputError("Rows can be labelled twice only if they are split among two or more.")
-        return cls(people, float(twice)) if len(people) > 1 else None
-
-    def assign(self, units: Sequence[Hashable], salt: str) -> list[tuple[str, ...]]:
-        """The one or two people for each row. Rows of one unit, such as a cluster, stay together.
-
-        Units are dealt in an order that `salt` fixes, the largest first, each to whoever has the
-        fewest rows. Loads so differ by no more than the largest unit, and nobody's rows follow the
-        table's order, which would confound the person with whatever it is sorted by.
-        """
-        sizes = Counter(units)
-        keys = {
-            unit: hashlib.sha256(f"{salt}/{at}".encode()).digest() for at, unit in enumerate(sizes)
-        }
-        shuffled = sorted(sizes, key=keys.__getitem__)
-        doubled = set(shuffled[: math.ceil(round(self.twice * len(shuffled), 9))])
-        loads = dict.fromkeys(self.people, 0)
-        meetings: Counter[frozenset[str]] = Counter()
-        takers: dict[Hashable, tuple[str, ...]] = {}
-        for unit in sorted(shuffled, key=lambda unit: -sizes[unit]):
-            first = min(loads, key=loads.__getitem__)
-            takers[unit] = (first,)
-            if unit in doubled:  # pairs change, so that everyone is compared with everyone
-                pairs = {other: frozenset((first, other)) for other in loads if other != first}
-                second = min(pairs, key=lambda other: (loads[other], meetings[pairs[other]]))
-                meetings[pairs[second]] += 1
-                takers[unit] = (first, second)
-            for person in takers[unit]:
-                loads[person] += sizes[unit]
-        return [takers[unit] for unit in units]
-
-
-def _checked_names(names: Sequence[str]) -> tuple[str, ...]:
-    for name in names:
-        if not isinstance(name, str) or not _NAME.fullmatch(name):
-            raise InputError(
-                f"{name!r} cannot be part of a file's name. Name each person with letters, "
-                "digits, _ and -."
-            )
-    # Some file systems ignore case.
-    if len({name.casefold() for name in names}) < max(len(names), 2):
-        raise InputError("split needs the number of people, or two or more different names.")
-    return tuple(sorted(names))  # so that the order in which they are typed changes nothing
-
-
-# --------------------------------------------------------------------------------------------------
 # Write the pending rows for one person, or for several.
 
 
@@ -227,7 +151,7 @@ def write_sheets(
     study: StudyLabels,
     path: FilePath,
     *,
-    split: int | Sequence[str] | None = None,
+    split: int | Sequence[str] | Team | None = None,
     twice: float = 0.0,
 ) -> list[SentSheet]:
     """Write the rows to label, with empty gold columns. A `Study` draws a wave if none is pending.
@@ -239,8 +163,9 @@ def write_sheets(
         study: The study whose pending rows are to be labelled.
         path: Its extension names the format. `.xlsx` has dropdowns, and `.json` is Label Studio's
             tasks, with their configuration in a `.xml` file beside it.
-        split: The number of people, or their names. `wave.xlsx` becomes `wave-part1.xlsx` or
-            `wave-NAME.xlsx`. Asking again in the same way gives each what is left of the same rows.
+        split: The number of people, their names, or `study.team`. `wave.xlsx` becomes
+            `wave-part1.xlsx` or `wave-NAME.xlsx`. Asking again in the same way gives each what is
+            left of the same rows. The study remembers the names as its team.
         twice: The share of rows, or of clusters, that goes to two people.
 
     Returns:
@@ -275,7 +200,9 @@ def write_sheets(
         if it has a label, an added column or an added worksheet. Excel shows about 27 lines of a
         cell, and the rest in the formula bar.
     """
-    path, team = Path(path), Team.of(split, twice)
+    path, team = Path(path), split if isinstance(split, Team) else Team.of(split, twice)
+    if isinstance(split, Team) and twice:
+        team = Team.named(split.people, twice)
     is_tasks = format_of(path, also="json") == "json"
     if draw := getattr(study, "next_wave", None):
         draw()
@@ -298,6 +225,9 @@ def write_sheets(
             )
         ids, config = tuple(rows.index.tolist()), config_path(own) if is_tasks else None
         sent.append(SentSheet(own, person, ids, shared=shared, config=config, kept=kept))
+    # A mere number of people does not replace names, whose links may be in use.
+    if team and sent and (study.team is None or not isinstance(split, int)):
+        study.set_team(team.people, team.twice)
     return sent
 
 
@@ -313,10 +243,9 @@ def _parts(
         return
     wave, table = snapshot.waves[-1], snapshot.table.drop(columns=study.hidden)
     drawn = np.sort(wave.drawn)
-    units = unit_of_row(snapshot, study.settings)[drawn].tolist()
-    takers = team.assign(units, f"{study.settings.seed}/{wave.number}")
+    takers = team.deal(wave, snapshot, study.settings)
     is_pending = np.isin(drawn, snapshot.pending)
-    # The study does not know who labelled a shared row, so it stays with whoever has work left.
+    # A sheet's name need not say who labelled a shared row, so it stays with whoever has work left.
     is_shared = np.array([len(people) > 1 for people in takers])
     is_shared &= ~np.isin(drawn, list(snapshot.unmeasurable))
     for person in team.people:

@@ -18,6 +18,7 @@ from ..files.round_trip import UnitId
 from ..messages import Code, Message
 from .columns import get_ids
 from .database import (
+    AMENDMENTS_VERSION,
     ArrayLayout,
     DamageError,
     decoding,
@@ -45,6 +46,10 @@ from .records import (
 # The list of everything that has happened to a study. It only grows.
 
 
+def now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")
+
+
 def add_event(
     connection: Connection,
     action: str,
@@ -54,10 +59,9 @@ def add_event(
     new: object = None,
     reason: str | None = None,
 ) -> None:
-    time = datetime.now(UTC).isoformat(timespec="seconds")
     documents = [None if value is None else to_json(value) for value in (unit, old, new)]
     connection.execute(
-        "INSERT INTO history VALUES (NULL, ?, ?, ?, ?, ?, ?)", (time, action, *documents, reason)
+        "INSERT INTO history VALUES (NULL, ?, ?, ?, ?, ?, ?)", (now(), action, *documents, reason)
     )
 
 
@@ -80,7 +84,7 @@ def load_events(connection: Connection) -> list[Event]:
 
 
 def add_amendment(connection: Connection, name: str, value: object) -> None:
-    upgrade(connection)  # a release that knows no amendments must not pass over one
+    upgrade(connection, AMENDMENTS_VERSION)  # a release that knows none must not pass over one
     add_event(connection, "amendment", new={name: value})
     put_document(connection, f"amendment/{latest_revision(connection)}", {name: value})
 
@@ -341,6 +345,17 @@ def mark_unmeasurable(
             changed += 1
     _refuse("These units have a label", labelled, f"{Message(Code.WITHDRAW)} if it is wrong.")
     return Receipt(changed, len(asked) - changed, 0, load_status(connection).pending)
+
+
+def reopen(connection: Connection, unit: UnitId) -> None:
+    """Make a settled unit of the last wave pending again. Its outcome stays in the history."""
+    row = _positions(connection, [unit])[unit]
+    query = "SELECT wave = (SELECT max(wave) FROM waves) FROM draws WHERE position = ?"
+    if not connection.execute(query, (row,)).fetchone()[0]:
+        raise InputError("Only a unit of the last wave can become pending again.")
+    if old := load_outcomes(connection, ()).get(row):
+        connection.execute("DELETE FROM outcomes WHERE position = ?", (row,))
+        add_event(connection, "undo", unit=unit, old=old.label)
 
 
 def check_gold_columns(frame: pd.DataFrame, names: Iterable[str]) -> None:

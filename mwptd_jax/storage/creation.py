@@ -11,9 +11,10 @@ import pandas as pd
 
 from ..errors import InputError
 from ..files.writing import SCRATCH_BYTES, atomic_file
+from .answer_log import EARLIER, add_entries, load_entries
 from .columns import put_spellings, put_table
 from .database import (
-    TABLES,
+    ANSWERS_VERSION,
     check_length,
     connect,
     create_tables,
@@ -23,10 +24,13 @@ from .database import (
     get_document,
     put_bytes,
     put_document,
+    tables_of,
     upgrade,
     write_failure,
 )
 from .records import Gold, Header
+
+LINKS = "links"  # the part with the secret from which the page's links are made
 
 
 def initialise(
@@ -113,23 +117,31 @@ def is_continuation(source: sqlite3.Connection, target: sqlite3.Connection) -> b
     """Whether everything that happened to `target` also happened to `source`."""
     query = "SELECT action, unit, old, new, reason FROM history ORDER BY revision"
     earlier = target.execute(query).fetchall()
-    return source.execute(query).fetchall()[: len(earlier)] == earlier
+    # Answers that stand for an older format's labels are in the history already.
+    later, answers = (
+        [entry._replace(time="") for entry in load_entries(each) if entry.via != EARLIER]
+        for each in (source, target)
+    )
+    is_kept = later[: len(answers)] == answers
+    return is_kept and source.execute(query).fetchall()[: len(earlier)] == earlier
 
 
 def copy_rows(source: sqlite3.Connection, target: sqlite3.Connection) -> None:
     """Bring `target`, empty or an earlier state of `source`, up to date."""
-    if format_version(source) > format_version(target):
-        upgrade(target)
+    upgrade(target, format_version(source))
     present = {name for (name,) in target.execute("SELECT name FROM parts")}
     if present:  # a copy keeps its own verbatim text, whose parts are numbered as its own
         query = "SELECT name FROM parts WHERE name GLOB 'verbatim*'"
         present |= {name for (name,) in source.execute(query)}
     for (name,) in source.execute("SELECT DISTINCT name FROM parts").fetchall():
-        if name not in present:
+        if name not in present and name != LINKS:  # a copy is not opened by the same links
             parts = source.execute("SELECT * FROM parts WHERE name = ?", (name,))
             target.executemany("INSERT INTO parts VALUES (?, ?, ?, ?)", parts)
-    for table in sorted(TABLES.keys() - {"parts"}):
+    target.execute("DELETE FROM outcomes")  # the one table whose rows change
+    for table in sorted(tables_of(format_version(source)).keys() - {"parts", "answers"}):
         rows = source.execute(f"SELECT * FROM {table}")
         slots = ", ".join("?" * len(rows.description))
-        on_conflict = "REPLACE" if table == "outcomes" else "IGNORE"
-        target.executemany(f"INSERT OR {on_conflict} INTO {table} VALUES ({slots})", rows)
+        target.executemany(f"INSERT OR IGNORE INTO {table} VALUES ({slots})", rows)
+    if format_version(target) >= ANSWERS_VERSION:
+        target.execute("DELETE FROM answers")
+        add_entries(target, load_entries(source))

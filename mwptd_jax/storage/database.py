@@ -22,9 +22,10 @@ from ..errors import InputError, MwptdError, listed
 # --------------------------------------------------------------------------------------------------
 # The tables. Files are compared with this text, so any edit needs a new format version.
 #
-# Versions 1 and 2 share them. Version 2 adds amendments and verbatim text, as rows.
+# Version 2 adds amendments and verbatim text, as rows. Version 3 adds the table of answers.
 
-FORMAT_VERSION = 2
+AMENDMENTS_VERSION, ANSWERS_VERSION = 2, 3
+FORMAT_VERSION = ANSWERS_VERSION
 APPLICATION_ID = int.from_bytes(b"MWPT")
 
 TABLES = {
@@ -36,8 +37,19 @@ TABLES = {
     "outcomes": "position INTEGER PRIMARY KEY, label TEXT, reason TEXT, crc INTEGER NOT NULL",
     "history": "revision INTEGER PRIMARY KEY, time TEXT NOT NULL, action TEXT NOT NULL, "
     "unit TEXT, old TEXT, new TEXT, reason TEXT",
+    "answers": "number INTEGER PRIMARY KEY, time TEXT NOT NULL, unit TEXT NOT NULL, "
+    "action TEXT NOT NULL, person TEXT, via TEXT NOT NULL, label TEXT, note TEXT, token TEXT, "
+    "crc INTEGER NOT NULL",
 }
-STATEMENTS = [f"CREATE TABLE {name} ({columns})" for name, columns in TABLES.items()]
+
+
+def tables_of(version: int) -> dict[str, str]:
+    """The statement that made each table of a file of this format. Version 0 is an empty file."""
+    return {
+        name: f"CREATE TABLE {name} ({columns})"
+        for name, columns in TABLES.items()
+        if version >= (ANSWERS_VERSION if name == "answers" else 1)
+    }
 
 
 # --------------------------------------------------------------------------------------------------
@@ -132,13 +144,14 @@ class Database:
         # An exact match leaves no room for a trigger or a view that would run when we read.
         found = connection.execute("SELECT sql FROM sqlite_master WHERE sql IS NOT NULL")
         statements = {sql for (sql,) in found if not _STATISTICS.fullmatch(sql)}
-        if version >= 1 and statements > set(STATEMENTS):
-            added = listed(f"{sql[:60]!r}" for sql in sorted(statements - set(STATEMENTS)))
+        expected = set(tables_of(version).values())
+        if version >= 1 and statements > expected:
+            added = listed(f"{sql[:60]!r}" for sql in sorted(statements - expected))
             raise StudyFileError(
                 f"{self.name} is damaged: another program has added {added}. Drop that there, or "
                 "restore the study from a copy."
             )
-        if version < 1 or statements != set(STATEMENTS):
+        if version < 1 or statements != expected:
             raise DamageError("its tables are not those of a study")
 
     def _explain(self, error: Exception) -> MwptdError:
@@ -203,18 +216,20 @@ def connect(path: Path | None) -> sqlite3.Connection:
 
 def create_tables(connection: sqlite3.Connection) -> None:
     connection.execute(f"PRAGMA application_id = {APPLICATION_ID}")
-    upgrade(connection)
-    for statement in STATEMENTS:
-        connection.execute(statement)
+    upgrade(connection, FORMAT_VERSION)
 
 
 def format_version(connection: sqlite3.Connection) -> int:
     return connection.execute("PRAGMA user_version").fetchone()[0]
 
 
-def upgrade(connection: sqlite3.Connection) -> None:
-    """Bring a study to the present format, as part of the transaction that needs it."""
-    connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+def upgrade(connection: sqlite3.Connection, version: int) -> None:
+    """Give a study at least this format's tables, as part of the transaction that needs them."""
+    if (present := format_version(connection)) < version:
+        for name, statement in tables_of(version).items():
+            if name not in tables_of(present):
+                connection.execute(statement)
+        connection.execute(f"PRAGMA user_version = {version}")
 
 
 # --------------------------------------------------------------------------------------------------

@@ -2,6 +2,7 @@
 
 import json
 import os
+import secrets
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -16,6 +17,7 @@ from ..arguments import FilePath
 from ..errors import InputError
 from ..files.round_trip import UnitId
 from . import creation
+from .answer_log import Entry, add_entries, begin_log, load_entries
 from .changes import (
     Measurement,
     add_amendment,
@@ -34,6 +36,7 @@ from .changes import (
     load_waves,
     mark_unmeasurable,
     record_labels,
+    reopen,
 )
 from .columns import (
     get_column_names,
@@ -43,8 +46,8 @@ from .columns import (
     spelt_columns,
     vector_column,
 )
-from .creation import fingerprint_of
-from .database import DamageError, Database, StudyFileError, decoding
+from .creation import LINKS, fingerprint_of
+from .database import DamageError, Database, StudyFileError, decoding, get_bytes, put_bytes
 from .records import Event, Gold, Header, Label, LedgerStatus, Receipt, Snapshot, Wave
 
 
@@ -81,9 +84,11 @@ def check_against_history(
     connection: Connection, settled: dict[int, Measurement], drawn: dict[UnitId, int]
 ) -> None:
     """Raise `DamageError` unless the settled units are just those that the history names."""
-    query = "SELECT DISTINCT unit FROM history WHERE unit IS NOT NULL"
+    query = "SELECT unit, action FROM history WHERE unit IS NOT NULL ORDER BY revision"
+    last = dict(connection.execute(query))
     with decoding("the labels"):
-        if {drawn[json.loads(unit)] for (unit,) in connection.execute(query)} != set(settled):
+        named = {drawn[json.loads(unit)] for unit, action in last.items() if action != "undo"}
+        if named != set(settled):
             raise DamageError("its labels differ from those in its history")
 
 
@@ -111,6 +116,7 @@ def check_whole(connection: Connection, header: Header) -> None:
     load_waves(connection, header.n_rows)
     load_chosen(connection)
     load_events(connection)
+    load_entries(connection)
     settled = load_outcomes(connection, amended_gold(connection, header.gold))
     check_against_history(connection, settled, drawn_units(connection))
 
@@ -244,6 +250,34 @@ class Ledger:
         with self._transaction(write=True) as connection:
             return mark_unmeasurable(connection, units, reason, withdraw)
 
+    def reopen(self, unit: UnitId) -> None:
+        """Take back the outcome of a unit of the last wave, so that it is pending again."""
+        with self._transaction(write=True) as connection:
+            begin_log(connection)  # earlier releases would take the file for damaged
+            reopen(connection, unit)
+
+    def answers(self, after: int = 0) -> list[Entry]:
+        """The log of who said what, oldest first, without its first `after` entries."""
+        with self._transaction() as connection:
+            return load_entries(connection, after)
+
+    def log(self, entries: Iterable[Entry] = ()) -> None:
+        """Add to the log of answers, which changes no label. An older file becomes format 3.
+
+        Its labels so far are then logged as nobody's, so call this before storing new ones.
+        """
+        with self._transaction(write=True) as connection:
+            begin_log(connection)
+            add_entries(connection, entries)
+
+    def link_secret(self, *, renew: bool = False) -> bytes:
+        """The random bytes behind the page's links. They are made on first use, and then kept."""
+        with self._transaction(write=True) as connection:
+            if renew or not get_bytes(connection, LINKS):
+                connection.execute("DELETE FROM parts WHERE name = ?", (LINKS,))
+                put_bytes(connection, LINKS, secrets.token_bytes(32))
+            return bytes(get_bytes(connection, LINKS))
+
     def amend(self, name: str, value: object) -> None:
         """Set a fact, a JSON value, that may change after the study began."""
         with self._transaction(write=True) as connection:
@@ -318,19 +352,28 @@ class Ledger:
         return self._database.in_transaction
 
     @contextmanager
-    def atomically(self) -> Iterator[None]:
-        """Make the calls in the block one transaction, so that what they read stays true."""
-        with self._transaction(write=True):
+    def atomically(self, *, check: bool = True) -> Iterator[None]:
+        """Make the calls in the block one transaction, so that what they read stays true.
+
+        Without `check`, only what is read is checked for damage, and not the whole table.
+        """
+        with self._transaction(write=True, check=check):
             yield
 
     @contextmanager
-    def _transaction(self, *, write: bool = False) -> Iterator[Connection]:
+    def reading(self) -> Iterator[None]:
+        """Make the calls in the block, which must change nothing, see the study at one moment."""
+        with self._transaction():
+            yield
+
+    @contextmanager
+    def _transaction(self, *, write: bool = False, check: bool = True) -> Iterator[Connection]:
         """A transaction on a file that is still this study, and is checked before a write."""
         is_outermost = not self.in_transaction
         with self._database.transaction(write=write) as connection:
             if creation.read_fingerprint(connection) != self._header.fingerprint:
                 raise StudyFileError(f"{self.path} has been replaced by a different study.")
-            if write and is_outermost:
+            if write and check and is_outermost:
                 self.check()
             yield connection
 

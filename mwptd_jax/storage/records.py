@@ -252,7 +252,7 @@ class Receipt:
 
 @dataclass(frozen=True)
 class Event:
-    """A line of the history: "wave", "label", "correction", "unmeasurable" or "amendment"."""
+    """A line of the history: a wave, label, correction, unmeasurable, undo or amendment."""
 
     revision: int
     time: str

@@ -83,6 +83,7 @@ class Study(StudyLabels):
         tuning: The default of the study's fits, and so of the width at which it stops. So are
             `control`, `auxiliary`, `learner`, `small_sample` and `interval`. `mw.fit` describes
             them all. None of them changes the probabilities of a wave.
+        question: What those who label are asked, as in `ask`.
         strata: Is refused, as the design draws the labels. Its rule can be `Stratified`.
 
     Data:
@@ -127,6 +128,7 @@ class Study(StudyLabels):
         small_sample: bool = False,
         interval: str = "calibrated",
         strata: None = None,
+        question: str | None = None,
     ) -> None:
         frame = indexed_by_id(as_frame(data, path), id)
         options = Options(
@@ -159,6 +161,8 @@ class Study(StudyLabels):
         super().__init__(ledger)
         self._state.unstored = unstored
         self._fitter = Fitter(self._state, model, design, learner)
+        if question is not None:
+            self.ask(question)
         self._check_width()
 
     @classmethod

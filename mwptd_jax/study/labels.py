@@ -1,26 +1,38 @@
 """`StudyLabels`: all of a study that needs no model, and so loads no JAX."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, fields, replace
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from ..arguments import FilePath, between, whole_number
 from ..design import Design
-from ..errors import InputError, unknown_name
+from ..errors import InputError, listed, unknown_name, warn
 from ..files.round_trip import UnitId
 from ..storage import Event, Ledger, LedgerStatus, Receipt
+from ..storage.answer_log import PYTHON, Entry
+from ..storage.changes import plain_id
 from .gold_columns import Levels
 from .intake import Labels
+from .interrater import all_ratings
+from .opinions import answers_table, opinions_of
 from .recorder import Recorder
 from .schedule import EXTENSION, STOPPED, WIDTH, Extension, Width
 from .settings import Settings
 from .state import StudyState, as_written
 from .status import StudyStatus
+from .team import TEAM, Team
 from .weighting import known_rows, weights_at, with_gold
+
+if TYPE_CHECKING:
+    from ..results import Estimates
+
+QUESTION, HIDDEN, SHOWN = "question", "hidden", "shown"  # the names of amendments
+NOT_RETURNED = "not returned before its wave was closed"
 
 
 class StudyLabels:
@@ -75,8 +87,15 @@ class StudyLabels:
         A correction does not undo a stop at the goal. If the model or the design is Python code,
         `mwptd record` cannot fit, so the stop comes with the next `mwptd next`.
         """
-        status = self.ledger.status()
-        return StudyStatus.of(status, self.settings, self._width(status))
+        status, rows, team = self.ledger.status(), opinions_of(self.ledger), self.team
+        return replace(
+            StudyStatus.of(status, self.settings, self._width(status)),
+            question=self.question,
+            people=list(team.people) if team else [],
+            twice=team.twice if team else 0.0,
+            agreement=[each.summary() for each in all_ratings(rows, self.ledger.current_gold())],
+            disagreements=sum(row.is_disputed for row in rows.values()),
+        )
 
     def extend(
         self, budget: float, waves: int = 1, *, stop_at_width: float | None = None
@@ -149,15 +168,15 @@ class StudyLabels:
 
     @property
     def hidden(self) -> list[str]:
-        """The columns that sheets leave out, as set by `hide`."""
-        return self.ledger.amended("hidden", [])
+        """The columns that sheets and the page leave out, as set by `hide`."""
+        return self.ledger.amended(HIDDEN, [])
 
     def hide(self, columns: Iterable[str] = (), *, show: Iterable[str] = ()) -> None:
-        """Leave columns out of every later sheet, so that those who label cannot see them.
+        """Leave columns off the page and every later sheet, so that labellers cannot see them.
 
         Args:
             columns: The names of cheap columns to hide, such as the proxies.
-            show: The names of hidden columns to put back.
+            show: The names of hidden columns to put back. The page then never hides them itself.
         """
         columns = [columns] if isinstance(columns, str) else list(columns)
         show = [show] if isinstance(show, str) else list(show)
@@ -167,7 +186,80 @@ class StudyLabels:
         with self.ledger.atomically():
             hidden = {*self.hidden, *columns} - {*show}
             if hidden != set(self.hidden):
-                self.ledger.amend("hidden", sorted(hidden))
+                self.ledger.amend(HIDDEN, sorted(hidden))
+            shown = self.ledger.amended(SHOWN, [])
+            if (wanted := sorted({*shown, *show} - hidden)) != shown:
+                self.ledger.amend(SHOWN, wanted)
+
+    @property
+    def question(self) -> str | None:
+        """What those who label are asked, as set by `ask`."""
+        return self.ledger.amended(QUESTION)
+
+    def ask(self, question: str) -> None:
+        """Set the question that the page shows above each row, and that the report quotes."""
+        if not isinstance(question, str) or not question.strip():
+            raise InputError("The question must be some text.")
+        if question.strip() != self.question:
+            self.ledger.amend(QUESTION, question.strip())
+
+    @property
+    def team(self) -> Team | None:
+        """The people who label, as set by `set_team` or by splitting sheets."""
+        return Team.stored(self.ledger)
+
+    def set_team(self, people: Sequence[str], twice: float = 0.0) -> None:
+        """Name the people who label. Rows that await an answer are dealt among them anew.
+
+        Args:
+            people: Their names, of letters, digits, _ and -.
+            twice: The share of rows, or of clusters, that goes to two of them.
+        """
+        if (team := Team.named(people, twice)) != self.team:
+            self.ledger.amend(TEAM, asdict(team))
+
+    def answers(self) -> pd.DataFrame:
+        """A table of every answer, from the page, sheets and Python, oldest first.
+
+        Its columns are the id, the gold columns, the `person`, the `time` in UTC, the `note`, the
+        `kind`, the way (`via`) that it came, and whether it was `undone`. The kinds are "label",
+        "cannot tell", a "note" alone, and a "decision", which corrects or settles a row.
+
+        A sheet is a team member's if its name ends as `write_sheets` made it. Otherwise the file's
+        name stands for the person. Notes come from a column that was added as `note` or `comment`.
+        """
+        return answers_table(self.ledger, self.id_column)
+
+    def agreement(self, scale: str | None = None) -> "Estimates":
+        """How well people agree, on the rows that two or more of them labelled.
+
+        Each person's first answer counts, unless they undid it, so settling a row changes nothing.
+        "Cannot tell" counts as no answer. The rows are not weighted, and a design that seeks out
+        hard rows will show less agreement than the whole table would. Intervals come from a
+        Bayesian bootstrap of rows or clusters, with Jeffreys' prior.
+
+        Args:
+            scale: "nominal", "ordinal" or "interval", for Krippendorff's alpha. By default it is
+                "interval" for measurements, and "nominal" for words and grades.
+
+        Returns:
+            The share of pairs of answers in "agreement", Cohen's "kappa" if there are just two
+            people, and Krippendorff's "alpha". The last two are NaN if all answers are the same.
+            With several gold columns, the names are as in "tone:kappa".
+        """
+        from ..results.resampled import Resampled  # JAX
+
+        gold = self.ledger.current_gold()
+        if not (found := all_ratings(opinions_of(self.ledger), gold, scale)):
+            raise InputError("No row has been labelled by two people, so there is no agreement.")
+        names, values, draws = [], [], []
+        for each in found:
+            cluster = self.settings.cluster
+            clusters = self._state.table[cluster].loc[each.units].tolist() if cluster else each.units
+            names += [f"{each.column}:{n}" if len(gold) > 1 else n for n in each.statistics]
+            values += each.statistics.values()
+            draws.append(each.draws(clusters))
+        return Resampled.of(names, np.array(values), np.hstack(draws))
 
     def record(self, labels: Labels, *, trust_ids: bool = False) -> Receipt:
         """Add labels for some or all of the pending rows.
@@ -233,9 +325,48 @@ class StudyLabels:
             withdraw: Also take back labels that these rows have. By default such rows are refused.
         """
         units = units if isinstance(units, Iterable) and not isinstance(units, str) else [units]
-        receipt = self.ledger.declare_unmeasurable(units, reason, withdraw=withdraw)
+        receipt = self._give_up(list(map(plain_id, units)), reason, withdraw=withdraw)
         self._check_width()
         return receipt
+
+    def close_wave(self, reason: str = NOT_RETURNED) -> Receipt:
+        """Declare every pending row unmeasurable, when the last of a wave will not come back.
+
+        If people left out the hard rows, the estimate can be biased: see the fit's `worst_case`.
+        A label that turns up later can still be recorded.
+
+        Args:
+            reason: Why they have no label. The history and the notes of a fit give it.
+        """
+        with self.ledger.atomically():
+            pending, rows = list(self.ledger.pending()), opinions_of(self.ledger)
+            if disputed := [unit for unit in pending if rows[unit].is_disputed]:
+                raise InputError(
+                    f"People disagree on ids {listed(map(repr, disputed), 20)}. Such rows are "
+                    "seldom like the others, so settle them first, or declare them unmeasurable "
+                    "by id. The wave was not closed."
+                )
+            receipt = self._give_up(pending, reason, withdraw=False)
+        if not pending:
+            warn("No row is pending, so there was no wave to close.")
+        self._check_width()
+        return receipt
+
+    def _give_up(self, units: list[UnitId], reason: str, *, withdraw: bool) -> Receipt:
+        """Declare rows unmeasurable. For one that has answers, that is the decision on it."""
+        with self.ledger.atomically():
+            rows, before = opinions_of(self.ledger), self.ledger.outcomes()
+            answered = [
+                unit
+                for unit in dict.fromkeys(units)
+                if rows[unit].latest and (unit not in before or before[unit].reason != reason)
+            ]
+            if answered:
+                self.ledger.log()
+            receipt = self.ledger.declare_unmeasurable(units, reason, withdraw=withdraw)
+            if answered:
+                self.ledger.log(Entry(u, "decision", None, PYTHON, note=reason) for u in answered)
+            return receipt
 
     def history(self) -> pd.DataFrame:
         """A table of every wave, label, correction, declaration and amendment, oldest first.

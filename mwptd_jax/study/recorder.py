@@ -19,6 +19,7 @@ from ..messages import Code, Message, option
 from ..storage import Gold, Ledger, Receipt
 from ..storage.changes import Measurement, check_gold_columns, plain_id
 from .answers import Answer, Expectation, Proxy, Value, answers_in, held_values, named
+from .attribution import Attribution
 from .disagreements import OverruledAnswers, SheetReceipt, note_disagreements, store_agreed
 from .gold_columns import Levels, checked_levels, keep_words
 from .intake import Labels, as_labels
@@ -224,13 +225,26 @@ def store_reviewed(
             readings.append(read_column(expected, kept, rehearse))
             if readings[-1].expected.gold != gold:
                 ledger.amend_gold(readings[-1].expected.gold)
+        ledger.log()  # an older format gains its log before these labels enter its history
+        attribution = Attribution(ledger, batch.frame.index, batch.sheet, readings, marks)
+        seconds = attribution.second_opinions(outcomes, replaces=replaces)
+
+        def store_firsts(labels: pd.DataFrame) -> Receipt:
+            return store(labels[~labels.index.isin(seconds)] if seconds else labels)
+
         receipt: Receipt
         if pooled is None:
-            receipt = store(_as_frame(batch.frame.index, readings))
+            receipt = store_firsts(_as_frame(batch.frame.index, readings))
         else:
-            receipt = store_agreed(pooled, readings, marks, outcomes, store)
+            receipt = store_agreed(pooled, readings, marks, outcomes, store_firsts)
             disputed = {each.unit for each in receipt.disagreements}
             marks = {n: [a for a in found if a.unit not in disputed] for n, found in marks.items()}
+        ledger.log(attribution.entries(receipt, ledger.outcomes()))
+    if seconds:
+        warn(
+            f"The answers for ids {listed(map(repr, sorted(seconds)), 20)} differ from those on "
+            "the page. Both are kept, and the labels stay until the owner's page settles them."
+        )
     changed = {change.unit for change in receipt.changes}
     for reading in readings:
         new = {answer: value for answer, value in reading.scalars.items() if answer.unit in changed}

@@ -25,7 +25,7 @@ from ..rules import Uniform
 from ..storage import Gold, Ledger, StudyFileError, Wave
 from ..storage.changes import check_gold_columns
 from ..storage.creation import copy_rows
-from ..storage.database import TABLES, Database, write_failure
+from ..storage.database import Database, format_version, tables_of, write_failure
 from ..storage.records import Label, same_label
 from ..tables.reader import is_text
 from ..tables.views import as_names
@@ -79,7 +79,7 @@ def replace_unused(path: FilePath, new: Ledger) -> Ledger:
                 if not _is_unused(old):
                     raise InputError(f"{path} has drawn rows by now, and was not overwritten.")
                 old.execute("PRAGMA secure_delete = ON")  # the new data may leave a column out
-                for table in TABLES:
+                for table in tables_of(format_version(old)):
                     old.execute(f"DELETE FROM {table}")
                 copy_rows(source, old)
     except OSError as error:

@@ -7,7 +7,9 @@ from typing import TypedDict
 
 import pandas as pd
 
+from ..errors import counted
 from ..storage import LedgerStatus
+from .interrater import agreement_sentences
 from .schedule import Schedule, Width
 from .settings import Settings
 
@@ -65,6 +67,12 @@ class StudyStatus:
         width: The width of the widest target's 95% interval after the complete waves, if known.
         labels_needed: About how many more labels the goal needs. It is infinite if labelling
             every row would not do.
+        question: What those who label are asked, if the study has been told.
+        people: The names of its team.
+        twice: The share of rows that two of them label.
+        agreement: For each gold column with rows that several people labelled: the `column`, the
+            numbers of `rows` and `people`, and the estimates of `Study.agreement`.
+        disagreements: The number of rows on which people differ, and that nobody has settled.
     """
 
     model: str
@@ -87,6 +95,11 @@ class StudyStatus:
     stopped: bool = False
     width: float | None = field(default=None, compare=False)
     labels_needed: float | None = field(default=None, compare=False)
+    question: str | None = None
+    people: list[str] = field(default_factory=list)
+    twice: float = 0.0
+    agreement: list[dict[str, object]] = field(default_factory=list)
+    disagreements: int = 0
 
     @classmethod
     def of(
@@ -151,6 +164,7 @@ class StudyStatus:
             f"{self.labelled:,} labelled, {self.pending:,} pending, {self.unmeasurable:,} "
             f"unmeasurable. Corrections: {self.corrections:,}.",
             *self._additions(unit),
+            *self._teamwork(),
             *self.width_summary(),
         ]
         if self.waves:
@@ -165,6 +179,17 @@ class StudyStatus:
             yield f"{self.known:,} {unit} were known before. They cost no budget, and {role}."
         if self.extensions:
             yield f"Extended by {', then '.join(f'{n:,.0f}' for n in self.extensions)} {unit}."
+
+    def _teamwork(self) -> Iterator[str]:
+        """The summary's sentences on the question, the team and its agreement."""
+        if self.question:
+            yield f"Question: {self.question}"
+        if self.people:
+            shared = f"; {100 * self.twice:g}% of rows go to two people" if self.twice else ""
+            yield f"Team: {', '.join(self.people)}{shared}."
+        yield from agreement_sentences(self.agreement)
+        if self.disagreements:
+            yield f"Still to settle: {counted(self.disagreements, 'disagreement')}."
 
     def width_summary(self) -> list[str]:
         """The summary's sentences on the interval's width and on its goal, where there are any."""

@@ -40,7 +40,7 @@ def test_a_version_1_file_opens_and_continues(path):
     ("statement", "message"),
     [
         ("PRAGMA application_id = 1", "not a study"),
-        ("PRAGMA user_version = 3", "format version 3"),
+        ("PRAGMA user_version = 4", "format version 4"),
         ("DROP TABLE history", "damaged"),
         ("CREATE TRIGGER t AFTER INSERT ON outcomes BEGIN DELETE FROM draws; END", "damaged"),
         ("UPDATE outcomes SET label = replace(label, '1.5', '2.5')", "checksum"),
