@@ -20,12 +20,13 @@ COLLECTED_AFTER = 1_000_000  # new objects, where Python's default is a few hund
 _EPILOG = """\
 a study, start to finish:
   mwptd init s.mwptd data.csv --id id --formula "y ~ x + z" --proxy z=z_pred --budget 1000
-  mwptd next s.mwptd -o wave1.csv     # fill in the sheet, then
-  mwptd record s.mwptd wave1.csv      # and repeat for each wave
+  mwptd label s.mwptd                 # in a browser; or, for each wave:
+  mwptd next s.mwptd -o wave1.csv     #   fill in the sheet, then
+  mwptd record s.mwptd wave1.csv
   mwptd report s.mwptd
 
 exit codes: 0 success; 1 failure, such as a locked study or a file that cannot be written;
-  2 bad input; 3 no wave left to draw
+  2 bad input; 3 no wave left to draw; 4 a requirement is shown false; 5 one is undecided
 """
 
 
@@ -99,8 +100,8 @@ def _outcome(words: list[str]) -> Reply:
 
     try:
         arguments = build_parser().parse_args(words)
-        # A simulation has a progress bar of its own.
-        is_silent = arguments.run in (COMMANDS["simulate"].run, COMMANDS["demo"].run)
+        # These show their progress in their own way.
+        is_silent = any(arguments.run is COMMANDS[n].run for n in ("simulate", "demo", "label"))
         with one_run(use_cache=not arguments.no_cache, show_progress=not is_silent):
             return arguments.run(arguments)
     except MwptdError as error:

@@ -90,7 +90,7 @@ class Fitter:
         """The fitter of a stored study. Any code that it began with has to be passed again."""
         settings = state.settings
         model = recover_model(model, settings, state.snapshot(), state.ledger.gold)
-        had_learner = (settings.options or {}).get("learner") == CODE
+        had_learner = settings.option("learner") == CODE
         if had_learner and learner is None:
             raise InputError(
                 "This study has a learner, which is never stored. Pass it again, in Python: "

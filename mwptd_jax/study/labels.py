@@ -16,6 +16,7 @@ from ..files.round_trip import UnitId
 from ..storage import Event, Ledger, LedgerStatus, Receipt
 from ..storage.answer_log import PYTHON, Entry
 from ..storage.changes import plain_id
+from .blinding import HIDDEN, SHOWN
 from .gold_columns import Levels
 from .intake import Labels
 from .interrater import all_ratings
@@ -31,7 +32,7 @@ from .weighting import known_rows, weights_at, with_gold
 if TYPE_CHECKING:
     from ..results import Estimates
 
-QUESTION, HIDDEN, SHOWN = "question", "hidden", "shown"  # the names of amendments
+QUESTION = "question"  # the name of the amendment
 NOT_RETURNED = "not returned before its wave was closed"
 
 
@@ -338,6 +339,13 @@ class StudyLabels:
         Args:
             reason: Why they have no label. The history and the notes of a fit give it.
         """
+        receipt = self._close_wave(reason)
+        if not receipt.changed:
+            warn("No row is pending, so there was no wave to close.")
+        self._check_width()
+        return receipt
+
+    def _close_wave(self, reason: str = NOT_RETURNED) -> Receipt:
         with self.ledger.atomically():
             pending, rows = list(self.ledger.pending()), opinions_of(self.ledger)
             if disputed := [unit for unit in pending if rows[unit].is_disputed]:
@@ -346,11 +354,7 @@ class StudyLabels:
                     "seldom like the others, so settle them first, or declare them unmeasurable "
                     "by id. The wave was not closed."
                 )
-            receipt = self._give_up(pending, reason, withdraw=False)
-        if not pending:
-            warn("No row is pending, so there was no wave to close.")
-        self._check_width()
-        return receipt
+            return self._give_up(pending, reason, withdraw=False)
 
     def _give_up(self, units: list[UnitId], reason: str, *, withdraw: bool) -> Receipt:
         """Declare rows unmeasurable. For one that has answers, that is the decision on it."""

@@ -55,19 +55,19 @@ def read_column(expected: Expectation, answers: list[Answer], rehearse: Rehearsa
     is_open = answers and not expected.held and gold.levels is None and not gold.shape
     kind = _kind_shown(expected, answers) if is_open else gold.kind
     if kind == gold.kind:
-        return _checked(expected, answers)
+        return read_in_its_kind(expected, answers)
     if kind == "text":
         _refuse_numbers_with_a_unit(gold.name, answers)
     other = replace(expected, gold=replace(gold, kind=kind, seen=(), ordered=False))
     if not (kind == "text" and expected.needs_numbers):
-        reading = _checked(other, answers)
+        reading = read_in_its_kind(other, answers)
         with suppress(InputError):
             rehearse(other.gold, [v for v in reading.scalars.values() if _kind_of(v) == kind])
             return reading
     if kind == "number" or any(answer.truth is not None for answer in answers):
-        return _checked(expected, answers)  # digits can be categories, and pass can be 1
+        return read_in_its_kind(expected, answers)  # digits can be categories, and pass can be 1
     if expected.two_valued_because and len(answers) < DELIBERATE:
-        return _checked(expected, answers)  # which names a slip such as "yse" for what it is
+        return read_in_its_kind(expected, answers)  # which names a slip such as "yse" for what it is
     need = "needs numbers there. Write the labels as numbers, such as 1 and 0"
     if expected.need.kind == "number or class":
         need += f". Or, for the share of each word, {declaring_levels(gold.name)}"
@@ -118,7 +118,8 @@ def _is_plain_truth(answer: Answer) -> bool:
     return parse_truths([answer.text], letters=True) is not None
 
 
-def _checked(expected: Expectation, answers: list[Answer]) -> Reading:
+def read_in_its_kind(expected: Expectation, answers: list[Answer]) -> Reading:
+    """Read and check a column's answers as the numbers or the text that it is taken to hold."""
     as_kind = _as_text if expected.gold.kind == "text" else _as_numbers
     reading = Reading(expected, as_kind(expected, answers))
     refuse_impossible(expected, reading.scalars)

@@ -67,6 +67,10 @@ class Settings:
             self.design | dict.fromkeys(["rule", "learner", "target", "target_weights"])
         )
 
+    def option(self, name: str, default: object = None) -> Any:
+        """One of the options of the study's fits."""
+        return (self.options or {}).get(name, default)
+
     @property
     def has_custom_loss(self) -> bool:
         return self.model["family"] == CUSTOM

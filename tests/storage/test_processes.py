@@ -10,7 +10,7 @@ pytestmark = [
     pytest.mark.skipif(sys.platform == "win32", reason="needs fork and resource limits"),
 ]
 
-BEGUN = "version 2: known chosen"  # the amendments, in their order
+BEGUN = "version 3: known chosen"  # the amendments, in their order
 STOPPED = f"42 of 120, done, {BEGUN} width stopped"
 REOPENED = f"{BEGUN} width stopped extension/1 stopped"
 BEFORE_AND_AFTER = {
@@ -19,7 +19,7 @@ BEFORE_AND_AFTER = {
     "record": ("1 waves, 10 labels", "1 waves, 13 labels"),
     "amend version 1": ("version 1:", "version 2: hidden"),
     "known chosen": ("absent", f"2 of 120, {BEGUN}"),
-    "known uniform": ("absent", "2 of 120, version 2: known"),
+    "known uniform": ("absent", "2 of 120, version 3: known"),
     "width": (f"42 of 120, {BEGUN}", f"42 of 120, {BEGUN} width"),
     "stop": (f"42 of 120, {BEGUN}", STOPPED),
     "extend stopped": (STOPPED, f"42 of 40, {REOPENED}"),

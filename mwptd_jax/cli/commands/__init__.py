@@ -1,14 +1,14 @@
 """One module a subcommand.
 
 A module has a docstring whose first line is its help, `EXAMPLES`, `configure(parser)`, and
-`run(arguments)`, which returns a `Reply` and prints nothing.
+`run(arguments)`, which returns a `Reply`. Only `label`, which runs until it is stopped, prints.
 """
 
 from argparse import ArgumentParser
 from types import ModuleType
 
 from ..options.values import refuse_repeats
-from . import demo, export, extend, fit, init, next_wave, plan, record, report, simulate, status
+from . import demo, export, extend, fit, init, label, next_wave, plan, record, report, simulate, status
 
 
 class Command:
@@ -26,6 +26,7 @@ class Command:
 _MODULES = {
     "fit": fit,
     "init": init,
+    "label": label,
     "next": next_wave,
     "record": record,
     "status": status,

@@ -17,11 +17,11 @@ from ...errors import InputError, listed
 from ..options.design import add_design_file
 from ..options.families import add_loss
 from ..options.study import add_study, open_labels, open_study
-from ..options.values import add_repeated
+from ..options.team import add_hiding, names
 from ..output import COMPLETE, Reply
 
 if TYPE_CHECKING:
-    from ...labelling import SentSheet
+    from ...labelling import SentSheet, Team
     from ...study import StudyLabels
 
 EXAMPLES = """\
@@ -31,6 +31,7 @@ EXAMPLES = """\
   mwptd next s.mwptd -o tasks.json    # for Label Studio, with tasks.xml
 """
 _MOST_NAMED = 30
+_OWN_TEAM = object()
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -44,8 +45,11 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--split",
         type=_people,
+        nargs="?",
+        const=_OWN_TEAM,
         metavar="PEOPLE",
-        help="share the rows among this many people, or among names such as a,b,c",
+        help="share the rows among this many people, among names such as a,b,c, or with no value "
+        "among the study's team",
     )
     parser.add_argument(
         "--twice",
@@ -57,19 +61,20 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--hide-proxies", action="store_true", help="keep the proxies from those who label"
     )
-    add_repeated(parser, "--hide", "leave out another column")
-    add_repeated(parser, "--show", "put a hidden column back")
+    add_hiding(parser)
+    parser.add_argument("--no-sheet", action="store_true", help="only draw the wave")
     group = parser.add_argument_group("code that the study began with, if any")
     add_loss(group)
     add_design_file(group)
 
 
 def run(arguments: Namespace) -> Reply:
-    from ...labelling import Team, write_sheets
+    from ...labelling import write_sheets
+    from ...study.blinding import proxy_columns
 
     book = open_labels(arguments)
-    Team.of(arguments.split, arguments.twice)  # a mistake there is refused before any draw
-    proxies = _holding_proxies(book) if arguments.hide_proxies else []
+    split = _split(book, arguments)
+    proxies = proxy_columns(book._state.table, book.settings) if arguments.hide_proxies else []
     if proxies or arguments.hide or arguments.show:
         book.hide([*proxies, *arguments.hide], show=arguments.show)
     status = book.status()
@@ -83,16 +88,23 @@ def run(arguments: Namespace) -> Reply:
         return Reply(text, {"done": True, "sheet": None, "rows": 0}, COMPLETE)
 
     wave, study = status.waves[-1], Path(arguments.study)
+    drew = (
+        f"Wave {wave['wave']} of {status.planned_waves}: drew {wave['drawn']:,} "
+        f"{'clusters' if status.clustered else 'rows'} (expected {wave['expected']:,.1f})."
+    )
+    if arguments.no_sheet:
+        return Reply(drew, {"done": False, "sheet": None, "rows": status.pending} | wave)
     path = arguments.output or str(study.with_name(f"{study.stem}-wave{wave['wave']}.csv"))
     try:
-        sheets = write_sheets(book, path, split=arguments.split, twice=arguments.twice)
+        sheets = write_sheets(book, path, split=split, twice=arguments.twice)
     except InputError as error:
         raise InputError(f"{error} Wave {wave['wave']} is stored, and will come again.") from error
     lines = [
-        f"Wave {wave['wave']} of {status.planned_waves}: drew {wave['drawn']:,} "
-        f"{'clusters' if status.clustered else 'rows'} (expected {wave['expected']:,.1f}).",
+        drew,
         *(_written(sheet, hidden) for sheet in sheets),
         *(_still_shown(book) if arguments.hide_proxies else ()),
+        *([f"Question: {status.question}"] if status.question else ()),
+        *(_team_hint(status.people) if split is None else ()),
         *_next_step(sheets, _asked(book), arguments.study),
     ]
     is_split = any(sheet.person for sheet in sheets)
@@ -101,14 +113,22 @@ def run(arguments: Namespace) -> Reply:
     return Reply("\n".join(lines), data | wave)
 
 
-def _holding_proxies(book: "StudyLabels") -> list[str]:
-    """The proxies, and any column of lists or objects from which one was taken."""
-    from ...files.json_files import holds_nested, lies_within
+def _split(book: "StudyLabels", arguments: Namespace) -> "int | list[str] | Team | None":
+    """The value of --split for `write_sheets`. A mistake in it is refused before any draw."""
+    from ...labelling import Team
 
-    roles = book.settings.roles
-    proxies = [*roles.proxies.values(), *roles.further]
-    names = [n for n in book.ledger.column_names if any(lies_within(p, n) for p in proxies)]
-    return [n for n in names if n in proxies or holds_nested(book.ledger.snapshot().table[n])]
+    if arguments.no_sheet and (arguments.output or arguments.split):
+        raise InputError("--no-sheet goes with neither -o nor --split.")
+    if arguments.split is not _OWN_TEAM:
+        Team.of(arguments.split, arguments.twice)
+        return arguments.split
+    if book.team is None:
+        raise InputError("The study has no team yet. Name its people, as in --split ana,bo.")
+    return Team.named(book.team.people, arguments.twice or book.team.twice)
+
+
+def _team_hint(people: list[str]) -> list[str]:
+    return [f"For a sheet each for {listed(people)}, add --split."] if len(people) > 1 else []
 
 
 def _still_shown(book: "StudyLabels") -> list[str]:
@@ -122,7 +142,7 @@ def _still_shown(book: "StudyLabels") -> list[str]:
 
 def _people(text: str) -> int | list[str]:
     """The value of --split: a number of people, or their names."""
-    return int(text) if text.isdecimal() else [name.strip() for name in text.split(",")]
+    return int(text) if text.isdecimal() else names(text)
 
 
 def _written(sheet: "SentSheet", hidden: list[str]) -> str:

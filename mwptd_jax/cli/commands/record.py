@@ -20,7 +20,7 @@ from .status import next_step
 
 if TYPE_CHECKING:
     from ...labelling import Disagreement, SheetReceipt
-    from ...storage import Change
+    from ...storage import Change, Receipt
     from ...study import StudyLabels
     from ...study.gold_columns import Words
 
@@ -30,6 +30,7 @@ EXAMPLES = """\
   mwptd record s.mwptd wave1.csv --correct --reason "unit 17 was in feet"
   mwptd record s.mwptd wave1.csv --levels win=0,0.5,1
   mwptd record s.mwptd --unmeasurable 204 981 --reason "image missing"
+  mwptd record s.mwptd --close-wave
 """
 _MOST_TALLIED = 12
 
@@ -58,6 +59,11 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--withdraw", action="store_true", help="with --unmeasurable: also take back their labels"
     )
+    parser.add_argument(
+        "--close-wave",
+        action="store_true",
+        help="declare every row that is still pending unmeasurable, after recording any sheets",
+    )
     parser.add_argument("--reason", help="why; needed with --correct and --unmeasurable")
     add_levels(parser)
     parser.add_argument(
@@ -80,6 +86,9 @@ def run(arguments: Namespace) -> Reply:
         units = match_ids(arguments.unmeasurable, book.ledger.drawn())
         receipt = book.declare_unmeasurable(units, arguments.reason, withdraw=arguments.withdraw)
         done = f"Declared {counted(receipt.changed, 'row')} unmeasurable"
+    elif arguments.close_wave and not arguments.files:
+        receipt = _close_wave(book, arguments)
+        done = f"Declared {counted(receipt.changed, 'row')} unmeasurable"
     else:
         receipt = returned = _record_sheets(book, arguments)
         disagreements = list(map(vars, returned.disagreements))
@@ -87,6 +96,13 @@ def run(arguments: Namespace) -> Reply:
         done = (
             f"{'Changed' if arguments.correct else 'Recorded'} {counted(receipt.changed, 'label')}"
         )
+    closed = []
+    if arguments.close_wave and arguments.files and receipt.pending:
+        try:
+            lost = _close_wave(book, arguments).changed
+        except InputError as error:
+            raise InputError(f"{error} The labels that agree were recorded.") from error
+        closed = [f"Closed the wave, and declared {counted(lost, 'row')} unmeasurable."]
     status, corrections = book.status(), [each for each in receipt.changes if each.old]
     words = words_of(book)
     lines = [
@@ -95,6 +111,7 @@ def run(arguments: Namespace) -> Reply:
         *(f"  {name}: {_tally(counts, words[name])}" for name, counts in receipt.tally.items()),
         *(line for change in corrections for line in _correction(change)),
         *(() if returned is None else _comparison(returned, arguments, words)),
+        *closed,
         *([] if status.pending else status.width_summary()),
         next_step(status, arguments.study),
     ]
@@ -106,6 +123,11 @@ def run(arguments: Namespace) -> Reply:
     data |= {"labelled": status.labelled, "done": status.done, "stopped": status.stopped}
     details = {"tally": tally, "corrections": list(map(vars, corrections))}
     return Reply("\n".join(lines), data | details | compared)
+
+
+def _close_wave(book: "StudyLabels", arguments: Namespace) -> "Receipt":
+    is_own = arguments.reason and not arguments.correct
+    return book.close_wave(arguments.reason) if is_own else book.close_wave()
 
 
 def _shown(value: object, words: "Words") -> str:
@@ -140,13 +162,16 @@ def _correction(change: "Change") -> list[str]:
 
 
 def _check_combination(arguments: Namespace) -> None:
-    if bool(arguments.files) == bool(arguments.unmeasurable):
-        raise InputError("Give either a sheet or --unmeasurable ID.")
-    if (arguments.correct and not arguments.files) or (arguments.withdraw and arguments.files):
+    if bool(arguments.files or arguments.close_wave) == bool(arguments.unmeasurable):
+        raise InputError("Give either a sheet or --unmeasurable ID, or else --close-wave.")
+    if (arguments.correct and not arguments.files) or (
+        arguments.withdraw and not arguments.unmeasurable
+    ):
         raise InputError("--correct goes with a sheet, and --withdraw with --unmeasurable.")
     if (arguments.levels or arguments.trust_ids or arguments.disagreements) and not arguments.files:
         raise InputError("--levels, --trust-ids and --disagreements go with a sheet.")
-    if bool(arguments.correct or arguments.unmeasurable) != bool(arguments.reason):
+    needs_reason = bool(arguments.correct or arguments.unmeasurable)
+    if needs_reason != bool(arguments.reason) and (needs_reason or not arguments.close_wave):
         raise InputError("--correct and --unmeasurable need --reason TEXT, and nothing else does.")
 
 
