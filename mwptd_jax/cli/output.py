@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from ..results import Estimates, FitResult
 
 FAILED, BAD_INPUT, COMPLETE, INTERRUPTED = 1, 2, 3, 130
+GATE_CODES = {"shown": 0, "shown false": 4, "undecided": 5}
 
 # All but the tab and the line feed, and the marks that reorder the rest of a line.
 _CONTROLS = re.compile("[\0-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")

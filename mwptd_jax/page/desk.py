@@ -84,7 +84,9 @@ class Deal:
 
     def in_words(self, label: Label | None) -> dict[str, str] | None:
         """A label as its buttons spell it."""
-        return label and {n: answer_text(in_words(v, self.words[n])) for n, v in label.items()}
+        if label is None:
+            return None
+        return {n: answer_text(in_words(v, self.words[n])) for n, v in label.items()}
 
 
 class Desk:

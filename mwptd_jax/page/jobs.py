@@ -95,7 +95,15 @@ class Jobs(threading.Thread):
 
     def _command(self, name: str, *flags: str) -> dict[str, Any]:
         # With -P, a file such as random.py in the working folder is not imported.
-        words = [sys.executable, "-P", "-m", "mwptd_jax", name, str(self._desk.study.path), "--json"]
+        words = [
+            sys.executable,
+            "-P",
+            "-m",
+            "mwptd_jax",
+            name,
+            str(self._desk.study.path),
+            "--json",
+        ]
         pipe = subprocess.PIPE
         with subprocess.Popen(
             [*words, *flags, *self._options], stdin=subprocess.DEVNULL, stdout=pipe, stderr=pipe

@@ -1,7 +1,7 @@
 """Estimates with a covariance, and the inference that follows from them."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from ..arguments import between
-from ..errors import InputError, unknown_name, warn
+from ..errors import InputError, listed, unknown_name, warn
 from ..models.base import Wording
-from ..models.parameters import Layout, OfParameters
+from ..models.parameters import Layout, OfParameters, named_layout
 from ..tables.views import as_names
+from .differences import Recovered, Side
 from .plots import forest, leaderboard
 from .simultaneous import Looks, Ranked, rank_intervals, simultaneous_tail
 from .uncertainty import Calibrated, Function, Uncertainty, Wald
@@ -317,6 +318,62 @@ class Estimates:
         row = self.layout.contrast(weights)[None]
         return self._combined(row, Layout.of({name: 0.0}))
 
+    def _along(self, rows: np.ndarray, names: tuple[str, ...]) -> "Estimates":
+        """Named linear combinations. One that is a parameter keeps that one's very interval."""
+        combined = self._combined(rows, named_layout(names))
+        is_choice = ((rows == 0) | (rows == 1)).all() and (rows.sum(axis=1) == 1).all()
+        if not is_choice or self._calibrated is None:
+            return combined
+        return replace(combined, _calibrated=self._calibrated.chosen(rows.argmax(axis=1)))
+
+    def _floors(self, units: int, is_finite: bool) -> np.ndarray:
+        """The share of each variance that would remain with all `units` labelled; 0 if unknown."""
+        if self._calibrated is None or is_finite:
+            return np.zeros(len(self._values))
+        terms = self._calibrated.terms
+        # A label of weight W owes the share 1 - 1 / W of its variance to the draw.
+        undrawn = 1 - 1 / np.maximum(terms.shares * units, 1)
+        labelling, variance = terms.errors.observed**2 @ undrawn, np.diag(terms.covariance())
+        shares = np.divide(labelling, variance, np.ones(len(variance)), where=variance > 0)
+        return np.maximum(1 - shares, 0)
+
+    def minus(self, earlier: "Estimates") -> "Estimates":
+        """The differences between these estimates and those of an independent fit, by name.
+
+        Each interval is recovered from those of its two terms (Zou and Donner 2008), so it keeps
+        their allowance for few labels. If the fits share rows, and a row tends to have the same
+        label in both, it is wider than it need be. A group that only one fit has is left out,
+        with a warning.
+
+        The result has contrasts and tests, but no `transform`: transform each fit first. Its
+        sequential intervals hold over this fit's waves.
+
+        Args:
+            earlier: a fit of the same model to other data, or the same function of one.
+        """
+        if not isinstance(earlier, Estimates) or earlier is self:
+            raise InputError("minus needs another fit, to independent data.")
+        self._check_comparable(earlier)
+        ours, theirs = self.layout, earlier.layout
+        names = tuple(name for name in ours.names if name in theirs.names)
+        if not names or ours.reference != theirs.reference:
+            raise InputError(
+                f"The fits have no parameter in common, or differ in their reference: one has "
+                f"{listed(ours.names)}, and the other {listed(theirs.names)}."
+            )
+        if lone := [name for name in (*ours.names, *theirs.names) if name not in names]:
+            warn(f"Only one of the two fits has {listed(lone, 12)}, so no change is given there.")
+        rows = (
+            np.array([np.array(own.names) == n for n in names], float) for own in (ours, theirs)
+        )
+        layout = named_layout(names, reference=ours.reference, ancillary=ours.ancillary)
+        return Difference.of(
+            self._along(next(rows), names), earlier._along(next(rows), names), layout
+        )
+
+    def _check_comparable(self, earlier: "Estimates") -> None:
+        """Raise if parameters of the same name are known to mean other things in `earlier`."""
+
     def wald_test(
         self, hypothesis: Hypothesis | Callable[[Any], object], value: ArrayLike = 0.0
     ) -> WaldTest:
@@ -405,6 +462,47 @@ class Estimates:
 
     def _repr_html_(self) -> str:
         return self.tidy().to_html(float_format="{:.4g}".format, index_names=False, border=0)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Difference(Estimates):
+    """The differences of two independent fits' estimates, which have the same names."""
+
+    _later: Estimates = field(kw_only=True)
+    _earlier: Estimates = field(kw_only=True)
+
+    @classmethod
+    def of(cls, later: Estimates, earlier: Estimates, layout: Layout) -> "Difference":
+        known = [each._doubted for each in (later, earlier) if each._doubted is not None]
+        return cls(
+            later._values - earlier._values,
+            later._covariance + earlier._covariance,
+            np.minimum(later._freedom, earlier._freedom),
+            layout,
+            _doubted=np.any(known, axis=0) if known else None,
+            _looks=later._looks,
+            _later=later,
+            _earlier=earlier,
+        )
+
+    @property
+    def interval(self) -> str:
+        """The kind of its two terms' intervals; "wald" if they differ."""
+        return self._later.interval if self._later.interval == self._earlier.interval else "wald"
+
+    @property
+    def _uncertainty(self) -> Uncertainty:
+        later, earlier = (Side(e._values, e._uncertainty) for e in (self._later, self._earlier))
+        return Recovered(later, earlier, Wald(self._values, self._covariance, self._freedom))
+
+    def _combined(self, rows: np.ndarray, layout: Layout) -> Estimates:
+        terms = (each._along(rows, layout.names) for each in (self._later, self._earlier))
+        return Difference.of(next(terms), next(terms), layout)
+
+    def _mapped(
+        self, values: np.ndarray, jacobian: np.ndarray, layout: Layout, function: Function
+    ) -> Estimates:
+        raise InputError("A difference has no transform. Transform each fit, and then subtract.")
 
 
 def _sides(alternative: str) -> int:

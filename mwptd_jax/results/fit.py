@@ -183,6 +183,19 @@ class FitResult(Estimates):
             )
         return replace(self._call.margins(self, as_names(columns, "columns")), _looks=self._looks)
 
+    def _check_comparable(self, earlier: Estimates) -> None:
+        if not isinstance(earlier, FitResult):
+            return
+        if self.wording != earlier.wording:
+            raise InputError(f"The fits are of different models: {self.model} and {earlier.model}.")
+        # A coefficient's meaning depends on the other terms, and on the level that is left out.
+        is_regression = self.wording.tests_zero and not self.layout.reference
+        if is_regression and (lone := set(self.layout.names) ^ set(earlier.layout.names)):
+            raise InputError(
+                f"Only one of the two fits has {listed(sorted(lone), 12)}, so their coefficients "
+                "may not mean the same. Fit both to the rows whose levels they share."
+            )
+
     def _heading(self) -> list[str]:
         facts = self.diagnostics
         return [

@@ -51,6 +51,7 @@ class Looks(NamedTuple):
 
     labels: tuple[float, ...]  # planned, up to each wave
     spent: tuple[float, ...]  # the share of alpha, up to each wave
+    planned: float = math.inf  # the waves of the first plan that stand
 
     @classmethod
     def after(
@@ -70,7 +71,18 @@ class Looks(NamedTuple):
             # This curve gives nearly equal boundaries, like Pocock's.
             shares = (math.log1p((math.e - 1) * n / sum(plan)) for n in accumulate(stands))
             spent += [before + left * share for share in shares]
-        return cls(tuple(accumulate(budgets[:waves])), tuple(spent[1 : waves + 1]))
+        planned = kept[0] if kept else len(plans[0])
+        return cls(tuple(accumulate(budgets[:waves])), tuple(spent[1 : waves + 1]), planned)
+
+    @property
+    def is_extended(self) -> bool:
+        """Whether the last look is at a wave that was added after the study began."""
+        return len(self.labels) > self.planned
+
+    def extended(self, labels: float) -> "Looks":
+        """These looks, which end a plan, and that after an extension by one wave."""
+        spent = max((1 + self.spent[-1]) / 2, 1 - RESERVE / 2)
+        return Looks((*self.labels, self.labels[-1] + labels), (*self.spent, spent), self.planned)
 
     def tail(self, alpha: float, sides: int = 2) -> float:
         """The tail that the last look's interval leaves beyond each end."""
@@ -84,7 +96,7 @@ def _boundary(looks: Looks, alpha: float, sides: int) -> float:
     The paths of a random walk that have not crossed are kept in cells.
     """
     points, mass, boundary = np.zeros(1), np.ones(1), np.inf
-    steps, parts = (np.diff(totals, prepend=0) for totals in looks)
+    steps, parts = (np.diff(totals, prepend=0) for totals in (looks.labels, looks.spent))
     for labels, step, part in zip(looks.labels, np.sqrt(steps), alpha * parts, strict=True):
         scale = math.sqrt(labels)
         # If no path had crossed before, this would be the boundary; else it is nearer.

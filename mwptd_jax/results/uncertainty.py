@@ -229,6 +229,15 @@ class Calibrated:
         distances = _reach(self.test, tail).T * np.array([-1, 1])
         return np.array([curve(d) for curve, d in zip(self.curves, distances, strict=True)]).T
 
+    def chosen(self, places: np.ndarray) -> "Calibrated":
+        """The uncertainty of the quantities at these places, with their ranges and their curves."""
+        terms = self.terms.combined(np.eye(len(self.curves))[places])
+        # A combination has to guess what a parameter knows of its own curvature.
+        terms = terms._replace(
+            curvature=self.terms.curvature[places], limits=np.asarray(self.terms.limits)[:, places]
+        )
+        return Calibrated(terms, tuple(self.curves[place] for place in places))
+
     def _distances(self, null: np.ndarray) -> np.ndarray:
         return np.array([curve.inverse(v) for curve, v in zip(self.curves, null, strict=True)])
 

@@ -199,6 +199,10 @@ class Ledger:
             creation.write_new_file(Path(path), lambda new: creation.copy_rows(source, new))
         return self._same_study_at(path)
 
+    def is_same_study(self, other: "Ledger") -> bool:
+        """Whether the other has the same table and settings, and so the same first draw."""
+        return self._header.fingerprint == other._header.fingerprint
+
     def add_chosen(self, rows: np.ndarray) -> None:
         """Let these row positions take labels although no wave drew them. None ever will."""
         with self._transaction(write=True) as connection:
@@ -383,7 +387,7 @@ class Ledger:
             other = Ledger.open(path)
         except StudyFileError as error:
             raise InputError(f"{path} exists and was not overwritten. {error}") from error
-        if other._header.fingerprint != self._header.fingerprint:
+        if not self.is_same_study(other):
             raise InputError(
                 f"{path} holds a different study (other data or settings) and was not "
                 "overwritten. Choose another name."

@@ -1,6 +1,7 @@
 """`Study`: draw a wave, label it, draw the next, and fit."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, TypedDict, Unpack
 
 import numpy as np
@@ -13,9 +14,12 @@ from ..fitting.waves import draw_wave
 from ..models import BaseModel
 from ..preparation.options import Options
 from ..results import FitResult, plots, report
+from ..results.findings import Findings
+from ..results.gate import Gate
 from ..results.report.markup import can_draw
 from ..storage import Ledger, LedgerStatus, Snapshot, Wave
 from ..survey import Survey
+from .findings import Subject, findings_of, review_of
 from .fits import Fitter, quietly
 from .gold_columns import Levels
 from .intake import Labels, as_frame, indexed_by_id
@@ -47,6 +51,7 @@ class StudyFitOptions(CommonFitOptions, total=False):
     """The options of `Study.fit` that its figures and its report pass on."""
 
     outcome_range: Sequence[float] | None
+    where: str | None
 
 
 class Study(StudyLabels):
@@ -302,6 +307,7 @@ class Study(StudyLabels):
         *,
         waves: int | None = None,
         outcome_range: Sequence[float] | None = None,
+        where: str | None = None,
         **options: Unpack[CommonFitOptions],
     ) -> FitResult:
         """Fit the study's model, or another, to the labels of the complete waves.
@@ -314,6 +320,8 @@ class Study(StudyLabels):
             waves: Use only the first so many waves.
             outcome_range: The lowest and highest values that the outcome can take, for the result's
                 `worst_case` when rows are unmeasurable.
+            where: Fit only the rows that meet a condition on the cheap columns, such as
+                `"region == 'north' and age >= 18"`. They keep their weights.
             **options: Those of `mw.fit`, such as `tuning` and `interval`. The study sets the data,
                 the weights and the clusters.
         """
@@ -322,7 +330,36 @@ class Study(StudyLabels):
                 f"The study sets {listed(sorted(fixed))}. Call mw.fit on study.labelled_data()."
             )
         model = self.model if model is None else model
-        return self._fitter.fit(model, waves, outcome_range, options)
+        return self._fitter.fit(model, waves, outcome_range, options, where)
+
+    def findings(
+        self,
+        model: BaseModel | None = None,
+        *,
+        against: "Study | None" = None,
+        waves: int | None = None,
+        **options: Unpack[StudyFitOptions],
+    ) -> Findings:
+        """The fit, with all that a gate or a paper's table needs beside it.
+
+        The means of groups come with the overall mean.
+
+        Args:
+            model: Another model to fit to the same labels. By default it is the study's.
+            against: An earlier study, to which the same model is fitted with the same options.
+            waves: Use only this study's first so many waves.
+            **options: Those of `fit`.
+        """
+        if not isinstance(against, Study | None):
+            raise InputError("against must be a Study, as Study.load gives.")
+        if against and (against is self or against.ledger.is_same_study(self.ledger)):
+            raise InputError("A study cannot be compared with itself, or with a copy of itself.")
+        where = options.get("where")
+        own = Subject(self._state, partial(self.fit, waves=waves, **options), waves, where)
+        earlier = None
+        if against is not None:
+            earlier = Subject(against._state, partial(against.fit, **options), None, where)
+        return findings_of(self.model if model is None else model, own, earlier)
 
     def plot_widths(
         self,
@@ -366,6 +403,8 @@ class Study(StudyLabels):
         sequential: bool = False,
         margins: bool = False,
         ranks: bool = False,
+        against: "Study | None" = None,
+        require: Sequence[str] = (),
         **options: Unpack[StudyFitOptions],
     ) -> str:
         """One self-contained web page that explains the result and the study to any reader.
@@ -380,9 +419,30 @@ class Study(StudyLabels):
             sequential: Give intervals that hold at every wave at once.
             margins: Add the average marginal effects.
             ranks: Add the ranks. A leaderboard always has them.
+            against: An earlier study to compare with, as in `findings`.
+            require: Requirements to give the verdicts on, as in `Findings.require`.
             **options: Those of `fit`.
         """
-        result = self.fit(model, waves=waves, **options)
+        found = self.findings(model, against=against, waves=waves, **options)
+        texts = [require] if isinstance(require, str) else require
+        gate = found.require(*texts, alpha=alpha, sequential=sequential) if texts else None
+        contents = report.Contents(alpha, sequential, margins, ranks)
+        page = self._page(found, gate, contents, model, waves, options)
+        if path is not None:
+            report.write_page(path, page)
+        return page
+
+    def _page(
+        self,
+        found: Findings,
+        gate: Gate | None,
+        contents: report.Contents,
+        model: BaseModel | None,
+        waves: int | None,
+        options: StudyFitOptions,
+    ) -> str:
+        """The report of findings that were made with this model and these options."""
+        result, alpha = found.fit, contents.alpha
         snapshot, stage = self._state.stage(waves)
         schedule, last = self._state.schedule(snapshot), stage.probabilities.shape[1]
 
@@ -402,11 +462,13 @@ class Study(StudyLabels):
             known_as=schedule.known_as,
             goal=schedule.goal,
             stopped=schedule.stopped and not result.interim,
+            units=self.settings.units,
+            where=options.get("where"),
+            source=self.ledger.amended("source", {}).get("where"),
+            review=review_of(self._state),
+            is_compared=found.change is not None,
         )
-        page = report.page(result, report.Contents(alpha, sequential, margins, ranks), record)
-        if path is not None:
-            report.write_page(path, page)
-        return page
+        return report.page(result, contents, record, found._sections(contents, gate))
 
     def _width(self, status: LedgerStatus) -> Width | None:
         refits = self.status_refits and status.complete

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..arguments import Estimator
 from ..design import CODE, GOAL_ALPHA, Design
-from ..errors import FitError, InputError, MwptdWarning
+from ..errors import FitError, InputError, MwptdWarning, counted, listed, warn
 from ..fitting.api import fit_with
 from ..models import BaseModel
 from ..models.parameters import Layout
@@ -27,8 +27,10 @@ from ..storage import LedgerStatus, Snapshot
 from ..tables.needs import meanings
 from .gold_columns import words_for
 from .opening import recover_design, recover_model
+from .opinions import unsettled
 from .schedule import Width, schedule_notes
 from .state import StudyState
+from .subgroups import Subgroup
 from .weighting import Nonresponse, Stage, Weights, weights_at, with_gold
 from .worst_case import with_worst_case
 
@@ -44,13 +46,7 @@ def width_of(fit: FitResult, calibrated: FitResult, design: Design, status: Ledg
         doubted |= bool(estimates._doubted[places].any())
         widths += np.diff(estimates.conf_int(GOAL_ALPHA).to_numpy())[places, 0].tolist()
     for estimates, places in _targets(calibrated, design):
-        assert estimates._calibrated is not None
-        terms = estimates._calibrated.terms
-        # A label of weight W owes the share 1 - 1 / W of its variance to the draw.
-        undrawn = 1 - 1 / np.maximum(terms.shares * facts.units, 1)
-        labelling, variance = terms.errors.observed**2 @ undrawn, np.diag(terms.covariance())
-        shares = np.divide(labelling, variance, np.ones(len(variance)), where=variance > 0)
-        floors += np.where(facts.finite, 0.0, np.maximum(1 - shares, 0))[places].tolist()
+        floors += estimates._floors(facts.units, facts.finite)[places].tolist()
     reliable = not doubted and min(widths) > 0
     return Width(status.complete, status.checksum, widths=widths, floors=floors, reliable=reliable)
 
@@ -130,6 +126,7 @@ class Fitter:
         waves: int | None,
         outcome_range: Sequence[float] | None,
         given: Mapping[str, Any],
+        where: str | None = None,
     ) -> FitResult:
         """`Study.fit`, with the options that were `given` to it."""
         state = self.state
@@ -142,7 +139,11 @@ class Fitter:
             )
         schedule = state.schedule(snapshot)
         weights, nonresponse = self._weights(snapshot, stage)
-        fit_to = partial(self._fit_to, model, **given)
+        subgroup = Subgroup.of(state, where)
+        counted_rows = stage.usable & subgroup.rows if subgroup else stage.usable
+        if subgroup and not counted_rows.any():
+            raise FitError(f"None of the rows where {subgroup.condition} has a label.")
+        fit_to = partial(self._fit_to, model, subgroup=subgroup, **given)
         result = fit_to(with_gold(snapshot, state.settings, stage.usable), weights)
         with quietly():
             bounded = with_worst_case(
@@ -153,16 +154,20 @@ class Fitter:
                 settings=state.settings,
                 stage=stage,
                 outcome_range=outcome_range,
+                fitted=subgroup.fitted_rows(self.options(given)) if subgroup else None,
             )
+        disputed = snapshot.table.index[counted_rows].intersection(unsettled(state.ledger))
+        bounded = _with_disputes(bounded, disputed.tolist())
         interim = used < len(snapshot.waves) or not schedule.is_over(used)
         on_schedule = schedule_notes(
             schedule, used, interim, "clusters" if state.settings.cluster else "rows"
         )
+        scope = [subgroup.note] if subgroup else []
         looks = Looks.after(schedule.plans, used, schedule.kept)
         return replace(
             bounded,
             interim=interim,
-            notes=(*bounded.notes, *on_schedule, *status.warnings, *result.notes),
+            notes=(*scope, *bounded.notes, *on_schedule, *status.warnings, *result.notes),
             labels_only=replace(result.labels_only, _looks=looks),
             labelled=tuple(map(self._worded, result.labelled)),
             _looks=looks,
@@ -197,7 +202,13 @@ class Fitter:
         return weights_at(stage, snapshot, self.state.settings)
 
     def _fit_to(
-        self, model: BaseModel, data: pd.DataFrame, weights: np.ndarray, /, **given: Any
+        self,
+        model: BaseModel,
+        data: pd.DataFrame,
+        weights: np.ndarray,
+        /,
+        subgroup: Subgroup | None = None,
+        **given: Any,
     ) -> FitResult:
         """Fit a model to these rows and weights, with the study's options and those `given`."""
         settings, column = self.state.settings, self.state.own_column("weight")
@@ -208,7 +219,10 @@ class Fitter:
                 data[name] = words
         options = self._own_options(given)
         options = options.under(self.design, lambda: has_unlike_proxy(model, data, settings.roles))
-        return fit_with(model, data, column, self._overridden(options, given))
+        options = self._overridden(options, given)
+        if subgroup is not None:
+            data, options = subgroup.applied(data, options)
+        return fit_with(model, data, column, options)
 
     def width(self, status: LedgerStatus) -> Width:
         """The widths of the targets' intervals after the complete waves of `status`."""
@@ -242,6 +256,19 @@ def _with_nonresponse(result: FitResult, nonresponse: Nonresponse | None) -> Fit
         weighting_columns=nonresponse.columns,
     )
     return replace(result, diagnostics=facts, notes=(*result.notes, nonresponse.note))
+
+
+def _with_disputes(result: FitResult, units: list[object]) -> FitResult:
+    """The result with a warning, if it counts labels that are still in dispute."""
+    if not units:
+        return result
+    text = (
+        f"People disagree on {counted(len(units), 'row')} (id {listed(map(repr, units))}), and "
+        "the first answer counts until that is settled."
+    )
+    warn(text)
+    doubted = np.ones(len(result.params), bool)
+    return replace(result, warnings=(*result.warnings, text), _doubted=doubted)
 
 
 @contextmanager

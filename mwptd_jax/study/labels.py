@@ -253,10 +253,12 @@ class StudyLabels:
         gold = self.ledger.current_gold()
         if not (found := all_ratings(opinions_of(self.ledger), gold, scale)):
             raise InputError("No row has been labelled by two people, so there is no agreement.")
-        names, values, draws = [], [], []
+        names, values, draws = [], list[float](), []
         for each in found:
             cluster = self.settings.cluster
-            clusters = self._state.table[cluster].loc[each.units].tolist() if cluster else each.units
+            clusters = (
+                self._state.table[cluster].loc[each.units].tolist() if cluster else each.units
+            )
             names += [f"{each.column}:{n}" if len(gold) > 1 else n for n in each.statistics]
             values += each.statistics.values()
             draws.append(each.draws(clusters))

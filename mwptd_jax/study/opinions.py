@@ -84,7 +84,7 @@ def unsettled(ledger: Ledger) -> list[UnitId]:
 def answers_table(ledger: Ledger, id_column: str) -> pd.DataFrame:
     """The log as a table, in which an undo is a mark on the answer that it took back."""
     gold = ledger.current_gold()
-    entries, undone = restated(ledger.answers(), gold), set()
+    entries, undone = restated(ledger.answers(), gold), set[int]()
     standing: defaultdict[tuple[UnitId, str | None], list[int]] = defaultdict(list)
     for entry in entries:
         if entry.action == "undo":

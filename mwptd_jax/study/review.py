@@ -67,7 +67,9 @@ def read_column(expected: Expectation, answers: list[Answer], rehearse: Rehearsa
     if kind == "number" or any(answer.truth is not None for answer in answers):
         return read_in_its_kind(expected, answers)  # digits can be categories, and pass can be 1
     if expected.two_valued_because and len(answers) < DELIBERATE:
-        return read_in_its_kind(expected, answers)  # which names a slip such as "yse" for what it is
+        return read_in_its_kind(
+            expected, answers
+        )  # which names a slip such as "yse" for what it is
     need = "needs numbers there. Write the labels as numbers, such as 1 and 0"
     if expected.need.kind == "number or class":
         need += f". Or, for the share of each word, {declaring_levels(gold.name)}"

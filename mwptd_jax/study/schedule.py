@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from ..design import Design, reaches_goal
 from ..messages import Code, Message
+from ..precision import labels_to_narrow
 from ..storage import LedgerStatus, Snapshot, StudyFileError
 
 # --------------------------------------------------------------------------------------------------
@@ -177,16 +178,11 @@ class Width:
         """How many more labels `goal` needs, if as useful as those so far; possibly infinite."""
         if not self.widths or not math.isfinite(max(self.widths)):
             return None
-        most = 0.0
-        for width, floor in zip(self.widths, self.floors, strict=True):
-            if width > goal:
-                # Above its floor, the variance is in proportion to 1 / labels - 1 / units.
-                room = (goal / width) ** 2 - floor
-                if room <= 0:
-                    return math.inf
-                total = 1 / (1 / units + (1 / labels - 1 / units) * room / (1 - floor))
-                most = max(most, total - labels)
-        return math.ceil(most)
+        wide = [(w, floor) for w, floor in zip(self.widths, self.floors, strict=True) if w > goal]
+        most = max(
+            (labels_to_narrow((goal / w) ** 2, f, labels, units) for w, f in wide), default=0
+        )
+        return most if math.isinf(most) else math.ceil(most)
 
 
 # --------------------------------------------------------------------------------------------------

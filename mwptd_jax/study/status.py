@@ -187,9 +187,13 @@ class StudyStatus:
         if self.people:
             shared = f"; {100 * self.twice:g}% of rows go to two people" if self.twice else ""
             yield f"Team: {', '.join(self.people)}{shared}."
-        yield from agreement_sentences(self.agreement)
+        yield from self.agreement_summary()
         if self.disagreements:
             yield f"Still to settle: {counted(self.disagreements, 'disagreement')}."
+
+    def agreement_summary(self) -> list[str]:
+        """The summary's sentences on how well people agree, where rows were labelled twice."""
+        return list(agreement_sentences(self.agreement))
 
     def width_summary(self) -> list[str]:
         """The summary's sentences on the interval's width and on its goal, where there are any."""

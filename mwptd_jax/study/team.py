@@ -40,7 +40,9 @@ class Team:
         if isinstance(split, Sequence) and not isinstance(split, str):
             people = _checked_names(split)
             if len(people) < 2:
-                raise InputError("split needs the number of people, or two or more different names.")
+                raise InputError(
+                    "split needs the number of people, or two or more different names."
+                )
         else:
             count = 1 if split is None else whole_number(split, "split", 1)
             if count > _MOST_PEOPLE:

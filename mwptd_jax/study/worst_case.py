@@ -28,9 +28,14 @@ def with_worst_case(
     settings: Settings,
     stage: Stage,
     outcome_range: Sequence[float] | None,
+    fitted: np.ndarray | None = None,
 ) -> FitResult:
-    """The fit with its bounds, if rows are unmeasurable and the outcome alone is gold."""
-    rows = np.array([row for row in snapshot.unmeasurable if stage.included[row]], int)
+    """The fit with its bounds, if rows are unmeasurable and the outcome alone is gold.
+
+    `fitted` marks the rows that `refit` keeps, if it keeps only some.
+    """
+    kept = stage.included if fitted is None else stage.included & fitted
+    rows = np.array([row for row in snapshot.unmeasurable if kept[row]], int)
     response = model.declared.response
     is_small = response == "monotone" or len(fit.params) <= MOST_COEFFICIENTS
     if not (len(rows) and response and is_small and isinstance(model, FormulaModel)):
@@ -55,7 +60,7 @@ def with_worst_case(
         patterns = np.zeros((1, len(rows)), bool)
         if response == "linear":
             by_row = fit_with(patterns[0], cluster=None, interval="calibrated")
-            patterns = _directions(by_row, np.searchsorted(np.flatnonzero(weights), rows))
+            patterns = _directions(by_row, np.searchsorted(np.flatnonzero(weights * kept), rows))
         fits = [fit, *map(fit_with, np.unique(np.concatenate([patterns, ~patterns]), axis=0))]
     except InputError:  # as when another gold column is in the model
         return fit

@@ -8,7 +8,20 @@ from argparse import ArgumentParser
 from types import ModuleType
 
 from ..options.values import refuse_repeats
-from . import demo, export, extend, fit, init, label, next_wave, plan, record, report, simulate, status
+from . import (
+    demo,
+    export,
+    extend,
+    fit,
+    init,
+    label,
+    next_wave,
+    plan,
+    record,
+    report,
+    simulate,
+    status,
+)
 
 
 class Command:

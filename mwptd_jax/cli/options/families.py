@@ -194,6 +194,15 @@ def proxies_from(arguments: Namespace) -> dict[str, list[str]]:
     return proxies
 
 
+def mean_by_default(arguments: Namespace) -> Namespace:
+    """The options, with the mean of the only gold column if they name no model but for --by."""
+    gold = {*proxies_from(arguments), *arguments.expensive}
+    is_mean = arguments.model in (None, "mean") and not arguments.loss
+    if len(gold) != 1 or not is_mean or any(getattr(arguments, f) for f in FLAGS if f != "by"):
+        return arguments
+    return Namespace(**vars(arguments) | {"model": "mean", "formula": gold.pop()})
+
+
 def model_from(
     arguments: Namespace, *, stored: bool = False, own: "BaseModel | None" = None
 ) -> "BaseModel":

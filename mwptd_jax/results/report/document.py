@@ -148,19 +148,34 @@ REFERENCE = (
 _ESTIMATORS = {
     "proxy": "the Multiwave Predict-Then-Debias estimator (Kluger and Bates, 2026)",
     "learned": "a variant of the Multiwave Predict-Then-Debias estimator (Kluger and Bates, 2026) "
-    "whose control variate is learned and cross-fitted",
+    "in which the proxy's part is played by a prediction of each label from the inexpensive "
+    "columns, made without that unit's own label",
     "none": "weighted M-estimation",
 }
+_TUNINGS = {
+    "diagonal": "How far to rely on the proxy was estimated from the labels, for each parameter.",
+    "full": "How far to rely on the proxy was estimated from the labels, jointly for all.",
+    "identity": "The proxy's correction was applied in full.",
+    "zero": "The proxy's correction was given no weight.",
+    "fixed": "How far to rely on the proxy was set by the analyst.",
+}
+_CHANGE = (
+    "Changes from the earlier study take the two for independent, with intervals recovered from "
+    "those of each (Zou and Donner, 2008)."
+)
 _OFFSET = re.compile(r"\boffset\(((?:[^()]|\((?:[^()]|\([^()]*\))*\))*)\)")
 
 
 def methods_paragraph(fit: FitResult, contents: Contents, study: StudyRecord | None) -> str:
     sentences = [
-        *_first_phase(fit),
+        *_first_phase(fit, study),
         *(_waves(fit, study) if study else [_given_labels(fit)]),
+        *(study.review.sentences() if study else ()),
         *_unmeasured(fit),
+        *_subgroup(study),
         _estimator(fit, study),
         *_intervals(fit, contents),
+        _CHANGE if study and study.is_compared else "",
         f"Computations used mwptd-jax {__version__}.",
     ]
     return " ".join(filter(None, sentences))
@@ -170,7 +185,7 @@ def _noun(fit: FitResult) -> str:
     return "clusters" if fit.diagnostics.clustered else "units"
 
 
-def _first_phase(fit: FitResult) -> Iterator[str]:
+def _first_phase(fit: FitResult, study: StudyRecord | None) -> Iterator[str]:
     """The methods' sentences on what was known of every unit, and on any survey."""
     pairs = [
         f"{plain.series(column.proxies)} as {'a proxy' if len(column.proxies) == 1 else 'proxies'} "
@@ -178,7 +193,9 @@ def _first_phase(fit: FitResult) -> Iterator[str]:
         for column in fit.labelled
         if column.proxies
     ]
-    text = f"Inexpensive measurements were available for {fit.diagnostics.units:,} {_noun(fit)}"
+    units = (study and study.units) or fit.diagnostics.units
+    text = f"Inexpensive measurements were available for {units:,} {_noun(fit)}"
+    text += f" (those where {plain.term(study.source)})" if study and study.source else ""
     yield f"{text}, with {plain.series(pairs)}." if pairs else f"{text}."
     if fit.diagnostics.survey:
         features = ", ".join(_survey_features(fit.diagnostics))
@@ -254,18 +271,24 @@ def _unmeasured(fit: FitResult) -> Iterator[str]:
         yield "Worst-case (Manski) bounds make no such assumption."
 
 
+def _subgroup(study: StudyRecord | None) -> Iterator[str]:
+    if study and study.where:
+        yield f"The analysis was restricted to the rows where {plain.term(study.where)}."
+
+
 def _estimator(fit: FitResult, study: StudyRecord | None) -> str:
     facts, weights = fit.diagnostics, "inverse probability weights"
     if study:
         is_efficient = study.design.method == "efficient"
-        weights = "total inclusion weights" if is_efficient else f"multiwave {weights}"
+        overall = "weights of one over each unit's chance of being drawn in any wave"
+        weights = overall if is_efficient else f"multiwave {weights}"
     if facts.survey_weights:
         weights += " times the survey's weights"
-    tuning = "" if facts.control == "none" else f" and {facts.tuning} tuning"
+    tuning = "" if facts.control == "none" else f" {_TUNINGS[facts.tuning]}"
     what = ", ".join(filter(None, [subject(fit), plain.term(fit.wording.specification)]))
     if offsets := _OFFSET.findall(fit.model):  # no row of the table shows them
         what += f", with the offset {plain.term(' + '.join(offsets))}"
-    return f"We estimated {what}. We used {_ESTIMATORS[facts.control]}, with {weights}{tuning}."
+    return f"We estimated {what}. We used {_ESTIMATORS[facts.control]}, with {weights}.{tuning}"
 
 
 def _intervals(fit: FitResult, contents: Contents) -> Iterator[str]:
@@ -319,8 +342,10 @@ HEAD = f"{PAGE_START}<style>{PAGE_STYLE}</style>"
 NO_FIGURES = "This page has no figures, as matplotlib was not installed where it was written."
 
 
-def page(fit: FitResult, contents: Contents, study: StudyRecord | None = None) -> str:
-    """The report of a fit, and of the study behind it if there is one."""
+def page(
+    fit: FitResult, contents: Contents, study: StudyRecord | None = None, first: Sequence[Html] = ()
+) -> str:
+    """The report of a fit, and of the study behind it if there is one. `first` opens it."""
     main, saved = main_parameters(fit, study), labels_saved(fit, contents.alpha)
     title = f"{'Interim report' if fit.interim else 'Report'} on {subject(fit)}"
     notes = [tag("li", text) for text in dict.fromkeys(map(plain.remark, fit.notes))]
@@ -331,6 +356,7 @@ def page(fit: FitResult, contents: Contents, study: StudyRecord | None = None) -
         tag("p", opening(fit, main, saved, contents, study), kind="opening"),
         *(tag("p", tag("b", "Warning: "), plain.remark(w), kind="warning") for w in fit.warnings),
         "" if can_draw() else tag("p", NO_FIGURES, kind="aside"),
+        *first,
         ranks_section(fit, contents),
         estimates_section(fit, contents),
         ratios_section(fit, contents),

@@ -44,8 +44,8 @@ def later_waves(design: Design, rules: dict[int, str]) -> str:
         return "Later waves were uniform." if rules else ""
     if design.method == "efficient":
         text = (
-            "Later waves raised each total inclusion probability toward a multiple of the "
-            "predicted standard deviation of the influence function, cross-fitted in four folds"
+            "Later waves gave a greater chance to the units whose labels, as predicted from the "
+            "earlier waves, would reduce the estimate's variance most"
         )
     else:
         text = (
@@ -76,6 +76,40 @@ def _regression(rule: object) -> str:
 # A study's record, and the turns that its course took, in words.
 
 
+class Review(NamedTuple):
+    """What a study's record shows of how people labelled."""
+
+    question: str | None = None
+    people: int | None = None  # if each answer is known to be a team member's
+    hidden: Sequence[str] = ()  # from before the first draw, and ever since
+    proxies: Sequence[str] = ()
+    agreement: Sequence[str] = ()  # sentences
+    settled: int = 0  # disagreements
+    unsettled: int = 0
+
+    def sentences(self) -> Iterator[str]:
+        """Who labelled, what they could see and how they agreed. Nothing is claimed unrecorded."""
+        if self.people or self.question:
+            who = counted(self.people, "labeller") if self.people else "labellers"
+            asked = f", who answered the question “{self.question}”" if self.question else ""
+            yield f"Labels were given by {who}{asked}{'' if asked[-2:-1] in tuple('?.!') else '.'}"
+        noun = "proxy" if len(self.proxies) == 1 else "proxies"
+        if self.proxies and set(self.proxies) <= set(self.hidden):
+            yield (
+                f"Labellers were blind to the {noun}: the rows that they were given left out "
+                f"{plain.series(self.hidden)}."
+            )
+        elif self.proxies:
+            yield f"The record does not show that labellers were blind to the {noun}."
+        yield from self.agreement or ["The record holds no row that two people labelled."]
+        if self.settled:
+            verb = "was" if self.settled == 1 else "were"
+            yield f"{counted(self.settled, 'disagreement')} {verb} settled before the analysis."
+        if self.unsettled:
+            verb = "remains" if self.unsettled == 1 else "remain"
+            yield f"{counted(self.unsettled, 'disagreement')} {verb} unsettled."
+
+
 class StudyRecord(NamedTuple):
     """What a study's report tells beyond its fit. With clusters, budgets count clusters."""
 
@@ -91,6 +125,11 @@ class StudyRecord(NamedTuple):
     known_as: str | None
     goal: float | None  # the latest `stop_at_width`
     stopped: bool  # at that width, after the last of `waves`
+    units: int | None = None  # in the whole table
+    where: str | None = None  # the condition on the rows of the fit
+    source: str | None = None  # that on the rows of the data file which make up the table
+    review: Review = Review()
+    is_compared: bool = False  # with an earlier study
 
     @property
     def planned_waves(self) -> int:

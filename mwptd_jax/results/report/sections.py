@@ -133,7 +133,7 @@ def by_parameter(names: Sequence[str], columns: Mapping[str, Sequence[str]]) -> 
     return table(["Quantity", *columns], rows, kind="stacks" if len(columns) > 2 else "")
 
 
-def _pvalue(value: float) -> str:
+def pvalue_text(value: float) -> str:
     return f"<{SMALLEST_PVALUE}" if value < SMALLEST_PVALUE else plain.number(value, 2)
 
 
@@ -173,7 +173,7 @@ def estimates_section(fit: FitResult, contents: Contents) -> Html:
     }
     # P-values take no account of repeated looks, and a leaderboard's reference is arbitrary.
     if fit.wording.tests_zero and not (contents.sequential or fit.layout.reference):
-        columns["p-value"] = [_pvalue(value) for value in fit.pvalues]
+        columns["p-value"] = [pvalue_text(value) for value in fit.pvalues]
         meanings["p-value"] = (
             "How often chance would give an estimate this far from zero, if the true value were "
             "zero."
@@ -436,6 +436,7 @@ def waves_section(fit: FitResult, study: StudyRecord, main: Sequence[str]) -> Ht
         "How the labels were collected",
         tag("p", " ".join([*sentences, *turns(study, noun)]), kind="introduction"),
         _waves_table(study, is_clustered),
+        tag("p", " ".join(study.review.sentences())),
         _width_pictures(fit, study, main),
         _chance_pictures(study),
     )
