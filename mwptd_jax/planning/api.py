@@ -1,6 +1,7 @@
-"""How many labels are needed: interval width against budget, from a pilot."""
+"""How many labels are needed: interval width against budget, from a pilot or an assumption."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -26,16 +27,21 @@ from ..diagnosis.balance import sampling_warnings
 from ..diagnosis.cautions import explain, tied
 from ..errors import FitError, InputError, listed, warn
 from ..messages import option
-from ..models import BaseModel
+from ..models import BaseModel, FormulaModel
 from ..preparation.features import fold_order
 from ..preparation.options import Options
 from ..preparation.problem import Problem, buffer, weighted_problem
 from ..preparation.samplers import Prepared, prepare
 from ..results import Plan
+from ..results.plan import Scale
 from ..results.uncertainty import level_of
 from ..sampling.target import Linear, Target
 from ..study import Study
+from ..study.fits import quietly
+from ..study.intake import as_frame
 from ..survey import Survey
+from ..tables.reader import is_text
+from .assumed import DOUBT, Assumption, made_up_pilot
 from .forecast import Pilot, forecasts, study_pilot
 
 GRID_POINTS = 80  # budgets, between which a plan interpolates
@@ -64,12 +70,15 @@ def plan(
     auxiliary: Sequence[str] | None = None,
     learner: Estimator | None = None,
     small_sample: bool | None = None,
+    sensitivity: float | None = None,
+    specificity: float | None = None,
+    correlation: float | None = None,
 ) -> Plan:
-    """Forecast, from a pilot, how wide an interval each budget of labels would give.
+    """Forecast how wide an interval each budget of labels would give.
 
     The forecast is for one quantity, with uniform and with adaptive labelling. Give either a
     `Study` that has a complete wave, or a model and a table in which a few hundred rows are
-    labelled.
+    labelled. Before any label, say instead how good you assume the proxy to be.
 
     The arguments that are not listed here say how the planned study will be fitted, as in `fit`. By
     default they are the study's, or else those of `fit`.
@@ -94,6 +103,16 @@ def plan(
             units like these.
         strata: the strata within which the pilot was drawn, in place of its `weights`.
         small_sample: its correction of Wald intervals cannot be forecast, so that pair is refused.
+        sensitivity: the assumed share of true yeses in which a yes-or-no proxy says yes.
+        specificity: the assumed share of true noes in which it says no.
+        correlation: the assumed correlation of the proxy with the gold values, in place of those.
+
+    Before any label:
+        Up to 4,000 labels are made up to suit the assumption, and any real ones are ignored. They
+        follow the model's other columns as far as the proxy shows that they do, and the proxy's
+        errors have no other pattern. With a correlation, they are yes or no if the proxy lies from
+        0 to 1, and otherwise have its mean and standard deviation. Several gold columns share the
+        assumption, which is about the first proxy of each.
 
     Returns:
         The forecast, which gives the width or the power at a budget, and the budget for either.
@@ -115,6 +134,7 @@ def plan(
         "seed": checked_seed(seed),
     }
     chosen: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    describes_pilot = weights is not None or strata is not None
     if isinstance(model, Study):
         if data is not None or proxies is not None or weights is not None:
             raise InputError("A study brings its own data, proxies and weights.")
@@ -135,6 +155,36 @@ def plan(
     alpha, design = between(alpha, "alpha"), design or Design(1)
     if target is not None:
         design = replace(design, target=target, target_weights=None)
+    assumption = Assumption.of(sensitivity, specificity, correlation)
+    if assumption is None:
+        return _from_pilot(model, data, weights, options, design, n, alpha)
+    if describes_pilot:
+        raise InputError("Weights and strata describe a pilot, and an assumption takes its place.")
+    table, built = as_frame(data), model
+
+    def under(assumed: Assumption) -> Plan:
+        pilot, words = made_up_pilot(assumed, built, table, options)
+        found = _from_pilot(built, pilot, None, options, design, n, alpha)
+        return replace(found, assumption=words, pilot_labels=0)
+
+    found, others = under(assumption), []
+    for factors in ([1 / DOUBT], [DOUBT, DOUBT**0.5]):  # the table may rule out more errors
+        for factor in factors:
+            with suppress(InputError), quietly():
+                others.append((factor, under(assumption.with_errors(factor))))
+                break
+    return replace(found, _others=tuple(others))
+
+
+def _from_pilot(
+    model: BaseModel,
+    data: Data,
+    weights: PerRow | None,
+    options: Options,
+    design: Design,
+    n: int | None,
+    alpha: float,
+) -> Plan:
     with jax.enable_x64(True):
         problem, by_unit = weighted_problem(model, data, weights, options, as_sample=True)
         problem = replace(problem, phases=Phases(problem.phases.frame))  # the design will draw
@@ -144,14 +194,19 @@ def plan(
         by_wave = np.outer(budgets, np.array(design.budgets) / design.budget)
         shares, level = np.array(design.shares), level_of(alpha / 2)
         forecast = forecasts(prepared.scheme, pilot, by_wave, shares, n, level)
+        # Waves that all keep the first one's scores are as good as one, and need no new program.
+        unlearned = pilot._replace(scores=jax.device_put(np.asarray(pilot.scores)[[0, 0]]))
+        one_wave = forecasts(prepared.scheme, unlearned, by_wave, shares, n, level)
     labels = int(np.count_nonzero(by_unit))
     unbiased = labels / (labels - problem.objective.size)
     full_variance = unbiased * np.average(pilot.influence**2, weights=pilot.weights) / n
     _check_pilot(pilot, full_variance, labels)
     # A width goes with the root of a variance, so it has half the relative error.
     uniform_errors = forecast.variance_error[:, 0] / forecast.variance[:, 0] / 2
+    name = _name(design.target, problem.names, prepared.scheme.target)
+    both = jax.tree.map(lambda own, one: np.hstack([own, one[:, 1:]]), forecast, one_wave)
     return Plan(
-        target=_name(design.target, problem.names, prepared.scheme.target),
+        target=name,
         estimate=float(pilot.estimate),
         units=n,
         pilot_labels=labels,
@@ -159,11 +214,11 @@ def plan(
         rule=prepared.rule_name,
         uncertainty=float(np.median(uniform_errors)),
         _budgets=budgets,
-        _errors=np.sqrt(forecast.variance),
+        _errors=np.sqrt(both.variance),
         _floor=float(np.sqrt(pilot.first_phase * full_variance)),
-        _calibrated=np.moveaxis(np.asarray(forecast.reach), 2, 0)
-        if options.is_calibrated
-        else None,
+        _calibrated=np.moveaxis(both.reach, 2, 0) if options.is_calibrated else None,
+        waves=len(design.budgets),
+        _scale=_scale(model, problem, name),
     )
 
 
@@ -211,6 +266,27 @@ def _check_pilot(pilot: Pilot, full_variance: float, labels: int) -> None:
         warn(f"A plan from {labels} labels is unreliable.")
     elif pilot.saw_no_error:
         warn("The pilot saw no error in the proxy, so the plan is likely to be too hopeful.")
+
+
+def _scale(model: BaseModel, problem: Problem, target: str) -> Scale:
+    """The scale of the target, as far as the model tells it."""
+    wording, layout = model.wording(), problem.encoded.layout
+    if target not in layout.names and not target.startswith(("+", "-")):  # a function of them
+        return Scale()
+    if wording.ratio:
+        return Scale(ratio=wording.ratio)
+    if not isinstance(model, FormulaModel) or not (
+        model.declared.is_summary or model.declared.is_quadratic
+    ):
+        return Scale()
+    outcome = model.sides.outcome.expr
+    values = problem.views.gold.get(outcome)
+    is_share = values is not None and (
+        is_text(values) or np.isin(np.asarray(values)[problem.views.labelled], (0, 1)).all()
+    )
+    return (
+        Scale(is_share=True) if is_share and model.declared.is_quadratic else Scale(units=outcome)
+    )
 
 
 def _name(given: object, names: list[str], target: Target) -> str:
