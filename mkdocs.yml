@@ -71,6 +71,7 @@ nav:
   - Guides:
       - Choosing a design: designs.md
       - Running a study: study-life.md
+      - A team's week: team.md
       - Fits and reports: inference.md
       - Built-in models: models.md
   - Method:

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
+from itertools import compress
 from numbers import Real
 
 import numpy as np
@@ -151,7 +152,10 @@ class Proxy:
         """The proxy's cells for these ids, with a gap for any that is no id of the data."""
         if self._column is None or not units:
             return None
-        return Table({"proxy": self._column.reindex(units).to_numpy(object)}).lenient("proxy")
+        # With a None among the ids, pandas would first convert the whole index.
+        is_id, cells = pd.notna(np.array(units, object)), np.full(len(units), np.nan, object)
+        cells[is_id] = self._column.reindex(list(compress(units, is_id))).to_numpy(object)
+        return Table({"proxy": cells}).lenient("proxy")
 
     @cached_property
     def words(self) -> set[str]:

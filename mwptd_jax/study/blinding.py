@@ -8,7 +8,7 @@ import pandas as pd
 from ..files.json_files import holds_nested, lies_within
 from ..storage import Ledger
 from ..storage.answer_log import EARLIER, PYTHON
-from .answers import FEW_VALUES
+from .answers import FEW_VALUES, truth_of
 from .schedule import KNOWN
 from .settings import Settings
 
@@ -40,7 +40,7 @@ def prediction_columns(table: pd.DataFrame, settings: Settings) -> list[str]:
     proxies = proxy_columns(table, settings)
     sample = table.iloc[:: max(len(table) // SAMPLED_ROWS, 1)]
     auxiliary = [*(settings.design.get("auxiliary") or ()), *settings.option("auxiliary", ())]
-    ranks = [sample[name].rank() for name in proxies if _is_numeric(sample[name])]
+    ranks = [_ranks(sample[name]) for name in proxies]
 
     def is_prediction(name: str) -> bool:
         words, column = _words(name), sample[name]
@@ -52,7 +52,7 @@ def prediction_columns(table: pd.DataFrame, settings: Settings) -> list[str]:
         if is_named or name in auxiliary:
             return True
         with np.errstate(all="ignore"):  # a constant has no correlation
-            found = [column.rank().corr(proxy) for proxy in ranks] if _is_numeric(column) else []
+            found = [_ranks(column).corr(proxy, min_periods=FEW_VALUES) for proxy in ranks]
         return any(abs(correlation) >= TELLING_CORRELATION for correlation in found)
 
     return [name for name in table if name in proxies or is_prediction(name)]
@@ -66,6 +66,14 @@ def _words(name: str) -> set[str]:
 def _extends(name: str, proxy: str) -> bool:
     """Whether the name is the proxy's with more after it, as `gpt_reason` is for `gpt`."""
     return name.startswith(tuple(proxy + mark for mark in "_.- "))
+
+
+def _ranks(column: pd.Series) -> pd.Series:
+    """The ranks of a column's numbers, among which pass and fail are 1 and 0."""
+    if _is_numeric(column):
+        return column.astype(float).rank()
+    said = (truth_of(cell) if isinstance(cell, str) else None for cell in column)
+    return pd.Series(said, column.index, dtype=float).rank()
 
 
 def _is_numeric(column: pd.Series) -> bool:

@@ -107,7 +107,9 @@ export function answerForm(columns, send, { note = "", hasKeys = false } = {}) {
     if (box) {
       box.ariaLabel = name;
       box.oninput = () => choose(box.value.trim());
-      box.onkeydown = (event) => event.key === "Enter" && !event.isComposing && finish();
+      box.addEventListener("keydown", (event) => {
+        if (event.key === "Enter" && !event.isComposing && !event.repeat) finish();
+      });
     }
     const title = columns.length > 1 && make("p", { className: "aside" }, name);
     const line = make("div", { className: "choices" }, ...buttons, box, save);
@@ -116,7 +118,9 @@ export function answerForm(columns, send, { note = "", hasKeys = false } = {}) {
 
   const untold = make("button", { type: "button", className: "quiet", onclick: cannotTell });
   untold.append("Cannot tell", keyHint("?") || "");
-  noteBox.onkeydown = (event) => ["Enter", "Escape"].includes(event.key) && noteBox.blur();
+  noteBox.addEventListener("keydown", (event) => {
+    if (["Enter", "Escape"].includes(event.key) && !event.isComposing) noteBox.blur();
+  });
   const extras = make("div", { className: "extras" }, noteBox, untold);
   return {
     element: make("div", {}, ...groups.flatMap((group) => group.parts), extras),
