@@ -356,10 +356,15 @@ class Estimates:
         self._check_comparable(earlier)
         ours, theirs = self.layout, earlier.layout
         names = tuple(name for name in ours.names if name in theirs.names)
-        if not names or ours.reference != theirs.reference:
+        if ours.reference != theirs.reference:
             raise InputError(
-                f"The fits have no parameter in common, or differ in their reference: one has "
-                f"{listed(ours.names)}, and the other {listed(theirs.names)}."
+                f"One fit's scores are relative to {ours.reference}, and the other's to "
+                f"{theirs.reference}. Give both the same reference."
+            )
+        if not names:
+            raise InputError(
+                f"The fits have no parameter in common: one has {listed(ours.names)}, and the "
+                f"other {listed(theirs.names)}."
             )
         if lone := [name for name in (*ours.names, *theirs.names) if name not in names]:
             warn(f"Only one of the two fits has {listed(lone, 12)}, so no change is given there.")

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..errors import InputError, unknown_name
+from ..errors import InputError, counted, unknown_name
 from ..messages import option
 from ..models.parameters import Layout
 from ..precision import labels_to_narrow
@@ -193,6 +193,8 @@ class _Trial:
         if requirement.is_change and part.earlier is None:
             raise InputError(f"{requirement.text!r} needs an earlier study: {option('against')}.")
         self.requirement, self.fit = requirement, part.fit
+        # Further labels go to the whole table, and a subgroup gets only its share of them.
+        self.dilution = max(part.study_labels / part.fit.diagnostics.labels, 1)
         self.earlier = part.earlier if requirement.is_change else None
         if self.earlier is not None and self.earlier.interim:
             raise InputError("The earlier study has waves to come. Finish it to gate on a change.")
@@ -253,7 +255,8 @@ class _Trial:
         if self.is_extended:
             sentences.append("The bound is sequential because the study was extended.")
         if lost := sum(fit.diagnostics.unmeasurable for fit in (self.fit, self.earlier) if fit):
-            sentences.append(f"It takes the {lost:,} without a label to be like the others.")
+            units = counted(lost, "cluster" if self.fit.diagnostics.clustered else "row")
+            sentences.append(f"It takes {units} that got no label to be like the others.")
         reason = " ".join([*sentences, *obstacles])
         return Verdict(
             requirement.text, outcome, self.estimate, lower, upper, self.sequential, needed, reason
@@ -301,7 +304,7 @@ class _Trial:
             needed = labels_to_narrow(room / reach**2, floor, facts.labels, facts.units)
             if math.isinf(needed):
                 return needed
-            needed = max(math.ceil(needed), 1)
+            needed = max(math.ceil(self.dilution * needed), 1)
         return needed
 
     def _advice(self, needed: float | None, side: int) -> str:

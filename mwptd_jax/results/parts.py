@@ -17,9 +17,11 @@ class Part:
         counts: the numbers of `rows`, of `labelled` ones and of any events, by parameter.
         earlier: the same fit to the earlier study, if there is one.
         change: `fit.minus(earlier)`.
+        study_labels: the labelled units of the whole study, of which the fit may use a subgroup's.
     """
 
     fit: FitResult
     counts: pd.DataFrame
     earlier: FitResult | None = None
     change: Estimates | None = None
+    study_labels: int = 0

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 
 from ..errors import InputError, MwptdWarning, warn
 from ..models import BaseModel, FormulaModel, mean
+from ..models.battles import BradleyTerry
 from ..results import FitResult
 from ..results.findings import Findings
 from ..results.parts import Part
@@ -22,7 +24,7 @@ from .overlap import Overlap
 from .state import StudyState
 from .subgroups import Subgroup
 from .team import Team
-from .weighting import with_gold
+from .weighting import unit_of_row, with_gold
 
 
 class Subject(NamedTuple):
@@ -46,15 +48,17 @@ def findings_of(model: BaseModel, own: Subject, earlier: Subject | None) -> Find
     if isinstance(model, FormulaModel) and model.by:
         models.append(mean(model.sides.outcome.expr))
     gold, parts = own.state.settings.expensive, []
+    snapshot, stage = own.state.stage(own.waves)
+    labels = len(np.unique(unit_of_row(snapshot, own.state.settings)[stage.usable]))
     for each in models:
         fit = own.fit(each)
         counts = counts_of(each, fit.layout.names, *own.rows(), gold)
         if earlier is None:
-            parts.append(Part(fit, counts))
+            parts.append(Part(fit, counts, study_labels=labels))
             continue
         with _about_the_earlier_study():
-            before = earlier.fit(each)
-        parts.append(Part(fit, counts, before, fit.minus(before)))
+            before = earlier.fit(_on_the_scale_of(fit, each))
+        parts.append(Part(fit, counts, before, fit.minus(before), labels))
     subgroup = Subgroup.of(own.state, own.where)
     notes = [subgroup.note] if subgroup else []
     if earlier is None:
@@ -67,6 +71,13 @@ def findings_of(model: BaseModel, own: Subject, earlier: Subject | None) -> Find
     if (asked := earlier.state.ledger.amended("question")) != own.state.ledger.amended("question"):
         notes += [f"The earlier study asked another question: {asked!r}."] if asked else []
     return Findings(tuple(parts), overlap.rows, tuple(notes))
+
+
+def _on_the_scale_of(fit: FitResult, model: BaseModel) -> BaseModel:
+    """The model with the fit's reference, which a leaderboard otherwise picks from its data."""
+    if isinstance(model, BradleyTerry):
+        return replace(model, reference=fit.layout.reference)
+    return model
 
 
 def review_of(state: StudyState) -> Review:

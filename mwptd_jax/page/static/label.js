@@ -69,11 +69,10 @@ function show(next) {
   byId("progress").textContent = `${wave}${view.answered} answered · ${view.left} left for now`;
   const later = view.stage === "done" || !view.wave ? 1 : view.waves / view.wave;
   byId("bar").value = view.answered / ((view.answered + view.left) * later || 1);
-  byId("undo").hidden = !view.undo;
-  if (view.undo) {
-    const key = make("kbd", { ariaHidden: "true" }, "⌫");
-    byId("undo").replaceChildren(`Undo “${answerText(view.undo.answer)}”`, key);
-  }
+  // It is always there, or the buttons above it would move after the first answer.
+  byId("undo").disabled = !view.undo;
+  const last = view.undo ? ` “${answerText(view.undo.answer)}”` : "";
+  byId("undo").replaceChildren(`Undo${last}`, make("kbd", { ariaHidden: "true" }, "Backspace"));
   byId("row").replaceChildren(row ? cellsOf(row) : make("p", { className: "waiting" }, waitingText()));
   byId("row").dataset.id = row?.id ?? "";
   form = null;

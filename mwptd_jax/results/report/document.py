@@ -147,11 +147,13 @@ REFERENCE = (
 )
 _ESTIMATORS = {
     "proxy": "the Multiwave Predict-Then-Debias estimator (Kluger and Bates, 2026)",
-    "learned": "a variant of the Multiwave Predict-Then-Debias estimator (Kluger and Bates, 2026) "
-    "in which the proxy's part is played by a prediction of each label from the inexpensive "
-    "columns, made without that unit's own label",
+    "learned": "a variant of the Multiwave Predict-Then-Debias estimator (Kluger and Bates, 2026)",
     "none": "weighted M-estimation",
 }
+_LEARNED = (
+    "In it, the proxy's part is played by a prediction of each label from the inexpensive columns, "
+    "made without that unit's own label."
+)
 _TUNINGS = {
     "diagonal": "How far to rely on the proxy was estimated from the labels, for each parameter.",
     "full": "How far to rely on the proxy was estimated from the labels, jointly for all.",
@@ -285,6 +287,7 @@ def _estimator(fit: FitResult, study: StudyRecord | None) -> str:
     if facts.survey_weights:
         weights += " times the survey's weights"
     tuning = "" if facts.control == "none" else f" {_TUNINGS[facts.tuning]}"
+    tuning = f" {_LEARNED}{tuning}" if facts.control == "learned" else tuning
     what = ", ".join(filter(None, [subject(fit), plain.term(fit.wording.specification)]))
     if offsets := _OFFSET.findall(fit.model):  # no row of the table shows them
         what += f", with the offset {plain.term(' + '.join(offsets))}"
