@@ -57,7 +57,8 @@ class Served:
         )
         self.printed = ""
         while "Ctrl-C" not in self.printed:
-            assert (line := self.process.stdout.readline()), self.printed
+            line = self.process.stdout.readline()
+            assert line, self.printed
             self.printed += line
         self.links = dict(line.split() for line in self.printed.splitlines() if "http" in line)
         self.port = int(self.links["(owner)"].split(":")[2].split("/")[0])

@@ -151,6 +151,11 @@ class Desk:
             return "labelling"
         return "done" if self._schedule.is_over(len(self._status.waves)) else "drawing"
 
+    @property
+    def team(self) -> Team:
+        """The team as of the last call. `people` looks at the file."""
+        return self._deal.team
+
     def people(self) -> tuple[str, ...]:
         with self._turn():
             return self._deal.team.people

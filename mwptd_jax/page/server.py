@@ -61,7 +61,9 @@ def make_app(desk: Desk, jobs: Jobs, links: Links) -> flask.Flask:
     def admit() -> None:
         request = flask.request
         secret = request.path.split("/")[1]
-        flask.g.person = links.holder(secret, [OWNER, *desk.people()])
+        # The file is read again only for a stranger, who may have joined the team just now.
+        known = links.holder(secret, [OWNER, *desk.team.people])
+        flask.g.person = known or links.holder(secret, desk.people())
         if flask.g.person is None:
             flask.abort(403, "This link is not valid. Ask the study's owner for yours.")
         if request.method == "POST" and not _is_from_the_page(request):

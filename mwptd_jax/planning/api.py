@@ -168,11 +168,9 @@ def plan(
         return replace(found, assumption=words, pilot_labels=0)
 
     found, others = under(assumption), []
-    for factors in ([1 / DOUBT], [DOUBT, DOUBT**0.5]):  # the table may rule out more errors
-        for factor in factors:
-            with suppress(InputError), quietly():
-                others.append((factor, under(assumption.with_errors(factor))))
-                break
+    for factor in (1 / DOUBT, DOUBT):
+        with suppress(InputError), quietly():  # the table may rule such a proxy out
+            others.append((factor, under(assumption.with_noise(factor))))
     return replace(found, _others=tuple(others))
 
 

@@ -1,7 +1,7 @@
 """A pilot that is made up from the cheap table, and from how good its proxy is assumed to be."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from ..preparation.options import Options
 from ..tables.needs import meanings
 
 MOST_LABELS = 4000  # made up; their chance then moves a width by a few percent
-DOUBT = 1.5  # a plan's range is for a proxy with so many times more errors, and fewer
+DOUBT = 1.5  # a plan's range is for a proxy with so many times more noise, and less
 MOST_LEVELS = 30  # of a category that informs the made-up labels
 RIDGE = 1.0
 
@@ -38,8 +38,8 @@ class Assumption(ABC):
         return Accuracy(*pair)
 
     @abstractmethod
-    def with_errors(self, factor: float) -> "Assumption":
-        """The assumption of a proxy that has so many times the errors."""
+    def with_noise(self, factor: float) -> "Assumption":
+        """The assumption of a proxy with so many times the noise, and of the same gold values."""
 
     @abstractmethod
     def labels(self, proxy: np.ndarray, others: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -56,9 +56,19 @@ class Accuracy(Assumption):
 
     sensitivity: float
     specificity: float
+    noise: float = 1.0  # a factor on what those two imply
 
-    def with_errors(self, factor: float) -> "Accuracy":
-        return Accuracy(1 - factor * (1 - self.sensitivity), 1 - factor * (1 - self.specificity))
+    def with_noise(self, factor: float) -> "Accuracy":
+        return replace(self, noise=factor)
+
+    def _rates(self, proxy: np.ndarray) -> tuple[float, float]:
+        """The proxy's share of yes among true yeses and true noes, at the same true share."""
+        truth, said = self.prevalence(proxy), proxy.mean()
+        scale = np.sqrt(truth * (1 - truth) * said * (1 - said))
+        stated = Correlation(truth * (self.sensitivity - said) / scale)
+        both = truth * said + scale * stated.with_noise(self.noise).correlation
+        both = min(both, (1 - 1e-6) * min(truth, said))
+        return both / truth, (said - both) / (1 - truth)
 
     def prevalence(self, proxy: np.ndarray) -> float:
         """The share of true yeses that explains the proxy's (Rogan and Gladen 1978)."""
@@ -76,8 +86,7 @@ class Accuracy(Assumption):
         return (share - alarms) / (self.sensitivity - alarms)
 
     def labels(self, proxy: np.ndarray, others: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        if_yes = np.where(proxy == 1, self.sensitivity, 1 - self.sensitivity)
-        if_no = np.where(proxy == 1, 1 - self.specificity, self.specificity)
+        if_yes, if_no = (np.where(proxy == 1, rate, 1 - rate) for rate in self._rates(proxy))
 
         def deviance(slopes: np.ndarray) -> tuple[float, np.ndarray]:
             prior = special.expit(others @ slopes)
@@ -103,7 +112,7 @@ class Correlation(Assumption):
 
     correlation: float
 
-    def with_errors(self, factor: float) -> "Correlation":
+    def with_noise(self, factor: float) -> "Correlation":
         unexplained = 1 - self.correlation**2
         odds = factor * unexplained / (1 - unexplained)  # of the noise to the signal
         return Correlation((1 + odds) ** -0.5)

@@ -88,7 +88,7 @@ class Plan:
     _calibrated: np.ndarray | None = None  # (2, budgets, labellings) such intervals' reaches
     waves: int = 1
     assumption: str | None = None
-    _others: tuple[tuple[float, "Plan"], ...] = ()  # for so many times the assumed errors
+    _others: tuple[tuple[float, "Plan"], ...] = ()  # for so many times the assumed noise
     _scale: Scale = OWN_UNITS
 
     @property
@@ -144,7 +144,7 @@ class Plan:
         """The least and the greatest width to expect of this budget.
 
         From a pilot, this is a 90% range for the pilot's own chance. From an assumption, it spans
-        proxies with two thirds of the assumed errors, and with half as many again.
+        proxies with two thirds of the assumed noise, and with half as much again.
         """
         widths = [each.width(budget, labelling) for each in self._variants]
         return min(widths), max(widths)
@@ -276,7 +276,7 @@ class Plan:
             factors = [1, *(factor for factor, _ in self._others)]
             remarks.append(
                 f"{self.assumption} The range is for a proxy with {min(factors):.2g} to "
-                f"{max(factors):.2g} times those errors. Plan again after the first wave."
+                f"{max(factors):.2g} times that noise. Plan again after the first wave."
             )
         if self.waves > 1:
             enough = [f"{budget:,g}" for budget in table.index if self.one_wave_will_do(budget)]

@@ -89,7 +89,7 @@ def test_help_has_examples_that_parse(name, capsys):
         main([name, "--help"])
     examples = capsys.readouterr().out.partition("examples:\n")[2].replace("\\\n", "")
     for example in examples.splitlines():
-        words = shlex.split(example.partition(">")[0], comments=True)[1:]
+        words = shlex.split(example.partition(" > ")[0], comments=True)[1:]
         assert build_parser().parse_args(words).run is COMMANDS[name].run
 
 

@@ -15,7 +15,7 @@ def test_a_study_that_has_drawn_nothing_is_replaced_on_request(tmp_path):
         new_study(path=path, seed=1)
     new = new_study(path=path, seed=1, overwrite=True)
     Ledger.open(path).check()
-    assert b"note" not in path.read_bytes().replace(b"notes", b"")
+    assert b"note" not in path.read_bytes().replace(b"notes", b"").replace(b"note TEXT", b"")
     assert list(tmp_path.iterdir()) == [path]
     assert new.next_wave().equals(new_study(seed=1).next_wave())
     with pytest.raises(mw.MwptdError, match="replaced by a different study"):

@@ -30,7 +30,7 @@ def two_weeks(begun, tmp_path_factory):
     with chdir(shutil.copytree(begun, tmp_path_factory.mktemp("weeks"), dirs_exist_ok=True)):
         NEXT.drop(columns="ok").to_csv("new.csv")
         for command in (
-            "init a.mwptd log.csv --like s.mwptd --wave-budgets 100,100 --people ana,bo --twice 0.1",
+            "init a.mwptd log.csv --like s.mwptd --wave-budgets 100,100 --people a,b --twice 0.1",
             "init b.mwptd new.csv --like a.mwptd",
         ):
             assert main(shlex.split(command)) == 0
@@ -52,6 +52,9 @@ def test_like_copies_the_settings_the_question_and_the_team(weeks, mwptd):
     before = Path("b.mwptd").read_bytes()
     mwptd("init b.mwptd new.csv --like a.mwptd")
     assert Path("b.mwptd").read_bytes() == before
+    mwptd("init c.mwptd new.csv --like a.mwptd --seed 0 --by model --budget 60 --twice 0")
+    c = mw.Study.load("c.mwptd")
+    assert (c.seed, c.model, c.design.budget, c.team.twice) == (0, BY_MODEL, 60, 0)
     assert "like itself" in mwptd("init a.mwptd new.csv --like a.mwptd", code=2).err
 
 

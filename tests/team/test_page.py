@@ -1,6 +1,7 @@
 """The page's server, as a browser speaks to it."""
 
 import json
+import shutil
 import signal
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -155,7 +156,7 @@ def test_measurements_and_clusters_with_two_gold_columns(serve, mwptd):
     }
 
 
-def test_a_taken_port_and_a_missing_loss_are_explained(serve, mwptd):
+def test_a_taken_port_and_a_missing_or_wrong_loss_are_explained(serve, mwptd):
     server = serve()
     flags = f"--host 127.0.0.1 --port {server.port} --no-browser"
     assert "another --port" in mwptd(f"label s.mwptd {flags}", code=1).err
@@ -163,7 +164,9 @@ def test_a_taken_port_and_a_missing_loss_are_explained(serve, mwptd):
     Path("loss.py").write_text(
         "print('loaded')\ninit = {'m': 0.0}\ndef loss(t, row): return (row['y'] - t['m']) ** 2"
     )
-    mwptd("init c.mwptd log.csv --loss loss.py:loss --proxy y=second --budget 20 --rule uniform")
+    shutil.copy(Path(__file__).parents[1] / "study/version1.mwptd", "c.mwptd")
     assert "--loss FILE.py:NAME" in mwptd(f"label c.mwptd {flags}", code=2).err
+    mwptd("record c.mwptd --close-wave")
     custom = serve("--loss", "loss.py:loss", "--init", "m=1", path="c.mwptd")
-    assert wait_for(lambda: custom.ask("labeller")["row"])
+    assert "not the model" in wait_for(lambda: custom.ask(OWNER)["error"])
+    assert custom.ask("labeller")["stuck"]

@@ -73,6 +73,8 @@ def status_reply(book: "StudyLabels", arguments: Namespace) -> Reply:
 
 
 def next_step(status: "StudyStatus", study: str) -> str:
+    if status.pending and status.question:
+        return f"Next: mwptd label {study}, or fill in a sheet and mwptd record {study} SHEET"
     if status.pending:
         return f"Next: label the pending rows, then mwptd record {study} SHEET"
     if status.disagreements and status.done:

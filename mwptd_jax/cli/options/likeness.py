@@ -96,7 +96,7 @@ class Pattern:
         """Give the new study the team, and hide and show those of the same columns that it has."""
         from ...study.blinding import SHOWN
 
-        if new.ledger.status().waves and new.team:  # the command came again, after later changes
+        if new.team or new.hidden or new.ledger.amended(SHOWN):  # the command has come again
             return
         if team := self.study.team:
             new.set_team(team.people, team.twice)
