@@ -38,7 +38,7 @@ class Jobs(threading.Thread):
         self._desk, self._options, self._tell = desk, options, tell
         self._woken, self._ended = threading.Event(), False
         self._child: subprocess.Popen[bytes] | None = None
-        self._wants_result = False
+        self._wanted: tuple[int, int] | None = None  # the state whose report was asked for
         self._result: Result | None = None
         self._failed: tuple[tuple[int, int] | None, float] = None, 0.0  # on which state, and when
         self.error: str | None = None
@@ -49,10 +49,11 @@ class Jobs(threading.Thread):
 
     def result(self) -> Result | None:
         """The report of the study as it is now, if that is ready. Asking has it written."""
-        self._wants_result = True
         stage, mark = self._desk.stage()
-        result = self._result
-        return result if result and stage == "done" and result.mark == mark else None
+        if (result := self._result) and stage == "done" and result.mark == mark:
+            return result
+        self._wanted = mark
+        return None
 
     def end(self) -> None:
         """Stop, along with any command under way, which changes a study whole or not at all."""
@@ -87,7 +88,7 @@ class Jobs(threading.Thread):
                 self._tell(f"Warning: {warning}")
             if not data["done"]:
                 self._tell(f"Wave {data['wave']} has {data['rows']:,} rows to label.")
-        elif stage == "done" and self._wants_result and not self.result():
+        elif stage == "done" and self._wanted == mark and not self.result():
             with tempfile.TemporaryDirectory() as folder:
                 path = Path(folder, "report.html")
                 data = self._command("report", "--html", str(path))

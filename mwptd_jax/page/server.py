@@ -145,8 +145,9 @@ def _body() -> dict[str, Any]:
 
 
 def _overview(desk: Desk, jobs: Jobs, links: Links) -> Json:
-    """The owner's view. The result comes only at the end, so that it cannot steer the study."""
-    view, result = desk.overview(), jobs.result()
+    """The owner's view. The result comes last, so that it can steer no wave and no decision."""
+    view = desk.overview()
+    result = None if any(row["disputed"] for row in view["open"]) else jobs.result()
     for person in view["people"]:
         person["link"] = f"../{links.secret_of(person['name'])}/"
     view["agreement"] = list(agreement_sentences(desk.agreement()))

@@ -21,6 +21,7 @@ function table(head, rows) {
   return make("div", { className: "wide" }, whole);
 }
 
+const isDisputed = (view) => view.open.some((row) => row.disputed);
 const warning = (text) => make("p", { className: "warning" }, text);
 
 async function send(path, body) {
@@ -35,7 +36,8 @@ function result(view) {
   const parts = [view.error && warning(view.error)];
   if (view.stage !== "done" || view.error) return parts;
   parts.push(make("h2", {}, "Result"));
-  if (!view.result) return [...parts, make("p", {}, "Working it out…")];
+  const wait = isDisputed(view) ? "It comes once the disagreements are settled." : "Working it out…";
+  if (!view.result) return [...parts, make("p", {}, wait)];
   const [head, ...rows] = view.result.table;
   const link = make("a", { href: "report", target: "_blank" }, "The full report");
   return [...parts, table(head, rows), ...view.result.warnings.map(warning), make("p", {}, link)];
@@ -95,7 +97,7 @@ function show(view) {
     done: "Every wave is complete.",
   };
   byId("progress").textContent = `${counted(view.labelled, "label")} so far. ${stages[view.stage]}`;
-  update("result", [view.stage, view.error, view.result], () => result(view));
+  update("result", [view.stage, view.error, view.result, isDisputed(view)], () => result(view));
   update("people", [view.people, view.agreement, view.pending, view.wave], () => people(view));
   showCases(view);
   const notes = view.notes.map(({ id, person, note }) => [id, person, note]);
