@@ -222,7 +222,7 @@ class Runner:
         def drawn_tables(numbers: np.ndarray) -> Columns | None:
             if draw is None or job.tables is None:
                 return None
-            anew = partial(draw, inputs=given, numbers=numbers, tables=None)
+            anew = partial(draw.__call__, inputs=given, numbers=numbers, tables=None)
             key = job.tables.maker, numbers.tobytes()
             return anew() if self._shared is None else self._shared.get(key, anew)
 
