@@ -112,7 +112,7 @@ def is_caught(mutation: Mutation) -> bool:
         assert text.count(mutation.right) == 1, mutation.error
         source.write_text(text.replace(mutation.right, mutation.wrong), encoding="utf-8")
         chosen = " and ".join(filter(None, (mutation.test, mutation.case)))
-        command = [sys.executable, "-m", "pytest", "tests/theory", "-x", "--tb=line", "-k", chosen]
+        command = [sys.executable, "-m", "pytest", "tests/theory", "-x", "--tb=short", "-k", chosen]
         environment = os.environ | {"PYTHONPATH": folder}
         run = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     failed_a_check = "assert" in run.stdout.lower() or "ClaimError" in run.stdout

@@ -144,6 +144,12 @@ def simulate(
         negative or NaN, or its ends are NaN or out of order, it counts as failed. Clusters and
         surveys are refused.
 
+    Checkpoints:
+        A checkpoint is refused if its data, model, designs, options or code differ, but it takes
+        new scenarios. Replications of two methods or two levels are never mixed. Those of an
+        earlier release's method are returned with a note if there are enough, and are else kept
+        but not used.
+
     Compiling:
         Budgets, seeds, levels and a scenario's numbers are data. So all cells of a call share one
         program, as do calls with nearby sizes of table and budget; see the manual's page on

@@ -34,6 +34,7 @@ def study_of(rule, **options):
 def test_a_studys_probabilities_follow_the_function():
     study = study_of(by_every_field).run(measure)
     first, second = probabilities(study).T
+    assert "score that the analyst supplied" in study.to_html()
     score = FULL.sd + (FULL.z_pred - FULL.z_pred.mean()).abs()
     assert_allclose(first, 30 * score / score.sum())
     piloted = np.asarray(study.export().wave == 1)

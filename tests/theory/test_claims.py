@@ -16,10 +16,12 @@ from made_up import PROXIES, assert_covers, labelled, population
 from numpy.testing import assert_allclose
 
 import mwptd_jax as mw
-from mwptd_jax import core, sampling
+from mwptd_jax import core, sampling, testing
 
-pytestmark = pytest.mark.slow
+# Generated samples can be weak in ways that a fit rightly warns of.
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mwptd_jax.MwptdWarning")]
 
+POPULATIONS = testing.populations()
 SEEDS = st.integers(0, 2**32)
 OLS = mw.ols("y ~ x + z")
 
@@ -134,17 +136,17 @@ def test_square_root_rule_beats_any_other_of_equal_budget(rho, other):
     assert np.sum(rho / ours) <= np.sum(rho / (0.5 * other / other.sum())) * (1 + 1e-12)
 
 
-@given(SEEDS, numbers(3, -1, 2))
-def test_diagonal_tuning_is_no_worse_than_any_diagonal(seed, diagonal):
-    data = labelled(population(seed=seed))
+@given(POPULATIONS, numbers(3, -1, 2))
+def test_diagonal_tuning_is_no_worse_than_any_diagonal(data, diagonal):
+    data = labelled(data)[["y", "x", "z", "z_pred"]]
     tuned, other = (mw.fit(OLS, data, PROXIES, tuning=t) for t in ("diagonal", np.diag(diagonal)))
     if not (tuned.diagnostics.influence_form or other.diagnostics.influence_form):
         assert (tuned.bse <= other.bse * (1 + 1e-12)).all()
 
 
-@given(SEEDS, numbers(3, -3, 3), st.floats(0.1, 10))
-def test_full_tuning_is_affine_equivariant(seed, shift, scale):
-    data = labelled(population(seed=seed))
+@given(POPULATIONS, numbers(3, -3, 3), st.floats(0.1, 10))
+def test_full_tuning_is_affine_equivariant(data, shift, scale):
+    data = labelled(data)[["y", "x", "z", "z_pred"]]
     # The new z is scale × z + shift[0] × x + shift[1], and y gains shift[2] × x.
     moved = data.assign(
         y=data.y + shift[2] * data.x,
@@ -156,10 +158,10 @@ def test_full_tuning_is_affine_equivariant(seed, shift, scale):
     assert_allclose(back @ other.cov_params().to_numpy() @ back.T, plain.cov_params(), atol=1e-8)
 
 
-@given(SEEDS)
-def test_zero_tuning_is_the_weighted_estimator(seed):
-    data = labelled(population(seed=seed))
-    weights = np.random.default_rng(seed).uniform(5, 15, len(data)) * data.z.notna()
+@given(POPULATIONS, SEEDS)
+def test_zero_tuning_is_the_weighted_estimator(data, seed):
+    data = labelled(data)[["y", "x", "z", "z_pred"]]
+    weights = np.random.default_rng(seed).uniform(0.5, 1.5, len(data)) * len(data) / 200 * data.z.notna()
     root, rows = np.sqrt(weights[:200].to_numpy()), data[:200]
     expected = np.linalg.lstsq(np.c_[root, root * rows.x, root * rows.z], root * rows.y)[0]
     assert_allclose(mw.fit(OLS, data, PROXIES, weights, "zero").params, expected)

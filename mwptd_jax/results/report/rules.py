@@ -8,13 +8,14 @@ import pandas as pd
 
 from ...design import Design
 from ...errors import counted
-from ...rules import Automatic, Knn, Regressor, Stratified, Uniform
+from ...rules import Automatic, Knn, Proportional, Regressor, Stratified, Uniform
 from . import plain
 
 # --------------------------------------------------------------------------------------------------
 # A wave's rule, which a study records as Python, in words.
 
 UNIFORM = repr(Uniform())
+BY_SCORE = "proportional to a score that the analyst supplied"
 
 
 def favoured(rule: str) -> str:
@@ -23,6 +24,8 @@ def favoured(rule: str) -> str:
         return "None: equal chances"
     if rule.startswith("prior "):
         return "Those thought uncertain beforehand"
+    if rule.startswith(Proportional.__name__):
+        return "Those that the analyst's rule scored highly"
     if rule == "leverage":
         return "Those where an error matters most"
     return "Those likely to hold errors that matter"
@@ -34,6 +37,8 @@ def first_wave(design: Design, rule: str) -> str:
         return f"The first wave mixed uniform sampling with the prior uncertainty {design.prior}."
     if rule == UNIFORM:
         return "The first wave was uniform."
+    if isinstance(design.rule, Proportional):
+        return f"The first wave's chances were {BY_SCORE}."
     return "The first wave favoured the units in which an error would move the estimate most."
 
 
@@ -47,6 +52,8 @@ def later_waves(design: Design, rules: dict[int, str]) -> str:
             "Later waves gave a greater chance to the units whose labels, as predicted from the "
             "earlier waves, would reduce the estimate's variance most"
         )
+    elif isinstance(design.rule, Proportional):
+        text = f"Later waves' chances were {BY_SCORE}"
     else:
         text = (
             "Later waves followed the approximate greedy optimal rule of Kluger and Bates (2026), "
