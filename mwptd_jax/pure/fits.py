@@ -93,7 +93,8 @@ def as_array(values: Any, what: str) -> ArrayLike:
     if has_tracers(values):
         return jnp.asarray(values)
     try:
-        return np.asarray(values, float)
+        # A copy: JAX remembers an array that it has rounded to float32 for the user's own code.
+        return np.array(values, float)
     except (TypeError, ValueError):
         raise InputError(f"{what} must hold numbers.") from None
 
@@ -178,8 +179,8 @@ def estimate(
         raise InputError("mw.estimate takes one proxy for each gold column. For more, use mw.fit.")
     if not isinstance(columns, Mapping | pd.DataFrame):
         raise InputError("columns must be a dict of arrays, or a DataFrame.")
+    blank = Table({name: _blank(columns[name]) for name in columns})
     with jax.enable_x64(True), jax.core.eval_context(), allowing_tracers():
-        blank = Table({name: _blank(columns[name]) for name in columns})
         roles.check_columns(blank)
         used = model.columns(blank)
         gold = [name for name in used if name in roles.expensive] if roles.expensive else used

@@ -146,7 +146,7 @@ class Drawing:
 
 
 def _in_numpy(value: Any) -> np.ndarray:
-    array = np.asarray(value)
+    array = np.array(value)
     return array.astype(float) if array.dtype.kind == "f" else array
 
 

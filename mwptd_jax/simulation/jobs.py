@@ -27,6 +27,7 @@ from ..preparation.options import Options
 from ..preparation.problem import Problem, bind, check_start, read
 from ..preparation.samplers import Prepared, prepare
 from ..results.uncertainty import level_of
+from ..rules import Rule
 from ..sampling.scores import GivenScore, Score
 from .estimators import Comparison
 from .generated import Arrangement, Drawing, TableMaker, check_complete, check_encoding
@@ -219,7 +220,7 @@ class Setting:
             options.is_calibrated,
             units=units,
             rows=_room_for_rows(problem.units.sizes, units),
-            capacity=min(units, _shared_room(design, beside, n)),
+            capacity=min(units, _capacity(design, beside, n)),
             looks=design.waves if design.stop_at_width else 0,
             quantities=comparison.quantities,
             estimators=comparison.estimators,
@@ -289,17 +290,23 @@ class Setting:
         check_scores(design.rule, score, named, table.rows, waves)
 
 
-def room_for_labels(budget: float, n: int, deviations: float | None = None) -> int:
+def _most_labels(budget: float, n: int, deviations: float = SPARE_DEVIATIONS) -> float:
+    return budget + deviations * math.sqrt(budget * (1 - budget / n))
+
+
+def room_for_labels(budget: float, n: int, deviations: float = SPARE_DEVIATIONS) -> int:
     """The size of the label buffer: the budget, and at least some standard deviations more."""
-    spare = SPARE_DEVIATIONS if deviations is None else deviations
-    needed = budget + spare * math.sqrt(budget * (1 - budget / n)) + 1
+    needed = _most_labels(budget, n, deviations) + 1
     steps = math.ceil(3 * math.log2(needed / LABEL_ROOMS[-1]))
     larger = 8 * math.ceil(LABEL_ROOMS[-1] * 2 ** (steps / 3) / 8)
     return next((room for room in LABEL_ROOMS if room >= needed), larger)
 
 
-def _shared_room(design: Design, beside: Collection[Design], n: int) -> int:
+def _capacity(design: Design, beside: Collection[Design], n: int) -> int:
     """The room for a design's labels: the largest of its grid's, unless that is far too much."""
+    if isinstance(design.rule, Rule):
+        # It sees the spare rows, so their number is part of its draws, which no release changes.
+        return math.ceil(_most_labels(design.budget, n) / 8 + 1) * 8
     own = room_for_labels(design.budget, n)
     rooms = (room_for_labels(min(each.budget, n), n) for each in beside)
     shared = max([own, *rooms])
