@@ -85,7 +85,8 @@ class SimulationResult(_Tabulated):
     """Replications of a design, each with a uniform baseline on the same Phase I sample.
 
     It can be saved, or pickled. A target, rule or learner that the file cannot keep, such as a
-    lambda, is then left out of its `design`.
+    lambda, is then left out of its `design`. A pickle keeps calibrated intervals at the levels that
+    were asked for, and those of a small simulation at the usual levels too.
 
     Attributes:
         truth: the true values of the parameters and of any quantities.

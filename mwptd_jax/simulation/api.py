@@ -37,7 +37,7 @@ from .checkpoint import Checkpoint, Resumed
 from .cluster import run_on_cluster
 from .estimators import Comparison, Estimators, Quantities
 from .generated import Drawing, PopulationFunction, Scenario
-from .identity import identity
+from .identity import estimator_of, identity
 from .jobs import Job, Setting
 from .outcomes import Chunk
 from .running import Collector, SharedTables, run_locally
@@ -56,7 +56,8 @@ from .scenarios import (
 if TYPE_CHECKING:
     from distributed import Client
 
-QUICK_ROWS = 2**22  # in all replications of a cell, which then take about a second at most
+QUICK_ROWS = 2**22  # in all replications of a cheap cell, which then take about a second at most
+DEARER_BY = 16  # a replication with neighbours or a learned model
 
 
 @not_transformed("mw.replication")
@@ -306,7 +307,8 @@ class _Cell(NamedTuple):
         self, replications: int, alpha: float, where: _Where, advance: Callable[[int], object]
     ) -> SimulationResult:
         collector, notes = self._complete(replications, alpha, where, advance)
-        is_quick = self.store is None and replications * self.job.size <= QUICK_ROWS
+        rows = replications * self.job.size * (1 if self.job.experiment.is_cheap else DEARER_BY)
+        is_quick = rows <= QUICK_ROWS and not (self.store or estimator_of(self.design))
         return SimulationResult(
             truth=self.truth,
             alpha=alpha,

@@ -87,6 +87,11 @@ class Experiment:
     estimators: tuple[Estimator, ...] = ()
     history: int = 0  # if set, the number of waves, and each one's probabilities are kept
 
+    @property
+    def is_cheap(self) -> bool:
+        """Whether a replication takes only a few passes over the units."""
+        return self.scheme.score.is_cheap and not self.analysis.control.is_learned
+
     def __call__(self, inputs: "Inputs", number: Array, table: Columns | None = None) -> Outcome:
         """Replication `number`, which depends on the seed and that number alone.
 

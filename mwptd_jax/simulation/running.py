@@ -118,10 +118,7 @@ def _effort(job: Job, is_batched: bool, replications: int | None) -> Effort:
     if rows <= HASTE_UP_TO and CURRENT.get():
         return "haste"
     # Long loops, over neighbours or a model's scenarios, gain a third or more from full effort.
-    is_plain = (
-        job.experiment.scheme.score.is_cheap and not job.experiment.analysis.control.is_learned
-    )
-    return "light" if is_plain and not is_batched else "full"
+    return "light" if job.experiment.is_cheap and not is_batched else "full"
 
 
 class SharedTables:
