@@ -42,6 +42,7 @@ def compile_as_the_command_does(tmp_path_factory):
     """Compiling is most of the tests' time. Workers and subprocesses share one folder."""
     folder = tmp_path_factory.getbasetemp()
     folder = (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "compiled"
+    folder = Path(os.environ.get("MWPTD_TEST_CACHE", folder))  # which two runs can share
     with pytest.MonkeyPatch.context() as patch, within(OneRun(folder, lambda step: None)):
         patch.setenv("MWPTD_CACHE", str(folder))
         yield

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from mwptd_jax.models.programs import body, called, nested
+from mwptd_jax.models.programs import body, nested
 
 
 def counting_conditions(function):
@@ -55,7 +55,7 @@ def _evaluate(program, arguments):
             outputs = _as_it_is(jaxpr, equation, values)
         else:
             loop = {"while": _while, "scan": _scan, "cond": _cond}.get(name)
-            run = partial(loop, equation) if loop else partial(_evaluate, called(equation))
+            run = partial(loop, equation) if loop else partial(_evaluate, next(nested(equation)))
             outputs, more = run(values)
             count += more
         known.update(zip(equation.outvars, outputs, strict=True))

@@ -286,7 +286,7 @@ def _smooth_run(program: Program, place: int) -> int:
     """How many equations from this one on are those of a smooth function, if any are."""
     jaxpr = body(program)
     first = jaxpr.eqns[place]
-    if first.primitive.name != "reduce_max":
+    if first.primitive.name != "reduce_max" or not _is_float(first.invars[0]):
         return 0
     for length, text in _runs_of(first.invars[0].aval, tuple(first.params["axes"])):
         run, later = jaxpr.eqns[place : place + length], jaxpr.eqns[place + length :]
@@ -294,6 +294,10 @@ def _smooth_run(program: Program, place: int) -> int:
             read = _variables([*jaxpr.outvars, *(v for each in later for v in each.invars)])
             return length if read.isdisjoint(v for each in run[:-1] for v in each.outvars) else 0
     return 0
+
+
+def _is_float(operand: Operand) -> bool:
+    return bool(jnp.issubdtype(getattr(operand.aval, "dtype", int), jnp.floating))
 
 
 @lru_cache(maxsize=128)

@@ -20,7 +20,7 @@ from ..errors import FitError, InputError
 from ..kernels.compiling import room_for
 from ..messages import Code, Message
 from ..models import BaseModel
-from ..models.tracing import trace
+from ..models.tracing import doubles, trace
 from ..preparation.conditioning import fit_rows
 from ..preparation.functions import check_scores, shapes_of
 from ..preparation.options import Options
@@ -251,6 +251,9 @@ class Setting:
         experiment, table = job.experiment, self.problem.views.table
         check_complete(table)
         shapes = shapes_of({name: table[name] for name in table.read}, experiment.units)
+        if (survey := arrangement.survey) is not None:
+            ids = filter(None, (survey.weights, survey.strata, survey.psu))
+            shapes |= dict.fromkeys(ids, doubles(experiment.units))
         return Job(
             replace(
                 experiment,

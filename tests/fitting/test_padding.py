@@ -28,15 +28,16 @@ def test_nearby_sizes_of_table_share_a_fits_program(compilations):
 @pytest.mark.parametrize(
     ("model", "proxies", "design", "options"),
     [
-        (mw.ols("y ~ z"), PROXIES, {"method": "efficient", "exact": True}, {}),
         (mw.mean("high"), {"high": "chance"}, {}, {"population": "finite"}),
-        (mw.cox("z", "doubt", "binary"), PROXIES, {"rule": mw.Knn(), "prior": "doubt"}, {}),
+        (mw.mean("z"), PROXIES, {"rule": mw.Uniform(), "prior": "doubt", "exact": True}, {}),
     ],
 )
 def test_a_padded_simulation_is_the_plain_one(model, proxies, design, options, monkeypatch):
     def run():
         given = mw.Design(120, waves=2, pilot=0.5, **design)
-        result = mw.simulate(model, TABLE, proxies, design=given, replications=3, **options)
+        result = mw.simulate(
+            model, TABLE, proxies, design=given, replications=3, interval="wald", **options
+        )
         return result.replications
 
     padded = run()

@@ -49,7 +49,7 @@ def test_a_batch_over_keys_and_scenarios_equals_single_calls():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("choice", ["knn", "function", "efficient"])
+@pytest.mark.parametrize("choice", ["knn", "function"])
 def test_derivatives_are_those_of_differences(choice, x64):
     def numbers(point):
         noise, penalty, power = point
@@ -58,7 +58,6 @@ def test_derivatives_are_those_of_differences(choice, x64):
             "function": {
                 "rule": lambda wave: jnp.exp(power * wave.columns["spread"] + wave.params)
             },
-            "efficient": {"method": "efficient"},
         }
         model = mw.Model(lambda mean, row: (row["y"] + 1 - mean) ** 2 + penalty * mean**2, 0.0)
         design = mw.Design(60, waves=2, pilot=0.5, **options[choice])

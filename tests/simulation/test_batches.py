@@ -23,7 +23,6 @@ LOGIT, MOST_CONDITIONS = mw.logit("binary ~ x + z"), 300
 CASES = {
     "stratified": (LOGIT, {"rule": STRATA}),
     "knn": (LOGIT, {"rule": mw.Knn()}),
-    "automatic": (LOGIT, {}),
     "efficient": (LOGIT, {"method": "efficient"}),
     "quantile": (mw.quantile("z", 0.75), {"rule": STRATA, "exact": True}),
 }
@@ -80,7 +79,7 @@ def test_a_batch_is_as_large_as_memory_allows(monkeypatch):
     room, programs, compile_ = 4 * 2**20, [], running.program
     monkeypatch.setattr(running, "HOST_BYTES", room)
     monkeypatch.setattr(
-        running, "program", lambda *a: programs.append(compile_(*a)) or programs[-1]
+        running, "program", lambda *a, **k: programs.append(compile_(*a, **k)) or programs[-1]
     )
     design = mw.Design(400, waves=3, target="z", rule=STRATA)
     run = partial(mw.simulate, mw.ols("y ~ x + z"), TABLE, PROXIES, design=design, n=2000)

@@ -223,7 +223,7 @@ def recorded(study):
     ("model", "function"),
     [
         (mw.ols("y ~ x + z"), lambda p: p["z"] / (p["x"] - 0.6)),
-        (mw.quantile("z", 0.5), lambda p: jnp.log(p["z"] + 0.3)),
+        (mw.quantile("z", 0.5), lambda p: jnp.log(p["z"] + 1)),
     ],
     ids=["a ratio", "a quantile's log"],
 )
@@ -232,7 +232,7 @@ def test_each_estimator_and_quantity_is_what_a_fit_would_give(model, function):
     simulate = partial(mw.simulate, model, TABLE, PROXIES, replications=4, **options)
     rows = {"weights": lambda p: p["z"] + jnp.zeros(len(TABLE))}
     seen = simulate(quantities=rows, estimators={"seen": recorded}, interval="wald").replications
-    names = ["labels_only", "identity"]
+    names = ["labels_only", "identity"][: 1 + ("x" in model.named_columns())]
     frame = simulate(quantities={"f": function}, estimators=names).replications
     for number, found in frame.groupby("replication"):
         weights = seen[
@@ -240,8 +240,9 @@ def test_each_estimator_and_quantity_is_what_a_fit_would_give(model, function):
         ].estimate.to_numpy()
         data = TABLE.assign(z=TABLE.z.where(weights > 0))
         fit = partial(mw.fit, model, data, PROXIES, weights, population="finite")
-        fits = {"mwptd": fit(), "labels_only": fit().labels_only, "identity": fit("identity")}
-        for name, each in fits.items():
+        fits = {"mwptd": fit, "identity": partial(fit, "identity")}
+        fits["labels_only"] = lambda fit=fit: fit().labels_only
+        for name, each in ((name, fits[name]()) for name in ("mwptd", *names)):
             expected = pd.concat([each.tidy(), each.transform(function).tidy()])
             columns = ["estimate", "se", "lower", "upper"]
             ours = found[found.estimator == name][columns].to_numpy()

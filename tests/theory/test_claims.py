@@ -161,7 +161,9 @@ def test_full_tuning_is_affine_equivariant(data, shift, scale):
 @given(POPULATIONS, SEEDS)
 def test_zero_tuning_is_the_weighted_estimator(data, seed):
     data = labelled(data)[["y", "x", "z", "z_pred"]]
-    weights = np.random.default_rng(seed).uniform(0.5, 1.5, len(data)) * len(data) / 200 * data.z.notna()
+    weights = (
+        np.random.default_rng(seed).uniform(0.5, 1.5, len(data)) * len(data) / 200 * data.z.notna()
+    )
     root, rows = np.sqrt(weights[:200].to_numpy()), data[:200]
     expected = np.linalg.lstsq(np.c_[root, root * rows.x, root * rows.z], root * rows.y)[0]
     assert_allclose(mw.fit(OLS, data, PROXIES, weights, "zero").params, expected)

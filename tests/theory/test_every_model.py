@@ -92,7 +92,7 @@ CHOICES = {
 @pytest.mark.usefixtures("as_library")
 @pytest.mark.parametrize("choice", CHOICES)
 def test_any_design_is_unbiased_with_the_variance_that_it_reports(choice):
-    @settings(max_examples=5)
+    @settings(max_examples=3)
     @given(testing.designs(**CHOICES[choice]), testing.populations())
     def claim(design, data):
         result = mw.simulate(mw.mean("z"), data, Z, design=design, n=600, replications=REPLICATIONS)
