@@ -77,7 +77,7 @@ def simulation() -> None:
         data["stratum"] = pd.qcut(data.proxy, 12, labels=False)
         design = mw.Design(BUDGET, waves, 0.25, "x2", **RULES[rule])
         run = partial(mw.simulate, model, data, {"x2": "proxy"}, design=design, n=N)
-        count, batch = (1024, 32) if rule == "stratified" else (128, 8)
+        count, batch = (1024, 16) if rule == "stratified" else (128, 8)
         count, batch = (count, batch) if on_cpu else (1024, None)
         forget_programs()
         first, later = timed(partial(run, replications=count), 1)

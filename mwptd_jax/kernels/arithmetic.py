@@ -1,7 +1,7 @@
 """Sums, products and functions of long arrays, in forms that vector instructions suit."""
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import TypeVar
 
 import jax
@@ -109,20 +109,24 @@ def softplus(x: ArrayLike) -> Array:
         0.6931
     """
     with traces_of(None):  # it reads nothing of the user's, so one trace serves every loss
-        return fast_softplus(x)
+        return fast_softplus(x, is_for_one_core())
 
 
-@jax.jit
-def fast_softplus(x: ArrayLike) -> Array:
-    return _softplus(jnp.asarray(x, jnp.result_type(x, 0.0)))
+@partial(jax.jit, static_argnums=1)
+def fast_softplus(x: ArrayLike, is_for_a_cpu: bool) -> Array:
+    x = jnp.asarray(x, jnp.result_type(x, 0.0))
+    if is_for_a_cpu:  # XLA optimises across the choice below less well
+        return _softplus(x)
+    return _portable_softplus(x)
+
+
+@jax.custom_jvp
+def _portable_softplus(x: Array) -> Array:
+    return lax.platform_dependent(x, cpu=_softplus, default=jax.nn.softplus)
 
 
 @jax.custom_jvp
 def _softplus(x: Array) -> Array:
-    return lax.platform_dependent(x, cpu=_softplus_by_series, default=jax.nn.softplus)
-
-
-def _softplus_by_series(x: Array) -> Array:
     """log(1 + eˣ) by the series of 2 atanh, as XLA's `log1p` is a library call for each number."""
     small = jnp.exp(-jnp.abs(x))
     base = small / (2 + small)
@@ -132,4 +136,5 @@ def _softplus_by_series(x: Array) -> Array:
     return jnp.maximum(x, 0) + base * series
 
 
-_softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))
+for _form in (_softplus, _portable_softplus):
+    _form.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))
