@@ -32,7 +32,7 @@ from .replication import Fitter, Labeller
 
 AXIS = "replications"
 FREE_SHARE = 0.5  # of a device's free memory, that a batch may take
-HOST_BYTES = 2**29  # for each CPU device, which reports no memory; larger batches are no faster
+HOST_BYTES = 2**26  # for each CPU device, which reports no memory; larger batches miss its cache
 # One replication's step, from the inputs that all share, its number and its own table.
 Step = Callable[[Any, Array, Any], Any]
 
@@ -110,6 +110,7 @@ CHUNK_SECONDS = 0.25  # long beside a call's own cost, and short for progress an
 TRIAL_BATCH = 2  # on each device, in the program whose memory is measured
 LARGEST_BATCH = 1024  # on each device; it keeps progress and checkpoints frequent
 HASTE_UP_TO = 2**19  # rows in all replications; about there, the slower run costs what was saved
+LIGHT_UP_TO = 2**27  # the same, for light effort
 
 
 def _effort(job: Job, is_batched: bool, replications: int | None) -> Effort:
@@ -118,7 +119,8 @@ def _effort(job: Job, is_batched: bool, replications: int | None) -> Effort:
     if rows <= HASTE_UP_TO and CURRENT.get():
         return "haste"
     # Long loops, over neighbours or a model's scenarios, gain a third or more from full effort.
-    return "light" if job.experiment.is_cheap and not is_batched else "full"
+    is_short = replications is None or rows <= LIGHT_UP_TO
+    return "light" if job.experiment.is_cheap and is_short and not is_batched else "full"
 
 
 class SharedTables:
@@ -200,7 +202,8 @@ class Runner:
 
     def _in_turn(self, job: Job) -> Callable[[np.ndarray], Outcome]:
         """The function that runs replications on one core, by up to three programs in turn."""
-        numbers, inputs = np.zeros(self.width, np.int64), job.inputs
+        # The function must not hold the runner, or only Python's collector would free the tables.
+        numbers, inputs, shared = np.zeros(self.width, np.int64), job.inputs, self._shared
 
         def of(step: Step, inputs: object, earlier: object, effort: Effort) -> Executable:
             arrays = {"inputs": inputs, "numbers": numbers, "tables": earlier}
@@ -221,7 +224,7 @@ class Runner:
                 return None
             anew = partial(draw.__call__, inputs=given, numbers=numbers, tables=None)
             key = job.tables.maker, numbers.tobytes()
-            return anew() if self._shared is None else self._shared.get(key, anew)
+            return anew() if shared is None else shared.get(key, anew)
 
         def run(numbers: np.ndarray) -> Outcome:
             tables = drawn_tables(numbers)
