@@ -21,7 +21,7 @@ from mwptd_jax.kernels.compiling import compiled
 from mwptd_jax.preparation.options import Options
 from mwptd_jax.results.uncertainty import Calibrated
 from mwptd_jax.sampling import Sample
-from mwptd_jax.sampling.wave import GoldRows
+from mwptd_jax.sampling.wave import RowsOf
 from mwptd_jax.simulation.jobs import Setting
 from mwptd_jax.simulation.replication import Experiment, Inputs, LabelsSoFar, Trial
 
@@ -50,7 +50,7 @@ class PickByHand:
 
     entry: str
 
-    def __call__(self, key: jax.Array, sample: Sample, gold: GoldRows, count: int) -> jax.Array:
+    def __call__(self, key: jax.Array, sample: Sample, gold: RowsOf, count: int) -> jax.Array:
         units = sample.cheap.units
         rows = gold(jnp.arange(units))
         values = rows.columns[self.entry].reshape(rows.length, -1)[:, -1]

@@ -20,7 +20,7 @@ from mwptd_jax.results.replications import DESIGN
 from mwptd_jax.results.simultaneous import Looks
 from mwptd_jax.results.uncertainty import level_of
 from mwptd_jax.sampling import Sample
-from mwptd_jax.sampling.wave import GoldRows
+from mwptd_jax.sampling.wave import RowsOf
 from mwptd_jax.simulation.jobs import Setting
 from mwptd_jax.simulation.outcomes import Outcome, at_the_stop
 from mwptd_jax.simulation.running import join, run_locally
@@ -31,7 +31,7 @@ CAPACITY = 568  # room for the budget with either addition
 Choice = tuple[int, bool]  # how many units are picked by hand, and whether by the proxy's error
 
 
-def pick_by_hand(key: jax.Array, sample: Sample, gold: GoldRows, choice: Choice) -> jax.Array:
+def pick_by_hand(key: jax.Array, sample: Sample, gold: RowsOf, choice: Choice) -> jax.Array:
     """`count` units: those of the rarer gold value, or those where the proxy errs most."""
     count, by_error = choice
     units = sample.cheap.units

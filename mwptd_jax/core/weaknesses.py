@@ -107,12 +107,12 @@ def rarest_of(rows: Rows, weights: Values) -> dict[str, Values]:
     """
     xp = weights.__array_namespace__()
     kinds = 1.0 * (weights > 0), 1.0 * (weights == 1), weights
-    tallies = xp.stack([rows.spread(each) for each in kinds])
+    tallies = [rows.spread(each) for each in kinds]  # apart: XLA hands a matrix to other threads
 
     def rarest(values: Values) -> Values:
         columns = values.reshape(len(values), values[0].size)
-        having = xp.stack([tallies @ (1.0 * (columns == value)) for value in (0, 1)], axis=1)
-        labels, alone, weight = having
+        having = xp.concatenate([1.0 * (columns == value) for value in (0, 1)], axis=1)
+        labels, alone, weight = ((tally @ having).reshape(2, -1) for tally in tallies)
         is_indicator = (labels.sum(axis=0) == tallies[0].sum()) & (labels > 0).all(axis=0)
         is_indicator &= values.dtype.kind == "f"  # whole numbers are positions
         counts = (labels - alone + ratio(alone**2, weight)).min(axis=0)

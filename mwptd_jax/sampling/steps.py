@@ -12,7 +12,7 @@ from .error_models import RuleKernel
 from .record import Record
 from .scores import LearnedScore, Leverage, LeverageScore, RuleScore, Score, WaveMemory
 from .target import Target
-from .wave import GoldRows, Scheme
+from .wave import RowsOf, Scheme
 from .weightings import ByInclusion, ByWave, Weighting
 
 
@@ -56,7 +56,7 @@ def start_learner(
     return sampler.scheme.start(sample, capacity, theta, proxy_fit)
 
 
-def labelled_units(sampler: Sampler, sample: Sample, gold: GoldRows, record: Record) -> Labelled:
+def labelled_units(sampler: Sampler, sample: Sample, gold: RowsOf, record: Record) -> Labelled:
     """The units that are labelled so far. `gold` gives the gold rows of some units."""
     return sampler.scheme.labelled(sample, gold, record)
 

@@ -53,7 +53,7 @@ def within_budget(
 # --------------------------------------------------------------------------------------------------
 # The steps of a wave, for one choice of score, weighting and draw.
 
-GoldRows = Callable[[Array], Rows]  # from labelled units to their gold rows
+RowsOf = Callable[[Array], Rows]  # from labelled units to their rows
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class Scheme:
         first = self.score.first(sample, memory, unlabelled)
         return jnp.int32(Status.OK) if first is None else first.status
 
-    def labelled(self, sample: Sample, gold: GoldRows, record: Record) -> Labelled:
+    def labelled(self, sample: Sample, gold: RowsOf, record: Record) -> Labelled:
         """The units that are labelled so far, with their weights."""
         proxy = sample.cheap.take(record.units) if self.has_proxy else None
         weights = self.weighting.of_record(record)

@@ -33,7 +33,7 @@ from ..results.replications import DESIGN
 from ..sampling.error_models import StratumMeans
 from ..sampling.record import Record, add_wave, empty_record, with_chosen
 from ..sampling.scores import Score, WaveMemory
-from ..sampling.wave import GoldRows, Scheme
+from ..sampling.wave import RowsOf, Scheme
 from ..sampling.weightings import ByWave, Weighting
 from .estimators import Estimator, SimulatedStudy
 from .generated import Landmarks
@@ -82,7 +82,7 @@ class Experiment:
     arrange: Callable[[Columns, Landmarks | None], Population] | None = None  # a function's table
     looks: int = 0  # if set, the outcome is a stack: a fit after each of the last so many waves
     # Which units were labelled before the study, from a key, the sample and `Inputs.choice`.
-    choose: Callable[[Array, Sample, GoldRows, tuple[Array, ...]], Array] | None = None
+    choose: Callable[[Array, Sample, RowsOf, tuple[Array, ...]], Array] | None = None
     quantities: Callable[[Array], Array] | None = None
     estimators: tuple[Estimator, ...] = ()
     history: int = 0  # if set, the number of waves, and each one's probabilities are kept
@@ -225,18 +225,18 @@ Tree = TypeVar("Tree")
 
 def draw_phase_one(
     experiment: Experiment, inputs: Inputs, key: Array, table: Columns | None
-) -> tuple[Sample, GoldRows]:
-    """A new table, and the way to its gold rows."""
+) -> tuple[Sample, RowsOf, RowsOf]:
+    """A new table, and the ways to its gold rows and to its cheap rows."""
     if experiment.arrange is not None:
         assert table is not None
         sample, gold = experiment.arrange(table, inputs.landmarks)
         sample = sample._replace(cheap=replace(sample.cheap, size=inputs.size))
-        return sample, Population(sample, gold).gold_rows
+        return sample, Population(sample, gold).gold_rows, sample.cheap.take
     population = inputs.population
     assert population is not None
     whole, gold, cheap = population.sample, population.gold, population.sample.cheap
     if inputs.redraw is None:
-        return whole, population.gold_rows
+        return whole, population.gold_rows, cheap.take
     picked, frame, factors = inputs.redraw(key, experiment.units, cheap.count)
     if inputs.size is not None:
         picked = stored(jnp.where(jnp.arange(len(picked)) < inputs.size, picked, picked[0]))
@@ -250,7 +250,14 @@ def draw_phase_one(
     features, predictors, named = gather((whole.features, whole.predictors, whole.named), source)
     strata, prior = gather((whole.strata, whole.prior), picked)
     sample = Sample(rows, features, strata, prior, None, predictors, Phases(frame), named)
-    return sample, partial(Population(sample, gold).gold_rows, source=source)
+    if factors is not None or cheap.grouping is not None:
+        return sample, partial(Population(sample, gold).gold_rows, source=source), rows.take
+
+    def at_the_source(rows_of: RowsOf) -> RowsOf:
+        """A program that reads only labelled rows then never draws the whole table."""
+        return lambda units: rows_of(gather(picked, units))
+
+    return sample, at_the_source(population.gold_rows), at_the_source(cheap.take)
 
 
 @dataclass(frozen=True)
@@ -261,7 +268,8 @@ class Trial:
     inputs: Inputs
     key: Array
     sample: Sample
-    gold: GoldRows
+    gold: RowsOf
+    cheap: RowsOf
     proxy_fit: ProxyFit | None
 
     @classmethod
@@ -274,14 +282,14 @@ class Trial:
         drawn: Drawn | None = None,
     ) -> "Trial":
         key = derive_key(inputs.seed, number)
-        sample, gold = draw_phase_one(experiment, inputs, derive_key(key, PHASE_ONE), table)
+        sample, gold, cheap = draw_phase_one(experiment, inputs, derive_key(key, PHASE_ONE), table)
         if drawn is not None:
-            return cls(experiment, inputs, key, sample, gold, drawn.proxy_fit)
+            return cls(experiment, inputs, key, sample, gold, cheap, drawn.proxy_fit)
         proxy_fit = experiment.scheme.fit_proxy(sample, inputs.proxy_start)
-        return cls(experiment, inputs, key, sample, gold, proxy_fit)
+        return cls(experiment, inputs, key, sample, gold, cheap, proxy_fit)
 
     @property
-    def slotted(self) -> tuple[Sample, GoldRows]:
+    def slotted(self) -> tuple[Sample, RowsOf]:
         """The units that a record's slots name."""
         kinds = self.inputs.kinds
         return (self.sample, self.gold) if kinds is None else (kinds.sample, kinds.gold_rows)
@@ -406,7 +414,8 @@ class Trial:
         """The fit to some labels."""
         experiment, sample, inputs = self.experiment, self.sample, self.inputs
         objective, (slotted, gold) = experiment.scheme.objective, self.slotted
-        proxy = None if self.proxy_fit is None else slotted.cheap.take(labels.units)
+        cheap = self.cheap if inputs.kinds is None else slotted.cheap.take
+        proxy = None if self.proxy_fit is None else cheap(labels.units)
         labelled = Labelled(gold(labels.units), proxy, labels.weights).with_counts(labels.counts)
         data = InHand(objective, sample, self.proxy_fit, labelled, labels.units)
         farthest = inputs.levels.normal.max() * (BEYOND_OWN_LEVEL if experiment.quantities else 1)
