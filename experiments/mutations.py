@@ -67,7 +67,7 @@ MUTATIONS = [
         "core/covariance.py",
         "return cross @ inverse(",
         "return cross.T @ inverse(",
-        "test_full_tuning_is_affine_equivariant",
+        "test_full_tuning_is_no_worse_than_any_matrix_near_it",
     ),
     Mutation(
         "Ω's correction has the wrong sign",

@@ -144,6 +144,17 @@ def test_diagonal_tuning_is_no_worse_than_any_diagonal(data, diagonal):
         assert (tuned.bse <= other.bse * (1 + 1e-12)).all()
 
 
+@given(POPULATIONS, numbers(9, -0.05, 0.05))
+def test_full_tuning_is_no_worse_than_any_matrix_near_it(data, change):
+    data = labelled(data)[["y", "x", "z", "z_pred"]]
+    tuned = mw.fit(OLS, data, PROXIES, tuning="full")
+    for sign in (-1, 1):
+        omega = np.asarray(tuned.omega) + sign * np.reshape(change, (3, 3))
+        other = mw.fit(OLS, data, PROXIES, tuning=omega)
+        if not (tuned.diagnostics.influence_form or other.diagnostics.influence_form):
+            assert (tuned.bse <= other.bse * (1 + 1e-9)).all()
+
+
 @given(POPULATIONS, numbers(3, -3, 3), st.floats(0.1, 10))
 def test_full_tuning_is_affine_equivariant(data, shift, scale):
     data = labelled(data)[["y", "x", "z", "z_pred"]]
