@@ -26,7 +26,7 @@ _RULES: dict[str, Callable[..., Uniform | Knn | Stratified]] = {
     "stratified": Stratified,
 }
 _ExplicitRule = Uniform | Knn | Stratified | Regressor | Rule | Proportional
-_NEWER = ("learner", "exact", "stop_at_width")  # options that the first release lacked
+_NEWER = ("learner", "exact", "stop_at_width", "cost")  # options that the first release lacked
 
 
 @dataclass(frozen=True)
@@ -34,8 +34,8 @@ class Design:
     """A budget of labels, split over waves.
 
     Args:
-        budget: the expected number of labels (of clusters, if there are clusters). It may be
-            left out if `wave_budgets` is given.
+        budget: the expected number of labels (of clusters, if there are clusters), or with `cost`
+            the expected spending. It may be left out if `wave_budgets` is given.
         waves: the number of waves, pilot included. Four by default.
         pilot: the pilot's share of the budget. The other waves share the rest evenly.
         target: what to estimate well: a parameter's name, a contrast such as
@@ -62,6 +62,9 @@ class Design:
             are the same, but the draws are not independent, as the paper's are.
         stop_at_width: end after the first wave that leaves every target's 95% interval this
             narrow, from its lower end to its upper. The budget is then the most to spend.
+        cost: a column of what each row costs to label, in minutes or money. Every budget is then
+            in those units, and a row's chance falls with the square root of its cost. `Uniform`
+            and a rule that is a function keep their own proportions.
 
     Auxiliary columns:
         They may have gaps, and words among their numbers. Up to 64 numbers, and categories of up to
@@ -101,10 +104,18 @@ class Design:
     learner: Estimator | None = None
     exact: bool = False
     stop_at_width: float | None = None
+    cost: str | None = None
 
     def __post_init__(self) -> None:
         for name, value in (self._checked_budgets() | self._checked_method()).items():
             object.__setattr__(self, name, value)
+        if not isinstance(self.cost, str | None):
+            raise InputError("cost must be the name of a column that holds each row's cost.")
+        if self.exact and self.cost is not None:
+            raise InputError(
+                f"{option('exact', True)} fixes the number of labels, which a budget in "
+                f"{self.cost!r} leaves open. Give one or the other."
+            )
         if self.exact and (self.budget % 1 or min(self.budgets) < 1):
             raise InputError(
                 f"An exact budget must be a whole number that gives each of the {self.waves} "
@@ -199,6 +210,11 @@ class Design:
         weights = self.wave_weights or self.budgets
         return tuple(weight / sum(weights) for weight in weights)
 
+    @property
+    def favours_cheap_units(self) -> bool:
+        """Whether there are costs, and they bear on which units are drawn."""
+        return self.cost is not None and not isinstance(self.rule, Uniform | Proportional)
+
     def _units_needed(self) -> float:
         """The number of units that the data must exceed for every wave to be fillable."""
         fillable = FILLABLE if self.overlap is None else 1 - self.overlap
@@ -207,21 +223,25 @@ class Design:
             for wave, spent in zip(self.budgets, accumulate(self.budgets), strict=True)
         )
 
-    def largest_budget(self, units: int) -> int:
-        """The most that waves in these proportions can draw from `units` units."""
-        return math.ceil(self.budget * units / self._units_needed()) - 1
+    def largest_budget(self, units: float) -> float:
+        """The most that waves in these proportions can spend on `units`, as in `check_fits`."""
+        limit = self.budget * units / self._units_needed()
+        return math.ceil(limit) - 1 if self.cost is None else float(f"{0.999 * limit:.4g}")
 
-    def check_fits(self, units: int) -> None:
-        """Refuse a budget that `units` units cannot fill."""
+    def check_fits(self, units: float) -> None:
+        """Refuse a budget that so many units cannot fill. With `cost`, give their total cost."""
+        table = f"{units} units"
+        if self.cost is not None:
+            table = f"units whose {self.cost!r} adds up to {units:g}"
         if self._units_needed() >= units:
             raise InputError(
-                f"A budget of {self.budget} cannot be drawn from {units} units in these waves. "
+                f"A budget of {self.budget} cannot be drawn from {table} in these waves. "
                 f"The largest workable budget is {self.largest_budget(units)}."
             )
         if self.overlap is not None and self.overlap > min(self.budgets) / units:
             raise InputError(
-                f"overlap={self.overlap:g} alone would overspend the smallest wave. With {units} "
-                f"units it can be {min(self.budgets) / units:.3g} at most."
+                f"overlap={self.overlap:g} alone would overspend the smallest wave. With {table} "
+                f"it can be {min(self.budgets) / units:.3g} at most."
             )
 
     def spec(self) -> dict[str, Any]:

@@ -237,6 +237,12 @@ class Sample(NamedTuple):
     predictors: tuple[Predictors, ...] = ()  # a set for each imputation model
     phases: Phases = Phases()
     named: Columns | None = None  # the table's own columns, gold ones too, for a user's function
+    cost: Values | None = None  # (units,) of a label; without it, each takes one from the budget
+
+    @property
+    def has_like_units(self) -> bool:
+        """Whether no prior or cost sets a unit's probability apart from that of its stratum."""
+        return self.prior is None and self.cost is None
 
     def unit_features(self) -> Array:
         """Standardised features, as (F, units). A cluster has its rows' means and its size."""

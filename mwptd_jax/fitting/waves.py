@@ -19,6 +19,7 @@ from ..diagnosis.cautions import explain
 from ..errors import FitError, InputError
 from ..kernels.compiling import compiled
 from ..models import BaseModel
+from ..preparation.costs import cost_of_all, costs_of
 from ..preparation.features import fold_order
 from ..preparation.functions import check_scores, given_score, named_columns
 from ..preparation.imputers import leverage_for
@@ -29,7 +30,7 @@ from ..preparation.sampling_frame import Units
 from ..rules import Proportional, Uniform
 from ..sampling import Record, pilot_probabilities, within_budget
 from ..sampling.scores import LearnedScore, LeverageScore
-from ..sampling.wave import Scheme
+from ..sampling.wave import Scheme, priced, thrift
 from ..tables import Column, Roles, Table, Views
 from ..tables.proxies import without_gaps
 
@@ -56,7 +57,7 @@ def _leverage_pilot(
             scheme = scheme_for(problem, design, LeverageScore(leverage_for(problem)))
         except InputError:
             continue
-        sample = problem.population().sample
+        sample = problem.population(cost=costs_of(problem.views, problem.units, design)).sample
         return _probabilities(scheme, sample, problem.encoded.start, budget, unlabelled)[0]
     return None
 
@@ -74,7 +75,8 @@ def _given_pilot(
         )
     # The target plays no part, and may name a level that no stand-in has.
     aimless = replace(design, target=None, target_weights=None)
-    score, sample = given_score(rule, problem, named), problem.population(named=named).sample
+    score, cost = given_score(rule, problem, named), costs_of(problem.views, problem.units, design)
+    sample = problem.population(named=named, cost=cost).sample
     scheme, start = scheme_for(problem, aimless, score), problem.encoded.start
     probabilities, theta = _probabilities(scheme, sample, start, budget, unlabelled)
     check_scores(rule, score, named, table.rows, [(1, theta, unlabelled)])
@@ -115,6 +117,7 @@ class DrawnWave:
     expected: float  # units
     rule: str  # what set the probabilities
     warning: str | None = None
+    cost: float | None = None  # of the drawn units, if the design has costs
 
 
 class _Chances(NamedTuple):
@@ -139,8 +142,19 @@ class _Labels(NamedTuple):
         return record._replace(waves=self.waves)
 
 
-_pilot = compiled("prior_share", "overlap")(pilot_probabilities)
+_pilot = compiled("prior_share", "overlap", "is_thrifty")(pilot_probabilities)
 _within_budget = compiled("overlap")(within_budget)
+BY_COST = "cost"  # the rule of a wave that would be uniform, but for its units' costs
+
+
+def _plain_rule(design: Design) -> str:
+    return BY_COST if design.favours_cheap_units else repr(Uniform())
+
+
+def _plain_wave(design: Design, number: int) -> str:
+    """How a warning says that the wave after `number` others has learned nothing."""
+    how = "follows only the costs" if design.favours_cheap_units else "is uniform"
+    return f"Wave {number + 1} {how}"
 
 
 def record_weights(design: Design, probabilities: np.ndarray, wave: np.ndarray) -> np.ndarray:
@@ -174,7 +188,8 @@ def draw_wave(
     budget = design.budgets[number] if budget is None else budget
     with jax.enable_x64(True):
         views, units = read(model, data, roles, cluster)
-        design.check_fits(len(units))
+        costs = costs_of(views, units, design)
+        design.check_fits(cost_of_all(costs, len(units)))
         unlabelled = units.shared((wave == 0) & np.logical_not(chosen), "wave")
         if number == 0:
             chances = _first_wave(model, data, views, units, design, cluster, budget, unlabelled)
@@ -187,9 +202,10 @@ def draw_wave(
                 labels = _Labels(survival, unlabelled, *slots, waves=np.int32(number))
                 chances = _later_wave(problem, design, labels, weights > 0, number, seed, budget)
             except InputError as error:  # such as a target whose level has no label yet
-                uniform = _within_budget(np.ones(len(units)), unlabelled, budget, design.overlap)
-                warning = f"Wave {number + 1} is uniform, as the fit so far failed. {error}"
-                chances = _Chances(uniform, warning=warning)
+                wanted = np.ones(len(units)) * thrift(costs, design.favours_cheap_units)
+                plain = _within_budget(wanted, priced(unlabelled, costs), budget, design.overlap)
+                warning = f"{_plain_wave(design, number)}, as the fit so far failed. {error}"
+                chances = _Chances(plain, _plain_rule(design), warning)
         drawn = _select(draw_of(design), np.uint64(seed), number, chances.probabilities, unlabelled)
     return DrawnWave(
         probabilities=units.to_rows(chances.probabilities),
@@ -197,6 +213,7 @@ def draw_wave(
         expected=float(chances.probabilities @ unlabelled),
         rule=chances.rule,
         warning=chances.warning,
+        cost=None if costs is None else float(costs @ drawn),
     )
 
 
@@ -212,16 +229,18 @@ def _first_wave(
 ) -> _Chances:
     """The pilot's probabilities: by the design's prior, or the leverage if it has no rule."""
     prior = prior_of(views, units, design.prior)
+    prices = costs_of(views, units, design), design.favours_cheap_units
     problems = _before_labels(model, data, views.roles, cluster)
     if isinstance(design.rule, Proportional):
         given = _given_pilot(problems, views.table, design, budget, unlabelled)
         return _Chances(given, repr(design.rule))
     if prior is None and design.rule is None:
         found = _leverage_pilot(problems, design, budget, unlabelled)
-        if found is not None and np.ptp(found) > 1e-9 * found.max():  # else uniform, but rounded
+        scores = np.ones(1) if found is None else found / thrift(*prices)
+        if found is not None and np.ptp(scores) > 1e-9 * scores.max():  # else alike, but rounded
             return _Chances(found, "leverage")
-    found = _pilot(unlabelled, budget, prior, design.prior_share, design.overlap)
-    return _Chances(found) if prior is None else _Chances(found, f"prior {design.prior!r}")
+    found = _pilot(unlabelled, budget, prior, design.prior_share, design.overlap, *prices)
+    return _Chances(found, _plain_rule(design) if prior is None else f"prior {design.prior!r}")
 
 
 def _later_wave(
@@ -244,7 +263,8 @@ def _later_wave(
         is_given = isinstance(rule, Proportional)
         value = "or a negative number as a score" if is_given else "as an expected error"
         cause = f"the rule {rule!r} gave NaN or infinity {value}"
-        return _Chances(probabilities, warning=f"Wave {number + 1} is uniform, as {cause}.")
+        warning = f"{_plain_wave(design, number)}, as {cause}."
+        return _Chances(probabilities, _plain_rule(design), warning)
     if status != Status.OK:
         cause = explain(status, _fit(problem.objective, population, labels, start), problem)
         if status != Status.SEPARATION or not isinstance(scheme.score, LearnedScore):

@@ -28,6 +28,7 @@ from ..diagnosis.cautions import explain, tied
 from ..errors import FitError, InputError, listed, warn
 from ..messages import option
 from ..models import BaseModel, FormulaModel
+from ..preparation.costs import cost_of_all
 from ..preparation.features import fold_order
 from ..preparation.options import Options
 from ..preparation.problem import Problem, buffer, weighted_problem
@@ -91,7 +92,8 @@ def plan(
         target: the one quantity to plan for: a parameter's name, a contrast such as
             `{"a": 1, "b": -1}`, or a JAX function of the parameters. By default the design's.
         design: the adaptive design. Its waves are scaled to each budget, so its own budget does
-            not matter. By default the study's, or four waves of the paper's method.
+            not matter. By default the study's, or four waves of the paper's method. With its
+            `cost`, budgets are in that column's units.
         n: the number of rows (of clusters, if there are clusters) that the planned study will
             have. By default the data's.
         alpha: intervals are at level 1 - alpha.
@@ -188,7 +190,9 @@ def _from_pilot(
         problem = replace(problem, phases=Phases(problem.phases.frame))  # the design will draw
         n = len(problem.units) if n is None else whole_number(n, "n", 10)
         prepared, pilot = _fitted_pilot(problem, by_unit, design, options)
-        budgets = np.geomspace(min(10, n / 4), design.largest_budget(n), GRID_POINTS)
+        whole = cost_of_all(prepared.population.sample.cost, n)
+        fewest = min(10, n / 4) * (whole / n)
+        budgets = np.geomspace(fewest, design.largest_budget(whole), GRID_POINTS)
         by_wave = np.outer(budgets, np.array(design.budgets) / design.budget)
         shares, level = np.array(design.shares), level_of(alpha / 2)
         forecast = forecasts(prepared.scheme, pilot, by_wave, shares, n, level)
@@ -217,6 +221,8 @@ def _from_pilot(
         _calibrated=np.moveaxis(both.reach, 2, 0) if options.is_calibrated else None,
         waves=len(design.budgets),
         _scale=_scale(model, problem, name),
+        cost=design.cost,
+        _mean_cost=whole / n,
     )
 
 
@@ -252,8 +258,14 @@ def _fitted_pilot(
         raise FitError(f"The fit to the pilot failed: {cause}.")
     if pilot.solution.tied:
         warn(tied(problem.names))
-    scored = np.concatenate([slots, order[:MOST_SCORES]])
-    return prepared, pilot._replace(scores=pilot.scores[:, scored])
+    some = order[:MOST_SCORES]
+    if pilot.costs is not None and len(order) > MOST_SCORES:
+        # A random sample would miss the mean of skewed costs.
+        by_cost = order[np.argsort(pilot.costs[order], kind="stable")]
+        some = by_cost[((np.arange(MOST_SCORES) + 0.5) * len(order) / MOST_SCORES).astype(int)]
+    scored = np.concatenate([slots, some])
+    costs = None if pilot.costs is None else pilot.costs[scored]
+    return prepared, pilot._replace(scores=pilot.scores[:, scored], costs=costs)
 
 
 def _check_pilot(pilot: Pilot, full_variance: float, labels: int) -> None:

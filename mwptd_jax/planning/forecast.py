@@ -19,7 +19,7 @@ from ..core.terms import Errors, Terms
 from ..kernels.compiling import compiled
 from ..sampling.record import Record
 from ..sampling.scores import SoFar, influences
-from ..sampling.wave import Scheme, within_budget
+from ..sampling.wave import Scheme
 
 # --------------------------------------------------------------------------------------------------
 # What a pilot's labels say of the target: its influences, and where a design would sample.
@@ -39,6 +39,7 @@ class Pilot(NamedTuple):
     terms: Terms  # of the labels-only estimate
     scores: Array  # (2, units) for the pilot, and for later waves
     first_phase: Array  # the variance from drawing the rows, over that of independent ones
+    costs: Array | None = None  # (units,) like the scores
 
 
 @compiled("scheme", "analysis", "uniform_control", runs_long=True)
@@ -92,6 +93,7 @@ def study_pilot(
         terms=terms.combined(jacobian),
         scores=jnp.stack([first, scheme.score.held_out(so_far, found, imputed)]),
         first_phase=first_phase,
+        costs=sample.cost,
     )
 
 
@@ -150,8 +152,9 @@ def forecasts(
     mass = jnp.where(jnp.arange(points) < slots, 0.0, n / (points - slots))
 
     def at(waves: Array) -> Forecast:
-        adaptive = weight_moments(scheme, pilot.scores, mass, waves, wave_weights)[:slots]
-        moments = jnp.stack([jnp.full(slots, n / waves.sum()), adaptive])
+        adaptive = weight_moments(scheme, pilot.scores, mass, waves, wave_weights, pilot.costs)
+        whole = n if pilot.costs is None else mass @ pilot.costs
+        moments = jnp.stack([jnp.full(slots, whole / waves.sum()), adaptive[:slots]])
         return jax.vmap(forecast, (None, 0, 0, None, None))(
             pilot, pilot.controls, moments, n, level
         )
@@ -160,18 +163,21 @@ def forecasts(
 
 
 def weight_moments(
-    sampler: Scheme, scores: Array, mass: Array, budgets: Array, shares: Array
+    sampler: Scheme,
+    scores: Array,
+    mass: Array,
+    budgets: Array,
+    shares: Array,
+    costs: Array | None = None,
 ) -> Array:
     """E[W² | x̃] for points with these scores, each standing for `mass` units."""
     weighting, (first_score, score) = sampler.weighting, scores
 
     def wave(survival: Array, budget: Array) -> tuple[Array, Array]:
-        remaining = mass * survival
-        wanted = sampler.score.wanted(weighting, score, survival, remaining, budget)
-        chance = within_budget(wanted, remaining, budget, sampler.overlap)
+        chance = sampler.following_on(score, True, survival, mass * survival, costs, budget)
         return survival * (1 - chance), chance
 
-    pilot = within_budget(first_score, mass, budgets[0], sampler.overlap)
+    pilot = sampler.following(first_score, mass, costs, budgets[0])
     later = lax.scan(wave, 1 - pilot, budgets[1:])[1]
     return weighting.second_moment(jnp.concatenate([pilot[None], later]), shares)
 

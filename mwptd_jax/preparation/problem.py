@@ -67,6 +67,7 @@ class Problem:
         order: Values = None,
         predictors: tuple[Predictors, ...] = (),
         named: Columns | None = None,
+        cost: Values = None,
     ) -> Population:
         """The arrays that the JAX layers take. `features` are by row, and the others by unit."""
         by_row: Values = np.zeros((len(self.views.table), 0)) if features is None else features
@@ -79,6 +80,7 @@ class Problem:
             predictors=predictors,
             phases=self.phases,
             named=named,
+            cost=cost,
         )
         return Population(sample, self.units.arrange(self.encoded.gold))
 

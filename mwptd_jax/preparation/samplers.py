@@ -29,6 +29,7 @@ from ..sampling.target import Linear, Target
 from ..sampling.wave import Scheme
 from ..sampling.weightings import ByInclusion, ByWave, Weighting
 from ..tables import Views
+from .costs import costs_of
 from .features import Bins, Recipe, feature_names, rule_features, stratify
 from .functions import given_score, named_columns
 from .imputers import EstimatorCopy, HostRegressor, Learning, leverage_for, varied_entries
@@ -120,6 +121,7 @@ def scheme_for(problem: Problem, design: Design, score: Score) -> Scheme:
         draw_of(design),
         design.overlap,
         design.prior_share,
+        design.favours_cheap_units,
     )
 
 
@@ -141,7 +143,8 @@ def _scored(problem: Problem, design: Design, learning: Learning) -> Scored:
     if problem.views.roles.further and not is_efficient:
         needed = Message(Code.EFFICIENT_DESIGN)
         raise InputError(f"Several proxies for one column need {needed}.")
-    rule = None if is_efficient else design.rule or (Automatic() if names else Uniform())
+    default = Automatic() if names or design.cost is not None else Uniform()
+    rule = None if is_efficient else design.rule or default
     if isinstance(rule, Proportional):
         named = named_columns(problem.views.table)
         return Scored(given_score(rule, problem, named), rule, named=named)
@@ -200,6 +203,7 @@ def prepare(
         prior=prior_of(problem.views, problem.units, design.prior),
         order=order,
         named=scored.named,
+        cost=costs_of(problem.views, problem.units, design),
         predictors=tuple(learning.predictors),
     )
     # Even uniform labels need learning where a proxy cannot stand in as it is.

@@ -119,7 +119,9 @@ def replication(
         raise InputError("design must be one mw.Design.")
     if design.stop_at_width is not None:
         raise InputError("mw.replication runs every wave. For stop_at_width, use mw.simulate.")
-    design.check_fits(n := whole_number(n, "n", 2))
+    n = whole_number(n, "n", 2)
+    if design.cost is None:  # costs may be traced; too large a budget then labels nearly all
+        design.check_fits(n)
     options, omega = pure_options(
         tuning,
         len(model.names),
@@ -165,6 +167,8 @@ class Replication:
         encoded = replace(encoded, objective=checks.objective)
         problem = Problem(model, views, units, *with_phases(encoded, views, units))
         prepared = prepare(problem, design, options, views.labelled)
+        # A scenario's costs may be far from those of the stand-in table.
+        likely = design.budget if design.cost is None else n
         arrangement = Arrangement.of(problem, design, prepared, prepared.scored.named is not None)
         shapes = shapes_of({name: views.table[name] for name in views.table.names}, n)
         experiment = Experiment(
@@ -174,7 +178,7 @@ class Replication:
             options.is_calibrated,
             units=n,
             rows=n,
-            capacity=min(n, room_for_labels(design.budget, n, SPARE_DEVIATIONS)),
+            capacity=min(n, room_for_labels(likely, n, SPARE_DEVIATIONS)),
             arrange=trace(partial(_on_its_own, arrangement), shapes, None),
             history=design.waves,
         )

@@ -292,7 +292,8 @@ class _Trial:
         for _ in range(3):  # the next look's level depends a little on its size
             tail = self.alphas[side]
             if looks is not None:
-                tail = (looks if self.fit.interim else looks.extended(needed)).tail(tail, 1)
+                more = needed * looks.labels[-1] / facts.labels  # a budget may be in minutes
+                tail = (looks if self.fit.interim else looks.extended(more)).tail(tail, 1)
             reach = abs(self.own._uncertainty.quantiles(tail)[end, 0] - self.own.params.iloc[0])
             room = gap**2
             if self.earlier is not None:

@@ -73,6 +73,7 @@ class Plan:
         uncertainty: the relative standard error of a forecast width.
         waves: the number of the design's waves.
         assumption: what was assumed of the proxy, in words, if there was no pilot.
+        cost: the column in whose units the budgets are, if they are not numbers of labels.
     """
 
     target: str
@@ -90,6 +91,8 @@ class Plan:
     assumption: str | None = None
     _others: tuple[tuple[float, "Plan"], ...] = ()  # for so many times the assumed noise
     _scale: Scale = OWN_UNITS
+    cost: str | None = None
+    _mean_cost: float = 1.0
 
     @property
     def interval(self) -> str:
@@ -189,7 +192,7 @@ class Plan:
         power: float | None = None,
         effect: float | None = None,
         labelling: str = "adaptive",
-    ) -> int:
+    ) -> float:
         """The smallest budget that meets a goal: a width, or else a power.
 
         Args:
@@ -220,9 +223,14 @@ class Plan:
             )
         first = enough.index(True)
         if first == 0:
-            return math.ceil(self._budgets[0])
+            return self._rounded_up(self._budgets[0])
         bracket = self._budgets[first - 1 : first + 1]
-        return math.ceil(optimize.brentq(shortfall, *bracket))
+        return self._rounded_up(optimize.brentq(shortfall, *bracket))
+
+    def _rounded_up(self, budget: float) -> float:
+        """A whole budget; but a small cost keeps three digits."""
+        places = 0 if self.cost is None else 2 - math.floor(math.log10(budget))
+        return math.ceil(budget) if places <= 0 else math.ceil(budget * 10**places) / 10**places
 
     def curve(self, budgets: ArrayLike | None = None, effect: float | None = None) -> pd.DataFrame:
         """A table of widths by budget, for uniform and for adaptive labelling.
@@ -232,12 +240,12 @@ class Plan:
             effect: a true difference from the null value, against which to add the power.
         """
         if budgets is None:
-            low, high = (
-                min(max(self.pilot_labels / 2, 10) if self.pilot_labels else 100, self.units / 10),
-                self._budgets[-1],
-            )
-            rounded = [step * 10**power for power in range(1, 10) for step in (1, 2, 5)]
-            budgets = [b for b in rounded if low <= b <= high] or [int(high)]
+            labels = max(self.pilot_labels / 2, 10) if self.pilot_labels else 100
+            low, high = min(labels, self.units / 10) * self._mean_cost, self._budgets[-1]
+            powers = range(1, 10) if self.cost is None else range(-9, 15)
+            rounded = [step * 10**power for power in powers for step in (1, 2, 5)]
+            within = [b for b in rounded if max(low, self._budgets[0]) <= b <= high]
+            budgets = within or [int(high) if self.cost is None else high]
         budgets = np.atleast_1d(budgets)
         table = {f"{way}_width": [self.width(b, way) for b in budgets] for way in LABELLINGS}
         if effect is not None:
@@ -247,9 +255,10 @@ class Plan:
 
     def _heading(self) -> str:
         design = f"the planned design, in {counted(self.waves, 'wave')}"
+        measure = "" if self.cost is None else f" Budgets are in the units of {self.cost}."
         return (
             f"Plan for {self.target}: {100 * (1 - self.alpha):g}% {self.interval} intervals on "
-            f"{self.units:,} units; adaptive means {design}."
+            f"{self.units:,} units; adaptive means {design}.{measure}"
         )
 
     def _table(self, budgets: ArrayLike | None, effect: float | None) -> pd.DataFrame:

@@ -41,6 +41,8 @@ class Replicated(Protocol):
     def warned(self) -> ArrayLike | None: ...
     @property
     def stated(self) -> ArrayLike | None: ...  # the ends that rivals gave, as (..., 2, d)
+    @property
+    def cost(self) -> ArrayLike | None: ...
 
 
 def interval_ends(outcome: Replicated, tail: float, level: int = 0) -> np.ndarray:
@@ -67,6 +69,7 @@ class Fits(NamedTuple):
     status: np.ndarray
     warned: np.ndarray | None = None
     freedom: np.ndarray | None = None  # if the intervals are Wald's
+    cost: np.ndarray | None = None  # of the labels, if the design has costs
 
     @classmethod
     def of(cls, outcome: Replicated, alpha: float, arms: Sequence[Arm] = ()) -> "Fits":
@@ -82,4 +85,5 @@ class Fits(NamedTuple):
         estimate, se, lower, upper = np.where(is_known, [estimate, se, *ends], np.nan)
         warned = None if outcome.warned is None else np.asarray(outcome.warned)
         kept = freedom if outcome.ends is None else None
-        return cls(estimate, se, lower, upper, np.asarray(outcome.labels), status, warned, kept)
+        cost, labels = None if outcome.cost is None else np.asarray(outcome.cost), outcome.labels
+        return cls(estimate, se, lower, upper, np.asarray(labels), status, warned, kept, cost)

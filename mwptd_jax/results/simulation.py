@@ -166,6 +166,7 @@ class SimulationResult(_Tabulated):
                 "lower": lower,
                 "upper": upper,
             }
+            | ({} if fits.cost is None else {"cost": np.repeat(fits.cost[:, arm], size)})
             | ({} if fits.warned is None else {"warned": fits.warned[:, arm][:, places].ravel()})
         )
 
@@ -202,12 +203,11 @@ class SimulationResult(_Tabulated):
         error, lower, upper = (a[:, arms, place].T - truth for a in (fits.estimate, *ends))
         covered = np.where(np.isnan(lower), np.nan, (lower <= 0) & (upper >= 0))
         width, labels = upper - lower, fits.labels[:, arms].T
+        spent = labels if fits.cost is None else fits.cost[:, arms].T
         (bias, bias_se), (squared, squared_se) = map(_mean_and_error, (error[0], error[0] ** 2))
         coverage, coverage_se = _mean_and_error(covered[0])
         mean_width, mean_width_se = _mean_and_error(width[0])
-        ess_ratio, ess_ratio_se = _mean_and_error(
-            (width[1] / width[0]) ** 2 * labels[1] / labels[0]
-        )
+        ess_ratio, ess_ratio_se = _mean_and_error((width[1] / width[0]) ** 2 * spent[1] / spent[0])
         gain, gain_se = _ratio_and_error(error[1] ** 2, error[0] ** 2)
         return {
             "truth": truth,
@@ -222,12 +222,18 @@ class SimulationResult(_Tabulated):
             "baseline_rmse": np.sqrt(_mean_and_error(error[1] ** 2)[0]),
             "baseline_coverage": _mean_and_error(covered[1])[0],
             "failed": np.isnan(error[0]).sum(),
-            **({"mean_labels": labels[0].mean()} if self.design.stop_at_width else {}),
+            **({"mean_labels": labels[0].mean()} if self._has_open_count else {}),
+            **({} if fits.cost is None else {"mean_cost": spent[0].mean()}),
             "gain": gain,
             "gain_se": gain_se,
             "bias_se": bias_se,
             "mean_width_se": mean_width_se,
         }
+
+    @property
+    def _has_open_count(self) -> bool:
+        """Whether the budget does not say how many labels to expect."""
+        return bool(self.design.stop_at_width) or self.design.cost is not None
 
     def __repr__(self) -> str:
         return "\n".join([super().__repr__(), *self.notes])
@@ -262,7 +268,8 @@ class SimulationResult(_Tabulated):
         is that baseline's mean squared error over the estimator's, in the replications where
         neither failed. `ess_ratio`, the gain in effective sample size, is the mean of
         (uniform width / width)² × (uniform labels / labels). With `stop_at_width`, `mean_labels` is
-        the number of labels spent by the stop.
+        the number of labels spent by the stop. With costs, `mean_cost` is what the labels cost; the
+        baseline then expects to spend as much, and `ess_ratio` takes costs in place of labels.
 
         Args:
             alpha: intervals are at level 1 - alpha; by default the simulation's. Calibrated ones at

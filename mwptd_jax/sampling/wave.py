@@ -11,6 +11,7 @@ from ..core import Labelled, Objective, ProxyFit, Rows, Status, fit_proxy
 from ..core.draws import Independent
 from ..core.linalg import ratio
 from ..core.phases import Sample
+from ..core.rows import Values
 from ..kernels.arithmetic import stored
 from .record import Record
 from .scores import Score, SoFar, WaveMemory
@@ -30,11 +31,11 @@ def within_budget(
     """Probabilities in [f, 1 - f] that follow `score` and sum to `budget` over `unlabelled`.
 
     Scale, clip, then shrink linearly toward the bound that restores the sum. The bound f is
-    `overlap`, by default a hundredth of the uniform probability. `unlabelled` is a mask, or the
-    number of units that each score stands for.
+    `overlap`, by default a hundredth of the uniform probability. `unlabelled` is a mask; or what
+    labelling the units that each score stands for would take from the budget.
     """
     mask = jnp.asarray(unlabelled, float)
-    count = jnp.maximum(mask.sum(), 1.0)
+    count = jnp.where(mask.any(), mask.sum(), 1.0)
     # Earlier waves can leave fewer rows than planned; then label nearly all of them.
     rate = jnp.minimum(budget / count, 1 / (1 + FLOOR_SHARE))
     floor = FLOOR_SHARE * rate if overlap is None else jnp.minimum(overlap, rate)
@@ -48,6 +49,19 @@ def within_budget(
     anchor = jnp.where(spent > rate, floor, 1 - floor)
     slope = jnp.minimum(ratio(jnp.abs(rate - anchor), jnp.abs(spent - anchor)), 1.0)
     return stored(anchor + slope * (clipped - anchor))
+
+
+def priced(units: Values, cost: Values | None) -> Values:
+    """What these numbers of units would take from the budget."""
+    return units if cost is None else units * cost
+
+
+def thrift(cost: Values | None, is_thrifty: bool = True) -> Values:
+    """The factor on a score by which its unit's cost is minded.
+
+    For a given spending, the variance Σρ/π is least when π is proportional to √(ρ / cost).
+    """
+    return 1.0 if cost is None or not is_thrifty else (cost.mean() / cost) ** 0.5
 
 
 # --------------------------------------------------------------------------------------------------
@@ -68,6 +82,7 @@ class Scheme:
     draw: Independent
     overlap: float | None  # probabilities stay so far from 0 and 1
     prior_share: float  # of the pilot, that follows a user's prior
+    is_thrifty: bool = False  # cheap units are favoured
 
     def fit_proxy(self, sample: Sample, start: Array) -> ProxyFit | None:
         """The fit to every unit's proxies, if there are any."""
@@ -88,9 +103,29 @@ class Scheme:
             prior, cheap = sample.prior, sample.cheap
             if prior is not None:  # units that are not real must not move its mean
                 prior = jnp.where(cheap.is_present, prior, cheap.mean(prior))
-            return pilot_probabilities(unlabelled, budget, prior, self.prior_share, self.overlap)
+            options = self.prior_share, self.overlap, sample.cost, self.is_thrifty
+            return pilot_probabilities(unlabelled, budget, prior, *options)
         wanted = jnp.where(first.informed, first.values, 1.0)
-        return within_budget(wanted, unlabelled, budget, self.overlap)
+        return self.following(wanted, unlabelled, sample.cost, budget)
+
+    def following(self, scores: Array, units: Array, cost: Array | None, budget: Array) -> Array:
+        """A first wave's probabilities for these scores, which stand for so many `units` each."""
+        wanted = scores * thrift(cost, self.is_thrifty)
+        return within_budget(wanted, priced(units, cost), budget, self.overlap)
+
+    def following_on(
+        self,
+        scores: Array,
+        informed: Array | bool,
+        survival: Array,
+        units: Array,
+        cost: Array | None,
+        budget: Array,
+    ) -> Array:
+        """A later wave's probabilities. Unless `informed`, they follow only any costs."""
+        factor, prices = thrift(cost, self.is_thrifty), priced(units, cost)
+        wanted = self.score.wanted(self.weighting, scores * factor, survival, prices, budget)
+        return within_budget(jnp.where(informed, wanted, factor), prices, budget, self.overlap)
 
     def pilot_status(self, sample: Sample, memory: WaveMemory, unlabelled: Array) -> Array:
         """Whether the pilot follows its scores, or is uniform as a user's were not valid."""
@@ -118,15 +153,10 @@ class Scheme:
         """
         so_far = SoFar(self.objective, self.target, sample, proxy_fit, labelled, record, memory)
         scores = self.score.learn(so_far, self.weighting.folds)
-        wanted = self.score.wanted(
-            self.weighting, scores.values, record.survival, record.open, budget
+        probabilities = self.following_on(
+            scores.values, scores.informed, record.survival, record.open, sample.cost, budget
         )
-        wanted = jnp.where(scores.informed, wanted, 1.0)
-        return (
-            within_budget(wanted, record.open, budget, self.overlap),
-            scores.memory,
-            scores.status,
-        )
+        return probabilities, scores.memory, scores.status
 
 
 def pilot_probabilities(
@@ -135,13 +165,20 @@ def pilot_probabilities(
     prior: Array | None,
     prior_share: float,
     overlap: float | None,
+    cost: Array | None = None,
+    is_thrifty: bool = True,
 ) -> Array:
     """The first wave's probabilities: uniform, or a mixture of that and the prior uncertainty.
 
-    `units` is the number of units; or how many can be drawn of each unit or group.
+    `units` is the number of units; or how many can be drawn of each unit or group. With `cost`, the
+    budget is in its units, and cheap units are favoured if `is_thrifty`.
     """
     unlabelled = jnp.ones(units, bool) if jnp.ndim(units) == 0 else jnp.asarray(units)
-    if prior is None:
+    if prior is None and cost is None:
         return jnp.full(len(unlabelled), budget / unlabelled.sum())
-    score = 1 - prior_share + prior_share * ratio(prior, prior.mean())
-    return within_budget(score, unlabelled, budget, overlap)
+    score = jnp.ones(len(unlabelled))
+    if prior is not None:
+        score = 1 - prior_share + prior_share * ratio(prior, prior.mean())
+    return within_budget(
+        score * thrift(cost, is_thrifty), priced(unlabelled, cost), budget, overlap
+    )

@@ -195,6 +195,7 @@ class Arrangement:
     bins: tuple[Bins, ...]
     recipes: tuple[Recipe, ...]
     prior: str | None
+    cost: str | None
     frame: Frame
     survey: Survey | None
     is_named: bool  # a user's function sees the columns
@@ -213,6 +214,7 @@ class Arrangement:
             scored.bins,
             prepared.recipes,
             design.prior,
+            design.cost,
             jax.tree.map(lambda ids: ids[:0], frame),  # each table has its own
             problem.views.roles.survey,
             is_named,
@@ -258,6 +260,7 @@ class Arrangement:
             predictors=tuple(recipe(self._reader(columns, cheap), rows, jnp) for recipe in recipes),
             phases=Phases(frame),
             named=columns if self.is_named else None,
+            cost=None if self.cost is None else columns[self.cost],
         )
         return Population(sample, {entry: gold[entry] for entry in self.gold})
 

@@ -22,6 +22,7 @@ from ..messages import Code, Message
 from ..models import BaseModel
 from ..models.tracing import doubles, trace
 from ..preparation.conditioning import fit_rows
+from ..preparation.costs import cost_of_all, costs_of, likely_labels
 from ..preparation.functions import check_scores, shapes_of
 from ..preparation.options import Options
 from ..preparation.problem import Problem, bind, check_start, read
@@ -68,7 +69,7 @@ def kinds_of(population: Population, score: Score) -> Population | None:
     Their labels in one wave then differ in nothing, and are counted rather than listed.
     """
     (sample, gold), cheap = population, population.sample.cheap
-    if cheap.pattern is None or sample.prior is not None or not sample.phases.are_the_papers:
+    if cheap.pattern is None or not (sample.has_like_units and sample.phases.are_the_papers):
         return None
     if not score.is_by_stratum:
         return None
@@ -89,6 +90,7 @@ def kinds_of(population: Population, score: Score) -> Population | None:
 TOLERANCE = 1e-9
 WAVE_ROOM = 32  # designs of up to so many waves share a program
 SPARE_DEVIATIONS = 5  # room in the label buffer; the rare overflow is run again with more
+CHEAP_ERRORS = 1.5  # so many times more labels are bought where the errors lie in cheap units
 LABEL_ROOMS = (400, 744, 1184)  # hold budgets of up to 300, 600 and 1,000; larger ones grow by 26%
 MOST_SPARE = 4  # times its own room, that a design takes to share a program with a larger one
 
@@ -205,7 +207,7 @@ class Setting:
         comparison = comparison or Comparison(problem.encoded.layout)
         redraw = problem.phases.frame.redraw(n) if self.drawing is None else None
         n = n if redraw is None else redraw.size(n)
-        design.check_fits(n)
+        design.check_fits(cost_of_all(costs_of(problem.views, problem.units, design), n))
         prepared = prepare(problem, design, options, problem.views.labelled)
         self._check_scores(design, prepared)
         has_rivals, score = comparison.named is not None, prepared.scheme.score
@@ -220,7 +222,7 @@ class Setting:
             options.is_calibrated,
             units=units,
             rows=_room_for_rows(problem.units.sizes, units),
-            capacity=min(units, _capacity(design, beside, n)),
+            capacity=min(units, _capacity(problem, design, beside, n)),
             looks=design.waves if design.stop_at_width else 0,
             quantities=comparison.quantities,
             estimators=comparison.estimators,
@@ -268,7 +270,7 @@ class Setting:
         (experiment, inputs, _), population, kinds = job, prepared.population, None
         is_plain = not (prepared.recipes or self.problem.phases.frame.correlates_units)
         if is_plain and repeats_add_up(self._objective):
-            population = merge_repeats(population, design.budget)
+            population = merge_repeats(population, labels_to_hold(self.problem, design, job.size))
         if not (self.options.small_sample or experiment.looks or experiment.history):
             kinds = kinds_of(population, experiment.scheme.score)
         if kinds is not None:
@@ -305,13 +307,20 @@ def room_for_labels(budget: float, n: int, deviations: float = SPARE_DEVIATIONS)
     return next((room for room in LABEL_ROOMS if room >= needed), larger)
 
 
-def _capacity(design: Design, beside: Collection[Design], n: int) -> int:
+def labels_to_hold(problem: Problem, design: Design, n: int) -> float:
+    """The most labels that a design can be expected to draw of `n` units."""
+    costs = costs_of(problem.views, problem.units, design)
+    return min(likely_labels(design, costs) * (1 if costs is None else CHEAP_ERRORS), n)
+
+
+def _capacity(problem: Problem, design: Design, beside: Collection[Design], n: int) -> int:
     """The room for a design's labels: the largest of its grid's, unless that is far too much."""
+    labels = labels_to_hold(problem, design, n)
     if isinstance(design.rule, Rule):
         # It sees the spare rows, so their number is part of its draws, which no release changes.
-        return math.ceil(_most_labels(design.budget, n) / 8 + 1) * 8
-    own = room_for_labels(design.budget, n)
-    rooms = (room_for_labels(min(each.budget, n), n) for each in beside)
+        return math.ceil(_most_labels(labels, n) / 8 + 1) * 8
+    own = room_for_labels(labels, n)
+    rooms = (room_for_labels(labels_to_hold(problem, each, n), n) for each in beside)
     shared = max([own, *rooms])
     return shared if shared <= MOST_SPARE * own else own
 

@@ -38,6 +38,7 @@ class Outcome(NamedTuple):
     ends: Array | None = None  # (arms, levels, 2, d) of calibrated intervals
     warned: Array | None = None  # (arms, d) whether an interval has any of the `Weaknesses`
     stated: Array | None = None  # (arms, 2, d) the ends that a rival gave in place of an error
+    cost: Array | None = None  # of the labels, if the design has costs
 
 
 Chunk = tuple[np.ndarray, Outcome]  # the numbers of some replications, and their results

@@ -248,8 +248,8 @@ def draw_phase_one(
         weights = rows.columns[SURVEY_WEIGHT] * rows.spread(factors)
         rows = replace(rows, columns=rows.columns | {SURVEY_WEIGHT: weights})
     features, predictors, named = gather((whole.features, whole.predictors, whole.named), source)
-    strata, prior = gather((whole.strata, whole.prior), picked)
-    sample = Sample(rows, features, strata, prior, None, predictors, Phases(frame), named)
+    strata, prior, cost = gather((whole.strata, whole.prior, whole.cost), picked)
+    sample = Sample(rows, features, strata, prior, None, predictors, Phases(frame), named, cost)
     if factors is not None or cheap.grouping is not None:
         return sample, partial(Population(sample, gold).gold_rows, source=source), rows.take
 
@@ -304,7 +304,7 @@ class Trial:
                 sample.cheap.pattern, kinds.sample.cheap.units, kinds.sample.strata
             )
             return empty._replace(counts=jnp.zeros(len(empty.slots)))
-        if isinstance(rule, StratumMeans) and sample.strata is not None and sample.prior is None:
+        if isinstance(rule, StratumMeans) and sample.strata is not None and sample.has_like_units:
             return empty.grouped(sample.strata, rule.strata, jnp.arange(rule.strata))
         return empty
 
@@ -368,7 +368,9 @@ class Trial:
     def _uniform(self, budget: Array) -> Labels:
         """The baseline's labels: one uniform wave."""
         empty, units = self._grouped(self._empty_record()), self.experiment.units
-        chance, key = budget / self.sample.cheap.count, derive_key(self.key, BASELINE)
+        cheap, cost = self.sample.cheap, self.sample.cost
+        chance = budget / (cheap.count if cost is None else cheap.masked(cost).sum())
+        key = derive_key(self.key, BASELINE)
         drawn = Independent().select(key, jnp.full(units, chance), empty.unlabelled)
         record = add_wave(empty, drawn, jnp.full_like(empty.survival, chance), 1.0)
         return Labels.of(record, ByWave())
@@ -401,10 +403,14 @@ class Trial:
         if experiment.estimators:
             labelling, report = Finished(self, stage, history, fit), self._reporter(ours)
             arms = with_arms(arms, [other(labelling, report) for other in experiment.estimators])
-        sizes = jnp.stack([ours.size, theirs.size, *[ours.size] * len(experiment.estimators)])
+        by_arm = ours, theirs, *[ours] * len(experiment.estimators)
+        sizes = jnp.stack([labels.size for labels in by_arm])
         overflow = sizes > experiment.capacity
         if cheap.grouping is not None:
             overflow |= cheap.grouping.sizes.sum() > experiment.rows
+        if (cost := self.sample.cost) is not None:
+            spent = (gather(cost, labels.units) @ (labels.weights > 0) for labels in by_arm)
+            arms = arms._replace(cost=jnp.stack(list(spent)))
         return arms._replace(
             status=jnp.where(overflow, jnp.int32(Status.OVERFLOW), arms.status),
             uninformed_waves=(np.arange(len(sizes)) == DESIGN) * stage.uninformed,

@@ -148,6 +148,7 @@ class WaveNotes(TypedDict, total=False):
     units: int  # the rows or clusters that were drawn
     rule: str
     warning: str | None
+    cost: float  # of those units, if the design has costs
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,7 +24,7 @@ from .fits import Fitter, quietly
 from .gold_columns import Levels
 from .intake import Labels, as_frame, indexed_by_id
 from .labels import StudyLabels
-from .schedule import Schedule, Width
+from .schedule import Schedule, Width, size_notes, spending
 from .starting import start_ledger
 from .weighting import stage_after, unit_of_row, with_gold
 
@@ -490,7 +490,7 @@ class Study(StudyLabels):
             stage.probabilities,
             stage.wave,
             seed=self.seed,
-            budget=schedule.next_budget([each.notes["units"] for each in snapshot.waves]),
+            budget=schedule.next_budget([spending(each.notes) for each in snapshot.waves]),
             cluster=self.cluster,
             chosen=stage.chosen,
         )
@@ -502,7 +502,7 @@ class Study(StudyLabels):
             drawn=drawn,
             planned=schedule.budgets[earlier],
             expected=wave.expected,
-            notes={"units": units, "rule": wave.rule, "warning": wave.warning},
+            notes={**size_notes(units, wave.cost), "rule": wave.rule, "warning": wave.warning},
         )
 
 

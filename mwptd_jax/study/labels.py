@@ -110,7 +110,7 @@ class StudyLabels:
         A new wave's share of the paper's weights is in proportion to its budget.
 
         Args:
-            budget: The number of further labels.
+            budget: The number of further labels, or their cost if the design has costs.
             waves: The number of equal waves to spend them in.
             stop_at_width: A new goal for the width of the target's 95% interval.
 

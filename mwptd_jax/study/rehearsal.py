@@ -21,6 +21,7 @@ from ..kernels.compiling import compiled
 from ..messages import Code, Message
 from ..models import BaseModel, Model
 from ..models.families import OUTCOME
+from ..preparation.costs import cost_of_all, costs_of, likely_labels
 from ..preparation.options import Options
 from ..preparation.problem import Problem, check_start, encode, read
 from ..preparation.recognition import STAND_IN_LABELS, loss_values, study_rows
@@ -137,7 +138,8 @@ def rehearse(
             _warn_of_free_text(problem)
             _warn_of_words_for_numbers(problem, gold, frame)
             if not _warn_of_twin_levels(problem):
-                warn_of_rare_levels(problem, design.budget)
+                costs = costs_of(problem.views, problem.units, design)
+                warn_of_rare_levels(problem, _labels_bought(design, costs))
             made_up = [c.name for c in gold if not (_levels_of(c) or c.name in proxies)]
             return Rehearsed(problem, _known_parameters(problem, made_up))
     raise errors[0]
@@ -184,12 +186,14 @@ def _checked_problem(
     views, units = read(model, data, options.roles, options.cluster)
     if not views.labelled.any():  # as the stand-ins are the proxy's cells
         raise InputError("A proxy is empty in every row.")
-    design.check_fits(len(units))
+    costs = costs_of(views, units, design)
+    design.check_fits(cost_of_all(costs, len(units)))
     views, encoded = encode(model, views, views.labelled, np.ones(len(data)))
     problem = Problem(model, views, units, *with_phases(encoded, views, units))
-    if design.budget <= len(problem.names):
+    if (labels := _labels_bought(design, costs)) <= len(problem.names):
+        about = "" if costs is None else "about "
         raise InputError(
-            f"A budget of {design.budget} labels cannot estimate {len(problem.names)} parameters. "
+            f"A budget of {about}{labels} labels cannot estimate {len(problem.names)} parameters. "
             "A fit needs more labels than parameters."
         )
     for name in (*design.auxiliary, *options.auxiliary):
@@ -200,6 +204,10 @@ def _checked_problem(
     else:
         check_start(problem)
     return problem
+
+
+def _labels_bought(design: Design, costs: np.ndarray | None) -> float:
+    return design.budget if costs is None else round(likely_labels(design, costs))
 
 
 def _require_levels(model: BaseModel, names: list[str]) -> None:

@@ -1,7 +1,7 @@
 """A study's waves as they stand, and the width at which it stops."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -9,12 +9,24 @@ from ..design import Design, reaches_goal
 from ..messages import Code, Message
 from ..precision import labels_to_narrow
 from ..storage import LedgerStatus, Snapshot, StudyFileError
+from ..storage.records import WaveNotes
 
 # --------------------------------------------------------------------------------------------------
 # A study's waves as they stand: the design's, after any earlier sample and before extensions.
 
 KNOWN, STOPPED, EXTENSION = "known", "stopped", "extension/"  # the names of amendments
 SMALLEST_SHARE = 0.5  # of a wave's plan; its c_k is fixed, so its weights at most double
+
+
+def size_notes(units: int, cost: float | None) -> WaveNotes:
+    """The notes on the size of a wave, or of the known labels."""
+    return {"units": units} if cost is None else {"units": units, "cost": cost}
+
+
+def spending(notes: Mapping[str, Any]) -> float:
+    """What the units in a wave's or the known labels' notes take from a budget."""
+    spent: float = notes.get("cost", notes["units"])
+    return spent
 
 
 class Extension(NamedTuple):
@@ -34,6 +46,7 @@ class Schedule:
     known_units: int = 0
     extensions: tuple[Extension, ...] = ()
     stopped: bool = False  # at its width
+    known_spending: float = 0  # what the known units would have taken from the budget
 
     @classmethod
     def of(cls, design: Design, record: LedgerStatus | Snapshot) -> "Schedule":
@@ -47,6 +60,7 @@ class Schedule:
                 known_units=known["units"],
                 extensions=tuple(added),
                 stopped=bool(facts.get(STOPPED)),
+                known_spending=spending(known),
             )
         except (TypeError, LookupError) as error:
             raise StudyFileError("The study is damaged: its schedule cannot be read.") from error
@@ -59,7 +73,7 @@ class Schedule:
     @property
     def earlier_pilot(self) -> tuple[float, ...]:
         """The size of the first wave, if it was labelled before the study."""
-        return (float(self.known_units),) if self.known_as == "uniform" else ()
+        return (float(self.known_spending),) if self.known_as == "uniform" else ()
 
     @property
     def plans(self) -> list[tuple[float, ...]]:
@@ -87,7 +101,7 @@ class Schedule:
 
     @property
     def budget(self) -> float:
-        """The number of new labels, without those from before the study."""
+        """The number or the cost of new labels, without those from before the study."""
         if not self.extensions:
             return self.design.budget
         total = round(sum(self.budgets[len(self.earlier_pilot) :]), 9)
@@ -124,14 +138,14 @@ class Schedule:
             stop_at_width=self.goal,
         )
 
-    def next_budget(self, drawn: list[int]) -> float:
-        """The budget after waves that drew these counts. Each plan absorbs its own overspend."""
+    def next_budget(self, drawn: list[float]) -> float:
+        """The budget after waves that spent so much. Each plan absorbs its own overspend."""
         number = self.waves[len(drawn)][0]
         own = self.plans[number][: self.kept[number]]
         return wave_budget(Design(wave_budgets=own), drawn[sum(self.kept[:number]) :])
 
 
-def wave_budget(design: Design, drawn: Sequence[int]) -> float:
+def wave_budget(design: Design, drawn: Sequence[float]) -> float:
     """The next wave's planned budget, less its share of any overspend so far."""
     earlier, later = design.budgets[: len(drawn)], design.budgets[len(drawn) :]
     overspend = max(sum(drawn) - sum(earlier), 0.0)

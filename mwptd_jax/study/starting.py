@@ -37,7 +37,7 @@ from .plausibility import refuse_codes
 from .recorder import Batch, Recorder
 from .rehearsal import Rehearsed, loss_probe, rehearse
 from .review import without_label
-from .schedule import KNOWN
+from .schedule import KNOWN, size_notes, spending
 from .settings import STORED_OPTIONS, Settings
 from .state import StudyState
 from .weighting import known_rows, unit_of_row
@@ -103,16 +103,17 @@ def add_known(
         batch = recorder.batch(labels)
         rows = _labelled_rows(recorder, batch)
         units = _whole_units(study, rows)
-        ledger.amend(KNOWN, {"as": known_as, "units": units, "rows": len(rows)})
+        size = size_notes(units, study.cost_of(rows))
+        ledger.amend(KNOWN, {"as": known_as, **size, "rows": len(rows)})
         study.check_room(study.schedule(ledger.status()))
         if known_as == "uniform":
             pilot = Wave(
                 number=1,
                 probabilities=np.full(ledger.n_rows, units / study.settings.units),
                 drawn=rows,
-                planned=units,
+                planned=spending(size),
                 expected=units,
-                notes={"units": units, "rule": repr(Uniform()), "warning": None},
+                notes={**size, "rule": repr(Uniform()), "warning": None},
             )
             ledger.add_wave(pilot, revision=ledger.status().revision)
         else:

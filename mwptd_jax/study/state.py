@@ -86,10 +86,18 @@ class StudyState:
         status = self.ledger.status()
         return StudyStatus.of(status, self.settings, Width.stored(status))
 
+    def cost_of(self, rows: np.ndarray | slice) -> float | None:
+        """What the rows at these positions cost to label, if the design has costs."""
+        name = self.settings.budget_design.cost
+        return None if name is None else float(self.table[name].to_numpy(float)[rows].sum())
+
     def check_room(self, schedule: Schedule) -> None:
         """Refuse a schedule that the study's units cannot fill."""
+        cost = self.cost_of(slice(None))
+        room = self.settings.units if cost is None else cost
         try:
-            schedule.as_design().check_fits(self.settings.units - schedule.chosen_units)
+            chosen = schedule.known_spending if schedule.chosen_units else 0
+            schedule.as_design().check_fits(room - chosen)
         except InputError as error:
             counted = "This counts every wave, and leaves out units that were labelled by choice."
             raise InputError(f"{error} {counted} Nothing was changed.") from None

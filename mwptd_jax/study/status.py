@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import pandas as pd
 
@@ -19,13 +19,14 @@ class WaveCounts(TypedDict):
 
     Attributes:
         wave: Its number, from 1.
-        planned: Its budget in the design.
+        planned: Its budget in the design, which is a cost if the design has costs.
         expected: The sum of its probabilities, which is less than planned after an overspend.
         drawn: The number that it drew.
         labelled: Its rows that have a label.
         unmeasurable: Its rows that were declared unmeasurable.
         pending: Its rows that await a label.
         rule: The rule that set its probabilities.
+        cost: What its units cost, if the design has costs.
     """
 
     wave: int
@@ -36,6 +37,7 @@ class WaveCounts(TypedDict):
     unmeasurable: int
     pending: int
     rule: str
+    cost: NotRequired[float]
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,7 +51,7 @@ class StudyStatus:
         model: The model, as text.
         units: The number of rows, or of clusters, in the data.
         clustered: Whether whole clusters are drawn.
-        budget: The number of new labels that are planned, including those of `extensions`.
+        budget: The number of new labels that are planned, or their cost, with `extensions`.
         planned_waves: The number of waves, including those of `extensions`.
         completed_waves: The number of waves in which no row awaits a label.
         done: Whether nothing is left to draw or to label.
@@ -73,6 +75,8 @@ class StudyStatus:
         agreement: For each gold column with rows that several people labelled: the `column`, the
             numbers of `rows` and `people`, and the estimates of `Study.agreement`.
         disagreements: The number of rows on which people differ, and that nobody has settled.
+        cost: The column in whose units the budgets are, if the design has costs.
+        spent: What the rows drawn so far cost, if it has.
     """
 
     model: str
@@ -100,6 +104,8 @@ class StudyStatus:
     twice: float = 0.0
     agreement: list[dict[str, object]] = field(default_factory=list)
     disagreements: int = 0
+    cost: str | None = None
+    spent: float | None = None
 
     @classmethod
     def of(
@@ -120,6 +126,11 @@ class StudyStatus:
             )
             for wave in status.waves
         ]
+        cost, spent = schedule.design.cost, None
+        if cost is not None:
+            for counts, wave in zip(waves, status.waves, strict=True):
+                counts["cost"] = wave.notes["cost"]
+            spent = sum(counts["cost"] for counts in waves[len(schedule.earlier_pilot) :])
         if width and schedule.goal:
             drawn = sum(wave["drawn"] for wave in waves[: width.waves])
             needed = width.labels_needed(
@@ -146,11 +157,14 @@ class StudyStatus:
             stopped=schedule.stopped,
             width=width.widest if width else None,
             labels_needed=needed,
+            cost=cost,
+            spent=spent,
         )
 
     def table(self) -> pd.DataFrame:
         """`waves` as a table, with one row for each wave."""
-        return pd.DataFrame(self.waves, columns=list(WaveCounts.__annotations__)).set_index("wave")
+        columns = [name for name in WaveCounts.__annotations__ if name != "cost" or self.cost]
+        return pd.DataFrame(self.waves, columns=columns).set_index("wave")
 
     def to_dict(self) -> dict[str, object]:
         """The attributes as plain values, as `mwptd status --json` prints them."""
@@ -158,8 +172,14 @@ class StudyStatus:
 
     def __repr__(self) -> str:
         unit = "clusters" if self.clustered else "rows"
+        budget = f"{self.budget:,.0f} out of {self.units:,} {unit}"
+        if self.cost is not None:
+            budget = (
+                f"{self.budget:,.6g} in {self.cost} for {self.units:,} {unit}; those drawn so far "
+                f"cost {self.spent:,.6g}"
+            )
         lines = [
-            f"Study of {self.model}: a budget of {self.budget:,.0f} out of {self.units:,} {unit}",
+            f"Study of {self.model}: a budget of {budget}",
             f"{self.completed_waves} of {self.planned_waves} waves complete. Rows: "
             f"{self.labelled:,} labelled, {self.pending:,} pending, {self.unmeasurable:,} "
             f"unmeasurable. Corrections: {self.corrections:,}.",
@@ -178,7 +198,9 @@ class StudyStatus:
             role = "serve as wave 1" if self.known_as == "uniform" else "stand for themselves only"
             yield f"{self.known:,} {unit} were known before. They cost no budget, and {role}."
         if self.extensions:
-            yield f"Extended by {', then '.join(f'{n:,.0f}' for n in self.extensions)} {unit}."
+            amounts = (f"{n:,.6g}" if self.cost else f"{n:,.0f}" for n in self.extensions)
+            measure = f"in {self.cost}" if self.cost else unit
+            yield f"Extended by {', then '.join(amounts)} {measure}."
 
     def _teamwork(self) -> Iterator[str]:
         """The summary's sentences on the question, the team and its agreement."""

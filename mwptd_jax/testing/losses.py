@@ -80,6 +80,8 @@ def check_model(
     with jax.enable_x64(True), warnings.catch_warnings():
         warnings.simplefilter("ignore", MwptdWarning)  # what matters of those becomes a failure
         problem = _problem(model, data, options)
+        if design is not None and design.cost is not None:
+            raise InputError("check_model counts labels, so leave out the design's cost.")
         design = design or Design(max(300, 30 * len(problem.names)), waves=2)
         count, generator = len(problem.views.table), np.random.default_rng(random)
         rows = np.sort(generator.permutation(count)[:MOST_ROWS])

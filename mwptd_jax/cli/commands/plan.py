@@ -80,7 +80,8 @@ def run(arguments: Namespace) -> Reply:
     if arguments.width is not None or arguments.power:
         goal = {"width": arguments.width, "power": arguments.power, "effect": arguments.effect}
         needed = {way: result.budget_for(**goal, labelling=way) for way in LABELLINGS}
-        lines.append(f"Labels needed: {', '.join(f'{n:,} {way}' for way, n in needed.items())}.")
+        what = "Labels" if result.cost is None else f"Budget ({result.cost})"
+        lines.append(f"{what} needed: {', '.join(f'{n:,} {way}' for way, n in needed.items())}.")
         least, most = result.budget_range(**goal)
         span = f"{least:,} to {most:,}" if most < math.inf else f"{least:,} to more than any number"
         lines.append(f"Over the range, adaptive labelling needs from {span}.")

@@ -11,7 +11,7 @@ from .values import by_name, from_python_file, named_numbers, numbers
 
 _AS_IN_PYTHON = (
     *("budget", "waves", "pilot", "method", "prior", "prior_share"),
-    *("wave_budgets", "overlap", "target", "auxiliary", "exact", "stop_at_width"),
+    *("wave_budgets", "overlap", "target", "auxiliary", "exact", "stop_at_width", "cost"),
 )
 
 
@@ -19,6 +19,7 @@ def add_design(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("design")
     add = group.add_argument
     add("--budget", type=float, help="the expected number of labels, or of clusters")
+    add("--cost", metavar="COLUMN", help="each row's cost; budgets are then in its units")
     add("--waves", type=int, help="the number of waves, pilot included (default: 4)")
     add("--pilot", type=float, metavar="SHARE", help="the pilot's share (default: 0.25)")
     add("--wave-budgets", type=numbers, metavar="N1,N2", help="in place of the three above")
@@ -147,6 +148,6 @@ def _rule(arguments: Namespace) -> Knn | Stratified | Uniform | None:
 
 
 def design_columns(design: Design) -> list[str]:
-    """The columns that a design names: its strata, its auxiliary columns and its prior."""
+    """The columns that a design names: its strata, auxiliary columns, prior and cost."""
     strata = [name for name, _ in design.rule.bins] if isinstance(design.rule, Stratified) else []
-    return [*strata, *design.auxiliary, *([design.prior] if design.prior else [])]
+    return [*strata, *design.auxiliary, *filter(None, (design.prior, design.cost))]

@@ -254,6 +254,7 @@ def _waves(fit: FitResult, study: StudyRecord) -> Iterator[str]:
     if not has_earlier_wave:
         yield rules.first_wave(design, study.waves.rule.iloc[0])
     yield rules.later_waves(design, study.waves.rule.iloc[1:].to_dict())
+    yield rules.spending(design)
     yield from turns(study, noun)
 
 

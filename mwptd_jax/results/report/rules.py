@@ -22,6 +22,8 @@ def favoured(rule: str) -> str:
     """Which rows a wave was more likely to draw."""
     if rule == UNIFORM:
         return "None: equal chances"
+    if rule == "cost":
+        return "Those that cost less to label"
     if rule.startswith("prior "):
         return "Those thought uncertain beforehand"
     if rule.startswith(Proportional.__name__):
@@ -37,6 +39,8 @@ def first_wave(design: Design, rule: str) -> str:
         return f"The first wave mixed uniform sampling with the prior uncertainty {design.prior}."
     if rule == UNIFORM:
         return "The first wave was uniform."
+    if rule == "cost":
+        return "The first wave's chances differed only by cost."
     if isinstance(design.rule, Proportional):
         return f"The first wave's chances were {BY_SCORE}."
     return "The first wave favoured the units in which an error would move the estimate most."
@@ -61,6 +65,16 @@ def later_waves(design: Design, rules: dict[int, str]) -> str:
         )
     which = f"wave {uniform[0]} was" if len(uniform) == 1 else f"waves {plain.series(uniform)} were"
     return f"{text}; but {which} uniform." if uniform else f"{text}."
+
+
+def spending(design: Design) -> str:
+    """A sentence on the budget, if it was not a number of labels."""
+    if design.cost is None:
+        return ""
+    text = f"The budget was {design.budget:,g} in the units of {design.cost}"
+    if not design.favours_cheap_units:
+        return f"{text}."
+    return f"{text}, and a unit's chance fell with the square root of that cost."
 
 
 def _regression(rule: object) -> str:
@@ -155,8 +169,10 @@ def turns(study: StudyRecord, noun: str) -> Iterator[str]:
         if before >= used:
             break
         if number:
+            cost = study.design.cost
+            amount = f"{sum(plan):,g} ({cost})" if cost else f"{sum(plan):,.0f} {noun}"
             yield (
-                f"The study was extended beyond wave {before} by {sum(plan):,.0f} {noun} in "
+                f"The study was extended beyond wave {before} by {amount} in "
                 f"{counted(len(plan), 'wave')}."
             )
         if kept < len(plan) and before + kept < used:

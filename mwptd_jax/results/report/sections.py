@@ -450,10 +450,16 @@ def _waves_table(study: StudyRecord, is_clustered: bool) -> Html:
 
     waves = study.waves
     counts = {"Planned": waves.planned, "Drawn": waves.drawn}
+    if (cost := study.design.cost) is not None:
+        counts = {f"Planned {cost}": waves.planned, f"Spent {cost}": waves.cost}
+        counts["Drawn"] = waves.drawn
     counts["Rows labelled" if is_clustered else "Labelled"] = waves.labelled
     if waves.unmeasurable.any():
         counts["Not measured"] = waves.unmeasurable
-    columns = [[f"{count:,.0f}" for count in column] for column in counts.values()]
+    small = cost is not None and waves.planned.min() < 100  # as in dollars and cents
+    places = [2 * (small and number < 2) for number in range(len(counts))]
+    pairs = zip(counts.values(), places, strict=True)
+    columns = [[f"{count:,.{digits}f}" for count in column] for column, digits in pairs]
     rows = zip(map(name, waves.index), *columns, map(favoured, waves.rule), strict=True)
     return table(["Wave", *counts, "Favoured"], rows, text=["Favoured"])
 
