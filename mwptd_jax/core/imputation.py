@@ -15,7 +15,16 @@ from ..kernels import each
 from . import Labelled, Objective, Rows
 from .linalg import ratio
 from .phases import Predictors, Sample
-from .ridge import Coefficients, Group, RegressorBasis, Regressors, Ridge, predict, predict_by_fold
+from .ridge import (
+    Coefficients,
+    Group,
+    RegressorBasis,
+    Regressors,
+    Ridge,
+    predict,
+    predict_by_fold,
+    relative_scale,
+)
 from .rows import Columns, gather
 from .weights import is_drawn
 
@@ -153,7 +162,6 @@ def _with(terms: Regressors, more: Array) -> Regressors:
 MOST_COMBINATIONS = 16  # of category levels, that are enumerated; the rest are sampled
 # Each scenario costs a gradient of every row, so there are fewer draws where levels multiply them.
 DRAWS_ALONE, DRAWS_A_COMBINATION = 16, 8
-LOG_SCALE_RANGE = -3, 2.5  # a row's scale stays between a twentieth and twelve times the typical
 LEAST_PILE = 3  # equal labels at an extreme, that show it to be a limit of the scale
 JITTER = 1e-6  # on variances near one, so that collinear residuals still have a Cholesky factor
 ORDERINGS_TRIED = 512  # for each column of a Latin hypercube
@@ -277,12 +285,12 @@ def _location_scale(values: Array, folds: Folds, edges: Array) -> Callable[[Arra
             residual = scaled - predict(mean, ridge.terms)
             typical = ratio(jnp.abs(residual) @ ridge.mask, ridge.mask.sum())
             scale = ridge.log_scale(ratio(jnp.abs(residual), typical))
-            standardised = ratio(residual, typical * _relative_scale(predict(scale, ridge.terms)))
+            standardised = ratio(residual, typical * relative_scale(predict(scale, ridge.terms)))
             return mean, scale, typical, standardised
 
         fits, predict_all = folds.fit(one_fold, value, lambda guess: ratio(guess - centre, unit))
         mean, scale, typical, residuals = fits
-        sizes = unit * typical[folds.of_row] * _relative_scale(predict_all(scale))
+        sizes = unit * typical[folds.of_row] * relative_scale(predict_all(scale))
         return centre + unit * predict_all(mean), sizes, residuals
 
     def quantiles(residuals: Array, mask: Array) -> Array:
@@ -298,10 +306,6 @@ def _location_scale(values: Array, folds: Folds, edges: Array) -> Callable[[Arra
     offsets = jax.vmap(quantiles, (1, 0))(residuals, folds.masks)
     low, high = (sign * _lower_limit(sign * values, shares)[:, None] for sign in (1, -1))
     return lambda draw: jnp.clip(mean + scale * folds.by_row(offsets[:, :, draw]), low, high)
-
-
-def _relative_scale(log_scale: Array) -> Array:
-    return jnp.exp(jnp.clip(log_scale, *LOG_SCALE_RANGE))
 
 
 def _lower_limit(values: Array, mask: Array) -> Array:

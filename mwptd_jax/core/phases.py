@@ -238,6 +238,7 @@ class Sample(NamedTuple):
     phases: Phases = Phases()
     named: Columns | None = None  # the table's own columns, gold ones too, for a user's function
     cost: Values | None = None  # (units,) of a label; without it, each takes one from the budget
+    doubts: Values | None = None  # (rows, guesses) at how uncertain each row's gold values are
 
     @property
     def has_like_units(self) -> bool:

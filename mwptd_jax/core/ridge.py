@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -67,19 +68,19 @@ class RegressorBasis:
         curved = len(self._sized()), len(self._pairs())
         return np.repeat(list(Group), [1, self.proxies, linear, *curved, *[self.components] * 2])
 
-    def terms(self, predictors: Predictors) -> Regressors:
+    def terms(self, predictors: Predictors, xp: ModuleType = jnp) -> Regressors:
         columns, components = predictors.numbers.T, predictors.components.T
-        clipped = jnp.clip(columns, -CLIP, CLIP)
+        clipped = xp.clip(columns, -CLIP, CLIP)
         left, right = np.array(self._pairs(), int).reshape(-1, 2).T
         parts = [
-            jnp.ones_like(columns[:1]),
+            xp.ones_like(columns[:1]),
             columns,
-            jnp.abs(clipped[np.array(self._sized(), int)]),
+            xp.abs(clipped[np.array(self._sized(), int)]),
             clipped[left] * clipped[right] / 2,
             components,
             components * clipped[:1],
         ]
-        return Regressors(jnp.concatenate(parts), predictors.codes.T)
+        return Regressors(xp.concatenate(parts), predictors.codes.T)
 
 
 # --------------------------------------------------------------------------------------------------
@@ -99,6 +100,7 @@ LARGEST_SIZE = 6.0  # of a residual, over its predicted size, so that no outlier
 LEAST_DISPERSION = 0.3  # of those ratios; normal errors give 0.57, and few labels can give far less
 DAMPING = 0.1  # a logistic weight's floor, over its residual; a confident mistake would overshoot
 JITTER = 1e-10  # of the diagonal, so that collinear terms still have a Cholesky factor
+LOG_SCALE_RANGE = -3, 2.5  # a row's scale stays between a twentieth and twelve times the typical
 LEAST_SHARE = 1e-6  # of a coefficient, that the data decide; rounding could make it negative
 
 
@@ -142,6 +144,11 @@ def _level_part(effects: Array, codes: Array, terms: Regressors) -> Array:
 def predict(fit: Coefficients, terms: Regressors) -> Array:
     pairs = zip(fit.effects, terms.codes, strict=True)
     return sum((_level_part(*pair, terms) for pair in pairs), fit.dense @ terms.dense)
+
+
+def relative_scale(log_scale: Array, xp: ModuleType = jnp) -> Array:
+    """A row's scale over the typical one, from the prediction of a fit by `log_scale`."""
+    return xp.exp(xp.clip(log_scale, *LOG_SCALE_RANGE))
 
 
 def predict_by_fold(fits: Coefficients, terms: Regressors, fold: Array) -> Array:

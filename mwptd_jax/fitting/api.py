@@ -10,16 +10,16 @@ from numpy.typing import ArrayLike
 from ..arguments import Data, Estimator, PerRow, Proxies, Tuning, checked_seed
 from ..diagnosis import cautions
 from ..diagnosis.balance import sampling_warnings
-from ..errors import warn
+from ..errors import InputError, warn
 from ..kernels.compiling import on_host, room_for
-from ..messages import Code, Message
+from ..messages import Code, Message, option
 from ..models import BaseModel
 from ..models.tracing import not_transformed
 from ..preparation.features import fold_order
 from ..preparation.imputers import Learning
 from ..preparation.options import Options
 from ..preparation.problem import Problem, buffer, weighted_problem
-from ..preparation.samplers import analysis_for
+from ..preparation.samplers import analysis_for, as_taught
 from ..preparation.sampling_frame import phase_notes, single_label_warnings
 from ..results import Diagnostics, FitResult
 from ..results.agreement import labelled_columns
@@ -90,6 +90,7 @@ def fit(
     strata: PerRow | None = None,
     survey: Survey | None = None,
     population: str | None = None,
+    learn_from: object = None,
 ) -> FitResult:
     r"""Fit a model to a table in which only some rows have their expensive (gold) values.
 
@@ -136,6 +137,8 @@ def fit(
         survey: how the rows themselves were sampled, if they come from a survey.
         population: "finite" estimates the fit to these very rows. The default, "infinite",
             estimates the fit to the population that they were drawn from.
+        learn_from: an earlier `Study`, or a table like this one with labels of its own. They teach
+            `control="learned"`, and never enter the estimate.
 
     Returns:
         The estimates, with their covariance, intervals, tests and `summary()`.
@@ -202,7 +205,10 @@ def fit(
         strata=strata,
         survey=survey,
         population=population,
+        learn_from=learn_from,
     )
+    if learn_from is not None and control == "proxy":
+        raise InputError(f"Here an earlier study can only teach {option('control', 'learned')}.")
     return fit_with(model, data, weights, options)
 
 
@@ -210,6 +216,7 @@ def fit_with(model: BaseModel, data: Data, given: PerRow | None, options: Option
     """`fit`, with the `given` weights and a record of its other options."""
     with jax.enable_x64(True):
         problem, weights = weighted_problem(model, data, given, options)
+        options, taught = as_taught(problem, weights, options)
         is_census = not options.small_sample and is_large_census(problem, weights)
         # A learner is the user's code, and gets the rows as they are.
         is_padded = problem.can_be_padded and options.learner is None and not is_census
@@ -233,6 +240,7 @@ def fit_with(model: BaseModel, data: Data, given: PerRow | None, options: Option
         found += tuple(cautions.warnings(problem, fitted.estimate, facts, grounds))
     notes = (
         *_sampling_notes(problem, facts, is_census),
+        *taught,
         *cautions.notes(problem, fitted.estimate, facts, calibrated),
         *cautions.proxy_notes(problem, fitted.estimate, fitted.proxy_fit),
     )
@@ -260,7 +268,7 @@ def _start(
     room: int | None,
 ) -> Fitted:
     """Set the compiled fit running, on a table padded to any `room`, and do not wait for it."""
-    learning = Learning(problem, problem.units.to_rows(weights) > 0)
+    learning = Learning(problem, problem.units.to_rows(weights) > 0, options.learn_from)
     analysis, omega = analysis_for(problem, options, learning)
     order = fold_order(checked_seed(options.seed), len(weights)) if learning.predictors else None
     objective, start, has_proxy = problem.objective, problem.encoded.start, problem.has_proxy

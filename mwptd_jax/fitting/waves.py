@@ -20,12 +20,20 @@ from ..errors import FitError, InputError
 from ..kernels.compiling import compiled
 from ..models import BaseModel
 from ..preparation.costs import cost_of_all, costs_of
-from ..preparation.features import fold_order
+from ..preparation.earlier import Earlier
+from ..preparation.features import cheap_names, fold_order
 from ..preparation.functions import check_scores, given_score, named_columns
-from ..preparation.imputers import leverage_for
+from ..preparation.imputers import Learning, leverage_for
 from ..preparation.options import Options
 from ..preparation.problem import Problem, bind, buffer, read
-from ..preparation.samplers import draw_of, prepare, prior_of, scheme_for, weighting_of
+from ..preparation.samplers import (
+    as_one_array,
+    draw_of,
+    prepare,
+    prior_of,
+    scheme_for,
+    weighting_of,
+)
 from ..preparation.sampling_frame import Units
 from ..rules import Proportional, Uniform
 from ..sampling import Record, pilot_probabilities, within_budget
@@ -49,7 +57,11 @@ def _before_labels(
 
 
 def _leverage_pilot(
-    problems: Iterator[Problem], design: Design, budget: float, unlabelled: np.ndarray
+    problems: Iterator[Problem],
+    design: Design,
+    earlier: Earlier | None,
+    budget: float,
+    unlabelled: np.ndarray,
 ) -> np.ndarray | None:
     """The pilot's probabilities, if the model can be set up before there is any label."""
     for problem in problems:
@@ -57,7 +69,9 @@ def _leverage_pilot(
             scheme = scheme_for(problem, design, LeverageScore(leverage_for(problem)))
         except InputError:
             continue
-        sample = problem.population(cost=costs_of(problem.views, problem.units, design)).sample
+        doubts = Learning(problem, problem.views.labelled, earlier).doubts(design.auxiliary)
+        cost = costs_of(problem.views, problem.units, design)
+        sample = problem.population(cost=cost, doubts=as_one_array(doubts)).sample
         return _probabilities(scheme, sample, problem.encoded.start, budget, unlabelled)[0]
     return None
 
@@ -176,6 +190,7 @@ def draw_wave(
     budget: float | None = None,
     cluster: str | None = None,
     chosen: np.ndarray | bool = False,
+    learn_from: object = None,
 ) -> DrawnWave:
     """Draw the wave that follows those in the (N, k) `probabilities`.
 
@@ -184,7 +199,7 @@ def draw_wave(
     were labelled by choice, which are neither drawn nor learned from. The result is a function
     of the arguments alone.
     """
-    number = probabilities.shape[1]
+    number, options = probabilities.shape[1], Options(seed=seed, learn_from=learn_from)
     budget = design.budgets[number] if budget is None else budget
     with jax.enable_x64(True):
         views, units = read(model, data, roles, cluster)
@@ -192,7 +207,8 @@ def draw_wave(
         design.check_fits(cost_of_all(costs, len(units)))
         unlabelled = units.shared((wave == 0) & np.logical_not(chosen), "wave")
         if number == 0:
-            chances = _first_wave(model, data, views, units, design, cluster, budget, unlabelled)
+            problems, earlier = _before_labels(model, data, roles, cluster), options.learn_from
+            chances = _first_wave(problems, views, units, design, earlier, budget, unlabelled)
         else:
             weights = record_weights(design, probabilities, wave) * views.labelled
             try:
@@ -200,12 +216,15 @@ def draw_wave(
                 survival = units.shared(np.prod(1 - probabilities, axis=1), "probabilities")
                 slots = buffer(units.shared(weights, "weight"))
                 labels = _Labels(survival, unlabelled, *slots, waves=np.int32(number))
-                chances = _later_wave(problem, design, labels, weights > 0, number, seed, budget)
+                chances = _later_wave(problem, design, labels, weights > 0, number, options, budget)
             except InputError as error:  # such as a target whose level has no label yet
                 wanted = np.ones(len(units)) * thrift(costs, design.favours_cheap_units)
                 plain = _within_budget(wanted, priced(unlabelled, costs), budget, design.overlap)
                 warning = f"{_plain_wave(design, number)}, as the fit so far failed. {error}"
                 chances = _Chances(plain, _plain_rule(design), warning)
+        if options.learn_from is not None and design.rule is None:
+            # With one seed and one table, the very rows that taught the scores would be drawn.
+            seed ^= options.learn_from.digest(views, cheap_names(views, design.auxiliary))
         drawn = _select(draw_of(design), np.uint64(seed), number, chances.probabilities, unlabelled)
     return DrawnWave(
         probabilities=units.to_rows(chances.probabilities),
@@ -218,24 +237,22 @@ def draw_wave(
 
 
 def _first_wave(
-    model: BaseModel,
-    data: pd.DataFrame,
+    problems: Iterator[Problem],
     views: Views,
     units: Units,
     design: Design,
-    cluster: str | None,
+    earlier: Earlier | None,
     budget: float,
     unlabelled: np.ndarray,
 ) -> _Chances:
     """The pilot's probabilities: by the design's prior, or the leverage if it has no rule."""
     prior = prior_of(views, units, design.prior)
     prices = costs_of(views, units, design), design.favours_cheap_units
-    problems = _before_labels(model, data, views.roles, cluster)
     if isinstance(design.rule, Proportional):
         given = _given_pilot(problems, views.table, design, budget, unlabelled)
         return _Chances(given, repr(design.rule))
     if prior is None and design.rule is None:
-        found = _leverage_pilot(problems, design, budget, unlabelled)
+        found = _leverage_pilot(problems, design, earlier, budget, unlabelled)
         scores = np.ones(1) if found is None else found / thrift(*prices)
         if found is not None and np.ptp(scores) > 1e-9 * scores.max():  # else alike, but rounded
             return _Chances(found, "leverage")
@@ -249,13 +266,13 @@ def _later_wave(
     labels: _Labels,
     labelled: np.ndarray,
     number: int,
-    seed: int,
+    options: Options,
     budget: float,
 ) -> _Chances:
     """The probabilities of the wave after `number` others. It raises if the fit so far fails."""
     is_cross_fitted = weighting_of(design).folds > 1
-    order = fold_order(seed, len(problem.units)) if is_cross_fitted else None
-    prepared, start = prepare(problem, design, Options(), labelled, order), problem.encoded.start
+    order = fold_order(options.seed, len(problem.units)) if is_cross_fitted else None
+    prepared, start = prepare(problem, design, options, labelled, order), problem.encoded.start
     scheme, population, rule = prepared.scheme, prepared.population, prepared.scored.rule
     probabilities, status = _next(scheme, population, labels, start, budget)
     chances = _Chances(probabilities, prepared.rule_name)

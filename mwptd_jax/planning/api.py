@@ -32,12 +32,12 @@ from ..preparation.costs import cost_of_all
 from ..preparation.features import fold_order
 from ..preparation.options import Options
 from ..preparation.problem import Problem, buffer, weighted_problem
-from ..preparation.samplers import Prepared, prepare
+from ..preparation.samplers import Prepared, as_taught, prepare
 from ..results import Plan
 from ..results.plan import Scale
 from ..results.uncertainty import level_of
 from ..sampling.target import Linear, Target
-from ..study import Study
+from ..study import Study, StudyLabels
 from ..study.fits import quietly
 from ..study.intake import as_frame
 from ..survey import Survey
@@ -74,6 +74,7 @@ def plan(
     sensitivity: float | None = None,
     specificity: float | None = None,
     correlation: float | None = None,
+    learn_from: Data | StudyLabels | None = None,
 ) -> Plan:
     """Forecast how wide an interval each budget of labels would give.
 
@@ -133,6 +134,7 @@ def plan(
         "learner": learner,
         "small_sample": small_sample,
         "interval": interval,
+        "learn_from": learn_from,
         "seed": checked_seed(seed),
     }
     chosen: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
@@ -234,6 +236,8 @@ def _fitted_pilot(
     The pilot keeps the scores of its own units, followed by those of a sample of all.
     """
     order = fold_order(options.seed, len(weights))
+    if as_taught(problem, weights, options.under(design, lambda: False))[0].learn_from is None:
+        options = replace(options, learn_from=None)
     prepared = prepare(problem, design, options, problem.units.to_rows(weights) > 0, order)
     if len(prepared.scheme.target) > 1:
         names = listed(problem.names, 12)

@@ -20,7 +20,7 @@ from ..errors import InputError
 from ..kernels.compiling import compiled, room_for
 from ..messages import Code, Message
 from ..rules import Stratified
-from ..tables import Column
+from ..tables import Column, Views
 from ..tables.reader import is_text
 from .problem import Problem
 
@@ -34,9 +34,8 @@ MOST_STRATA = 10_000
 FEW_STRATA = 32  # so many are allowed however few the units
 
 
-def feature_names(problem: Problem, auxiliary: Sequence[str]) -> list[str]:
+def cheap_names(views: Views, auxiliary: Sequence[str]) -> list[str]:
     """The cheap columns to learn from. Proxies lead, as early columns get more terms."""
-    views = problem.views
     own = [name for name in views.cheap if name not in views.gold]
     return list(dict.fromkeys([*views.guides, *own, *auxiliary]))
 
@@ -270,24 +269,31 @@ def _distinct(values: np.ndarray) -> int:
 
 
 def predictors_for(
-    problem: Problem, auxiliary: Sequence[str], for_a_learner: bool = False
+    problem: Problem,
+    auxiliary: Sequence[str],
+    for_a_learner: bool,
+    predictions: Mapping[str, Column],
+    others: Mapping[str, Column],
 ) -> tuple[Recipe, Predictors]:
     """The predictors of an imputation model, and the recipe that makes them.
 
-    They come from the cheap columns and the formula's transforms of them, each taken once.
+    They come from the cheap columns and the formula's transforms of them, each taken once; and
+    from what an earlier study taught, whose `predictions` count as proxies.
     """
     encoded, views = problem.encoded, problem.views
     # A transformed proxy, such as log(z_pred), is the best guide to the transformed gold value.
     standing_in = [e for e in encoded.gold if problem.has_proxy and e not in encoded.unimputed]
     sources: dict[Source, Column] = {Source(e, True): encoded.cheap[e] for e in standing_in}
-    for name in feature_names(problem, auxiliary):
+    sources |= {Source(name): values for name, values in predictions.items()}
+    for name in cheap_names(problem.views, auxiliary):
         sources |= {Source(name, False, k): v for k, v in enumerate(views.predictors(name))}
-    proxies = [s for s in sources if s.is_entry or s.name in views.guides]
+    proxies = [s for s in sources if s.is_entry or s.name in (*predictions, *views.guides)]
     raw = tuple(source for source in sources if for_a_learner and not source.is_entry)
+    sources |= {Source(name): values for name, values in others.items()}
     for entry, values in encoded.cheap.items():
         if entry not in encoded.gold and values.ndim == 1:
             sources[Source(entry, True)] = values
-    recipe = _recipe(_distinct_sources(sources), proxies, raw)
+    recipe = recipe_of(sources, proxies, raw)
     for source in recipe.wide:  # from here on, an embedding's components are enough
         if not source.is_entry and sources[source].ndim > 1:
             views.table.release(source.name)
@@ -313,10 +319,11 @@ def _transforms(values: np.ndarray, is_proxy: bool) -> list[Transform]:
     return [_log, _as_it_is] if is_multiplicative(values) else [_as_it_is]
 
 
-def _recipe(
-    sources: Mapping[Source, Column], proxies: Sequence[Source], raw: tuple[Source, ...]
+def recipe_of(
+    sources: Mapping[Source, Column], proxies: Sequence[Source], raw: tuple[Source, ...] = ()
 ) -> Recipe:
     """Sort the cheap columns into single numbers, principal components and large categories."""
+    sources = _distinct_sources(sources)
     many = [s for s, v in sources.items() if is_text(v) and len(pd.unique(v.codes)) > FEW_LEVELS]
     matrices = {s: as_matrix(v, FEW_LEVELS) for s, v in sources.items() if s not in many}
     numbers: dict[bytes, Number] = {}

@@ -28,7 +28,16 @@ from ..core.phases import Predictors
 from ..errors import InputError
 from ..models.families import OUTCOME
 from ..sampling.scores import Leverage, Varied
-from .features import Recipe, is_multiplicative, is_probability, predictors_for, some_rows
+from .earlier import Earlier
+from .features import (
+    Recipe,
+    cheap_names,
+    is_multiplicative,
+    is_probability,
+    predictors_for,
+    some_rows,
+)
+from .hints import Hint, Hinted, NamedHint, lessons
 from .problem import Problem
 
 # --------------------------------------------------------------------------------------------------
@@ -249,17 +258,46 @@ class Learning:
     A design's waves and its fit share a model if they ask for the same one.
     """
 
-    def __init__(self, problem: Problem, labelled: np.ndarray) -> None:
+    def __init__(
+        self, problem: Problem, labelled: np.ndarray, earlier: Earlier | None = None
+    ) -> None:
         """`labelled` marks the rows whose gold values show what kind each entry is."""
-        self._problem, self._labelled = problem, labelled
+        self._problem, self._labelled, self.earlier = problem, labelled, earlier
+        self._lessons: dict[tuple[str, ...], list[NamedHint]] = {}
+        self.hints: list[Hint] = []
         self._imputers: dict[tuple[tuple[str, ...], int], Imputer] = {}
         self.recipes: list[Recipe] = []
         self.predictors: list[Predictors] = []  # arranged by unit
 
+    def _kept(self, found: list[tuple[Hint, Hinted]]) -> list[NamedHint]:
+        first = len(self.hints)
+        self.hints += [hint for hint, _ in found]
+        return [NamedHint.of(k, columns) for k, (_, columns) in enumerate(found, first)]
+
+    def _taught(self, auxiliary: Sequence[str]) -> list[NamedHint]:
+        """What the earlier study teaches through these columns, learned on first use."""
+        if self.earlier is not None and tuple(auxiliary) not in self._lessons:
+            views, names = self._problem.views, cheap_names(self._problem.views, auxiliary)
+            found = lessons(views, self.earlier.rows(views, names))
+            self._lessons[tuple(auxiliary)] = self._kept(found)
+        return self._lessons.get(tuple(auxiliary), [])
+
+    def doubts(self, auxiliary: Sequence[str]) -> dict[str, np.ndarray]:
+        """Guesses at how uncertain each row's gold values are, which need no label of its own."""
+        hints = self._taught(auxiliary)
+        return {name: values for hint in hints for name, values in hint.doubt.items()}
+
     def imputer(self, auxiliary: Sequence[str], learner: Estimator | None) -> Imputer:
         """The imputation model for these auxiliary columns and this learner, made on first use."""
         if (key := (tuple(auxiliary), id(learner))) not in self._imputers:
-            recipe, predictors = predictors_for(self._problem, auxiliary, learner is not None)
+            taught = self._taught(auxiliary)
+            recipe, predictors = predictors_for(
+                self._problem,
+                auxiliary,
+                learner is not None,
+                {name: values for hint in taught for name, values in hint.predictions.items()},
+                {name: values for hint in taught for name, values in hint.others.items()},
+            )
             categories, numbers = _kinds(self._problem, self._labelled)
             host = None
             if learner is not None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from ..results.uncertainty import checked_interval
 from ..survey import Survey
 from ..tables import Roles, Views
 from ..tables.views import as_names
+from .earlier import Earlier
 
 CONTROLS = ("proxy", "learned")
 
@@ -40,10 +41,12 @@ class Options:
     small_sample: bool = False
     interval: str = "calibrated"
     seed: int = 0
+    learn_from: Any = None  # an `Earlier`, once the record is made
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "auxiliary", as_names(self.auxiliary, "auxiliary"))
         object.__setattr__(self, "small_sample", bool(self.small_sample))
+        object.__setattr__(self, "learn_from", Earlier.of(self.learn_from))
         needs_learning = self._needs_learning
         checked_interval(self.interval)
         checked_learner(self.learner)
@@ -67,7 +70,8 @@ class Options:
 
     def control_for(self, views: Views) -> str:
         """The name of the control variate that these columns get: "proxy", "learned" or "none"."""
-        control = self.control or ("learned" if views.unlike or self._needs_learning else "proxy")
+        can_learn = views.unlike or self._needs_learning or self.learn_from is not None
+        control = self.control or ("learned" if can_learn else "proxy")
         if control == "proxy" and views.unlike and not views.proxies:
             raise InputError(f"{views.notes[0]} That needs {option('control', 'learned')}.")
         if control == "learned" and views.gold:
@@ -78,7 +82,8 @@ class Options:
         """The options under a design. One that learns the gold values has its fits use them too."""
         if self.control == "proxy":
             return self
-        if design.method != "efficient" and not (design.auxiliary and has_unlike_proxy()):
+        learns = design.method == "efficient" or self.learn_from is not None
+        if not (learns or (design.auxiliary and has_unlike_proxy())):
             return self
         auxiliary = self.auxiliary or design.auxiliary
         learner = design.learner if self.learner is None else self.learner

@@ -68,8 +68,9 @@ class Problem:
         predictors: tuple[Predictors, ...] = (),
         named: Columns | None = None,
         cost: Values = None,
+        doubts: Values = None,
     ) -> Population:
-        """The arrays that the JAX layers take. `features` are by row, and the others by unit."""
+        """The arrays that the JAX layers take. Features and doubts are by row, not by unit."""
         by_row: Values = np.zeros((len(self.views.table), 0)) if features is None else features
         sample = Sample(
             cheap=self.units.rows(self.encoded.cheap),
@@ -81,6 +82,7 @@ class Problem:
             phases=self.phases,
             named=named,
             cost=cost,
+            doubts=self.units.arrange(doubts),
         )
         return Population(sample, self.units.arrange(self.encoded.gold))
 

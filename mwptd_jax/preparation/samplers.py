@@ -5,6 +5,8 @@ weighting and the draw. The frame comes with the table, in `sampling_frame`.
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -15,9 +17,9 @@ from ..arguments import Target as Quantity
 from ..core.analysis import Analysis, ControlVariate, LearnedControl, ProxyControl
 from ..core.draws import Exact, Independent
 from ..core.phases import Population
-from ..core.rows import Columns
+from ..core.rows import Columns, Values
 from ..design import Design
-from ..errors import InputError
+from ..errors import InputError, listed, warn
 from ..messages import Code, Message
 from ..models.parameters import Layout, OfParameters
 from ..models.tracing import doubles, trace, trace_any_length
@@ -30,8 +32,10 @@ from ..sampling.wave import Scheme
 from ..sampling.weightings import ByInclusion, ByWave, Weighting
 from ..tables import Views
 from .costs import costs_of
-from .features import Bins, Recipe, feature_names, rule_features, stratify
+from .earlier import Earlier
+from .features import Bins, Recipe, cheap_names, rule_features, stratify
 from .functions import given_score, named_columns
+from .hints import Hint
 from .imputers import EstimatorCopy, HostRegressor, Learning, leverage_for, varied_entries
 from .options import Options
 from .problem import Problem
@@ -98,6 +102,30 @@ def analysis_for(problem: Problem, options: Options, learning: Learning) -> FitO
     )
 
 
+def as_taught(
+    problem: Problem, weights: np.ndarray, options: Options
+) -> tuple[Options, tuple[str, ...]]:
+    """The options for labels in hand, less an earlier study that holds them too; and a note."""
+    views, earlier = problem.views, options.learn_from
+    if earlier is None or options.control_for(views) != LearnedControl.name:
+        return options, ()
+    names = cheap_names(views, options.auxiliary)
+    if earlier.holds_labels_of(views, names, problem.units, weights):
+        note = (
+            "The earlier study was not learned from, as it holds many of the very rows that are "
+            "labelled here. Predictions from those would make the interval too narrow."
+        )
+        warn(note)
+        return replace(options, learn_from=None, control=LearnedControl.name), (note,)
+    rows = earlier.rows(views, names)
+    note = (
+        f"An earlier study's {len(next(iter(rows.values()))):,} labels helped to predict the gold "
+        f"values from {listed([name for name in names if name in rows], 12)}. They are not counted "
+        "in the estimate."
+    )
+    return replace(options, learn_from=Earlier(rows)), (note,)  # a copy, for a result to keep
+
+
 def _control_without_learning(problem: Problem) -> ControlVariate:
     return ProxyControl() if problem.has_proxy else ControlVariate()
 
@@ -135,11 +163,12 @@ class Scored(NamedTuple):
     bins: tuple[Bins, ...] = ()  # of a stratified rule
     strata: np.ndarray | None = None  # each unit's
     named: Columns | None = None  # the columns that a user's function sees
+    doubts: Columns | None = None  # guesses at how uncertain each row is, by name
 
 
 def _scored(problem: Problem, design: Design, learning: Learning) -> Scored:
     """The score that a design's method and rule ask for, with the columns that it reads."""
-    names, is_efficient = feature_names(problem, design.auxiliary), design.method == "efficient"
+    names, is_efficient = cheap_names(problem.views, design.auxiliary), design.method == "efficient"
     if problem.views.roles.further and not is_efficient:
         needed = Message(Code.EFFICIENT_DESIGN)
         raise InputError(f"Several proxies for one column need {needed}.")
@@ -159,11 +188,18 @@ def _scored(problem: Problem, design: Design, learning: Learning) -> Scored:
         return Scored(RuleScore(_kernel(rule, width)), rule, tuple(seen), features)
     if isinstance(rule, Uniform):
         return Scored(Score(), rule)
+    doubts = learning.doubts(design.auxiliary)
     if design.waves == 1:
-        return Scored(LeverageScore(leverage_for(problem)), rule)
+        return Scored(LeverageScore(leverage_for(problem)), rule, doubts=doubts)
     imputer = learning.imputer(design.auxiliary, design.learner)
-    proxy_is_control = not (is_efficient or problem.views.unlike)
-    return Scored(LearnedScore(leverage_for(problem), imputer, proxy_is_control), rule)
+    proxy_is_control = not (is_efficient or problem.views.unlike or learning.earlier)
+    learned = LearnedScore(leverage_for(problem), imputer, proxy_is_control)
+    return Scored(learned, rule, doubts=doubts)
+
+
+def as_one_array(doubts: Columns | None, xp: ModuleType = np) -> Values | None:
+    """Doubts as a sample holds them."""
+    return xp.stack(list(doubts.values()), axis=1) if doubts else None
 
 
 class Prepared(NamedTuple):
@@ -176,6 +212,7 @@ class Prepared(NamedTuple):
     population: Population
     scored: Scored
     recipes: tuple[Recipe, ...]  # one for each of the sample's sets of predictors
+    hints: tuple[Hint, ...]  # whose columns those recipes and the doubts name
 
     @property
     def rule_name(self) -> str:
@@ -194,7 +231,8 @@ def prepare(
     `labelled` marks the rows with gold values. `order` deals units into folds; freshly drawn units
     need none.
     """
-    learning, is_unlike = Learning(problem, labelled), bool(problem.views.unlike)
+    learning = Learning(problem, labelled, options.learn_from)
+    is_unlike = bool(problem.views.unlike)
     scored = _scored(problem, design, learning)
     analysis, omega = analysis_for(problem, options.under(design, lambda: is_unlike), learning)
     population = problem.population(
@@ -204,12 +242,14 @@ def prepare(
         order=order,
         named=scored.named,
         cost=costs_of(problem.views, problem.units, design),
+        doubts=as_one_array(scored.doubts),
         predictors=tuple(learning.predictors),
     )
     # Even uniform labels need learning where a proxy cannot stand in as it is.
     uniform = analysis.control if is_unlike else _control_without_learning(problem)
     scheme, recipes = scheme_for(problem, design, scored.score), tuple(learning.recipes)
-    return Prepared(scheme, analysis, omega, uniform, population, scored, recipes)
+    hints = tuple(learning.hints)
+    return Prepared(scheme, analysis, omega, uniform, population, scored, recipes, hints)
 
 
 def prior_of(views: Views, units: Units, name: str | None) -> np.ndarray | None:

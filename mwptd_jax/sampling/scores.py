@@ -17,6 +17,7 @@ from ..core.linalg import ratio, spectrum
 from ..core.newton import invert
 from ..core.phases import Sample
 from ..core.rows import Columns
+from ..core.weights import is_drawn
 from ..kernels.arithmetic import product
 from .error_models import Evidence, RegressedErrors, RuleKernel, StratumMeans
 from .record import Record
@@ -29,7 +30,7 @@ from .weightings import Weighting
 # Insurance against wrong guesses, as shares of the score: one part is uniform, and one follows
 # the leverage for all parameters, so that a rare level outside the target still gets labels.
 UNIFORM_SHARE = EVERY_PARAMETER_SHARE = 0.15
-DOUBT_SHARE = 0.5  # of the score follows a probability's own doubt, which may be miscalibrated
+DOUBT_SHARE = 0.5  # the chance, before any label, that a guess at the rows' doubt is a good one
 NORMAL_SLICES = np.array([-1.27, -0.32, 0.32, 1.27])  # the means of a normal's four quarters
 REACH = 0.25  # of the way from a proxy toward those points, so that the slope is a local one
 
@@ -47,10 +48,46 @@ class Guess(NamedTuple):
 
     score: Array
     insurance: Array
+    # If there are doubts: the leverage alone and times each of them, of which `score` is a mean.
+    candidates: Array | None = None
+
+    @classmethod
+    def of(cls, leverage: Array, doubts: list[Array], insurance: Array, cheap: Rows) -> "Guess":
+        """The guess from the units' leverage and some guesses at their rows' doubt."""
+        if not doubts:
+            return cls(leverage, insurance)
+        squares = jnp.stack([*(doubt**2 for doubt in doubts), jnp.ones(cheap.length)])
+        totals = cheap.collect(squares)
+        by_unit = jnp.sqrt(ratio(totals[:-1], totals[-1:]))
+        candidates = jnp.stack([leverage, *(relative(leverage * d, cheap) for d in by_unit)])
+        return cls(_beliefs(len(doubts)) @ candidates, insurance, candidates)
+
+    def given(self, errors: Array, imputed: Imputed) -> Array:
+        """`score`, with each candidate weighed by how well it foretold the labels' squared errors.
+
+        The errors count as a multinomial sample of their effective number, which for yes-or-no
+        errors is their count. A unit's score uses only the labels of the other folds.
+        """
+        if self.candidates is None:
+            return self.score
+        in_fold = imputed.in_fold[:, imputed.units]
+        masks = is_drawn(imputed.labelled.weights)[None] * (1 - in_fold * (len(in_fold) > 1))
+        errors = masks * ratio(errors, errors.max())[None]
+        counts = errors * ratio(errors.sum(axis=1), jnp.sum(errors**2, axis=1))[:, None]
+        variances = jax.vmap(self.insured)(self.candidates)[:, imputed.units] ** 2
+        totals = jnp.maximum(masks @ variances.T, 1e-300)
+        evidence = counts @ jnp.log(variances).T - counts.sum(axis=1)[:, None] * jnp.log(totals)
+        beliefs = jax.nn.softmax(evidence + np.log(_beliefs(len(variances) - 1))[None])
+        return jnp.sum((beliefs.T @ imputed.in_fold) * self.candidates, axis=0)
 
     def insured(self, score: Array) -> Array:
         """A score mixed with the insurance, so that no unit depends on the guess alone."""
         return self.insurance + (1 - UNIFORM_SHARE - EVERY_PARAMETER_SHARE) * score
+
+
+def _beliefs(doubts: int) -> np.ndarray:
+    """The prior probabilities of the leverage alone, and with each of some doubts."""
+    return np.array([1 - DOUBT_SHARE, *[DOUBT_SHARE / doubts] * doubts])
 
 
 def relative(score: Array, cheap: Rows) -> Array:
@@ -70,8 +107,9 @@ class Leverage:
     entries: tuple[Varied, ...]
 
     def __call__(
-        self, objective: Objective, target: Target, cheap: Rows, proxy_fit: ProxyFit | None
+        self, objective: Objective, target: Target, sample: Sample, proxy_fit: ProxyFit | None
     ) -> Guess:
+        cheap, doubts = sample.cheap, [] if sample.doubts is None else list(sample.doubts.T)
         if proxy_fit is not None:
             theta, bread = proxy_fit.solution.params, proxy_fit.bread
         else:
@@ -84,18 +122,15 @@ class Leverage:
         spreads = jnp.zeros((len(matrix), cheap.units))
         for entry in self.entries:
             tried, reach = _tried_values(entry, cheap, objective.smooth)
-            spread = tried.gradient_moments(objective, cheap, theta, matrix)[1] / reach**2
+            spreads += tried.gradient_moments(objective, cheap, theta, matrix)[1] / reach**2
             if entry.is_probability:
                 chance = cheap.columns[entry.name]
-                doubt = cheap.collect(jnp.stack([chance * (1 - chance), jnp.ones_like(chance)]))
-                doubt = relative(jnp.sqrt(ratio(*doubt)), cheap)
-                spread *= (1 - DOUBT_SHARE + DOUBT_SHARE * doubt)[None] ** 2
-            spreads += spread
+                doubts.append(jnp.sqrt(jnp.maximum(chance * (1 - chance), 0)))
         spreads = ratio(spreads, cheap.mean(spreads))
         importance = np.array(target.importance) / sum(target.importance)
         everything = relative(jnp.sqrt(spreads[count:].mean(axis=0)), cheap)
         score = relative(jnp.sqrt(importance @ spreads[:count]), cheap)
-        return Guess(score, UNIFORM_SHARE + EVERY_PARAMETER_SHARE * everything)
+        return Guess.of(score, doubts, UNIFORM_SHARE + EVERY_PARAMETER_SHARE * everything, cheap)
 
 
 def _tried_values(entry: Varied, cheap: Rows, smooth: bool) -> tuple[Scenarios, float]:
@@ -150,6 +185,7 @@ def learned_scores(
     separated, runaway = status == Status.SEPARATION, solution.blame * solution.params
     matrix = jnp.where(separated, runaway[None], jacobian @ bread)
     mean, variance = imputed.moments(theta, matrix)
+    errors = (objective.gradients(theta, gold, matrix) - mean[:, imputed.units]) ** 2
     mean = imputed.cheap.masked(mean - imputed.cheap.mean(mean))
     rho = variance
     if proxy_is_control:
@@ -165,10 +201,11 @@ def learned_scores(
     own = imputed.cheap.mean(mean**2 + variance + rho * (count / labels - 1))[:, 0]
     importance = jnp.array(target.importance) / sum(target.importance)
     root = jnp.sqrt(ratio(importance, own) @ rho)
+    guessed = guess.given(ratio(importance, own) @ errors, imputed)
     typical = imputed.fold_means(root[None])[0]
-    learned = jnp.where(jnp.isfinite(typical) & (typical > 1e-6), root / typical, guess.score)
+    learned = jnp.where(jnp.isfinite(typical) & (typical > 1e-6), root / typical, guessed)
     trust = labels / (labels + HALF_TRUSTED_AT)
-    score = guess.insured(guess.score + trust * (learned - guess.score))
+    score = guess.insured(guessed + trust * (learned - guessed))
     return jnp.where(fitted | separated, score, 1.0), status
 
 
@@ -467,7 +504,7 @@ class LeverageScore(Score):
         return False
 
     def start(self, aim: Aim, sample: Sample, proxy_fit: ProxyFit | None) -> Guess:
-        return self.leverage(aim.objective, aim.target, sample.cheap, proxy_fit)
+        return self.leverage(aim.objective, aim.target, sample, proxy_fit)
 
 
 @dataclass(frozen=True)

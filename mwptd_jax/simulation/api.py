@@ -93,6 +93,7 @@ def simulate(
     quantities: Quantities | None = None,
     estimators: Estimators | None = None,
     factors: Sequence[str] | None = None,
+    learn_from: object = None,
 ) -> SimulationResult | SimulationGrid:
     """Run a design many times, each beside uniform labelling of the same Phase I sample.
 
@@ -134,6 +135,8 @@ def simulate(
             "proxy_only", the name of a tuning, or a rival. The design's own is then "mwptd".
         factors: names for the parts of a dict of designs' keys, as in `["budget", "waves"]` for
             the key `(300, 4)`. Each part is then a level of the summary's index.
+        learn_from: an earlier study or labelled table, as for `Study`. Every replication learns
+            from the same one, and the baseline from none.
 
     Returns:
         A `SimulationResult`, or for several designs or any scenarios a `SimulationGrid`.
@@ -175,6 +178,7 @@ def simulate(
         small_sample=small_sample,
         interval=interval,
         seed=checked_seed(seed),
+        learn_from=learn_from,
     )
     options.refuse_strata()
     replications, alpha = whole_number(replications, "replications", 1), between(alpha, "alpha")

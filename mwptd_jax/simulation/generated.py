@@ -28,9 +28,10 @@ from ..errors import InputError, MwptdError, listed
 from ..kernels.arithmetic import stored
 from ..models.tracing import Traced, has_tracers, trace
 from ..preparation.features import Bins, Recipe, Source, feature_matrix
+from ..preparation.hints import Hint, NamedHint
 from ..preparation.problem import Problem
 from ..preparation.recognition import evaluated
-from ..preparation.samplers import Prepared
+from ..preparation.samplers import Prepared, as_one_array
 from ..sampling import Sample
 from ..sampling.error_models import StratumMeans
 from ..sampling.scores import RuleScore
@@ -181,6 +182,7 @@ class Landmarks(NamedTuple):
 
     cuts: tuple[Values, ...]  # of each column of a stratified rule
     scales: tuple[tuple[Values, ...], ...]  # of each recipe
+    hints: tuple[Any, ...]  # the arrays of each
 
 
 @dataclass(frozen=True)
@@ -194,6 +196,8 @@ class Arrangement:
     features: tuple[str, ...]  # columns
     bins: tuple[Bins, ...]
     recipes: tuple[Recipe, ...]
+    hints: tuple[Hint, ...]
+    doubts: tuple[str, ...]  # among the hints' columns
     prior: str | None
     cost: str | None
     frame: Frame
@@ -213,6 +217,8 @@ class Arrangement:
             scored.columns,
             scored.bins,
             prepared.recipes,
+            prepared.hints,
+            tuple(scored.doubts or ()),
             design.prior,
             design.cost,
             jax.tree.map(lambda ids: ids[:0], frame),  # each table has its own
@@ -227,13 +233,27 @@ class Arrangement:
 
     @property
     def landmarks(self) -> Landmarks:
-        return Landmarks(tuple(b.cuts for b in self.bins), tuple(r.scales for r in self.recipes))
+        return Landmarks(
+            tuple(bins.cuts for bins in self.bins),
+            tuple(recipe.scales for recipe in self.recipes),
+            tuple(hint.arrays for hint in self.hints),
+        )
 
     def own_landmarks(self, columns: Columns) -> Landmarks:
         """The landmarks of these very columns, as a real study would find them."""
-        read = self._reader(columns, self._cheap(columns))
+        hints = self.landmarks.hints
+        read = self._reader(columns | self._hinted(columns, hints), self._cheap(columns))
         cuts = tuple(bins.cuts_of(columns[bins.column]) for bins in self.bins)
-        return Landmarks(cuts, tuple(recipe.scales_of(read) for recipe in self.recipes))
+        return Landmarks(cuts, tuple(recipe.scales_of(read) for recipe in self.recipes), hints)
+
+    def _hinted(self, columns: Columns, arrays: tuple[Any, ...]) -> Columns:
+        """The columns of all the hints."""
+        read, rows = self._reader(columns, {}), Rows(columns).length
+        found: Columns = {}
+        for number, hint in enumerate(map(Hint.with_arrays, self.hints, arrays)):
+            for group in NamedHint.of(number, hint(read, rows, jnp)):
+                found |= group
+        return found
 
     def _cheap(self, columns: Columns) -> Columns:
         return self.encode(columns | {name: columns[p] for name, p in self.proxies.items()})
@@ -252,15 +272,18 @@ class Arrangement:
         for bins, cuts in zip(self.bins, landmarks.cuts, strict=True):
             strata = bins._replace(cuts=cuts).crossed(strata, columns[bins.column], jnp)
         recipes = map(Recipe.with_scales, self.recipes, landmarks.scales)
+        hinted = self._hinted(columns, landmarks.hints)
+        read = self._reader(columns | hinted, cheap)
         sample = Sample(
             cheap=Rows({entry: cheap[entry] for entry in self.cheap}),
             features=feature_matrix([columns[name] for name in self.features], rows, jnp),
             strata=strata,
             prior=None if self.prior is None else columns[self.prior],
-            predictors=tuple(recipe(self._reader(columns, cheap), rows, jnp) for recipe in recipes),
+            predictors=tuple(recipe(read, rows, jnp) for recipe in recipes),
             phases=Phases(frame),
             named=columns if self.is_named else None,
             cost=None if self.cost is None else columns[self.cost],
+            doubts=as_one_array({name: hinted[name] for name in self.doubts}, jnp),
         )
         return Population(sample, {entry: gold[entry] for entry in self.gold})
 

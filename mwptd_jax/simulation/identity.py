@@ -23,6 +23,7 @@ from ..kernels.compiling import compiled
 from ..models import Model
 from ..models.programs import constants, program_of
 from ..models.tracing import Traced, in_era
+from ..preparation.features import cheap_names
 from ..preparation.functions import raw_scores
 from ..preparation.imputers import unfitted
 from ..preparation.problem import Problem
@@ -400,7 +401,8 @@ def _summary(
 # A simulation's settings and its code together.
 
 CONTROL, COMPARED, SCENARIO = "control, auxiliary or learner", "quantity or estimator", "scenario"
-OPTIONAL = CONTROL, COMPARED, SCENARIO  # settings that are absent unless they are given
+EARLIER = "earlier study"
+OPTIONAL = CONTROL, COMPARED, SCENARIO, EARLIER  # settings that are absent unless they are given
 
 
 class Identity(NamedTuple):
@@ -440,6 +442,9 @@ def identity(
     if options.control or options.auxiliary or options.learner is not None:
         learner = None if options.learner is None else settings_of(options.learner)
         settings[CONTROL] = [options.control, options.auxiliary, learner]
+    if options.learn_from is not None:
+        auxiliary = [*options.auxiliary, *(n for each in designs.values() for n in each.auxiliary)]
+        settings[EARLIER] = options.learn_from.digest(views, cheap_names(views, auxiliary))
     if comparison.quantities or comparison.arms:
         kinds = [getattr(each, "tuning", type(each).__name__) for each in comparison.estimators]
         settings[COMPARED] = [comparison.names, comparison.arms, kinds]

@@ -247,9 +247,11 @@ def draw_phase_one(
     if factors is not None:
         weights = rows.columns[SURVEY_WEIGHT] * rows.spread(factors)
         rows = replace(rows, columns=rows.columns | {SURVEY_WEIGHT: weights})
-    features, predictors, named = gather((whole.features, whole.predictors, whole.named), source)
+    by_row = whole.features, whole.predictors, whole.named, whole.doubts
+    features, predictors, named, doubts = gather(by_row, source)
     strata, prior, cost = gather((whole.strata, whole.prior, whole.cost), picked)
-    sample = Sample(rows, features, strata, prior, None, predictors, Phases(frame), named, cost)
+    phases = Phases(frame)
+    sample = Sample(rows, features, strata, prior, None, predictors, phases, named, cost, doubts)
     if factors is not None or cheap.grouping is not None:
         return sample, partial(Population(sample, gold).gold_rows, source=source), rows.take
 

@@ -25,6 +25,7 @@ from .gold_columns import Levels
 from .intake import Labels, as_frame, indexed_by_id
 from .labels import StudyLabels
 from .schedule import Schedule, Width, size_notes, spending
+from .settings import LEARN_FROM
 from .starting import start_ledger
 from .weighting import stage_after, unit_of_row, with_gold
 
@@ -45,6 +46,7 @@ class CommonFitOptions(TypedDict, total=False):
     learner: object
     survey: Survey | None
     population: str | None
+    learn_from: object
 
 
 class StudyFitOptions(CommonFitOptions, total=False):
@@ -89,6 +91,9 @@ class Study(StudyLabels):
             `control`, `auxiliary`, `learner`, `small_sample` and `interval`. `mw.fit` describes
             them all. None of them changes the probabilities of a wave.
         question: What those who label are asked, as in `ask`.
+        learn_from: An earlier study, or a table like this one with labels of its own. They teach
+            the automatic rule, its pilot and the control variate, and never enter the estimate. The
+            study keeps a copy of those rows, in the columns that it learns from.
         strata: Is refused, as the design draws the labels. Its rule can be `Stratified`.
 
     Data:
@@ -134,6 +139,7 @@ class Study(StudyLabels):
         interval: str = "calibrated",
         strata: None = None,
         question: str | None = None,
+        learn_from: "StudyLabels | Data | None" = None,
     ) -> None:
         frame = indexed_by_id(as_frame(data, path), id)
         options = Options(
@@ -150,6 +156,7 @@ class Study(StudyLabels):
             small_sample=small_sample,
             interval=interval,
             seed=checked_seed(seed),
+            learn_from=learn_from,
         )
         ledger, unstored = start_ledger(
             model,
@@ -493,6 +500,7 @@ class Study(StudyLabels):
             budget=schedule.next_budget([spending(each.notes) for each in snapshot.waves]),
             cluster=self.cluster,
             chosen=stage.chosen,
+            learn_from=self.settings.option(LEARN_FROM),
         )
         drawn = np.flatnonzero(wave.drawn)
         units = len(np.unique(unit_of_row(snapshot, self.settings)[drawn]))

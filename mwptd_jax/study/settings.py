@@ -12,6 +12,7 @@ from ..tables import Roles
 from ..tables.needs import Need
 
 STORED_OPTIONS = ("tuning", "control", "auxiliary", "learner", "small_sample", "interval")
+LEARN_FROM = "learn_from"  # the option that holds an earlier study's labelled rows
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Settings:
                 settings.roles.expensive == tuple(gold.name for gold in ledger.gold)
                 and settings.budget_design.waves <= settings.units
                 and isinstance(settings.model_name, str)
-                and (settings.options or {}).keys() <= set(STORED_OPTIONS)
+                and (settings.options or {}).keys() <= {*STORED_OPTIONS, LEARN_FROM}
             )
         except (TypeError, ValueError, LookupError, AttributeError):
             is_whole = False

@@ -19,7 +19,11 @@ from ..files.round_trip import UnitId
 from ..messages import option
 from ..models import BaseModel, Model
 from ..models.stored import check_spec
+from ..preparation.earlier import stacked
+from ..preparation.features import cheap_names
+from ..preparation.hints import teachable
 from ..preparation.options import Options
+from ..preparation.problem import Problem
 from ..preparation.recognition import design_probes
 from ..rules import Uniform
 from ..storage import Gold, Ledger, StudyFileError, Wave
@@ -38,7 +42,7 @@ from .recorder import Batch, Recorder
 from .rehearsal import Rehearsed, loss_probe, rehearse
 from .review import without_label
 from .schedule import KNOWN, size_notes, spending
-from .settings import STORED_OPTIONS, Settings
+from .settings import LEARN_FROM, STORED_OPTIONS, Settings
 from .state import StudyState
 from .weighting import known_rows, unit_of_row
 
@@ -242,7 +246,7 @@ def start_ledger(
     replaces = overwrite and is_replaceable
     earlier = None if replaces else study_at(path, gold)
     gold, (problem, parameters) = _rehearsed(
-        model, frame, earlier.gold if earlier else gold, design, options
+        model, frame, earlier.gold if earlier else gold, design, replace(options, learn_from=None)
     )
     cheap = frame.drop(columns=list(roles.expensive), errors="ignore")
     table, unstored = split_storable(cheap, problem.views.table)
@@ -268,7 +272,7 @@ def start_ledger(
         probes=probes,
         survey=None if survey is None else asdict(survey),
         population="finite" if roles.finite else None,
-        options=_stored_options(options, problem.names),
+        options=_stored_options(options, design, problem),
     )
     create = partial(Ledger.create, gold=gold, settings=settings.document(), verbatim=verbatim)
     draft = None
@@ -299,12 +303,20 @@ def start_ledger(
     return ledger, unstored
 
 
-def _stored_options(options: Options, names: list[str]) -> dict[str, object] | None:
+def _stored_options(options: Options, design: Design, problem: Problem) -> dict[str, object] | None:
     """The fit's options that are not the defaults, in plain JSON values; None if all are."""
-    tuning, omega = options.tuning_for(names)
+    tuning, omega = options.tuning_for(problem.names)
     plain = {name: getattr(options, name) for name in STORED_OPTIONS}
     plain["tuning"] = tuning if omega is None else omega.tolist()
     plain["learner"] = None if options.learner is None else CODE
+    if (earlier := options.learn_from) is not None:
+        views = problem.views
+        names = cheap_names(views, (*design.auxiliary, *options.auxiliary))
+        # Any fault is raised now, and not in a wave.
+        earlier.rows(views, cheap_names(views, design.auxiliary) if design.rule is None else names)
+        teachable(views, rows := earlier.rows(views, names))
+        stacked(views.table, {name: rows[name] for name in names if name in rows})
+        plain[LEARN_FROM] = earlier.document(views, names)
     return {name: v for name, v in plain.items() if v != getattr(Options, name)} or None
 
 

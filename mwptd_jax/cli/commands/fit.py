@@ -7,6 +7,7 @@ from argparse import ArgumentParser, Namespace
 
 from ..options.estimate import add_fit, estimate_options
 from ..options.families import add_model, add_roles, model_from, proxies_from
+from ..options.study import add_earlier, earlier_from
 from ..options.table import add_data, add_survey, read_data, survey_options
 from ..output import Reply, fit_reply
 
@@ -36,7 +37,7 @@ def configure(parser: ArgumentParser) -> None:
         help="labels were drawn in fixed numbers within these strata; the weights follow",
     )
     parser.add_argument("--seed", type=int, default=0, help="fixes the folds of --control learned")
-    add_fit(parser)
+    add_earlier(add_fit(parser))
     add_data(parser)
 
 
@@ -56,6 +57,7 @@ def run(arguments: Namespace) -> Reply:
         **survey_options(arguments),
         auxiliary=arguments.auxiliary,
         seed=arguments.seed,
+        learn_from=earlier_from(arguments, lambda file: read_data(file, model, [])),
         **estimate_options(arguments),
     )
     if arguments.html:

@@ -10,13 +10,14 @@ earlier study. Any option that you give replaces its counterpart. The seed is th
 import os
 from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 from ...errors import InputError, unknown_name, warn
 from ..options.design import add_design, design_columns, design_from
 from ..options.families import add_model, add_roles, mean_by_default, model_from, proxies_from
 from ..options.likeness import Pattern, remember_source
-from ..options.study import add_levels, add_study, levels_from
+from ..options.study import add_earlier, add_levels, add_study, earlier_from, levels_from
 from ..options.table import add_data, add_survey, read_data, read_verbatim_data, survey_options
 from ..options.team import add_team, remember_team, team_from
 from ..output import Reply
@@ -42,7 +43,14 @@ EXAMPLES = """\
 
 def configure(parser: ArgumentParser) -> None:
     add_study(parser)
-    parser.add_argument("--like", metavar="STUDY", help="copy an earlier study's settings")
+    parser.add_argument(
+        "--like",
+        metavar="STUDY",
+        help="copy an earlier study's settings, and learn from its labels",
+    )
+    learning = parser.add_mutually_exclusive_group()
+    add_earlier(learning)
+    learning.add_argument("--no-learning", action="store_true", help="with --like, only copy")
     parser.add_argument(
         "--where", metavar="CONDITION", help="study only these rows, as in \"split == 'test'\""
     )
@@ -74,6 +82,7 @@ def run(arguments: Namespace) -> Reply:
         design, model = pattern.design(), pattern.model()
     else:
         design, model = design_from(arguments), model_from(mean_by_default(arguments), stored=True)
+    from ...preparation.earlier import CannotTeachError
     from ...study import Study
     from ...tables import Roles
     from ...tables.conditions import Condition, selected
@@ -88,7 +97,8 @@ def run(arguments: Namespace) -> Reply:
         data, verbatim = selected(data, rows), verbatim[rows]
     _check_team(arguments, pattern, data.columns.difference(gold))
     levels = levels_from(arguments, lambda name: data.get(proxies.get(name, [None])[0]))
-    study = Study(
+    start = partial(
+        Study,
         model,
         data,
         proxies,
@@ -105,6 +115,16 @@ def run(arguments: Namespace) -> Reply:
         overwrite=arguments.overwrite,
         **(pattern.options() if pattern else {}),
     )
+    earlier, remarks = earlier_from(arguments, lambda file: read_data(file, model, [])), []
+    if pattern is None or earlier is not None or arguments.no_learning:
+        study = start(learn_from=earlier)
+    else:
+        try:
+            study = start(learn_from=pattern.study)
+            remarks.append(f"It learns from the labels of {arguments.like}, but counts none.")
+        except CannotTeachError as error:
+            study = start()
+            remarks.append(f"It learns nothing from {arguments.like}. {error}")
     study.status_refits = False
     with study.ledger.atomically():
         if pattern:
@@ -118,10 +138,10 @@ def run(arguments: Namespace) -> Reply:
                 f"To keep them, begin the study with --known {arguments.data}."
             )
     reply = status_reply(study, arguments)
-    if condition is None:
-        return reply
-    kept = f"Kept the {len(data):,} of {whole:,} rows where {condition.text}."
-    return reply._replace(text=f"{kept}\n{reply.text}")
+    kept = (
+        [f"Kept the {len(data):,} of {whole:,} rows where {condition.text}."] if condition else []
+    )
+    return reply._replace(text="\n".join([*kept, reply.text, *remarks]))
 
 
 def _check_team(arguments: Namespace, pattern: Pattern | None, cheap: "pd.Index") -> None:

@@ -23,7 +23,7 @@ from ..options.families import (
     names_built_in,
     proxies_from,
 )
-from ..options.study import open_study
+from ..options.study import add_earlier, earlier_from, is_study, open_study
 from ..options.table import add_data, add_survey, read_data, survey_options
 from ..options.values import numbers, share
 from ..output import Reply
@@ -37,7 +37,6 @@ EXAMPLES = """\
   mwptd plan pilot.csv --formula "y ~ x + z" --proxy z=z_pred --target z --effect 0.1 --power 0.8
   mwptd plan s.mwptd --method efficient --budgets 500,1000,2000
 """
-_SQLITE = b"SQLite format 3"  # how a study's file begins
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -57,7 +56,7 @@ def configure(parser: ArgumentParser) -> None:
     add_roles(parser)
     add_survey(parser)
     add_design(parser)
-    add_estimate(parser)
+    add_earlier(add_estimate(parser))
     add_data(parser)
 
 
@@ -90,14 +89,6 @@ def run(arguments: Namespace) -> Reply:
     return Reply("\n".join(lines), data)
 
 
-def _is_study(path: str) -> bool:
-    try:
-        with open(path, "rb") as file:
-            return file.read(len(_SQLITE)) == _SQLITE
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
-
-
 def _plan(arguments: Namespace) -> "Plan":
     """The forecast from DATA, which may be a study or a table with a pilot's labels."""
     from ...planning import plan
@@ -113,11 +104,12 @@ def _plan(arguments: Namespace) -> "Plan":
         **estimate_options(arguments),
         **survey_options(arguments),
     )
-    if _is_study(arguments.data):
+    if is_study(arguments.data):
         if names_built_in(arguments) or arguments.proxy or arguments.weights or arguments.cluster:
             raise InputError("A study brings its own model, proxies, weights and clusters.")
         study = open_study(Namespace(**vars(arguments), study=arguments.data))
-        return forecast(study, design=changed_design(study.design, arguments))
+        earlier = earlier_from(arguments, lambda file: read_data(file, study.model, []))
+        return forecast(study, design=changed_design(study.design, arguments), learn_from=earlier)
     model, design = model_from(mean_by_default(arguments)), design_from(arguments, default_budget=1)
     further = [*design_columns(design), *([arguments.weights] if arguments.weights else [])]
     return forecast(
@@ -128,4 +120,5 @@ def _plan(arguments: Namespace) -> "Plan":
         design=design,
         expensive=arguments.expensive,
         cluster=arguments.cluster,
+        learn_from=earlier_from(arguments, lambda file: read_data(file, model, [])),
     )

@@ -10,6 +10,7 @@ from ...errors import InputError, MwptdError
 from ..options.design import add_design, design_columns, design_from
 from ..options.estimate import add_estimate, add_plot, estimate_options, save_plot
 from ..options.families import add_model, add_roles, model_from, proxies_from
+from ..options.study import add_earlier, earlier_from
 from ..options.table import add_data, add_survey, read_data, survey_options
 from ..output import Reply
 
@@ -44,7 +45,7 @@ def configure(parser: ArgumentParser) -> None:
     add_roles(parser)
     add_survey(parser)
     add_design(parser)
-    add_estimate(parser)
+    add_earlier(add_estimate(parser))
     add_data(parser)
 
 
@@ -73,6 +74,7 @@ def run(arguments: Namespace) -> Reply:
             checkpoint=arguments.checkpoint,
             executor=client,
             workers=arguments.workers,
+            learn_from=earlier_from(arguments, lambda file: read_data(file, model, [])),
             estimators=arguments.estimators
             and [n for each in arguments.estimators for n in each.split(",")],
             **estimate_options(arguments),

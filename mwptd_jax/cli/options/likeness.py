@@ -75,7 +75,8 @@ class Pattern:
 
     def options(self) -> dict[str, Any]:
         """The options of its fits, which a study that began in Python may have."""
-        return dict(self.study.settings.options or {})
+        options = self.study.settings.options or {}
+        return {name: value for name, value in options.items() if name != "learn_from"}
 
     def levels(self, gold: "tuple[str, ...]") -> "dict[str, ColumnLevels]":
         """The declared levels of these gold columns, in the words in which they were declared."""

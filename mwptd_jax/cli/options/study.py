@@ -1,9 +1,10 @@
 """The study file, the levels of its labels, and the Python code that it needs passed again."""
 
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, Namespace, _ActionsContainer
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Literal
 
+from ...errors import InputError
 from .design import design_in_file
 from .families import custom_model
 from .values import by_name, pair
@@ -12,6 +13,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from ...study import Study, StudyLabels
+
+_SQLITE = b"SQLite format 3\0"
 
 
 def add_study(parser: ArgumentParser) -> None:
@@ -49,6 +52,33 @@ def levels_from(
         else:
             levels[name] = list[float](map(Worded.of, values.astype(float).tolist(), words))
     return levels
+
+
+def add_earlier(parser: _ActionsContainer) -> None:
+    parser.add_argument(
+        "--learn-from",
+        metavar="FILE",
+        help="an earlier study or labelled table, which teaches but never enters the estimate",
+    )
+
+
+def earlier_from(
+    arguments: Namespace, read: "Callable[[Namespace], pd.DataFrame]"
+) -> "StudyLabels | pd.DataFrame | None":
+    """What --learn-from names. A table is read as the data file is, by `read`."""
+    if (path := arguments.learn_from) is None:
+        return None
+    if is_study(path):
+        return open_labels(Namespace(study=path))
+    return read(Namespace(**vars(arguments) | {"data": path, "id": None}))
+
+
+def is_study(path: str) -> bool:
+    try:
+        with open(path, "rb") as file:
+            return file.read(len(_SQLITE)) == _SQLITE
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
 
 
 def open_labels(arguments: Namespace) -> "StudyLabels":
