@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple, Protocol, TypeVar
 
 import jax
@@ -34,6 +34,11 @@ class Scenarios(NamedTuple):
 
     size: int
     at: Callable[[Array], tuple[Columns, Array]]  # from a number to entries and each row's weight
+    # The same guesses, had the labels met so many more errors toward each level of a category.
+    hedge: "Callable[[float], Scenarios] | None" = None
+
+    def with_errors(self, errors: float) -> "Scenarios":
+        return self if self.hedge is None else self.hedge(errors)
 
     def mean(self) -> Columns:
         """Each gold entry's weighted mean over the scenarios."""
@@ -227,14 +232,15 @@ class Imputer:
         predictors = sample.predictors[self.source]
         folds = Folds.of(count, self.basis, self.learner, sample, predictors, labelled, units)
         gold, rows = labelled.gold.columns, sample.cheap.length
-        chances = [_level_chances(entry, gold[entry.name], folds) for entry in self.categories]
+        hits = [_hits(entry, gold[entry.name]) for entry in self.categories]
+        chances = [_level_chances(each, folds) for each in hits]
         edges = _slice_edges(self.draws, fine_tails=self.single_scale)
         if self.numbers:
             values = jnp.concatenate([entry.scaled(gold[entry.name]) for entry in self.numbers])
             spread = _location_scale(values, folds, edges)
         shuffles = jnp.asarray(_latin_hypercube(self.draws, len(self.categories) + 1))
 
-        def scenario(number: Array) -> tuple[Columns, Array]:
+        def scenario(chances: list[Array], number: Array) -> tuple[Columns, Array]:
             combination, draw = jnp.divmod(number, self.draws)
             entries, weight = {}, jnp.full(rows, jnp.diff(edges)[draw])
             for place, (entry, chance) in enumerate(zip(self.categories, chances, strict=True)):
@@ -249,19 +255,35 @@ class Imputer:
                 entries |= _split(self.numbers, spread(draw))
             return entries, weight
 
-        return Scenarios(self.combinations * self.draws, scenario)
+        def hedge(errors: float) -> Scenarios:
+            hedged = [_hedged(*pair, folds, errors) for pair in zip(chances, hits, strict=True)]
+            return Scenarios(size, partial(scenario, hedged))
+
+        size = self.combinations * self.draws
+        return Scenarios(size, partial(scenario, chances), hedge)
 
 
-def _level_chances(entry: CategoricalEntry, values: Array, folds: Folds) -> Array:
-    """(levels, rows) probabilities, from one logistic regression for each level."""
+def _hits(entry: CategoricalEntry, values: Array) -> Array:
+    """Whether each label has each level, as (levels, labels)."""
     levels = jnp.array(entry.levels)
-    hits = jnp.all(values.reshape(1, len(values), -1) == levels[:, None], axis=2).astype(float)
+    return jnp.all(values.reshape(1, len(values), -1) == levels[:, None], axis=2).astype(float)
+
+
+def _hedged(chances: Array, hits: Array, folds: Folds, errors: float) -> Array:
+    """The chances, if so many of the labels outside each level had been errors for it."""
+    rates = errors / (folds.masks @ (1 - hits).T + errors) / max(len(hits) - 1, 1)
+    chances += folds.by_row(rates) * (1 - chances)
+    return chances / chances.sum(axis=0, keepdims=True)
+
+
+def _level_chances(hits: Array, folds: Folds) -> Array:
+    """(levels, rows) probabilities, from one logistic regression for each level."""
 
     def one_level(hit: Array) -> Array:
         fits, predict_all = folds.fit(lambda ridge: ridge.logit(hit), hit, lambda p: 2 * p - 1)
         return jax.nn.sigmoid(predict_all(fits))
 
-    if len(levels) == 2:
+    if len(hits) == 2:
         chance = one_level(hits[1])
         return jnp.stack([1 - chance, chance])
     chances = lax.map(one_level, hits)

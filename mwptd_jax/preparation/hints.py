@@ -24,7 +24,7 @@ from ..kernels.compiling import compiled, room_for
 from ..tables import Column, Table, Views
 from ..tables.reader import is_text
 from .earlier import CannotTeachError, stacked
-from .features import BLOCK_ROWS, Recipe, Source, is_multiplicative, recipe_of
+from .features import BLOCK_ROWS, Recipe, Source, is_multiplicative, recipe_of, some_rows
 
 Reader = Callable[[Source], Column]
 MOST_LEVELS = 16  # each has a regression of its own
@@ -117,7 +117,7 @@ def _logits_for(indicators: np.ndarray) -> np.ndarray:
 class Hinted(NamedTuple):
     """A hint's columns."""
 
-    doubt: Values  # in proportion to the standard deviation of each row's gold value
+    doubt: Values  # each row's standard deviation: in steps between levels, or over a typical one
     predictions: tuple[Values, ...] = ()  # which serve as further proxies
     others: tuple[Values, ...] = ()  # which serve as auxiliary columns
 
@@ -165,7 +165,7 @@ class TaughtCategory(Hint):
 
     def __call__(self, read: Reader, rows: int, xp: ModuleType) -> Hinted:
         chances = _chances(self.regressions(read, rows, xp), xp)
-        doubt = xp.sqrt(xp.maximum(1 - xp.sum(chances**2, axis=0), 0))
+        doubt = xp.sqrt(xp.maximum(1 - xp.sum(chances**2, axis=0), 0) / 2)
         return Hinted(doubt, tuple(_logits_for(chances)))
 
 
@@ -184,8 +184,28 @@ class TaughtNumber(Hint):
         return Hinted(scale * size, (size,), (xp.log(scale),))
 
 
+@dataclass(frozen=True)
+class Surprise(Hint):
+    """How far the other cheap columns lead one to expect another verdict than the proxy's.
+
+    It is high near a threshold on a score, where judges differ, and for a rare verdict.
+    """
+
+    proxy: Source
+    levels: np.ndarray
+
+    def __call__(self, read: Reader, rows: int, xp: ModuleType) -> Hinted:
+        chances = _chances(self.regressions(read, rows, xp), xp)
+        own = xp.sum(chances * _indicators(read(self.proxy), self.levels, xp), axis=0)
+        return Hinted(xp.sqrt(xp.maximum(1 - own, 0)))
+
+
 # --------------------------------------------------------------------------------------------------
 # The hints of one table, each with its columns there.
+
+# The model of a proxy counts as so many labels. With all rows, a threshold would be a sharp edge.
+WORTH = 100
+MOST_VERDICTS = 8
 
 
 def _sources(views: Views, names: Sequence[str]) -> dict[Source, Column]:
@@ -223,3 +243,22 @@ def teachable(views: Views, earlier: Mapping[str, Column]) -> list[Column]:
     if not varied:
         raise CannotTeachError("The earlier study's labels are all alike, or are vectors.")
     return varied
+
+
+def surprises(views: Views, names: Sequence[str]) -> list[tuple[Hint, Hinted]]:
+    """A `Surprise` for each first proxy that gives one of a few verdicts."""
+    found: list[tuple[Hint, Hinted]] = []
+    sources, count = _sources(views, names), len(views.table)
+    for proxy in (Source(name) for name in views.proxies.values()):
+        verdicts, rows = sources[proxy], some_rows(np.arange(count))
+        if verdicts.ndim > 1 or not 1 < len(pd.unique(verdicts)) <= MOST_VERDICTS:
+            continue
+        others = {source: v for source, v in sources.items() if source.name != proxy.name}
+        recipe = recipe_of(others, [source for source in others if source.name in views.guides])
+        predictors, levels = recipe(others.__getitem__, count, np), _commonest(verdicts)
+        wanted = _logits_for(_indicators(verdicts[rows], levels))
+        weight = min(WORTH / len(rows), 1)
+        regressions = Regressions.of(recipe, predictors, rows, wanted, True, weight)
+        hint = Surprise(regressions, proxy, levels)
+        found.append((hint, hint(sources.__getitem__, count, np)))
+    return found

@@ -37,7 +37,7 @@ from .features import (
     predictors_for,
     some_rows,
 )
-from .hints import Hint, Hinted, NamedHint, lessons
+from .hints import Hint, Hinted, NamedHint, lessons, surprises
 from .problem import Problem
 
 # --------------------------------------------------------------------------------------------------
@@ -284,7 +284,8 @@ class Learning:
 
     def doubts(self, auxiliary: Sequence[str]) -> dict[str, np.ndarray]:
         """Guesses at how uncertain each row's gold values are, which need no label of its own."""
-        hints = self._taught(auxiliary)
+        found = surprises(self._problem.views, cheap_names(self._problem.views, auxiliary))
+        hints = [*self._taught(auxiliary), *self._kept(found)]
         return {name: values for hint in hints for name, values in hint.doubt.items()}
 
     def imputer(self, auxiliary: Sequence[str], learner: Estimator | None) -> Imputer:

@@ -31,6 +31,9 @@ from .weightings import Weighting
 # the leverage for all parameters, so that a rare level outside the target still gets labels.
 UNIFORM_SHARE = EVERY_PARAMETER_SHARE = 0.15
 DOUBT_SHARE = 0.5  # the chance, before any label, that a guess at the rows' doubt is a good one
+# An interval allows for errors that no label met, the more so the thinner rows are sampled. So the
+# design expects this many more errors than the labels show, as Jeffreys's prior does.
+UNMET_ERRORS = 0.5
 NORMAL_SLICES = np.array([-1.27, -0.32, 0.32, 1.27])  # the means of a normal's four quarters
 REACH = 0.25  # of the way from a proxy toward those points, so that the slope is a local one
 
@@ -46,10 +49,9 @@ class Varied(NamedTuple):
 class Guess(NamedTuple):
     """The scores that need no label, with a mean of one, and the insurance that is mixed in."""
 
-    score: Array
+    leverage: Array
     insurance: Array
-    # If there are doubts: the leverage alone and times each of them, of which `score` is a mean.
-    candidates: Array | None = None
+    doubts: Array | None = None  # (guesses, units), each a variance of the gold values
 
     @classmethod
     def of(cls, leverage: Array, doubts: list[Array], insurance: Array, cheap: Rows) -> "Guess":
@@ -58,9 +60,18 @@ class Guess(NamedTuple):
             return cls(leverage, insurance)
         squares = jnp.stack([*(doubt**2 for doubt in doubts), jnp.ones(cheap.length)])
         totals = cheap.collect(squares)
-        by_unit = jnp.sqrt(ratio(totals[:-1], totals[-1:]))
-        candidates = jnp.stack([leverage, *(relative(leverage * d, cheap) for d in by_unit)])
-        return cls(_beliefs(len(doubts)) @ candidates, insurance, candidates)
+        return cls(leverage, insurance, ratio(totals[:-1], totals[-1:]))
+
+    def candidates(self, cheap: Rows, unmet: Array | float = 0.0) -> Array:
+        """The leverage alone and times each doubt, if any row may err at the rate `unmet`."""
+        doubts = () if self.doubts is None else jnp.sqrt(self.doubts + unmet)
+        return jnp.stack([self.leverage, *(relative(self.leverage * d, cheap) for d in doubts)])
+
+    def score(self, cheap: Rows) -> Array:
+        """The mean of the candidates, before any label."""
+        if self.doubts is None:
+            return self.leverage
+        return _beliefs(len(self.doubts)) @ self.candidates(cheap)
 
     def given(self, errors: Array, imputed: Imputed) -> Array:
         """`score`, with each candidate weighed by how well it foretold the labels' squared errors.
@@ -68,17 +79,18 @@ class Guess(NamedTuple):
         The errors count as a multinomial sample of their effective number, which for yes-or-no
         errors is their count. A unit's score uses only the labels of the other folds.
         """
-        if self.candidates is None:
-            return self.score
+        if self.doubts is None:
+            return self.leverage
         in_fold = imputed.in_fold[:, imputed.units]
         masks = is_drawn(imputed.labelled.weights)[None] * (1 - in_fold * (len(in_fold) > 1))
         errors = masks * ratio(errors, errors.max())[None]
         counts = errors * ratio(errors.sum(axis=1), jnp.sum(errors**2, axis=1))[:, None]
-        variances = jax.vmap(self.insured)(self.candidates)[:, imputed.units] ** 2
+        variances = jax.vmap(self.insured)(self.candidates(imputed.cheap))[:, imputed.units] ** 2
         totals = jnp.maximum(masks @ variances.T, 1e-300)
         evidence = counts @ jnp.log(variances).T - counts.sum(axis=1)[:, None] * jnp.log(totals)
         beliefs = jax.nn.softmax(evidence + np.log(_beliefs(len(variances) - 1))[None])
-        return jnp.sum((beliefs.T @ imputed.in_fold) * self.candidates, axis=0)
+        hedged = self.candidates(imputed.cheap, UNMET_ERRORS / (masks.sum(axis=1).mean() + 1))
+        return jnp.sum((beliefs.T @ imputed.in_fold) * hedged, axis=0)
 
     def insured(self, score: Array) -> Array:
         """A score mixed with the insurance, so that no unit depends on the guess alone."""
@@ -184,7 +196,8 @@ def learned_scores(
     # After separation, labels are wanted in the rows that inform the parameters which ran off.
     separated, runaway = status == Status.SEPARATION, solution.blame * solution.params
     matrix = jnp.where(separated, runaway[None], jacobian @ bread)
-    mean, variance = imputed.moments(theta, matrix)
+    hedged = imputed.scenarios.with_errors(UNMET_ERRORS)
+    mean, variance = hedged.gradient_moments(objective, imputed.cheap, theta, matrix)
     errors = (objective.gradients(theta, gold, matrix) - mean[:, imputed.units]) ** 2
     mean = imputed.cheap.masked(mean - imputed.cheap.mean(mean))
     rho = variance
@@ -330,7 +343,9 @@ class Score:
         """The scores of the pilot, if they are not uniform."""
         if (guess := memory.guess) is None:
             return None
-        return Scores(guess.insured(guess.score), jnp.bool_(True), jnp.int32(Status.OK), memory)
+        return Scores(
+            guess.insured(guess.score(sample.cheap)), jnp.bool_(True), jnp.int32(Status.OK), memory
+        )
 
     def wanted(
         self, weighting: Weighting, scores: Array, survival: Array, unlabelled: Array, budget: Array
