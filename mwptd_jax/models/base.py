@@ -143,3 +143,8 @@ class ColumnModel(BaseModel):
 
 def default_solver(size: int, bounded: bool = False) -> str:
     return "lbfgs" if bounded or size > NEWTON_UP_TO else "newton"
+
+
+def without_unset(spec: dict[str, Any], *newer: str) -> dict[str, Any]:
+    """A description without those `newer` options that are None, as earlier releases stored it."""
+    return {name: value for name, value in spec.items() if value is not None or name not in newer}

@@ -1,6 +1,7 @@
 """The true and the predicted class of each row, on one list of classes however they are spelt."""
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 
 from ..errors import InputError, listed
 from ..formulas.expressions import require_scalars
+from ..messages import Code, Message
 from ..tables import Column, Views
 from ..tables.needs import is_yes_no, meaning, meanings, plain
 from ..tables.reader import is_text
@@ -35,6 +37,15 @@ def key_of(value: object) -> Key:
     """The class that a value names: its number if it says one, and else its text."""
     said = meaning(value)
     return said if isinstance(said, float) else str(value)
+
+
+def one_class(positive: object) -> str | float | None:
+    """The option that names the positive class, as a plain JSON value."""
+    if isinstance(positive, Real | np.bool_):
+        return float(positive)
+    if not isinstance(positive, str | None):
+        raise InputError(f"positive must be one class, not {positive!r}.")
+    return positive
 
 
 def _spelt_apart(*columns: Cells) -> dict[str, float]:
@@ -85,6 +96,29 @@ class Classes:
         if len(cells.values) > MOST_CLASSES:
             raise InputError(f"Column {name!r} has over {MOST_CLASSES} classes.")
         return cells
+
+    def grades(self, columns: tuple[str, str]) -> list[float]:
+        """Each class's place on a scale: its own number, or its position in a stated order."""
+        if all(isinstance(key, float) for key in self.names):
+            return list(map(float, self.names))
+        stated = [self._places(name) for name in columns]
+        orders = [[at[key] for key in self.names] for at in stated if at.keys() >= set(self.names)]
+        if not orders:
+            words = listed(map(repr, self.names.values()), 12)
+            raise InputError(
+                f"A weighted kappa needs grades in order, and {words} have none. Write them as "
+                "numbers, make a column an ordered category of them all, or give a study "
+                f"{Message(Code.LEVELS, name=columns[0])} from lowest to highest."
+            )
+        if not np.array_equal(np.argsort(orders[0]), np.argsort(orders[-1])):
+            raise InputError(f"{columns[0]!r} and {columns[1]!r} have grades in different orders.")
+        return orders[0]
+
+    def _places(self, name: str) -> dict[Key | None, float]:
+        """Each class's position in an ordered category. Its unused levels keep their places."""
+        column = self.views.table[name]
+        levels = column.categories if is_text(column) and column.ordered else ()
+        return {self.find(level): float(place) for place, level in enumerate(levels)}
 
     def _key(self, value: object) -> Key:
         return self._truths.get(plain(value), key_of(value))

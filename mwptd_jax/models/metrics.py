@@ -1,9 +1,8 @@
-"""A classifier's accuracy, precision, recall, specificity, F1 and Cohen's kappa."""
+"""A classifier's accuracy, precision, recall, specificity, F1 and plain or weighted kappa."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from functools import partial
-from numbers import Real
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,17 +11,18 @@ from jax import Array
 
 from ..core.objective import DistanceFrom, Ratios
 from ..core.rows import Columns, Values
-from ..errors import InputError, listed
+from ..errors import InputError, listed, unknown_name
 from ..formulas.coding import Doubt
 from ..messages import option
 from ..tables import Views
 from ..tables.views import IdleProxyError
-from .base import ColumnModel, Encoded, Remedies, Wording
-from .classes import Classes, Key
+from .base import ColumnModel, Encoded, Remedies, Wording, without_unset
+from .classes import Classes, Key, one_class
 from .families import OUTCOME
 from .parameters import named_layout
 
 METRICS = ("accuracy", "precision", "recall", "specificity", "f1", "kappa")
+KAPPA_POWERS = {"linear": 1, "quadratic": 2}  # of the distance between two grades
 _UNDEFINED_IF = {
     "precision": "no labelled row is predicted to be {}",
     "recall": "no labelled row is truly {}",
@@ -68,14 +68,33 @@ def fractions(truth: Values, predicted: Values, weights: Values) -> dict[str, Fr
 
 
 @dataclass(frozen=True)
+class GradedKappa:
+    """Cohen's (1968) kappa in which a disagreement costs a power of the grades' distance."""
+
+    grades: tuple[float, ...]
+    power: int
+
+    def __call__(self, truth: Array, predicted: Array, weights: Array) -> Fraction:
+        costs = jnp.abs(np.subtract.outer(self.grades, self.grades)) ** self.power
+        cost = jnp.sum(truth @ costs * predicted, axis=1) @ weights * weights.sum()
+        by_chance = (weights @ truth) @ costs @ (weights @ predicted)
+        return Fraction((by_chance - cost)[None], by_chance[None])
+
+
+@dataclass(frozen=True)
 class Metrics:
     """The named metrics as a statistic of weighted rows, each averaged over its classes."""
 
     names: tuple[str, ...]
     predicted: str
+    kappa: GradedKappa | None = None
+
+    def _fractions(self, columns: Columns, weights: Array) -> dict[str, Fraction]:
+        rows = columns[OUTCOME], columns[self.predicted], weights
+        return fractions(*rows) | ({"kappa": self.kappa(*rows)} if self.kappa else {})
 
     def __call__(self, columns: Columns, weights: Array) -> Array:
-        parts = fractions(columns[OUTCOME], columns[self.predicted], weights)
+        parts = self._fractions(columns, weights)
         return jnp.stack([jnp.mean(jnp.divide(*parts[name])) for name in self.names])
 
 
@@ -84,7 +103,7 @@ class LogDenominators(Metrics):
     """The mean log of each metric's denominators, as `Ratios` takes it."""
 
     def __call__(self, columns: Columns, weights: Array) -> Array:
-        parts = fractions(columns[OUTCOME], columns[self.predicted], weights)
+        parts = self._fractions(columns, weights)
         logs = {name: jnp.mean(jnp.log(parts[name].denominator)) for name in self.names}
         # Kappa's is a product of two sums.
         return jnp.stack([log / 2 if name == "kappa" else log for name, log in logs.items()])
@@ -97,23 +116,29 @@ class Classification(ColumnModel):
     truth: str
     predicted: str
     positive: str | float | None = None
+    kappa: str | None = None
 
     def __post_init__(self) -> None:
         self.check_names()
-        if isinstance(self.positive, Real | np.bool_):
-            object.__setattr__(self, "positive", float(self.positive))
-        elif not isinstance(self.positive, str | None):
-            raise InputError(f"positive must be one class, not {self.positive!r}.")
+        object.__setattr__(self, "positive", one_class(self.positive))
+        if self.kappa not in (None, *KAPPA_POWERS):
+            raise unknown_name("kappa", self.kappa, KAPPA_POWERS)
+        if self.kappa and self.positive is not None:
+            raise InputError(
+                f"A weighted kappa is over all grades, but {option('positive')} makes two classes "
+                "of them. Give one or the other."
+            )
 
     def __repr__(self) -> str:
         chosen = "" if self.positive is None else f", positive={self.positive!r}"
+        chosen += f", kappa={self.kappa!r}" if self.kappa else ""
         return f"classification({self.truth!r}, {self.predicted!r}{chosen})"
 
     def named_columns(self) -> list[str]:
         return [self.truth, self.predicted]
 
     def spec(self) -> dict[str, object]:
-        return {"family": "classification", **asdict(self)}
+        return {"family": "classification", **without_unset(asdict(self), "kappa")}
 
     @property
     def remedies(self) -> Remedies:
@@ -121,11 +146,13 @@ class Classification(ColumnModel):
 
     def wording(self) -> Wording:
         subject = f"how well {self.predicted} agrees with {self.truth}"
+        subject += f", with {self.kappa} weights in kappa" if self.kappa else ""
         return Wording(subject, tests_zero=False, best_known_first=True)
 
     def encode(self, views: Views) -> Encoded:
         classes = Classes(views, (self.truth, self.predicted))
         coding, averaged, note = self._coding(classes)
+        kappa, of_kappa = self._graded_kappa(classes)
         entries = {OUTCOME: self.truth, self.predicted: self.predicted}
         coded = {entry: classes.coded(name, coding) for entry, name in entries.items()}
         cheap = {entry: values for entry, (values, _) in coded.items()}
@@ -142,10 +169,10 @@ class Classification(ColumnModel):
         advice = f" {_advice_on_one_class()}" if len(averaged) > 1 else ""
         lowest = tuple(-1.0 if name == "kappa" else 0.0 for name in names)
         objective = Ratios(
-            DistanceFrom(Metrics(names, self.predicted)),
+            DistanceFrom(Metrics(names, self.predicted, kappa)),
             len(names),
             ranges=(lowest, (1.0,) * len(names)),
-            log_denominators=LogDenominators(names, self.predicted),
+            log_denominators=LogDenominators(names, self.predicted, kappa),
         )
         return Encoded(
             objective,
@@ -154,12 +181,22 @@ class Classification(ColumnModel):
             cheap,
             gold,
             partial(_traced, entries, coding),
-            notes=[note],
+            notes=[note, *of_kappa],
             doubts=tuple(
                 Doubt(tuple(views.gold), f"{why} It is left out.{advice}")
                 for why in undefined.values()
             ),
         )
+
+    def _graded_kappa(self, classes: Classes) -> tuple[GradedKappa | None, list[str]]:
+        """The weighted kappa and a note on it. With two classes, weights change nothing."""
+        if self.kappa is None or len(classes.names) <= 2:
+            return None, []
+        grades = classes.grades((self.truth, self.predicted))
+        in_order = sorted(zip(grades, map(repr, classes.names.values()), strict=True))
+        scale = listed((n if n == f"{g:g}" else f"{n} = {g:g}" for g, n in in_order), 12)
+        note = f"Kappa has {self.kappa} weights on the distances between the grades {scale}."
+        return GradedKappa(tuple(grades), KAPPA_POWERS[self.kappa]), [note]
 
     def _coding(self, classes: Classes) -> tuple[dict[Key, np.ndarray], list[object], str]:
         """Each class's entry, the classes that metrics are taken for, and that in words."""
@@ -212,7 +249,7 @@ def _traced(
 
 
 def classification(
-    truth: str, predicted: str, positive: str | float | None = None
+    truth: str, predicted: str, positive: str | float | None = None, *, kappa: str | None = None
 ) -> Classification:
     """A classifier's `accuracy`, `precision`, `recall`, `specificity`, `f1` and `kappa`.
 
@@ -221,6 +258,9 @@ def classification(
         predicted: the column of the classifier's answers.
         positive: the class to score against the rest. With two classes it is by default 1 or yes,
             or else the second. With more, the default is the macro average over all.
+        kappa: "linear" or "quadratic" counts a disagreement by the distance between the two
+            grades, or by its square. Numbers are their own grades. Words need an ordered category,
+            or a study's `levels`, and are then one step apart.
 
     Either column may be gold. Its proxy may be a judge's verdict, a probability, or the other
     column. A metric that would be 0 / 0 is left out, with a warning that names it.
@@ -228,4 +268,4 @@ def classification(
     One stray answer, such as "unsure", is a third class, and can make a metric 0 / 0; `positive`
     then restores it. The two columns may say yes and no in different words.
     """
-    return Classification(truth, predicted, positive)
+    return Classification(truth, predicted, positive, kappa)

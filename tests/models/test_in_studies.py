@@ -23,6 +23,9 @@ FLAGS = {
     "--model classification --truth t --predicted p --positive ham": (
         mw.classification("t", "p", "ham")
     ),
+    "--model classification --truth t --predicted p --kappa linear": (
+        mw.classification("t", "p", kappa="linear")
+    ),
     "--model bradley-terry --win w --a l --b r --reference 7": mw.bradley_terry("w", "l", "r", 7),
 }
 

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from internals import OUTCOME, target_of
 from made_up_evaluation import encoded, ratings, with_labels
@@ -94,3 +95,38 @@ def test_a_probability_stands_in_for_the_truth_and_the_prediction_only_predicts_
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(mw.InputError, match=message):
         mw.fit(mw.classification(*arguments), TABLE)
+
+
+@pytest.mark.parametrize("weights", ["linear", "quadratic"])
+def test_weighted_kappa_equals_sklearn_and_the_delta_method(weights):
+    # Nobody gave the grade "fair", which still lies between the others.
+    scale = pd.CategoricalDtype(["low", "fair", "mid", "high"], ordered=True)
+    table = TABLE.assign(grade=TABLE.grade.astype(scale), answer=TABLE.answer.astype(str))
+    numbers = pd.DataFrame({n: table[n].astype(scale).cat.codes for n in ("grade", "answer")})
+    cells = numbers.value_counts()
+
+    def kappa(counts):
+        pair = map(cells.index.get_level_values, (0, 1))
+        return metrics.cohen_kappa_score(
+            *pair, labels=range(4), weights=weights, sample_weight=counts
+        )
+
+    steps = 1e-3 * np.eye(len(cells))
+    slopes = np.array([kappa(cells + step) - kappa(cells - step) for step in steps]) / 2e-3
+    for data in (table, numbers):
+        fit = mw.fit(mw.classification("grade", "answer", kappa=weights), data)
+        assert_allclose(fit.params["kappa"], kappa(cells), 1e-10)
+        assert_allclose(fit.bse["kappa"], np.sqrt(cells @ slopes**2), 1e-6)
+
+
+def test_grades_need_one_order():
+    model = mw.classification("grade", "answer", kappa="linear")
+    with pytest.raises(mw.InputError, match="needs grades in order"):
+        encoded(model, TABLE.astype({"grade": str, "answer": str}).astype({"grade": "category"}))
+    shuffled = TABLE.answer.cat.reorder_categories(["mid", "low", "high"])
+    with pytest.raises(mw.InputError, match="different orders"):
+        encoded(model, TABLE.assign(answer=shuffled))
+    with pytest.raises(mw.InputError, match="one or the other"):
+        mw.classification("grade", "answer", "low", kappa="linear")
+    with pytest.raises(mw.InputError, match="quadratic"):
+        mw.classification("grade", "answer", kappa="squared")

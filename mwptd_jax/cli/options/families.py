@@ -32,7 +32,7 @@ FAMILIES = {
     "mean": Flags(optional=("by",), takes_column=True),
     "quantile": Flags(optional=("q",), takes_column=True),
     "cox": Flags(("formula", "time", "event"), ("hazard_strata",)),
-    "classification": Flags(("truth", "predicted"), ("positive",)),
+    "classification": Flags(("truth", "predicted"), ("positive", "kappa")),
     "bradley_terry": Flags(("win", "a", "b"), ("reference",)),
 }
 RENAMED = {"hazard_strata": "strata"}
@@ -62,6 +62,7 @@ def add_families(group: _ArgumentGroup) -> None:
     for flag, text in _COLUMNS.items():
         add(f"--{flag}", metavar="COLUMN", help=text)
     add("--positive", metavar="CLASS", help="classification: the class to score against the rest")
+    add("--kappa", choices=("linear", "quadratic"), help="classification: weights for grades")
     add("--reference", metavar="NAME", help="bradley_terry: the competitor whose score is 0")
 
 
