@@ -43,8 +43,7 @@ class Family(NamedTuple):
     arguments: Callable[[Spec], str] = _formula  # as the user wrote them
     constant: Constant | None = None
     ratio: str | None = None  # the name of the exponential of a slope
-    is_summary: bool = False  # of one column, so that nobody asks whether it is zero
-    has_groups: bool = False  # it can summarise each group, or each class of its outcome
+    is_summary: bool = False  # of one column, perhaps by group; nobody asks whether it is zero
     has_margins: bool = True
     has_firth: bool = False
     has_level_predictors: bool = False  # one for each level of the outcome but the first
@@ -70,14 +69,11 @@ def _sides(formula: str) -> tuple[str, str]:
     return outcome.strip(), terms.strip()
 
 
-def _mean_call(spec: Spec) -> str:
+def _summary_call(spec: Spec) -> str:
     outcome, terms = _sides(spec["formula"])
     by = terms.removeprefix("0 + C(`").removesuffix("`)")
-    return repr(outcome.strip("`")) + ("" if terms == "1" else f", by={by!r}")
-
-
-def _quantile_call(spec: Spec) -> str:
-    return f"{_sides(spec['formula'])[0].strip('`')!r}, {spec['option']}"
+    level = "" if spec.get("option") is None else f", {spec['option']}"
+    return f"{outcome.strip('`')!r}{level}" + ("" if terms == "1" else f", by={by!r}")
 
 
 def _cox_call(spec: Spec) -> str:
@@ -107,9 +103,8 @@ FAMILIES = {
     "mean": Family(
         "the mean of {outcome}",
         Need("number or class"),
-        arguments=_mean_call,
+        arguments=_summary_call,
         is_summary=True,
-        has_groups=True,
         has_margins=False,
         is_quadratic=True,
         can_separate=False,
@@ -117,7 +112,7 @@ FAMILIES = {
     ),
     "quantile": Family(
         "the {option:g} quantile of {outcome}",
-        arguments=_quantile_call,
+        arguments=_summary_call,
         constant=_LEVEL,
         is_summary=True,
         has_margins=False,

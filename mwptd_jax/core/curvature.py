@@ -4,6 +4,7 @@ The idea is that of induced smoothing (Brown and Wang 2005) and resampled slopes
 Lin 2008). For a quantile the slope is a weighted kernel density estimate.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -52,7 +53,26 @@ def gradient_change(
 
 
 def gradient_slope(objective: Objective, theta: Array, columns: Columns, weights: Array) -> Slope:
-    """Estimate the curvature at a minimiser. The step and the slope are found together."""
+    """Estimate the curvature at a minimiser."""
+    if not objective.separable:
+        return _joint_slope(objective, theta, columns, weights)
+
+    # Groups differ in scale and in size, so each gets the steps that it would get alone.
+    def of_group(axis: Array, informs: Array) -> Slope:
+        def loss(value: Array, row: Columns) -> Array:
+            return objective.loss(jnp.where(axis > 0, value, theta), row)
+
+        own, mass = replace(objective, loss=loss, size=1), jnp.sum(weights * informs)
+        slope = _joint_slope(own, (axis @ theta)[None], columns, ratio(weights * informs, mass))
+        return slope._replace(hessian=mass * slope.hessian)
+
+    groups = jnp.eye(objective.size), objective.row_gradients(theta, columns) != 0
+    hessians, axes, tied = lax.map(lambda group: of_group(*group), groups)
+    return Slope(jnp.diag(hessians.ravel()), jnp.diag(axes.ravel()), tied.any())
+
+
+def _joint_slope(objective: Objective, theta: Array, columns: Columns, weights: Array) -> Slope:
+    """The curvature in all parameters at once. The step and the slope are found together."""
     rows, size = Rows(columns), objective.size
     spread = objective.gradient_moment(theta, rows, weights)
     noise = spectrum(objective.gradient_moment(theta, rows, weights**2)).root(1)

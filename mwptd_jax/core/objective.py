@@ -73,6 +73,7 @@ class Objective:
     weight_entry: str | None = None  # that `weighted_by` named
     rounding: float = 0.0  # relative, of a loss that computes in less than float64
     partly_smooth: bool = False  # between its kinks, autodiff may find curvature
+    separable: bool = False  # each row informs one parameter, as with the quantiles of groups
 
     has_value: ClassVar[bool] = True  # else there are only equations
     has_row_hessians: ClassVar[bool] = True  # symmetric ones, whose weighted sum is the whole

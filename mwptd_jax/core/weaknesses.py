@@ -51,9 +51,8 @@ class Weaknesses(NamedTuple):
         is_share = terms.yes_or_no & (terms.limits[1] == 1)
         is_random = terms.variance_shares().any(axis=1)  # else a finite population's is exact
         is_rare = _rarest(labelled.gold, labelled.weights) < RARE_BELOW
-        carriers, labels = terms.carriers(), terms.counts.sum()
+        carriers = terms.carriers()
         for_skewness = jnp.minimum(UNITS_FOR_SKEWNESS * _squared_skewness(terms), RELIABLE_LABELS)
-        beyond = jnp.inf if objective.tail_share is None else labels * objective.tail_share
         low, high = terms.limits if objective.bounds is None else (-jnp.inf, jnp.inf)
         return cls(
             few_labels=is_random & (effective < reliable_labels(objective.size)),
@@ -61,7 +60,7 @@ class Weaknesses(NamedTuple):
             few_carriers=(carriers < RARE_BELOW - 1e-6) & ~is_share,
             few_deciders=is_random & few_decide(result) & ~terms.yes_or_no,
             skewed=(carriers < for_skewness) & ~terms.yes_or_no & ~terms.kinked,
-            far_in_tail=every & (beyond < RARE_BELOW * objective.size),
+            far_in_tail=every & (_labels_in_tail(objective, result, terms) < RARE_BELOW),
             few_primary_units=terms.design_freedom < LEAST_FREEDOM,
             tied=every & result.gold.tied,
             at_bound=_is_near_bound(objective, result),
@@ -126,6 +125,16 @@ def _rarest(rows: Rows, weights: Array) -> Array:
     entries = [v.reshape(len(v), -1) for v in rows.columns.values() if v.dtype.kind == "f"]
     together = stored(jnp.concatenate([jnp.zeros((rows.length, 0)), *entries], axis=1))
     return rarest_of(replace(rows, columns={"all": together}), weights)["all"]
+
+
+def _labels_in_tail(objective: Objective, result: Estimate, terms: Terms) -> Values:
+    """How many labels lie beyond a quantile on its nearer side, for each parameter."""
+    if objective.tail_share is None:
+        return jnp.inf
+    if not objective.separable:
+        return objective.tail_share * terms.counts.sum() / objective.size
+    assert result.influences is not None
+    return objective.tail_share * ((result.influences.gold != 0) @ terms.counts)
 
 
 def _squared_skewness(terms: Terms) -> Array:

@@ -64,6 +64,7 @@ SKEWED = (
     "The interval of {} is unreliable: the outcome is skewed, and fewer than {} {} in effect may "
     "not have met its long tail. Label more such rows, or take logarithms."
 )
+FAR_IN_TAIL = "The interval of {} is unreliable: a few labels decide a quantile so far in the tail."
 AT_BOUND = (
     "The estimate or interval of {} reaches a bound, where the normal approximation does not hold."
 )
@@ -192,13 +193,10 @@ def _too_few(
             f"Intervals that rest on a rare value are unreliable: {listed(rare)}. Label more such "
             "rows, or merge levels."
         )
-    elif weak.far_in_tail.any():
-        yield Caution(
-            f"The interval of {listed(names, MOST_NAMED)} is unreliable: a few labels decide a "
-            "quantile so far in the tail."
-        )
     else:
-        if deciders.any():
+        if (far := weak.far_in_tail).any():
+            yield Caution(FAR_IN_TAIL.format(listed(names[far], MOST_NAMED)), far)
+        if (deciders := deciders & ~far).any():
             message = (
                 f"The interval of {listed(names[deciders], MOST_NAMED)} is unreliable: a few "
                 "labels decide it, as with outliers or rare errors of the proxy. Check the labels "
@@ -207,8 +205,8 @@ def _too_few(
             yield Caution(message, deciders)
         units = "clusters" if facts.clustered else "labels"
         for concerned, message, fewest in (
-            (weak.few_carriers & ~deciders, FEW_CARRIERS, RARE_BELOW),
-            (weak.skewed & ~(deciders | weak.few_carriers), SKEWED, RELIABLE_LABELS),
+            (weak.few_carriers & ~(far | deciders), FEW_CARRIERS, RARE_BELOW),
+            (weak.skewed & ~(far | deciders | weak.few_carriers), SKEWED, RELIABLE_LABELS),
         ):
             if concerned.any():
                 named = listed(names[concerned], MOST_NAMED)

@@ -7,7 +7,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 from formulaic.parser.types import Factor
-from jax import Array
+from jax import Array, lax
 
 from ..catalogue import FAMILIES, Family
 from ..core import Objective
@@ -36,7 +36,7 @@ from .families import (
 from .outcomes import Regression, Response, encode_outcome, encoded_terms
 
 # --------------------------------------------------------------------------------------------------
-# Means by group, and the shares of a text column's classes.
+# Means and quantiles by group, and the shares of a text column's classes.
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,50 @@ class GroupLoss:
         outcome = jnp.atleast_1d(row[OUTCOME])
         squares = jnp.sum((theta.reshape(-1, len(outcome)) - outcome[None]) ** 2, axis=1) / 2
         return squares[0] if self.group is None else squares @ jnp.atleast_1d(row[self.group])
+
+
+@dataclass(frozen=True)
+class GroupPinball:
+    """The pinball loss at the quantile of the row's own group."""
+
+    group: str
+    level: float
+
+    def __call__(self, theta: Array, row: Columns) -> Array:
+        return LOSSES["quantile"](theta, row[OUTCOME], self.level) @ jnp.atleast_1d(row[self.group])
+
+
+@dataclass(frozen=True)
+class GroupQuantiles:
+    """The minimiser of a `GroupPinball`. A group with no weight stays at zero."""
+
+    group: str
+    level: float
+
+    def __call__(self, columns: Columns, weights: Array) -> Array:
+        def of_group(is_member: Array) -> Array:
+            own = weights * is_member
+            return jnp.where(own.any(), ExactQuantile(self.level)(columns, own)[0], 0.0)
+
+        return lax.map(of_group, columns[self.group].reshape(len(weights), -1).T)
+
+
+def encode_quantiles(sides: Sides, views: Views, level: float) -> Encoded:
+    """The groups' quantiles that `y ~ 0 + C(group)` asks for."""
+    response, terms = encode_outcome("quantile", sides.outcome, views), encode_terms(sides, views)
+    terms.add(OUTCOME, sides.outcome, response.coded)
+    ((group, evaluated),) = terms.evaluated.items()
+    assert evaluated.levels is not None
+    names = list(map(str, evaluated.levels.levels))
+    objective = Objective(
+        GroupPinball(group, level),
+        len(names),
+        smooth=False,
+        minimiser=GroupQuantiles(group, level),
+        tail_share=min(level, 1 - level),
+        separable=True,
+    )
+    return encoded_terms(objective, names, terms, response)
 
 
 def holds_classes(name: str, views: Views) -> bool:
@@ -149,9 +193,14 @@ class FormulaModel(BaseModel):
 
     @property
     def by(self) -> str | None:
-        """The column whose groups each have a mean."""
-        groups = self.named_columns()[1:] if self.declared.has_groups else []
+        """The column whose groups each have a mean or a quantile."""
+        groups = self.named_columns()[1:] if self.declared.is_summary else []
         return groups[0] if groups else None
+
+    @property
+    def overall(self) -> "FormulaModel":
+        """The mean or the quantile of all groups together."""
+        return replace(self, formula=_of_column(self.sides.outcome.expr))
 
     @property
     def declared(self) -> Family:
@@ -173,12 +222,12 @@ class FormulaModel(BaseModel):
     def __repr__(self) -> str:
         subject = self.sides.outcome.expr if self.declared.is_summary else self.formula
         arguments = [repr(subject)]
+        if self.option is not None:
+            arguments.append(str(self.option))
         if self.by:
             arguments.append(f"by={self.by!r}")
-        elif self.firth:
+        if self.firth:
             arguments.append("firth=True")
-        elif self.option is not None:
-            arguments.append(str(self.option))
         return f"{self.family}({', '.join(arguments)})"
 
     def spec(self) -> dict[str, object]:
@@ -200,9 +249,13 @@ class FormulaModel(BaseModel):
             subject,
             tests_zero=not self.declared.is_summary,
             ratio=self.declared.ratio,
-            mean_of=outcome if self.declared.has_groups and not self.by else None,
+            mean_of=outcome if self._is_mean and not self.by else None,
             specification="" if self.declared.is_summary else self._terms_in_words(),
         )
+
+    @property
+    def _is_mean(self) -> bool:
+        return self.declared.is_summary and not self.declared.is_quantile
 
     def _terms_in_words(self) -> str:
         """The terms in words, as a crude and an adjusted model differ in nothing else."""
@@ -222,8 +275,10 @@ class FormulaModel(BaseModel):
         return names
 
     def encode(self, views: Views) -> Encoded:
-        if self.declared.has_groups and (self.by or holds_classes(self.sides.outcome.expr, views)):
+        if self._is_mean and (self.by or holds_classes(self.sides.outcome.expr, views)):
             return encode_means(self.sides, views)
+        if self.by and self.option:
+            return encode_quantiles(self.sides, views, self.option)
         return self.regression(views).encoded
 
     def regression(self, views: Views, *, packs: bool = True) -> Regression:
@@ -270,8 +325,10 @@ def quoted(column: str) -> str:
     return f"`{column}`"
 
 
-def _of_column(column: str) -> str:
-    return f"{quoted(column)} ~ 1"
+def _of_column(column: str, by: str | None = None) -> str:
+    if by == column:
+        raise InputError(f"{column!r} cannot be grouped by itself.")
+    return f"{quoted(column)} ~ {'1' if by is None else f'0 + C({quoted(by)})'}"
 
 
 def mean(column: str, by: str | None = None) -> FormulaModel:
@@ -286,21 +343,18 @@ def mean(column: str, by: str | None = None) -> FormulaModel:
         column: the column to average.
         by: a cheap or a gold column, each of whose groups then has a mean of its own.
     """
-    if by is None:
-        return FormulaModel("mean", _of_column(column))
-    if by == column:
-        raise InputError(f"{column!r} cannot be grouped by itself.")
-    return FormulaModel("mean", f"{quoted(column)} ~ 0 + C({quoted(by)})")
+    return FormulaModel("mean", _of_column(column, by))
 
 
-def quantile(column: str, q: float = 0.5) -> FormulaModel:
+def quantile(column: str, q: float = 0.5, by: str | None = None) -> FormulaModel:
     """The smallest value of a column at which its distribution function reaches `q`.
 
     Args:
         column: a numeric column. The parameter is named after it.
         q: the level, strictly between 0 and 1. The default gives the median.
+        by: a cheap or a gold column, each of whose groups then has a quantile under its name.
     """
-    return FormulaModel("quantile", _of_column(column), q)
+    return FormulaModel("quantile", _of_column(column, by), q)
 
 
 def ols(formula: str) -> FormulaModel:

@@ -171,7 +171,7 @@ def decide(parts: Sequence[Part], texts: Sequence[str], alpha: float, sequential
         used = set(requirement.weights)
         part = next((part for part in parts if used <= set(_names(part.fit.layout))), None)
         if part is None:
-            raise InputError(f"{requirement.text!r} mixes the overall mean with a group's.")
+            raise InputError(f"{requirement.text!r} mixes the overall value with a group's.")
         verdicts.append(_Trial(requirement, part, alpha, len(texts), sequential).verdict())
     return Gate(tuple(verdicts))
 

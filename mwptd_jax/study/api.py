@@ -349,7 +349,7 @@ class Study(StudyLabels):
     ) -> Findings:
         """The fit, with all that a gate or a paper's table needs beside it.
 
-        The means of groups come with the overall mean.
+        The means or quantiles of groups come with the overall one.
 
         Args:
             model: Another model to fit to the same labels. By default it is the study's.

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, MwptdWarning, warn
-from ..models import BaseModel, FormulaModel, mean
+from ..models import BaseModel, FormulaModel
 from ..models.battles import BradleyTerry
 from ..results import FitResult
 from ..results.findings import Findings
@@ -46,7 +46,7 @@ class Subject(NamedTuple):
 def findings_of(model: BaseModel, own: Subject, earlier: Subject | None) -> Findings:
     models = [model]
     if isinstance(model, FormulaModel) and model.by:
-        models.append(mean(model.sides.outcome.expr))
+        models.append(model.overall)
     gold, parts = own.state.settings.expensive, []
     snapshot, stage = own.state.stage(own.waves)
     labels = len(np.unique(unit_of_row(snapshot, own.state.settings)[stage.usable]))

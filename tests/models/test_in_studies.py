@@ -18,6 +18,7 @@ DESIGN = mw.Design(100, waves=1, rule=mw.Uniform())
 FLAGS = {
     '--model ologit --formula "y ~ x"': mw.ologit("y ~ x"),
     "--model mean --formula y --by g": mw.mean("y", by="g"),
+    "--model quantile --formula y --q 0.9 --by g": mw.quantile("y", 0.9, by="g"),
     '--model logit --formula "y ~ x" --firth': mw.logit("y ~ x", firth=True),
     "--model cox --formula x --time t --event d --hazard-strata s": mw.cox("x", "t", "d", "s"),
     "--model classification --truth t --predicted p --positive ham": (

@@ -30,7 +30,7 @@ FAMILIES = {
     "huber": Flags(optional=("delta",)),
     "quantreg": Flags(optional=("q",)),
     "mean": Flags(optional=("by",), takes_column=True),
-    "quantile": Flags(optional=("q",), takes_column=True),
+    "quantile": Flags(optional=("q", "by"), takes_column=True),
     "cox": Flags(("formula", "time", "event"), ("hazard_strata",)),
     "classification": Flags(("truth", "predicted"), ("positive", "kappa")),
     "bradley_terry": Flags(("win", "a", "b"), ("reference",)),
@@ -40,7 +40,7 @@ FLAGS = tuple(
     dict.fromkeys(flag for needed, optional, _ in FAMILIES.values() for flag in needed + optional)
 )
 _COLUMNS = {
-    "by": "mean: one for each group of this column",
+    "by": "mean, quantile: one for each group of this column",
     "time": "cox: the time to the event or to censoring",
     "event": "cox: 1 for an event, 0 for censoring; or as in \"status == 'Dead'\"",
     "hazard-strata": "cox: each level has its own baseline hazard",
