@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .labelling import record_sheets, write_disagreements, write_sheets
     from .models import (
         Model,
+        auc,
         bradley_terry,
         classification,
         cox,
@@ -69,6 +70,7 @@ __all__ = [
     "Study",
     "Survey",
     "Uniform",
+    "auc",
     "bradley_terry",
     "classification",
     "cox",

@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple
 
-from .tables.needs import Need
+from .tables.needs import Need, meaning
 
 Spec = Mapping[str, Any]  # a model in plain JSON values
 CUSTOM = "custom"  # the family of a user's own loss
@@ -90,6 +90,13 @@ def _classes(spec: Spec) -> dict[str, Need]:
     }
 
 
+def _truth_and_score(spec: Spec) -> dict[str, Need]:
+    """What an AUC needs of its columns. The truth has two classes, unless another is named."""
+    is_binary = spec["positive"] is None or meaning(spec["positive"]) in (0, 1)
+    truth = Need("two classes", "the truth of an AUC", 0, 1) if is_binary else Need("class")
+    return {spec["truth"]: truth, spec["score"]: Need("number", "the score of an AUC")}
+
+
 def _votes(spec: Spec) -> dict[str, Need]:
     """What a Bradley-Terry model needs of its column of results: 1, 0, or 0.5 for a tie."""
     sides = spec["a"], spec["b"]
@@ -168,6 +175,11 @@ FAMILIES = {
     "classification": Family(
         other_columns=_classes,
         arguments=lambda spec: f"{spec['truth']!r}, {spec['predicted']!r}",
+        has_margins=False,
+    ),
+    "auc": Family(
+        other_columns=_truth_and_score,
+        arguments=lambda spec: f"{spec['truth']!r}, {spec['score']!r}",
         has_margins=False,
     ),
     "bradley_terry": Family(

@@ -6,6 +6,7 @@ from .builtin import FormulaModel, huber, logit, mean, mnlogit, ols, poisson, qu
 from .custom import Model
 from .metrics import classification
 from .ordinal import ologit
+from .ranking import auc
 from .survival import cox
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "Encoded",
     "FormulaModel",
     "Model",
+    "auc",
     "bradley_terry",
     "classification",
     "cox",

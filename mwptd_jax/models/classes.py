@@ -4,8 +4,10 @@ from collections.abc import Mapping
 from numbers import Real
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from ..errors import InputError, listed
 from ..formulas.expressions import require_scalars
@@ -160,3 +162,11 @@ class Classes:
                 raise InputError(f"A proxy has {value!r}, which is no class.")
             rows.append(coding[key])
         return np.array(rows)[cells.codes]
+
+
+def traced_classes(coding: Mapping[Key, np.ndarray], column: Array) -> Array:
+    """`Classes.coded` in JAX, for a population function's column, in which classes are numbers."""
+    if set(coding) == {0.0, 1.0}:
+        return coding[0.0] + (coding[1.0] - coding[0.0]) * column
+    keys, rows = jnp.array(list(coding), float), jnp.array(list(coding.values()))
+    return 1.0 * (column[:, None] == keys[None]) @ rows

@@ -17,7 +17,7 @@ from ..messages import option
 from ..tables import Views
 from ..tables.views import IdleProxyError
 from .base import ColumnModel, Encoded, Remedies, Wording, without_unset
-from .classes import Classes, Key, one_class
+from .classes import Classes, Key, one_class, traced_classes
 from .families import OUTCOME
 from .parameters import named_layout
 
@@ -241,11 +241,7 @@ def _traced(
     entries: Mapping[str, str], coding: Mapping[Key, np.ndarray], columns: Columns
 ) -> Columns:
     """The entries of a population function's columns, in which classes are numbers."""
-    keys, rows = jnp.array(list(coding), float), jnp.array(list(coding.values()))
-    if set(coding) == {0.0, 1.0}:
-        low, high = coding[0.0], coding[1.0]
-        return {entry: low + (high - low) * columns[name] for entry, name in entries.items()}
-    return {e: 1.0 * (columns[name][:, None] == keys[None]) @ rows for e, name in entries.items()}
+    return {entry: traced_classes(coding, columns[name]) for entry, name in entries.items()}
 
 
 def classification(

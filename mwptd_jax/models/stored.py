@@ -10,11 +10,13 @@ from .battles import BradleyTerry
 from .builtin import FormulaModel
 from .metrics import Classification
 from .ordinal import OrdinalModel
+from .ranking import Auc
 from .survival import CoxModel
 
 _WITH_FORMULA: dict[str, Callable[..., BaseModel]] = {"cox": CoxModel, "ologit": OrdinalModel}
 _OF_COLUMNS: dict[str, Callable[..., BaseModel]] = {
     "classification": Classification,
+    "auc": Auc,
     "bradley_terry": BradleyTerry,
 }
 

@@ -27,6 +27,7 @@ FLAGS = {
     "--model classification --truth t --predicted p --kappa linear": (
         mw.classification("t", "p", kappa="linear")
     ),
+    "--model auc --truth t --score s --positive spam": mw.auc("t", "s", "spam"),
     "--model bradley-terry --win w --a l --b r --reference 7": mw.bradley_terry("w", "l", "r", 7),
 }
 

@@ -33,6 +33,7 @@ FAMILIES = {
     "quantile": Flags(optional=("q", "by"), takes_column=True),
     "cox": Flags(("formula", "time", "event"), ("hazard_strata",)),
     "classification": Flags(("truth", "predicted"), ("positive", "kappa")),
+    "auc": Flags(("truth", "score"), ("positive",)),
     "bradley_terry": Flags(("win", "a", "b"), ("reference",)),
 }
 RENAMED = {"hazard_strata": "strata"}
@@ -44,8 +45,9 @@ _COLUMNS = {
     "time": "cox: the time to the event or to censoring",
     "event": "cox: 1 for an event, 0 for censoring; or as in \"status == 'Dead'\"",
     "hazard-strata": "cox: each level has its own baseline hazard",
-    "truth": "classification: the true class",
+    "truth": "classification, auc: the true class",
     "predicted": "classification: the classifier's answer",
+    "score": "auc: a number that is higher for the positive class",
     "win": "bradley_terry: 1 if --a won, 0 if --b won, 0.5 for a tie",
     "a": "bradley_terry: the first competitor",
     "b": "bradley_terry: the second competitor",
@@ -61,7 +63,7 @@ def add_families(group: _ArgumentGroup) -> None:
     add("--firth", action="store_true", default=None, help="logit: apply Firth's correction")
     for flag, text in _COLUMNS.items():
         add(f"--{flag}", metavar="COLUMN", help=text)
-    add("--positive", metavar="CLASS", help="classification: the class to score against the rest")
+    add("--positive", metavar="CLASS", help="classification, auc: the class to tell from the rest")
     add("--kappa", choices=("linear", "quadratic"), help="classification: weights for grades")
     add("--reference", metavar="NAME", help="bradley_terry: the competitor whose score is 0")
 
