@@ -15,6 +15,8 @@ CUSTOM = "custom"  # the family of a user's own loss
 # How an outcome moves the parameters: all in one direction, or each as a linear predictor does.
 Response = Literal["monotone", "linear"]
 
+NO_OUTCOME = "_outcome"  # stands on the left of a formula of which only the terms are used
+
 PERFECT_PREDICTION = "these terms predict the outcome perfectly, or all labels are the same"
 
 
@@ -196,9 +198,15 @@ def family_of(spec: Spec) -> Family:
     return FAMILIES.get(spec.get("family", CUSTOM), _UNLISTED)
 
 
+def formula_of(spec: Spec) -> str:
+    """All that a model evaluates, as one formula; or nothing, if it only names columns."""
+    controls = spec.get("controls")
+    return spec.get("formula", "") if controls is None else f"{NO_OUTCOME} ~ {controls}"
+
+
 def need_of(spec: Spec, column: str) -> Need:
     """What a model needs of a column's values."""
-    family, formula = family_of(spec), spec.get("formula", "")
+    family, formula = family_of(spec), formula_of(spec)
     if need := family.other_columns(spec).get(column):
         return need
     if formula and column == _sides(formula)[0].strip("`"):

@@ -79,6 +79,7 @@ class Objective:
     has_row_hessians: ClassVar[bool] = True  # symmetric ones, whose weighted sum is the whole
     has_row_curvatures: ClassVar[bool] = True
     rows_interact: ClassVar[bool] = False
+    takes_any_coordinates: ClassVar[bool] = True  # so that a solver may whiten them
 
     @property
     def by_autodiff(self) -> bool:
@@ -412,6 +413,8 @@ PLACES = "~places"  # (rows, k) the positions of each row's parameters; `size` i
 @dataclass(frozen=True)
 class SparseObjective(Objective):
     """A loss that gets only the k parameters that its row names. Sums take k² numbers a row."""
+
+    takes_any_coordinates: ClassVar[bool] = False
 
     def _own(self, theta: Array, columns: Columns) -> Array:
         """The parameters that each row names."""

@@ -12,6 +12,7 @@ import pandas as pd
 from formulaic import Formula, SimpleFormula, model_matrix
 from formulaic.parser.types import Factor, Term
 
+from ..core.linalg import COLLINEAR_BELOW
 from ..core.rows import Columns
 from ..errors import InputError
 from ..tables import Views
@@ -105,7 +106,7 @@ class EncodedFormula:
     categories: dict[str, pd.Categorical] = field(default_factory=dict)  # of the cheap factors
     evaluated: dict[str, Evaluated] = field(default_factory=dict)  # by each factor's text
     packed: tuple[str, ...] = ()
-    has_offset: bool = False
+    offsets: tuple[str, ...] = ()  # entries
     notes: list[str] = field(default_factory=list)
     doubts: list[Doubt] = field(default_factory=list)
 
@@ -115,6 +116,27 @@ class EncodedFormula:
             self.gold[entry] = coded.gold
         if coded.estimated is not None:
             self.estimated[entry] = coded.estimated
+
+    def matrix(self, rows: np.ndarray) -> np.ndarray:
+        """The design matrix of the marked rows, with their gold values."""
+        entries, matrix = self.cheap | self.gold, np.empty((rows.sum(), len(self.names)))
+        for names, positions, scale in self.products:
+            block = np.full((len(matrix), 1), scale)
+            for name in reversed(names):
+                values = entries[name][rows].reshape(len(matrix), 1, -1)
+                block = (block[:, :, None] * values).reshape(len(matrix), -1)
+            matrix[:, positions] = block
+        return matrix
+
+    def without_information(self, whole: np.ndarray, left: np.ndarray) -> str | None:
+        """The first term of the `whole` matrix that adds nothing to the earlier ones in `left`.
+
+        `left` is what remains once a model's other parts have explained all that they can.
+        """
+        own = np.zeros(len(self.names))
+        own[: len(left)] = np.abs(np.diagonal(np.linalg.qr(left, mode="r")))
+        is_lost = own <= COLLINEAR_BELOW * np.linalg.norm(whole, axis=0)
+        return self.names[np.argmax(is_lost)] if is_lost.any() else None
 
 
 def _structure(
@@ -153,7 +175,7 @@ def encode_terms(
     factors = {f.expr: f for term in sides.terms for f in term.factors if not is_literal(f)}
     factors |= {factor.expr: factor for factor in sides.offsets}
     evaluated = {text: evaluate_factor(factor, views) for text, factor in factors.items()}
-    terms, labels = EncodedFormula(evaluated=evaluated, has_offset=bool(sides.offsets)), {}
+    terms, labels = EncodedFormula(evaluated=evaluated, offsets=sides.offset_entries), {}
     blocks = _structure(right, evaluated)
     for scale, block in blocks[1:] if absorbs_intercept else blocks:
         entries = [REDUCED + text if reduced else text for text, reduced in block]

@@ -1,7 +1,7 @@
 """What the rest of the package asks of a model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -124,20 +124,24 @@ class BaseModel(ABC):
 
 
 class ColumnModel(BaseModel):
-    """A built-in model that names its columns, and has no formula to evaluate."""
+    """A built-in model that takes the names of its columns, in place of a formula."""
 
-    def check_names(self) -> None:
+    @staticmethod
+    def check_names(*names: object) -> None:
         """Raise unless the model was given distinct names of columns."""
-        names = self.named_columns()
         if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
             raise InputError(
-                f"Give the names of {len(names)} different columns, not {names!r:.200}."
+                f"Give the names of {len(names)} different columns, not {list(names)!r:.200}."
             )
 
     def columns(self, table: Table) -> list[str]:
-        for name in self.named_columns():
+        for name in (names := self._columns_among(table.names)):
             if name not in table:
                 raise unknown_name(f"column in {self!r}:", name, table.names)
+        return names
+
+    def _columns_among(self, available: Collection[str]) -> list[str]:
+        """Its columns in a table with these names, which can decide how a term is read."""
         return self.named_columns()
 
 

@@ -1,6 +1,6 @@
 """The Bradley-Terry model of pairwise comparisons."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
 from numbers import Real
@@ -10,18 +10,20 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from ..catalogue import formula_of
 from ..core.objective import PLACES, SparseObjective
-from ..core.rows import Columns
+from ..core.rows import Columns, Values
 from ..errors import FitError, InputError, listed, unknown_name
 from ..formulas.coding import Doubt
 from ..formulas.expressions import require_scalars
+from ..formulas.terms import EncodedFormula, Sides, encode_terms, parse, traced_entries
 from ..tables import Column, Views
 from ..tables.needs import meaning, plain
 from ..tables.proxies import numbers_among
 from ..tables.reader import is_text
-from .base import ColumnModel, Encoded, Remedies, Wording
+from .base import ColumnModel, Encoded, Remedies, Wording, without_unset
 from .classes import Cells
-from .families import OUTCOME
+from .families import OUTCOME, LinearPredictor
 from .parameters import named_layout
 
 # --------------------------------------------------------------------------------------------------
@@ -59,7 +61,7 @@ def check_graph(
     if not real.all():
         message = (
             f"In {np.count_nonzero(~real):,} battles a competitor meets itself (rows "
-            f"{views.table.rows(~real)}). They say nothing of any score, and are ignored."
+            f"{views.table.rows(~real)}). They are ignored, except for any controls."
         )
         doubts.append(Doubt((), message))
     if (few := battles < FEW_BATTLES).any():
@@ -106,16 +108,44 @@ def _refuse_perfect_records(who: np.ndarray, beats: np.ndarray) -> None:
     )
 
 
+def refuse_determined_controls(terms: EncodedFormula, places: np.ndarray, rows: np.ndarray) -> None:
+    """Raise if, on these rows, a control is a difference between constants of the competitors."""
+    controls, (a, b), count = terms.matrix(rows), places[rows].T, places.max() + 1
+    met = np.bincount(a * count + b, minlength=count**2).reshape(count, count)
+    # The normal equations of a regression on the competitors, whose constants add up to zero.
+    laplacian = np.diag((met + met.T).sum(axis=0)) - met - met.T + 1.0
+    totals = [np.bincount(a, each, count) - np.bincount(b, each, count) for each in controls.T]
+    constants = np.linalg.solve(laplacian, np.transpose(totals))
+    if term := terms.without_information(controls, controls - constants[a] + constants[b]):
+        raise FitError(
+            f"The competitors{' and the earlier controls' * (term != terms.names[0])} determine "
+            f"the control {term} in every labelled battle, so its effect cannot be told from "
+            "their scores. Drop it; a control has to vary between battles of the same pair."
+        )
+
+
 # --------------------------------------------------------------------------------------------------
 # The loss of one battle, and the model on a table of them.
 
 MOST_COMPETITORS = 2000
 
 
-def battle_loss(scores: Array, row: Columns) -> Array:
-    """The logistic loss of one battle, from the scores of its two sides."""
-    lead = scores[0] - scores[1]
-    return jnp.logaddexp(0.0, lead) - row[OUTCOME] * lead
+@dataclass(frozen=True)
+class BattleLoss:
+    """The logistic loss of one battle, from its two sides' scores and the controls' slopes."""
+
+    controls: LinearPredictor
+
+    def __call__(self, own: Array, row: Columns) -> Array:
+        lead = own[0] - own[1] + self.controls(own[2:], row)
+        return jnp.logaddexp(0.0, lead) - row[OUTCOME] * lead
+
+
+def _positions(sides: Values, competitors: int, controls: int) -> Values:
+    """Where each battle's parameters lie: the scores, the controls', and last the reference's."""
+    xp = sides.__array_namespace__()
+    slopes = xp.tile(competitors - 1 + xp.arange(controls, dtype=sides.dtype), (len(sides), 1))
+    return xp.concatenate([xp.where(sides == competitors - 1, sides + controls, sides), slopes], 1)
 
 
 @dataclass(frozen=True, repr=False)
@@ -126,9 +156,19 @@ class BradleyTerry(ColumnModel):
     a: str
     b: str
     reference: str | None = None
+    controls: str | None = None
 
     def __post_init__(self) -> None:
-        self.check_names()
+        self.check_names(self.win, self.a, self.b)
+        if self.controls is not None and (
+            not isinstance(self.controls, str) or "~" in self.controls
+        ):
+            raise InputError(
+                f'Give the controls as terms alone, as in "length_gap + bold_gap", not '
+                f"{self.controls!r}."
+            )
+        if self.win in self._control_columns(()):
+            raise InputError(f"The result {self.win!r} cannot be one of its own controls.")
         if isinstance(self.reference, Real):  # competitors may be numbered
             object.__setattr__(self, "reference", str(self.reference).removesuffix(".0"))
         elif not isinstance(self.reference, str | None):
@@ -136,44 +176,84 @@ class BradleyTerry(ColumnModel):
 
     def __repr__(self) -> str:
         chosen = "" if self.reference is None else f", reference={self.reference!r}"
+        chosen += "" if self.controls is None else f", controls={self.controls!r}"
         return f"bradley_terry({self.win!r}, {self.a!r}, {self.b!r}{chosen})"
 
     def named_columns(self) -> list[str]:
-        return [self.win, self.a, self.b]
+        return self._columns_among(())
+
+    def _columns_among(self, available: Collection[str]) -> list[str]:
+        return list(dict.fromkeys([self.win, self.a, self.b, *self._control_columns(available)]))
+
+    def _control_columns(self, available: Collection[str]) -> list[str]:
+        return [] if self.controls is None else self._sides.columns(available)[1:]
+
+    @property
+    def _sides(self) -> Sides:
+        return parse(formula_of(self.spec()))
 
     def spec(self) -> dict[str, object]:
-        return {"family": "bradley_terry", **asdict(self)}
+        return {"family": "bradley_terry", **without_unset(asdict(self), "controls")}
 
     @property
     def remedies(self) -> Remedies:
+        cause = "these competitors won all their battles with the others, or lost them all"
+        cause += ", or a control predicts the result perfectly" if self.controls else ""
         return Remedies(
-            separation="these competitors won all their battles with the others, or lost them all. "
-            "Label more of their battles, or leave them out",
+            separation=f"{cause}. Label more of their battles, or leave them out",
             no_convergence="Label more battles of the competitors that have few, or leave them out",
         )
 
     def wording(self) -> Wording:
-        return Wording("the competitors' Bradley-Terry scores, in log odds of winning")
+        subject = "the competitors' Bradley-Terry scores, in log odds of winning"
+        return Wording(subject + (f", controlling for {self.controls}" if self.controls else ""))
 
     def encode(self, views: Views) -> Encoded:
-        for name in self.named_columns():
+        for name in (self.win, self.a, self.b):
             require_scalars(name, views)
         names, places = self._competitors(views)
         cheap, gold = self._results(views)
         doubts = check_graph(names, places, cheap if gold is None else gold, views, self.win)
         sides = pd.Categorical.from_codes(places.T.ravel(), pd.Index(names))
+        terms = self._controls(names, places, views)
+        parameters = (*names[:-1], *terms.names)
+        predictor = LinearPredictor(tuple(terms.products), terms.offsets)
+        note = f"Scores are log odds of beating {names[-1]!r}, whose own score is 0"
+        note += ", in a battle whose controls are 0." if self.controls else "."
         return Encoded(
-            SparseObjective(battle_loss, len(names) - 1),
-            named_layout(tuple(names[:-1]), reference=names[-1]),
-            np.zeros(len(names) - 1),
-            {OUTCOME: cheap, PLACES: places},
-            {} if gold is None else {OUTCOME: gold},
-            partial(self._traced, names),
-            notes=[f"Scores are log odds of beating {names[-1]!r}, whose own score is 0."],
-            categories={"The list of competitors": sides},
-            doubts=(*doubts, *self._if_winners_are_named(names, places, views)),
+            SparseObjective(BattleLoss(predictor), len(parameters)),
+            named_layout(parameters, reference=names[-1], ancillary=tuple(terms.names)),
+            np.zeros(len(parameters)),
+            {OUTCOME: cheap, PLACES: _positions(places, len(names), len(terms.names))}
+            | terms.cheap,
+            ({} if gold is None else {OUTCOME: gold}) | terms.gold,
+            partial(self._traced, names, terms),
+            notes=[note, *terms.notes],
+            categories={"The list of competitors": sides} | terms.categories,
+            doubts=(*doubts, *self._if_winners_are_named(names, places, views), *terms.doubts),
             bookkeeping=(PLACES,),
         )
+
+    def _controls(self, names: list[str], places: np.ndarray, views: Views) -> EncodedFormula:
+        """The controls' terms, with no intercept, checked to be told apart from the scores."""
+        if self.controls is None:
+            return EncodedFormula()
+        terms = encode_terms(self._sides, views, absorbs_intercept=True)
+        if terms.estimated:
+            raise InputError(
+                f"A control cannot take a statistic of a gold column, as {listed(terms.estimated)} "
+                "does. Write fixed numbers in its place."
+            )
+        if twice := set(names) & set(terms.names):
+            raise InputError(f"{min(twice)!r} names both a competitor and a control. Rename one.")
+        if terms.names:
+            refuse_determined_controls(terms, places, views.labelled)
+        elif not terms.offsets:
+            raise InputError(
+                f"The controls {self.controls!r} have no term with a coefficient. For an advantage "
+                f"of the side in {self.a!r}, name a column of ones."
+            )
+        return terms
 
     def _competitors(self, views: Views) -> tuple[list[str], np.ndarray]:
         """The competitors' names with the reference last, and the two positions of each battle."""
@@ -248,16 +328,20 @@ class BradleyTerry(ColumnModel):
             )
         return np.asarray(shares, float)
 
-    def _traced(self, names: Sequence[str], columns: Columns) -> Columns:
+    def _traced(self, names: Sequence[str], terms: EncodedFormula, columns: Columns) -> Columns:
         """The entries of a population function's columns, in which competitors are numbers."""
         numbers = jnp.array(list(map(float, names)))[None]
         places = [
             jnp.argmax(columns[side][:, None] == numbers, axis=1) for side in (self.a, self.b)
         ]
-        return {OUTCOME: columns[self.win], PLACES: jnp.stack(places, axis=1, dtype=jnp.int32)}
+        sides = jnp.stack(places, axis=1, dtype=jnp.int32)
+        own = {OUTCOME: columns[self.win], PLACES: _positions(sides, len(names), len(terms.names))}
+        return own | traced_entries(terms.factors, terms.packed, columns)
 
 
-def bradley_terry(win: str, a: str, b: str, reference: str | None = None) -> BradleyTerry:
+def bradley_terry(
+    win: str, a: str, b: str, reference: str | None = None, *, controls: str | None = None
+) -> BradleyTerry:
     """Scores from battles: `a` beats `b` with probability σ(score of a - score of b).
 
     Args:
@@ -267,8 +351,12 @@ def bradley_terry(win: str, a: str, b: str, reference: str | None = None) -> Bra
         a: the cheap column of each battle's first competitor.
         b: that of its second.
         reference: the competitor whose score is 0; by default, the one with most battles.
+        controls: terms that add to the log odds that `a` wins, such as "length_gap + bold_gap".
+            Each should be `a`'s value minus `b`'s. There is no intercept; for an advantage of the
+            first side, name a column of ones.
 
-    The parameters are the other competitors' scores, under their names. `fit.ranks()` lists all.
+    The parameters are the other competitors' scores under their names, and then the controls'
+    coefficients under their terms. `fit.ranks()` lists all competitors.
 
     Votes in words may have any case and punctuation. "A", "Response A is better", "left" and
     "first" are 1, and their opposites 0. "tie", "tie (bothbad)", "both good", "neither", "draw" and
@@ -276,4 +364,4 @@ def bradley_terry(win: str, a: str, b: str, reference: str | None = None) -> Bra
     competitors exceed about 17 million, the fit gives Wald intervals and says so, as calibrated
     ones would need a number for every such pair.
     """
-    return BradleyTerry(win, a, b, reference)
+    return BradleyTerry(win, a, b, reference, controls)

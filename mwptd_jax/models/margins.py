@@ -100,7 +100,7 @@ class Effects(NamedTuple):
         """The effects as fixed combinations of the coefficients, if that is all they are."""
         encoded, terms = self.regression.encoded, self.regression.terms
         interact = any(len(product.entries) > 1 for product in terms.products)
-        if not self.regression.is_linear or interact or self.entries or terms.has_offset:
+        if not self.regression.is_linear or interact or self.entries or terms.offsets:
             return None
         row = {entry: values[0] for entry, values in encoded.cheap.items()}
         return _jacobian(self.of_row, encoded.start, row)

@@ -119,7 +119,7 @@ class Classification(ColumnModel):
     kappa: str | None = None
 
     def __post_init__(self) -> None:
-        self.check_names()
+        self.check_names(self.truth, self.predicted)
         object.__setattr__(self, "positive", one_class(self.positive))
         if self.kappa not in (None, *KAPPA_POWERS):
             raise unknown_name("kappa", self.kappa, KAPPA_POWERS)

@@ -112,6 +112,13 @@ class Layout:
         names = (name for name in self.names if name.split(":")[-1].lower() != "intercept")
         return tuple(name for name in names if name not in self.ancillary) or self.names
 
+    @property
+    def ranked(self) -> tuple[str, ...]:
+        """The names that are ranked by default: a leaderboard's competitors, or else all."""
+        if self.reference is None:
+            return self.names
+        return (*(name for name in self.names if name not in self.ancillary), self.reference)
+
     def position(self, name: str, kind: str = "parameter") -> int:
         if name == self.reference:
             raise InputError(f"{name!r} is the reference, whose value is 0. Choose another.")
@@ -123,8 +130,10 @@ class Layout:
 
     def positions(self, name: str, kind: str = "parameter") -> list[int]:
         """The positions of one parameter, or of all those of an array or a branch."""
+        if name in self.names:
+            return [self.names.index(name)]
         within = [i for i, n in enumerate(self.names) if n.startswith((f"{name}[", f"{name}."))]
-        return within if within and name not in self.names else [self.position(name, kind)]
+        return within or [self.position(name, kind)]
 
     def contrast(self, weights: Mapping[str, float]) -> np.ndarray:
         """The vector of a contrast that is given as weights by name."""

@@ -58,7 +58,7 @@ class Auc(ColumnModel):
     positive: str | float | None = None
 
     def __post_init__(self) -> None:
-        self.check_names()
+        self.check_names(self.truth, self.score)
         object.__setattr__(self, "positive", one_class(self.positive))
 
     def __repr__(self) -> str:

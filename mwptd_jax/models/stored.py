@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
+from ..catalogue import formula_of
 from ..errors import InputError
 from ..formulas.safety import check_formula
 from .base import BaseModel
@@ -23,8 +24,8 @@ _OF_COLUMNS: dict[str, Callable[..., BaseModel]] = {
 
 def check_spec(spec: Mapping[str, Any], text_columns: Collection[str]) -> None:
     """Refuse a model that a study must not evaluate. All but its formula is names of columns."""
-    if "formula" in spec:
-        check_formula(spec["formula"], text_columns=text_columns)
+    if formula := formula_of(spec):
+        check_formula(formula, text_columns=text_columns)
 
 
 def from_spec(spec: Mapping[str, Any]) -> BaseModel:

@@ -133,7 +133,7 @@ def _status_from(objective: Objective, start: Array, columns: Columns) -> Array:
 
 
 def _can_whiten(objective: Objective) -> bool:
-    return objective.has_value and objective.pseudo_rows is None
+    return objective.has_value and objective.takes_any_coordinates and not objective.pseudo_rows
 
 
 @lru_cache(maxsize=32)

@@ -52,8 +52,9 @@ def resolve_target(
     size = len(layout.names)
     if target is None and layout.reference is not None and size > 1:
         # Differences from the mean of all, so that the choice of reference does not matter.
-        centred = np.eye(size + 1, size) - 1 / (size + 1)
-        return Target((Linear(tuple(map(tuple, centred.tolist()))),), (1.0,) * (size + 1))
+        scores = 1.0 * (np.array(layout.ranked)[:, None] == np.array(layout.names))
+        centred = scores - scores.mean(axis=0)
+        return Target((Linear(tuple(map(tuple, centred.tolist()))),), (1.0,) * len(scores))
     target = layout.slopes if target is None else target
     items = target if isinstance(target, tuple | list) else (target,)
     if not items:

@@ -411,13 +411,12 @@ class Estimates:
         return WaldTest(statistic, count, pvalue)
 
     def _ranked(self, parameters: Names) -> tuple[list[str], Ranked]:
-        """The names and quantities to compare: `parameters`, or all and any reference."""
+        """The names and quantities to compare: `parameters`, or the layout's own choice."""
         layout = self.layout
         every = [*layout.names, *filter(None, [layout.reference])]
         places: list[int] = []
-        for name in as_names(parameters, "parameters"):
+        for name in as_names(parameters, "parameters") or layout.ranked:
             places += [len(every) - 1] if name == layout.reference else layout.positions(name)
-        places = places or list(range(len(every)))
         ranked = Ranked(self._values, self._correlation(), self._uncertainty, places)
         return [every[place] for place in places], ranked
 
@@ -426,7 +425,7 @@ class Estimates:
     ) -> pd.DataFrame:
         """Each parameter's `rank`, where 1 is the largest, and its interval `lower` to `upper`.
 
-        A Bradley-Terry model's reference is ranked too, in the table's last row.
+        A Bradley-Terry model's reference is ranked too, in the last row, and its controls are not.
 
         One parameter counts as surely above another if their difference stays positive in
         simultaneous intervals for all pairs.

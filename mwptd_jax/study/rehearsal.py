@@ -174,7 +174,7 @@ def _levels_of(column: Gold) -> tuple[str | float, ...]:
 def _known_parameters(problem: Problem, made_up: list[str]) -> list[str]:
     """The parameters' names, less an ordered outcome's thresholds if its labels are `made_up`."""
     thresholds = problem.encoded.layout.ancillary
-    if thresholds and problem.model.named_columns()[0] in made_up:
+    if thresholds and problem.encoded.has_terms and problem.model.named_columns()[0] in made_up:
         return [name for name in problem.names if name not in thresholds]
     return problem.names
 

@@ -94,3 +94,40 @@ def test_self_battles_and_thin_records_bring_warnings():
     data = joined(("ant", "ant", 1), ("fox", "ant", 0.5))
     itself, thin = (doubt.message for doubt in encoded(MODEL, data)[1].doubts)
     assert "meets itself (rows 600)" in itself and "'fox' has 1" in thin
+
+
+def with_style(table):
+    noise = np.random.default_rng(1).normal(size=(2, len(table)))
+    size = table.a.map(lambda name: ord(name[0])) - table.b.map(lambda name: ord(name[0]))
+    return table.assign(size=size, length=size + table.win + noise[0], bold=noise[1])
+
+
+def test_controls_equal_a_logit_with_the_same_terms_and_are_not_ranked():
+    table = with_style(TABLE)
+    fit = mw.fit(mw.bradley_terry("win", "a", "b", "cat", controls="length * bold"), table)
+    terms = DENSE.join(table[["length", "bold"]]).assign(both=table.length * table.bold)
+    theirs = sm.GLM(table.win, terms, sm.families.Binomial()).fit(cov_type="HC0", tol=1e-13)
+    assert list(fit.params.index) == [*DENSE, "length", "bold", "length:bold"]
+    assert_allclose(fit.params, theirs.params)
+    assert_allclose(fit.cov_params(), theirs.cov_params(), rtol=1e-6)
+    assert list(fit.ranks().index) == [*DENSE, "cat"] and "of 5 competitors" in fit.report()
+    aims = np.array(target_of(None, fit.layout).parts[0].rows)
+    assert_allclose(aims, np.c_[np.eye(5, 4) - 1 / 5, np.zeros((5, 3))])
+
+
+@pytest.mark.parametrize(
+    ("controls", "message"),
+    [
+        ("size", "competitors determine the control size"),
+        ("length + I(2 * length - size)", r"earlier controls determine the control I\(2"),
+        ("win ~ length", "terms alone"),
+        ("length + win", "its own controls"),
+        ("1", "column of ones"),
+        ("lenght", "length"),
+        ("cat", "both a competitor and a control"),
+    ],
+)
+def test_controls_that_cannot_be_estimated_are_named(controls, message):
+    with pytest.raises(mw.InputError, match=message):
+        model = mw.bradley_terry("win", "a", "b", controls=controls)
+        mw.fit(model, with_style(TABLE).eval("cat = bold"))

@@ -28,6 +28,9 @@ FLAGS = {
         mw.classification("t", "p", kappa="linear")
     ),
     "--model auc --truth t --score s --positive spam": mw.auc("t", "s", "spam"),
+    "--model bradley-terry --win w --a l --b r --controls x+z": (
+        mw.bradley_terry("w", "l", "r", controls="x+z")
+    ),
     "--model bradley-terry --win w --a l --b r --reference 7": mw.bradley_terry("w", "l", "r", 7),
 }
 
@@ -53,6 +56,7 @@ def test_flags_and_stored_names_give_the_same_model(flags):
         ("--truth t --predicted p", "goes with --model classification"),
         ('--model mean --formula "y ~ g"', "add --by g"),
         ("--model cox --formula \"I(open('f'))\" --time t --event d", "cannot be kept in a study"),
+        ("--model bradley-terry --win w --a l --b r --controls \"I(open('f'))\"", "cannot be kept"),
     ],
 )
 def test_flags_that_do_not_fit_are_named(flags, message):

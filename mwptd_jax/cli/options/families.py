@@ -34,7 +34,7 @@ FAMILIES = {
     "cox": Flags(("formula", "time", "event"), ("hazard_strata",)),
     "classification": Flags(("truth", "predicted"), ("positive", "kappa")),
     "auc": Flags(("truth", "score"), ("positive",)),
-    "bradley_terry": Flags(("win", "a", "b"), ("reference",)),
+    "bradley_terry": Flags(("win", "a", "b"), ("reference", "controls")),
 }
 RENAMED = {"hazard_strata": "strata"}
 FLAGS = tuple(
@@ -66,6 +66,7 @@ def add_families(group: _ArgumentGroup) -> None:
     add("--positive", metavar="CLASS", help="classification, auc: the class to tell from the rest")
     add("--kappa", choices=("linear", "quadratic"), help="classification: weights for grades")
     add("--reference", metavar="NAME", help="bradley_terry: the competitor whose score is 0")
+    add("--controls", metavar="TERMS", help='bradley_terry: such as "length_gap + bold_gap"')
 
 
 def _underscored(name: str) -> str:
@@ -109,12 +110,12 @@ def built_in_model(
         raise InputError(f"--model {family} needs {' and '.join(absent)}.")
     if takes_column:
         given["formula"] = _one_column(family, given["formula"])
-    elif stored and "formula" in given:
+    elif stored and (formula := given.get("formula") or given.get("controls")):
         from ...formulas.dialects import refuse_foreign_syntax
         from ...formulas.safety import check_formula
 
-        refuse_foreign_syntax(given["formula"])
-        check_formula(given["formula"])
+        refuse_foreign_syntax(formula)
+        check_formula(formula)
     from ... import models
 
     first = [given.pop(flag) for flag in needed]
