@@ -80,8 +80,14 @@ def _summary_call(spec: Spec) -> str:
 
 def _cox_call(spec: Spec) -> str:
     terms, event = cox_arguments(spec["formula"])
-    strata = f", strata={spec['strata']!r}" if spec["strata"] else ""
-    return f"{terms!r}, time={spec['time']!r}, event={event!r}{strata}"
+    chosen = "".join(f", {name}={spec[name]!r}" for name in ("strata", "entry") if spec.get(name))
+    return f"{terms!r}, time={spec['time']!r}, event={event!r}{chosen}"
+
+
+def _times(spec: Spec) -> dict[str, Need]:
+    """What a Cox model needs of its times of exit, and of any times of entry."""
+    entry = {spec["entry"]: Need("number", "the entry of a Cox model")} if "entry" in spec else {}
+    return {spec["time"]: Need("number", "the time of a Cox model", low=0)} | entry
 
 
 def _classes(spec: Spec) -> dict[str, Need]:
@@ -169,7 +175,7 @@ FAMILIES = {
     "ologit": Family(outcome=Need("class")),
     "cox": Family(
         outcome=Need("number", "the event of a Cox model", 0, 1, (0.0, 1.0)),
-        other_columns=lambda spec: {spec["time"]: Need("number", "the time of a Cox model", low=0)},
+        other_columns=_times,
         arguments=_cox_call,
         has_margins=False,
         outcome_is_event=True,

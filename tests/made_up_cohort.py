@@ -14,7 +14,7 @@ def cohort(rows=400):
     censoring, psu = rng.exponential(2, rows), rng.integers(0, 3, rows)
     shared = rng.normal(size=(4, 3))[centre, psu]
     table = pd.DataFrame({"x": x, "z": z, "z_pred": z + noise / 2, "group": group})
-    return table.assign(
+    table = table.assign(
         centre=centre,
         psu=psu,
         time=np.ceil(8 * np.minimum(failure, censoring)),  # with many ties
@@ -24,6 +24,16 @@ def cohort(rows=400):
         survey_weight=np.round(100 * np.exp(w / 2 + z / 4)),
         chosen=rng.random(rows) < np.array([0.15, 0.3, 0.5, 0.8])[centre],
     )
+    return table.assign(entry=np.floor(table.time * rng.random(rows) ** 2))
+
+
+def periods(table):
+    """Start-stop rows: each person's follow-up is cut at time 4, when `z` changes."""
+    table = table.assign(person=table.index)
+    early = table[table.entry < 4].eval("event = event * (time <= 4)")
+    late = table[table.time > 4].eval("z = z + x / 2")
+    parts = early.assign(time=early.time.clip(upper=4)), late.assign(entry=late.entry.clip(4))
+    return pd.concat(parts, keys=[0, 1], names=["late"]).reset_index("late").reset_index(drop=True)
 
 
 def assert_equals_r(fit, name, errors=True):

@@ -228,8 +228,10 @@ def _refuse_collinear_terms(problem: Problem) -> None:
     noise, triangle = np.random.default_rng(0), np.zeros((size, size))
     for start in range(0, count, _CHUNK_ROWS):
         rows = np.arange(start, start + _CHUNK_ROWS) % count
-        columns = {name: values[rows] for name, values in encoded.cheap.items()}
-        columns |= {name: noise.random(columns[name].shape) for name in (*encoded.gold, OUTCOME)}
+        columns = {name: values[rows] for name, values in (encoded.cheap | encoded.gold).items()}
+        # Stand-ins keep their size, on which it depends whether a time follows its row's entry.
+        for name in dict.fromkeys([*encoded.gold, OUTCOME]):
+            columns[name] = columns[name] + noise.random(columns[name].shape)
         gradients = _gradients_by_row(problem.objective, encoded.start, columns)
         # Not their Gram matrix, in which a year and its square would look collinear.
         triangle = np.asarray(np.linalg.qr(np.concatenate([triangle, gradients]), mode="r"))

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from made_up_cohort import assert_equals_r, cohort
+from made_up_cohort import assert_equals_r, cohort, periods
 
 import mwptd_jax as mw
 from mwptd_jax.core import JointObjective, Rows
@@ -105,3 +105,29 @@ def test_matched_sets_are_warned_of_unless_they_are_clusters():
 def test_a_level_without_events_gets_no_advice_for_a_logit():
     with pytest.raises(mw.FitError, match=r"has no event, or all of them. Label more rows"):
         mw.fit(MODEL, TABLE.assign(event=TABLE.event * (TABLE.group != "c")))
+
+
+def test_late_entry_equals_weighted_coxph_with_strata():
+    weights = TABLE.chosen / TABLE.groupby("centre").chosen.transform("mean")
+    table = TABLE.assign(z=TABLE.z.where(TABLE.chosen), entry=(TABLE.entry + 2000.1) - 2000.1)
+    fit = mw.fit(mw.cox("x + z", "time", "event", "centre", entry="entry"), table, weights=weights)
+    assert_equals_r(fit, "cox_entry")
+
+
+def test_start_stop_rows_equal_coxph_with_a_cluster():
+    model = mw.cox("x + z", "time", "event", entry="entry")
+    assert_equals_r(mw.fit(model, periods(TABLE), cluster="person"), "cox_periods")
+
+
+@pytest.mark.parametrize(
+    ("terms", "table", "message"),
+    [
+        ("x", TABLE.assign(entry=TABLE.time), "'entry' is not before the exit 'time'"),
+        ("x", TABLE.assign(entry=9, time=TABLE.time.where(TABLE.chosen)), "not before the exit"),
+        ("x", TABLE.assign(entry=TABLE.entry.astype("timedelta64[s]")), "as numbers, or as dur"),
+        ("x * late", periods(TABLE), "late is the same for all labelled rows at risk"),
+    ],
+)
+def test_entries_that_leave_no_fit_are_named(terms, table, message):
+    with pytest.raises(mw.InputError, match=message):
+        mw.fit(mw.cox(terms, "time", "event", entry="entry"), table)

@@ -21,6 +21,7 @@ FLAGS = {
     "--model quantile --formula y --q 0.9 --by g": mw.quantile("y", 0.9, by="g"),
     '--model logit --formula "y ~ x" --firth': mw.logit("y ~ x", firth=True),
     "--model cox --formula x --time t --event d --hazard-strata s": mw.cox("x", "t", "d", "s"),
+    "--model cox --formula x --time t --event d --entry e": mw.cox("x", "t", "d", entry="e"),
     "--model classification --truth t --predicted p --positive ham": (
         mw.classification("t", "p", "ham")
     ),

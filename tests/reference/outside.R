@@ -9,12 +9,17 @@ exact <- glm.control(epsilon = 1e-14, maxit = 100)
 tight <- coxph.control(eps = 1e-11, iter.max = 100)
 whole <- svydesign(~psu, strata = ~centre, weights = ~survey_weight, nest = TRUE, data = d)
 two <- twophase(list(~1, ~1), strata = list(NULL, ~centre), subset = ~chosen, data = d)
+cut <- survSplit(Surv(entry, time, event) ~ ., d, cut = 4, episode = "late", id = "person")
+cut$z <- cut$z + (cut$late == 2) * cut$x / 2
 fits <- list(
   cox = coxph(Surv(time, event) ~ x + z + group, d, robust = TRUE, control = tight),
   cox_strata = coxph(Surv(time, event) ~ x * z + offset(z_pred) + strata(centre), d,
                      robust = TRUE, control = tight),
   cox_weighted = coxph(Surv(time, event) ~ x + z + group, d[d$chosen, ], weights = w,
                        robust = TRUE, control = tight),
+  cox_entry = coxph(Surv(entry, time, event) ~ x + z + strata(centre), d[d$chosen, ], weights = w,
+                    id = which(d$chosen), robust = TRUE, control = tight),
+  cox_periods = coxph(Surv(entry, time, event) ~ x + z, cut, cluster = person, control = tight),
   firth = glm(rare ~ x + z + group, binomial, d, method = "brglmFit", type = "AS_mean",
               epsilon = 1e-12, maxit = 500),
   survey_logit = svyglm(case ~ x + z, whole, family = quasibinomial, control = exact),
