@@ -1,6 +1,8 @@
 """How the rows themselves were sampled."""
 
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 from .errors import InputError, unknown_name
 
@@ -9,11 +11,12 @@ POPULATIONS = ("infinite", "finite")
 
 @dataclass(frozen=True)
 class Survey:
-    """The rows are a survey sample. Each argument names a cheap column, and may be left out.
+    """The rows are a survey sample. Each argument names cheap columns, and may be left out.
 
     Args:
         weights: how many members of the population each row stands for, on any scale.
-        strata: the strata within which primary units were drawn.
+        strata: the strata within which primary units were drawn. With a list of columns, each
+            combination of their values is one.
         psu: the primary sampling units, numbered within strata or overall. Alone, it names any
             groups of correlated rows that are labelled singly, such as conversations.
 
@@ -38,20 +41,36 @@ class Survey:
     """
 
     weights: str | None = None
-    strata: str | None = None
+    strata: str | Sequence[str] | None = None
     psu: str | None = None
 
     def __post_init__(self) -> None:
-        for role, name in asdict(self).items():
-            if not isinstance(name, str | None):
+        for role in ("weights", "psu"):
+            if not isinstance(getattr(self, role), str | None):
                 raise InputError(f"A survey's {role} must be the name of a column.")
+        strata = _names(self.strata, "strata")
+        object.__setattr__(self, "strata", strata if len(strata) > 1 else next(iter(strata), None))
         if not self.columns:
             raise InputError("A survey needs at least one of weights, strata and psu.")
 
     @property
     def columns(self) -> list[str]:
         """The columns that it names."""
-        return [name for name in (self.weights, self.strata, self.psu) if name is not None]
+        names = (self.weights, *_names(self.strata, "strata"), self.psu)
+        return [name for name in names if name is not None]
+
+    def spec(self) -> dict[str, Any]:
+        """Its arguments in plain JSON values."""
+        return {k: list(v) if isinstance(v, tuple) else v for k, v in vars(self).items()}
+
+
+def _names(given: object, role: str) -> tuple[str, ...]:
+    """No column's name, one, or several different ones."""
+    is_several = isinstance(given, Iterable) and not isinstance(given, str)
+    names = () if given is None else tuple(given) if is_several else (given,)  # type: ignore[arg-type]
+    if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+        raise InputError(f"A survey's {role} must be the name of a column, or of different ones.")
+    return tuple(map(str, names))
 
 
 def checked_survey(survey: object) -> Survey | None:

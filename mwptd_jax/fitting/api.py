@@ -131,9 +131,9 @@ def fit(
             "wald" gives the paper's: the estimate plus and minus a multiple of its standard error.
         learner: a scikit-learn style regressor or classifier that predicts gold values from the
             cheap columns, for `control="learned"`. Copies of it are cross-fitted.
-        strata: a column within whose levels fixed numbers of rows were drawn for labelling. The
-            weights follow from it. A stratum with one label shows no spread, so the fit warns and
-            uses that label's distance from the overall fit.
+        strata: a column within whose levels fixed numbers of rows were drawn for labelling, or a
+            list of columns to cross. The weights follow from it. A stratum with one label shows no
+            spread, so the fit warns and uses that label's distance from the overall fit.
         survey: how the rows themselves were sampled, if they come from a survey.
         population: "finite" estimates the fit to these very rows. The default, "infinite",
             estimates the fit to the population that they were drawn from.

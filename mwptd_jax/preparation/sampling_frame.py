@@ -1,6 +1,6 @@
 """How rows and labels came about: the sampling units, the frame and the draw."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
@@ -146,10 +146,29 @@ def _survey_weights(survey: Survey, views: Views) -> np.ndarray:
     return weights / weights.mean()
 
 
+def _named_columns(table: Table, strata: object) -> Sequence[str]:
+    """The columns that `strata` names; none if it holds a value for each row."""
+    if isinstance(strata, str):
+        return [strata]
+    if isinstance(strata, list | tuple) and len(strata) != len(table):
+        return strata if all(isinstance(name, str) for name in strata) else ()
+    return ()
+
+
+def _crossed(table: Table, strata: object, what: str) -> np.ndarray:
+    """Each row's stratum as a number. Several columns give one for each combination."""
+    codes = np.zeros(len(table), int)
+    columns: Sequence[object] = _named_columns(table, strata)
+    for each in columns or [strata]:
+        own = table.codes(each, what)
+        codes = pd.factorize(codes * (own.max() + 1) + own)[0]
+    return codes
+
+
 def _survey_frame(survey: Survey, table: Table, units: Units) -> SurveyFrame:
     strata, ids = np.zeros(len(units), int), np.arange(len(units))
     if survey.strata is not None:
-        strata = units.shared(table.codes(survey.strata, "survey's stratum"), "survey stratum")
+        strata = units.shared(_crossed(table, survey.strata, "survey's stratum"), "survey stratum")
     if survey.psu is not None:
         ids = units.shared(table.codes(survey.psu, "primary unit"), "primary unit")
     # Primary units may be numbered within strata, so each is a pair of a stratum and an id.
@@ -220,9 +239,10 @@ def _lonely(survey: Survey, frame: SurveyFrame, units: Units) -> list[Doubt]:
 def label_strata(strata: PerRow, views: Views, units: Units) -> tuple[np.ndarray, np.ndarray]:
     """Each unit's stratum, and the weight of a label in it: its units over its labels."""
     table = views.table
-    if isinstance(strata, str) and (strata in views.roles.expensive or strata in views.gold):
-        raise InputError(f"The strata {strata!r} must be known for every row. Use its proxy.")
-    codes = units.shared(table.codes(strata, "stratum"), "stratum")
+    for name in _named_columns(table, strata):
+        if name in views.roles.expensive or name in views.gold:
+            raise InputError(f"The strata {name!r} must be known for every row. Use its proxy.")
+    codes = units.shared(_crossed(table, strata, "stratum"), "stratum")
     labelled = units.shared(views.labelled, "being labelled")
     sizes, labels = np.bincount(codes), np.bincount(codes, labelled)
     if labelled.any() and (empty := labels[codes] == 0).any():

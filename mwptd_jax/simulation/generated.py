@@ -292,7 +292,7 @@ def surveyed(survey: Survey, columns: Columns) -> tuple[Values, Values, Values]:
     """Each row's weight, stratum and primary unit, in NumPy or JAX."""
     rows, xp = Rows(columns).length, next(iter(columns.values())).__array_namespace__()
     weights = xp.ones(rows) if survey.weights is None else columns[survey.weights]
-    strata = xp.zeros(rows) if survey.strata is None else columns[survey.strata]
+    strata = xp.zeros(rows) if survey.strata is None else columns[str(survey.strata)]
     ids = xp.arange(rows, dtype=float) if survey.psu is None else columns[survey.psu]
     return weights / weights.mean(), strata, ids
 

@@ -140,6 +140,14 @@ def _fit_population(problem: Problem) -> Starts:
     return Starts(gold, proxy.params if proxy.status == Status.OK else gold.params)
 
 
+def _check_survey(options: Options, *, is_drawn: bool) -> None:
+    """Refuse a survey that cannot be drawn again, from a table or by a population function."""
+    if (survey := options.survey) is None:
+        return
+    if is_drawn and not isinstance(survey.strata, str | None):
+        raise InputError("A population function has to return a survey's strata as one column.")
+
+
 @dataclass(frozen=True)
 class Setting:
     """A fully labelled population, with all that the designs of one simulation share."""
@@ -154,6 +162,7 @@ class Setting:
         table = data.large_table() if isinstance(data, Drawing) else data
         if not options.roles.expensive:
             raise InputError(Message(Code.NO_EXPENSIVE_COLUMN))
+        _check_survey(options, is_drawn=drawing is not None)
         views, units = read(model, table, options.roles, options.cluster)
         if not views.labelled.all():
             raise InputError(
@@ -254,8 +263,7 @@ class Setting:
         check_complete(table)
         shapes = shapes_of({name: table[name] for name in table.read}, experiment.units)
         if (survey := arrangement.survey) is not None:
-            ids = filter(None, (survey.weights, survey.strata, survey.psu))
-            shapes |= dict.fromkeys(ids, doubles(experiment.units))
+            shapes |= dict.fromkeys(survey.columns, doubles(experiment.units))
         return Job(
             replace(
                 experiment,

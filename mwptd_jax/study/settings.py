@@ -28,7 +28,7 @@ class Settings:
     units: int
     parameters: list[str]
     probes: dict[str, Any]
-    survey: dict[str, str | None] | None = None
+    survey: dict[str, Any] | None = None
     population: str | None = None  # "finite", if it is
     options: dict[str, Any] | None = None  # of its fits, where they are not the defaults
 

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from sqlite3 import Connection
@@ -270,7 +270,7 @@ def start_ledger(
         units=len(problem.units),
         parameters=parameters,
         probes=probes,
-        survey=None if survey is None else asdict(survey),
+        survey=None if survey is None else survey.spec(),
         population="finite" if roles.finite else None,
         options=_stored_options(options, design, problem),
     )

@@ -31,6 +31,13 @@ def test_a_fully_labelled_survey_equals_r(name, model, survey):
         assert (fit.conf_int().upper - fit.params > 2.306 * fit.bse).all()
 
 
+def test_strata_may_be_the_combinations_of_several_columns():
+    table, crossed = (t.eval("east = centre % 2\nurban = centre // 2") for t in (TABLE, SOME))
+    fit = mw.fit(LINE, table, survey=mw.Survey(strata=["east", "urban"]))
+    assert_equals_r(fit, "survey_strata")
+    assert_equals_r(mw.fit(LINE, crossed, strata=["east", "urban"]), "twophase")
+
+
 def test_strata_agree_with_twophase():
     assert_equals_r(mw.fit(LINE, SOME, strata="centre"), "twophase")
     assert_equals_r(mw.fit(mw.mean("z"), SOME, strata="centre"), "twophase_mean")

@@ -33,8 +33,9 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--strata",
         dest="label_strata",
+        action="append",
         metavar="COLUMN",
-        help="labels were drawn in fixed numbers within these strata; the weights follow",
+        help="labels were drawn in fixed numbers within these strata; repeat to cross columns",
     )
     parser.add_argument("--seed", type=int, default=0, help="fixes the folds of --control learned")
     add_earlier(add_fit(parser))

@@ -24,9 +24,10 @@ class SurveyOptions(TypedDict):
 
 
 def add_survey(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("what the rows stand for").add_argument
+    group = parser.add_argument_group("what the rows stand for")
+    add = group.add_argument
     add("--survey-weights", metavar="COLUMN", help="the rows are a survey with these weights")
-    add("--survey-strata", metavar="COLUMN", help="the survey's strata")
+    add_repeated(group, "--survey-strata", "the survey's strata; repeat to cross several columns")
     add("--psu", metavar="COLUMN", help="its primary units, or any groups of correlated rows")
     add("--population", choices=POPULATIONS, help="finite: the estimand is the fit to these rows")
 
@@ -40,7 +41,8 @@ def survey_options(arguments: Namespace) -> SurveyOptions:
 def id_columns(arguments: Namespace) -> list[str]:
     """The columns whose values only name groups: clusters, primary units and strata."""
     options = ("cluster", "psu", "survey_strata", "label_strata")
-    return [name for option in options if (name := getattr(arguments, option, None))]
+    given = (getattr(arguments, option, None) or [] for option in options)
+    return [name for each in given for name in ([each] if isinstance(each, str) else each)]
 
 
 # --------------------------------------------------------------------------------------------------
