@@ -1,7 +1,9 @@
 """How the rows themselves were sampled."""
 
+import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
 from typing import Any
 
 from .errors import InputError, unknown_name
@@ -19,6 +21,10 @@ class Survey:
             combination of their values is one.
         psu: the primary sampling units, numbered within strata or overall. Alone, it names any
             groups of correlated rows that are labelled singly, such as conversations.
+        replicates: the columns of replicate weights that a survey gives in place of its strata and
+            primary units. They are whole weights, on the scale of `weights`.
+        scale: with replicates, the variance is `scale` times the sum of the squared differences
+            between their estimates and the estimate. Give one number, or one for each replicate.
 
     Primary units count as drawn with replacement, which is usual and slightly conservative.
 
@@ -33,6 +39,18 @@ class Survey:
         intervals cover too seldom. Calibrated ones distrust a small design effect, so they are
         wider than need be where the strata explain much.
 
+    Replicate weights:
+        The survey's documentation gives the scale. For R replicates it is (R - 1) / R for a
+        jackknife, 1 / R for balanced half-samples, 1 / (R (1 - ρ)²) for Fay's, and 4 / R for
+        successive differences. A scale that implies far too little or too much variance brings a
+        warning. The degrees of freedom are the rank of the replicate weights minus one.
+
+        With every row labelled and a smooth loss, each replicate is fitted, as by R's
+        `svrepdesign(mse = TRUE)`. Otherwise its estimate is taken to first order, which also suits
+        quantiles. Replicates that vary too little for some rows, as in a stratum taken with
+        certainty, would hide the error of labelling those, so that is added. A row of weight 0 is
+        left out of every replicate too.
+
     Weights and clusters:
         A weight of 0 is allowed, and keeps the row's primary unit in the design. A study's waves
         take the survey's weights into account, but `center`, `scale` and the like in a formula do
@@ -43,6 +61,9 @@ class Survey:
     weights: str | None = None
     strata: str | Sequence[str] | None = None
     psu: str | None = None
+    _: KW_ONLY
+    replicates: Sequence[str] = ()
+    scale: float | Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         for role in ("weights", "psu"):
@@ -50,18 +71,51 @@ class Survey:
                 raise InputError(f"A survey's {role} must be the name of a column.")
         strata = _names(self.strata, "strata")
         object.__setattr__(self, "strata", strata if len(strata) > 1 else next(iter(strata), None))
+        object.__setattr__(self, "replicates", _names(self.replicates, "replicates"))
+        if self.replicates or self.scale is not None:
+            self._check_replicates()
+            object.__setattr__(self, "scale", _scales(self.scale, len(self.replicates)))
         if not self.columns:
             raise InputError("A survey needs at least one of weights, strata and psu.")
+
+    def _check_replicates(self) -> None:
+        if len(self.replicates) < 2:
+            raise InputError("Replicate weights are two or more columns, and a scale for them.")
+        if self.strata or self.psu:
+            raise InputError(
+                "Replicate weights stand for a survey's strata and primary units. Give one or the "
+                "other."
+            )
+        if self.weights in self.replicates:
+            raise InputError(f"{self.weights!r} is the survey's own weight, and no replicate.")
+
+    def __repr__(self) -> str:
+        return f"Survey({', '.join(f'{name}={value!r}' for name, value in self.spec().items())})"
 
     @property
     def columns(self) -> list[str]:
         """The columns that it names."""
-        names = (self.weights, *_names(self.strata, "strata"), self.psu)
+        names = (self.weights, *_names(self.strata, "strata"), self.psu, *self.replicates)
         return [name for name in names if name is not None]
 
     def spec(self) -> dict[str, Any]:
-        """Its arguments in plain JSON values."""
-        return {k: list(v) if isinstance(v, tuple) else v for k, v in vars(self).items()}
+        """Its arguments in plain JSON values; those of replicates only if it has any."""
+        names = ["weights", "strata", "psu"] + ["replicates", "scale"] * bool(self.replicates)
+        values = {name: getattr(self, name) for name in names}
+        return {name: list(v) if isinstance(v, tuple) else v for name, v in values.items()}
+
+
+def _scales(given: object, count: int) -> float | tuple[float, ...]:
+    """One positive number, or one for each of `count` replicates."""
+    scales = tuple(given) if isinstance(given, Iterable) else (given,)
+    positive = [float(s) for s in scales if isinstance(s, Real) and 0 < float(s) < math.inf]
+    if len(positive) < len(scales) or len(scales) not in (1, count):
+        raise InputError(
+            f"The replicates need a scale: a positive number, or one for each of the {count}, not "
+            f"{given!r:.80}. The survey's documentation gives it; for {count} jackknife replicates "
+            f"it is {(count - 1) / count:.4g}, and for balanced half-samples {1 / count:.4g}."
+        )
+    return positive[0] if len(positive) == 1 else tuple(positive)
 
 
 def _names(given: object, role: str) -> tuple[str, ...]:

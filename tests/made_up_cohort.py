@@ -5,6 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+import mwptd_jax as mw
+
 
 def cohort(rows=400):
     rng = np.random.default_rng(12)
@@ -34,6 +36,18 @@ def periods(table):
     late = table[table.time > 4].eval("z = z + x / 2")
     parts = early.assign(time=early.time.clip(upper=4)), late.assign(entry=late.entry.clip(4))
     return pd.concat(parts, keys=[0, 1], names=["late"]).reset_index("late").reset_index(drop=True)
+
+
+def jackknifed(table):
+    """The table with a replicate for each primary unit, which drops it; and their survey."""
+    replicates = {
+        f"r{centre}{psu}": table.survey_weight
+        * np.where(table.centre == centre, 1.5 * (table.psu != psu), 1)
+        for centre in range(4)
+        for psu in range(3)
+    }
+    survey = mw.Survey("survey_weight", replicates=list(replicates), scale=2 / 3)
+    return table.assign(**replicates), survey
 
 
 def assert_equals_r(fit, name, errors=True):

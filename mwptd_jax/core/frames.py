@@ -9,7 +9,7 @@ from typing import ClassVar, NamedTuple, Protocol, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..kernels.arithmetic import stored
 from .draws import bessel, uniform_numbers
@@ -57,6 +57,10 @@ class Frame:
     def covariance_from_labels(self, influence: Array, weights: Array, units: int) -> Array:
         """The covariance of an influence's mean, from the labels alone, for uncorrelated units."""
         return (influence * weights[None]) @ influence.T / units**2
+
+    def overlooked(self, slots: Array) -> Array:
+        """The share of the error from labelling these units that `covariance_of_mean` misses."""
+        return jnp.zeros(len(slots))
 
     def undrawn(self, weights: Array) -> Array:
         """The factor by which the frame shrinks the term of each label of these weights."""
@@ -180,6 +184,49 @@ class ClusteredSurvey(SurveyFrame):
 
     def shown(self, curvature: Array) -> Array:
         return 1 - jnp.diag(self._covariance_of_sum(curvature))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ReplicatedSurvey(Frame):
+    """A survey that is known by its replicate weights, whose estimates are taken to first order."""
+
+    factors: Values  # (replicates, units) on each unit's survey weight
+    scales: Values  # (replicates,) of their squared deviations
+    rank: Values  # of the factors
+
+    correlates_units: ClassVar[bool] = True
+    has_few_units: ClassVar[bool] = True
+
+    @property
+    def _loadings(self) -> Array:
+        """How each unit's term moves each replicate's scaled estimate."""
+        return jnp.sqrt(self.scales)[:, None] * (self.factors - 1)
+
+    def covariance_of_mean(self, influence: Array) -> Array:
+        deviations = influence @ self._loadings.T / influence.shape[1]
+        return deviations @ deviations.T
+
+    def overlooked(self, slots: Array) -> Array:
+        """Replicates show all of it if a unit's squared loadings add up to one, as is usual."""
+        return jnp.maximum(1 - jnp.sum(self._loadings[:, slots] ** 2, axis=0), 0)
+
+    def freedom(self) -> Array:
+        return jnp.maximum(self.rank - 1.0, 1)
+
+    def freedom_of(self, shares: Array) -> Array:
+        """Satterthwaite's degrees of freedom, for residuals about the mean in these shares."""
+        loadings = self._loadings
+
+        def of_variance(share: Array) -> Array:
+            centred = loadings - (loadings @ share)[:, None]
+            moment = (centred * share[None]) @ centred.T
+            return ratio(jnp.trace(moment) ** 2, jnp.sum(moment**2))
+
+        return jnp.minimum(lax.map(of_variance, shares), self.freedom())
+
+    def shown(self, curvature: Array) -> Array:
+        return 1 - jnp.sum((curvature @ self._loadings.T) ** 2, axis=1)
 
 
 class Resurvey(NamedTuple):

@@ -85,7 +85,12 @@ class TwoPhases(NamedTuple):
             return Parts(labelling, self._of_independent_rows(influence))
         # Primary units' totals are independent, so their spread holds both phases.
         terms = self._of_every_unit(influence - control, everywhere)
-        return Parts(labelling, self.frame.covariance_of_mean(terms) - labelling @ labelling.T)
+        return Parts(labelling, self._by_design(terms, labelling) - labelling @ labelling.T)
+
+    def _by_design(self, terms: Array, labelling: Array) -> Array:
+        """A survey's covariance of both phases, from every unit's term and those of the second."""
+        missed = labelling * self.frame.overlooked(self.slots)[None]
+        return self.frame.covariance_of_mean(terms) + missed @ labelling.T
 
     def _of_independent_rows(self, influence: Array) -> Array:
         return self.frame.covariance_from_labels(influence, self.weights, self.units)
@@ -132,9 +137,8 @@ class TwoPhases(NamedTuple):
             return errors
         terms = self._of_every_unit(influence - control, everywhere)
         independent = jnp.atleast_2d(jnp.cov(terms)) / self.units
-        return errors._replace(
-            survey=jnp.stack([self.frame.covariance_of_mean(terms), independent])
-        )
+        by_design = self._by_design(terms, self.labelling(influence - control))
+        return errors._replace(survey=jnp.stack([by_design, independent]))
 
     def undrawn(self) -> Array:
         """The factor by which a finite population shrinks each label's term."""

@@ -38,6 +38,7 @@ from .estimation import (
     with_unrepresented,
 )
 from .refit import FitCall
+from .replicates import with_refitted_replicates
 
 
 @not_transformed("mw.core.multiwave_weights")
@@ -232,6 +233,7 @@ def fit_with(model: BaseModel, data: Data, given: PerRow | None, options: Option
         fitted = on_host(running)
         raise_if_failed(problem, fitted)
         fitted = with_unrepresented(problem, fitted, weights)
+        fitted, of_replicates = with_refitted_replicates(problem, fitted, weights)
     facts = diagnostics(problem, fitted, weights, options, given is None and options.strata is None)
     calibrated = options.is_calibrated and not is_census
     is_exact = facts.finite and np.all(weights == 1)
@@ -240,6 +242,7 @@ def fit_with(model: BaseModel, data: Data, given: PerRow | None, options: Option
         found += tuple(cautions.warnings(problem, fitted.estimate, facts, grounds))
     notes = (
         *_sampling_notes(problem, facts, is_census),
+        *of_replicates,
         *taught,
         *cautions.notes(problem, fitted.estimate, facts, calibrated),
         *cautions.proxy_notes(problem, fitted.estimate, fitted.proxy_fit),

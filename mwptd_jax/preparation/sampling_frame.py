@@ -11,7 +11,14 @@ import pandas as pd
 from ..arguments import PerRow
 from ..core import Grouping, Rows
 from ..core.draws import WithinStrata
-from ..core.frames import SURVEY_WEIGHT, ClusteredSurvey, FinitePopulation, Frame, SurveyFrame
+from ..core.frames import (
+    SURVEY_WEIGHT,
+    ClusteredSurvey,
+    FinitePopulation,
+    Frame,
+    ReplicatedSurvey,
+    SurveyFrame,
+)
 from ..core.phases import Phases
 from ..core.rows import Columns
 from ..errors import InputError, listed
@@ -20,6 +27,7 @@ from ..messages import Code, Message
 from ..models import Encoded
 from ..survey import Survey
 from ..tables import Table, Views
+from .replicates import replicated_frame
 
 Arrays = TypeVar("Arrays")
 
@@ -121,29 +129,41 @@ def with_phases(encoded: Encoded, views: Views, units: Units) -> tuple[Encoded, 
     for name in survey.columns:
         if name in views.roles.expensive or name in views.gold:
             raise InputError(f"The survey's column {name!r} must be known for every row.")
+    weights = _survey_weights(survey, views)
     encoded = replace(
         encoded,
         objective=encoded.objective.weighted_by(SURVEY_WEIGHT),
-        cheap=encoded.cheap | {SURVEY_WEIGHT: _survey_weights(survey, views)},
+        cheap=encoded.cheap | {SURVEY_WEIGHT: weights / weights.mean()},
     )
     if frame.is_finite:
         return encoded, Phases(frame)
-    frame = _survey_frame(survey, views.table, units)
-    return replace(encoded, doubts=(*encoded.doubts, *_lonely(survey, frame, units))), Phases(frame)
+    if survey.replicates:
+        replicates = np.array([_weights_in(name, views) for name in survey.replicates])
+        unit = units.to_rows(np.arange(len(units)))
+        frame, doubts = replicated_frame(survey, weights, replicates, unit)
+    else:
+        frame = _survey_frame(survey, views.table, units)
+        doubts = _lonely(survey, frame, units)
+    return replace(encoded, doubts=(*encoded.doubts, *doubts)), Phases(frame)
+
+
+def _weights_in(name: str, views: Views) -> np.ndarray:
+    what = f"The survey weights {name!r}"
+    weights = views.table.numbers(views.cheap_column(name), what)
+    if weights.ndim > 1 or not weights.any():
+        raise InputError(f"{what} must be one number a row, and not all 0.")
+    return weights
 
 
 def _survey_weights(survey: Survey, views: Views) -> np.ndarray:
-    """Each row's survey weight, checked and scaled to a mean of one."""
+    """Each row's survey weight, checked."""
     table = views.table
     if survey.weights is None:
         return np.ones(len(table))
-    what = f"The survey weights {survey.weights!r}"
-    weights = table.numbers(views.cheap_column(survey.weights), what)
-    if weights.ndim > 1 or not weights.any():
-        raise InputError(f"{what} must be one number a row, and not all 0.")
-    if (weights < 0).any():
-        raise InputError(f"{what} are negative in rows {table.rows(weights < 0)}.")
-    return weights / weights.mean()
+    if ((weights := _weights_in(survey.weights, views)) < 0).any():
+        rows = table.rows(weights < 0)
+        raise InputError(f"The survey weights {survey.weights!r} are negative in rows {rows}.")
+    return weights
 
 
 def _named_columns(table: Table, strata: object) -> Sequence[str]:
@@ -184,11 +204,12 @@ def _survey_frame(survey: Survey, table: Table, units: Units) -> SurveyFrame:
 
 
 class PhaseCounts(NamedTuple):
-    """The numbers of strata and of primary units; None for those that the user did not name."""
+    """The numbers of strata, primary units and replicates; None for those that the user did not name."""
 
     survey_strata: int | None
     primary_units: int | None
     label_strata: int | None
+    replicates: int | None
 
     @classmethod
     def of(cls, phases: Phases, survey: Survey | None) -> "PhaseCounts":
@@ -198,7 +219,8 @@ class PhaseCounts(NamedTuple):
             strata = None if survey.strata is None else int(frame.stratum.max()) + 1
             primary = None if survey.psu is None else len(frame.stratum)
         drawn_in = int(draw.strata.max()) + 1 if isinstance(draw, WithinStrata) else None
-        return cls(strata, primary, drawn_in)
+        replicates = len(frame.scales) if isinstance(frame, ReplicatedSurvey) else None
+        return cls(strata, primary, drawn_in, replicates)
 
 
 def phase_notes(phases: Phases, views: Views) -> Iterator[str]:
@@ -214,13 +236,15 @@ def phase_notes(phases: Phases, views: Views) -> Iterator[str]:
 
 
 def _survey_facts(survey: Survey, counts: PhaseCounts) -> Iterator[str]:
-    strata, primary, _ = counts
+    strata, primary, _, replicates = counts
     if survey.weights is not None:
         yield f"weights {survey.weights}"
     if strata is not None:
         yield f"{strata:,} strata"
     if primary is not None:
         yield f"{primary:,} primary units ({primary - (strata or 1):,} degrees of freedom)"
+    if replicates is not None:
+        yield f"{replicates:,} sets of replicate weights"
 
 
 def _lonely(survey: Survey, frame: SurveyFrame, units: Units) -> list[Doubt]:

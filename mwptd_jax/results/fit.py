@@ -54,6 +54,7 @@ class Diagnostics:
         drawn: how many units those are among, if there are any.
         weighting_classes: the number of groups within which measured units stand in for them.
         weighting_columns: the cheap columns that tell those groups apart.
+        replicates: the number of a survey's replicate weights, if the variance uses any.
     """
 
     units: int
@@ -80,6 +81,7 @@ class Diagnostics:
     drawn: int | None = None
     weighting_classes: int | None = None
     weighting_columns: tuple[str, ...] = ()
+    replicates: int | None = None
 
 
 class Refitter(Protocol):

@@ -18,7 +18,7 @@ from ..design import GOAL_ALPHA, Design
 from ..diagnosis.cautions import explain
 from ..errors import FitError, InputError
 from ..kernels.compiling import room_for
-from ..messages import Code, Message
+from ..messages import Code, Message, option
 from ..models import BaseModel
 from ..models.tracing import doubles, trace
 from ..preparation.conditioning import fit_rows
@@ -144,6 +144,12 @@ def _check_survey(options: Options, *, is_drawn: bool) -> None:
     """Refuse a survey that cannot be drawn again, from a table or by a population function."""
     if (survey := options.survey) is None:
         return
+    if survey.replicates and (is_drawn or not options.roles.finite):
+        raise InputError(
+            "Replicate weights do not say how to draw a survey again, so it cannot be simulated. "
+            "Give its strata and primary units, or its weights alone; or keep a table's rows fixed "
+            f"with {option('population', 'finite')}."
+        )
     if is_drawn and not isinstance(survey.strata, str | None):
         raise InputError("A population function has to return a survey's strata as one column.")
 

@@ -8,6 +8,7 @@ d$rare <- d$case * (d$group != "c")
 exact <- glm.control(epsilon = 1e-14, maxit = 100)
 tight <- coxph.control(eps = 1e-11, iter.max = 100)
 whole <- svydesign(~psu, strata = ~centre, weights = ~survey_weight, nest = TRUE, data = d)
+jackknife <- as.svrepdesign(whole, type = "JKn", mse = TRUE)
 two <- twophase(list(~1, ~1), strata = list(NULL, ~centre), subset = ~chosen, data = d)
 cut <- survSplit(Surv(entry, time, event) ~ ., d, cut = 4, episode = "late", id = "person")
 cut$z <- cut$z + (cut$late == 2) * cut$x / 2
@@ -27,6 +28,7 @@ fits <- list(
   survey_weights = svyglm(y ~ x + z, svydesign(~1, weights = ~survey_weight, data = d)),
   survey_strata = svyglm(y ~ x + z, suppressWarnings(svydesign(~1, strata = ~centre, data = d))),
   survey_psu = svyglm(y ~ x + z, suppressWarnings(svydesign(~interaction(centre, psu), data = d))),
+  replicates_logit = svyglm(case ~ x + z, jackknife, family = quasibinomial, control = exact),
   twophase = svyglm(y ~ x + z, two),
   twophase_mean = svymean(~z, two),
   finite = svyglm(y ~ x + z, svydesign(~1, strata = ~centre, fpc = ~I(1 / w), data = d[d$chosen, ]))

@@ -55,7 +55,7 @@ def run(arguments: Namespace) -> Reply:
         expensive=arguments.expensive,
         cluster=arguments.cluster,
         strata=arguments.label_strata,
-        **survey_options(arguments),
+        **survey_options(arguments, data.columns),
         auxiliary=arguments.auxiliary,
         seed=arguments.seed,
         learn_from=earlier_from(arguments, lambda file: read_data(file, model, [])),

@@ -106,7 +106,7 @@ def run(arguments: Namespace) -> Reply:
         seed=arguments.seed,
         expensive=arguments.expensive,
         cluster=arguments.cluster,
-        **survey_options(arguments),
+        **survey_options(arguments, data.columns),
         levels={**(pattern.levels(gold) if pattern else {}), **levels},
         verbatim=verbatim,
         path=arguments.study,

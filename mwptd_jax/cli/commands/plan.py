@@ -102,23 +102,27 @@ def _plan(arguments: Namespace) -> "Plan":
         specificity=arguments.specificity,
         correlation=arguments.correlation,
         **estimate_options(arguments),
-        **survey_options(arguments),
     )
     if is_study(arguments.data):
         if names_built_in(arguments) or arguments.proxy or arguments.weights or arguments.cluster:
             raise InputError("A study brings its own model, proxies, weights and clusters.")
         study = open_study(Namespace(**vars(arguments), study=arguments.data))
         earlier = earlier_from(arguments, lambda file: read_data(file, study.model, []))
-        return forecast(study, design=changed_design(study.design, arguments), learn_from=earlier)
+        design, given = changed_design(study.design, arguments), study.ledger.column_names
+        return forecast(
+            study, design=design, learn_from=earlier, **survey_options(arguments, given)
+        )
     model, design = model_from(mean_by_default(arguments)), design_from(arguments, default_budget=1)
     further = [*design_columns(design), *([arguments.weights] if arguments.weights else [])]
+    data = read_data(arguments, model, further)
     return forecast(
         model,
-        read_data(arguments, model, further),
+        data,
         proxies_from(arguments),
         arguments.weights,
         design=design,
         expensive=arguments.expensive,
         cluster=arguments.cluster,
         learn_from=earlier_from(arguments, lambda file: read_data(file, model, [])),
+        **survey_options(arguments, data.columns),
     )

@@ -70,7 +70,7 @@ def run(arguments: Namespace) -> Reply:
             alpha=arguments.alpha,
             expensive=arguments.expensive,
             cluster=arguments.cluster,
-            **survey_options(arguments),
+            **survey_options(arguments, table.columns),
             checkpoint=arguments.checkpoint,
             executor=client,
             workers=arguments.workers,

@@ -50,6 +50,8 @@ class Pattern:
             "survey_weights": survey.get("weights"),
             "survey_strata": survey.get("strata"),
             "psu": survey.get("psu"),
+            "replicates": survey.get("replicates"),
+            "replicate_scale": survey.get("scale"),
             "population": settings.population,
             "question": study.question,
         }

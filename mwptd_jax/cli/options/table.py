@@ -2,12 +2,13 @@
 
 import warnings
 from argparse import ArgumentParser, Namespace, _ArgumentGroup
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from fnmatch import fnmatchcase
 from typing import TYPE_CHECKING, Literal, TypedDict
 
-from ...errors import MwptdWarning
+from ...errors import MwptdWarning, unknown_name
 from ...survey import POPULATIONS, Survey
-from .values import add_repeated
+from .values import add_repeated, numbers
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,13 +30,28 @@ def add_survey(parser: ArgumentParser) -> None:
     add("--survey-weights", metavar="COLUMN", help="the rows are a survey with these weights")
     add_repeated(group, "--survey-strata", "the survey's strata; repeat to cross several columns")
     add("--psu", metavar="COLUMN", help="its primary units, or any groups of correlated rows")
+    add_repeated(group, "--replicates", 'replicate weights, in place of both; may be "repwt*"')
+    add("--replicate-scale", type=numbers, metavar="S", help="on their sum of squared deviations")
     add("--population", choices=POPULATIONS, help="finite: the estimand is the fit to these rows")
 
 
-def survey_options(arguments: Namespace) -> SurveyOptions:
-    weights, strata, psu = arguments.survey_weights, arguments.survey_strata, arguments.psu
-    survey = Survey(weights=weights, strata=strata, psu=psu) if weights or strata or psu else None
+def survey_options(arguments: Namespace, columns: Iterable[str]) -> SurveyOptions:
+    """The survey that the options describe, in a table with these columns."""
+    design = arguments.survey_weights, arguments.survey_strata, arguments.psu
+    others = [name for name in columns if name != arguments.survey_weights]
+    replicates = [name for each in arguments.replicates or () for name in _matching(each, others)]
+    scale, survey = arguments.replicate_scale, None
+    if any(design) or replicates or scale:
+        survey = Survey(*design, replicates=replicates, scale=scale)
     return SurveyOptions(survey=survey, population=arguments.population)
+
+
+def _matching(pattern: str, names: list[str]) -> list[str]:
+    """The column of this name, or else those that match it as a shell's pattern, in any case."""
+    found = [name for name in names if fnmatchcase(name.casefold(), pattern.casefold())]
+    if not (found or pattern in names):
+        raise unknown_name("column of replicate weights", pattern, names)
+    return [pattern] if pattern in names else found
 
 
 def id_columns(arguments: Namespace) -> list[str]:

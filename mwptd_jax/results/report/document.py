@@ -212,6 +212,8 @@ def _survey_features(facts: Diagnostics) -> Iterator[str]:
     if facts.primary_units:
         freedom = facts.primary_units - (facts.survey_strata or 1)
         yield f"{facts.primary_units:,} primary units ({freedom:,} degrees of freedom)"
+    if facts.replicates:
+        yield f"{facts.replicates:,} sets of replicate weights"
 
 
 def _given_labels(fit: FitResult) -> str:
@@ -317,6 +319,8 @@ def _intervals(fit: FitResult, contents: Contents) -> Iterator[str]:
             f"The estimand is the fit to these {_noun(fit)} as a finite population, so the "
             "variance is that of the labelling alone."
         )
+    elif fit.diagnostics.replicates:
+        yield "The variance is the scaled spread of the estimates under the replicate weights."
     elif fit.diagnostics.survey:
         yield (
             "The variance is that of the primary units' totals within the survey's strata, as if "
