@@ -204,7 +204,7 @@ def _survey_frame(survey: Survey, table: Table, units: Units) -> SurveyFrame:
 
 
 class PhaseCounts(NamedTuple):
-    """The numbers of strata, primary units and replicates; None for those that the user did not name."""
+    """The numbers of strata, primary units and replicates; None for those that were not named."""
 
     survey_strata: int | None
     primary_units: int | None
