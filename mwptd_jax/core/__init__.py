@@ -12,7 +12,7 @@ The paper's method is three files, to be read in this order:
 `analysis` runs that for any control variate (`learned`, `imputation`, `ridge`) and for any way in
 which rows and labels came about (`frames`, `draws`, `phases`). It then makes the `terms` of a
 calibrated interval (`calibration`), which `score_test` turns into ends, and looks for `weaknesses`.
-The other files say what is solved (`objective`, `rows`), and solve it (`solvers`).
+The other files say what is solved (`objective`, `moments`, `rows`), and solve it (`solvers`).
 """
 
 from .covariance import Control, tune

@@ -114,6 +114,10 @@ class Objective:
         """The objective without the rows that `around` gave it."""
         return self
 
+    def as_written(self) -> "Objective":
+        """The objective whose rows' values are those of the user's function, for checks of it."""
+        return self
+
     def tilted(self, entry: str) -> Self:
         """The objective with each row's `entry` added to its gradient."""
         return replace(self, loss=_Tilted(self.loss, entry), minimiser=None)
@@ -274,7 +278,8 @@ class Equations(Objective):
 
     def row_values(self, theta: Array, columns: Columns) -> Array:
         """A fixed combination of each row's equations."""
-        return jnp.sqrt(1.0 + jnp.arange(self.size)) @ self.row_gradients(theta, columns)
+        equations = self.row_gradients(theta, columns)
+        return jnp.sqrt(1.0 + jnp.arange(len(equations))) @ equations
 
     def row_gradients(self, theta: Array, columns: Columns) -> Array:
         return jax.vmap(self.loss, (None, 0), 1)(theta, columns)

@@ -26,6 +26,7 @@ from ..results.agreement import labelled_columns
 from ..sampling.weightings import paper_weights
 from ..survey import Survey
 from ..tables.reader import checked_record
+from . import extra_equations
 from .estimation import (
     CENSUS_NOTE,
     Fitted,
@@ -234,15 +235,18 @@ def fit_with(model: BaseModel, data: Data, given: PerRow | None, options: Option
         raise_if_failed(problem, fitted)
         fitted = with_unrepresented(problem, fitted, weights)
         fitted, of_replicates = with_refitted_replicates(problem, fitted, weights)
+        test = extra_equations.tested(problem, slots, slot_weights, fitted.estimate.gold.params)
     facts = diagnostics(problem, fitted, weights, options, given is None and options.strata is None)
     calibrated = options.is_calibrated and not is_census
     is_exact = facts.finite and np.all(weights == 1)
     if fitted.terms is not None and fitted.weaknesses is not None and not is_exact:
         grounds = cautions.Grounds(weights, slots, fitted.terms, fitted.weaknesses, calibrated)
         found += tuple(cautions.warnings(problem, fitted.estimate, facts, grounds))
+    found += tuple(extra_equations.warnings(test))
     notes = (
         *_sampling_notes(problem, facts, is_census),
         *of_replicates,
+        *extra_equations.notes(test),
         *taught,
         *cautions.notes(problem, fitted.estimate, facts, calibrated),
         *cautions.proxy_notes(problem, fitted.estimate, fitted.proxy_fit),
@@ -258,6 +262,7 @@ def fit_with(model: BaseModel, data: Data, given: PerRow | None, options: Option
         cautions=found,
         labelled=labelled,
         call=call,
+        overidentification=test,
     )
 
 

@@ -19,7 +19,7 @@ from ..kernels.compiling import compiled
 from ..preparation.options import Options
 from ..preparation.problem import Problem, check_start
 from ..preparation.sampling_frame import PhaseCounts
-from ..results import Diagnostics, Estimates, FitResult
+from ..results import Diagnostics, Estimates, FitResult, WaldTest
 from ..results.agreement import LabelledColumn
 from ..results.report.document import report_of_fit
 from ..results.uncertainty import Calibrated
@@ -176,6 +176,7 @@ def assemble(
     cautions: tuple[Caution, ...],
     labelled: tuple[LabelledColumn, ...],
     call: FitCall | None,
+    overidentification: WaldTest | None,
 ) -> FitResult:
     """The user's `FitResult`, with the labels-only and proxy-only estimates beside it."""
     estimate, proxy_fit, terms, _ = fitted
@@ -213,6 +214,7 @@ def assemble(
         warnings=tuple(caution.message for caution in cautions),
         wording=problem.model.wording(),
         labelled=labelled,
+        overidentification=overidentification,
         _call=call,
         _report=report_of_fit,
         _doubted=doubted(cautions, len(params)),

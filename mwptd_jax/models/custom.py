@@ -5,12 +5,14 @@ from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from ..core import Equations, JointObjective, Objective
+from ..core.moments import Overidentified
 from ..core.rows import Columns
 from ..errors import InputError, unknown_name
 from ..tables import Table, Views
@@ -22,6 +24,7 @@ from .inspection import (
     check_single_precision,
     check_weighting,
     inspect_loss,
+    repeated_equation,
     shortfall,
     stopped_gradient,
 )
@@ -155,12 +158,18 @@ class Model(BaseModel):
         Damped Newton's method finds the root that `init` leads to. The equations' order and scale
         do not matter. Equations that jump, as `sign` does, are refused, because automatic
         differentiation misses the jumps. Nearly collinear terms get no special care, so centre a
-        calendar year before squaring it. For more instruments than treatments, add the first
-        stage's coefficients and equations.
+        calendar year before squaring it.
+
+        With more equations than parameters, the fit is Hansen's (1982) two-step GMM, and its
+        `overidentification` tests the extra ones. The first step weighs all equations alike, so
+        keep them on similar scales. The second weighs them by the inverse of their mean square over
+        single rows, which is efficient for independent rows that are all labelled. The standard
+        errors allow for the error of those weights, and hold even if the equations do not.
 
         Args:
-            psi: a JAX function of the parameters and one row. It returns one smooth equation for
-                each parameter, as a vector, a list or a dict. Its Jacobian need not be symmetric.
+            psi: a JAX function of the parameters and one row. It returns at least one smooth
+                equation for each parameter, as a vector, a list or a dict. Its Jacobian need not
+                be symmetric.
             init: starting values, as any pytree. Its keys name the parameters.
             bounds: limits for the solver's steps, as in `Model`.
 
@@ -292,13 +301,16 @@ class Model(BaseModel):
         )
         encoded = self.unchecked(views.table, cheap, gold)
         _, loss, is_single = inspect_loss(self.loss, self.layout, views.table, self.form)
-        check_indices(loss, encoded, views)
-        check_proxies(loss, encoded, views)
+        written = replace(encoded, objective=encoded.objective.as_written())
+        check_indices(loss, written, views)
+        check_proxies(loss, written, views)
         if is_single:
             check_single_precision(encoded, views)
-        if encoded.objective.rows_interact:
+        if written.objective.rows_interact:
             check_weighting(encoded, views.labelled)
-        refusal = encoded.refusal or stopped_gradient(loss, self.form, encoded, views.labelled)
+        refusal = encoded.refusal or stopped_gradient(loss, self.form, written, views.labelled)
+        if isinstance(encoded.objective, Overidentified):
+            refusal = refusal or repeated_equation(written, views.labelled)
         return replace(encoded, refusal=refusal)
 
     def unchecked(self, table: Table, cheap: Columns, gold: Columns) -> Encoded:
@@ -315,7 +327,11 @@ class Model(BaseModel):
         if refusal and self.form == "objective":  # whose rows' values are derivatives already
             raise InputError(refusal)
         solver = self.solver or default_solver(size, limits is not None)
-        objective = _OBJECTIVES[self.form](
+        start = self.start if limits is None else np.clip(self.start, *limits)
+        kind: Callable[..., Objective] = _OBJECTIVES[self.form]
+        if self.form == "equations" and _count_of_equations(loss, size, cheap) > size:
+            kind = partial(Overidentified, start=tuple(start.tolist()))
+        objective = kind(
             loss,
             size,
             smooth=self.smooth is not False and not lacking.curvature,
@@ -325,12 +341,16 @@ class Model(BaseModel):
             rounding=loss.rounding,
             partly_smooth=not lacking.curvature,
         )
-        start = self.start if limits is None else np.clip(self.start, *limits)
         undecided = self.smooth is None and objective.smooth and not loss.plainly_smooth
         notes = [SINGLE_PRECISION] * is_single + [BY_GRADIENTS] * bool(lacking.curvature)
         pick = partial(_pick, list(cheap))
         encoded = Encoded(objective, layout, start, cheap, gold, pick, undecided, notes=notes)
         return replace(encoded, refusal=refusal)
+
+
+def _count_of_equations(psi: Callable[..., Array], size: int, columns: Columns) -> int:
+    row = {name: doubles(*values.shape[1:]) for name, values in columns.items()}
+    return len(jax.eval_shape(lambda *arguments: psi(*arguments), doubles(size), row))
 
 
 def _with_vectors(tree: object) -> object:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..core import Objective, Rows
+from ..core.linalg import SINGULAR_BELOW
 from ..core.rows import Columns, repeating_last
 from ..errors import InputError, MwptdError, listed, unknown_name
 from ..kernels.compiling import compiled, room_for
@@ -139,11 +140,10 @@ def _flat_equations(
 ) -> Array:
     parts = jax.tree.leaves(psi(layout.unflatten(theta), row))
     values = jnp.concatenate([jnp.zeros(0), *(jnp.ravel(jnp.asarray(p, float)) for p in parts)])
-    if len(values) != len(theta):
+    if len(values) < len(theta):
         raise InputError(
-            f"There must be one equation for each of the {len(theta)} parameters, but the "
-            f"estimating function returned {len(values)}. With more instruments than parameters, "
-            "add the first stage's equations and parameters, or use Model.from_objective."
+            f"There must be at least one equation for each of the {len(theta)} parameters, but the "
+            f"estimating function returned {len(values)}."
         )
     return values
 
@@ -492,3 +492,33 @@ def weighting_faults(objective: Objective, theta: Array, columns: Columns) -> Ar
 
 
 _weighting_faults = compiled("objective")(weighting_faults)
+
+
+# --------------------------------------------------------------------------------------------------
+# Refuse extra equations that only repeat others, as their mean square then has no inverse.
+
+
+def repeated_equation(encoded: Encoded, labelled: np.ndarray) -> str | None:
+    """A refusal, if on the labelled rows some equation is a combination of those before it."""
+    if not labelled.any():
+        return None
+    count = int(labelled.sum())
+    rows = np.resize(np.flatnonzero(labelled), room_for(count))
+    columns = {name: values[rows] for name, values in (encoded.cheap | encoded.gold).items()}
+    values = _equations(encoded.objective, points_near(encoded.start)[1], columns)[:, :count].T
+    if count <= (equations := values.shape[1]):
+        return f"There are {count} labelled rows for {equations} equations. A fit needs more rows."
+    if not np.isfinite(values).all():  # which a fit explains
+        return None
+    own = np.diagonal(np.linalg.qr(values, mode="r")) ** 2
+    if not (repeats := own <= SINGULAR_BELOW * (values**2).sum(axis=0)).any():
+        return None
+    return (
+        f"On the labelled rows, equation {np.argmax(repeats) + 1} of {equations} is always zero or "
+        "a combination of those before it. Drop it, or centre any instrument far from zero."
+    )
+
+
+@compiled("objective")
+def _equations(objective: Objective, theta: Array, columns: Columns) -> Array:
+    return objective.row_gradients(objective.clip(theta), columns)

@@ -233,7 +233,8 @@ def _largest_hidden_change(
 
 
 def _largest_jump(objective: Objective, sides: Columns, weights: Array, start: Array) -> Array:
-    return jnp.max(lax.map(lambda columns: largest_jump(objective, start, columns, weights), sides))
+    written = objective.as_written()
+    return jnp.max(lax.map(lambda columns: largest_jump(written, start, columns, weights), sides))
 
 
 def hides_a_kink(objective: Objective, sides: Columns, weights: Array, start: Array) -> Array:

@@ -257,11 +257,12 @@ def check_start(problem: Problem) -> None:
     sides = [("gold", encoded.cheap | encoded.gold, problem.views.labelled)]
     if problem.has_proxy:
         sides.append(("proxy", encoded.cheap, np.ones(len(table), bool)))
+    objective = problem.objective.as_written()
     for side, columns, rows in sides:
-        if problem.objective.rows_interact:  # a row that does not count must not spoil the rest
+        if objective.rows_interact:  # a row that does not count must not spoil the rest
             source = np.where(rows, np.arange(len(rows)), np.argmax(rows))
             columns = {name: values[source] for name, values in columns.items()}
-        finite = _finite_rows(problem.objective, encoded.start, columns)
+        finite = _finite_rows(objective, encoded.start, columns)
         for good, what in zip(finite, ("loss", "gradient of the loss"), strict=True):
             if (rows & ~good).any():
                 raise FitError(

@@ -118,6 +118,7 @@ def target_jacobian(target: Target, theta: Array) -> Array:
 @compiled("objective")
 def losses_along(objective: Objective, theta: Array, direction: Array, columns: Columns) -> Array:
     """Each row's loss, with the derivatives that a fit uses, along one direction."""
+    objective = objective.as_written()
     if not objective.has_row_hessians:
         along = jax.jvp(lambda theta: objective.row_values(theta, columns), [theta], [direction])
         return jnp.stack(along, axis=1)
@@ -147,7 +148,7 @@ def loss_values(model: Model, rows: pd.DataFrame, roles: Roles) -> list[list[flo
     with jax.enable_x64(True):
         views, _ = read(model, rows, roles, None)
         _, encoded = encode(model, views, ~views.labelled)  # stand-ins are not checked as labels
-        objective, columns = encoded.objective, encoded.cheap | encoded.gold
+        objective, columns = encoded.objective.as_written(), encoded.cheap | encoded.gold
         points = study_parameters(len(model.names))
         if objective.bounds is not None:
             points = np.clip(points, *objective.bounds)

@@ -57,7 +57,8 @@ class LossChecks:
         return without_derivative(lambda: self._status(gold, proxy, weights))
 
     def _status(self, gold: Columns, proxy: Columns | None, weights: Array) -> Array:
-        objective, loss, start = self.objective, self.objective.loss, np.array(self.start)
+        objective, start = self.objective.as_written(), np.array(self.start)
+        loss = objective.loss
         assert isinstance(loss, Traced)
         points = jax.vmap(objective.clip)(jnp.asarray(points_near(start)))
         sides = [gold] if proxy is None else [gold, proxy]
@@ -87,5 +88,6 @@ class LossChecks:
         if self.may_be_kinked:
             rows, shares = labelled(min(len(weights), MOST_ROWS))
             stacked = jax.tree.map(lambda *each: jnp.stack(each), *gather(sides, rows))
-            is_kinked = hides_a_kink(objective, stacked, shares / shares.sum(), jnp.asarray(start))
+            shares /= shares.sum()
+            is_kinked = hides_a_kink(self.objective, stacked, shares, jnp.asarray(start))
         return first_failure((is_faulty, Status.FAULTY_LOSS), (is_kinked, Status.KINKED))

@@ -15,7 +15,7 @@ from ..models.base import CUSTOM, Wording
 from ..tables.views import as_names
 from . import plots
 from .agreement import LabelledColumn, agreement_figure, agreements
-from .estimates import Estimates, Names, ratio_name
+from .estimates import Estimates, Names, WaldTest, ratio_name
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -112,6 +112,7 @@ class FitResult(Estimates):
         notes: what the fit assumed or decided.
         warnings: reasons why its intervals may not hold.
         interim: whether it is a study's fit that leaves out a wave, drawn or to come.
+        overidentification: Hansen's test on the labels, for more equations than parameters.
     """
 
     model: str
@@ -125,6 +126,7 @@ class FitResult(Estimates):
     interim: bool = False
     wording: Wording = CUSTOM
     labelled: tuple[LabelledColumn, ...] = ()
+    overidentification: WaldTest | None = field(default=None, kw_only=True)
     _call: Refitter | None = field(default=None, kw_only=True)
     # The report is built on this class, so it is handed in and not imported.
     _report: Callable[["FitResult", FilePath | None, float, bool, bool], str] = field(kw_only=True)
@@ -240,6 +242,11 @@ class FitResult(Estimates):
     def to_dict(self, alpha: float = 0.05) -> dict[str, Any]:
         """The result in plain JSON values, as `mwptd fit --json` prints it."""
         interval, facts = self.conf_int(alpha), self.diagnostics
+        optional: dict[str, Any] = {}
+        if self.worst_case is not None:
+            optional["worst_case"] = self.worst_case.to_dict("index")
+        if self.overidentification is not None:
+            optional["overidentification"] = self.overidentification._asdict()
         return {
             "model": self.model,
             "interim": self.interim,
@@ -254,7 +261,7 @@ class FitResult(Estimates):
             "diagnostics": vars(facts) | {"weighting_columns": list(facts.weighting_columns)},
             "notes": list(self.notes),
             "warnings": list(self.warnings),
-        } | ({} if self.worst_case is None else {"worst_case": self.worst_case.to_dict("index")})
+        } | optional
 
     def __repr__(self) -> str:
         return str(self.summary())
