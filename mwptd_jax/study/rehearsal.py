@@ -47,7 +47,8 @@ def warn_of_rare_levels(problem: Problem, budget: float) -> None:
     for text, values in problem.encoded.categories.items():
         codes = values.codes
         if units.of_row is not None:
-            codes = pd.DataFrame({"unit": units.of_row, "code": codes}).drop_duplicates().code
+            of_code = np.resize(units.of_row, len(codes))  # a battle has one for each side
+            codes = pd.DataFrame({"unit": of_code, "code": codes}).drop_duplicates().code
         counts = np.bincount(codes)
         missed = (1 - budget / len(units)) ** counts
         if (risk := 1 - np.prod(1 - missed)) > MOST_RISK:

@@ -126,3 +126,11 @@ def test_a_leaderboard_by_command(tmp_path, monkeypatch, capsys):
     ranks = json.loads(run("report s.mwptd --ranks --json"))["ranks"]
     assert list(ranks)[::4] == ["eel", "cat"] and ranks["cat"]["upper"] == 5
     assert "no marginal effects" in run("report s.mwptd --margins", code=2)
+
+
+def test_a_leaderboards_study_takes_clusters_and_controls(tmp_path):
+    table = battles().drop(columns="win").assign(prompt=lambda t: t.index // 2, gap=TABLE.x)
+    model = mw.bradley_terry("win", "a", "b", "cat", controls="gap")
+    mw.Study(model, table, {"win": "judge"}, design=DESIGN, cluster="prompt", path=tmp_path / "s")
+    study = mw.Study.load(tmp_path / "s")
+    assert study.model == model and study.settings.parameters[-2:] == ["eel", "gap"]
