@@ -168,6 +168,7 @@ class Classification(ColumnModel):
         # One stray answer, such as "unsure", is a class, and can spoil the average over all.
         advice = f" {_advice_on_one_class()}" if len(averaged) > 1 else ""
         lowest = tuple(-1.0 if name == "kappa" else 0.0 for name in names)
+        beside_kappa = tuple(name for name in names if self.kappa and name != "kappa")
         objective = Ratios(
             DistanceFrom(Metrics(names, self.predicted, kappa)),
             len(names),
@@ -176,7 +177,7 @@ class Classification(ColumnModel):
         )
         return Encoded(
             objective,
-            named_layout(names, undefined=tuple(undefined.items())),
+            named_layout(names, ancillary=beside_kappa, undefined=tuple(undefined.items())),
             np.zeros(len(names)),
             cheap,
             gold,
@@ -256,7 +257,7 @@ def classification(
             or else the second. With more, the default is the macro average over all.
         kappa: "linear" or "quadratic" counts a disagreement by the distance between the two
             grades, or by its square. Numbers are their own grades. Words need an ordered category,
-            or a study's `levels`, and are then one step apart.
+            or a study's `levels`, and are then one step apart. Kappa is then the default target.
 
     Either column may be gold. Its proxy may be a judge's verdict, a probability, or the other
     column. A metric that would be 0 / 0 is left out, with a warning that names it.

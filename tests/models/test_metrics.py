@@ -117,6 +117,7 @@ def test_weighted_kappa_equals_sklearn_and_the_delta_method(weights):
         fit = mw.fit(mw.classification("grade", "answer", kappa=weights), data)
         assert_allclose(fit.params["kappa"], kappa(cells), 1e-10)
         assert_allclose(fit.bse["kappa"], np.sqrt(cells @ slopes**2), 1e-6)
+    assert target_of(None, fit.layout).parts[0].rows == ((0, 0, 0, 0, 0, 1),)
 
 
 def test_grades_need_one_order():
