@@ -8,12 +8,14 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple
 
-from .tables.needs import Need
+from .tables.needs import Need, meaning
 
 Spec = Mapping[str, Any]  # a model in plain JSON values
 CUSTOM = "custom"  # the family of a user's own loss
 # How an outcome moves the parameters: all in one direction, or each as a linear predictor does.
 Response = Literal["monotone", "linear"]
+
+NO_OUTCOME = "_outcome"  # stands on the left of a formula of which only the terms are used
 
 PERFECT_PREDICTION = "these terms predict the outcome perfectly, or all labels are the same"
 
@@ -43,8 +45,7 @@ class Family(NamedTuple):
     arguments: Callable[[Spec], str] = _formula  # as the user wrote them
     constant: Constant | None = None
     ratio: str | None = None  # the name of the exponential of a slope
-    is_summary: bool = False  # of one column, so that nobody asks whether it is zero
-    has_groups: bool = False  # it can summarise each group, or each class of its outcome
+    is_summary: bool = False  # of one column, perhaps by group; nobody asks whether it is zero
     has_margins: bool = True
     has_firth: bool = False
     has_level_predictors: bool = False  # one for each level of the outcome but the first
@@ -70,20 +71,23 @@ def _sides(formula: str) -> tuple[str, str]:
     return outcome.strip(), terms.strip()
 
 
-def _mean_call(spec: Spec) -> str:
+def _summary_call(spec: Spec) -> str:
     outcome, terms = _sides(spec["formula"])
     by = terms.removeprefix("0 + C(`").removesuffix("`)")
-    return repr(outcome.strip("`")) + ("" if terms == "1" else f", by={by!r}")
-
-
-def _quantile_call(spec: Spec) -> str:
-    return f"{_sides(spec['formula'])[0].strip('`')!r}, {spec['option']}"
+    level = "" if spec.get("option") is None else f", {spec['option']}"
+    return f"{outcome.strip('`')!r}{level}" + ("" if terms == "1" else f", by={by!r}")
 
 
 def _cox_call(spec: Spec) -> str:
     terms, event = cox_arguments(spec["formula"])
-    strata = f", strata={spec['strata']!r}" if spec["strata"] else ""
-    return f"{terms!r}, time={spec['time']!r}, event={event!r}{strata}"
+    chosen = "".join(f", {name}={spec[name]!r}" for name in ("strata", "entry") if spec.get(name))
+    return f"{terms!r}, time={spec['time']!r}, event={event!r}{chosen}"
+
+
+def _times(spec: Spec) -> dict[str, Need]:
+    """What a Cox model needs of its times of exit, and of any times of entry."""
+    entry = {spec["entry"]: Need("number", "the entry of a Cox model")} if "entry" in spec else {}
+    return {spec["time"]: Need("number", "the time of a Cox model", low=0)} | entry
 
 
 def _classes(spec: Spec) -> dict[str, Need]:
@@ -92,6 +96,13 @@ def _classes(spec: Spec) -> dict[str, Need]:
     return {
         one: Need("class", "the class of a row", like=other) for one, other in (pair, pair[::-1])
     }
+
+
+def _truth_and_score(spec: Spec) -> dict[str, Need]:
+    """What an AUC needs of its columns. The truth has two classes, unless another is named."""
+    is_binary = spec["positive"] is None or meaning(spec["positive"]) in (0, 1)
+    truth = Need("two classes", "the truth of an AUC", 0, 1) if is_binary else Need("class")
+    return {spec["truth"]: truth, spec["score"]: Need("number", "the score of an AUC")}
 
 
 def _votes(spec: Spec) -> dict[str, Need]:
@@ -107,9 +118,8 @@ FAMILIES = {
     "mean": Family(
         "the mean of {outcome}",
         Need("number or class"),
-        arguments=_mean_call,
+        arguments=_summary_call,
         is_summary=True,
-        has_groups=True,
         has_margins=False,
         is_quadratic=True,
         can_separate=False,
@@ -117,7 +127,7 @@ FAMILIES = {
     ),
     "quantile": Family(
         "the {option:g} quantile of {outcome}",
-        arguments=_quantile_call,
+        arguments=_summary_call,
         constant=_LEVEL,
         is_summary=True,
         has_margins=False,
@@ -165,7 +175,7 @@ FAMILIES = {
     "ologit": Family(outcome=Need("class")),
     "cox": Family(
         outcome=Need("number", "the event of a Cox model", 0, 1, (0.0, 1.0)),
-        other_columns=lambda spec: {spec["time"]: Need("number", "the time of a Cox model", low=0)},
+        other_columns=_times,
         arguments=_cox_call,
         has_margins=False,
         outcome_is_event=True,
@@ -173,6 +183,11 @@ FAMILIES = {
     "classification": Family(
         other_columns=_classes,
         arguments=lambda spec: f"{spec['truth']!r}, {spec['predicted']!r}",
+        has_margins=False,
+    ),
+    "auc": Family(
+        other_columns=_truth_and_score,
+        arguments=lambda spec: f"{spec['truth']!r}, {spec['score']!r}",
         has_margins=False,
     ),
     "bradley_terry": Family(
@@ -189,9 +204,15 @@ def family_of(spec: Spec) -> Family:
     return FAMILIES.get(spec.get("family", CUSTOM), _UNLISTED)
 
 
+def formula_of(spec: Spec) -> str:
+    """All that a model evaluates, as one formula; or nothing, if it only names columns."""
+    controls = spec.get("controls")
+    return spec.get("formula", "") if controls is None else f"{NO_OUTCOME} ~ {controls}"
+
+
 def need_of(spec: Spec, column: str) -> Need:
     """What a model needs of a column's values."""
-    family, formula = family_of(spec), spec.get("formula", "")
+    family, formula = family_of(spec), formula_of(spec)
     if need := family.other_columns(spec).get(column):
         return need
     if formula and column == _sides(formula)[0].strip("`"):

@@ -73,11 +73,13 @@ class Objective:
     weight_entry: str | None = None  # that `weighted_by` named
     rounding: float = 0.0  # relative, of a loss that computes in less than float64
     partly_smooth: bool = False  # between its kinks, autodiff may find curvature
+    separable: bool = False  # each row informs one parameter, as with the quantiles of groups
 
     has_value: ClassVar[bool] = True  # else there are only equations
     has_row_hessians: ClassVar[bool] = True  # symmetric ones, whose weighted sum is the whole
     has_row_curvatures: ClassVar[bool] = True
     rows_interact: ClassVar[bool] = False
+    takes_any_coordinates: ClassVar[bool] = True  # so that a solver may whiten them
 
     @property
     def by_autodiff(self) -> bool:
@@ -110,6 +112,10 @@ class Objective:
 
     def alone(self) -> Self:
         """The objective without the rows that `around` gave it."""
+        return self
+
+    def as_written(self) -> "Objective":
+        """The objective whose rows' values are those of the user's function, for checks of it."""
         return self
 
     def tilted(self, entry: str) -> Self:
@@ -272,7 +278,8 @@ class Equations(Objective):
 
     def row_values(self, theta: Array, columns: Columns) -> Array:
         """A fixed combination of each row's equations."""
-        return jnp.sqrt(1.0 + jnp.arange(self.size)) @ self.row_gradients(theta, columns)
+        equations = self.row_gradients(theta, columns)
+        return jnp.sqrt(1.0 + jnp.arange(len(equations))) @ equations
 
     def row_gradients(self, theta: Array, columns: Columns) -> Array:
         return jax.vmap(self.loss, (None, 0), 1)(theta, columns)
@@ -411,6 +418,8 @@ PLACES = "~places"  # (rows, k) the positions of each row's parameters; `size` i
 @dataclass(frozen=True)
 class SparseObjective(Objective):
     """A loss that gets only the k parameters that its row names. Sums take k² numbers a row."""
+
+    takes_any_coordinates: ClassVar[bool] = False
 
     def _own(self, theta: Array, columns: Columns) -> Array:
         """The parameters that each row names."""

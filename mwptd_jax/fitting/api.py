@@ -26,6 +26,7 @@ from ..results.agreement import labelled_columns
 from ..sampling.weightings import paper_weights
 from ..survey import Survey
 from ..tables.reader import checked_record
+from . import extra_equations
 from .estimation import (
     CENSUS_NOTE,
     Fitted,
@@ -38,6 +39,7 @@ from .estimation import (
     with_unrepresented,
 )
 from .refit import FitCall
+from .replicates import with_refitted_replicates
 
 
 @not_transformed("mw.core.multiwave_weights")
@@ -131,9 +133,9 @@ def fit(
             "wald" gives the paper's: the estimate plus and minus a multiple of its standard error.
         learner: a scikit-learn style regressor or classifier that predicts gold values from the
             cheap columns, for `control="learned"`. Copies of it are cross-fitted.
-        strata: a column within whose levels fixed numbers of rows were drawn for labelling. The
-            weights follow from it. A stratum with one label shows no spread, so the fit warns and
-            uses that label's distance from the overall fit.
+        strata: a column within whose levels fixed numbers of rows were drawn for labelling, or a
+            list of columns to cross. The weights follow from it. A stratum with one label shows no
+            spread, so the fit warns and uses that label's distance from the overall fit.
         survey: how the rows themselves were sampled, if they come from a survey.
         population: "finite" estimates the fit to these very rows. The default, "infinite",
             estimates the fit to the population that they were drawn from.
@@ -232,14 +234,19 @@ def fit_with(model: BaseModel, data: Data, given: PerRow | None, options: Option
         fitted = on_host(running)
         raise_if_failed(problem, fitted)
         fitted = with_unrepresented(problem, fitted, weights)
+        fitted, of_replicates = with_refitted_replicates(problem, fitted, weights)
+        test = extra_equations.tested(problem, slots, slot_weights, fitted.estimate.gold.params)
     facts = diagnostics(problem, fitted, weights, options, given is None and options.strata is None)
     calibrated = options.is_calibrated and not is_census
     is_exact = facts.finite and np.all(weights == 1)
     if fitted.terms is not None and fitted.weaknesses is not None and not is_exact:
         grounds = cautions.Grounds(weights, slots, fitted.terms, fitted.weaknesses, calibrated)
         found += tuple(cautions.warnings(problem, fitted.estimate, facts, grounds))
+    found += tuple(extra_equations.warnings(test))
     notes = (
         *_sampling_notes(problem, facts, is_census),
+        *of_replicates,
+        *extra_equations.notes(test),
         *taught,
         *cautions.notes(problem, fitted.estimate, facts, calibrated),
         *cautions.proxy_notes(problem, fitted.estimate, fitted.proxy_fit),
@@ -255,6 +262,7 @@ def fit_with(model: BaseModel, data: Data, given: PerRow | None, options: Option
         cautions=found,
         labelled=labelled,
         call=call,
+        overidentification=test,
     )
 
 

@@ -133,7 +133,7 @@ def _status_from(objective: Objective, start: Array, columns: Columns) -> Array:
 
 
 def _can_whiten(objective: Objective) -> bool:
-    return objective.has_value and objective.pseudo_rows is None
+    return objective.has_value and objective.takes_any_coordinates and not objective.pseudo_rows
 
 
 @lru_cache(maxsize=32)
@@ -233,7 +233,8 @@ def _largest_hidden_change(
 
 
 def _largest_jump(objective: Objective, sides: Columns, weights: Array, start: Array) -> Array:
-    return jnp.max(lax.map(lambda columns: largest_jump(objective, start, columns, weights), sides))
+    written = objective.as_written()
+    return jnp.max(lax.map(lambda columns: largest_jump(written, start, columns, weights), sides))
 
 
 def hides_a_kink(objective: Objective, sides: Columns, weights: Array, start: Array) -> Array:

@@ -1,6 +1,6 @@
 """How rows and labels came about: the sampling units, the frame and the draw."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
@@ -11,7 +11,14 @@ import pandas as pd
 from ..arguments import PerRow
 from ..core import Grouping, Rows
 from ..core.draws import WithinStrata
-from ..core.frames import SURVEY_WEIGHT, ClusteredSurvey, FinitePopulation, Frame, SurveyFrame
+from ..core.frames import (
+    SURVEY_WEIGHT,
+    ClusteredSurvey,
+    FinitePopulation,
+    Frame,
+    ReplicatedSurvey,
+    SurveyFrame,
+)
 from ..core.phases import Phases
 from ..core.rows import Columns
 from ..errors import InputError, listed
@@ -20,6 +27,7 @@ from ..messages import Code, Message
 from ..models import Encoded
 from ..survey import Survey
 from ..tables import Table, Views
+from .replicates import replicated_frame
 
 Arrays = TypeVar("Arrays")
 
@@ -121,35 +129,66 @@ def with_phases(encoded: Encoded, views: Views, units: Units) -> tuple[Encoded, 
     for name in survey.columns:
         if name in views.roles.expensive or name in views.gold:
             raise InputError(f"The survey's column {name!r} must be known for every row.")
+    weights = _survey_weights(survey, views)
     encoded = replace(
         encoded,
         objective=encoded.objective.weighted_by(SURVEY_WEIGHT),
-        cheap=encoded.cheap | {SURVEY_WEIGHT: _survey_weights(survey, views)},
+        cheap=encoded.cheap | {SURVEY_WEIGHT: weights / weights.mean()},
     )
     if frame.is_finite:
         return encoded, Phases(frame)
-    frame = _survey_frame(survey, views.table, units)
-    return replace(encoded, doubts=(*encoded.doubts, *_lonely(survey, frame, units))), Phases(frame)
+    if survey.replicates:
+        replicates = np.array([_weights_in(name, views) for name in survey.replicates])
+        unit = units.to_rows(np.arange(len(units)))
+        frame, doubts = replicated_frame(survey, weights, replicates, unit)
+    else:
+        frame = _survey_frame(survey, views.table, units)
+        doubts = _lonely(survey, frame, units)
+    return replace(encoded, doubts=(*encoded.doubts, *doubts)), Phases(frame)
+
+
+def _weights_in(name: str, views: Views) -> np.ndarray:
+    what = f"The survey weights {name!r}"
+    weights = views.table.numbers(views.cheap_column(name), what)
+    if weights.ndim > 1 or not weights.any():
+        raise InputError(f"{what} must be one number a row, and not all 0.")
+    return weights
 
 
 def _survey_weights(survey: Survey, views: Views) -> np.ndarray:
-    """Each row's survey weight, checked and scaled to a mean of one."""
+    """Each row's survey weight, checked."""
     table = views.table
     if survey.weights is None:
         return np.ones(len(table))
-    what = f"The survey weights {survey.weights!r}"
-    weights = table.numbers(views.cheap_column(survey.weights), what)
-    if weights.ndim > 1 or not weights.any():
-        raise InputError(f"{what} must be one number a row, and not all 0.")
-    if (weights < 0).any():
-        raise InputError(f"{what} are negative in rows {table.rows(weights < 0)}.")
-    return weights / weights.mean()
+    if ((weights := _weights_in(survey.weights, views)) < 0).any():
+        rows = table.rows(weights < 0)
+        raise InputError(f"The survey weights {survey.weights!r} are negative in rows {rows}.")
+    return weights
+
+
+def _named_columns(table: Table, strata: object) -> Sequence[str]:
+    """The columns that `strata` names; none if it holds a value for each row."""
+    if isinstance(strata, str):
+        return [strata]
+    if isinstance(strata, list | tuple) and len(strata) != len(table):
+        return strata if all(isinstance(name, str) for name in strata) else ()
+    return ()
+
+
+def _crossed(table: Table, strata: object, what: str) -> np.ndarray:
+    """Each row's stratum as a number. Several columns give one for each combination."""
+    codes = np.zeros(len(table), int)
+    columns: Sequence[object] = _named_columns(table, strata)
+    for each in columns or [strata]:
+        own = table.codes(each, what)
+        codes = pd.factorize(codes * (own.max() + 1) + own)[0]
+    return codes
 
 
 def _survey_frame(survey: Survey, table: Table, units: Units) -> SurveyFrame:
     strata, ids = np.zeros(len(units), int), np.arange(len(units))
     if survey.strata is not None:
-        strata = units.shared(table.codes(survey.strata, "survey's stratum"), "survey stratum")
+        strata = units.shared(_crossed(table, survey.strata, "survey's stratum"), "survey stratum")
     if survey.psu is not None:
         ids = units.shared(table.codes(survey.psu, "primary unit"), "primary unit")
     # Primary units may be numbered within strata, so each is a pair of a stratum and an id.
@@ -165,11 +204,12 @@ def _survey_frame(survey: Survey, table: Table, units: Units) -> SurveyFrame:
 
 
 class PhaseCounts(NamedTuple):
-    """The numbers of strata and of primary units; None for those that the user did not name."""
+    """The numbers of strata, primary units and replicates; None for those that were not named."""
 
     survey_strata: int | None
     primary_units: int | None
     label_strata: int | None
+    replicates: int | None
 
     @classmethod
     def of(cls, phases: Phases, survey: Survey | None) -> "PhaseCounts":
@@ -179,7 +219,8 @@ class PhaseCounts(NamedTuple):
             strata = None if survey.strata is None else int(frame.stratum.max()) + 1
             primary = None if survey.psu is None else len(frame.stratum)
         drawn_in = int(draw.strata.max()) + 1 if isinstance(draw, WithinStrata) else None
-        return cls(strata, primary, drawn_in)
+        replicates = len(frame.scales) if isinstance(frame, ReplicatedSurvey) else None
+        return cls(strata, primary, drawn_in, replicates)
 
 
 def phase_notes(phases: Phases, views: Views) -> Iterator[str]:
@@ -195,13 +236,15 @@ def phase_notes(phases: Phases, views: Views) -> Iterator[str]:
 
 
 def _survey_facts(survey: Survey, counts: PhaseCounts) -> Iterator[str]:
-    strata, primary, _ = counts
+    strata, primary, _, replicates = counts
     if survey.weights is not None:
         yield f"weights {survey.weights}"
     if strata is not None:
         yield f"{strata:,} strata"
     if primary is not None:
         yield f"{primary:,} primary units ({primary - (strata or 1):,} degrees of freedom)"
+    if replicates is not None:
+        yield f"{replicates:,} sets of replicate weights"
 
 
 def _lonely(survey: Survey, frame: SurveyFrame, units: Units) -> list[Doubt]:
@@ -220,9 +263,10 @@ def _lonely(survey: Survey, frame: SurveyFrame, units: Units) -> list[Doubt]:
 def label_strata(strata: PerRow, views: Views, units: Units) -> tuple[np.ndarray, np.ndarray]:
     """Each unit's stratum, and the weight of a label in it: its units over its labels."""
     table = views.table
-    if isinstance(strata, str) and (strata in views.roles.expensive or strata in views.gold):
-        raise InputError(f"The strata {strata!r} must be known for every row. Use its proxy.")
-    codes = units.shared(table.codes(strata, "stratum"), "stratum")
+    for name in _named_columns(table, strata):
+        if name in views.roles.expensive or name in views.gold:
+            raise InputError(f"The strata {name!r} must be known for every row. Use its proxy.")
+    codes = units.shared(_crossed(table, strata, "stratum"), "stratum")
     labelled = units.shared(views.labelled, "being labelled")
     sizes, labels = np.bincount(codes), np.bincount(codes, labelled)
     if labelled.any() and (empty := labels[codes] == 0).any():

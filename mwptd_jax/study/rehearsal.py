@@ -47,7 +47,8 @@ def warn_of_rare_levels(problem: Problem, budget: float) -> None:
     for text, values in problem.encoded.categories.items():
         codes = values.codes
         if units.of_row is not None:
-            codes = pd.DataFrame({"unit": units.of_row, "code": codes}).drop_duplicates().code
+            of_code = np.resize(units.of_row, len(codes))  # a battle has one for each side
+            codes = pd.DataFrame({"unit": of_code, "code": codes}).drop_duplicates().code
         counts = np.bincount(codes)
         missed = (1 - budget / len(units)) ** counts
         if (risk := 1 - np.prod(1 - missed)) > MOST_RISK:
@@ -174,7 +175,7 @@ def _levels_of(column: Gold) -> tuple[str | float, ...]:
 def _known_parameters(problem: Problem, made_up: list[str]) -> list[str]:
     """The parameters' names, less an ordered outcome's thresholds if its labels are `made_up`."""
     thresholds = problem.encoded.layout.ancillary
-    if thresholds and problem.model.named_columns()[0] in made_up:
+    if thresholds and problem.encoded.has_terms and problem.model.named_columns()[0] in made_up:
         return [name for name in problem.names if name not in thresholds]
     return problem.names
 
@@ -228,8 +229,10 @@ def _refuse_collinear_terms(problem: Problem) -> None:
     noise, triangle = np.random.default_rng(0), np.zeros((size, size))
     for start in range(0, count, _CHUNK_ROWS):
         rows = np.arange(start, start + _CHUNK_ROWS) % count
-        columns = {name: values[rows] for name, values in encoded.cheap.items()}
-        columns |= {name: noise.random(columns[name].shape) for name in (*encoded.gold, OUTCOME)}
+        columns = {name: values[rows] for name, values in (encoded.cheap | encoded.gold).items()}
+        # Stand-ins keep their size, on which it depends whether a time follows its row's entry.
+        for name in dict.fromkeys([*encoded.gold, OUTCOME]):
+            columns[name] = columns[name] + noise.random(columns[name].shape)
         gradients = _gradients_by_row(problem.objective, encoded.start, columns)
         # Not their Gram matrix, in which a year and its square would look collinear.
         triangle = np.asarray(np.linalg.qr(np.concatenate([triangle, gradients]), mode="r"))

@@ -18,10 +18,19 @@ DESIGN = mw.Design(100, waves=1, rule=mw.Uniform())
 FLAGS = {
     '--model ologit --formula "y ~ x"': mw.ologit("y ~ x"),
     "--model mean --formula y --by g": mw.mean("y", by="g"),
+    "--model quantile --formula y --q 0.9 --by g": mw.quantile("y", 0.9, by="g"),
     '--model logit --formula "y ~ x" --firth': mw.logit("y ~ x", firth=True),
     "--model cox --formula x --time t --event d --hazard-strata s": mw.cox("x", "t", "d", "s"),
+    "--model cox --formula x --time t --event d --entry e": mw.cox("x", "t", "d", entry="e"),
     "--model classification --truth t --predicted p --positive ham": (
         mw.classification("t", "p", "ham")
+    ),
+    "--model classification --truth t --predicted p --kappa linear": (
+        mw.classification("t", "p", kappa="linear")
+    ),
+    "--model auc --truth t --score s --positive spam": mw.auc("t", "s", "spam"),
+    "--model bradley-terry --win w --a l --b r --controls x+z": (
+        mw.bradley_terry("w", "l", "r", controls="x+z")
     ),
     "--model bradley-terry --win w --a l --b r --reference 7": mw.bradley_terry("w", "l", "r", 7),
 }
@@ -48,6 +57,7 @@ def test_flags_and_stored_names_give_the_same_model(flags):
         ("--truth t --predicted p", "goes with --model classification"),
         ('--model mean --formula "y ~ g"', "add --by g"),
         ("--model cox --formula \"I(open('f'))\" --time t --event d", "cannot be kept in a study"),
+        ("--model bradley-terry --win w --a l --b r --controls \"I(open('f'))\"", "cannot be kept"),
     ],
 )
 def test_flags_that_do_not_fit_are_named(flags, message):
@@ -116,3 +126,11 @@ def test_a_leaderboard_by_command(tmp_path, monkeypatch, capsys):
     ranks = json.loads(run("report s.mwptd --ranks --json"))["ranks"]
     assert list(ranks)[::4] == ["eel", "cat"] and ranks["cat"]["upper"] == 5
     assert "no marginal effects" in run("report s.mwptd --margins", code=2)
+
+
+def test_a_leaderboards_study_takes_clusters_and_controls(tmp_path):
+    table = battles().drop(columns="win").assign(prompt=lambda t: t.index // 2, gap=TABLE.x)
+    model = mw.bradley_terry("win", "a", "b", "cat", controls="gap")
+    mw.Study(model, table, {"win": "judge"}, design=DESIGN, cluster="prompt", path=tmp_path / "s")
+    study = mw.Study.load(tmp_path / "s")
+    assert study.model == model and study.settings.parameters[-2:] == ["eel", "gap"]

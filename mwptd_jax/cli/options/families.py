@@ -30,22 +30,25 @@ FAMILIES = {
     "huber": Flags(optional=("delta",)),
     "quantreg": Flags(optional=("q",)),
     "mean": Flags(optional=("by",), takes_column=True),
-    "quantile": Flags(optional=("q",), takes_column=True),
-    "cox": Flags(("formula", "time", "event"), ("hazard_strata",)),
-    "classification": Flags(("truth", "predicted"), ("positive",)),
-    "bradley_terry": Flags(("win", "a", "b"), ("reference",)),
+    "quantile": Flags(optional=("q", "by"), takes_column=True),
+    "cox": Flags(("formula", "time", "event"), ("hazard_strata", "entry")),
+    "classification": Flags(("truth", "predicted"), ("positive", "kappa")),
+    "auc": Flags(("truth", "score"), ("positive",)),
+    "bradley_terry": Flags(("win", "a", "b"), ("reference", "controls")),
 }
 RENAMED = {"hazard_strata": "strata"}
 FLAGS = tuple(
     dict.fromkeys(flag for needed, optional, _ in FAMILIES.values() for flag in needed + optional)
 )
 _COLUMNS = {
-    "by": "mean: one for each group of this column",
+    "by": "mean, quantile: one for each group of this column",
     "time": "cox: the time to the event or to censoring",
     "event": "cox: 1 for an event, 0 for censoring; or as in \"status == 'Dead'\"",
+    "entry": "cox: the time after which a row is at risk, for late entry or start-stop rows",
     "hazard-strata": "cox: each level has its own baseline hazard",
-    "truth": "classification: the true class",
+    "truth": "classification, auc: the true class",
     "predicted": "classification: the classifier's answer",
+    "score": "auc: a number that is higher for the positive class",
     "win": "bradley_terry: 1 if --a won, 0 if --b won, 0.5 for a tie",
     "a": "bradley_terry: the first competitor",
     "b": "bradley_terry: the second competitor",
@@ -61,8 +64,10 @@ def add_families(group: _ArgumentGroup) -> None:
     add("--firth", action="store_true", default=None, help="logit: apply Firth's correction")
     for flag, text in _COLUMNS.items():
         add(f"--{flag}", metavar="COLUMN", help=text)
-    add("--positive", metavar="CLASS", help="classification: the class to score against the rest")
+    add("--positive", metavar="CLASS", help="classification, auc: the class to tell from the rest")
+    add("--kappa", choices=("linear", "quadratic"), help="classification: weights for grades")
     add("--reference", metavar="NAME", help="bradley_terry: the competitor whose score is 0")
+    add("--controls", metavar="TERMS", help='bradley_terry: such as "length_gap + bold_gap"')
 
 
 def _underscored(name: str) -> str:
@@ -106,12 +111,12 @@ def built_in_model(
         raise InputError(f"--model {family} needs {' and '.join(absent)}.")
     if takes_column:
         given["formula"] = _one_column(family, given["formula"])
-    elif stored and "formula" in given:
+    elif stored and (formula := given.get("formula") or given.get("controls")):
         from ...formulas.dialects import refuse_foreign_syntax
         from ...formulas.safety import check_formula
 
-        refuse_foreign_syntax(given["formula"])
-        check_formula(given["formula"])
+        refuse_foreign_syntax(formula)
+        check_formula(formula)
     from ... import models
 
     first = [given.pop(flag) for flag in needed]
