@@ -54,7 +54,7 @@ def resolve_target(
         # Differences from the mean of all, so that the choice of reference does not matter.
         scores = 1.0 * (np.array(layout.ranked)[:, None] == np.array(layout.names))
         centred = scores - scores.mean(axis=0)
-        return Target((Linear(tuple(map(tuple, centred.tolist()))),), (1.0,) * len(scores))
+        return Target((Linear(tuple(map(tuple, centred.tolist()))),), (1.0,) * len(scores), True)
     target = layout.slopes if target is None else target
     items = target if isinstance(target, tuple | list) else (target,)
     if not items:
@@ -78,7 +78,8 @@ def resolve_target(
             )
     if rows:
         functions.append(Linear(tuple(rows)))
-    return Target(tuple(functions), (*function_weights, *row_weights))
+    are_scores = layout.reference is not None and all(item in layout.ranked for item in items)
+    return Target(tuple(functions), (*function_weights, *row_weights), are_scores)
 
 
 # --------------------------------------------------------------------------------------------------

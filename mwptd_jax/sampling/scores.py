@@ -138,10 +138,9 @@ class Leverage:
             if entry.is_probability:
                 chance = cheap.columns[entry.name]
                 doubts.append(jnp.sqrt(jnp.maximum(chance * (1 - chance), 0)))
-        spreads = ratio(spreads, cheap.mean(spreads))
-        importance = np.array(target.importance) / sum(target.importance)
-        everything = relative(jnp.sqrt(spreads[count:].mean(axis=0)), cheap)
-        score = relative(jnp.sqrt(importance @ spreads[:count]), cheap)
+        means = cheap.mean(spreads)
+        everything = relative(jnp.sqrt(ratio(spreads, means)[count:].mean(axis=0)), cheap)
+        score = relative(jnp.sqrt(target.shares(means[:count, 0]) @ spreads[:count]), cheap)
         return Guess.of(score, doubts, UNIFORM_SHARE + EVERY_PARAMETER_SHARE * everything, cheap)
 
 
@@ -210,11 +209,9 @@ def learned_scores(
             omega = ratio(imputed.cheap.mean(mean * control), imputed.cheap.mean(control**2))
             left -= omega * control
         rho += left**2
-    # Each quantity counts in proportion to its importance over its variance.
     own = imputed.cheap.mean(mean**2 + variance + rho * (count / labels - 1))[:, 0]
-    importance = jnp.array(target.importance) / sum(target.importance)
-    root = jnp.sqrt(ratio(importance, own) @ rho)
-    guessed = guess.given(ratio(importance, own) @ errors, imputed)
+    shares = target.shares(own)
+    root, guessed = jnp.sqrt(shares @ rho), guess.given(shares @ errors, imputed)
     typical = imputed.fold_means(root[None])[0]
     learned = jnp.where(jnp.isfinite(typical) & (typical > 1e-6), root / typical, guessed)
     trust = labels / (labels + HALF_TRUSTED_AT)

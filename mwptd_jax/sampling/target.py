@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..core import Labelled
@@ -27,6 +28,7 @@ class Target:
 
     parts: tuple[Callable[[Array], Array], ...]
     importance: tuple[float, ...]  # one for each number that the parts return
+    on_one_scale: bool = False  # as a leaderboard's scores are, so that their variances add up
 
     def __len__(self) -> int:
         return len(self.importance)
@@ -34,6 +36,11 @@ class Target:
     def jacobian(self, theta: Array) -> Array:
         """The derivatives of all quantities in the parameters, as (quantities, d)."""
         return jnp.concatenate([jax.jacfwd(part)(theta) for part in self.parts])
+
+    def shares(self, variances: Array) -> Array:
+        """The weight of each quantity's variance in an automatic design, given their sizes now."""
+        importance = np.array(self.importance) / sum(self.importance)
+        return ratio(importance, importance @ variances if self.on_one_scale else variances)
 
     def emphasis(self, influence: Array, residual: Array, labelled: Labelled) -> Array:
         """Each quantity's importance over its current variance (weighted A-optimality)."""
