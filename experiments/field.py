@@ -96,6 +96,8 @@ def main() -> None:
                         "stretch": found["mean_width"] / (3.92 * found["rmse"]),
                         "gain": found["mse_ratio"],
                         "failed": found["failed"],
+                        "rmse": found["rmse"],
+                        "width": found["mean_width"],
                     }
                 )
                 jax.clear_caches()
