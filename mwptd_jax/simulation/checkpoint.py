@@ -58,7 +58,7 @@ APPLICATION_ID = 0x4D575043  # "MWPC"
 FORMAT_VERSION = 3
 # Raise this when automatic designs, the learned control variate or calibrated intervals give other
 # numbers. The paper's method with an explicit rule and its own intervals stays at revision 1.
-REVISION = 4
+REVISION = 5
 OF_A_SCENARIO = {SCENARIO, "n", "code", "fingerprints"}  # the parts of a document that may differ
 
 
