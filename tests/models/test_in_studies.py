@@ -6,6 +6,7 @@ import shlex
 import pandas as pd
 import pytest
 from internals import model_of_flags
+from made_up_cohort import cohort, jackknifed
 from made_up_evaluation import GRADES, battles, ratings
 
 import mwptd_jax as mw
@@ -134,3 +135,34 @@ def test_a_leaderboards_study_takes_clusters_and_controls(tmp_path):
     mw.Study(model, table, {"win": "judge"}, design=DESIGN, cluster="prompt", path=tmp_path / "s")
     study = mw.Study.load(tmp_path / "s")
     assert study.model == model and study.settings.parameters[-2:] == ["eel", "gap"]
+
+
+def test_a_command_stores_replicates_by_their_pattern(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    table, survey = jackknifed(cohort())
+    table.drop(columns="z").to_csv("survey.csv", index=False)
+    start = "survey.csv --proxy z=z_pred --budget 100 --survey-weights survey_weight"
+    replicates = f"--replicates 'r??' --replicate-scale {2 / 3}"
+    assert main(shlex.split(f"init a.mwptd {start} {replicates}")) == 0
+    assert main(shlex.split("init b.mwptd survey.csv --like a.mwptd")) == 0
+    assert mw.Study.load("a.mwptd").survey == survey == mw.Study.load("b.mwptd").survey
+    assert (
+        main(shlex.split(f"init c.mwptd {start} --survey-strata centre --survey-strata psu")) == 0
+    )
+    assert mw.Study.load("c.mwptd").survey == mw.Survey("survey_weight", ["centre", "psu"])
+
+
+def test_a_study_of_late_entry_can_begin_with_no_time_of_exit():
+    table = cohort().eval("entry = entry + 50").drop(columns="time")
+    model = mw.cox("x + z", "time", "event", entry="entry")
+    study = mw.Study(model, table, expensive=["time"], design=DESIGN)
+    assert study.settings.parameters == ["x", "z"]
+
+
+def test_a_model_without_the_newer_options_is_stored_as_before():
+    models = mw.cox("x", "t", "d"), mw.classification("t", "p"), mw.bradley_terry("w", "a", "b")
+    assert [list(model.spec())[1:] for model in models] == [
+        ["formula", "option", "time", "strata"],
+        ["truth", "predicted", "positive"],
+        ["win", "a", "b", "reference"],
+    ]
