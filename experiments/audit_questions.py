@@ -1,6 +1,6 @@
 """The audit's questions: made-up populations, and cells that cover every pair of choices."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import combinations, product
 from typing import NamedTuple
 
@@ -59,6 +59,11 @@ def _instrumented(theta: dict, row: dict) -> jnp.ndarray:
     return error * jnp.array([1.0, row["instrument"], row["arm"]])
 
 
+def _overidentified(theta: dict, row: dict) -> jnp.ndarray:
+    error = row["y"] - theta["Intercept"] - theta["x"] * row["x"] - theta["arm"] * row["arm"]
+    return error * jnp.array([1.0, row["instrument"], row["second"], row["third"], row["arm"]])
+
+
 class Family(NamedTuple):
     model: Callable[[], BaseModel]
     outcome: str  # its type
@@ -102,6 +107,27 @@ CHOICES = {
     "life": ("plain", "earlier", "stopped"),
     "labels": (50, 100, 300, 1000),
 }
+# Each of these meets every other choice, but not every pair of them.
+VARIANTS = {
+    "auc": Family(lambda: mw.auc("y", "score"), "binary"),
+    "kappa": Family(lambda: mw.classification("y", "answer", kappa="quadratic"), "class", (5, 0)),
+    "quantiles": Family(lambda: mw.quantile("y", 0.75, by="group"), "scale", (2, 0)),
+    "styled": Family(
+        lambda: mw.bradley_terry("y", "a", "b", controls="x + arm"), "binary", (1, 3), True
+    ),
+    "entry": Family(lambda: mw.cox("x + arm", "exit", "y", entry="entry"), "binary", (1, 0), True),
+    "periods": Family(
+        lambda: mw.cox("x + arm", "stop", "y", entry="start"), "binary", (1, 0), True
+    ),
+    "gmm": Family(lambda: mw.Model.from_equations(_overidentified, START), "number", (2, 1), True),
+}
+MODELS |= VARIANTS
+SURVEYS = {
+    "survey": mw.Survey("weight", "stratum", "psu"),
+    "crossed": mw.Survey("weight", ["stratum", "urban"], "psu"),
+    "replicates": mw.Survey("weight", "stratum", "psu"),  # of which each study gets a jackknife
+}
+EARLIER_ROWS = 500
 
 
 class Cell(NamedTuple):
@@ -131,14 +157,28 @@ class Cell(NamedTuple):
 
     def options(self) -> dict[str, object]:
         """Those of `mw.simulate`. Pairs are clusters in every frame."""
-        has_proxy, is_clustered = self.proxy != "none", self.frame == "clusters"
+        has_proxy, is_clustered = self.proxy != "none", self.cluster_size > 1
         return {
             "proxies": {self.gold: f"{self.gold}_pred"} if has_proxy else None,
             "expensive": None if has_proxy else [self.gold],
-            "cluster": "cluster" if is_clustered or self.outcome == "paired" else None,
-            "survey": mw.Survey("weight", "stratum", "psu") if self.frame == "survey" else None,
+            "cluster": "cluster" if is_clustered else None,
+            "survey": SURVEYS.get(self.frame),
             "population": "finite" if self.frame == "finite" else None,
+            "learn_from": self.earlier_table(),
         }
+
+    @property
+    def cluster_size(self) -> int:
+        if self.outcome == "paired":
+            return 2
+        return 3 if self.frame == "clusters" or self.model == "periods" else 1
+
+    def earlier_table(self) -> pd.DataFrame | None:
+        """Other rows to learn from. In misleading ones, the proxy points the wrong way."""
+        if self.life not in ("taught", "misled"):
+            return None
+        source = self._replace(proxy="contrary") if self.life == "misled" else self
+        return source.table(seed=1).head(EARLIER_ROWS)
 
     def design(self, target: object) -> mw.Design:
         return mw.Design(
@@ -148,19 +188,19 @@ class Cell(NamedTuple):
             rule=mw.Uniform() if self.draw == "uniform" and self.method == "paper" else None,
             method=self.method,
             exact=self.draw == "exact",
+            cost="minutes" if self.life == "costed" else None,
             auxiliary=["hint"] if self.proxy == "none" and self.method == "efficient" else (),
         )
 
-    def table(self) -> pd.DataFrame:
+    def table(self, seed: int = 0) -> pd.DataFrame:
         """Every outcome is a quantile of one latent score, and its proxy that of a noisy copy."""
-        rng, paired = np.random.default_rng(0), self.outcome == "paired"
-        size = 2 if paired else 3 if self.frame == "clusters" else 1
+        rng, paired, size = np.random.default_rng(seed), self.outcome == "paired", self.cluster_size
         row = np.arange(size * (ROWS if self.frame == "finite" else POPULATION))
         cluster = row // size
         psu = cluster // 200
 
         def noise(within_cluster: float, within_psu: float = 0.0) -> np.ndarray:
-            shared = within_psu * (self.frame == "survey")
+            shared = within_psu * (self.frame in SURVEYS)
             parts = (rng.normal(size=len(row))[index] for index in (row, cluster, psu))
             variances = np.array([1 - within_cluster, within_cluster, 0]) * (1 - shared)
             return np.sqrt(variances + np.array([0, 0, shared])) @ np.stack(list(parts))
@@ -174,7 +214,7 @@ class Cell(NamedTuple):
         score = 0.6 * x + (0.0 if paired else 0.4) * arm + noise(0.995 if paired else 0.3, 0.05)
         first = rng.integers(0, 4, len(row))[cluster]
         second = (first + rng.integers(1, 4, len(row))[cluster]) % 4
-        if self.model == "battles":
+        if self.model in ("battles", "styled"):
             score += 0.3 * (second - first)
         score = (score - score.mean()) / score.std()
         family = MODELS[self.model]
@@ -191,9 +231,15 @@ class Cell(NamedTuple):
         columns |= {"time": np.ceil(4 * time) if self.outcome == "tied" else time}
         columns |= {"psu": psu, "stratum": psu % 5}
         columns |= {"weight": rng.lognormal(0, 0.4, len(row))[cluster]}
-        if self.model == "metrics":
+        if self.model in ("metrics", "kappa"):
             columns["answer"] = quantiles(special.ndtr(0.9 * score + 0.436 * noise(0.3)))
-        return pd.DataFrame(columns)
+        columns |= {"score": np.round(score + noise(0.3), 1), "urban": psu // 5 % 2}
+        columns |= {"second": x + noise(0.0), "third": x + 2 * noise(0.0)}
+        entry, lasts = rng.integers(0, 8, len(row)) / 4, columns["time"]
+        stop = lasts.reshape(-1, size).cumsum(axis=1).ravel()
+        columns |= {"entry": entry, "exit": entry + lasts, "start": stop - lasts, "stop": stop}
+        minutes = np.exp(0.5 * x + 0.5 * noise(0.3))  # a budget buys about as many labels
+        return pd.DataFrame(columns | {"minutes": minutes / minutes.mean() / size})
 
 
 # Pairs of choices do not bring these together: a skewed outcome, a small group and a stop.
@@ -209,12 +255,50 @@ HARD_CELLS = [
 ]
 
 
+# Costs, and a helpful and a misleading earlier table, under each method.
+GUIDED_CELLS = [
+    Cell(model, "parameters", outcome, gold, "good", frame, draw, method, life, labels)
+    for life in ("costed", "taught", "misled")
+    for model, outcome, gold, frame, draw, method, labels in (
+        ("mean", "tied", "y", "clusters", "waves", "paper", 100),
+        ("logit", "skewed", "y", "rows", "waves", "paper", 300),
+        ("mean", "skewed", "y", "rows", "waves", "efficient", 100),
+        ("ols", "normal", "x", "rows", "waves", "efficient", 300),
+    )
+]
+
+
+def meeting_each_choice(**fixed: tuple) -> list[Cell]:
+    """As few cells as hold every value of the choices, of which some are `fixed` to others."""
+    choices, random = CHOICES | fixed, np.random.default_rng(list(repr(fixed).encode()))
+    families = [MODELS[model] for model in choices["model"]]
+    choices |= {} if any(family.pair for family in families) else {"quantity": ("parameters",)}
+    choices |= {} if any(family.has_covariate for family in families) else {"gold": ("y",)}
+    count = max(map(len, choices.values()))
+    while True:
+        columns = ([v[k % len(v)] for k in random.permutation(count)] for v in choices.values())
+        cells = list(map(Cell, *columns))
+        if all(cell.is_possible for cell in cells):
+            return cells
+
+
+def further_cells() -> Iterator[Cell]:
+    for model in VARIANTS:
+        yield from meeting_each_choice(model=(model,))
+    models = ("mean", "groups", "median", "ols", "logit")
+    yield from meeting_each_choice(model=models, frame=("replicates",))
+    yield Cell(
+        "ols", "parameters", "normal", "y", "good", "crossed", "waves", "paper", "plain", 300
+    )
+    yield from GUIDED_CELLS
+
+
 def pairs_in(cell: Cell) -> set[tuple]:
     return set(combinations(enumerate(cell), 2))
 
 
 def simulated_cells() -> list[Cell]:
-    """Each in turn is the one whose pairs of choices have been met least; then `HARD_CELLS`."""
+    """Each in turn is the one whose pairs of choices have been met least; then the others."""
     cells = [cell for each in product(*CHOICES.values()) if (cell := Cell(*each)).is_possible]
     cells = [cells[k] for k in np.random.default_rng(0).permutation(len(cells))[:CANDIDATES]]
     numbers: dict[tuple, int] = {}
@@ -223,4 +307,4 @@ def simulated_cells() -> list[Cell]:
     while len(chosen) < SIMULATED_CELLS:
         chosen.append(worth[pairs].sum(axis=1).argmax())
         worth[pairs[chosen[-1]]] //= 100
-    return [*(cells[k] for k in chosen), *HARD_CELLS]
+    return [*(cells[k] for k in chosen), *HARD_CELLS, *further_cells()]

@@ -13,12 +13,15 @@ import numpy as np
 from audit_questions import MODELS, ROWS, Cell
 from jax import lax
 
+from mwptd_jax import Survey
 from mwptd_jax.core import draws
+from mwptd_jax.core.frames import Frame, Redrawn, Resurvey
 from mwptd_jax.core.terms import Terms
 from mwptd_jax.core.weaknesses import has_interval
 from mwptd_jax.design import reaches_goal
 from mwptd_jax.kernels.compiling import compiled
 from mwptd_jax.preparation.options import Options
+from mwptd_jax.preparation.replicates import replicated_frame
 from mwptd_jax.results.uncertainty import Calibrated
 from mwptd_jax.sampling import Sample
 from mwptd_jax.sampling.wave import RowsOf
@@ -59,6 +62,27 @@ class PickByHand:
         return score > jnp.sort(score)[units - count - 1]
 
 
+class Jackknifed(NamedTuple):
+    """Surveys that are drawn again by their design, and analysed by replicate weights alone."""
+
+    resurvey: Resurvey
+    frame: Frame
+
+    @classmethod
+    def of(cls, resurvey: Resurvey) -> "Jackknifed":
+        """Each replicate drops a primary unit, and the others of its stratum make up for it."""
+        of_unit, stratum = resurvey.frame.of_unit, resurvey.frame.stratum
+        count = np.bincount(stratum)[stratum]
+        factors = np.where(stratum[:, None] == stratum, count / (count - 1), 1.0)
+        np.fill_diagonal(factors, 0)
+        survey = Survey(replicates=list(map(str, range(len(count)))), scale=1 - 1 / count)
+        rows = np.arange(len(of_unit))
+        return cls(resurvey, replicated_frame(survey, 1.0 + 0 * rows, factors[:, of_unit], rows)[0])
+
+    def __call__(self, key: jax.Array, size: int, available: jax.Array) -> Redrawn:
+        return self.resurvey(key, size, available)._replace(frame=self.frame)
+
+
 @compiled("experiment")
 def _looks(experiment: Experiment, inputs: Inputs, number: jax.Array) -> Fit:
     trial = Trial.start(experiment, inputs, number)
@@ -89,6 +113,8 @@ class Studies:
             choose = PickByHand(job.experiment.analysis.varied[0])
             self.experiment = replace(job.experiment, choose=choose, capacity=room + count)
             self.inputs = job.inputs._replace(choice=count, kinds=None)
+        if cell.frame == "replicates":
+            self.inputs = self.inputs._replace(redraw=Jackknifed.of(job.inputs.redraw))
         # Out to the largest deviate that a ratio's or a contrast's interval can ask of a parameter.
         self.inputs = self.inputs._replace(levels=jax.tree.map(lambda a: 2 * a, job.inputs.levels))
         with jax.enable_x64(True):
