@@ -141,7 +141,7 @@ def run(arguments: Namespace) -> Reply:
     kept = (
         [f"Kept the {len(data):,} of {whole:,} rows where {condition.text}."] if condition else []
     )
-    return reply._replace(text="\n".join([*kept, reply.text, *remarks]))
+    return reply._replace(text="\n".join([*kept, *remarks, reply.text]))
 
 
 def _check_team(arguments: Namespace, pattern: Pattern | None, cheap: "pd.Index") -> None:
