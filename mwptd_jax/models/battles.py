@@ -222,7 +222,7 @@ class BradleyTerry(ColumnModel):
         note += ", in a battle whose controls are 0." if self.controls else "."
         return Encoded(
             SparseObjective(BattleLoss(predictor), len(parameters)),
-            named_layout(parameters, reference=names[-1], ancillary=tuple(terms.names)),
+            named_layout(parameters, reference=names[-1], controls=tuple(terms.names)),
             np.zeros(len(parameters)),
             {OUTCOME: cheap, PLACES: _positions(places, len(names), len(terms.names))}
             | terms.cheap,

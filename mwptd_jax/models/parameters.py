@@ -33,6 +33,7 @@ class Layout:
     ancillary: tuple[str, ...] = ()  # parameters that are seldom of interest, like an intercept
     undefined: tuple[tuple[str, str], ...] = ()  # names that the data leave out, and why
     others: tuple[tuple[int, object], ...] = field(default=(), compare=False)  # leaves, by place
+    controls: tuple[str, ...] = ()  # a leaderboard's parameters that are no competitor's score
 
     @classmethod
     def of(cls, tree: object) -> "Layout":
@@ -117,7 +118,7 @@ class Layout:
         """The names that are ranked by default: a leaderboard's competitors, or else all."""
         if self.reference is None:
             return self.names
-        return (*(name for name in self.names if name not in self.ancillary), self.reference)
+        return (*(name for name in self.names if name not in self.controls), self.reference)
 
     def position(self, name: str, kind: str = "parameter") -> int:
         if name == self.reference:
@@ -162,13 +163,16 @@ def named_layout(
     reference: str | None = None,
     ancillary: tuple[str, ...] = (),
     undefined: tuple[tuple[str, str], ...] = (),
+    controls: tuple[str, ...] = (),
 ) -> Layout:
     """The layout of parameters that are one number for each name."""
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
         raise InputError(f"Two parameters would be named {twice!r}. Rename a column or a level.")
     layout = Layout.of(dict.fromkeys(names, 0.0))
-    return replace(layout, reference=reference, ancillary=ancillary, undefined=undefined)
+    return replace(
+        layout, reference=reference, ancillary=ancillary, undefined=undefined, controls=controls
+    )
 
 
 def _is_numeric(leaf: Any) -> bool:

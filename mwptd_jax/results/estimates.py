@@ -376,7 +376,9 @@ class Estimates:
         rows = (
             np.array([np.array(own.names) == n for n in names], float) for own in (ours, theirs)
         )
-        layout = named_layout(names, reference=ours.reference, ancillary=ours.ancillary)
+        layout = named_layout(
+            names, reference=ours.reference, ancillary=ours.ancillary, controls=ours.controls
+        )
         return Difference.of(
             self._along(next(rows), names), earlier._along(next(rows), names), layout
         )
