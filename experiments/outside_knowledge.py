@@ -18,12 +18,18 @@ def priced(rows: int) -> pd.DataFrame:
     return pd.DataFrame({"y": guess + error, "guess": guess, "minutes": np.exp(1.5 * cost)})
 
 
-def judged(outcome: str, rows: int, seed: int, is_reversed: bool = False) -> pd.DataFrame:
-    """A judge that is biased by length and topic, and unsure of long rows; or the reverse."""
-    random, sign = np.random.default_rng(seed), -1 if is_reversed else 1
+def judged(outcome: str, rows: int, seed: int, is_changed: bool = False) -> pd.DataFrame:
+    """A judge that is biased by length and topic, and unsure of long rows.
+
+    A changed judge is unsure of short rows, and has an unrelated bias. A reversed one could be
+    learned from.
+    """
+    random, sign = np.random.default_rng(seed), -1 if is_changed else 1
     guess, length, error = random.normal(size=(3, rows))
     topic = random.integers(0, 12, rows)
-    bias = sign * (0.6 * length + 0.8 * np.cos(topic))
+    bias = 0.6 * length + 0.8 * np.cos(topic)
+    if is_changed:
+        bias = 0.6 * (abs(length) - 0.8) - 0.8 * guess + 0.8 * np.sin(2.5 * topic)
     y = guess + bias + 0.5 * np.exp(0.6 * sign * length) * error
     if outcome == "pass":
         y, guess = (
