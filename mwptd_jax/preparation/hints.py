@@ -257,7 +257,7 @@ def surprises(views: Views, names: Sequence[str]) -> list[tuple[Hint, Hinted]]:
         recipe = recipe_of(others, [source for source in others if source.name in views.guides])
         predictors, levels = recipe(others.__getitem__, count, np), _commonest(verdicts)
         wanted = _logits_for(_indicators(verdicts[rows], levels))
-        weight = min(WORTH / len(rows), 1)
+        weight = min(WORTH / len(rows), 1.0)
         regressions = Regressions.of(recipe, predictors, rows, wanted, True, weight)
         hint = Surprise(regressions, proxy, levels)
         found.append((hint, hint(sources.__getitem__, count, np)))
