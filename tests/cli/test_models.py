@@ -26,6 +26,7 @@ MODELS = {
     "classification --truth y --predicted p --positive a": mw.classification(
         "y", "p", positive="a"
     ),
+    "auc --truth y --score s --positive a": mw.auc("y", "s", positive="a"),
     "bradley_terry --win w --a l --b r --reference m": mw.bradley_terry(
         "w", "l", "r", reference="m"
     ),
