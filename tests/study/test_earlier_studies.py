@@ -153,6 +153,8 @@ def test_like_learns_from_the_study_that_it_copies(tmp_path, monkeypatch, capsys
         mw.Study.load(path).settings.option("learn_from")
         for path in sorted(tmp_path.glob("?.mwptd"))
     ]
+    assert main(["init", "2.mwptd", "now.csv", "--like", "old.mwptd"]) == 0  # again, unlearned
+    assert main(["init", "3.mwptd", "now.csv", "--like", "old.mwptd"]) == 0
     assert [each and len(each["y"]) for each in taught] == [None, old.status().labelled, None, 300]
 
 

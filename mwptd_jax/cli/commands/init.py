@@ -17,7 +17,15 @@ from ...errors import InputError, unknown_name, warn
 from ..options.design import add_design, design_columns, design_from
 from ..options.families import add_model, add_roles, mean_by_default, model_from, proxies_from
 from ..options.likeness import Pattern, remember_source
-from ..options.study import add_earlier, add_levels, add_study, earlier_from, levels_from
+from ..options.study import (
+    add_earlier,
+    add_levels,
+    add_study,
+    earlier_from,
+    is_study,
+    levels_from,
+    open_labels,
+)
 from ..options.table import add_data, add_survey, read_data, read_verbatim_data, survey_options
 from ..options.team import add_team, remember_team, team_from
 from ..output import Reply
@@ -118,6 +126,9 @@ def run(arguments: Namespace) -> Reply:
     earlier, remarks = earlier_from(arguments, lambda file: read_data(file, model, [])), []
     if pattern is None or earlier is not None or arguments.no_learning:
         study = start(learn_from=earlier)
+    elif os.path.isfile(arguments.study) and is_study(arguments.study) and not arguments.overwrite:
+        # A repeated command keeps what was learned, though the earlier study has more labels now.
+        study = start(learn_from=open_labels(arguments).settings.option("learn_from"))
     else:
         try:
             study = start(learn_from=pattern.study)
