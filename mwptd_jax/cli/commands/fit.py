@@ -58,7 +58,7 @@ def run(arguments: Namespace) -> Reply:
         **survey_options(arguments, data.columns),
         auxiliary=arguments.auxiliary,
         seed=arguments.seed,
-        learn_from=earlier_from(arguments, lambda file: read_data(file, model, [])),
+        learn_from=earlier_from(arguments, model),
         **estimate_options(arguments),
     )
     if arguments.html:

@@ -92,6 +92,7 @@ def run(arguments: Namespace) -> Reply:
         design, model = design_from(arguments), model_from(mean_by_default(arguments), stored=True)
     from ...preparation.earlier import CannotTeachError
     from ...study import Study
+    from ...study.settings import LEARN_FROM
     from ...tables import Roles
     from ...tables.conditions import Condition, selected
 
@@ -123,12 +124,12 @@ def run(arguments: Namespace) -> Reply:
         overwrite=arguments.overwrite,
         **(pattern.options() if pattern else {}),
     )
-    earlier, remarks = earlier_from(arguments, lambda file: read_data(file, model, [])), []
+    earlier, remarks = earlier_from(arguments, model), []
     if pattern is None or earlier is not None or arguments.no_learning:
         study = start(learn_from=earlier)
     elif os.path.isfile(arguments.study) and is_study(arguments.study) and not arguments.overwrite:
         # A repeated command keeps what was learned, though the earlier study has more labels now.
-        study = start(learn_from=open_labels(arguments).settings.option("learn_from"))
+        study = start(learn_from=open_labels(arguments).settings.option(LEARN_FROM))
     else:
         try:
             study = start(learn_from=pattern.study)

@@ -107,7 +107,7 @@ def _plan(arguments: Namespace) -> "Plan":
         if names_built_in(arguments) or arguments.proxy or arguments.weights or arguments.cluster:
             raise InputError("A study brings its own model, proxies, weights and clusters.")
         study = open_study(Namespace(**vars(arguments), study=arguments.data))
-        earlier = earlier_from(arguments, lambda file: read_data(file, study.model, []))
+        earlier = earlier_from(arguments, study.model)
         design, given = changed_design(study.design, arguments), study.ledger.column_names
         return forecast(
             study, design=design, learn_from=earlier, **survey_options(arguments, given)
@@ -123,6 +123,6 @@ def _plan(arguments: Namespace) -> "Plan":
         design=design,
         expensive=arguments.expensive,
         cluster=arguments.cluster,
-        learn_from=earlier_from(arguments, lambda file: read_data(file, model, [])),
+        learn_from=earlier_from(arguments, model),
         **survey_options(arguments, data.columns),
     )

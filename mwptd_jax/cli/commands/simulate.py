@@ -74,7 +74,7 @@ def run(arguments: Namespace) -> Reply:
             checkpoint=arguments.checkpoint,
             executor=client,
             workers=arguments.workers,
-            learn_from=earlier_from(arguments, lambda file: read_data(file, model, [])),
+            learn_from=earlier_from(arguments, model),
             estimators=arguments.estimators
             and [n for each in arguments.estimators for n in each.split(",")],
             **estimate_options(arguments),

@@ -77,8 +77,10 @@ class Pattern:
 
     def options(self) -> dict[str, Any]:
         """The options of its fits, which a study that began in Python may have."""
+        from ...study.settings import LEARN_FROM
+
         options = self.study.settings.options or {}
-        return {name: value for name, value in options.items() if name != "learn_from"}
+        return {name: value for name, value in options.items() if name != LEARN_FROM}
 
     def levels(self, gold: "tuple[str, ...]") -> "dict[str, ColumnLevels]":
         """The declared levels of these gold columns, in the words in which they were declared."""

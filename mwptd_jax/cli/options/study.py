@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING, Literal
 from ...errors import InputError
 from .design import design_in_file
 from .families import custom_model
+from .table import read_data
 from .values import by_name, pair
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from ...models import BaseModel
     from ...study import Study, StudyLabels
 
 _SQLITE = b"SQLite format 3\0"
@@ -62,15 +64,13 @@ def add_earlier(parser: _ActionsContainer) -> None:
     )
 
 
-def earlier_from(
-    arguments: Namespace, read: "Callable[[Namespace], pd.DataFrame]"
-) -> "StudyLabels | pd.DataFrame | None":
-    """What --learn-from names. A table is read as the data file is, by `read`."""
+def earlier_from(arguments: Namespace, model: "BaseModel") -> "StudyLabels | pd.DataFrame | None":
+    """What --learn-from names. A table is read as the data file of this model is."""
     if (path := arguments.learn_from) is None:
         return None
     if is_study(path):
         return open_labels(Namespace(study=path))
-    return read(Namespace(**vars(arguments) | {"data": path, "id": None}))
+    return read_data(Namespace(**vars(arguments) | {"data": path, "id": None}), model, [])
 
 
 def is_study(path: str) -> bool:
