@@ -56,9 +56,9 @@ class Imputed:
         """
         return ratio(values @ self.in_fold.T, self.in_fold.sum(axis=1)[None]) @ self.in_fold
 
-    def moments(self, theta: Array, matrix: Array | None = None) -> tuple[Array, Array]:
-        """Each unit's predicted mean and variance of the gradient, or of matrix × gradient."""
-        return self.scenarios.gradient_moments(self.objective, self.cheap, theta, matrix)
+    def moments(self, theta: Array) -> tuple[Array, Array]:
+        """Each unit's predicted mean and variance of the gradient."""
+        return self.scenarios.gradient_moments(self.objective, self.cheap, theta)
 
     def proxy_influence(self, proxy_fit: ProxyFit | None) -> Array | None:
         """Every unit's influence on the fit to the proxies: the paper's control variate."""
