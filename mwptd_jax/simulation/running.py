@@ -110,7 +110,8 @@ CHUNK_SECONDS = 0.25  # long beside a call's own cost, and short for progress an
 TRIAL_BATCH = 2  # on each device, in the program whose memory is measured
 LARGEST_BATCH = 1024  # on each device; it keeps progress and checkpoints frequent
 HASTE_UP_TO = 2**19  # rows in all replications; about there, the slower run costs what was saved
-LIGHT_UP_TO = 2**27  # the same, for light effort
+LIGHT_UP_TO = 2**23  # the same, for light effort
+CHEAP_LIGHT_UP_TO = 2**27  # and where a replication has no long loop over neighbours or scenarios
 
 
 def _effort(job: Job, is_batched: bool, replications: int | None) -> Effort:
@@ -118,9 +119,10 @@ def _effort(job: Job, is_batched: bool, replications: int | None) -> Effort:
     rows = np.inf if replications is None else replications * job.size
     if rows <= HASTE_UP_TO and CURRENT.get():
         return "haste"
-    # Long loops, over neighbours or a model's scenarios, gain a third or more from full effort.
-    is_short = replications is None or rows <= LIGHT_UP_TO
-    return "light" if job.experiment.is_cheap and is_short and not is_batched else "full"
+    is_short = rows <= LIGHT_UP_TO
+    if job.experiment.is_cheap:
+        is_short = replications is None or rows <= CHEAP_LIGHT_UP_TO
+    return "light" if is_short and not is_batched else "full"
 
 
 class SharedTables:
