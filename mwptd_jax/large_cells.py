@@ -3,6 +3,7 @@
 import numpy as np
 
 EXACT_WHOLE = 2**53  # a float holds every whole number up to this
+BLOCK_ROWS = 8192  # taken at a time, as a second copy of an embedding may not fit in memory
 
 
 def are_long_ids(numbers: np.ndarray) -> bool:

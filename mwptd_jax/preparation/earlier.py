@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listed
+from ..large_cells import BLOCK_ROWS
 from ..tables import Column, Table, Views, missing
 from ..tables.proxies import in_days, is_duration
-from ..tables.reader import is_text, not_finite
+from ..tables.reader import convert, is_text, not_finite
 from .sampling_frame import Units
 
 LEAST_LABELS = 10
@@ -105,13 +106,27 @@ def stacked(table: Table, earlier: Mapping[str, Column]) -> dict[str, Column]:
     """Each of the earlier columns, below the table's column of the same name."""
     both: dict[str, Column] = {}
     for name, below in earlier.items():
-        above = _plain(table.lenient(name))
-        if above.shape[1:] != below.shape[1:]:
+        if table.lenient(name).shape[1:] != below.shape[1:]:
             raise InputError(f"{name!r} has another shape in the earlier study than it has here.")
-        if is_text(above) or is_text(below):
+        if below.ndim > 1:
+            both[name] = _stacked_vectors(table, name, np.asarray(below))
+        elif is_text(above := _plain(table[name])) or is_text(below):
             both[name] = pd.Categorical([*_words(above), *_words(below)])
         else:
             both[name] = np.concatenate([above, below])
+    return both
+
+
+def _stacked_vectors(table: Table, name: str, below: np.ndarray) -> np.ndarray:
+    """`stacked` for one column of vectors. It takes the place of the table's converted copy."""
+    table.release(name)  # two copies of an embedding may not fit in memory
+    both = np.full((len(table) + len(below), *below.shape[1:]), np.nan)
+    both[len(table) :] = below
+    for start in range(0, len(table), BLOCK_ROWS):
+        rows = np.arange(start, min(start + BLOCK_ROWS, len(table)))
+        block = convert(table.cells(name, rows), f"Column {name!r}", table.index[rows])
+        if block.ndim > 1:  # else all its rows are empty
+            both[rows] = _plain(block)
     return both
 
 
@@ -138,6 +153,7 @@ def _cells(values: Column) -> list[object]:
 
 def _hashed(values: Column) -> np.ndarray:
     """One number for each row, which equal rows share."""
-    cells = values.codes if is_text(values) else values
-    frame = pd.DataFrame(cells.reshape(len(cells), -1))
-    return pd.util.hash_pandas_object(frame, index=False).to_numpy()
+    cells = (values.codes if is_text(values) else values).reshape(len(values), -1)
+    places = pd.util.hash_array(np.arange(cells.shape[1])) | np.uint64(1)
+    blocks = (cells[start : start + BLOCK_ROWS] for start in range(0, len(cells), BLOCK_ROWS))
+    return np.concatenate([pd.util.hash_array(b.ravel()).reshape(b.shape) @ places for b in blocks])

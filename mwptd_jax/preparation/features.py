@@ -18,6 +18,7 @@ from ..core.ridge import RegressorBasis
 from ..core.rows import Values
 from ..errors import InputError
 from ..kernels.compiling import compiled, room_for
+from ..large_cells import BLOCK_ROWS
 from ..messages import Code, Message
 from ..rules import Stratified
 from ..tables import Column, Views
@@ -146,7 +147,6 @@ MOST_SINGLE_COLUMNS = 64  # beyond them, terms of their own cost more time than 
 COMPONENTS = 128  # about as many as a thousand labels can tell apart
 MOST_RAW_LEVELS = 256  # indicators of one category, for a user's learner
 SUMMARY_ROWS = 20_000  # enough for a column's shape, and for principal components
-BLOCK_ROWS = 8192
 PROBABILITY_MARGIN = 1e-4  # keeps log odds finite
 Transform = Callable[[np.ndarray, ModuleType], np.ndarray]
 
@@ -234,7 +234,6 @@ class Recipe:
 
     def _components(self, wide: list[np.ndarray], xp: ModuleType) -> np.ndarray:
         """Each row's principal components of the wide columns."""
-        # In blocks, as a second copy of an embedding may not fit in memory.
         blocks = [
             xp.concatenate([part[start : start + BLOCK_ROWS] for part in wide], 1) @ self.rotation
             for start in range(0, len(wide[0]), BLOCK_ROWS)

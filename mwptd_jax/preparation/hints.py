@@ -21,10 +21,11 @@ from ..core.phases import Predictors
 from ..core.ridge import Coefficients, RegressorBasis, Ridge, predict, relative_scale
 from ..core.rows import Columns, Values, repeating_last
 from ..kernels.compiling import compiled, room_for
+from ..large_cells import BLOCK_ROWS
 from ..tables import Column, Table, Views
 from ..tables.reader import is_text
 from .earlier import CannotTeachError, stacked
-from .features import BLOCK_ROWS, Recipe, Source, is_multiplicative, recipe_of, some_rows
+from .features import Recipe, Source, is_multiplicative, recipe_of, some_rows
 
 Reader = Callable[[Source], Column]
 MOST_LEVELS = 16  # each has a regression of its own

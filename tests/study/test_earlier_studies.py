@@ -71,6 +71,25 @@ def test_labels_cannot_teach_their_own_fit():
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*like a random sample")  # no label has a gap
+def test_vectors_teach_as_their_columns_do_whatever_blocks_they_are_read_in(monkeypatch):
+    def with_vectors(table, gaps=0):
+        vectors = np.float32(np.c_[table.length, np.cos(table.topic.str[1:].astype(int))])
+        cells = [*vectors[: len(table) - gaps], *[None] * gaps]
+        return table.assign(text=cells, first=vectors[:, 0], second=vectors[:, 1])
+
+    def taught(auxiliary, earlier=EARLIER, gaps=0):
+        data, earlier = with_vectors(IN_HAND, gaps), with_vectors(earlier)
+        return mw.fit(MEAN, data, PROXIES, auxiliary=auxiliary, learn_from=earlier).tidy()
+
+    at_once = taught("text", gaps=700)
+    monkeypatch.setattr("mwptd_jax.preparation.earlier.BLOCK_ROWS", 300)
+    pd.testing.assert_frame_equal(taught("text", gaps=700), at_once)
+    pd.testing.assert_frame_equal(taught("text"), taught(["first", "second"]))
+    with pytest.warns(mw.MwptdWarning, match="holds many of the very rows"):
+        taught("text", IN_HAND.assign(guess=IN_HAND.guess + 1))
+
+
 def test_the_pilot_follows_the_earlier_errors_and_the_study_needs_no_other_file(tmp_path):
     last = week(1).rename(columns={"guess": "old judge"})
     design = mw.Design(300, waves=1, rule=mw.Uniform())
