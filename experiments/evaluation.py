@@ -56,6 +56,42 @@ def scores(folder: Path, replications: int) -> Rows:
         jax.clear_caches()
 
 
+def _summed_errors(replications: pd.DataFrame, truth: pd.Series, centred: bool) -> pd.Series:
+    """A replication's squared errors, summed over the scores, less their mean if `centred`."""
+    errors = replications.pivot(index="replication", columns="parameter", values="estimate") - truth
+    errors["the reference"] = 0.0
+    if centred:
+        errors = errors.sub(errors.mean(axis=1, skipna=False), axis=0)
+    return (errors**2).sum(axis=1, skipna=False)
+
+
+def leaderboard(folder: Path, replications: int) -> Rows:
+    """The gain for the leaderboard as a whole, by what the design aims at."""
+    table = pd.read_csv(folder / "arena_2023.csv")
+    every_score = list(mw.fit(ARENA, table.drop(columns="win_pred")).params.index)
+    for aim, target in (("ranking", None), ("all scores", every_score)):
+        for method in METHODS:
+            judges = ["win_claude3", "win_gpt35"]
+            design = mw.Design(1000, method=method, target=target, auxiliary=judges)
+            options = {"design": design, "n": 5000, "replications": replications, "seed": SEED}
+            result = mw.simulate(ARENA, table, {"win": "win_pred"}, **options)
+            arms = {"ours": result.replications, "uniform": result.baseline}
+            errors = pd.DataFrame(
+                {k: _summed_errors(v, result.truth, target is None) for k, v in arms.items()}
+            ).dropna()
+            gain, relative = errors.uniform.mean() / errors.ours.mean(), errors / errors.mean()
+            yield {
+                "target": aim,
+                "method": method,
+                "gain": gain,
+                "gain_se": gain * (relative.uniform - relative.ours).sem(),
+                "least_coverage": result.summary().coverage.min(),
+                "coverage": result.summary().coverage.mean(),
+                "failed": replications - len(errors),
+            }
+            jax.clear_caches()
+
+
 def ranks(folder: Path, replications: int) -> Rows:
     """Whole studies, as a simulation keeps no covariance between the scores.
 
@@ -119,7 +155,7 @@ def margins(_: Path, replications: int) -> Rows:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (metrics, scores, ranks, margins)}
+    parts = {part.__name__: part for part in (metrics, scores, leaderboard, ranks, margins)}
     parser = parser_for(__doc__, 2000)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--data", type=Path, help="the folder of the field tables")
